@@ -1,0 +1,34 @@
+"""What the package raises and warns with."""
+
+import difflib
+from collections.abc import Iterable
+
+__all__ = ["InputError", "ReliabilityWarning", "RowError", "unknown_name"]
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and, where there is one, the remedy."""
+
+
+class RowError(InputError):
+    """Bad input in one row. A caller that read a file can restate it with the file's line."""
+
+    def __init__(self, row: int, problem: str) -> None:
+        super().__init__(row, problem)
+        self.row, self.problem = row, problem
+
+    def __str__(self) -> str:
+        return f"The data's row {self.row} (counting from 0) {self.problem}"
+
+
+class ReliabilityWarning(UserWarning):
+    """A result may be less trustworthy than its guarantee suggests."""
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a misspelt name, with the nearest known one."""
+    choices = list(known)
+    near = difflib.get_close_matches(str(name), choices, n=1)
+    guess = f" Did you mean {near[0]!r}?" if near else ""
+    listed = ", ".join(choices[:30]) + (", …" if len(choices) > 30 else "")
+    return InputError(f"Unknown {kind} {name!r}.{guess} Choose from: {listed}.")
