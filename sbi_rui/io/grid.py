@@ -1,0 +1,73 @@
+"""What every file format is read into: columns of cells that remember their place in the file."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+__all__ = [
+    "BLANKS",
+    "MAX_BYTES",
+    "Grid",
+    "as_override",
+    "is_text",
+    "listed",
+    "matches",
+    "name_key",
+    "quoted",
+]
+
+MAX_BYTES = 2_000_000_000  # of a text file, or of a workbook once unpacked
+BLANKS = " \t\n\x00\x0c\u00a0\u202f\u3000\u200b\ufeff"
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A table below its header. A column holds trimmed text, or numbers if the file types them."""
+
+    columns: list[pa.Array]
+    header: list[str] | None  # "" where a column has no name
+    lines: np.ndarray
+    unit: str  # what a person calls one of `lines`: "line" or "row"
+    delimiter: str | None = None
+
+    def name(self, j: int) -> str:
+        return (self.header and self.header[j]) or f"column_{j + 1}"
+
+    def describe(self, j: int, where: np.ndarray) -> str:
+        """The opening of a message about the first cell of column `j` that `where` marks."""
+        i = int(where.argmax())
+        cell = quoted(str(self.columns[j][i].as_py()))
+        return f"{self.unit.title()} {self.lines[i]} has {cell} in column {self.name(j)!r}"
+
+
+def is_text(cells: pa.Array) -> bool:
+    return bool(pa.types.is_large_string(cells.type))
+
+
+def matches(cells: pa.Array, pattern: str) -> np.ndarray:
+    """Which cells match the pattern in full."""
+    return pc.match_substring_regex(cells, f"^(?:{pattern})$").to_numpy(zero_copy_only=False)
+
+
+def name_key(name: str) -> str:
+    """What is left of a name without its letter case, its spaces and the form of its accents."""
+    return re.sub(r"\s", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def as_override(option: str, mark: str) -> str:
+    """The option as it can be pasted into a shell: Hydra needs a comma or a space quoted."""
+    return f"""'data.{option}="{mark}"'"""
+
+
+def quoted(text: str) -> str:
+    return repr(text if len(text) <= 50 else text[:49] + "…")
+
+
+def listed(unit: str, lines: np.ndarray | list[int]) -> str:
+    """Such as "line 4" or "lines 4, 9, 12", cut short after ten."""
+    more = f" and {len(lines) - 10:,} more" if len(lines) > 10 else ""
+    return f"{unit}{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:10]))}{more}"
