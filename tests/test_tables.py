@@ -143,6 +143,8 @@ def test_reads(read, text, options, expected):
         ("x\n1\n10²\n3\n", {}, "Line 3 has '10²'…not a number"),
         ("x\n<5\n2\n3\n", {}, "Line 2 has '<5'…not a number"),
         ("x,y\nfew,1\n2,3\n4,5\n", {}, "Line 2 has 'few'"),
+        ("x,y\n5%,1\n6%,2\n", {}, "Line 2 has '5%'"),
+        ("Taxon name,Number seen\noak,some\nash,2\nelm,3\n", {}, "line 1…line 2"),
         ("<5\n2\n3\n", {}, "Line 1…header or data"),
         ("oak,3\nash,4\n", {}, "Line 1…data.header=false"),
         ("0,1\n0.5,1.5\n2.5,3.5\n", {}, "Line 1…data.header=1"),

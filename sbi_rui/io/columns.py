@@ -13,6 +13,7 @@ _ROW_NAMES = re.compile(
     r"#|(?:#?otu|row|sample|taxon)?[_.]?id|index|row[_.]?(?:names?)?"
     r"|unnamed:0|\.\.\.1|__index_level_\d+__"
 )
+_WITH_UNIT = r"[$€£<>] ?[-+]?[0-9][0-9.,]*|[-+]?[0-9][0-9.,]*(?: ?[%€°]| [^0-9 ]{1,3})"
 
 
 def find_column(grid: Grid, wanted: str | int) -> int:
@@ -71,7 +72,9 @@ def _is_spacer(grid: Grid, j: int) -> bool:
 
 
 def _reason_to_leave_out(grid: Grid, j: int) -> str | None:
-    if not has_numbers(grid.columns[j]):
+    cells = grid.columns[j]
+    has_units = is_text(cells) and matches(cells[:1], _WITH_UNIT).any()  # refused when parsed
+    if not has_units and not has_numbers(cells):
         return "no numbers"
     if grid.header is None:
         return None

@@ -76,7 +76,7 @@ class Head:
         if not worded and not expected:
             self._refuse_header_or_data(self.rows[candidates[0]])
         *earlier, last = worded or candidates[:1]
-        if earlier and not _is_title_of(self.rows[earlier[-1]], self.rows[last]):
+        if earlier and not self._is_title_of(self.rows[earlier[-1]], self.rows[last]):
             above, row = self.rows[earlier[-1]], self.rows[last]
             raise InputError(
                 f"The header could be {self.unit} {above.line} ({quoted(above.text)}) or "
@@ -124,6 +124,16 @@ class Head:
             cells.insert(0, "")
         return Row(row.line, cells)
 
+    def _is_title_of(self, above: Row, row: Row) -> bool:
+        """Whether, of two rows that could be the header, the upper is plainly a title."""
+        if row.line > above.line + 1 or above.cells[0].startswith("#"):
+            return True
+        if len(above.cells) < len(row.cells):
+            return True
+        more_words = len(above.text.split()) - len(row.text.split())
+        is_phrase = not self.labels and more_words >= (1 if above.filled == 1 else 2)
+        return is_phrase and not re.search(r"\d|^[(\[]", row.text)
+
     def _has_near_number(self, row: Row) -> bool:
         return any(_NEARLY_A_NUMBER.fullmatch(row.at(j)) for j in self.numeric)
 
@@ -166,14 +176,3 @@ class Head:
             f"Set data.header={row.line} if it names the columns, or data.header=false if nothing "
             "does."
         )
-
-
-def _is_title_of(above: Row, row: Row) -> bool:
-    """Whether, of two rows that could be the header, the upper is plainly a title."""
-    if row.line > above.line + 1 or above.cells[0].startswith("#"):
-        return True
-    if len(above.cells) < len(row.cells):
-        return True
-    more_words = len(above.text.split()) - len(row.text.split())
-    is_phrase = more_words >= (1 if above.filled == 1 else 2)
-    return is_phrase and not re.search(r"\d|^[(\[]", row.text)
