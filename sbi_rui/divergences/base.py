@@ -1,0 +1,102 @@
+"""What every divergence provides."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from sbi_rui.arrays import Array
+from sbi_rui.errors import InputError
+from sbi_rui.models import Law, Model, Sample
+
+__all__ = ["Divergence", "Parts", "difference", "gap", "log_ratio"]
+
+_TIE = 1e-12  # relabelled θ give log densities that differ by rounding alone
+
+
+class Parts(NamedTuple):
+    """T(x) = constant + rows, with shapes (B, 1) and (B, n). `noise` is simulation variance in T̄."""
+
+    constant: Tensor
+    rows: Tensor
+    noise: Tensor | None = None
+
+
+class Divergence(ABC):
+    """Compares candidates p with a pilot q, row by row. A positive mean says that q fits better."""
+
+    name: ClassVar[str]
+    title: ClassVar[str]
+    nu: ClassVar[float] = 1.0
+    kind: ClassVar[str | None] = None  # its entry in `Model.divergences`; None asks for any density
+    work: ClassVar[int] = 0  # nodes that one θ's integrals take, for each component
+
+    @abstractmethod
+    def terms(self, p: Law, q: Law, x: Tensor, prepared: Any) -> Parts: ...
+
+    @abstractmethod
+    def loss(self, p: Law, x: Tensor, weights: Tensor, *extra: Tensor) -> Tensor:
+        """What a pilot minimises, (B,). The arrays come from `evidence`: (m,), or (B, m)."""
+
+    def evidence(self, model: Model, sample: Sample) -> list[Array]:
+        return [sample.rows, sample.weights]
+
+    def check(self, model: Model) -> None:
+        """Refuse a model for which the test has no guarantee."""
+        if (self.kind or "kl") not in model.divergences:
+            usable = " or ".join(repr(name) for name in model.divergences)
+            raise InputError(
+                f"The divergence {self.name!r} has no valid test for a {type(model).__name__} "
+                f"like this one. Use {usable}."
+            )
+
+    def settled(self, model: Model, pilot: Sample | Law, stream: int) -> "Divergence":
+        """This divergence with its defaults filled in from the pilot rows, or else the pilot."""
+        return self
+
+    def prepare(self, q: Law, x: Tensor, weights: Tensor) -> Any:
+        """Whatever `terms` needs of the pilot, computed once."""
+        return q.log_density(x)
+
+    def is_bounded(self, q: Law) -> bool:
+        return False
+
+    def bounds(self, p: Law, q: Law, constant: Tensor) -> tuple[Tensor, Tensor]:
+        """The least and greatest possible T, each (B, 1), where `is_bounded`."""
+        raise NotImplementedError
+
+    def scale(self, q: Law, sample: Sample) -> float:
+        """The unit of T and of the loss."""
+        return 1.0
+
+    def fingerprint(self, p: Law, probes: Tensor, pilot_log_density: Tensor) -> Tensor:
+        """The density at the probes, in a form in which T̄ is close to linear."""
+        return log_ratio(p, probes, pilot_log_density).clamp_(-1e6, 1e6).asinh_()
+
+    def distance(self, p: Law, q: Law) -> Tensor:
+        """ρ(p, q), (B,), for a divergence that is a metric."""
+        raise InputError(
+            f"{self.name!r} is not a metric. Use 'hellinger', 'total_variation', 'wasserstein' "
+            "or 'mmd'."
+        )
+
+
+def gap(larger: Tensor, smaller: Tensor) -> Tensor:
+    """A difference of logarithms that is exactly 0 where they agree to rounding, or are both −∞."""
+    result = larger - smaller
+    tied = result.abs() <= _TIE * (1 + larger.abs().clamp_(max=1e9))
+    return result.masked_fill_(tied | (larger == smaller), 0)
+
+
+def log_ratio(p: Law, x: Tensor, pilot_log_density: Tensor) -> Tensor:
+    """ℓ = log q − log p."""
+    return gap(pilot_log_density, p.log_density(x))
+
+
+def difference(p: Law, q: Law, x: Tensor) -> tuple[Tensor, Tensor]:
+    """ℓ and (p + q)/2 at quadrature nodes."""
+    log_p, log_q = p.log_density(x), q.log_density(x)
+    ratio = gap(log_q, log_p)
+    middle = torch.add(log_p.clamp_(-700, 700).exp_(), log_q.clamp_(-700, 700).exp_())
+    return ratio, middle.mul_(0.5)

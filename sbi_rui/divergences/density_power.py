@@ -1,0 +1,99 @@
+"""The density power divergences of Basu, Harris, Hjort and Jones, and L2 among them."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sbi_rui.arrays import positive
+from sbi_rui.divergences.base import Divergence, Parts
+from sbi_rui.models import Law, Sample
+from sbi_rui.models.regression import Regression
+
+__all__ = ["L2", "DensityPower"]
+
+
+@dataclass
+class DensityPower(Divergence):
+    """T(x) = ∫p^(1+β) − ∫q^(1+β) − (1 + 1/β)(p(x)^β − q(x)^β), so E T = ρ(P*, p) − ρ(P*, q).
+
+    A small β is close to `kl`; a larger one gives outliers less say.
+    """
+
+    beta: float = 0.5
+
+    name = "density_power"
+    kind = "density_power"
+    title = "density power divergence"
+
+    def __post_init__(self) -> None:
+        self.beta = positive(self.beta, "beta")
+
+    def integral(self, p: Law, x: Tensor) -> Tensor:
+        """∫p^(1+β), in closed form where the model has one."""
+        if (closed := p.model.power_integral(p.theta, self.beta, x)) is not None:
+            return closed
+        pieces = []
+        for theta in p.theta.split(max(1, 256 // p.model.width**2)):
+            nodes, masses = p.model.masses(theta)
+            powers = self._power(Law(p.model, theta), nodes).masked_fill_(masses == 0, 0)
+            pieces.append(masses.mul_(powers).sum(dim=1, keepdim=True))
+        return torch.cat(pieces)
+
+    def _power(self, p: Law, x: Tensor) -> Tensor:
+        if self.beta == 1:
+            return p.density(x)
+        return p.log_density(x).mul_(self.beta).clamp_(min=-700).exp_()
+
+    def prepare(self, q: Law, x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        return self.integral(q, x), (1 + 1 / self.beta) * self._power(q, x)
+
+    def terms(self, p: Law, q: Law, x: Tensor, prepared: Any) -> Parts:
+        constant, power = self.integral(p, x) - prepared[0], self._power(p, x)
+        rows = torch.add(prepared[1], power, alpha=-(1 + 1 / self.beta), out=power)
+        if _varies_by_row(p):
+            return Parts(rows.new_zeros(len(rows), 1), rows.add_(constant))
+        return Parts(constant, rows)
+
+    def loss(self, p: Law, x: Tensor, weights: Tensor, *extra: Tensor) -> Tensor:
+        integral, power = self.integral(p, x), self._power(p, x)
+        mean_integral = integral @ weights if _varies_by_row(p) else integral[:, 0]
+        return mean_integral - (1 + 1 / self.beta) * power.mul_(weights).sum(dim=1)
+
+    def is_bounded(self, q: Law) -> bool:
+        return q.model.peak(q.theta) is not None
+
+    def bounds(self, p: Law, q: Law, constant: Tensor) -> tuple[Tensor, Tensor]:
+        factor = 1 + 1 / self.beta + _varies_by_row(p)  # then each row's integrals lie in [0, 1]
+        down, up = (factor * law.model.peak(law.theta) ** self.beta for law in (p, q))
+        return constant - down, constant + up
+
+    def scale(self, q: Law, sample: Sample) -> float:
+        integral = self.integral(q, q.theta.new_tensor(sample.rows))[0].cpu().numpy()
+        return float(integral @ sample.weights if _varies_by_row(q) else integral[0])
+
+    def fingerprint(self, p: Law, probes: Tensor, pilot_log_density: Tensor) -> Tensor:
+        """∫p^(1+β) reveals a spike that falls between the probes, so it joins where it is cheap."""
+        features, closed = (
+            self._power(p, probes),
+            p.model.power_integral(p.theta, self.beta, probes),
+        )
+        features = features if closed is None else torch.cat([features, closed], dim=1)
+        if p.model.discrete:
+            return features
+        return features.div_(3 * (self.beta * pilot_log_density.max()).exp() + 1e-300).asinh_()
+
+
+@dataclass
+class L2(DensityPower):
+    """The squared L2 distance between densities: `DensityPower(beta=1)`."""
+
+    beta: float = field(default=1.0, init=False, repr=False)
+
+    name = "l2"
+    title = "L2 distance"
+
+
+def _varies_by_row(p: Law) -> bool:
+    return isinstance(p.model, Regression) and p.model.discrete

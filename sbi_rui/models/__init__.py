@@ -1,0 +1,35 @@
+"""What P_θ is, a file a family.
+
+For every parameter, a pair gives bounds, which define the model and so the target. A number fixes
+the parameter and drops it from θ. Nothing gives a wide search window from the data.
+"""
+
+from sbi_rui.models.base import Law, Model
+from sbi_rui.models.bernoulli import Bernoulli
+from sbi_rui.models.causal_pair import CausalPair
+from sbi_rui.models.geometric import GeometricMixture
+from sbi_rui.models.multivariate_normal import MultivariateNormal
+from sbi_rui.models.negative_binomial import NegativeBinomial
+from sbi_rui.models.normal import Normal, NormalMixture
+from sbi_rui.models.poisson import Poisson, PoissonMixture
+from sbi_rui.models.regression import LinearRegression, LogisticRegression, PoissonRegression
+from sbi_rui.models.sample import Sample
+from sbi_rui.models.simulator import Simulator
+from sbi_rui.models.torch_model import TorchModel
+
+__all__ = ["MODELS", "Law", "Model", "Sample", "Simulator", "TorchModel"]
+
+MODELS: dict[str, type[Model]] = {  # those that a saved set can name
+    "bernoulli": Bernoulli,
+    "causal_pair": CausalPair,
+    "geometric_mixture": GeometricMixture,
+    "linear_regression": LinearRegression,
+    "logistic_regression": LogisticRegression,
+    "multivariate_normal": MultivariateNormal,
+    "negative_binomial": NegativeBinomial,
+    "normal": Normal,
+    "normal_mixture": NormalMixture,
+    "poisson": Poisson,
+    "poisson_mixture": PoissonMixture,
+    "poisson_regression": PoissonRegression,
+}

@@ -1,0 +1,136 @@
+"""What every model provides, and a model at given parameters."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_rui.arrays import Array
+from sbi_rui.errors import InputError
+from sbi_rui.models.sample import Sample, as_rows
+from sbi_rui.spaces import Space
+
+__all__ = ["Law", "Model", "as_model"]
+
+
+class Model(ABC):
+    """A family of distributions P_θ.
+
+    Methods take θ as a float64 tensor, (B, P), and rows x as (n,) or (n, D). They return new
+    tensors, which callers may overwrite. A closed form that a model lacks is None.
+    """
+
+    discrete = False
+    width = 1  # numbers held for each θ and row, such as a mixture's components; it sizes chunks
+    support: tuple[int, int] | None = None  # the ends of a finite support that must hold the data
+    divergences: tuple[str, ...] = ("kl",)  # the names of those that the model can serve
+    symmetric = False  # a location family that is symmetric about its centre
+
+    def __init__(self, **settings: Any) -> None:
+        self.settings = settings  # the constructor's arguments: shown, and kept in saved sets
+
+    @abstractmethod
+    def space_for(self, sample: Sample | None) -> Space:
+        """The space to search. Parameters without bounds get a wide window from the sample."""
+
+    @abstractmethod
+    def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
+        """(B, n), with −∞ where the density is 0."""
+
+    @property
+    def space(self) -> Space:
+        return self.space_for(None)
+
+    def density(self, theta: Tensor, x: Tensor) -> Tensor:
+        return self.log_density(theta, x).exp_()
+
+    def bound_to(self, data: Any) -> "Model":
+        """The model with whatever it takes from the data's layout, such as column names."""
+        return self
+
+    def read(self, data: Any) -> Array:
+        """The data as checked rows."""
+        return as_rows(data, None)
+
+    def present(self, rows: Array) -> Any:
+        """Checked rows in the form in which users give them."""
+        return rows
+
+    def prepare(self, rows: Array, counts: Array | None) -> Array:
+        """Whatever is done to the whole of the data before it is split."""
+        return rows
+
+    def outcomes(self, sample: Sample) -> Sample:
+        """The part of the rows whose distribution is modelled."""
+        return sample
+
+    def cautions(self, sample: Sample) -> list[str]:
+        """Warnings about using this model on these rows."""
+        return []
+
+    def starts(self, sample: Sample, rng: np.random.Generator) -> Array:
+        """Where to start looking for a pilot, the most robust guess first."""
+        return self.space_for(sample).sample(256, rng)
+
+    def maximum_likelihood(self, sample: Sample) -> Array | None:
+        """The estimate without regard to bounds, in closed form."""
+        return None
+
+    def scale_floors(self, sample: Sample) -> dict[str, float]:
+        """Least values, by name, that keep a pilot from collapsing onto one point."""
+        return {}
+
+    def power_integral(self, theta: Tensor, beta: float, x: Tensor) -> Tensor | None:
+        """∫p^(1+β): (B, 1), or (B, n) where it depends on the covariates in x."""
+        return None
+
+    def peak(self, theta: Tensor) -> Tensor | None:
+        """An upper bound on the density, (B, 1)."""
+        return torch.ones_like(theta[:, :1]) if self.discrete else None
+
+    def kernel_mean(self, theta: Tensor, x: Tensor, bandwidth: float) -> Tensor | None:
+        """E k(x, Y) for Y from P_θ and the Gaussian kernel, (B, n)."""
+        return None
+
+    def kernel_product(self, theta: Tensor, other: "Law", bandwidth: float) -> Tensor | None:
+        """E k(Y, Z) for independent Y from P_θ and Z from `other`, (B, 1)."""
+        return None
+
+    def typical_rows(self, theta: Tensor, n: int, rng: np.random.Generator) -> Array:
+        """n rows spread as P_θ is, for one θ."""
+        raise InputError(f"{self} cannot draw rows. Pass pilot_rows, or give a bandwidth.")
+
+    def __repr__(self) -> str:
+        shown = {
+            name: getattr(value, "__name__", None) or repr(value)
+            for name, value in self.settings.items()
+            if value is not None
+        }
+        return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in shown.items())})"
+
+
+class Law(NamedTuple):
+    """P_θ for a batch of θ. A batch of one broadcasts against any other."""
+
+    model: Any
+    theta: Tensor
+
+    def log_density(self, x: Tensor) -> Tensor:
+        return self.model.log_density(self.theta, x)
+
+    def density(self, x: Tensor) -> Tensor:
+        return self.model.density(self.theta, x)
+
+    def take(self, which: Tensor | slice) -> "Law":
+        return self if len(self.theta) == 1 else Law(self.model, self.theta[which])
+
+
+def as_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(
+            f"The model must be an instance such as Normal(), not {model!r}. "
+            "For a model of your own, use TorchModel or Simulator."
+        )
+    return model

@@ -1,0 +1,130 @@
+"""A named family of one variable, alone or as a finite mixture."""
+
+from abc import abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_rui.arrays import Array, whole
+from sbi_rui.models.parameters import Layout, Parameter, suffixed
+from sbi_rui.models.sample import Sample
+from sbi_rui.models.univariate import Univariate
+from sbi_rui.spaces import Product, Simplex, Space
+
+__all__ = ["LOWEST_EXPONENT", "Family"]
+
+LOWEST_EXPONENT = -700.0  # exp is many times slower where its result is subnormal
+
+
+class Family(Univariate):
+    """A subclass describes one component. Its `part_*` methods get parameters of shape (B, K, 1).
+
+    With `components=None` the family stands alone, and θ has no weights.
+    """
+
+    domains: ClassVar[dict[str, tuple[float, float]]]
+
+    def __init__(self, components: int | None, given: dict[str, Any], **settings: Any) -> None:
+        self.mixed = components is not None
+        self.width = whole(components, "components") if self.mixed else 1
+        counted = {"components": self.width} if self.mixed else {}
+        super().__init__(**counted, **settings)
+        count = self.width if self.mixed else None
+        self.layout = Layout(
+            *(Parameter(k, v, suffixed(k, count), *self.domains[k]) for k, v in given.items()),
+            offset=count or 0,
+        )
+        self._fixed_space = None if self.layout.needs_data else self._space(None)
+
+    @abstractmethod
+    def part_log_density(self, x: Tensor, log_weight: Tensor, *parameters: Tensor) -> Tensor:
+        """The log density plus `log_weight`, (B, K, n), for x of shape (n,) or (B, 1, n)."""
+
+    @abstractmethod
+    def part_log_tails(self, x: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]: ...
+
+    @abstractmethod
+    def part_landmarks(self, *parameters: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def part_mean(self, *parameters: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def part_mode(self, *parameters: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def part_guess(self, centre: Array, spread: Array) -> dict[str, Array]:
+        """Parameters of components with about these means and standard deviations."""
+
+    def windows(self, sample: Sample) -> dict[str, tuple[float, float]]:
+        """Where to search for parameters that were given no bounds."""
+        return {}
+
+    def space_for(self, sample: Sample | None) -> Space:
+        return self._fixed_space or self._space(None if sample is None else self.windows(sample))
+
+    def _space(self, windows: dict[str, tuple[float, float]] | None) -> Space:
+        return Product(*[Simplex(self.width)] * self.mixed, *self.layout.spaces(windows))
+
+    def parts(self, theta: Tensor) -> list[Tensor]:
+        """The weights, then each parameter: all (B, K, 1)."""
+        weight = theta[:, : self.width] if self.mixed else torch.ones_like(theta[:, :1])
+        return [part[..., None] for part in (weight, *self.layout.unpack(theta))]
+
+    def _weighted_logs(self, theta: Tensor, x: Tensor) -> Tensor:
+        weight, *parameters = self.parts(theta)
+        return self.part_log_density(x if x.ndim == 1 else x[:, None], weight.log(), *parameters)
+
+    def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
+        logs = self._weighted_logs(theta, x)
+        if self.width == 1:
+            return logs[:, 0]
+        total = logs.clamp_(min=LOWEST_EXPONENT).exp_().sum(dim=1).log_()
+        if total.amin() < LOWEST_EXPONENT + 50:  # far out in the tails, stay in logarithms
+            far = total.amin(dim=0) < LOWEST_EXPONENT + 50
+            total[:, far] = self._weighted_logs(theta, x[..., far]).logsumexp(dim=1)
+        return total
+
+    def density(self, theta: Tensor, x: Tensor) -> Tensor:
+        logs = self._weighted_logs(theta, x).clamp_(min=LOWEST_EXPONENT).exp_()
+        total = logs[:, 0] if self.width == 1 else logs.sum(dim=1)
+        return torch.threshold_(total, 1e-300, 0.0)
+
+    def log_tails(self, theta: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        weight, *parameters = self.parts(theta)
+        below, above = self.part_log_tails(x[:, None], *parameters)
+        return (below + weight.log()).logsumexp(dim=1), (above + weight.log()).logsumexp(dim=1)
+
+    def landmarks(self, theta: Tensor) -> Tensor:
+        return self.part_landmarks(*self.parts(theta)[1:]).flatten(1)
+
+    def mean(self, theta: Tensor) -> Tensor:
+        weight, *parameters = self.parts(theta)
+        return (weight * self.part_mean(*parameters)).sum(dim=(1, 2))
+
+    def peak(self, theta: Tensor) -> Tensor:
+        weight, *parameters = self.parts(theta)
+        tops = self.part_log_density(self.part_mode(*parameters), weight.log(), *parameters)
+        return tops.exp().sum(dim=1)
+
+    def starts(self, sample: Sample, rng: np.random.Generator) -> Array:
+        """Components on even quantiles of the data, then on random ones with random spreads."""
+        low, middle, high = sample.quantiles([0.25, 0.5, 0.75])
+        robust = (high - low) / 1.35 or sample.sd
+        if self.width == 1:
+            centre = np.array([middle, sample.mean, *sample.quantiles([0.15, 0.85])])[:, None]
+            spread = np.array([robust, sample.sd, robust / 2, robust / 2])[:, None]
+            weights = np.ones((4, int(self.mixed)))
+        else:
+            shape = (min(2 + 3 * self.width, 14), self.width)
+            levels = np.sort(rng.beta(0.7, 0.5, shape), axis=1)
+            levels[0] = (np.arange(self.width) + 0.5) / self.width
+            centre = sample.quantiles(levels)
+            spread = robust * np.exp(rng.uniform(-1.5, 0.7, shape))
+            weights = rng.dirichlet(np.full(self.width, 3.0), len(levels))
+            spread[0], weights[0] = robust / self.width, 1 / self.width
+            centre[1] = sample.mean + robust * np.linspace(-0.3, 0.3, self.width)
+            spread[1] = np.geomspace(robust / 2 + 1e-300, 2 * sample.sd + 1e-300, self.width)
+        return np.hstack([weights, self.layout.pack(**self.part_guess(centre, spread))])

@@ -1,0 +1,63 @@
+"""The Negative Binomial distribution."""
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from sbi_rui.arrays import Array
+from sbi_rui.models.family import Family
+from sbi_rui.models.normal import Z_LADDER
+from sbi_rui.models.parameters import ABOVE_ZERO
+from sbi_rui.models.sample import Sample
+from sbi_rui.models.univariate import doublings
+
+__all__ = ["NegativeBinomial"]
+
+
+class NegativeBinomial(Family):
+    """Counts with the given `mean`, and variance mean + mean²/`size`."""
+
+    discrete = True
+    domains: ClassVar = {"mean": (0.0, math.inf), "size": (ABOVE_ZERO, math.inf)}
+
+    def __init__(self, mean: Any = None, size: Any = None) -> None:
+        super().__init__(None, {"mean": mean, "size": size}, mean=mean, size=size)
+
+    def windows(self, sample: Sample) -> dict[str, tuple[float, float]]:
+        size = float(self.part_guess(sample.mean, sample.sd)["size"])
+        return {
+            "mean": (0.0, 2 * sample.rows[-1] + 10),
+            "size": (min(size, 1) / 100, 30 * size + 30),
+        }
+
+    def part_log_density(self, x: Tensor, log_weight: Tensor, *parameters: Tensor) -> Tensor:
+        mean, size = parameters
+        ways = torch.lgamma(x + size) - torch.lgamma(size) - torch.lgamma(x + 1)
+        return ways + torch.xlogy(x, mean / (mean + size)) - size * torch.log1p(mean / size)
+
+    def part_log_tails(self, x: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]:
+        count, mean, size = (part.cpu().numpy() for part in (x.clamp(min=0), *parameters))
+        below = x.new_tensor(special.betainc(size, count + 1, size / (mean + size)))
+        above = x.new_tensor(special.betainc(count + 1, size, mean / (mean + size)))
+        return below.masked_fill_(x < 0, 0).log_(), above.masked_fill_(x < 0, 1).log_()
+
+    def part_landmarks(self, *parameters: Tensor) -> Tensor:
+        mean, size = (part[:, 0] for part in parameters)
+        decay = 1 + mean / size
+        bulk = (mean + (mean * decay).sqrt() * mean.new_tensor(Z_LADDER)).clamp(min=0)
+        return torch.cat([bulk, doublings(bulk[:, -1:] + 36 * decay)], dim=1)
+
+    def part_mean(self, *parameters: Tensor) -> Tensor:
+        return parameters[0]
+
+    def part_mode(self, *parameters: Tensor) -> Tensor:
+        mean, size = parameters
+        return (mean * (size - 1) / size).floor().clamp(min=0)
+
+    def part_guess(self, centre: Array, spread: Array) -> dict[str, Array]:
+        mean = centre + spread / 20 + 1e-3
+        return {"mean": mean, "size": mean**2 / np.maximum(spread**2 - mean, mean / 10)}

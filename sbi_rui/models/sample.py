@@ -1,0 +1,102 @@
+"""Rows of data with their frequencies."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sbi_rui import limits
+from sbi_rui.arrays import Array, as_array
+from sbi_rui.errors import InputError, RowError
+
+__all__ = ["Sample", "as_frequencies", "as_rows", "refuse_rows", "require_counts"]
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Distinct `rows`, (m,) or (m, D), in increasing order, and how often each occurs."""
+
+    rows: Array
+    counts: Array
+
+    @classmethod
+    def tally(cls, rows: Array, counts: Array | None = None) -> "Sample":
+        if counts is None:
+            return cls(*np.unique(rows, axis=0 if rows.ndim > 1 else None, return_counts=True))
+        seen = counts > 0
+        distinct, which = np.unique(rows[seen], axis=0, return_inverse=True)
+        return cls(distinct, np.bincount(which.ravel(), counts[seen]).astype(np.int64))
+
+    @property
+    def size(self) -> int:
+        return int(self.counts.sum())
+
+    @property
+    def weights(self) -> Array:
+        return self.counts / self.counts.sum()
+
+    @property
+    def mean(self) -> Array:
+        return self.weights @ self.rows
+
+    @property
+    def sd(self) -> Array:
+        return np.sqrt(self.weights @ (self.rows - self.mean) ** 2)
+
+    def quantiles(self, levels: Any) -> Array:
+        """Rows at the given shares of the sample's order."""
+        position = np.searchsorted(np.cumsum(self.weights), levels)
+        return self.rows[np.minimum(position, len(self.rows) - 1)]
+
+    def thinned(self, most: int, rng: np.random.Generator) -> "Sample":
+        """A stand-in with at most `most` rows: even quantiles, or random rows of several columns."""
+        if len(self.rows) <= most:
+            return self
+        levels = (np.arange(most) + 0.5) / most if self.rows.ndim == 1 else rng.random(most)
+        return Sample.tally(self.quantiles(levels))
+
+
+def as_rows(data: Any, columns: int | None = 1) -> Array:
+    """Finite rows: (n,) for one column, else (n, columns). None accepts any number of columns."""
+    rows = as_array(data, "The data")
+    found = rows.shape[1] if rows.ndim == 2 else 1
+    if rows.ndim not in (1, 2) or (columns is not None and found != columns):
+        wanted = "rows of numbers" if columns is None else f"{columns} column(s), a row a case"
+        raise InputError(f"The data have shape {rows.shape}, but this model takes {wanted}.")
+    limits.refuse_above(limits.MAX_ROWS, len(rows), "The number of rows")
+    refuse_rows(np.isnan(rows), rows, "is NaN. Remove or fill missing values first.")
+    refuse_rows(np.isinf(rows), rows, "is infinite: {}.")
+    return rows.reshape(-1) if found == 1 else rows
+
+
+def as_frequencies(counts: Any, length: int) -> Array | None:
+    if counts is None:
+        return None
+    values = as_array(counts, "counts")
+    if values.shape != (length,):
+        raise InputError(f"counts has shape {values.shape}, but the data have {length} rows.")
+    refuse_rows(~np.isfinite(values), values, "has a NaN or infinite frequency in counts: {}.")
+    refuse_rows(values < 0, values, "has a negative frequency in counts: {}.")
+    refuse_rows(
+        values % 1 != 0,
+        values,
+        "has a fractional frequency in counts: {}. Give whole numbers, not proportions or weights.",
+    )
+    limits.refuse_above(limits.MAX_TOTAL_FREQUENCY, values.sum(), "The total frequency")
+    return values.astype(np.int64)
+
+
+def require_counts(values: Array) -> None:
+    refuse_rows(values < 0, values, "is negative ({}), but the model is for counts.")
+    refuse_rows(
+        values % 1 != 0,
+        values,
+        "is fractional ({}), but the model is for counts. Give whole numbers, not proportions.",
+    )
+
+
+def refuse_rows(bad: Array, values: Array, problem: str) -> None:
+    """Raise for the first bad entry. `{}` in `problem` stands for its value."""
+    if bad.any():
+        first = tuple(np.argwhere(bad)[0])
+        raise RowError(int(first[0]), problem.format(f"{values[first]:.10g}"))

@@ -1,0 +1,185 @@
+"""Any `torch.distributions` family as a model."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch import distributions as D
+
+from sbi_rui.arrays import Array
+from sbi_rui.errors import InputError
+from sbi_rui.models.sample import Sample, as_rows, refuse_rows
+from sbi_rui.models.univariate import Univariate
+from sbi_rui.protocol import blame
+from sbi_rui.spaces import Space
+
+__all__ = ["TorchModel"]
+
+_OUTWARD = np.r_[
+    0.5, 1, 1.5, 2, 3, 4, 5, 6, 8, 11, 2.0 ** np.arange(4, 12), 4.0 ** np.arange(6, 21)
+]
+_STEPS = np.r_[-_OUTWARD[::-1], 0, _OUTWARD]  # in scales, from the centre
+_INWARD = np.r_[2.0 ** -np.arange(1, 8), 4.0 ** -np.arange(4, 50), 0]  # toward a support's end
+
+
+class TorchModel(Univariate):
+    """`make(theta)` gets a dict of named tensors, each (B,), and returns a batch of distributions.
+
+    Integrals are numerical, on panels placed by the distribution's location, scale and support.
+    Each θ's density must integrate to 1 on them, or it is reported. A distribution of several
+    variables serves `kl` only.
+    """
+
+    def __init__(self, make: Callable[[dict[str, Tensor]], D.Distribution], space: Space) -> None:
+        if not callable(make) or not isinstance(space, Space):
+            raise InputError("TorchModel takes a function and a space, such as Box(rate=(1, 9)).")
+        super().__init__(make=make, space=space)
+        self._make, self._space = make, space
+        blame(self._inspect, space.sample(3), space)
+
+    def _inspect(self, theta: Array) -> Array:
+        with self._distribution(torch.tensor(theta)) as law:
+            if not isinstance(law, D.Distribution) or law.batch_shape != (len(theta),):
+                raise InputError(
+                    "make(theta) must return a torch.distributions object with batch shape (B,). "
+                    "Wrap a distribution of several variables in Independent."
+                )
+            support = _support(law)
+            self.discrete = support.is_discrete
+            self.columns = law.event_shape.numel() if law.event_shape else None
+            self.width = self.columns or 2
+            if self.columns:
+                self.divergences = ("kl",)
+            elif law.has_enumerate_support:
+                try:
+                    values = law.enumerate_support(expand=False)
+                except NotImplementedError:  # the support differs between the θ
+                    return theta
+                self.support = int(values.min()), int(values.max())
+        return theta
+
+    @contextmanager
+    def _distribution(self, theta: Tensor) -> Iterator[Any]:
+        """Without torch's checks, which refuse the points between the integers that sums use."""
+        before = D.Distribution._validate_args
+        D.Distribution.set_default_validate_args(False)
+        try:
+            yield self._make(dict(zip(self._space.names, theta.T.clone(), strict=True)))
+        finally:
+            D.Distribution.set_default_validate_args(before)
+
+    def space_for(self, sample: Sample | None) -> Space:
+        return self._space
+
+    def read(self, data: Any) -> Array:
+        if self.columns:
+            return as_rows(data, self.columns).reshape(-1, self.columns)
+        rows = super().read(data)
+        with self._distribution(torch.tensor(self._space.sample(3))) as law:
+            ends = [torch.as_tensor(end).flatten() for end in _ends(law)]
+        low, high = (float(end[0]) if (end == end[0]).all() else np.nan for end in ends)
+        refuse_rows((rows < low) | (rows > high), rows, "is {}, outside the model's support.")
+        return rows
+
+    def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
+        with self._distribution(theta) as law:
+            if self.columns:
+                logs = law.log_prob(x[:, None]).masked_fill(
+                    ~_support(law).check(x[:, None]), -torch.inf
+                )
+            else:
+                at = x[:, None] if x.ndim == 1 else x.T
+                low, high = (torch.as_tensor(end).to(x) for end in _ends(law))
+                outside = (at < low) | (at > high)
+                logs = law.log_prob(torch.where(outside, at.clamp(low, high), at))
+                logs = logs.masked_fill(outside, -torch.inf)
+            logs = logs.masked_fill(~_valid(law).to(x.device), torch.nan)
+        return logs.T.to(x).contiguous()
+
+    def landmarks(self, theta: Tensor) -> Tensor:
+        with self._distribution(theta) as law:
+            points = _landmarks(law, theta).nan_to_num(nan=0.0).clamp(-1e150, 1e150)
+        if self.discrete:
+            points = torch.cat([points, points.amax(dim=1, keepdim=True) + 1], dim=1).ceil()
+        points = points.sort(dim=1).values
+        points = points[:, torch.cat([points.new_ones(1) > 0, (points.diff() > 0).any(dim=0)])]
+        total = self.masses(theta, points)[1].sum(dim=1)
+        for row in torch.nonzero((total - 1).abs() > 1e-5).flatten():
+            raise InputError(
+                f"At θ = ({self._space.describe(theta[row].cpu().numpy())}) the density integrates "
+                f"numerically to {total[row]:.6g}, not 1. Narrow the space, or use kl."
+            )
+        return points
+
+    def masses(self, theta: Tensor, edges: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        nodes, masses = super().masses(theta, edges)
+        return nodes, masses.masked_fill_(masses.isinf(), 0)  # a node that rounds onto a pole
+
+    def peak(self, theta: Tensor) -> Tensor | None:
+        with self._distribution(theta) as law:
+            if isinstance(law, _UNIMODAL):
+                return law.log_prob(law.mode).exp().to(theta)[:, None]
+        return super().peak(theta)
+
+
+_UNIMODAL = (D.Normal, D.StudentT, D.Cauchy, D.Laplace, D.Gumbel, D.LogNormal, D.Exponential)
+
+
+def _support(law: Any) -> Any:
+    if isinstance(law, D.MixtureSameFamily) and not law.event_shape:
+        return _support(law.component_distribution)
+    try:
+        return law.support
+    except NotImplementedError:
+        return D.constraints.real
+
+
+def _ends(law: Any) -> tuple[Any, Any]:
+    support = _support(law)
+    if support is D.constraints.boolean:
+        return 0.0, 1.0
+    low, high = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+    if isinstance(law, D.MixtureSameFamily):
+        low = low.amin(dim=-1) if torch.is_tensor(low) and low.ndim else low
+        high = high.amax(dim=-1) if torch.is_tensor(high) and high.ndim else high
+    return low, high
+
+
+def _valid(law: Any) -> Tensor:
+    """Which members of the batch have parameters that torch's own checks would pass."""
+    valid = torch.ones(law.batch_shape, dtype=torch.bool)
+    try:
+        constraints = law.arg_constraints
+    except NotImplementedError:
+        return valid
+    for name, constraint in constraints.items():
+        if name in vars(law) and not D.constraints.is_dependent(constraint):
+            checked = constraint.check(vars(law)[name]).cpu()
+            valid &= checked.reshape(len(valid), -1).all(dim=1) if checked.ndim else checked
+    return valid
+
+
+def _landmarks(law: Any, like: Tensor) -> Tensor:
+    """Ladders out from the centre and in toward the ends of the support, along a new last axis."""
+    if isinstance(law, D.MixtureSameFamily):
+        return _landmarks(law.component_distribution, like).flatten(-2)
+    if isinstance(law, D.TransformedDistribution):
+        points = _landmarks(law.base_dist, like).movedim(-1, 0)
+        for transform in law.transforms:
+            overflows = isinstance(transform, D.ExpTransform)
+            points = transform(points.clamp(-300, 300) if overflows else points)
+        return points.movedim(0, -1)
+    low, high = (torch.as_tensor(end).to(like)[..., None] for end in _ends(law))
+    if law.has_enumerate_support and high.max() <= 512:
+        return torch.arange(int(high.max()) + 1).to(like).expand(*law.batch_shape, -1)
+    located = hasattr(law, "loc") and hasattr(law, "scale")
+    centre, scale = (law.loc, law.scale) if located else (law.mean, law.stddev)
+    centre, scale = centre.to(like)[..., None], scale.to(like)[..., None]
+    ladders = [centre + scale * like.new_tensor(_STEPS)]
+    for end in (low, high):
+        if end.isfinite().all():
+            ladders.append(end + (centre - end) * like.new_tensor(_INWARD))
+    return torch.cat(ladders, dim=-1).clamp(low, high)

@@ -1,0 +1,206 @@
+"""The test: the one place where the statistics and the set builder meet."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy import special
+
+from sbi_rui.arrays import Array, as_array, fraction
+from sbi_rui.errors import InputError
+from sbi_rui.spaces import Space
+
+__all__ = ["Fit", "InvertibleTest", "ScoreTest", "Verdict", "blame", "boundary_of"]
+
+_LOG_P_CAP = -1e-6  # past this, Φ⁻¹(1 − p) dives to −∞, and is continued gently instead
+
+
+def boundary_of(alpha: float) -> float:
+    """The largest score of a member of the level-α set."""
+    return float(-special.ndtri(fraction(alpha, "alpha")))
+
+
+class Verdict(NamedTuple):
+    """A test's answer for a batch. `log_p` exceeds 0 where a rule's p-value is capped at 1."""
+
+    score: Array
+    log_p: Array
+
+    @classmethod
+    def from_score(cls, score: Array) -> "Verdict":
+        return cls(score, torch.special.log_ndtr(torch.from_numpy(-score)).numpy())
+
+    @classmethod
+    def from_log_p(cls, log_p: Array) -> "Verdict":
+        capped = np.minimum(log_p, _LOG_P_CAP)
+        excess = np.clip(log_p, _LOG_P_CAP, 1e300) - _LOG_P_CAP
+        return cls(-special.ndtri_exp(capped) - np.arcsinh(excess), log_p)
+
+    @classmethod
+    def joined(cls, chunks: Sequence["Verdict"]) -> "Verdict":
+        return (
+            chunks[0] if len(chunks) == 1 else cls(*map(np.concatenate, zip(*chunks, strict=True)))
+        )
+
+
+class Fit(NamedTuple):
+    """What a test on one variable shares for drawing fitted distributions beside the data."""
+
+    values: Array
+    counts: Array
+    discrete: bool
+    density: Callable[[Array, Array], Array]  # (B, P) and (m,) to (B, m)
+    mean: Callable[[Array], Array]
+
+
+class InvertibleTest(ABC):
+    """A p-value for every θ of a space. A subclass supplies `verdict`; the rest is optional."""
+
+    space: Space
+    guarantee: str
+    cost: float | None = None  # rough density evaluations for one θ; it sizes the audit
+    has_fingerprint = False
+    only_alpha: float | None = None  # set by a test whose scores mean something at one level only
+
+    @abstractmethod
+    def verdict(self, theta: Array) -> Verdict:
+        """The answer for a batch, (B, P), that lies in the model."""
+
+    def fingerprint(self, theta: Array) -> Array:
+        """Cheap features, (B, F), that are equal for all θ with the same distribution."""
+        return theta
+
+    @property
+    def estimate(self) -> Array | None:
+        """A point estimate to show beside the intervals."""
+        return None
+
+    @property
+    def hints(self) -> Array:
+        """Some θ, (H, P), that are likely to be members."""
+        return (
+            np.empty((0, len(self.space.names))) if self.estimate is None else self.estimate[None]
+        )
+
+    @property
+    def details(self) -> dict[str, Any]:
+        """What the summary says of how the test was made."""
+        return {}
+
+    @property
+    def warnings(self) -> list[str]:
+        return []
+
+    @property
+    def fit(self) -> Fit | None:
+        return None
+
+    def score(self, theta: Any) -> Any:
+        """Φ⁻¹(1 − p), which keeps growing where p underflows. It is +∞ outside the model."""
+        batch, single = self.space.batch(theta)
+        score = self._judge(batch).score
+        return float(score[0]) if single else score
+
+    def p_value(self, theta: Any) -> Any:
+        batch, single = self.space.batch(theta)
+        p = np.exp(np.minimum(self._judge(batch).log_p, 0))
+        return float(p[0]) if single else p
+
+    def contains(self, theta: Any, alpha: float = 0.05) -> Any:
+        """Whether θ is not rejected at level α."""
+        boundary = self.boundary(alpha)
+        return self.score(theta) <= boundary
+
+    def boundary(self, alpha: float) -> float:
+        if self.only_alpha not in (None, fraction(alpha, "alpha")):
+            raise InputError(f"This test answers only at alpha={self.only_alpha:g}.")
+        return boundary_of(alpha)
+
+    def _judge(self, theta: Array) -> Verdict:
+        inside = self.space.holds(theta, beyond_window=True)
+        if len(theta) and inside.all():
+            return blame(self.verdict, theta, self.space)
+        score, log_p = np.full(len(theta), np.inf), np.full(len(theta), -np.inf)
+        if inside.any():
+            score[inside], log_p[inside] = blame(self.verdict, theta[inside], self.space)
+        return Verdict(score, log_p)
+
+
+def blame(function: Callable[[Array], Any], theta: Array, space: Space) -> Any:
+    """Call `function` on a batch. If it raises or gives NaN, report a θ at which it does."""
+    try:
+        with torch.no_grad():
+            result = function(theta)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        if len(theta) == 1:
+            cause = f"{type(error).__name__}: {error}".splitlines()[0]
+            raise InputError(
+                f"The model or score failed at θ = ({space.describe(theta[0])}) with {cause}"
+            ) from error
+        for half in np.array_split(theta, 2):
+            blame(function, half, space)
+        raise InputError(
+            f"The model or score failed on a batch of {len(theta)} θ, but not on its halves, "
+            f"so check how it broadcasts: {error}"
+        ) from error
+    missing = np.isnan(result.score if isinstance(result, Verdict) else result)
+    if missing.any():
+        culprit = space.describe(theta[np.argwhere(missing)[0, 0]])
+        raise InputError(
+            f"The model or score gave NaN at θ = ({culprit}). NaN is not a rejection: "
+            "mend the model, or leave such θ out of the space."
+        )
+    return result
+
+
+class ScoreTest(InvertibleTest):
+    """Invert any test. `score` maps a float64 tensor, (B, P), to Φ⁻¹(1 − p), (B,).
+
+    It may return NumPy, and needs no gradient. A function that fails on a tensor is given a NumPy
+    array instead. `hint` is a θ thought to be a member, or several.
+    """
+
+    guarantee = (
+        "The set holds every θ that the supplied score does not reject. "
+        "It covers whatever that test covers."
+    )
+
+    def __init__(self, score: Callable[[Any], Any], space: Space, *, hint: Any = None) -> None:
+        if not callable(score) or not isinstance(space, Space):
+            raise InputError("ScoreTest takes a function and a space, such as Box(x=(0, 1)).")
+        self.function, self.space = score, space
+        self._takes_tensors: bool | None = None
+        self._hints = np.empty((0, len(space.names))) if hint is None else space.batch(hint)[0]
+        for theta in self._hints[~space.holds(self._hints)]:
+            raise InputError(f"The hint ({space.describe(theta)}) lies outside the space {space}.")
+
+    @property
+    def hints(self) -> Array:
+        return self._hints
+
+    @property
+    def estimate(self) -> Array | None:
+        return self._hints[0] if len(self._hints) else None
+
+    def verdict(self, theta: Array) -> Verdict:
+        score = as_array(self._call(theta), "The score")
+        if score.size != len(theta):
+            raise InputError(
+                f"The score gave shape {score.shape} for {len(theta)} θ, not one each."
+            )
+        return Verdict.from_score(score.ravel())
+
+    def _call(self, theta: Array) -> Sequence[float]:
+        if self._takes_tensors is None:
+            try:
+                answer = self.function(torch.tensor(theta))
+            except (TypeError, AttributeError):
+                answer, self._takes_tensors = self.function(theta.copy()), False
+            else:
+                self._takes_tensors = True
+            return answer
+        return self.function(torch.tensor(theta) if self._takes_tensors else theta.copy())

@@ -1,0 +1,146 @@
+"""A parameter space: named coordinates over one or more cells."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sbi_rui import limits
+from sbi_rui.arrays import Array, as_array, generator, whole
+from sbi_rui.errors import InputError, unknown_name
+from sbi_rui.spaces.cell import Cell
+
+__all__ = ["Space"]
+
+
+class Space:
+    """θ has one column for each of `names`, and `dim` free dimensions.
+
+    Cells of dimension 0 are `points`. They have no volume, so uniform draws come from the other
+    cells, the `solids`, unless there are none.
+    """
+
+    def __init__(self, names: Sequence[str], cells: Sequence[Cell]) -> None:
+        self.names, self.cells = tuple(names), tuple(cells)
+        if len(set(self.names)) < len(self.names):
+            twice = next(name for name in self.names if self.names.count(name) > 1)
+            raise InputError(f"Two parameters are both named {twice!r}.")
+        self.dim = max(cell.dim for cell in self.cells)
+        limits.refuse_above(limits.MAX_DIMENSION, self.dim, "The number of free parameters")
+        if any(0 < cell.dim < self.dim for cell in self.cells):
+            raise InputError("The pieces of a Union must share one dimension, or be single points.")
+        self.solids = tuple(cell for cell in self.cells if cell.dim)
+        singles = [cell.from_unit(np.empty((1, 0)))[0] for cell in self.cells if not cell.dim]
+        self.points = np.reshape(singles, (len(singles), len(self.names)))
+        self.lower = np.min([cell.lower for cell in self.cells], axis=0)
+        self.upper = np.max([cell.upper for cell in self.cells], axis=0)
+        log_volumes = np.array([cell.log_volume for cell in self.solids])
+        volumes = np.exp(log_volumes - log_volumes.max(initial=-np.inf))
+        self._shares = volumes / volumes.sum()
+        self._starts = np.cumsum(self._shares) - self._shares
+
+    def sample(self, n: int, seed: int | np.random.Generator = 0) -> Array:
+        """n uniform draws, (n, P)."""
+        n, rng = whole(n, "n", 0), generator(seed, "space")
+        if not self.solids:
+            return rng.choice(self.points, n)
+        return self.from_unit(rng.random((n, self.dim)))
+
+    def contains(self, theta: Any) -> Any:
+        """Whether θ lies in the space that is searched."""
+        batch, single = self.batch(theta)
+        inside = self.holds(batch)
+        return bool(inside[0]) if single else inside
+
+    def holds(self, theta: Array, *, beyond_window: bool = False) -> Array:
+        """`contains` for a checked batch. With `beyond_window`: whether θ is in the model."""
+        return np.any([cell.holds(theta, beyond_window=beyond_window) for cell in self.cells], 0)
+
+    def from_unit(self, unit: Any) -> Array:
+        """Map the unit cube, (B, dim), onto the space, (B, P), so that uniform stays uniform."""
+        unit = np.atleast_2d(as_array(unit, "Points of the unit cube"))
+        if unit.shape[1] != self.dim or not self.solids:
+            raise InputError(f"The space has {self.dim} free dimensions; got {unit.shape[1]}.")
+        if len(self.solids) == 1:
+            return self.solids[0].from_unit(unit)
+        theta = np.empty((len(unit), len(self.names)))
+        which = np.searchsorted(self._starts[1:], unit[:, 0], side="right")
+        for k, cell in enumerate(self.solids):  # the first coordinate also chooses the cell
+            own = unit[which == k]
+            own[:, 0] = ((own[:, 0] - self._starts[k]) / self._shares[k]).clip(0, 1)
+            theta[which == k] = cell.from_unit(own)
+        return theta
+
+    def to_unit(self, theta: Array) -> Array:
+        """The inverse of `from_unit`. A θ in no solid gives a row of NaN."""
+        unit = np.full((len(theta), self.dim), np.nan)
+        for k, cell in enumerate(self.solids):
+            held = cell.holds(theta)
+            own = cell.to_unit(theta[held])
+            own[:, 0] = self._starts[k] + self._shares[k] * own[:, 0].clip(0, 1 - 1e-12)
+            unit[held] = own
+        return unit
+
+    def batch(self, theta: Any) -> tuple[Array, bool]:
+        """θ as (B, P), from an array, a dict by name or a DataFrame, and whether it was one θ."""
+        batch = as_array(self._by_name(theta), "θ")
+        single = batch.ndim < 2
+        if batch.ndim > 2 or np.atleast_2d(batch).shape[1] != len(self.names):
+            raise InputError(
+                f"θ has shape {batch.shape}, but its width must be {len(self.names)}: one column "
+                f"for each of {', '.join(self.names)}, and one row for each θ."
+            )
+        batch = np.atleast_2d(batch)
+        if not np.isfinite(batch).all():
+            row = int(np.flatnonzero(~np.isfinite(batch).all(axis=1))[0])
+            raise InputError(f"θ is NaN or infinite in row {row}: {self.describe(batch[row])}.")
+        return batch, single
+
+    def _by_name(self, theta: Any) -> Any:
+        labels = list(theta.keys()) if hasattr(theta, "keys") else []
+        if not isinstance(theta, Mapping) and not any(isinstance(key, str) for key in labels):
+            return theta
+        for label in labels:
+            self.index(label)
+        if missing := [name for name in self.names if name not in labels]:
+            raise InputError(f"θ lacks {', '.join(missing)}.")
+        columns = [as_array(theta[name], f"θ's {name}") for name in self.names]
+        if len({column.shape for column in columns} - {()}) > 1:
+            raise InputError("The entries of θ have different lengths.")
+        return np.stack(np.broadcast_arrays(*columns), axis=-1)
+
+    def index(self, name: str) -> int:
+        if name not in self.names:
+            raise unknown_name("parameter", name, self.names)
+        return self.names.index(name)
+
+    def describe(self, theta: Array) -> str:
+        return ", ".join(f"{k}={v:.10g}" for k, v in zip(self.names, theta, strict=True))
+
+    def at_window_edge(self, theta: Array) -> Array:
+        """Which entries of θ, (B, P), touch a bound of the search that is no bound of the model."""
+        return np.any([c.at_window_edge(theta) & c.holds(theta)[:, None] for c in self.cells], 0)
+
+    def including(self, theta: Array) -> "Space":
+        """This space, with its search windows widened to hold those θ that the model allows."""
+        cells = []
+        for cell in self.cells:
+            own = theta[cell.holds(theta, beyond_window=True)]
+            low, high = own.min(axis=0, initial=np.inf), own.max(axis=0, initial=-np.inf)
+            pad = (cell.upper - cell.lower) / 2
+            below = np.maximum(low - pad, (low + cell.floor) / 2)
+            lower = np.where(low < cell.lower, below, cell.lower)
+            upper = np.where(high > cell.upper, np.minimum(high + pad, cell.ceiling), cell.upper)
+            cells.append(replace(cell, lower=lower, upper=upper))
+        return Space(self.names, cells)
+
+    def __repr__(self) -> str:
+        def side(cell: Cell, j: int) -> str:
+            low, high = cell.lower[j], cell.upper[j]
+            return f"= {low:.6g}" if low == high else f"in [{low:.6g}, {high:.6g}]"
+
+        return " or ".join(
+            "{" + ", ".join(f"{name} {side(cell, j)}" for j, name in enumerate(self.names)) + "}"
+            for cell in self.cells
+        )

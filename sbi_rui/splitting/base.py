@@ -1,0 +1,92 @@
+"""What tests made from a model and data share, whether of one split or of several."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+
+from sbi_rui.arrays import Array
+from sbi_rui.divergences import Divergence
+from sbi_rui.models import Law, Model, Sample
+from sbi_rui.models.univariate import Univariate
+from sbi_rui.protocol import Fit, InvertibleTest
+from sbi_rui.thresholds import Threshold
+
+__all__ = ["ModelTest"]
+
+
+class ModelTest(InvertibleTest):
+    """A test that sees θ only through P_θ, and so can offer the builder a fingerprint."""
+
+    model: Model
+    divergence: Divergence
+    threshold: Threshold
+    sample: Sample  # the rows that are tested
+    pilot_law: Law
+    n_rows: int
+
+    @property
+    def has_fingerprint(self) -> bool:  # type: ignore[override]
+        """The other built-in models are identified, and their θ is the smoother input."""
+        return isinstance(self.model, Univariate)
+
+    def fingerprint(self, theta: Array) -> Array:
+        probes, log_q = self._probes
+        chunk = max(1, 2**17 // (len(probes) * self.model.width))
+        with torch.no_grad():
+            pieces = [
+                self.divergence.fingerprint(Law(self.model, part), probes, log_q)
+                for part in probes.new_tensor(theta).split(chunk)
+            ]
+        return torch.cat(pieces).cpu().numpy()
+
+    @cached_property
+    def _probes(self) -> tuple[torch.Tensor, torch.Tensor]:
+        """Quantiles of the tested rows, dense in the tails. They shape no test, only features."""
+        rows, wanted = self.sample.rows, int(np.clip(3 * self.space.dim, 12, 48))
+        if rows.ndim > 1 or len(rows) <= 2 * wanted:
+            probes = rows[np.unique(np.linspace(0, len(rows) - 1, 2 * wanted).astype(int))]
+        else:
+            even = np.linspace(-1, 1, wanted)
+            levels = 0.5 + np.sin(np.pi / 2 * even) / 2
+            spread = rows[np.linspace(0, len(rows) - 1, wanted // 2).astype(int)]
+            tails = np.linspace(rows[0], rows[-1], wanted // 3)
+            probes = np.r_[self.sample.quantiles(levels), spread if self.model.discrete else tails]
+            probes = np.unique(probes)
+        points = self.pilot_law.theta.new_tensor(probes)
+        with torch.no_grad():
+            return points, self.pilot_law.log_density(points)
+
+    @property
+    def details(self) -> dict[str, Any]:
+        return {
+            "n_rows": self.n_rows,
+            "model": repr(self.model),
+            "divergence": repr(self.divergence),
+            "threshold": repr(self.threshold),
+            "nu": self.divergence.nu,
+        }
+
+    @property
+    def fit(self) -> Fit | None:
+        model, like = self.model, self.pilot_law.theta
+        if not isinstance(model, Univariate) or self.sample.rows.ndim > 1:
+            return None
+
+        def density(theta: Array, x: Array) -> Array:
+            with torch.no_grad():
+                return model.density(like.new_tensor(theta), like.new_tensor(x)).cpu().numpy()
+
+        def mean(theta: Array) -> Array:
+            with torch.no_grad():
+                parts = like.new_tensor(theta).split(1024)
+                return torch.cat([model.mean(part) for part in parts]).cpu().numpy()
+
+        shown = self.all_rows
+        return Fit(shown.rows, shown.counts, model.discrete, density, mean)
+
+    @property
+    def all_rows(self) -> Sample:
+        """Both parts of the data, as far as they are known."""
+        return self.sample

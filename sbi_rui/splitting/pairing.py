@@ -1,0 +1,69 @@
+"""Which model, divergence and threshold go together, and what they then guarantee."""
+
+from typing import Any
+
+from sbi_rui.divergences import DIVERGENCES, KL, Divergence
+from sbi_rui.errors import InputError
+from sbi_rui.models import Law, Model, Simulator
+from sbi_rui.registry import resolve
+from sbi_rui.thresholds import THRESHOLDS, BoundedRule, SplitLRT, Studentized, Threshold
+
+__all__ = ["guarantee_of", "pair", "require_range"]
+
+
+def pair(model: Model, divergence: Any, threshold: Any) -> tuple[Divergence, Threshold]:
+    """The named parts, unless together they have no guarantee."""
+    divergence = resolve("divergence", divergence, DIVERGENCES, "terms", "loss")
+    threshold = resolve("threshold", threshold, THRESHOLDS, "judge")
+    divergence.check(model)
+    if isinstance(threshold, SplitLRT) and not isinstance(divergence, KL):
+        raise InputError(
+            f"'split_lrt' is a likelihood ratio test, and has no guarantee with "
+            f"{divergence.name!r}. Use divergence 'kl', or threshold 'studentized'."
+        )
+    if isinstance(model, Simulator) and not isinstance(threshold, Studentized):
+        raise InputError(
+            f"{threshold.name!r} cannot allow for a simulator's noise. Use 'studentized'."
+        )
+    return divergence, threshold
+
+
+def require_range(divergence: Divergence, threshold: Threshold, pilot: Law) -> None:
+    if not isinstance(threshold, BoundedRule) or not threshold.needs_range:
+        return
+    if threshold.bounds is None and not divergence.is_bounded(pilot):
+        raise InputError(
+            f"{threshold.name!r} needs bounded terms, but those of {divergence.name!r} are "
+            f"unbounded for {type(pilot.model).__name__}. Use 'studentized', or a bounded "
+            f"divergence such as 'l2' or 'hellinger', or give the terms' range as "
+            f"{type(threshold).__name__}(bounds=(a, b))."
+        )
+
+
+def guarantee_of(divergence: Divergence, threshold: Threshold, combined: bool = False) -> str:
+    """The promise in plain words. `combined` is for several splits or folds."""
+    if isinstance(threshold, SplitLRT):
+        return (
+            f"With probability at least 1 − α the set covers the true θ. This holds "
+            f"{threshold.validity}; if it is wrong, there is no guarantee."
+        )
+    target = (
+        f"the projection: the θ whose distribution is closest to the truth in {divergence.title}"
+    )
+    if divergence.nu == 1:
+        return (
+            f"With probability at least 1 − α the set covers {target}. The target is exact "
+            f"(ν = 1), and the model may be wrong. This holds {threshold.validity}."
+        )
+    factor = f"{divergence.nu:.3g}"
+    if combined:
+        return (
+            f"There is no guarantee. One split covers some θ within a factor ν = {factor} of the "
+            f"best fit in {divergence.title}, but each split may cover a different θ."
+        )
+    return (
+        f"With probability at least 1 − α the set holds some θ whose {divergence.title} from the "
+        f"truth is at most ν = {factor} times the least possible. It is approximate: it may miss "
+        f"the projection itself, so intervals of parameters carry no coverage promise. "
+        f"This holds {threshold.validity}."
+    )

@@ -1,0 +1,188 @@
+"""Splitting data at random, fitting the pilots and assembling the test."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from sbi_rui import limits
+from sbi_rui.arrays import Array, fraction, generator, whole
+from sbi_rui.divergences import MMD, Divergence
+from sbi_rui.errors import InputError
+from sbi_rui.models import Model, Sample
+from sbi_rui.models.base import as_model
+from sbi_rui.models.sample import as_frequencies
+from sbi_rui.splitting.base import ModelTest
+from sbi_rui.splitting.combined import CrossfitTest, VoteTest
+from sbi_rui.splitting.pairing import pair
+from sbi_rui.splitting.pilot import fit_pilots
+from sbi_rui.splitting.single import SplitTest, device_of
+
+__all__ = ["split_test", "split_tests"]
+
+
+def split_test(
+    data: Any,
+    model: Model,
+    *,
+    divergence: Any = "kl",
+    threshold: Any = "studentized",
+    counts: Any = None,
+    test_fraction: float = 0.5,
+    crossfit: bool = False,
+    splits: int = 1,
+    pilot: Callable[[Any], Any] | None = None,
+    seed: int = 0,
+) -> Any:
+    """Split the data at random, fit a pilot on one part, and test each θ against it on the other.
+
+    Args:
+        data: The rows, or `(X, y)` for a regression.
+        model: The family of distributions. It need not hold the truth.
+        divergence: What "closest" means, and so what is covered: a name or an object.
+        threshold: The rule that turns terms into a p-value: a name or an object.
+        counts: Each row's frequency. A table is split by individuals, and is not expanded.
+        test_fraction: The share of the rows that is tested.
+        crossfit: Also swap the two parts, and pool the two folds.
+        splits: Take a majority vote over this many random splits.
+        pilot: A function from the pilot rows to a θ inside the model, in place of the built-in fit.
+        seed: Decides the split and the pilot's starts.
+    """
+    return split_tests(
+        [data],
+        model,
+        [seed],
+        divergence=divergence,
+        threshold=threshold,
+        counts=counts,
+        test_fraction=test_fraction,
+        crossfit=crossfit,
+        splits=splits,
+        pilot=pilot,
+    )[0]
+
+
+@dataclass
+class _Part:
+    rows: Array
+    counts: Array | None
+
+
+@dataclass
+class _Fold:
+    pilot_part: _Part
+    test_part: _Part
+    seed: int
+    device: torch.device
+
+    def __post_init__(self) -> None:
+        self.pilot_sample = Sample.tally(self.pilot_part.rows, self.pilot_part.counts)
+
+
+def split_tests(
+    datasets: Sequence[Any],
+    model: Model,
+    seeds: Sequence[int],
+    *,
+    divergence: Any = "kl",
+    threshold: Any = "studentized",
+    counts: Any = None,
+    test_fraction: float = 0.5,
+    crossfit: bool = False,
+    splits: int = 1,
+    pilot: Callable[[Any], Any] | None = None,
+) -> list[ModelTest]:
+    """`split_test` for several data sets of one layout, with all their pilots fitted together."""
+    model = as_model(model).bound_to(datasets[0])
+    divergence, threshold = pair(model, divergence, threshold)
+    test_fraction, splits = fraction(test_fraction, "test_fraction"), whole(splits, "splits")
+    limits.refuse_above(limits.MAX_SPLITS, splits, "splits")
+    if pilot is not None and not callable(pilot):
+        raise InputError(
+            "pilot must be a function of the pilot rows. For a fixed θ, use SplitTest."
+        )
+    if (crossfit or splits > 1) and isinstance(divergence, MMD) and divergence.bandwidth is None:
+        raise InputError(
+            "Combining splits needs one bandwidth for them all, because it defines the target. "
+            "Give it, as in MMD(bandwidth=1.0)."
+        )
+    folds = []
+    for data, seed in zip(datasets, seeds, strict=True):
+        rows = model.read(data)
+        frequencies = as_frequencies(counts, len(rows))
+        size = len(rows) if frequencies is None else int(frequencies.sum())
+        tested = round(size * test_fraction)
+        if min(tested, size - tested) < limits.MIN_ROWS // 2:
+            raise InputError(
+                f"Too few rows: {size} with test_fraction={test_fraction:g} leave {size - tested} "
+                f"for the pilot and {tested} for the test, and each needs {limits.MIN_ROWS // 2}."
+            )
+        whole_data = _Part(model.prepare(rows, frequencies), frequencies)
+        for k in range(splits):
+            rng = generator(seed, "split", k)
+            first, second = _divide(whole_data, tested, rng)
+            for parts in [(first, second), (second, first)][: 1 + bool(crossfit)]:
+                folds.append(_Fold(*parts, int(rng.integers(2**62)), device_of(data)))
+
+    if pilot is None:
+        pilots = _fit(model, divergence, folds)
+    else:
+        pilots = [pilot(model.present(_expanded(fold.pilot_part))) for fold in folds]
+    tests: list[Any] = [
+        SplitTest(
+            model,
+            _on_device(model, fold),
+            theta,
+            divergence=divergence,
+            threshold=threshold,
+            counts=fold.test_part.counts,
+            pilot_rows=fold.pilot_sample,
+            seed=fold.seed,
+        )
+        for fold, theta in zip(folds, pilots, strict=True)
+    ]
+    for combine, group in ((CrossfitTest, 1 + bool(crossfit)), (VoteTest, splits)):
+        if group > 1:
+            tests = [combine(tests[at : at + group]) for at in range(0, len(tests), group)]
+    return tests
+
+
+def _divide(data: _Part, tested: int, rng: np.random.Generator) -> tuple[_Part, _Part]:
+    """The pilot part and the test part."""
+    if data.counts is None:
+        rows = data.rows[rng.permutation(len(data.rows))]
+        return _Part(rows[tested:], None), _Part(rows[:tested], None)
+    table = Sample.tally(data.rows, data.counts)
+    drawn = rng.multivariate_hypergeometric(table.counts, tested, method="marginals")
+    left = table.counts - drawn
+    return _Part(table.rows[left > 0], left[left > 0]), _Part(
+        table.rows[drawn > 0], drawn[drawn > 0]
+    )
+
+
+def _fit(model: Model, divergence: Divergence, folds: list[_Fold]) -> list[Array]:
+    samples, seeds = [fold.pilot_sample for fold in folds], [fold.seed for fold in folds]
+    if not isinstance(divergence, MMD):
+        return fit_pilots(model, divergence, samples, seeds)
+    pilots = []
+    for sample, seed in zip(samples, seeds, strict=True):
+        bandwidth = divergence.settled(model, sample, seed).bandwidth
+        apart = MMD(bandwidth).settled(model, sample, seed + 1)  # a simulator's other stream
+        pilots += fit_pilots(model, apart, [sample], [seed])
+    return pilots
+
+
+def _expanded(part: _Part) -> Array:
+    if part.counts is None:
+        return part.rows.copy()
+    limits.refuse_above(limits.MAX_ROWS, part.counts.sum(), "The number of rows for your pilot")
+    return part.rows.repeat(part.counts, axis=0)
+
+
+def _on_device(model: Model, fold: _Fold) -> Any:
+    rows: Any = fold.test_part.rows
+    return model.present(
+        rows if fold.device.type == "cpu" else torch.tensor(rows, device=fold.device)
+    )

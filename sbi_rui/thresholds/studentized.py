@@ -1,0 +1,73 @@
+"""The large-sample rule."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sbi_rui.arrays import positive
+from sbi_rui.protocol import Verdict
+from sbi_rui.thresholds.base import Terms, Threshold
+
+__all__ = ["Studentized"]
+
+
+@dataclass
+class Studentized(Threshold):
+    """p = 1 − Φ(√n T̄ / √(ŝ² + δ²)), where δ is `delta` times the unit of the terms.
+
+    `jitter=True` instead adds δ N(0, 1) noise to each term, drawn once and shared by all θ.
+    """
+
+    delta: float = 0.01
+    jitter: bool = False
+
+    name = "studentized"
+    validity = "as the sample grows, if the terms have more than two moments"
+
+    def __post_init__(self) -> None:
+        self.delta = positive(self.delta, "delta", or_zero=True)
+
+    @property
+    def ordered(self) -> bool:
+        return self.jitter
+
+    def judge(self, terms: Terms) -> Verdict:
+        return self.crossfit([terms])
+
+    def crossfit(self, folds: Sequence[Terms]) -> Verdict:
+        """The size-weighted mean of the folds' means, and the plain mean of their variances."""
+        n = sum(fold.n for fold in folds)
+        means, sds = zip(*map(self._moments, folds), strict=True)
+        mean, sd = means[0], sds[0]
+        if len(folds) == 2:
+            mean = (means[0] * folds[0].n + means[1] * folds[1].n) / n
+            mean.masked_fill_(torch.maximum(*means) == torch.inf, torch.inf)
+            sd = torch.hypot(*sds) / 2**0.5
+        error = sd / n**0.5
+        for fold in folds:
+            if fold.noise is not None:
+                error = torch.hypot(error, fold.noise.sqrt() * fold.n / n)
+        score = mean / error
+        if not score.isfinite().all():
+            score = torch.where(mean.isinf() | (mean == 0), mean, score)
+        if self.delta == 0:  # nothing else keeps rounding error from rejecting the pilot's twins
+            score.masked_fill_(torch.hypot(mean, sd) < 1e-13 * folds[0].scale, 0)
+        return Verdict.from_score(score.cpu().numpy())
+
+    def _moments(self, terms: Terms) -> tuple[Tensor, Tensor]:
+        """T̄ and √(ŝ² + δ²)."""
+        delta = self.delta * terms.scale
+        if self.jitter:
+            assert terms.normals is not None
+            rows, even = terms.in_order(), terms.normals.new_full((terms.n,), 1 / terms.n)
+            terms = Terms(0 * terms.constant, rows.add_(terms.normals, alpha=delta), even, terms.n)
+            delta = 0
+        mean = terms.mean()
+        deviations = terms.rows.sub_(mean[:, None] - terms.constant)
+        if mean.abs().max() < 1e100:
+            return mean, (deviations.square_() @ terms.weights).add_(delta**2).sqrt_()
+        size = mean.abs().clamp(min=1)  # squares of such terms would overflow
+        variance = deviations.div_(size[:, None]).square_() @ terms.weights
+        return mean, (variance + (delta / size) ** 2).sqrt() * size
