@@ -31,11 +31,12 @@ def test_a_sheet_with_a_title_a_margin_and_numbers_typed_as_text(tmp_path):
 
 
 def test_sheets(tmp_path):
-    path = workbook(tmp_path, Blank=[], First=[["x"], [1]], Second=[["t", 0.5], ["a", 2]])
+    sheets = {"First": [["x"], [1]], "Second": [["t", 0.5], ["a", 2]]}
+    path = workbook(tmp_path, Blank=[], Cover=[["Read me"]], **sheets)
     table = read_table(path)
     assert table.data.tolist() == [1] and "data.sheet" in table.notes[0]
     assert read_table(path, sheet="second", columns="0.5", header=1).data.tolist() == [2]
-    assert read_table(path, sheet=2).data.tolist() == [1]
+    assert read_table(path, sheet=3).data.tolist() == [1]
     with pytest.raises(InputError, match="Did you mean 'Second'"):
         read_table(path, sheet="Secnod")
     with pytest.raises(InputError, match="empty"):

@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 
 from sbi_rui.errors import InputError, unknown_name
 from sbi_rui.io.grid import BLANKS, MAX_BYTES, Grid, name_key
+from sbi_rui.io.numerals import has_numbers
 from sbi_rui.io.records import Records
 from sbi_rui.limits import MAX_ROWS, refuse_above
 
@@ -62,7 +63,7 @@ def _read_sheet(sheets: list[Any], wanted: str | int | None, notes: list[str]) -
         return _records(sheets[_find_sheet(titles, wanted)])
     for sheet in sorted(sheets, key=lambda sheet: sheet.sheet_state != "visible"):
         records = _records(sheet)
-        if len(records.lines):
+        if has_numbers(records.cells):
             break
     if len(sheets) > 1:
         notes.append(

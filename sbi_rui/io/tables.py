@@ -81,7 +81,7 @@ def read_table(
         response: the column to regress on the others.
         missing: "error" refuses rows with a missing value, and "drop" drops them.
         drop_zeros: drop the zeros of a single column, such as the taxa absent from a sample.
-        sheet: a workbook's sheet, by name or position. By default the first with content.
+        sheet: a workbook's sheet, by name or position. By default the first with numbers.
         header: the header's line number, True if there is one, or False if there is none.
         delimiter: a character, or "comma", "semicolon", "tab", "space" or "pipe".
         decimal: "." or ",".
