@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from sbi_rui.errors import InputError
 
-__all__ = ["Array", "as_array", "fraction", "generator", "positive", "whole"]
+__all__ = ["Array", "as_array", "fraction", "generator", "positive", "whole", "workers"]
 
 Array: TypeAlias = NDArray[Any]
 
@@ -46,6 +46,12 @@ def fraction(value: Any, what: str) -> float:
     if not _is_number(value) or not 0 < value < 1:
         raise InputError(f"{what} must lie strictly between 0 and 1, not {value!r}.")
     return float(value)
+
+
+def workers(n_jobs: Any) -> int:
+    if not isinstance(n_jobs, Integral) or n_jobs == 0:
+        raise InputError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+    return int(n_jobs)
 
 
 def generator(seed: int | np.random.Generator, *purpose: str | int) -> np.random.Generator:

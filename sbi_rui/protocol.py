@@ -54,6 +54,15 @@ class Fit(NamedTuple):
     density: Callable[[Array, Array], Array]  # (B, P) and (m,) to (B, m)
     mean: Callable[[Array], Array]
 
+    def grid(self, points: int = 25) -> Array:
+        """Values that span the bulk of the data."""
+        shares = np.cumsum(self.counts) / self.counts.sum()
+        low, high = self.values[np.searchsorted(shares, [0.002, 0.99 if self.discrete else 0.998])]
+        if not self.discrete:
+            return np.linspace(low, high, points)
+        bend = 2 if high - low > points and high > 4 * (low + 1) else 1  # a long tail needs few
+        return np.unique((low + (high - low) * np.linspace(0, 1, points + 1) ** bend).round())
+
 
 class InvertibleTest(ABC):
     """A p-value for every θ of a space. A subclass supplies `verdict`; the rest is optional."""
@@ -72,6 +81,10 @@ class InvertibleTest(ABC):
         """Cheap features, (B, F), that are equal for all θ with the same distribution."""
         return theta
 
+    def relabelled(self, theta: Array) -> Array:
+        """Other θ, (any number, P), that have the same score as one of the batch."""
+        return theta[:0]
+
     @property
     def estimate(self) -> Array | None:
         """A point estimate to show beside the intervals."""
@@ -88,6 +101,11 @@ class InvertibleTest(ABC):
     def details(self) -> dict[str, Any]:
         """What the summary says of how the test was made."""
         return {}
+
+    @property
+    def digest(self) -> str:
+        """Changes with the data, so that a checkpoint can tell that it belongs to others."""
+        return ""
 
     @property
     def warnings(self) -> list[str]:

@@ -57,6 +57,10 @@ class Space:
         """`contains` for a checked batch. With `beyond_window`: whether θ is in the model."""
         return np.any([cell.holds(theta, beyond_window=beyond_window) for cell in self.cells], 0)
 
+    def in_solids(self, theta: Array) -> Array:
+        """Which of a checked batch lie in the part of the space that has volume."""
+        return np.any([np.zeros(len(theta), bool), *(cell.holds(theta) for cell in self.solids)], 0)
+
     def from_unit(self, unit: Any) -> Array:
         """Map the unit cube, (B, dim), onto the space, (B, P), so that uniform stays uniform."""
         unit = np.atleast_2d(as_array(unit, "Points of the unit cube"))
@@ -92,6 +96,8 @@ class Space:
                 f"for each of {', '.join(self.names)}, and one row for each θ."
             )
         batch = np.atleast_2d(batch)
+        if min(batch.strides) < 0:  # torch refuses a reversed view
+            batch = batch.copy()
         if not np.isfinite(batch).all():
             row = int(np.flatnonzero(~np.isfinite(batch).all(axis=1))[0])
             raise InputError(f"θ is NaN or infinite in row {row}: {self.describe(batch[row])}.")
@@ -127,7 +133,7 @@ class Space:
         cells = []
         for cell in self.cells:
             own = theta[cell.holds(theta, beyond_window=True)]
-            low, high = own.min(axis=0, initial=np.inf), own.max(axis=0, initial=-np.inf)
+            low, high = np.vstack([own, cell.lower]).min(0), np.vstack([own, cell.upper]).max(0)
             pad = (cell.upper - cell.lower) / 2
             below = np.maximum(low - pad, (low + cell.floor) / 2)
             lower = np.where(low < cell.lower, below, cell.lower)

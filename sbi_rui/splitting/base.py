@@ -1,5 +1,6 @@
 """What tests made from a model and data share, whether of one split or of several."""
 
+import hashlib
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +10,7 @@ import torch
 from sbi_rui.arrays import Array
 from sbi_rui.divergences import Divergence
 from sbi_rui.models import Law, Model, Sample
+from sbi_rui.models.family import Family
 from sbi_rui.models.univariate import Univariate
 from sbi_rui.protocol import Fit, InvertibleTest
 from sbi_rui.thresholds import Threshold
@@ -41,6 +43,14 @@ class ModelTest(InvertibleTest):
             ]
         return torch.cat(pieces).cpu().numpy()
 
+    def relabelled(self, theta: Array) -> Array:
+        """A mixture's θ with its components rotated, so that each takes every label in turn."""
+        if not isinstance(self.model, Family) or self.model.width == 1:
+            return theta[:0]
+        blocks = theta.reshape(len(theta), theta.shape[1] // self.model.width, self.model.width)
+        turns = [np.roll(blocks, k, axis=2) for k in range(1, self.model.width)]
+        return np.reshape(turns, (-1, theta.shape[1]))
+
     @cached_property
     def _probes(self) -> tuple[torch.Tensor, torch.Tensor]:
         """Quantiles of the tested rows, dense in the tails. They shape no test, only features."""
@@ -67,6 +77,12 @@ class ModelTest(InvertibleTest):
             "threshold": repr(self.threshold),
             "nu": self.divergence.nu,
         }
+
+    @property
+    def digest(self) -> str:
+        rows = self.all_rows
+        data = rows.rows.astype("<f8").tobytes() + rows.counts.astype("<i8").tobytes()
+        return hashlib.sha256(data).hexdigest()
 
     @property
     def fit(self) -> Fit | None:

@@ -1,0 +1,1 @@
+"""From any test to a learned set: the rounds, the calibration and the audit."""

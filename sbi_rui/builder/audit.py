@@ -1,0 +1,112 @@
+"""How well the amortized set agrees with the exact one, on fresh exact tests."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from sbi_rui.arrays import Array
+from sbi_rui.builder.rounds import Build
+from sbi_rui.builder.survey import Survey
+from sbi_rui.sampling.descent import GROUPS
+
+__all__ = ["Audit", "audit", "held_out_doubts"]
+
+_MORE = "Raise the budget, or use the exact region.test.contains."
+
+
+@dataclass(frozen=True)
+class Audit:
+    """The amortized `contains` against the exact test. A figure that cannot be measured is NaN.
+
+    Attributes:
+        recall: The share of the exact set's volume that the amortized set holds.
+        recall_lower: A 95% lower confidence bound on it, which allows for correlated draws.
+        precision: The share of the amortized set's volume that the exact set holds.
+        members: The exact members on which recall was measured.
+        effective_members: How many independent members they are worth.
+        tests: The exact tests spent, apart from the budget.
+        method: How the members were drawn.
+    """
+
+    recall: float
+    recall_lower: float
+    precision: float
+    members: int
+    effective_members: int
+    tests: int
+    method: str
+
+    def __str__(self) -> str:
+        if not self.members:
+            return f"Nothing to measure: {self.method} ({self.tests:,} exact tests)."
+        return (
+            f"recall {self.recall:.3f} (at least {self.recall_lower:.3f}, with 95% confidence), "
+            f"precision {self.precision:.3f}, on {self.members:,} members worth "
+            f"{self.effective_members:,} independent ones. They came from {self.method} "
+            f"({self.tests:,} exact tests). The audit cannot see an island that no search reached."
+        )
+
+    @property
+    def warnings(self) -> list[str]:
+        if self.recall < 0.98:
+            return [f"The amortized set misses {1 - self.recall:.1%} of the exact set. {_MORE}"]
+        if self.members and self.recall_lower < 0.9:
+            return [
+                f"The audit can vouch for a recall of only {self.recall_lower:.2f}, so the "
+                f"amortized set may be too small. {_MORE}"
+            ]
+        if self.precision < 0.5:
+            return [f"Only {self.precision:.0%} of the amortized set is in the exact set. {_MORE}"]
+        return []
+
+
+def audit(build: Build, survey: Survey) -> Audit:
+    if survey.walkers is None:
+        return Audit(math.nan, 0.0, survey.precision, 0, 0, survey.tests, survey.how)
+    score = build.amortized(build.test.space.from_unit(survey.walkers.unit))
+    held = score <= build.boundary
+    worth = float(len(held))
+    if not survey.independent:
+        ranks = np.column_stack([score, survey.walkers.z]).argsort(axis=0).argsort(axis=0)
+        effects = _design_effects(np.column_stack([held, ranks]))
+        # With few misses, their own design effect is unknown, so the others stand in for it.
+        effect = max(1.0, effects[0], effects[1], effects[2:].mean())
+        worth *= (special.ndtri(0.95) / special.stdtrit(GROUPS - 1, 0.95)) ** 2 / effect
+    recall = float(held.mean())
+    lower = 0.0
+    if survey.settled and recall > 0:  # Clopper and Pearson's bound, on the effective number
+        lower = float(special.betaincinv(recall * worth, (1 - recall) * worth + 1, 0.05))
+    return Audit(recall, lower, survey.precision, len(held), int(worth), survey.tests, survey.how)
+
+
+def _design_effects(columns: Array) -> Array:
+    """For each column, the variance of the groups' means over what independent draws would give."""
+    between = columns.reshape(GROUPS, -1, columns.shape[1]).mean(axis=1).var(axis=0, ddof=1)
+    return between * len(columns) / GROUPS / np.maximum(columns.var(axis=0), 1e-300)
+
+
+def held_out_doubts(build: Build) -> list[str]:
+    """What the labels alone say is wrong with a build, before any audit."""
+    if build.learned is None:
+        return []
+    if not len(build.members):
+        if build.test.contains(build.test.space.points, build.settings.alpha).any():
+            return []
+        return [
+            f"None found: no member turned up in {len(build.labels):,} training tests. That does "
+            "not show that the set has no members. Raise the budget, or give a hint."
+        ]
+    labels = build.validation if build.settings.target == "score" else build.labels
+    found = int((labels.score <= build.boundary).sum())
+    if (
+        found >= 20 + build.test.space.dim
+        or build.test.space.points.size
+        and len(build.members) < 3
+    ):
+        return []
+    return [
+        f"The build is starved: only {found} member(s) were there to check the surrogate on, so "
+        f"the amortized set may be too small. {_MORE}"
+    ]

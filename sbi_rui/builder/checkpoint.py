@@ -1,0 +1,134 @@
+"""A build's state as plain values and arrays, and the file that keeps it between rounds."""
+
+import dataclasses
+import os
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sbi_rui.archive import read_archive, understood, write_archive
+from sbi_rui.arrays import Array
+from sbi_rui.builder.calibration import Calibration
+from sbi_rui.builder.labels import Exact, Labels
+from sbi_rui.builder.learned import LearnedScore
+from sbi_rui.builder.rounds import Build
+from sbi_rui.builder.settings import Settings
+from sbi_rui.errors import InputError
+from sbi_rui.proposals import PROPOSALS
+from sbi_rui.surrogates import MLP, SURROGATES
+from sbi_rui.surrogates.mlp import FittedNetwork
+from sbi_rui.threads import one_thread
+
+__all__ = ["Checkpoint", "agrees", "describe_settings", "pack", "spec_of", "unpack"]
+
+
+def spec_of(part: Any, registry: Mapping[str, Callable[..., Any]]) -> dict[str, Any]:
+    """A built-in part's name and arguments. Anything else gets only a description."""
+    for name, kind in registry.items():
+        if type(part) is kind:
+            given = [field.name for field in dataclasses.fields(part) if field.init]
+            return {"name": name, "options": {key: getattr(part, key) for key in given}}
+    shown = repr(part)
+    if " object at 0x" in shown:
+        inner = getattr(part, "distribution", getattr(part, "estimator", part))
+        inner = {k: v for k, v in getattr(inner, "__dict__", {}).items() if _is_setting(k, v)}
+        shown = f"{shown} {inner}"
+    return {"custom": re.sub(r" (object )?at 0x[0-9a-fA-F]+", "", shown)}
+
+
+def _is_setting(name: str, value: Any) -> bool:
+    return not name.startswith("_") and isinstance(value, float | str | tuple | dict | np.ndarray)
+
+
+def describe_settings(settings: Settings) -> dict[str, Any]:
+    return {field.name: getattr(settings, field.name) for field in dataclasses.fields(settings)} | {
+        "plan": list(settings.plan),
+        "proposal": spec_of(settings.proposal, PROPOSALS),
+        "surrogate": spec_of(settings.surrogate, SURROGATES),
+    }
+
+
+def pack(build: Build) -> tuple[dict[str, Any], dict[str, Array]]:
+    arrays = {f"labels/{name}": array for name, array in build.labels.arrays().items()}
+    arrays |= {
+        "calibration/levels": build.calibration.levels,
+        "calibration/cuts": build.calibration.cuts,
+    }
+    manifest = {"settings": describe_settings(build.settings), "history": list(build.history)}
+    if (learned := build.learned) and isinstance(learned.fitted, FittedNetwork):
+        arrays |= {f"network/{name}": array for name, array in learned.fitted.arrays().items()}
+        arrays |= {"features/centre": learned.centre, "features/whiten": learned.whiten}
+        arrays["features/depth"] = np.array(learned.depth)
+    return manifest, arrays
+
+
+def unpack(start: Build, manifest: Mapping[str, Any], arrays: Mapping[str, Array]) -> Build:
+    """Put saved state into a build that has its test and settings. Only a network is stored: other
+    surrogates are fitted again, which is deterministic."""
+
+    def group(prefix: str) -> dict[str, Array]:
+        return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+
+    settings, history = start.settings, tuple(manifest["history"])
+    build = dataclasses.replace(start, labels=Labels(**group("labels/")), history=history)
+    if not history:
+        return build
+    if not (group("network/") and isinstance(settings.surrogate, MLP)):
+        with one_thread():
+            return build.refitted(final=len(history) == len(settings.plan))
+    axes, fitted = group("features/"), settings.surrogate.restore(group("network/"))
+    learned = LearnedScore(
+        start.test, settings, axes["centre"], axes["whiten"], float(axes["depth"]), fitted
+    )
+    return dataclasses.replace(
+        build, learned=learned, calibration=Calibration(**group("calibration/"))
+    )
+
+
+def agrees(start: Build, arrays: Mapping[str, Array]) -> bool:
+    """Whether the test gives the saved scores again, at a few of the saved θ."""
+    theta, score = arrays["labels/theta"], arrays["labels/score"]
+    if theta.shape[1] != len(start.test.space.names):
+        return False
+    if not len(theta):
+        return True
+    some = np.linspace(0, len(theta) - 1, 24).astype(int)
+    return np.allclose(Exact(start.test)(theta[some]), score[some], rtol=1e-6, atol=1e-6)
+
+
+class Checkpoint:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+
+    def write(self, build: Build) -> None:
+        manifest, arrays = pack(build)
+        write_archive(self.path, "checkpoint", manifest | _identity(build), arrays)
+
+    def resume(self, start: Build) -> Build:
+        if not self.path.exists():
+            return start
+        manifest, arrays = read_archive(self.path, "checkpoint")
+        with understood(self.path, "checkpoint"):
+            saved, wanted = manifest["settings"], describe_settings(start.settings)
+            differing = [
+                name for name in wanted if name != "audit_budget" and saved[name] != wanted[name]
+            ]
+            if differing:
+                names = ", ".join(differing).replace("plan", "budget or rounds")
+                self._refuse(f"other settings ({names})")
+            same = all(manifest[key] == value for key, value in _identity(start).items())
+            if not same or not agrees(start, arrays):
+                self._refuse("other data, or another test")
+            return unpack(start, manifest, arrays)
+
+    def _refuse(self, cause: str) -> None:
+        raise InputError(
+            f"The checkpoint {self.path} was made from {cause}. Delete it, or name another file."
+        )
+
+
+def _identity(build: Build) -> dict[str, Any]:
+    return {"space": repr(build.test.space), "data": build.test.digest}

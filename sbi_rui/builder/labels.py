@@ -1,0 +1,74 @@
+"""Exact tests, spread over workers, and the record of them."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from sbi_rui.arrays import Array
+from sbi_rui.protocol import InvertibleTest
+from sbi_rui.threads import one_thread
+
+__all__ = ["Exact", "Labels"]
+
+_BLOCK_COST = 2e6  # a task should outlast its own dispatch
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Tested θ, with each one's exact score and round, and whether training must not see it."""
+
+    theta: Array
+    score: Array
+    round: Array
+    held_out: Array
+
+    @classmethod
+    def none(cls, width: int) -> "Labels":
+        return cls(np.empty((0, width)), np.empty(0), np.empty(0, int), np.empty(0, bool))
+
+    def arrays(self) -> dict[str, Array]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __len__(self) -> int:
+        return len(self.score)
+
+    def __getitem__(self, which: Array) -> "Labels":
+        return Labels(*(array[which] for array in self.arrays().values()))
+
+    def __add__(self, other: "Labels") -> "Labels":
+        pairs = zip(self.arrays().values(), other.arrays().values(), strict=True)
+        return Labels(*map(np.concatenate, pairs))
+
+
+class Exact:
+    """The exact score of a batch, counted in `spent`.
+
+    Blocks are the same for any number of workers, and each runs on one thread, so that the scores
+    are too, to the last bit.
+    """
+
+    def __init__(self, test: InvertibleTest, n_jobs: int = 1) -> None:
+        self.test, self.n_jobs, self.spent = test, n_jobs, 0
+        self._block = 256 if test.cost is None else int(np.clip(_BLOCK_COST / test.cost, 32, 8192))
+
+    def __call__(self, theta: Array) -> Array:
+        self.spent += len(theta)
+        blocks = [theta[at : at + self._block] for at in range(0, len(theta), self._block)]
+        if self.n_jobs == 1 or len(blocks) < 2:
+            return _score(self.test, blocks)
+        from joblib import Parallel, delayed, effective_n_jobs
+
+        shares = np.array_split(
+            np.arange(len(blocks)), min(len(blocks), 2 * effective_n_jobs(self.n_jobs))
+        )
+        tasks = (delayed(_score)(self.test, [blocks[k] for k in share]) for share in shares)
+        return np.concatenate(Parallel(self.n_jobs)(tasks))
+
+    def on_cube(self, unit: Array) -> Array:
+        return self(self.test.space.from_unit(unit))
+
+
+def _score(test: Any, blocks: list[Array]) -> Array:
+    with one_thread():
+        return np.concatenate([np.empty(0), *map(test.score, blocks)])

@@ -1,0 +1,110 @@
+"""The learned score: features, whitened around the set, into a surrogate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from sbi_rui.arrays import Array, generator
+from sbi_rui.builder.labels import Labels
+from sbi_rui.builder.settings import Settings
+from sbi_rui.errors import InputError
+from sbi_rui.protocol import InvertibleTest, boundary_of
+from sbi_rui.surrogates import Fitted, Lesson
+
+__all__ = ["LearnedScore", "depth_of"]
+
+_CHUNK = 8192
+_REACH = 1e3, -20.0  # scores are clipped this many depths above and below the boundary
+_RIDGE = {"fingerprint": 1e-4, "theta": 1e-12}  # of the greatest variance, added to each
+
+
+@dataclass
+class LearnedScore:
+    """Regresses asinh((score − boundary)/depth), or else acceptance, on whitened features."""
+
+    test: InvertibleTest
+    settings: Settings
+    centre: Array
+    whiten: Array
+    depth: float
+    fitted: Fitted | None = None
+
+    @classmethod
+    def fit(
+        cls,
+        test: InvertibleTest,
+        settings: Settings,
+        labels: Labels,
+        previous: "LearnedScore | None",
+        final: bool,
+    ) -> "LearnedScore":
+        taught, boundary = labels[~labels.held_out], boundary_of(settings.alpha)
+        depth = depth_of(taught.score, boundary)
+        raw = _raw(test, settings, taught.theta)
+        near = max((taught.score <= boundary + depth).sum(), 20 + 4 * test.space.dim)
+        axes = _whitening(raw, taught.score.argsort(kind="stable")[:near], settings.features)
+        learned = cls(test, settings, *axes, depth)
+        if indicator := settings.target == "indicator":
+            y = (taught.score <= boundary).astype(float)
+            weights = np.ones(len(y))
+        else:
+            y = np.arcsinh(((taught.score - boundary) / depth).clip(_REACH[1], _REACH[0]))
+            weights = 0.15 + 1 / (1 + (y / 1.5) ** 2)
+        seed = int(generator(settings.seed, "fit", int(labels.round.max())).integers(2**62))
+        lesson = Lesson(learned._whitened(raw), y, weights, seed, final, indicator)
+        learned.fitted = settings.surrogate.learn(lesson, previous and previous.fitted)
+        return learned
+
+    def features(self, theta: Array) -> Array:
+        return self._whitened(_raw(self.test, self.settings, theta))
+
+    def _whitened(self, raw: Array) -> Array:
+        """Far points are drawn in along their rays, so that a wide space fits the same scale."""
+        x = (raw - self.centre) @ self.whiten
+        radius = np.sqrt(np.einsum("ij,ij->i", x, x) / (9 * self.test.space.dim)) + 1e-12
+        return x * (np.arcsinh(radius) / radius)[:, None]
+
+    def __call__(self, theta: Array) -> Array:
+        assert self.fitted is not None
+        y = np.empty(len(theta))
+        for at in range(0, len(theta), _CHUNK):
+            y[at : at + _CHUNK] = np.ravel(
+                self.fitted.predict(self.features(theta[at : at + _CHUNK]))
+            )
+        for culprit in theta[np.isnan(y)][:1]:
+            raise InputError(
+                f"The surrogate gave NaN at θ = ({self.test.space.describe(culprit)})."
+            )
+        if self.settings.target == "indicator":  # read as a p-value, so that it is cut at α
+            return -special.ndtri(y.clip(1e-9, 1 - 1e-9))
+        return boundary_of(self.settings.alpha) + self.depth * np.sinh(y.clip(-50, 50))
+
+
+def depth_of(score: Array, boundary: float) -> float:
+    """The unit of score near the boundary: the set's volume about doubles over it."""
+    excess = np.sort(score[np.isfinite(score)]) - boundary
+    members = int((excess <= 0).sum())
+    outside = excess[members:][: max(20, members // 2)]
+    rise = float(max(np.median(outside), 1e-6)) if len(outside) else 1.0
+    fall = -float(np.median(excess[:members])) if members >= 10 else 0.0
+    return min(fall, 2 * max(rise, 1)) if fall > 1e-6 else rise
+
+
+def _raw(test: InvertibleTest, settings: Settings, theta: Array) -> Array:
+    return test.fingerprint(theta) if settings.features == "fingerprint" else theta
+
+
+def _whitening(raw: Array, near: Array, features: str) -> tuple[Array, Array]:
+    """The symmetric whitening, which changes least between rounds and so suits a warm start."""
+    centre = raw[near].mean(axis=0)
+    centred = raw[near] - centre
+    sd = np.sqrt((centred**2).mean(axis=0))
+    if features == "fingerprint":  # these share one unit
+        sd[:] = sd.max()
+    sd = np.where(sd > 1e-12 * abs(centre), sd, raw.std(axis=0))
+    sd[sd <= 1e-12 * abs(centre)] = np.inf
+    variances, axes = np.linalg.eigh((centred / sd).T @ (centred / sd) / len(near))
+    top = variances[-1] or 1.0
+    variances = np.where(variances > 1e-13 * top, variances, top * (features == "theta"))
+    return centre, (axes / np.sqrt(variances + _RIDGE[features] * top)) @ axes.T / sd[:, None]

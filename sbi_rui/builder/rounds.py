@@ -1,0 +1,149 @@
+"""The loop: propose, label, learn."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from sbi_rui.arrays import Array, generator
+from sbi_rui.builder.calibration import Calibration
+from sbi_rui.builder.labels import Exact, Labels
+from sbi_rui.builder.learned import LearnedScore
+from sbi_rui.builder.settings import Settings
+from sbi_rui.errors import InputError
+from sbi_rui.protocol import InvertibleTest, boundary_of
+from sbi_rui.proposals import Round
+from sbi_rui.threads import one_thread
+
+__all__ = ["Build", "run_rounds"]
+
+_HELD_OUT = 0.2
+
+
+@dataclass(frozen=True)
+class Build:
+    """All that a build knows after so many rounds as `history` has rows."""
+
+    test: InvertibleTest
+    settings: Settings
+    labels: Labels
+    learned: LearnedScore | None = None
+    calibration: Calibration = field(default_factory=Calibration.none)
+    history: tuple[dict[str, float], ...] = ()
+
+    @property
+    def boundary(self) -> float:
+        return boundary_of(self.settings.alpha)
+
+    @property
+    def validation(self) -> Labels:
+        """Held-out labels, less those of the first rounds, which are mostly far from the boundary."""
+        labels = self.labels
+        return labels[labels.held_out & (labels.round >= (labels.round.max(initial=0) + 1) // 4)]
+
+    @property
+    def members(self) -> Array:
+        return self.labels.theta[self.labels.score <= self.boundary]
+
+    def amortized(self, theta: Array) -> Array:
+        """The calibrated score of θ that lie in the solids of the space."""
+        assert self.learned is not None
+        return self.calibration(self.learned(theta))
+
+    def refitted(self, final: bool = True) -> "Build":
+        """With the surrogate fitted to all the labels, and calibrated."""
+        learned = LearnedScore.fit(self.test, self.settings, self.labels, self.learned, final)
+        calibration, held = Calibration.none(), self.validation
+        if self.settings.target == "score":
+            calibration = Calibration.fit(
+                learned(held.theta), held.score, self.boundary, learned.depth
+            )
+        return replace(self, learned=learned, calibration=calibration)
+
+
+def run_rounds(
+    build: Build, n_jobs: int, progress: bool, after_round: Callable[[Build], None] | None = None
+) -> Build:
+    """Run the rounds of the plan that are still to do. A space of single points needs none."""
+    plan, exact = build.settings.plan, Exact(build.test, n_jobs)
+    if not build.test.space.solids:
+        return build
+    done = len(build.history)
+    bar = tqdm(total=sum(plan), initial=sum(plan[:done]), unit="test", disable=not progress)
+    with bar, one_thread():
+        for index in range(done, len(plan)):
+            fresh = _label_round(build, index, exact)
+            build = replace(build, labels=build.labels + fresh).refitted(index == len(plan) - 1)
+            build = replace(build, history=(*build.history, _record(build, fresh)))
+            if after_round is not None:
+                after_round(build)
+            bar.set_postfix(round=index + 1, members=len(build.members), refresh=False)
+            bar.update(plan[index])
+    return build
+
+
+def _label_round(build: Build, index: int, exact: Exact) -> Labels:
+    settings, space, learned = build.settings, build.test.space, build.learned
+    batches = [(np.empty((0, len(space.names))), np.empty(0))]
+
+    def label(proposed: Any) -> Array:
+        theta = space.batch(proposed)[0].copy() if len(proposed) else batches[0][0]
+        if len(theta) > round.remaining:
+            raise InputError(
+                f"The proposal asked for {len(theta)} tests, but the round has {round.remaining} left."
+            )
+        for outside in theta[~space.in_solids(theta)][:1]:
+            raise InputError(f"The proposal's θ = ({space.describe(outside)}) is outside {space}.")
+        round.remaining -= len(theta)
+        batches.append((theta, exact(theta)))
+        return batches[-1][1].copy()
+
+    taught = build.labels[~build.labels.held_out]
+    hints = build.test.hints
+    hints = hints[space.in_solids(hints)][: settings.plan[0] // 5]
+    round = Round(
+        space=space,
+        boundary=build.boundary,
+        index=index,
+        rounds=len(settings.plan),
+        remaining=settings.plan[index],
+        budget=settings.budget,
+        spent=len(build.labels),
+        theta=taught.theta,
+        score=taught.score,
+        hints=hints,
+        depth=learned.depth if learned else 1.0,
+        predict=learned,
+        features=learned.features if learned else None,
+        label=label,
+        rng=generator(settings.seed, "round", index),
+        seed=settings.seed,
+    )
+    scores = label(hints) if index == 0 else build.labels.score[: len(hints)]  # the first labels
+    round.hints = hints[scores.argsort()[: (scores <= build.boundary).sum()]]
+    label(settings.proposal.propose(round))
+
+    theta, score = (np.concatenate(part) for part in zip(*batches, strict=True))
+    if len(theta) < 2 and index == 0:
+        raise InputError("The proposal gave nothing to test in the first round.")
+    held_out = generator(settings.seed, "held out", index).random(len(theta)) < _HELD_OUT
+    held_out[: max(2, len(hints)) * (index == 0)] = False
+    return Labels(theta, score, np.full(len(theta), index), held_out & (settings.target == "score"))
+
+
+def _record(build: Build, fresh: Labels) -> dict[str, float]:
+    """The history's row. `level` is the median score of the round's labels."""
+    assert build.learned is not None
+    held, boundary = build.labels[build.labels.held_out], build.boundary
+    held = held[abs(held.score - boundary).argsort()[: max(20, len(held) // 3)]]
+    error = abs(build.learned(held.theta) - held.score.clip(-1e3, 1e3))
+    return {
+        "round": len(build.history) + 1,
+        "tests": len(fresh),
+        "total_tests": len(build.labels),
+        "members": int((fresh.score <= boundary).sum()),
+        "level": float(np.median(fresh.score.clip(-1e300, 1e300))) if len(fresh) else np.nan,
+        "validation_error": float(error.mean()) if len(held) else np.nan,
+    }

@@ -1,0 +1,34 @@
+"""Where to test next. What to use when:
+
+- `boundary`: the default, and the one for sets that are a small part of the space.
+- `uniform`, `sobol`, or a distribution: when the set is a good share of the space.
+- `straddle`, `rays`, `grid`: baselines for research.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from sbi_rui.proposals.boundary import Boundary
+from sbi_rui.proposals.distribution import FromDistribution
+from sbi_rui.proposals.fixed import Grid, Sobol, Uniform
+from sbi_rui.proposals.rays import Rays
+from sbi_rui.proposals.round import Proposal, Round
+from sbi_rui.proposals.straddle import Straddle
+from sbi_rui.registry import resolve
+
+__all__ = ["PROPOSALS", "Proposal", "Round", "as_proposal"]
+
+PROPOSALS: dict[str, Callable[..., Proposal]] = {
+    "boundary": Boundary,
+    "uniform": Uniform,
+    "sobol": Sobol,
+    "straddle": Straddle,
+    "rays": Rays,
+    "grid": Grid,
+}
+
+
+def as_proposal(choice: Any) -> Proposal:
+    if FromDistribution.suits(choice):
+        return FromDistribution(choice)
+    return resolve("proposal", choice, PROPOSALS, "propose")

@@ -1,0 +1,99 @@
+"""The default proposal: close in on the boundary from outside and from within."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sbi_rui.arrays import Array, fraction
+from sbi_rui.proposals.growth import grow
+from sbi_rui.proposals.round import Round
+from sbi_rui.sampling.descent import descend, in_groups
+from sbi_rui.sampling.walkers import Landscape, Walkers
+
+__all__ = ["Boundary"]
+
+_LEVELS = np.array([-1, 0.4, 0.4, 0.4, 0.4, 1.5, 1.5, 4])  # in depths, from the boundary
+
+
+@dataclass
+class Boundary:
+    """The first round grows outward from the known members. Each later one is shared between
+
+    - the whole space, uniformly (a share `explore`);
+    - the trail of a descent of the surrogate from the whole space, which teaches it the way in;
+    - early on, the floors of the surrogate's basins, where an island may lie;
+    - walkers spread evenly over sets a little smaller and a little larger than the target. Half come
+      from the descent, and half from labelled points, more often from those that it fits badly.
+    """
+
+    explore: float = 0.08
+
+    def __post_init__(self) -> None:
+        self.explore = fraction(self.explore, "explore")
+
+    def propose(self, round: Round) -> Array:
+        space, rng, n = round.space, round.rng, round.remaining
+        if round.predict is None:
+            hints = round.hints[:4]
+            shares = 0.5 ** np.arange(len(hints))
+            for hint, share in zip(hints, shares / max(shares.sum(), 1), strict=True):
+                grow(round, hint, int(min(0.65, 1 - self.explore) * share * n))
+            return space.sample(round.remaining, rng)
+        predict = round.predict
+
+        def landscape(unit: Array) -> Array:
+            return predict(space.from_unit(unit))
+
+        count = in_groups(np.clip(max(n / 2, 16 * space.dim), 256, 1024))
+        outer = round.boundary + _LEVELS[-1] * round.depth
+        descent = descend(landscape, rng.random((count, space.dim)), outer, rng, steps=6)
+        early = round.index < round.rounds / 2
+        parts = [rng.random((int(np.ceil(self.explore * n)), space.dim))]
+        if descent.trail:
+            parts.append(
+                rng.permutation(np.vstack(descent.trail))[: int(n * (0.2 if early else 0.1))]
+            )
+        if early:
+            parts.append(_basin_floors(landscape, round, n // 16))
+        if (left := n - sum(map(len, parts))) > 0:
+            parts.append(_near_boundary(landscape, round, descent.walkers, left))
+        return space.from_unit(np.vstack(parts)[:n])
+
+
+def _near_boundary(landscape: Landscape, round: Round, descended: Walkers, n: int) -> Array:
+    rng, count = round.rng, len(descended.z)
+    least = max((round.score <= round.boundary + round.depth).sum(), 2 * round.space.dim)
+    near = round.score.argsort()[:least]
+    near = rng.permutation(near)[: 8 * count]
+    known = Walkers.at(round.space.to_unit(round.theta[near]), landscape)
+    exact = round.score[near]
+    error = abs(np.arcsinh((known.value - exact).clip(-1e4, 1e4) / round.depth))
+    chance = error + error.mean() + 1e-12
+    known = known.take(rng.choice(len(near), count, p=chance / chance.sum()))
+
+    order = rng.permutation(2 * count)
+    z, value = np.vstack([descended.z, known.z]), np.r_[descended.value, known.value]
+    walkers = Walkers(z[order], value[order], descended.scales)
+    levels = round.boundary + round.depth * rng.choice(_LEVELS, 2 * count)
+    snapshots: list[Array] = []
+    for sweep in range(4 + -(-n // (2 * count))):
+        # A walker above its level may only move down, toward it.
+        walkers.walk(landscape, np.maximum(levels, walkers.value), 8, rng)
+        snapshots += [walkers.unit] * (sweep >= 4)
+    unit = np.unique(np.vstack(snapshots), axis=0)
+    return np.vstack([rng.permutation(unit), rng.random((n, round.space.dim))])[:n]
+
+
+def _basin_floors(landscape: Landscape, round: Round, n: int) -> Array:
+    """Uniform points, each sent downhill on its own. A small island's basin need not be small."""
+    rng, unit = round.rng, round.rng.random((n, round.space.dim))
+    if not n:
+        return unit
+    value, size = landscape(unit), np.full((n, 1), 0.05)
+    for _ in range(60):
+        tried = (unit + size * rng.standard_normal(unit.shape)).clip(0, 1)
+        found = landscape(tried)
+        better = (found < value) & (value > round.boundary)
+        unit[better], value[better] = tried[better], found[better]
+        size *= np.where(better, 1.4, 0.88)[:, None]
+    return unit

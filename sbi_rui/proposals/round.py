@@ -1,0 +1,58 @@
+"""What a proposal is told, and the one method that it has."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from sbi_rui.arrays import Array
+from sbi_rui.spaces import Space
+
+__all__ = ["Proposal", "Round"]
+
+
+@dataclass
+class Round:
+    """The state of a build at the start of a round. θ is in the set when its score ≤ `boundary`.
+
+    Attributes:
+        space: Where θ must lie. `from_unit` and `to_unit` map it to and from the unit cube.
+        index: This round, counted from 0, of `rounds` in all.
+        remaining: The exact tests left in this round, of `budget` in the whole build.
+        spent: The exact tests spent in earlier rounds.
+        theta: The points labelled so far, (N, P), less those that are held out for calibration.
+        score: Their exact scores, (N,).
+        hints: θ that are known members, (H, P), the lowest score first. There may be none.
+        depth: How far below the boundary a typical member scores: a natural unit of score.
+        predict: The surrogate's score for a batch of θ. None in the first round.
+        features: The surrogate's whitened inputs for a batch of θ. None in the first round.
+        label: Runs the exact test on a batch now, out of `remaining`, and returns the scores.
+        rng: This round's random numbers.
+        seed: The build's seed, for whatever must be the same in every round.
+    """
+
+    space: Space
+    boundary: float
+    index: int
+    rounds: int
+    remaining: int
+    budget: int
+    spent: int
+    theta: Array
+    score: Array
+    hints: Array
+    depth: float
+    predict: Callable[[Array], Array] | None
+    features: Callable[[Array], Array] | None
+    label: Callable[[Any], Array]
+    rng: np.random.Generator
+    seed: int
+
+
+class Proposal(Protocol):
+    def propose(self, round: Round) -> Any:
+        """At most `round.remaining` θ to test, (B, P).
+
+        Keep no state between rounds, and draw from `round.rng`: a resumed build then repeats.
+        """

@@ -1,0 +1,125 @@
+"""The searches of the exact set that a `ConfidenceSet` runs on demand, each at most once."""
+
+import copy
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from sbi_rui.arrays import Array, generator
+from sbi_rui.builder.audit import Audit, audit
+from sbi_rui.builder.labels import Exact
+from sbi_rui.builder.rounds import Build
+from sbi_rui.builder.survey import Survey, allowance_of, survey
+from sbi_rui.sets.extremes import Extremes, Objective
+from sbi_rui.sets.projection import Projection, project
+from sbi_rui.sets.sampling import draw_members
+from sbi_rui.sets.shadows import Shadows, cast_shadows
+from sbi_rui.sets.volume import Volume, measure_volume
+from sbi_rui.threads import one_thread
+
+__all__ = ["Geometry"]
+
+
+class Geometry:
+    """Each search has its own random stream, so no answer depends on what was asked before it."""
+
+    def __init__(self, build: Build, n_jobs: int = 1) -> None:
+        self.build, self.n_jobs, self.space = build, n_jobs, build.test.space
+        self.exact = Exact(build.test, n_jobs)
+        self.interval_tests = 0
+        self._shadows: dict[tuple[int, ...], Shadows] = {}
+
+    def _rng(self, purpose: str) -> np.random.Generator:
+        return generator(self.build.settings.seed, purpose)
+
+    @cached_property
+    def points(self) -> Array:
+        """The single points of the space that are members."""
+        return self.space.points[self.exact(self.space.points) <= self.build.boundary]
+
+    @cached_property
+    def survey(self) -> Survey:
+        if not self.space.solids:
+            return Survey(None, "every point of the space is tested exactly", share=0.0)
+        with one_thread():
+            return survey(self.build, self.n_jobs)
+
+    @cached_property
+    def audit(self) -> Audit:
+        if not self.space.solids:
+            return Audit(1.0, 1.0, 1.0, 0, 0, len(self.space.points), self.survey.how)
+        with one_thread():
+            return audit(self.build, self.survey)
+
+    @cached_property
+    def volume(self) -> Volume:
+        if not self.space.solids:
+            return Volume(0.0, 0.0)
+        with one_thread():
+            return measure_volume(self.build, self.survey, self.exact)
+
+    @cached_property
+    def _known(self) -> Array:
+        """Members from the build and the survey, each parameter's extremes among them."""
+        found = [self.build.members, self.points]
+        if self.survey.walkers is not None:
+            found.append(self.space.from_unit(self.survey.walkers.unit))
+        theta = np.vstack(found)
+        if not len(theta):
+            return theta
+        outer = theta[np.unique([theta.argmin(axis=0), theta.argmax(axis=0)])]
+        hints = self.build.test.hints
+        some = np.vstack([self._rng("known").permutation(theta)[:4000], outer, hints])
+        twins = self._rng("twins").permutation(self.build.test.relabelled(some[-500:]))[:2000]
+        theta = np.vstack([twins, some, self.points])
+        return theta[self.space.holds(theta) & (self.exact(theta) <= self.build.boundary)]
+
+    @cached_property
+    def _by_parameter(self) -> tuple[list[Projection], Extremes]:
+        exact = Exact(self.build.test)
+        search = Extremes(exact, self.build.boundary, self._known, self._rng("ends"))
+        ends = zip(self.space.lower, self.space.upper, strict=True)
+        goals = [(_column(j), bounds) for j, bounds in enumerate(ends)]
+        with one_thread():
+            for goal in goals:  # one end's witness may pass another's, so all ends come first
+                search.stretch(*goal)
+            projections = [project(search, *goal) for goal in goals]
+        self.interval_tests = exact.spent
+        return projections, search
+
+    @property
+    def projections(self) -> list[Projection]:
+        return self._by_parameter[0]
+
+    @property
+    def members(self) -> Array:
+        """All the members at hand, the witnesses last."""
+        return self._by_parameter[1].members
+
+    def project(self, functions: Sequence[Objective], *, pieces: bool = True) -> list[Projection]:
+        search = copy.copy(self._by_parameter[1])
+        search.rng = self._rng("project")
+        with one_thread():
+            for function in functions:
+                search.stretch(function)
+            return [project(search, function, pieces=pieces) for function in functions]
+
+    def sample(self, n: int, rng: np.random.Generator) -> Array:
+        if self.survey.walkers is None:
+            return rng.choice(self.points, n)
+        with one_thread():
+            return draw_members(self.build, self.survey, self.exact, n, rng)
+
+    def shadows(self, columns: Sequence[int]) -> Shadows:
+        if (key := tuple(columns)) not in self._shadows:
+            tests, rng = min(allowance_of(self.build), 400_000), self._rng("shadows")
+            with one_thread():
+                self._shadows[key] = cast_shadows(
+                    self.exact, self.build.boundary, self.members, list(key), tests, rng
+                )
+        return self._shadows[key]
+
+
+def _column(j: int) -> Objective:
+    return lambda theta: theta[:, j]

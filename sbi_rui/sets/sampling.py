@@ -1,0 +1,43 @@
+"""Fresh draws from the exact set."""
+
+import warnings
+
+import numpy as np
+
+from sbi_rui.arrays import Array
+from sbi_rui.builder.labels import Exact
+from sbi_rui.builder.rounds import Build
+from sbi_rui.builder.survey import Survey, allowance_of
+from sbi_rui.errors import ReliabilityWarning
+
+__all__ = ["draw_members"]
+
+_STEPS = 24  # between one draw from a chain and its next
+
+
+def draw_members(
+    build: Build, survey: Survey, exact: Exact, n: int, rng: np.random.Generator
+) -> Array:
+    """By rejection where that is affordable; else the survey's chains walk on, on the exact test."""
+    assert survey.walkers is not None
+    space, boundary = build.test.space, build.boundary
+    found = [np.empty((0, len(space.names)))]
+    if survey.independent and n / survey.share < max(allowance_of(build), _STEPS * n):
+        while (missing := n - sum(map(len, found))) > 0:
+            theta = space.sample(int(min(1.2 * missing / survey.share + 16, 1e5)), rng)
+            found.append(theta[exact(theta) <= boundary])
+        return np.vstack(found)[:n]
+    walkers = survey.walkers.take(rng.permutation(len(survey.walkers.z))[: max(n, 500)])
+    moved = 1.0
+    for _ in range(-(-n // len(walkers.z))):
+        moved = min(moved, walkers.walk(exact.on_cube, boundary, _STEPS, rng))
+        found.append(space.from_unit(walkers.unit))
+    theta = np.vstack(found)[:n]
+    # A member on a face of the space can slip out by rounding, if its chain never moved.
+    if (slipped := exact(theta) > boundary).any():
+        known = np.vstack([theta[~slipped], build.members])
+        theta[slipped] = known[rng.integers(len(known), size=slipped.sum())]
+    if moved < 0.5 or not survey.settled:
+        text = "The chains mixed badly: these are all members, but may be far from uniform."
+        warnings.warn(text, ReliabilityWarning, stacklevel=4)
+    return theta

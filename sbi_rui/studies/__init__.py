@@ -1,0 +1,1 @@
+"""Studies: coverage over repeated samples, and proposals against known sets."""

@@ -1,0 +1,116 @@
+"""The bench's problems: tests whose sets are hard to find."""
+
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_rui.errors import InputError, unknown_name
+from sbi_rui.io.tables import read_table
+from sbi_rui.models import GeometricMixture, MultivariateNormal, NormalMixture
+from sbi_rui.protocol import InvertibleTest, ScoreTest, boundary_of
+from sbi_rui.spaces import Box
+from sbi_rui.splitting.split import split_test
+
+__all__ = ["PROBLEMS", "Problem", "example_counts", "problem"]
+
+Folder = str | os.PathLike[str] | None
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`budget` is the one at which `recall` and `precision` are asked of the default builder."""
+
+    make: Callable[[Folder], InvertibleTest]
+    budget: int
+    recall: float
+    precision: float
+    share: float | None = None  # of the space, where it has a closed form
+
+
+def example_counts(rows: int, rng: np.random.Generator) -> Any:
+    """The paper's first example: Negative Binomial counts with mean 4 and variance 18."""
+    return rng.negative_binomial(16 / 14, 4 / 18, rows)
+
+
+def _geometric(components: int, rows: int, folder: Folder) -> InvertibleTest:
+    counts = example_counts(rows, np.random.default_rng(0))
+    return split_test(counts, GeometricMixture(components), divergence="l2")
+
+
+def _species(name: str, folder: Folder) -> InvertibleTest:
+    if folder is None:
+        raise InputError(f"The problem {name!r} needs the folder that holds {name}.csv.")
+    table = read_table(Path(folder) / f"{name}.csv", columns="abundance", counts="taxa")
+    model = GeometricMixture(4, start=1)
+    return split_test(table.data, model, divergence="l2", counts=table.counts)
+
+
+def _normal_mixture(folder: Folder) -> InvertibleTest:
+    rows = np.random.default_rng(0).standard_t(8, 4000)
+    return split_test(rows, NormalMixture(3, mean=(-4, 4), sd=(0.2, 4)))
+
+
+def _location(folder: Folder) -> InvertibleTest:
+    rows = np.random.default_rng(0).standard_normal((1000, 20))
+    return split_test(rows, MultivariateNormal(20, mean=(-5, 5)))
+
+
+def _shape(distance: Callable[[Tensor], Tensor], folder: Folder) -> InvertibleTest:
+    """A set in the unit cube of 8 dimensions, from its signed distance. There is no hint."""
+    cube = Box(**{f"x_{k + 1}": (0, 1) for k in range(8)})
+    return ScoreTest(lambda theta: boundary_of(0.05) + 20 * distance(theta), cube)
+
+
+def _shell(theta: Tensor) -> Tensor:
+    return ((theta - 0.5).norm(dim=1) - 0.315).abs() - 0.015
+
+
+BALL_CENTRES = np.array([[0.25] * 8, [0.75] * 4 + [0.25] * 4, [0.5, 0.7] * 2 + [0.75] * 4])
+BALL_RADII = np.array([0.10, 0.12, 0.15])
+
+
+def _balls(theta: Tensor) -> Tensor:
+    gaps = torch.cdist(theta, theta.new_tensor(BALL_CENTRES)) - theta.new_tensor(BALL_RADII)
+    return gaps.amin(dim=1)
+
+
+def _tube(theta: Tensor) -> Tensor:
+    x = theta - 0.5
+    on_arc = (x[:, :2].norm(dim=1) - 0.3) ** 2
+    past_an_end = (x[:, 0].abs() - 0.3) ** 2 + x[:, 1] ** 2
+    return (torch.where(x[:, 1] >= 0, on_arc, past_an_end) + (x[:, 2:] ** 2).sum(1)).sqrt() - 0.06
+
+
+def _ball(radius: float, dim: int = 8) -> float:
+    return math.pi ** (dim / 2) / math.gamma(dim / 2 + 1) * radius**dim
+
+
+PROBLEMS = {
+    "geometric_2": Problem(partial(_geometric, 2, 1000), 2000, 0.99, 0.95),
+    "geometric_5": Problem(partial(_geometric, 5, 10_000), 10_000, 0.99, 0.97),
+    "geometric_10": Problem(partial(_geometric, 10, 1000), 20_000, 0.99, 0.97),
+    "geometric_20": Problem(partial(_geometric, 20, 1000), 20_000, 0.99, 0.97),
+    "apples": Problem(partial(_species, "apples"), 20_000, 0.99, 0.95),
+    "hawaii": Problem(partial(_species, "hawaii"), 20_000, 0.99, 0.95),
+    "normal_mixture": Problem(_normal_mixture, 20_000, 0.99, 0.90),
+    "location_20": Problem(_location, 40_000, 0.99, 0.80),
+    "shell": Problem(partial(_shape, _shell), 30_000, 0.98, 0.85, _ball(0.33) - _ball(0.3)),
+    "balls": Problem(partial(_shape, _balls), 30_000, 0.98, 0.85, sum(map(_ball, BALL_RADII))),
+    "tube": Problem(
+        partial(_shape, _tube), 30_000, 0.98, 0.85, _ball(0.06) + 0.3 * math.pi * _ball(0.06, 7)
+    ),
+}
+
+
+def problem(name: str) -> Problem:
+    if name not in PROBLEMS:
+        raise unknown_name("problem", name, PROBLEMS)
+    return PROBLEMS[name]

@@ -1,0 +1,20 @@
+"""What to learn from the labels. `mlp` is the accurate one; the others need no Lightning."""
+
+from collections.abc import Callable
+from typing import Any
+
+from sbi_rui.registry import resolve
+from sbi_rui.surrogates.base import Fitted, Lesson, Surrogate
+from sbi_rui.surrogates.estimators import KNN, Boosting, Estimator
+from sbi_rui.surrogates.mlp import MLP
+
+__all__ = ["MLP", "SURROGATES", "Fitted", "Lesson", "Surrogate", "as_surrogate"]
+
+SURROGATES: dict[str, Callable[..., Surrogate]] = {"mlp": MLP, "boosting": Boosting, "knn": KNN}
+
+
+def as_surrogate(choice: Any) -> Surrogate:
+    if hasattr(choice, "learn") and not isinstance(choice, type):
+        return choice
+    found = resolve("surrogate", choice, SURROGATES, "fit", "predict")
+    return found if isinstance(choice, str) else Estimator(found)

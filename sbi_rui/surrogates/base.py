@@ -1,0 +1,27 @@
+"""What the builder asks of a surrogate."""
+
+from typing import NamedTuple, Protocol
+
+from sbi_rui.arrays import Array
+
+__all__ = ["Fitted", "Lesson", "Surrogate"]
+
+
+class Lesson(NamedTuple):
+    """Features (N, F), with a target and a weight for each row."""
+
+    x: Array
+    y: Array
+    weights: Array
+    seed: int
+    final: bool  # whether this fit will answer the user, rather than guide the next round
+    indicator: bool  # whether y is 0 or 1
+
+
+class Fitted(Protocol):
+    def predict(self, x: Array) -> Array: ...
+
+
+class Surrogate(Protocol):
+    def learn(self, lesson: Lesson, previous: Fitted | None) -> Fitted:
+        """A new fit, which may start from the previous round's but must leave it unchanged."""

@@ -1,0 +1,62 @@
+"""The default surrogate: a small network, warm-started from round to round."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from sbi_rui.arrays import Array, positive, whole
+from sbi_rui.surrogates.base import Fitted, Lesson
+from sbi_rui.surrogates.network import Network
+
+__all__ = ["MLP", "FittedNetwork"]
+
+_CHUNK = 2048
+
+
+@dataclass
+class FittedNetwork:
+    network: Network
+
+    def predict(self, x: Array) -> Array:
+        with torch.no_grad():
+            parts = torch.from_numpy(x).float().split(_CHUNK)
+            return torch.cat([self.network(part) for part in parts]).double().numpy()
+
+    def arrays(self) -> dict[str, Array]:
+        return {name: value.numpy() for name, value in self.network.state_dict().items()}
+
+
+@dataclass
+class MLP:
+    """`depth` layers of `width` units. `effort` multiplies the number of training steps."""
+
+    width: int = 64
+    depth: int = 3
+    effort: float = 1.0
+
+    def __post_init__(self) -> None:
+        self.width, self.depth = whole(self.width, "width"), whole(self.depth, "depth")
+        self.effort = positive(self.effort, "effort")
+
+    def learn(self, lesson: Lesson, previous: Fitted | None) -> FittedNetwork:
+        from sbi_rui.surrogates.training import train
+
+        if isinstance(previous, FittedNetwork):
+            fitted = self.restore(previous.arrays())
+        else:
+            generator = torch.Generator().manual_seed(lesson.seed)
+            fitted = FittedNetwork(Network(lesson.x.shape[1], self.width, self.depth, generator))
+        rows = len(lesson.y)
+        steps = np.clip(rows / 5, 600, 6000) if lesson.final else np.clip(rows / 40, 100, 500)
+        if lesson.final and previous is None:
+            steps *= 1.5
+        x, y, weights = (torch.from_numpy(part).float() for part in lesson[:3])
+        train(fitted.network, x, y, weights, int(self.effort * steps) + 1, 8e-3, lesson.seed)
+        return fitted
+
+    def restore(self, arrays: Mapping[str, Array]) -> FittedNetwork:
+        network = Network(len(arrays["weights.0"]), self.width, self.depth, torch.Generator())
+        network.load_state_dict({name: torch.tensor(value) for name, value in arrays.items()})
+        return FittedNetwork(network)
