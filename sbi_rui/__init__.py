@@ -60,7 +60,7 @@ _HOMES = {
     "studies.coverage": ["coverage_study"],
     "io.tables": ["read_table"],
     "io.saved_set": ["load"],
-    "io.sweeps": ["gather_sweep"],
+    "cli.sweeps": ["gather_sweep"],
 }
 _HOME_OF = {name: module for module, names in _HOMES.items() for name in names}
 

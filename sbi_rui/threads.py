@@ -1,9 +1,12 @@
 """Running many small array operations on one thread."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 
 import torch
+from threadpoolctl import ThreadpoolController
 
 __all__ = ["one_thread"]
 
@@ -12,11 +15,21 @@ __all__ = ["one_thread"]
 def one_thread() -> Iterator[None]:
     """Small operations gain nothing from threads, and crawl when other jobs share the cores.
 
-    One thread also makes the result the same whatever the caller's thread count, which is restored.
+    One thread also makes the result the same whatever the caller's thread counts, which are restored.
     """
     before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
+    if before == 1:
         yield
-    finally:
-        torch.set_num_threads(before)
+        return
+    with _pools(len(sys.modules)).limit(limits=1, user_api="blas"):
+        torch.set_num_threads(1)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(before)
+
+
+@lru_cache(maxsize=1)
+def _pools(modules: int) -> ThreadpoolController:
+    """Finding the libraries is slow, so look again only when more modules have been imported."""
+    return ThreadpoolController()

@@ -9,7 +9,8 @@ from sbi_rui.arrays import Array
 __all__ = ["Calibration"]
 
 _MISSES = 0.002  # the share of held-out members that a cut may leave out
-_RESIDUALS = 0.9  # the quantile of the errors near a level that its cut must also clear
+_RESIDUALS = 0.97  # the quantile of the errors near a level that its cut must also clear
+_SPARE = 0.005  # added to that, in depths: it widens the set by about a third of a percent
 
 
 @dataclass(frozen=True)
@@ -50,5 +51,5 @@ def _cut(predicted: Array, exact: Array, level: float, boundary: float, depth: f
 
     near = abs(bent(exact) - bent(level)).argsort()[: max(40, len(exact) // 8)]
     errors = bent(predicted[near]) - bent(exact[near])
-    margin = max(np.quantile(errors, _RESIDUALS), 0) if len(errors) else 1.0
+    margin = max(np.quantile(errors, _RESIDUALS), 0) + _SPARE if len(errors) else 1.0
     return float(max(conformal, level, boundary + depth * np.sinh(bent(level) + margin)))

@@ -48,9 +48,10 @@ class Exact:
     are too, to the last bit.
     """
 
-    def __init__(self, test: InvertibleTest, n_jobs: int = 1) -> None:
+    def __init__(self, test: InvertibleTest, n_jobs: int = 1, block: int = 8192) -> None:
         self.test, self.n_jobs, self.spent = test, n_jobs, 0
-        self._block = 256 if test.cost is None else int(np.clip(_BLOCK_COST / test.cost, 32, 8192))
+        worthwhile = 1024 if test.cost is None else max(32, int(_BLOCK_COST / test.cost))
+        self._block = min(block, worthwhile)
 
     def __call__(self, theta: Array) -> Array:
         self.spent += len(theta)

@@ -67,7 +67,7 @@ def run_rounds(
     build: Build, n_jobs: int, progress: bool, after_round: Callable[[Build], None] | None = None
 ) -> Build:
     """Run the rounds of the plan that are still to do. A space of single points needs none."""
-    plan, exact = build.settings.plan, Exact(build.test, n_jobs)
+    plan, exact = build.settings.plan, Exact(build.test, n_jobs, block=64)
     if not build.test.space.solids:
         return build
     done = len(build.history)

@@ -16,7 +16,18 @@ from sbi_rui.proposals.round import Proposal, Round
 from sbi_rui.proposals.straddle import Straddle
 from sbi_rui.registry import resolve
 
-__all__ = ["PROPOSALS", "Proposal", "Round", "as_proposal"]
+__all__ = [
+    "PROPOSALS",
+    "Boundary",
+    "Grid",
+    "Proposal",
+    "Rays",
+    "Round",
+    "Sobol",
+    "Straddle",
+    "Uniform",
+    "as_proposal",
+]
 
 PROPOSALS: dict[str, Callable[..., Proposal]] = {
     "boundary": Boundary,

@@ -12,7 +12,7 @@ from sbi_rui.builder.labels import Exact
 from sbi_rui.builder.rounds import Build
 from sbi_rui.builder.survey import Survey, allowance_of, survey
 from sbi_rui.sets.extremes import Extremes, Objective
-from sbi_rui.sets.projection import Projection, project
+from sbi_rui.sets.projection import Projection, find_gaps, project
 from sbi_rui.sets.sampling import draw_members
 from sbi_rui.sets.shadows import Shadows, cast_shadows
 from sbi_rui.sets.volume import Volume, measure_volume
@@ -71,7 +71,7 @@ class Geometry:
         outer = theta[np.unique([theta.argmin(axis=0), theta.argmax(axis=0)])]
         hints = self.build.test.hints
         some = np.vstack([self._rng("known").permutation(theta)[:4000], outer, hints])
-        twins = self._rng("twins").permutation(self.build.test.relabelled(some[-500:]))[:2000]
+        twins = self.build.test.relabelled(some[-(2 * len(outer) + len(hints) + 100) :])
         theta = np.vstack([twins, some, self.points])
         return theta[self.space.holds(theta) & (self.exact(theta) <= self.build.boundary)]
 
@@ -81,10 +81,15 @@ class Geometry:
         search = Extremes(exact, self.build.boundary, self._known, self._rng("ends"))
         ends = zip(self.space.lower, self.space.upper, strict=True)
         goals = [(_column(j), bounds) for j, bounds in enumerate(ends)]
+        columns = np.arange(len(goals))[None]  # relabelling gives twin parameters the same ends
+        twin = np.vstack([columns, self.build.test.relabelled(columns)]).min(axis=0).astype(int)
         with one_thread():
-            for goal in goals:  # one end's witness may pass another's, so all ends come first
-                search.stretch(*goal)
-            projections = [project(search, *goal) for goal in goals]
+            for j in np.unique(twin):  # one end's witness may pass another's, so all come first
+                search.stretch(*goals[j])
+            gaps = {j: find_gaps(search, goals[j][0]) for j in np.unique(twin)}
+            projections = [
+                project(search, *goal, gaps[j]) for goal, j in zip(goals, twin, strict=True)
+            ]
         self.interval_tests = exact.spent
         return projections, search
 
@@ -103,7 +108,8 @@ class Geometry:
         with one_thread():
             for function in functions:
                 search.stretch(function)
-            return [project(search, function, pieces=pieces) for function in functions]
+            gaps = [find_gaps(search, function) if pieces else [] for function in functions]
+            return [project(search, f, cuts=cuts) for f, cuts in zip(functions, gaps, strict=True)]
 
     def sample(self, n: int, rng: np.random.Generator) -> Array:
         if self.survey.walkers is None:

@@ -1,6 +1,7 @@
 """The values that one function of θ takes over the set, as separate pieces."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from sbi_rui.arrays import Array
 from sbi_rui.sets.extremes import Extremes, Objective
 
-__all__ = ["Projection", "project"]
+__all__ = ["Projection", "find_gaps", "project"]
 
 _SMALLEST_GAP = 1e-3  # of the whole range; a smaller gap is filled, which errs outward
 _GAPS_TRIED = 40
@@ -50,17 +51,15 @@ def project(
     search: Extremes,
     function: Objective,
     bounds: tuple[float, float] = (-math.inf, math.inf),
-    *,
-    pieces: bool = True,
+    cuts: Sequence[float] = (),
 ) -> Projection:
-    """For a search that was stretched along the function. Without `pieces`, gaps are not sought."""
+    """For a search that was stretched along the function. `cuts` come from `find_gaps`."""
     if not len(search.members):
         return Projection([], search.members, False)
 
-    cuts = _find_gaps(search, function) if pieces else []
     values = function(search.members)
     order = values.argsort(kind="stable")
-    breaks = np.searchsorted(values[order], sorted(cuts))
+    breaks = np.setdiff1d(np.searchsorted(values[order], cuts), [0, len(order)])
     ends = order[np.sort(np.r_[0, breaks - 1, breaks, len(order) - 1]).astype(int)]
     lower, upper = values[ends[[0, -1]]]
     if math.isfinite(bounds[0]):
@@ -72,12 +71,12 @@ def project(
     return Projection(pairs, search.members[ends], bool(at_edge))
 
 
-def _find_gaps(search: Extremes, function: Objective) -> list[float]:
+def find_gaps(search: Extremes, function: Objective) -> list[float]:
     """A value inside each gap that neither a straight path nor an optimiser could close."""
     cuts: list[float] = []
     closed: list[tuple[float, float]] = []
     searches = 0
-    for _ in range(_GAPS_TRIED):
+    for _ in range(_GAPS_TRIED if len(search.members) else 0):
         values = function(search.members).clip(-1e300, 1e300)
         order = values.argsort(kind="stable")
         left, right = values[order[:-1]], values[order[1:]]
@@ -107,8 +106,7 @@ def _find_gaps(search: Extremes, function: Objective) -> list[float]:
             closed.append((low, high))
         elif not reached.any():
             cuts.append(middle)
-    values = function(search.members)
-    return list({np.sum(values < cut): cut for cut in cuts}.values())
+    return cuts
 
 
 def _joined(search: Extremes, function: Objective, first: Array, second: Array) -> bool:

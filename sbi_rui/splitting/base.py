@@ -34,7 +34,7 @@ class ModelTest(InvertibleTest):
         return isinstance(self.model, Univariate)
 
     def fingerprint(self, theta: Array) -> Array:
-        probes, log_q = self._probes
+        probes, log_q = self._at_probes
         chunk = max(1, 2**17 // (len(probes) * self.model.width))
         with torch.no_grad():
             pieces = [
@@ -52,19 +52,21 @@ class ModelTest(InvertibleTest):
         return np.reshape(turns, (-1, theta.shape[1]))
 
     @cached_property
-    def _probes(self) -> tuple[torch.Tensor, torch.Tensor]:
+    def probes(self) -> Array:
         """Quantiles of the tested rows, dense in the tails. They shape no test, only features."""
         rows, wanted = self.sample.rows, int(np.clip(3 * self.space.dim, 12, 48))
         if rows.ndim > 1 or len(rows) <= 2 * wanted:
-            probes = rows[np.unique(np.linspace(0, len(rows) - 1, 2 * wanted).astype(int))]
+            return rows[np.unique(np.linspace(0, len(rows) - 1, 2 * wanted).astype(int))]
+        levels = 0.5 + np.sin(np.pi / 2 * np.linspace(-1, 1, wanted)) / 2
+        if self.model.discrete:
+            tails = rows[np.linspace(0, len(rows) - 1, wanted // 2).astype(int)]
         else:
-            even = np.linspace(-1, 1, wanted)
-            levels = 0.5 + np.sin(np.pi / 2 * even) / 2
-            spread = rows[np.linspace(0, len(rows) - 1, wanted // 2).astype(int)]
             tails = np.linspace(rows[0], rows[-1], wanted // 3)
-            probes = np.r_[self.sample.quantiles(levels), spread if self.model.discrete else tails]
-            probes = np.unique(probes)
-        points = self.pilot_law.theta.new_tensor(probes)
+        return np.unique(np.r_[self.sample.quantiles(levels), tails])
+
+    @cached_property
+    def _at_probes(self) -> tuple[torch.Tensor, torch.Tensor]:
+        points = self.pilot_law.theta.new_tensor(self.probes)
         with torch.no_grad():
             return points, self.pilot_law.log_density(points)
 

@@ -8,7 +8,7 @@ from sbi_rui.surrogates.base import Fitted, Lesson, Surrogate
 from sbi_rui.surrogates.estimators import KNN, Boosting, Estimator
 from sbi_rui.surrogates.mlp import MLP
 
-__all__ = ["MLP", "SURROGATES", "Fitted", "Lesson", "Surrogate", "as_surrogate"]
+__all__ = ["KNN", "MLP", "SURROGATES", "Boosting", "Fitted", "Lesson", "Surrogate", "as_surrogate"]
 
 SURROGATES: dict[str, Callable[..., Surrogate]] = {"mlp": MLP, "boosting": Boosting, "knn": KNN}
 

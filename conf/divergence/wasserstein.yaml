@@ -1,0 +1,2 @@
+_target_: sbi_rui.Wasserstein
+support: null

@@ -1,0 +1,4 @@
+_target_: sbi_rui.CausalPair
+effect: null
+sd: null
+center: true

@@ -1,0 +1,4 @@
+_target_: sbi_rui.LinearRegression
+intercept: null
+coef: null
+sd: null

@@ -1,0 +1,3 @@
+_target_: sbi_rui.LogisticRegression
+intercept: null
+coef: null

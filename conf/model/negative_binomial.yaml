@@ -1,0 +1,3 @@
+_target_: sbi_rui.NegativeBinomial
+mean: null
+size: null

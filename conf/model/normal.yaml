@@ -1,0 +1,3 @@
+_target_: sbi_rui.Normal
+mean: null
+sd: null

@@ -1,0 +1,4 @@
+_target_: sbi_rui.NormalMixture
+components: 2
+mean: null
+sd: null

@@ -1,0 +1,3 @@
+_target_: sbi_rui.PoissonMixture
+components: 2
+rate: null

@@ -1,0 +1,3 @@
+_target_: sbi_rui.PoissonRegression
+intercept: null
+coef: null

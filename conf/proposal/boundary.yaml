@@ -1,0 +1,2 @@
+_target_: sbi_rui.proposals.Boundary
+explore: 0.08

@@ -1,0 +1,3 @@
+_target_: sbi_rui.proposals.Straddle
+width: 1.96
+trees: 24

@@ -1,0 +1,2 @@
+_target_: sbi_rui.surrogates.KNN
+neighbours: 8

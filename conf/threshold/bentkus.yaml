@@ -1,0 +1,3 @@
+_target_: sbi_rui.Bentkus
+variance: null
+bounds: null

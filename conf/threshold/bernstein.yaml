@@ -1,0 +1,3 @@
+_target_: sbi_rui.Bernstein
+variance: null
+bounds: null

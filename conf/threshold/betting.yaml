@@ -1,0 +1,3 @@
+_target_: sbi_rui.Betting
+alpha: ${alpha}
+bounds: null

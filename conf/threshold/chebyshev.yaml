@@ -1,0 +1,3 @@
+_target_: sbi_rui.Chebyshev
+variance: null
+bounds: null

@@ -1,0 +1,2 @@
+_target_: sbi_rui.EmpiricalBentkus
+bounds: null

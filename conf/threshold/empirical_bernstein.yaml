@@ -1,0 +1,3 @@
+_target_: sbi_rui.EmpiricalBernstein
+alpha: ${alpha}
+bounds: null

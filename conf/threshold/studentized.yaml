@@ -1,0 +1,3 @@
+_target_: sbi_rui.Studentized
+delta: 0.01
+jitter: false

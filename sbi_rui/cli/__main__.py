@@ -1,0 +1,3 @@
+from sbi_rui.cli.app import main
+
+main()

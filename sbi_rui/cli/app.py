@@ -1,0 +1,91 @@
+"""Starting Hydra, and turning bad input into a line or two."""
+
+import json
+import os
+import re
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+
+from sbi_rui.cli.schema import register
+from sbi_rui.errors import InputError, unknown_name
+
+__all__ = ["FAILURE", "SUMMARY", "launch", "main", "recorded"]
+
+SUMMARY, FAILURE = "summary.json", "failure.json"
+
+
+@hydra.main(version_base="1.3", config_path="pkg://sbi_rui.conf", config_name="config")
+def _command(config: DictConfig) -> None:
+    from sbi_rui.cli.job import run
+
+    recorded(run, config)
+
+
+def main() -> None:
+    register()
+    launch(_command)
+
+
+def recorded(job: Callable[[DictConfig, Path], None], config: DictConfig) -> None:
+    """Run one job. If it fails, its folder says why, and keeps no summary of an earlier run."""
+    folder = Path(HydraConfig.get().runtime.output_dir)
+    for name in (SUMMARY, FAILURE):
+        (folder / name).unlink(missing_ok=True)
+    try:
+        job(config, folder)
+    except Exception as error:
+        text = _explain(error) or f"{type(error).__name__}: {error}"
+        (folder / FAILURE).write_text(json.dumps({"error": text}))
+        raise
+
+
+def launch(command: Callable[[], Any]) -> None:
+    """Bad input exits with its cause. Any other failure is a fault, and keeps its traceback."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    wants_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra passes errors on
+    try:
+        command()
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except Exception as error:
+        if wants_traceback or (text := _explain(error)) is None:
+            raise
+        sys.exit(f"Error: {text}")
+
+
+def _explain(error: BaseException) -> str | None:
+    chain = [error]
+    while (cause := chain[-1].__cause__) is not None:
+        chain.append(cause)
+    for link in chain:
+        if isinstance(link, InputError):
+            return str(link)
+    if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
+        group, _, name = error.missing_cfg_file.rpartition("/")
+        return str(unknown_name(group, name, error.options))
+    if isinstance(error, OverrideParseException):
+        return (
+            f"Cannot parse {error.override!r}. Write key=value, and quote a value with spaces, "
+            "commas, brackets or accents twice: 'data.path=\"my file (1).csv\"'."
+        )
+    if isinstance(error, OSError) and error.filename:
+        return f"Cannot use {error.filename}: {error.strerror}."
+    if not isinstance(error, HydraException | OmegaConfBaseException):
+        return None
+    text = str(error)
+    if key := re.match(r"Could not override '(.*?)'\.", text):
+        return f"There is no setting {key[1]!r} for the chosen options. See --help for all keys."
+    if text.startswith("Ambiguous value"):
+        return f"{text.splitlines()[0]}. To sweep, add -m; for a list, write 'key=[a,b]'."
+    return ": ".join(dict.fromkeys(str(link).splitlines()[0] for link in chain[:2] if str(link)))

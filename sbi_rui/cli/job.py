@@ -1,0 +1,87 @@
+"""One run of the command: read the data, build the set, write the results."""
+
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+
+from sbi_rui import limits
+from sbi_rui.archive import replacing
+from sbi_rui.arrays import fraction, whole
+from sbi_rui.cli.app import SUMMARY
+from sbi_rui.cli.parts import make_part
+from sbi_rui.errors import InputError, ReliabilityWarning, RowError
+from sbi_rui.io.tables import Table, read_table
+from sbi_rui.report.page import set_picture
+from sbi_rui.sets.build import build_set
+from sbi_rui.sets.confidence_set import ConfidenceSet
+from sbi_rui.splitting.split import split_test
+from sbi_rui.studies.problems import example_counts
+
+__all__ = ["run"]
+
+_SPLIT = ("test_fraction", "crossfit", "splits", "seed")
+_BUILD = ("budget", "rounds", "target", "features", "seed", "n_jobs", "progress", "audit_budget")
+
+
+def run(config: DictConfig, folder: Path) -> None:
+    fraction(config.alpha, "alpha")
+    table = _read(config.data)
+    for note in table.notes:
+        print(f"Note: {note}")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ReliabilityWarning)  # the summary has them
+        region = _build(config, table, folder)
+    region.save(folder / "set.rui")
+    print(f"\n{region}\n", flush=True)
+    with replacing(folder / "set.png") as file:
+        file.write(set_picture(region))
+    notes = "".join(f"# {note}\n" for note in table.notes)
+    region.report(
+        folder / "report.html", configuration=notes + OmegaConf.to_yaml(config, resolve=True)
+    )
+    summary = region.summary() | {"notes": table.notes}
+    with replacing(folder / SUMMARY) as file:  # last, so that it marks a finished job
+        file.write(json.dumps(summary, indent=2, allow_nan=False).encode())
+    print(f"Wrote {SUMMARY}, set.png, report.html and set.rui to {folder}")
+
+
+def _read(data: DictConfig) -> Table:
+    options: Any = OmegaConf.to_container(data, resolve=True)
+    path, rows, seed = (options.pop(key) for key in ("path", "rows", "seed"))
+    if path == "???" or (
+        path is None and any(options[k] for k in ("columns", "counts", "response"))
+    ):
+        raise InputError("data.path is not set. Give the file to read.")
+    if path is not None:
+        return read_table(Path(HydraConfig.get().runtime.cwd) / Path(path).expanduser(), **options)
+    limits.refuse_above(limits.MAX_ROWS, whole(rows, "data.rows"), "data.rows")
+    counts = example_counts(rows, np.random.default_rng(whole(seed, "data.seed", 0)))
+    note = f"No data.path was given, so these are {rows:,} simulated Negative Binomial counts."
+    return Table(counts, None, ["count"], np.arange(1, rows + 1), [note])
+
+
+def _build(config: DictConfig, table: Table, folder: Path) -> ConfidenceSet:
+    model = make_part(config, "model", dim=len(table.columns))
+    rules = {group: make_part(config, group) for group in ("divergence", "threshold")}
+    options = {group: make_part(config, group) for group in ("proposal", "surrogate")}
+    options |= {key: config[key] for key in _BUILD}
+    try:
+        test = split_test(
+            table.data, model, counts=table.counts, **rules, **{k: config[k] for k in _SPLIT}
+        )
+    except RowError as error:
+        raise InputError(f"Row {table.lines[error.row]} of the data {error.problem}") from None
+    except InputError as error:
+        if str(error).startswith("The data have shape"):
+            raise InputError(
+                f"{error} Choose among {table.columns} with data.columns and data.counts."
+            ) from None
+        raise
+    checkpoint = None if config.checkpoint is None else folder / config.checkpoint
+    region = build_set(test, alpha=config.alpha, checkpoint=checkpoint, **options)
+    return region if config.epsilon is None else region.enlarge(config.epsilon, **options)

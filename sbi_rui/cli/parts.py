@@ -1,0 +1,46 @@
+"""From a config group's entry to the object that it names."""
+
+import inspect
+import pkgutil
+import sys
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+from omegaconf import DictConfig, OmegaConf
+
+from sbi_rui.errors import InputError
+
+__all__ = ["make_part"]
+
+
+def make_part(config: DictConfig, group: str, **defaults: Any) -> Any:
+    """Call the group's `_target_`. `defaults` fill keys that the entry has but leaves null."""
+    entry: Any = config[group]
+    entry = OmegaConf.to_container(entry, resolve=True) if OmegaConf.is_dict(entry) else None
+    if not isinstance(entry, dict) or entry.get("_target_", "???") == "???":
+        raise InputError(f"Name your class with {group}._target_=your_module.YourClass.")
+    entry |= {key: value for key, value in defaults.items() if entry.get(key, value) is None}
+    if not entry["_target_"].startswith("sbi_rui."):
+        entry = _for_own_class(group, entry)
+    try:
+        return instantiate(entry, _convert_="all")
+    except InstantiationException as error:
+        raise InputError(
+            f"Cannot make the {group} {entry['_target_']}: {error.__cause__ or error}"
+        ) from None
+
+
+def _for_own_class(group: str, entry: dict[str, Any]) -> dict[str, Any]:
+    """Look in the working folder too, and drop keys that came with the group's default option."""
+    if (folder := HydraConfig.get().runtime.cwd) not in sys.path:
+        sys.path.append(folder)
+    try:
+        accepted = inspect.signature(pkgutil.resolve_name(entry["_target_"])).parameters
+    except (ImportError, AttributeError, TypeError, ValueError) as error:
+        raise InputError(f"Cannot import {group}._target_: {str(error).splitlines()[0]}") from None
+    typed = {line.lstrip("+").partition("=")[0] for line in HydraConfig.get().overrides.task}
+    if f"{group}._target_" not in typed:
+        return entry
+    return {k: v for k, v in entry.items() if k in accepted or f"{group}.{k}" in typed}

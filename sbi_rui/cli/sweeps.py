@@ -1,0 +1,59 @@
+"""A sweep's folder as one table."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from omegaconf import OmegaConf
+
+from sbi_rui.cli.app import FAILURE, SUMMARY
+from sbi_rui.errors import InputError
+
+__all__ = ["gather_sweep"]
+
+
+def gather_sweep(folder: str | os.PathLike[str]) -> pd.DataFrame:
+    """A row for each job under `folder`, with failed ones kept.
+
+    The columns are `job` (its folder), `status` ("done", "failed" or "unfinished"), `error`, each
+    override, and the fields of `summary.json` with dots for nesting, such as `audit.recall`. A field
+    that differs from the override of the same name gets the prefix `summary.`.
+    """
+    root = Path(folder)
+    records = sorted(root.rglob(".hydra/overrides.yaml"), key=lambda path: (len(str(path)), path))
+    if not records:
+        raise InputError(
+            f"{root} holds no Hydra jobs. Give the folder of a sweep, hydra.sweep.dir."
+        )
+    overrides = pd.DataFrame([_overrides(record) for record in records])
+    outcomes = pd.json_normalize([_outcome(record.parents[1]) for record in records])
+    outcomes.insert(0, "job", [str(record.parents[1].relative_to(root)) for record in records])
+    for name in overrides.columns.intersection(outcomes.columns):
+        results = outcomes.pop(name)
+        if (results.notna() & (results != overrides[name])).any():
+            outcomes[f"summary.{name}"] = results
+    return pd.concat([outcomes.iloc[:, :3], overrides, outcomes.iloc[:, 3:]], axis=1)
+
+
+def _overrides(record: Path) -> dict[str, Any]:
+    lines: Any = OmegaConf.to_container(OmegaConf.load(record))
+    given = OverridesParser.create().parse_overrides(lines)
+    return {override.key_or_group: override.value() for override in given}
+
+
+def _outcome(job: Path) -> dict[str, Any]:
+    for name, status in ((FAILURE, "failed"), (SUMMARY, "done")):
+        if (job / name).exists():
+            try:
+                return {"status": status, "error": None} | json.loads(
+                    (job / name).read_text("utf-8")
+                )
+            except ValueError:
+                return {"status": "failed", "error": f"{name} is damaged."}
+    return {
+        "status": "unfinished",
+        "error": "The job left no result: it was killed, or is running.",
+    }

@@ -1,0 +1,94 @@
+"""Saving a set to one file, and opening it again."""
+
+import os
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+from sbi_rui.archive import read_archive, understood, write_archive
+from sbi_rui.builder.checkpoint import agrees, pack, unpack
+from sbi_rui.builder.labels import Labels
+from sbi_rui.builder.rounds import Build
+from sbi_rui.builder.settings import Settings
+from sbi_rui.errors import InputError, ReliabilityWarning
+from sbi_rui.io.specs import Supplied, decode_test, encode_test, part_from
+from sbi_rui.models import Model
+from sbi_rui.proposals import PROPOSALS, Boundary, Round
+from sbi_rui.protocol import InvertibleTest
+from sbi_rui.sets.confidence_set import ConfidenceSet
+from sbi_rui.surrogates import SURROGATES, Surrogate, as_surrogate
+
+__all__ = ["load", "save"]
+
+_KIND = "saved set"
+
+
+def save(build: Build, path: str | os.PathLike[str]) -> None:
+    manifest, arrays = pack(build)
+    write_archive(path, _KIND, manifest | {"test": encode_test(build.test, arrays)}, arrays)
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    model: Model | None = None,
+    score: Any = None,
+    test: InvertibleTest | None = None,
+    surrogate: Any = None,
+) -> ConfidenceSet:
+    """Open a saved set. The file holds no code, so code of your own is passed again.
+
+    Args:
+        path: A file from `ConfidenceSet.save`.
+        model: Your `TorchModel`, `Simulator` or other model.
+        score: The function of your `ScoreTest`.
+        test: The whole test, in place of either; needed for a divergence or rule of your own.
+        surrogate: Your estimator, to be fitted again to the saved labels.
+    """
+    manifest, arrays = read_archive(path, _KIND)
+    with understood(path, _KIND):
+        test = decode_test(manifest["test"], arrays, Supplied(model, score, test))
+        saved = manifest["settings"]
+        proposal = saved["proposal"]
+        parts = {
+            "plan": tuple(saved["plan"]),
+            "proposal": _Absent(proposal["custom"])
+            if "custom" in proposal
+            else part_from(proposal, PROPOSALS),
+            "surrogate": _surrogate(saved["surrogate"], surrogate),
+        }
+        start = Build(test, Settings(**saved | parts), Labels.none(len(test.space.names)))
+        if not agrees(start, arrays):
+            raise InputError(
+                f"The test does not give the scores that are saved in {path}. "
+                "Pass the same model, score or test with which the set was built."
+            )
+        return ConfidenceSet(unpack(start, manifest, arrays))
+
+
+def _surrogate(spec: dict[str, Any], own: Any) -> Surrogate:
+    if "custom" not in spec:
+        return part_from(spec, SURROGATES)
+    if own is None:
+        warnings.warn(
+            f"The surrogate {spec['custom']} cannot be restored, so 'boosting' was refitted to the "
+            "saved labels, and contains may differ. Pass it again: load(path, surrogate=...).",
+            ReliabilityWarning,
+            stacklevel=3,
+        )
+    return as_surrogate("boosting" if own is None else own)
+
+
+@dataclass(repr=False)
+class _Absent:
+    """Stands for a user's proposal, which matters only if the set is refined."""
+
+    description: str
+
+    def __repr__(self) -> str:
+        return self.description
+
+    def propose(self, round: Round) -> Any:
+        text = f"The proposal {self} was not saved, so 'boundary' refines the set."
+        warnings.warn(text, ReliabilityWarning, stacklevel=2)
+        return Boundary().propose(round)

@@ -1,0 +1,181 @@
+"""Tests as plain values and arrays. A name in a file selects from a registry, and imports nothing."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sbi_rui.arrays import Array
+from sbi_rui.builder.checkpoint import spec_of
+from sbi_rui.divergences import DIVERGENCES, MMD
+from sbi_rui.errors import InputError
+from sbi_rui.models import MODELS, Model, Sample
+from sbi_rui.models.regression import Regression
+from sbi_rui.protocol import InvertibleTest, ScoreTest
+from sbi_rui.spaces import Cell, Space
+from sbi_rui.splitting.base import ModelTest
+from sbi_rui.splitting.combined import CrossfitTest, VoteTest
+from sbi_rui.splitting.enlargement import EnlargedTest
+from sbi_rui.splitting.single import SplitTest
+from sbi_rui.thresholds import THRESHOLDS
+
+__all__ = ["Supplied", "decode_test", "encode_test", "part_from"]
+
+_COMBINED = {"crossfit": CrossfitTest, "vote": VoteTest}
+_BOUNDS = ("lower", "upper", "floor", "ceiling")
+
+
+@dataclass(frozen=True)
+class Supplied:
+    """The user's own code, which a file never holds."""
+
+    model: Model | None
+    score: Any
+    test: InvertibleTest | None
+
+
+def encode_test(test: InvertibleTest, arrays: dict[str, Array]) -> dict[str, Any]:
+    """The manifest's entry. The data go into `arrays`, and the entry has their names."""
+
+    def keep(array: Array | None) -> str | None:
+        if array is None:
+            return None
+        arrays[name := f"test/{len(arrays)}"] = array
+        return name
+
+    def encode(test: Any) -> dict[str, Any]:
+        if type(test) is ScoreTest:
+            return {"kind": "score", "hints": keep(test.hints)}
+        if type(test) is EnlargedTest:
+            numbers = {"radius": test.radius, "epsilon": test.epsilon, "alpha": test.only_alpha}
+            return {
+                "kind": "enlarged",
+                "base": encode(test.base),
+                "centres": keep(test.centres),
+                **numbers,
+            }
+        for kind, combined in _COMBINED.items():
+            if type(test) is combined:
+                return {"kind": kind, "parts": [encode(part) for part in test.parts]}
+        if type(test) is not SplitTest:
+            return {"kind": "custom"}
+        divergence, pilot_part = test.divergence, test.pilot_sample
+        return {
+            "kind": "split",
+            "model": _encode_model(test.model),
+            "divergence": spec_of(
+                MMD(divergence.h) if isinstance(divergence, MMD) else divergence, DIVERGENCES
+            ),
+            "threshold": spec_of(test.threshold, THRESHOLDS),
+            "seed": test.seed,
+            "pilot": keep(test.pilot),
+            "rows": keep(test.model.read(test.test_rows)),
+            "counts": keep(test.test_counts),
+            "pilot_rows": keep(pilot_part and pilot_part.rows),
+            "pilot_counts": keep(pilot_part and pilot_part.counts),
+        }
+
+    probes = test.probes if isinstance(test, ModelTest) and test.has_fingerprint else None
+    return encode(test) | {"space": _encode_space(test.space), "probes": keep(probes)}
+
+
+def decode_test(
+    entry: Mapping[str, Any], arrays: Mapping[str, Array], own: Supplied
+) -> InvertibleTest:
+    space = _decode_space(entry["space"])
+
+    def decode(entry: Mapping[str, Any]) -> Any:
+        kind = entry["kind"]
+        if kind == "score":
+            return ScoreTest(
+                _needed(own.score, "score", "function"), space, hint=arrays[entry["hints"]]
+            )
+        if kind == "enlarged":
+            numbers = (entry[key] for key in ("radius", "epsilon", "alpha"))
+            return EnlargedTest(decode(entry["base"]), arrays[entry["centres"]], *numbers)
+        if kind in _COMBINED:
+            return _COMBINED[kind]([decode(part) for part in entry["parts"]])
+        if kind == "custom" or "custom" in entry["divergence"] or "custom" in entry["threshold"]:
+            return _needed(None, "test", "test")
+        model, pilot_part = _decode_model(entry["model"], own.model), None
+        if entry["pilot_rows"]:
+            pilot_part = Sample(arrays[entry["pilot_rows"]], arrays[entry["pilot_counts"]])
+        return SplitTest(
+            model,
+            model.present(arrays[entry["rows"]]),
+            arrays[entry["pilot"]],
+            divergence=part_from(entry["divergence"], DIVERGENCES),
+            threshold=part_from(entry["threshold"], THRESHOLDS),
+            counts=arrays.get(entry["counts"]),
+            pilot_rows=pilot_part,
+            seed=entry["seed"],
+        )
+
+    if own.test is not None:
+        return own.test
+    test = decode(entry)
+    if test.space.names != space.names:
+        raise InputError(
+            f"The saved set has the parameters {', '.join(space.names)}; the model does not."
+        )
+    test.space = space  # the window and the probes stay as saved, whatever today's defaults are
+    if entry["probes"]:
+        test.probes = arrays[entry["probes"]]
+    return test
+
+
+def part_from(spec: Mapping[str, Any], registry: Mapping[str, Any]) -> Any:
+    return registry[spec["name"]](**spec["options"])
+
+
+def _needed(value: Any, argument: str, what: str) -> Any:
+    if value is None:
+        raise InputError(
+            f"This set was built on your own {what}, and a file holds no code. "
+            f"Pass it again: load(path, {argument}=...)."
+        )
+    return value
+
+
+def _encode_model(model: Model) -> dict[str, Any]:
+    for name, kind in MODELS.items():
+        if type(model) is kind:
+            options = {
+                key: {"space": _encode_space(value)} if isinstance(value, Space) else value
+                for key, value in model.settings.items()
+            }
+            columns = model.columns if isinstance(model, Regression) else None
+            return {"name": name, "options": options, "columns": columns}
+    return {"custom": repr(model)}
+
+
+def _decode_model(spec: Mapping[str, Any], own: Model | None) -> Model:
+    if "custom" in spec:
+        return _needed(own, "model", f"model, {spec['custom']}")
+    options = {
+        key: _decode_space(value["space"]) if isinstance(value, dict) else value
+        for key, value in spec["options"].items()
+    }
+    model = MODELS[spec["name"]](**options)
+    return model.with_columns(spec["columns"]) if isinstance(model, Regression) else model
+
+
+def _encode_space(space: Space) -> dict[str, Any]:
+    cells = [
+        {name: getattr(cell, name) for name in _BOUNDS}
+        | {"simplices": [[block.start, block.stop] for block in cell.simplices]}
+        for cell in space.cells
+    ]
+    return {"names": space.names, "cells": cells}
+
+
+def _decode_space(spec: Mapping[str, Any]) -> Space:
+    cells = [
+        Cell(
+            **{name: np.array(cell[name], dtype=float) for name in _BOUNDS},
+            simplices=tuple(slice(*ends) for ends in cell["simplices"]),
+        )
+        for cell in spec["cells"]
+    ]
+    return Space(spec["names"], cells)

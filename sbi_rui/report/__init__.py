@@ -1,0 +1,1 @@
+"""Sets for people to read: the summary, plots and the page."""

@@ -1,0 +1,52 @@
+"""The fit to the data, and the course of the rounds."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from sbi_rui.arrays import generator
+from sbi_rui.report.style import DARK, FILL, axes_for, figure_of
+from sbi_rui.sets.confidence_set import ConfidenceSet
+
+__all__ = ["plot_fit", "plot_rounds"]
+
+
+def plot_fit(region: ConfidenceSet, ax: Any) -> Figure:
+    band, fit, ax = region.band(), region._fit(), axes_for(ax)
+    x, shares = band.index.to_numpy(), fit.counts / fit.counts.sum()
+    ax.fill_between(x, band["lower"], band["upper"], color=FILL, lw=0, label="range over the set")
+    ax.plot(x, band["estimate"], color=DARK, label="pilot")
+    shown = (fit.values >= x[0]) & (fit.values <= x[-1])
+    label = "data" if shown.all() else f"data ({shares[~shown].sum():.1%} lie beyond the axis)"
+    if fit.discrete:
+        ax.plot(fit.values[shown], shares[shown], "o", color="black", ms=3.5, label=label)
+        if x[-1] - x[0] > 40 and x[0] < x[-1] / 10:
+            ax.set_xscale("symlog", linthresh=10)
+            ax.xaxis.set_major_formatter("{x:g}")
+    else:
+        mass, edges = np.histogram(fit.values, 30, (x[0], x[-1]), weights=shares)
+        ax.stairs(mass / np.diff(edges), edges, color="black", label=label)
+    ax.set(xlabel="value", ylabel="probability" if fit.discrete else "density", ylim=(0, None))
+    ax.set_title("The data, and the distributions in the set")
+    ax.legend(frameon=False)
+    return figure_of(ax)
+
+
+def plot_rounds(region: ConfidenceSet, ax: Any) -> Figure:
+    build, ax, rng = region._build, axes_for(ax), generator(0, "plot")
+    labels = build.labels[rng.permutation(len(build.labels))[:4000]]
+    x = labels.round + 1 + rng.uniform(-0.35, 0.35, len(labels))
+    excess, inside = (labels.score - build.boundary).clip(-1e4, 1e4), labels.score <= build.boundary
+    ax.plot(x[~inside], excess[~inside], ".", color="0.65", ms=2.5, label="rejected")
+    ax.plot(x[inside], excess[inside], ".", color=DARK, ms=2.5, label="members")
+    history = region.history
+    level = (history["level"] - build.boundary).clip(-1e4, 1e4)
+    ax.plot(history["round"], level, "o-", color="black", mfc="white", label="median")
+    ax.axhline(0, color="black", ls="--", lw=1)
+    ax.set_yscale("symlog", linthresh=1)
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel="round", ylabel="exact score − boundary", title="Where each round tested")
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return figure_of(ax)
