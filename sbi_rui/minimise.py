@@ -30,12 +30,14 @@ def minimise(
     value = loss(z, live)
     step = np.full(z.shape, 1e-5)
     with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
-        for _ in range(5):  # in a very wide box, shrink the differences to the loss's own scale
+        for _ in range(8):  # in a very wide box, shrink the differences to the loss's own scale
             slope, bend = _differences(loss, z, live, value, step)
-            coarse = bend * step**2 > 1e-5
-            if not coarse.any():
+            one_sided = (bend == 0) & (abs(slope) * step > 1e-3)
+            finer = np.where(bend * step**2 > 1e-5, 1e-4 / np.sqrt(bend), step)
+            finer = np.where(one_sided, 1e-2 * step, finer).clip(1e-3 * step).clip(1e-14 * z)
+            if (finer >= step).all():
                 break
-            step[coarse] = np.maximum(1e-4 / np.sqrt(bend), 1e-3 * step)[coarse]
+            step = finer
         inverse = _diagonal(bend, slope)
         fresh = np.ones(len(z), dtype=bool)
         live = live[np.isfinite(value)]

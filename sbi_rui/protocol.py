@@ -40,9 +40,9 @@ class Verdict(NamedTuple):
 
     @classmethod
     def joined(cls, chunks: Sequence["Verdict"]) -> "Verdict":
-        return (
-            chunks[0] if len(chunks) == 1 else cls(*map(np.concatenate, zip(*chunks, strict=True)))
-        )
+        if len(chunks) == 1:
+            return chunks[0]
+        return cls(*map(np.concatenate, zip(*chunks, strict=True)))
 
 
 class Fit(NamedTuple):
@@ -93,9 +93,9 @@ class InvertibleTest(ABC):
     @property
     def hints(self) -> Array:
         """Some θ, (H, P), that are likely to be members."""
-        return (
-            np.empty((0, len(self.space.names))) if self.estimate is None else self.estimate[None]
-        )
+        if self.estimate is None:
+            return np.empty((0, len(self.space.names)))
+        return self.estimate[None]
 
     @property
     def details(self) -> dict[str, Any]:

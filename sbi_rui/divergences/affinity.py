@@ -1,7 +1,8 @@
-"""The pilot of `hellinger` and `total_variation`: minimum distance to an estimate of the density."""
+"""The pilot of `hellinger` and `total_variation`: minimum distance to an estimated density."""
 
 import math
 from abc import abstractmethod
+from typing import ClassVar
 
 import numpy as np
 from torch import Tensor
@@ -17,18 +18,20 @@ class Affinity(Divergence):
     """A distance that falls as the affinity E* φ(p/p*) rises. Its estimate puts p̂ for p*.
 
     For counts p̂ is the empirical mass function, and the estimate is the exact distance to it. For
-    continuous data p̂ comes from each row's √n nearest neighbours, so it adapts to far outliers.
+    continuous data p̂ comes from each row's nearest neighbours, so it adapts to far outliers.
     """
 
     work = 300
+    smoothing: ClassVar[float]  # of n rows, n to this power are a row's neighbours
 
     @abstractmethod
     def overlap(self, ratio: Tensor) -> Tensor:
         """φ."""
 
     def evidence(self, model: Model, sample: Sample) -> list[Array]:
-        log_estimate = np.log(sample.weights) if model.discrete else _neighbour_density(sample)
-        return [sample.rows, sample.weights, log_estimate]
+        if model.discrete:
+            return [sample.rows, sample.weights, np.log(sample.weights)]
+        return [sample.rows, sample.weights, _neighbour_density(sample, self.smoothing)]
 
     def loss(self, p: Law, x: Tensor, weights: Tensor, *extra: Tensor) -> Tensor:
         logs = p.log_density(x).sub_(extra[0])
@@ -40,19 +43,20 @@ class Affinity(Divergence):
         return (ratio / 2).tanh_().add_(ratio.asinh_(), alpha=0.1)
 
 
-def _neighbour_density(sample: Sample) -> Array:
+def _neighbour_density(sample: Sample, smoothing: float) -> Array:
     """The log of (mass within a ball) / (its volume), on columns scaled to a common spread."""
     from scipy.spatial import KDTree
 
     rows = sample.rows.reshape(len(sample.rows), -1)
     count, dim = rows.shape
-    k = min(int(math.sqrt(count)) + 1, count - 1)
+    neighbours = sample.size**smoothing * count / sample.size  # fewer distinct ones among ties
+    k = min(2 * math.ceil(neighbours / 2), count - 1)  # even, so that rounded data get no tilt
     if k < 1:
         return np.zeros(count)
-    if dim == 1:
-        mass = np.cumsum(sample.weights) - sample.weights / 2
-        low, high = (np.clip(np.arange(count) + s * (k + 1) // 2, 0, count - 1) for s in (-1, 1))
-        return np.log((mass[high] - mass[low]) / (rows[high, 0] - rows[low, 0]))
+    if dim == 1:  # the nearest rows, not as many on each side, which would span gaps to outliers
+        x, mass = rows[:, 0], np.cumsum(sample.weights) - sample.weights / 2
+        low = np.searchsorted((x[: -k - 1] + x[k + 1 :]) / 2, x)
+        return np.log((mass[low + k] - mass[low]) / (2 * np.maximum(x[low + k] - x, x - x[low])))
     spread = np.subtract(*np.quantile(rows, [0.75, 0.25], axis=0))
     spread[spread == 0] = 1
     others = rows[:: -(-count // 5000)] / spread

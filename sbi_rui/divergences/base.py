@@ -16,7 +16,7 @@ _TIE = 1e-12  # relabelled θ give log densities that differ by rounding alone
 
 
 class Parts(NamedTuple):
-    """T(x) = constant + rows, with shapes (B, 1) and (B, n). `noise` is simulation variance in T̄."""
+    """T(x) = constant + rows, of shapes (B, 1) and (B, n). `noise` is simulation variance in T̄."""
 
     constant: Tensor
     rows: Tensor

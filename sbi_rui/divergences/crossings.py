@@ -14,7 +14,7 @@ _SECTIONS = 16
 
 
 class Crossings(NamedTuple):
-    """The sign is `first`, (B, 1), and changes by `jumps` at `points`, both (B, C), padded with 0."""
+    """The sign is `first`, (B, 1), and changes by `jumps` at `points`: (B, C), padded with 0."""
 
     first: Tensor
     points: Tensor

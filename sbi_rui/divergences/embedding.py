@@ -13,6 +13,7 @@ __all__ = ["kernel_mean", "kernel_product"]
 _DENSE = 2048  # counts up to this reach are convolved term by term
 _KERNEL_EDGES = (-8, -5, -2.5, 0, 2.5, 5, 8)  # in bandwidths
 _ELEMENTS = 2**19
+_SPACING, _NEIGHBOURS = 0.4, 15  # of the lattice: its step in bandwidths, and its reach in steps
 
 
 def kernel_mean(p: Law, x: Tensor, bandwidth: float) -> Tensor:
@@ -25,7 +26,7 @@ def kernel_mean(p: Law, x: Tensor, bandwidth: float) -> Tensor:
         if reach is None:
             for k in which.tolist():
                 own = x if x.ndim == 1 else x[min(k, len(x) - 1)]
-                result[k] = _convolve(p.take(slice(k, k + 1)), own, bandwidth)
+                result[k] = _mean_of_one(p.take(slice(k, k + 1)), own, bandwidth)
         else:
             counts = torch.arange(reach).to(x)
             result[which] = p.take(which).density(counts) @ _kernel(counts[:, None] - x, bandwidth)
@@ -71,6 +72,32 @@ def _by_reach(batch: int, *laws: Law) -> list[tuple[Tensor, int | None]]:
     ]
 
 
+def _mean_of_one(p: Law, x: Tensor, bandwidth: float) -> Tensor:
+    """μ_p for one θ. Where the x crowd together, a lattice of far fewer points stands for them.
+
+    The kernel is the convolution of two that are √2 times narrower, and on the lattice the
+    trapezoid rule gives that convolution to 1e-13.
+    """
+    step, narrow = _SPACING * bandwidth, bandwidth / math.sqrt(2)
+    nearest = (x / step).round()
+    _, block, sizes = (
+        (nearest / _NEIGHBOURS).floor().unique(return_inverse=True, return_counts=True)
+    )
+    crowded = (sizes[block] > _NEIGHBOURS) & (nearest.abs() < 1e8)
+    if crowded.sum() < 4 * _NEIGHBOURS or (p.model.discrete and narrow < 1):
+        return _convolve(p, x, bandwidth)
+    centres, centre_of = nearest[crowded].unique(return_inverse=True)
+    around = centres[:, None] + torch.arange(-_NEIGHBOURS, _NEIGHBOURS + 1).to(x)
+    lattice, place = around.unique(return_inverse=True)
+    blurred = _convolve(p, lattice * step, narrow)[place][centre_of]
+    blurred *= _kernel(around[centre_of] * step - x[crowded, None], narrow)
+    result = torch.empty_like(x)
+    result[crowded] = blurred.sum(dim=1) * (_SPACING * math.sqrt(2 / math.pi))
+    if not crowded.all():
+        result[~crowded] = _convolve(p, x[~crowded], bandwidth)
+    return result
+
+
 def _convolve(p: Law, x: Tensor, bandwidth: float) -> Tensor:
     """μ_p for one θ, on panels that suit both the density and the kernel around each x."""
     discrete, landmarks = p.model.discrete, edges_of(p)
@@ -81,7 +108,10 @@ def _convolve(p: Law, x: Tensor, bandwidth: float) -> Tensor:
         around = (own - shift)[:, None] + bandwidth * x.new_tensor(_KERNEL_EDGES)
         around = (around + 1e-9).ceil() if discrete else around
         around[:, 0] -= int(discrete)
-        edges = torch.cat([around, landmarks.clamp(around[:, :1], around[:, -1:])], dim=1)
+        first, last = (torch.searchsorted(landmarks[0], around[:, j].contiguous()) for j in (0, -1))
+        near = first[:, None] + torch.arange(int((last - first).max()), device=x.device)
+        marks = landmarks[0, near.clamp_(max=landmarks.shape[1] - 1)]
+        edges = torch.cat([around, marks.clamp_(around[:, :1], around[:, -1:])], dim=1)
         edges = edges.clamp(landmarks[0, 0], landmarks[0, -1]).sort(dim=1).values
         row, panel = (edges.diff() > 0).nonzero(as_tuple=True)
         total = torch.zeros_like(own)

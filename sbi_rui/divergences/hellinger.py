@@ -26,6 +26,7 @@ class Hellinger(Affinity):
     name = kind = "hellinger"
     title = "Hellinger distance"
     nu = 1 + math.sqrt(2)
+    smoothing = 1 / 3  # noise in the estimate only scales this affinity, so favour a small bias
 
     def terms(self, p: Law, q: Law, x: Tensor, prepared: Any) -> Parts:
         rows = _psi(log_ratio(p, x, prepared))

@@ -54,13 +54,13 @@ class Wasserstein(Divergence):
         return possible.amin(dim=1, keepdim=True), possible.amax(dim=1, keepdim=True)
 
     def scale(self, q: Law, sample: Sample) -> float:
-        """The pilot's mean absolute deviation about its mean."""
+        """The pilot's mean absolute deviation about its mean, or 1 if it sits on one count."""
         mean = _centre(q)
         nodes, masses = q.model.masses(
             q.theta, join(edges_of(q), mean.ceil() if q.model.discrete else mean)
         )
         deviation = float((masses * (nodes - mean).abs()).sum())
-        return deviation if deviation > 1e-200 else 1.0
+        return deviation if deviation > (1e-9 if q.model.discrete else 0) else 1.0
 
     def evidence(self, model: Model, sample: Sample) -> list[Array]:
         """Midpoints, widths and the empirical F of cells that reach far beyond the data."""
@@ -123,8 +123,6 @@ def _on_nodes(p: Law, q: Law) -> tuple[Crossings, Tensor, Tensor, Tensor]:
 def _witness(crossings: Crossings, origin: Tensor, x: Tensor) -> Tensor:
     """f(x): the integral of the sign from `origin` to x."""
     total = crossings.first * (x - origin)
-    for point, jump in zip(
-        crossings.points.T[..., None], crossings.jumps.T[..., None], strict=True
-    ):
+    for point, jump in zip(crossings.points.split(1, 1), crossings.jumps.split(1, 1), strict=True):
         total.addcmul_(jump, torch.maximum(x, point) - torch.maximum(origin, point))
     return total

@@ -18,7 +18,7 @@ def require_binary(values: Array) -> None:
 
 
 class Bernoulli(Family):
-    """Outcomes 0 and 1. `prob` may be a `Union`, such as `Union({"prob": 0}, {"prob": (0.5, 1)})`."""
+    """Outcomes 0 and 1. `prob` may be a `Union`: `Union({"prob": 0}, {"prob": (0.5, 1)})`."""
 
     discrete = True
     support = (0, 1)

@@ -36,7 +36,7 @@ class Family(Univariate):
             *(Parameter(k, v, suffixed(k, count), *self.domains[k]) for k, v in given.items()),
             offset=count or 0,
         )
-        self._fixed_space = None if self.layout.needs_data else self._space(None)
+        self._fixed_space = None if self.layout.uses_data else self._space(None)
 
     @abstractmethod
     def part_log_density(self, x: Tensor, log_weight: Tensor, *parameters: Tensor) -> Tensor:
@@ -59,7 +59,7 @@ class Family(Univariate):
         """Parameters of components with about these means and standard deviations."""
 
     def windows(self, sample: Sample) -> dict[str, tuple[float, float]]:
-        """Where to search for parameters that were given no bounds."""
+        """Where to search for parameters that were given no bounds, or none away from 0."""
         return {}
 
     def space_for(self, sample: Sample | None) -> Space:

@@ -10,7 +10,7 @@ from sbi_rui.arrays import Array
 from sbi_rui.errors import InputError
 from sbi_rui.models.family import Family
 from sbi_rui.models.parameters import ABOVE_ZERO
-from sbi_rui.models.sample import refuse_rows
+from sbi_rui.models.sample import Sample, refuse_rows
 from sbi_rui.models.univariate import doublings
 
 __all__ = ["GeometricMixture"]
@@ -41,6 +41,9 @@ class GeometricMixture(Family):
             "(data.drop_zeros=true in the command).",
         )
         return rows
+
+    def windows(self, sample: Sample) -> dict[str, tuple[float, float]]:
+        return {"prob": (1e-3 / (sample.rows[-1] + 1), 1.0)}
 
     def part_log_density(self, x: Tensor, log_weight: Tensor, *parameters: Tensor) -> Tensor:
         (prob,) = parameters

@@ -56,7 +56,7 @@ class MultivariateNormal(Model):
     def _exponent(self, theta: Tensor, x: Tensor, variances: Tensor, constant: float) -> Tensor:
         """constant − ½ (x − θ)ᵀ V⁻¹ (x − θ), as one matrix product about the rows' centre."""
         whiten = (self._axes / variances.sqrt()).to(x)
-        centre = x.mean(dim=0)
+        centre = x[:: len(x) // 16 + 1].median(dim=0).values  # a wild row would drag a mean
         rows, means = (x - centre) @ whiten, (theta - centre) @ whiten
         halves = constant - rows.square().sum(dim=1) / 2
         return torch.addmm(halves, means, rows.T).sub_(means.square().sum(1, keepdim=True) / 2)

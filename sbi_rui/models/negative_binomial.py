@@ -17,6 +17,8 @@ from sbi_rui.models.univariate import doublings
 
 __all__ = ["NegativeBinomial"]
 
+_LARGE_SIZE = 1e4
+
 
 class NegativeBinomial(Family):
     """Counts with the given `mean`, and variance mean + mean²/`size`."""
@@ -36,8 +38,8 @@ class NegativeBinomial(Family):
 
     def part_log_density(self, x: Tensor, log_weight: Tensor, *parameters: Tensor) -> Tensor:
         mean, size = parameters
-        ways = torch.lgamma(x + size) - torch.lgamma(size) - torch.lgamma(x + 1)
-        return ways + torch.xlogy(x, mean / (mean + size)) - size * torch.log1p(mean / size)
+        odds = torch.xlogy(x, mean) - (x + size) * torch.log1p(mean / size)
+        return _log_rising(x, size) - torch.lgamma(x + 1) + odds
 
     def part_log_tails(self, x: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]:
         count, mean, size = (part.cpu().numpy() for part in (x.clamp(min=0), *parameters))
@@ -61,3 +63,12 @@ class NegativeBinomial(Family):
     def part_guess(self, centre: Array, spread: Array) -> dict[str, Array]:
         mean = centre + spread / 20 + 1e-3
         return {"mean": mean, "size": mean**2 / np.maximum(spread**2 - mean, mean / 10)}
+
+
+def _log_rising(x: Tensor, size: Tensor) -> Tensor:
+    """log Γ(x + size) / (Γ(size) size^x). For a large size the gammas cancel, so use Stirling."""
+    direct = torch.lgamma(x + size) - torch.lgamma(size) - x * size.log()
+    if size.amax() < _LARGE_SIZE:
+        return direct
+    series = (x + size - 0.5) * torch.log1p(x / size) - x - x / (12 * size * (x + size))
+    return torch.where(size < _LARGE_SIZE, direct, series)

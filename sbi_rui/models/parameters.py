@@ -58,8 +58,10 @@ class Layout:
             raise InputError("Every parameter is fixed. Give bounds for at least one, or omit it.")
 
     @property
-    def needs_data(self) -> bool:
-        return any(not self._pieces[name] for name in self._slices)
+    def uses_data(self) -> bool:
+        """Whether a parameter lacks bounds, or has a range that is open at 0."""
+        pieces = (self._pieces[name] for name in self._slices)
+        return any(not own or own[0].floor < own[0].lower for own in pieces)
 
     def spaces(self, windows: Mapping[str, tuple[Any, Any]] | None) -> list[Space]:
         """The factors of the space. `windows` has the ends for parameters without bounds."""
@@ -72,7 +74,10 @@ class Layout:
                     raise InputError(f"{name} has several columns, so it takes one pair of bounds.")
                 factors.append(Union(*({columns[0]: piece} for piece in pieces)))
             elif pieces:
-                factors.append(Box(**dict.fromkeys(columns, pieces[0])))
+                piece = pieces[0]
+                if windows and name in windows and piece.floor < piece.lower:  # open at 0
+                    piece = piece._replace(lower=min(piece.lower, windows[name][0]))
+                factors.append(Box(**dict.fromkeys(columns, piece)))
             elif windows is None:
                 raise InputError(f"The window of {name} comes from the data: use the test's space.")
             else:

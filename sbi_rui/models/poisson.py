@@ -26,7 +26,7 @@ class _Poissons(Family):
     def part_log_density(self, x: Tensor, log_weight: Tensor, *parameters: Tensor) -> Tensor:
         (rate,) = parameters
         power = torch.xlogy(x, rate) if rate.amin() == 0 else x * rate.log()
-        return power.sub_(torch.lgamma(x + 1)).add_(log_weight - rate)
+        return power.sub_(torch.lgamma(x + 1)).sub_(rate).add_(log_weight)  # the small part last
 
     def part_log_tails(self, x: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]:
         count, rate = x.clamp(min=0).cpu().numpy(), parameters[0].cpu().numpy()

@@ -2,6 +2,7 @@
 
 import copy
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -88,21 +89,52 @@ class Regression(Model):
         names = ["intercept"] + ["coef"] * (design.shape[1] - 1)
         free = np.array([name not in fixed for name in names])
         estimate = np.array([fixed.get(name, 0.0) for name in names])
-        size = np.sqrt(weights @ design[:, free] ** 2)
-        scaled = design[:, free] / np.where(size > 0, size, 1)
-        size[size == 0] = 1
+        basis, determined = _whitening(design[:, free], weights)
+        scaled = design[:, free] @ basis * determined
         ridge = 1e-12 * np.eye(free.sum())  # keeps collinear columns and separated classes finite
         for _ in range(100):
             working, residual = self._working(design @ estimate, y)
             weighted = scaled.T * weights * working
             step = np.linalg.solve(weighted @ scaled + ridge, weighted @ residual)
             reach = abs(scaled @ step).max()
-            estimate[free] += step / size / (max(1, reach / 3) if self.discrete else 1)
-            if reach < 1e-10 or not self.discrete:
+            estimate[free] += basis @ step / (max(1, reach / 3) if self.discrete else 1)
+            if reach < 1e-8 or not self.discrete:
                 break
         spread = np.zeros(len(names))
-        spread[free] = np.sqrt(np.diag(np.linalg.inv(scaled.T * weights @ scaled + ridge))) / size
+        spread[free] = np.linalg.norm(basis, axis=1)
         return estimate, spread
+
+    def whitened(self, sample: Sample) -> tuple[Sample, Callable[[Array], Array]]:
+        """The sample with uncorrelated unit covariates, and the way back for θ fitted to it.
+
+        An optimiser then meets no narrow valley. Bounds on θ would not survive the change.
+        """
+        intercept, (x, y) = self.settings["intercept"], self.present(sample.rows)
+        free = intercept is None
+        if self.settings["coef"] is not None or not (free or "intercept" in self.layout.fixed):
+            return sample, lambda theta: theta
+        centre = free * (sample.weights @ x)
+        basis, determined = _whitening(x, sample.weights, centre)
+        basis, coef = basis * determined, slice(free, free + len(centre))
+
+        def restore(theta: Array) -> Array:
+            theta = theta.copy()
+            theta[:, coef] = theta[:, coef] @ basis.T
+            theta[:, 0] -= theta[:, coef] @ centre
+            return theta
+
+        return Sample.tally(np.column_stack([(x - centre) @ basis, y]), sample.counts), restore
+
+    def cautions(self, sample: Sample) -> list[str]:
+        x = self.present(sample.rows)[0]
+        if "intercept" not in self.layout.fixed:
+            x = np.column_stack([np.ones(len(x)), x])
+        if "coef" in self.layout.fixed or _whitening(x, sample.weights)[1].all():
+            return []
+        return [
+            "The covariates of the test rows are collinear, so the data may not bound some "
+            "coefficients. Drop a constant or redundant column."
+        ]
 
     def _windows(self, sample: Sample) -> dict[str, Any]:
         estimate, spread = self._least_squares(sample, sample.weights)
@@ -125,11 +157,9 @@ class Regression(Model):
 
     def starts(self, sample: Sample, rng: np.random.Generator) -> Array:
         """A fit to the rows that fit best, which outliers do not drag, and a fit to all."""
-        guesses = [self.maximum_likelihood(sample)]
+        guesses, rows = [self.maximum_likelihood(sample)], torch.tensor(sample.rows)
         for _ in range(4):
-            likelihood = self.log_density(
-                torch.tensor(guesses[-1][None]), torch.tensor(sample.rows)
-            )
+            likelihood = self.log_density(torch.tensor(guesses[-1][None]), rows)
             kept = sample.weights * (likelihood[0] >= likelihood.nanmedian()).numpy()
             kept += 1e-9 * sample.weights
             guesses.append(self.layout.pack(**self._estimate(sample, kept / kept.sum()))[0])
@@ -236,6 +266,20 @@ def _poisson_spline(beta: float) -> Tensor:
     nodes, masses = model.masses(rate)
     integral = (masses * model.density(rate, nodes) ** beta).sum(dim=1)
     return torch.tensor(CubicSpline(log_rate, integral.log().numpy()).c)
+
+
+def _whitening(x: Array, weights: Array, centre: Array | float = 0.0) -> tuple[Array, Array]:
+    """A square B for which (x − centre) B has orthonormal columns, and which of them x determines.
+
+    The normal equations would square the condition number, and lose a covariate such as a date.
+    """
+    size = np.sqrt(weights @ x**2)
+    size[size == 0] = 1
+    scaled = np.sqrt(weights)[:, None] * (x - centre) / size
+    padding = np.zeros((len(size), len(size)))  # for fewer rows than columns
+    _, lengths, axes = np.linalg.svd(np.vstack([scaled, padding]), full_matrices=False)
+    determined = lengths > 1e-12
+    return axes.T / np.where(determined, lengths, 1e-3) / size[:, None], determined
 
 
 def _pair(data: Any) -> tuple[Any, Any]:

@@ -49,7 +49,7 @@ class Sample:
         return self.rows[np.minimum(position, len(self.rows) - 1)]
 
     def thinned(self, most: int, rng: np.random.Generator) -> "Sample":
-        """A stand-in with at most `most` rows: even quantiles, or random rows of several columns."""
+        """A stand-in of at most `most` rows: even quantiles, or random rows of several columns."""
         if len(self.rows) <= most:
             return self
         levels = (np.arange(most) + 0.5) / most if self.rows.ndim == 1 else rng.random(most)

@@ -18,9 +18,8 @@ from sbi_rui.spaces import Space
 
 __all__ = ["TorchModel"]
 
-_OUTWARD = np.r_[
-    0.5, 1, 1.5, 2, 3, 4, 5, 6, 8, 11, 2.0 ** np.arange(4, 12), 4.0 ** np.arange(6, 21)
-]
+_NEAR = (0.5, 1, 1.5, 2, 3, 4, 5, 6, 7, 8.5, 11, 15, 19, 24)
+_OUTWARD = np.r_[_NEAR, 2.0 ** np.arange(5, 12), 4.0 ** np.arange(6, 21)]
 _STEPS = np.r_[-_OUTWARD[::-1], 0, _OUTWARD]  # in scales, from the centre
 _INWARD = np.r_[2.0 ** -np.arange(1, 8), 4.0 ** -np.arange(4, 50), 0]  # toward a support's end
 
@@ -38,7 +37,8 @@ class TorchModel(Univariate):
             raise InputError("TorchModel takes a function and a space, such as Box(rate=(1, 9)).")
         super().__init__(make=make, space=space)
         self._make, self._space = make, space
-        blame(self._inspect, space.sample(3), space)
+        self._examples = np.vstack([space.sample(3), space.points])
+        blame(self._inspect, self._examples, space)
 
     def _inspect(self, theta: Array) -> Array:
         with self._distribution(torch.tensor(theta)) as law:
@@ -78,10 +78,12 @@ class TorchModel(Univariate):
         if self.columns:
             return as_rows(data, self.columns).reshape(-1, self.columns)
         rows = super().read(data)
-        with self._distribution(torch.tensor(self._space.sample(3))) as law:
+        with self._distribution(torch.tensor(self._examples)) as law:
             ends = [torch.as_tensor(end).flatten() for end in _ends(law)]
+            excluded = _excludes_lower_end(law)
         low, high = (float(end[0]) if (end == end[0]).all() else np.nan for end in ends)
-        refuse_rows((rows < low) | (rows > high), rows, "is {}, outside the model's support.")
+        outside = (rows <= low if excluded else rows < low) | (rows > high)
+        refuse_rows(outside, rows, "is {}, outside the model's support.")
         return rows
 
     def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
@@ -93,7 +95,7 @@ class TorchModel(Univariate):
             else:
                 at = x[:, None] if x.ndim == 1 else x.T
                 low, high = (torch.as_tensor(end).to(x) for end in _ends(law))
-                outside = (at < low) | (at > high)
+                outside = (at <= low if _excludes_lower_end(law) else at < low) | (at > high)
                 logs = law.log_prob(torch.where(outside, at.clamp(low, high), at))
                 logs = logs.masked_fill(outside, -torch.inf)
             logs = logs.masked_fill(~_valid(law).to(x.device), torch.nan)
@@ -146,6 +148,11 @@ def _ends(law: Any) -> tuple[Any, Any]:
         low = low.amin(dim=-1) if torch.is_tensor(low) and low.ndim else low
         high = high.amax(dim=-1) if torch.is_tensor(high) and high.ndim else high
     return low, high
+
+
+def _excludes_lower_end(law: Any) -> bool:
+    """At such an end, as at 0 for a Weibull, torch's log density is NaN."""
+    return isinstance(_support(law), D.constraints.greater_than)
 
 
 def _valid(law: Any) -> Tensor:

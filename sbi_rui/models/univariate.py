@@ -21,7 +21,14 @@ class Univariate(Model):
     For counts, `log_density` must continue smoothly between the integers.
     """
 
-    divergences = ("kl", "density_power", "hellinger", "total_variation", "wasserstein", "mmd")
+    divergences: tuple[str, ...] = (
+        "kl",
+        "density_power",
+        "hellinger",
+        "total_variation",
+        "wasserstein",
+        "mmd",
+    )
 
     @abstractmethod
     def landmarks(self, theta: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -79,7 +79,7 @@ class Cell:
     def holds(self, theta: Array, *, beyond_window: bool = False) -> Array:
         low, high = (self.floor, self.ceiling) if beyond_window else (self.lower, self.upper)
         inside = (theta >= low) & (theta <= high)
-        held = np.ones(len(theta), dtype=bool) if inside.all() else inside.all(axis=1)
+        held: Any = np.ones(len(theta), dtype=bool) if inside.all() else inside.all(axis=1)
         for block in self.simplices:
             total = np.einsum("ij->i", theta[:, block])
             held &= np.abs(total - 1) <= SUM_TOLERANCE

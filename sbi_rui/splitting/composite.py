@@ -12,12 +12,16 @@ from sbi_rui.minimise import minimise
 from sbi_rui.models import Law, Model
 from sbi_rui.models.base import as_model
 from sbi_rui.models.univariate import Univariate
+from sbi_rui.spaces import Cell
 from sbi_rui.spaces.chart import Chart
 from sbi_rui.splitting.single import SplitTest
 from sbi_rui.splitting.split import split_test
 from sbi_rui.thresholds import SplitLRT
 
 __all__ = ["CompositeResult", "composite_test"]
+
+_ROW_WISE = ("kl", "density_power", "l2")  # no integral in these involves both distributions
+_ROUNDS = 10
 
 
 @dataclass(frozen=True)
@@ -98,28 +102,35 @@ def _require_comparable(null: Model, rival: SplitTest) -> None:
         raise InputError(f"{rival.divergence.name!r} cannot compare these families. Use 'kl'.")
 
 
-_ROW_WISE = ("kl", "density_power", "l2")  # no integral in these involves both distributions
-
-
 def _least_score(test: SplitTest, rng: np.random.Generator) -> Array:
-    """A miss here would make the p-value too small, so search at every scale around the best fit."""
-    found = [test.hints]
-    for cell in test.space.cells:
-        chart = Chart([cell])
-        z = np.vstack([chart.encode(cell.clip(test.hints)), rng.random((1000, len(cell.lower)))])
+    """A miss here would make the p-value too small, so every cell is searched widely."""
+    found = np.vstack([test.hints, *(_search(test, cell, rng) for cell in test.space.cells)])
+    return found[test.score(found).argmin()]
 
-        def loss(z: Array, which: Array | None = None, chart: Chart = chart) -> Array:
-            return np.arcsinh(test.score(chart.decode(z)).clip(-1e300))
 
-        starts = np.unique(np.r_[np.arange(len(test.hints)), loss(z).argsort()[:8]])
-        z, value = minimise(loss, z[starts])
-        for _ in range(8):  # scores with jumps or narrow valleys defeat slopes
-            steps = 10 ** rng.uniform(-5, -0.5, (200, 1)) * rng.standard_normal((200, z.shape[1]))
-            z = np.vstack([z[value.argmin()], z[value.argmin()] + steps]).clip(0, 1)
-            value = loss(z)
-        found.append(chart.decode(minimise(loss, z[None, value.argmin()])[0]))
-    candidates = np.vstack(found)
-    return candidates[test.score(candidates).argmin()]
+def _search(test: SplitTest, cell: Cell, rng: np.random.Generator) -> Array:
+    chart, width = Chart([cell]), len(cell.lower)
+
+    def loss(z: Array, which: Array | None = None) -> Array:
+        return np.arcsinh(test.score(chart.decode(z)).clip(-1e300))
+
+    def near(z: Array, count: int) -> Array:
+        """Points around each row of z, at every scale along every axis: (rows, count, width)."""
+        shape = (len(z), count, width)
+        return (z[:, None] + 10 ** rng.uniform(-4.5, -0.5, shape) * rng.normal(size=shape)).clip(
+            0, 1
+        )
+
+    fits = chart.encode(cell.clip(test.hints))
+    guesses = chart.encode(cell.clip(test.model.starts(test.sample, rng)))
+    around = near(guesses, 1000 // len(guesses)).reshape(-1, width)
+    z = np.vstack([guesses, around, near(fits, 300).reshape(-1, width), rng.random((1000, width))])
+    z, value = minimise(loss, np.vstack([fits, z[loss(z).argsort()[:8]]]), iterations=60)
+    for _ in range(_ROUNDS):  # scores with jumps or narrow valleys defeat slopes
+        trials = np.concatenate([z[:, None], near(z, 40)], axis=1)
+        values = loss(trials.reshape(-1, width)).reshape(len(z), -1)
+        z, value = trials[np.arange(len(z)), values.argmin(axis=1)], values.min(axis=1)
+    return chart.decode(minimise(loss, z[None, value.argmin()])[0])
 
 
 def _guarantee(test: SplitTest, alternative: Model) -> str:

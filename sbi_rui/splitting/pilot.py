@@ -11,6 +11,7 @@ from sbi_rui.divergences import KL, MMD, Divergence
 from sbi_rui.minimise import Loss, minimise
 from sbi_rui.models import Law, Model, Sample, Simulator
 from sbi_rui.models.family import Family
+from sbi_rui.models.regression import Regression
 from sbi_rui.protocol import blame
 from sbi_rui.spaces import Cell, Space
 from sbi_rui.spaces.chart import Chart
@@ -34,6 +35,16 @@ def fit_cells(
     model: Model, divergence: Divergence, samples: Sequence[Sample], seeds: Sequence[int]
 ) -> list[Array]:
     """For each sample, the best θ in each cell of the space, (cells, P), the best of all first."""
+    if not isinstance(model, Regression):
+        return _fit_cells(model, divergence, samples, seeds)
+    whitened, restorers = zip(*map(model.whitened, samples), strict=True)
+    fits = _fit_cells(model, divergence, whitened, seeds)
+    return [restore(theta) for restore, theta in zip(restorers, fits, strict=True)]
+
+
+def _fit_cells(
+    model: Model, divergence: Divergence, samples: Sequence[Sample], seeds: Sequence[int]
+) -> list[Array]:
     fits: dict[int, Array] = {}
     spaces = [_floored(model, sample) for sample in samples]
     for k, sample in enumerate(samples):
@@ -44,9 +55,8 @@ def fit_cells(
     together = isinstance(model, Family) and not isinstance(divergence, MMD)
     with one_thread():
         for group in [rest] if together and rest else [[k] for k in rest]:
-            found = _search(
-                model, divergence, *([part[k] for k in group] for part in (samples, spaces, seeds))
-            )
+            own = [samples[k] for k in group], [spaces[k] for k in group], [seeds[k] for k in group]
+            found = _search(model, divergence, *own)
             fits.update(zip(group, found, strict=True))
     return [fits[k] for k in range(len(samples))]
 
@@ -118,8 +128,9 @@ def _search(
     theta = np.array([cell.clip(guesses[j // count]) for j, cell in enumerate(cells)])
     problem = np.arange(len(cells)).repeat(theta.shape[1])
     z = loss.chart.encode(theta.reshape(len(problem), -1), problem)
-    if theta.shape[1] > _MOST_STARTS:
-        keep = _best(loss(z, problem), len(cells), _MOST_STARTS)
+    if theta.shape[1] > _MOST_STARTS:  # blind guesses, of which the best few are worth a descent
+        few = 3 if isinstance(model, Simulator) else min(2 + 2 * spaces[0].dim, _MOST_STARTS)
+        keep = _best(loss(z, problem), len(cells), few)
         z, problem = z[keep], problem[keep]
     first = loss.chart.decode(z, problem).reshape(len(samples), -1, z.shape[1])[:, :1]
     for k, sketch in enumerate(sketches):
@@ -148,11 +159,11 @@ def _best(values: Array, groups: int, keep: int) -> Array:
 
 
 def _nelder_mead(loss: Loss, starts: Array) -> tuple[Array, Array]:
-    """For a simulator, whose loss has jumps. Only a few starts in each cell are worth the cost."""
+    """For a simulator, whose loss has jumps."""
     from scipy.optimize import minimize
 
     z, value, width = starts.copy(), loss(starts, np.arange(len(starts))), starts.shape[1]
-    for k in np.flatnonzero(np.arange(len(z)) % _MOST_STARTS < 3):
+    for k in range(len(z)):
         simplex = np.vstack([z[k], z[k] + np.diag(np.where(z[k] < 0.5, 0.1, -0.1))])
         found = minimize(
             lambda point, k=k: loss(point[None], np.array([k]))[0],

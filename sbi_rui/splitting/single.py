@@ -64,7 +64,8 @@ class SplitTest(ModelTest):
         self.pilot_law = self._as_law(pilot_theta)
         self.pilot: Array = self.pilot_law.theta[0].cpu().numpy().copy()
         self.divergence = divergence.settled(self.model, self.pilot_sample or self.pilot_law, seed)
-        require_range(self.divergence, self.threshold, Law(self.model, self._anchor))
+        for law in (Law(self.model, self._anchor), self.pilot_law):
+            require_range(self.divergence, self.threshold, law)
         self._check_support()
         self.guarantee = guarantee_of(self.divergence, self.threshold)
         foreign = self.pilot_law.model is not self.model
@@ -89,7 +90,8 @@ class SplitTest(ModelTest):
         if not self.space.holds(pilot, beyond_window=True)[0]:
             raise InputError(
                 f"The pilot ({self.space.describe(pilot[0])}) lies outside the model {self.space}, "
-                "which would void the coverage. Keep it within the bounds, with weights that sum to 1."
+                "which would void the coverage. Keep it within the bounds, with weights that "
+                "sum to 1."
             )
         if not self.space.holds(pilot)[0]:
             self.space = self.space.including(pilot)
@@ -115,12 +117,22 @@ class SplitTest(ModelTest):
                     "works on tallies, such as 'studentized', 'hoeffding' or 'bentkus'."
                 )
             rng = generator(self.seed, "order")
-            order = rng.permutation(np.arange(len(self._x)).repeat(self.sample.counts))
+            order = rng.permutation(self._individuals())
             self._order = torch.tensor(order, device=self._x.device)
             self._normals = self._x.new_tensor(rng.standard_normal(len(order)))
         parts = self._prepared if isinstance(self._prepared, tuple) else (self._prepared,)
         failed = any(torch.is_tensor(part) and part.isnan().any() for part in parts)
         return np.full(1, np.nan if failed else self._scale)
+
+    def _individuals(self) -> Array:
+        """Each individual's place among the distinct rows, in the order given.
+
+        Independent rows then stay independent under any one seed's shuffle. Sorted ones would not.
+        """
+        counts = np.ones(len(self._rows), int) if self.test_counts is None else self.test_counts
+        rows = self._rows[counts > 0]
+        places = np.unique(rows, axis=0 if rows.ndim > 1 else None, return_inverse=True)[1]
+        return places.ravel().repeat(counts[counts > 0])
 
     def _hidden_cost(self) -> float:
         """Work that the sizes of the terms' tensors do not show."""
@@ -134,7 +146,7 @@ class SplitTest(ModelTest):
         return self.model.present(self._rows)
 
     @cached_property
-    def all_rows(self) -> Sample:  # type: ignore[override]
+    def all_rows(self) -> Sample:
         if self.pilot_sample is None:
             return self.sample
         parts = self.sample, self.pilot_sample
@@ -146,7 +158,7 @@ class SplitTest(ModelTest):
         return self.pilot if self.pilot_law.model is self.model else None
 
     @cached_property
-    def hints(self) -> Array:  # type: ignore[override]
+    def hints(self) -> Array:
         """The pilot, and the best fit to the test rows in each cell, which lies deep in the set."""
         fits = fit_cells(self.model, self.divergence, [self.sample], [self.seed])[0]
         return np.vstack([super().hints, fits])

@@ -156,10 +156,8 @@ def _divide(data: _Part, tested: int, rng: np.random.Generator) -> tuple[_Part, 
         return _Part(rows[tested:], None), _Part(rows[:tested], None)
     table = Sample.tally(data.rows, data.counts)
     drawn = rng.multivariate_hypergeometric(table.counts, tested, method="marginals")
-    left = table.counts - drawn
-    return _Part(table.rows[left > 0], left[left > 0]), _Part(
-        table.rows[drawn > 0], drawn[drawn > 0]
-    )
+    pilot, test = (_Part(table.rows[n > 0], n[n > 0]) for n in (table.counts - drawn, drawn))
+    return pilot, test
 
 
 def _fit(model: Model, divergence: Divergence, folds: list[_Fold]) -> list[Array]:
@@ -183,6 +181,6 @@ def _expanded(part: _Part) -> Array:
 
 def _on_device(model: Model, fold: _Fold) -> Any:
     rows: Any = fold.test_part.rows
-    return model.present(
-        rows if fold.device.type == "cpu" else torch.tensor(rows, device=fold.device)
-    )
+    if fold.device.type != "cpu":
+        rows = torch.tensor(rows, device=fold.device)
+    return model.present(rows)

@@ -18,7 +18,7 @@ __all__ = ["BoundedRule", "Terms", "Threshold"]
 
 @dataclass
 class Terms:
-    """T = constant + rows for a batch of θ, on the m distinct test rows. A rule may overwrite it."""
+    """T = constant + rows for a batch of θ, on m distinct test rows. A rule may overwrite it."""
 
     constant: Tensor  # (B, 1)
     rows: Tensor  # (B, m)
@@ -63,7 +63,8 @@ class Threshold(ABC):
     def crossfit(self, folds: Sequence[Terms]) -> Verdict:
         """Average the folds' e-values, or else double the smaller p-value."""
         first, second = (self.judge(fold).log_p for fold in folds)
-        pooled = -np.logaddexp(-first, -second) if self.e_value else np.minimum(first, second)
+        with np.errstate(invalid="ignore"):  # NaN is passed on, to be reported with its θ
+            pooled = -np.logaddexp(-first, -second) if self.e_value else np.minimum(first, second)
         return Verdict.from_log_p(pooled + np.log(2))
 
 

@@ -13,6 +13,7 @@ from sbi_rui.thresholds.concentration import VarianceRule
 __all__ = ["Bentkus", "EmpiricalBentkus"]
 
 _UNDERFLOW = -500.0  # below this log p, Chernoff's larger bound takes over
+_HANDOVER = 100.0  # it does so gradually over this range of log p, so that the score keeps rising
 
 
 @dataclass
@@ -68,7 +69,8 @@ def _log_bound(mean: Array, variance: Array, n: int) -> Array:
     log_p = np.where(mean > 0, log_p * np.maximum(mean, 1), np.log1p(n * mean**2 / variance))
     exact = (mean > 0) & (share < 1) & (log_p > _UNDERFLOW)
     if exact.any():
-        log_p[exact] = _binomial_bound(n * share[exact], prob[exact], n)
+        sharper = _binomial_bound(n * share[exact], prob[exact], n) - log_p[exact]
+        log_p[exact] += sharper * np.minimum((log_p[exact] - _UNDERFLOW) / _HANDOVER, 1)
     return log_p
 
 
