@@ -1,0 +1,154 @@
+"""Running replicates: simulate, test, and record what the set covers and how large it is."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from sbi_rui.arrays import Array, generator
+from sbi_rui.errors import InputError
+from sbi_rui.models import Model
+from sbi_rui.splitting.base import ModelTest
+from sbi_rui.splitting.split import split_tests
+from sbi_rui.studies.outline import outline
+from sbi_rui.studies.sources import Source
+from sbi_rui.studies.target import Target
+from sbi_rui.threads import one_thread
+
+__all__ = ["Design", "Record", "Trial", "blocks"]
+
+Record = dict[str, Any]
+
+_LARGEST_BLOCK = 64
+_BLOCK_ROWS = 2**20
+_ATTEMPTS = 20
+
+
+def blocks(replicates: int, n: int) -> Iterator[range]:
+    """Replicates that are fitted together: 1, 1, 2, 4, … of them, whatever the total or workers."""
+    largest, start = max(1, min(_LARGEST_BLOCK, _BLOCK_ROWS // n)), 0
+    while start < replicates:
+        stop = start + min(max(start, 1), largest)
+        yield range(start, min(stop, replicates))
+        start = stop
+
+
+@dataclass(frozen=True)
+class Design:
+    """How the replicates of one sample size are simulated and tested."""
+
+    source: Source
+    model: Model
+    n: int
+    settings: Mapping[str, Any]
+    seed: int
+
+    def tests(self, numbers: Sequence[int], purpose: str = "replicate") -> list[ModelTest]:
+        rngs = [generator(self.seed, purpose, self.n, k) for k in numbers]
+        seeds = [int(rng.integers(2**62)) for rng in rngs]
+        data = [self.source.draw(self.n, rng) for rng in rngs]
+        tests = split_tests(data, self.model, seeds, **self.settings)
+        for test in tests:
+            if test.n_rows != self.n:
+                raise InputError(f"simulate gave {test.n_rows} rows when asked for {self.n}.")
+        return tests
+
+    def rehearse(self) -> ModelTest:
+        """A test apart from the replicates. If none can be made, the settings are at fault."""
+        for k in range(_ATTEMPTS):
+            try:
+                return self.tests([k], "rehearsal")[0]
+            except Exception as error:
+                cause = error
+        if isinstance(cause, InputError):
+            raise cause
+        raise InputError(
+            f"All of {_ATTEMPTS} trial runs failed, the last with {_in_a_line(cause)}. "
+            "simulate is called as simulate(n, rng), and a pilot as pilot(rows)."
+        ) from cause
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A design, and what to ask of each of its sets. The first `sizes` sets are measured."""
+
+    design: Design
+    target: Target
+    alternatives: Array
+    alpha: float
+    sizes: int
+
+    def run(self, numbers: Sequence[int]) -> list[Record]:
+        with one_thread(), threadpool_limits(1):
+            return self._run(numbers)
+
+    def _run(self, numbers: Sequence[int]) -> list[Record]:
+        try:
+            pairs = zip(numbers, self.design.tests(numbers), strict=True)
+            return [self._label(k) | self._examine(k, test) for k, test in pairs]
+        except Exception as error:
+            if len(numbers) == 1:
+                return [self._label(numbers[0]) | {"covered": False, "error": _in_a_line(error)}]
+        return [record for k in numbers for record in self._run([k])]
+
+    def _label(self, number: int) -> Record:
+        return {"n": self.design.n, "replicate": number}
+
+    def _examine(self, number: int, test: ModelTest) -> Record:
+        target, names = self.target, test.space.names
+        asked = np.vstack([target.theta, target.refits, self.alternatives])
+        p_values = test.p_value(asked)
+        (held,), refits, others = np.split(p_values >= self.alpha, [1, 1 + len(target.refits)])
+        record: Record = {"covered": bool(held), "p_value": float(p_values[0])}
+        if test.divergence.nu > 1:
+            record["projection_covered"] = bool(held)
+            record["covered"] = bool(held) or self._meets(test, number)
+        if len(refits):
+            record["refits_differ"] = float(np.mean(refits != held))
+        record |= {f"rejected_{k + 1}": not inside for k, inside in enumerate(others)}
+        if number < self.sizes:
+            record |= self._size(test, number)
+        if (pilot := test.estimate) is not None:
+            record |= {f"pilot_{name}": float(x) for name, x in zip(names, pilot, strict=True)}
+        return record | {"warning": " ".join(test.warnings), "error": ""}
+
+    def _meets(self, test: ModelTest, number: int) -> bool:
+        """Whether some member is within a factor ν of the least distance."""
+        population, theta = self.target.population, self.target.theta
+        assert population is not None and test.estimate is not None
+        allowed = test.divergence.nu * self.target.least
+        path = np.linspace(theta, test.estimate, 9)[1:]
+        path = path[test.space.holds(path, beyond_window=True)]
+        if test.contains(path[population.distance(path) <= allowed], self.alpha).any():
+            return True
+        members = self._outline(test, number, lambda theta: -population.distance(theta)[:, None])
+        return bool((population.distance(members) <= allowed).any())
+
+    def _size(self, test: ModelTest, number: int) -> Record:
+        population = self.target.population
+
+        def goals(theta: Array) -> Array:
+            far = [] if population is None else [population.distance(theta)]
+            return np.column_stack([theta, -theta, *far])
+
+        members = self._outline(test, number, goals)
+        widths = np.ptp(members, axis=0) if len(members) else np.zeros(members.shape[1])
+        record = {f"width_{k}": float(w) for k, w in zip(test.space.names, widths, strict=True)}
+        if population is not None:
+            farthest = population.distance(members).max(initial=self.target.least)
+            record["excess"] = float(farthest) - self.target.least
+        return record | {"at_edge": bool(test.space.at_window_edge(members).any())}
+
+    def _outline(self, test: ModelTest, number: int, goals: Any) -> Array:
+        rng = generator(self.design.seed, "outline", self.design.n, number)
+        folds = getattr(test, "parts", [test])
+        anchors = np.vstack([self.target.theta, *(fold.estimate for fold in folds)])
+        if test.space.dim > 2 or len(folds) > 1:  # else the anchors need no further fit
+            anchors = np.vstack([anchors, test.hints])
+        return outline(test, self.alpha, anchors, goals, rng)
+
+
+def _in_a_line(error: Exception) -> str:
+    return " ".join(f"{type(error).__name__}: {error}".split())

@@ -1,0 +1,62 @@
+"""Finished replicates on disk: a folder with one small archive a block."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sbi_rui.archive import read_archive, understood, write_archive
+from sbi_rui.arrays import Array
+from sbi_rui.errors import InputError
+from sbi_rui.studies.replicates import Record
+
+__all__ = ["Store"]
+
+_KIND = "coverage checkpoint"
+
+
+class Store:
+    """`settings` are plain values. `signatures` has, for each n, numbers that change with the
+    simulation, the model and the pilot, none of which can be compared as code."""
+
+    def __init__(
+        self,
+        folder: str | os.PathLike[str],
+        settings: Mapping[str, Any],
+        signatures: Mapping[int, Array],
+    ) -> None:
+        self.folder, self.settings, self.signatures = Path(folder), dict(settings), signatures
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"The checkpoint must be a folder, and {folder} cannot be one: {error.strerror}."
+            ) from error
+
+    def write(self, records: list[Record]) -> None:
+        n, first = records[0]["n"], records[0]["replicate"]
+        manifest = {"settings": self.settings, "n": n, "records": records}
+        path = self.folder / f"replicates_{n}_{first:07d}.zip"
+        write_archive(path, _KIND, manifest, {"signature": self.signatures[n]})
+
+    def read(self) -> list[Record]:
+        records: list[Record] = []
+        for path in sorted(self.folder.glob("replicates_*.zip")):
+            manifest, arrays = read_archive(path, _KIND)
+            with understood(path, _KIND):
+                saved = manifest["settings"]
+                if differing := [k for k, value in self.settings.items() if saved[k] != value]:
+                    self._refuse(f"other settings ({', '.join(differing)})")
+                if manifest["n"] in self.signatures:
+                    old, new = arrays["signature"], self.signatures[manifest["n"]]
+                    if old.shape != new.shape or not np.allclose(old, new, 1e-6, 1e-12):
+                        self._refuse("another simulation, model, pilot or projection")
+                    records += manifest["records"]
+        return records
+
+    def _refuse(self, cause: str) -> None:
+        raise InputError(
+            f"The checkpoint {self.folder} was made from {cause}. Delete it, or name another one."
+        )
