@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -91,7 +92,7 @@ def coverage_study(
 
     plain = {"model": model, "alpha": alpha, "sizes": sizes, "seed": seed, **settings}
     plain |= {"alternatives": np.ravel(others).tolist(), "pilot": settings["pilot"] is None}
-    shown = {name: repr(value) for name, value in plain.items()}
+    shown = {name: re.sub(r" at 0x\w+", "", repr(value)) for name, value in plain.items()}
     store = None if checkpoint is None else Store(checkpoint, shown, signatures)
     table = _as_table(_run(trials, replicates, store, n_jobs, progress))
 
@@ -156,7 +157,8 @@ def _run(
     ]
     total = replicates * len(trials)
     with tqdm(desc="Replicates", total=total, initial=len(done), disable=not progress) as bar:
-        for records in Parallel(n_jobs, return_as="generator_unordered", batch_size=1)(tasks):
+        pool = Parallel(n_jobs, return_as="generator_unordered", batch_size=1, mmap_mode="c")
+        for records in pool(tasks):
             if store:
                 store.write(records)
             done |= {(r["n"], r["replicate"]): r for r in records}

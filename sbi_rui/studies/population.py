@@ -55,6 +55,13 @@ class Population:
         density = (below[right] - below[left]) / (bins.rows[right] - bins.rows[left])
         return cls(model, divergence, bins, np.log(density))
 
+    def sketch(self, most: int) -> "Population":
+        """A cheaper stand-in, for rows of several columns, which are in random order."""
+        if self.sample.rows.ndim == 1 or len(self.sample.rows) <= most:
+            return self
+        rows, _, *density = (array[:most] for array in self._evidence)
+        return Population(self.model, self.divergence, Sample(rows, np.ones(most, int)), *density)
+
     def distance(self, theta: Array) -> Array:
         """ρ(P*, P_θ) for a batch. Under `kl` and `density_power` a constant is left out."""
         chunk = max(1, _ELEMENTS // (len(self._evidence[0]) * self.model.width))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from threadpoolctl import threadpool_limits
 from sbi_rui.arrays import Array, generator
 from sbi_rui.errors import InputError
 from sbi_rui.models import Model
+from sbi_rui.sets.extremes import Objective
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.split import split_tests
 from sbi_rui.studies.outline import outline
@@ -24,6 +26,8 @@ Record = dict[str, Any]
 _LARGEST_BLOCK = 64
 _BLOCK_ROWS = 2**20
 _ATTEMPTS = 20
+_SKETCH = 8  # data sets' worth of the population's rows that guide a search
+_FINALISTS = 2  # of each search, which are then measured on the whole population
 
 
 def blocks(replicates: int, n: int) -> Iterator[range]:
@@ -123,25 +127,28 @@ class Trial:
         path = path[test.space.holds(path, beyond_window=True)]
         if test.contains(path[population.distance(path) <= allowed], self.alpha).any():
             return True
-        members = self._outline(test, number, lambda theta: -population.distance(theta)[:, None])
-        return bool((population.distance(members) <= allowed).any())
+        sketch = population.sketch(_SKETCH * self.design.n)
+        members = self._outline(test, number, [sketch.distance])
+        nearest = members[sketch.distance(members).argsort()[:_FINALISTS]]
+        return bool((population.distance(nearest) <= allowed).any())
 
     def _size(self, test: ModelTest, number: int) -> Record:
-        population = self.target.population
-
-        def goals(theta: Array) -> Array:
-            far = [] if population is None else [population.distance(theta)]
-            return np.column_stack([theta, -theta, *far])
-
+        population, axes = self.target.population, np.eye(len(test.space.names))
+        goals: list[Objective] = [partial(np.inner, axis) for axis in (*axes, *-axes)]
+        if population is not None:
+            sketch = population.sketch(_SKETCH * self.design.n)
+            goals.append(lambda theta: -sketch.distance(theta))
         members = self._outline(test, number, goals)
         widths = np.ptp(members, axis=0) if len(members) else np.zeros(members.shape[1])
         record = {f"width_{k}": float(w) for k, w in zip(test.space.names, widths, strict=True)}
         if population is not None:
-            farthest = population.distance(members).max(initial=self.target.least)
+            ranks = [goal(members).argsort()[:_FINALISTS] for goal in goals]
+            finalists = members[np.unique(np.concatenate(ranks))]
+            farthest = population.distance(finalists).max(initial=self.target.least)
             record["excess"] = float(farthest) - self.target.least
         return record | {"at_edge": bool(test.space.at_window_edge(members).any())}
 
-    def _outline(self, test: ModelTest, number: int, goals: Any) -> Array:
+    def _outline(self, test: ModelTest, number: int, goals: list[Objective]) -> Array:
         rng = generator(self.design.seed, "outline", self.design.n, number)
         folds = getattr(test, "parts", [test])
         anchors = np.vstack([self.target.theta, *(fold.estimate for fold in folds)])

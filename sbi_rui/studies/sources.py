@@ -68,7 +68,7 @@ def levels(count: int, least: float) -> Array:
 
 
 def _gauss_nodes(law: Any, edges: Array) -> tuple[Array, Array, Array]:
-    """Gauss–Legendre panels, halved wherever they miss the mass that the CDF gives them."""
+    """Gauss–Legendre panels, halved where they miss the CDF's mass or the density is steep."""
     unit, weights = np.polynomial.legendre.leggauss(_NODES)
     edges = np.unique(edges[np.isfinite(edges)])
     for _ in range(60):
@@ -77,6 +77,7 @@ def _gauss_nodes(law: Any, edges: Array) -> tuple[Array, Array, Array]:
         density = law.pdf(rows)
         masses = density * half * weights
         missed = abs(masses.sum(axis=1) - np.diff(law.cdf(edges))) > 1e-10
+        missed |= np.ptp(masses / weights, axis=1) > 1e-5  # total variation has kinks there
         if not missed.any() or len(edges) > 20 * _PANELS:
             break
         edges = np.unique(np.r_[edges, (edges[:-1] + half[:, 0])[missed]])
