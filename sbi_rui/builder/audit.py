@@ -3,13 +3,11 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
 from scipy import special
 
-from sbi_rui.arrays import Array
 from sbi_rui.builder.rounds import Build
 from sbi_rui.builder.survey import Survey
-from sbi_rui.sampling.descent import GROUPS
+from sbi_rui.sampling.descent import GROUPS, design_effect
 
 __all__ = ["Audit", "audit", "held_out_doubts"]
 
@@ -69,22 +67,15 @@ def audit(build: Build, survey: Survey) -> Audit:
     held = score <= build.boundary
     worth = float(len(held))
     if not survey.independent:
-        ranks = np.column_stack([score, survey.walkers.z]).argsort(axis=0).argsort(axis=0)
-        effects = _design_effects(np.column_stack([held, ranks]))
         # With few misses, their own design effect is unknown, so the others stand in for it.
-        effect = max(1.0, effects[0], effects[1], effects[2:].mean())
+        ranks = score.argsort().argsort()
+        effect = max(1.0, *map(design_effect, (held, ranks, survey.walkers.z)))
         worth *= (special.ndtri(0.95) / special.stdtrit(GROUPS - 1, 0.95)) ** 2 / effect
     recall = float(held.mean())
     lower = 0.0
     if survey.settled and recall > 0:  # Clopper and Pearson's bound, on the effective number
         lower = float(special.betaincinv(recall * worth, (1 - recall) * worth + 1, 0.05))
     return Audit(recall, lower, survey.precision, len(held), int(worth), survey.tests, survey.how)
-
-
-def _design_effects(columns: Array) -> Array:
-    """For each column, the variance of the groups' means over what independent draws would give."""
-    between = columns.reshape(GROUPS, -1, columns.shape[1]).mean(axis=1).var(axis=0, ddof=1)
-    return between * len(columns) / GROUPS / np.maximum(columns.var(axis=0), 1e-300)
 
 
 def held_out_doubts(build: Build) -> list[str]:
@@ -102,8 +93,8 @@ def held_out_doubts(build: Build) -> list[str]:
     found = int((labels.score <= build.boundary).sum())
     if (
         found >= 20 + build.test.space.dim
-        or build.test.space.points.size
-        and len(build.members) < 3
+        or (build.test.space.points.size
+        and len(build.members) < 3)
     ):
         return []
     return [

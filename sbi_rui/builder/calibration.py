@@ -49,7 +49,10 @@ def _cut(predicted: Array, exact: Array, level: float, boundary: float, depth: f
     def bent(score: Array | float) -> Array:
         return np.arcsinh(np.clip((score - boundary) / depth, -20, 1e3))
 
-    near = abs(bent(exact) - bent(level)).argsort()[: max(40, len(exact) // 8)]
+    away = abs(bent(exact) - bent(level))
+    near = away.argsort()[: max(40, len(exact) // 8)]
+    if len(members) >= 20 and away.min() > 0.3:  # the score jumps over this level
+        return float(max(conformal, level))
     errors = bent(predicted[near]) - bent(exact[near])
     margin = max(np.quantile(errors, _RESIDUALS), 0) + _SPARE if len(errors) else 1.0
     return float(max(conformal, level, boundary + depth * np.sinh(bent(level) + margin)))

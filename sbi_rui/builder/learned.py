@@ -45,14 +45,16 @@ class LearnedScore:
         near = max((taught.score <= boundary + depth).sum(), 20 + 4 * test.space.dim)
         axes = _whitening(raw, taught.score.argsort(kind="stable")[:near], settings.features)
         learned = cls(test, settings, *axes, depth)
+        x = learned._whitened(raw)
         if indicator := settings.target == "indicator":
             y = (taught.score <= boundary).astype(float)
             weights = np.ones(len(y))
         else:
             y = np.arcsinh(((taught.score - boundary) / depth).clip(_REACH[1], _REACH[0]))
+            y = _sloped(x / np.sqrt(test.space.dim), y)
             weights = 0.15 + 1 / (1 + (y / 1.5) ** 2)
         seed = int(generator(settings.seed, "fit", int(labels.round.max())).integers(2**62))
-        lesson = Lesson(learned._whitened(raw), y, weights, seed, final, indicator)
+        lesson = Lesson(x, y, weights, seed, final, indicator)
         learned.fitted = settings.surrogate.learn(lesson, previous and previous.fitted)
         return learned
 
@@ -87,8 +89,30 @@ def depth_of(score: Array, boundary: float) -> float:
     members = int((excess <= 0).sum())
     outside = excess[members:][: max(20, members // 2)]
     rise = float(max(np.median(outside), 1e-6)) if len(outside) else 1.0
+    if _is_flat(excess[members:]):
+        return rise / 2
     fall = -float(np.median(excess[:members])) if members >= 10 else 0.0
     return min(fall, 2 * max(rise, 1)) if fall > 1e-6 else rise
+
+
+def _is_flat(outside: Array) -> bool:
+    """Whether most rejected labels share the lowest score among them."""
+    return len(outside) > 1 and (outside == outside.min()).mean() > 0.5
+
+
+def _sloped(x: Array, y: Array) -> Array:
+    """A score that is flat just outside the set says nothing of where the boundary lies. Then the
+    signed distance to the nearest label of the other kind takes its place."""
+    outside = y > 0
+    if outside.all() or not _is_flat(y[outside]):
+        return y
+    from sklearn.metrics import pairwise_distances_argmin_min as nearest
+
+    y = y.copy()
+    y[outside] = np.arcsinh(5 * nearest(x[outside], x[~outside])[1])
+    if np.ptp(y[~outside]) == 0:
+        y[~outside] = -np.arcsinh(5 * nearest(x[~outside], x[outside])[1])
+    return y
 
 
 def _raw(test: InvertibleTest, settings: Settings, theta: Array) -> Array:

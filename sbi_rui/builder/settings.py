@@ -6,8 +6,8 @@ from typing import Any
 from sbi_rui import limits
 from sbi_rui.arrays import fraction, whole
 from sbi_rui.errors import InputError, unknown_name
-from sbi_rui.protocol import InvertibleTest
 from sbi_rui.proposals import Proposal, as_proposal
+from sbi_rui.protocol import InvertibleTest
 from sbi_rui.surrogates import Surrogate, as_surrogate
 
 __all__ = ["Settings", "plan_rounds"]

@@ -36,8 +36,8 @@ def allowance_of(build: Build) -> int:
     settings, cost = build.settings, build.test.cost
     if settings.audit_budget is not None:
         return settings.audit_budget
-    affordable = max(25 * settings.budget, 1e5) if cost is None else 2.5e9 / cost
-    return int(np.clip(affordable, 2e4, 1.5e6))
+    affordable = max(25 * settings.budget, 1e5) if cost is None else 2e9 / cost
+    return int(np.clip(affordable, 1e4, 1.5e6))
 
 
 def survey(build: Build, n_jobs: int) -> Survey:
@@ -110,7 +110,7 @@ def _by_descent(build: Build, exact: Exact, rng: np.random.Generator) -> Survey:
             return Survey(free.walkers, how, False, moved > 0.9, share, error, precision)
     if not inside.any():
         if not len(build.members):
-            return Survey(None, "searches that found no member", precision=precision)
+            return Survey(None, "searches that found no member with volume", precision=precision)
         guided.walkers = _from_labels(build, count, rng, exact.on_cube)
         guided.walkers.value[:] = np.minimum(guided.walkers.value, boundary)
     return replace(_released(build, guided, exact, envelope, rng), precision=precision)

@@ -31,6 +31,7 @@ class Divergence(ABC):
     nu: ClassVar[float] = 1.0
     kind: ClassVar[str | None] = None  # its entry in `Model.divergences`; None asks for any density
     work: ClassVar[int] = 0  # nodes that one θ's integrals take, for each component
+    passes: ClassVar[int] = 20  # the work at each node, in density evaluations
 
     @abstractmethod
     def terms(self, p: Law, q: Law, x: Tensor, prepared: Any) -> Parts: ...

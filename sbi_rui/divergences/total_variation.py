@@ -24,6 +24,7 @@ class TotalVariation(Affinity):
     name = kind = "total_variation"
     title = "total variation distance"
     nu = 3.0
+    passes = 50
     smoothing = 0.5
 
     def terms(self, p: Law, q: Law, x: Tensor, prepared: Any) -> Parts:

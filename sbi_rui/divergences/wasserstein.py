@@ -31,6 +31,7 @@ class Wasserstein(Divergence):
     title = "Wasserstein distance"
     nu = 3.0
     work = 600
+    passes = 50
 
     def __post_init__(self) -> None:
         self.support = as_support(self.support)

@@ -24,6 +24,7 @@ class Model(ABC):
 
     discrete = False
     width = 1  # numbers held for each θ and row, such as a mixture's components; it sizes chunks
+    dearness = 1  # how many times the usual work its integrals take; it sizes the audit
     support: tuple[int, int] | None = None  # the ends of a finite support that must hold the data
     divergences: tuple[str, ...] = ("kl",)  # the names of those that the model can serve
     symmetric = False  # a location family that is symmetric about its centre
@@ -38,6 +39,10 @@ class Model(ABC):
     @abstractmethod
     def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
         """(B, n), with −∞ where the density is 0."""
+
+    def likelihood_space(self, sample: Sample) -> Space:
+        """The space to search under `kl`, where that should differ from the one for pilots."""
+        return self.space_for(sample)
 
     @property
     def space(self) -> Space:

@@ -18,6 +18,7 @@ __all__ = ["Poisson", "PoissonMixture"]
 
 class _Poissons(Family):
     discrete = True
+    dearness = 2
     domains: ClassVar = {"rate": (0.0, math.inf)}
 
     def windows(self, sample: Sample) -> dict[str, tuple[float, float]]:

@@ -139,9 +139,7 @@ class Regression(Model):
     def _windows(self, sample: Sample) -> dict[str, Any]:
         estimate, spread = self._least_squares(sample, sample.weights)
         unit = 1.0 if self.discrete else self.outcomes(sample).sd or 1.0
-        reach = 6 * unit * spread + abs(estimate)
-        lower, upper = estimate - reach, estimate + reach
-        return {"intercept": (lower[0], upper[0]), "coef": (lower[1:], upper[1:])}
+        return _around(estimate, 6 * unit * spread + abs(estimate))
 
     def space_for(self, sample: Sample | None) -> Space:
         if self.columns is None:
@@ -210,6 +208,24 @@ class PoissonRegression(Regression):
         rows = super().read(data)
         require_counts(rows[:, -1])
         return rows
+
+    def likelihood_space(self, sample: Sample) -> Space:
+        """A window of twenty or more standard errors, which is well past the set around the fit.
+
+        Much farther out, one row's huge rate dominates the terms, so that the studentized score
+        falls to about 1 however bad the fit. Such θ are members, but cannot be the projection.
+        """
+        estimate, spread = self._least_squares(sample, sample.weights)
+        x, y = self.present(sample.rows)
+        design = np.column_stack([np.ones(len(y)), x])
+        rate = np.exp((design @ estimate).clip(-30, 30))
+        basis = _whitening(design[:, spread > 0], sample.weights * rate)[0]
+        influence = design[:, spread > 0] @ basis @ basis.T
+        variance = (sample.weights * (rate + (y - rate) ** 2)) @ influence**2  # model plus sandwich
+        reach = 6 * spread + abs(estimate)
+        near = (14 + 5 * np.sqrt(len(variance))) * np.sqrt(variance / sample.size)
+        reach[spread > 0] = np.minimum(reach[spread > 0], near)
+        return self.layout.space(_around(estimate, reach))
 
     def _working(self, predictor: Array, y: Array) -> tuple[Array, Array]:
         rate = np.exp(predictor.clip(-30, 30))
@@ -280,6 +296,11 @@ def _whitening(x: Array, weights: Array, centre: Array | float = 0.0) -> tuple[A
     _, lengths, axes = np.linalg.svd(np.vstack([scaled, padding]), full_matrices=False)
     determined = lengths > 1e-12
     return axes.T / np.where(determined, lengths, 1e-3) / size[:, None], determined
+
+
+def _around(estimate: Array, reach: Array) -> dict[str, Any]:
+    lower, upper = estimate - reach, estimate + reach
+    return {"intercept": (lower[0], upper[0]), "coef": (lower[1:], upper[1:])}
 
 
 def _pair(data: Any) -> tuple[Any, Any]:

@@ -32,6 +32,8 @@ class TorchModel(Univariate):
     variables serves `kl` only.
     """
 
+    dearness = 6
+
     def __init__(self, make: Callable[[dict[str, Tensor]], D.Distribution], space: Space) -> None:
         if not callable(make) or not isinstance(space, Space):
             raise InputError("TorchModel takes a function and a space, such as Box(rate=(1, 9)).")

@@ -7,6 +7,7 @@ import numpy as np
 from sbi_rui.arrays import Array, fraction
 from sbi_rui.proposals.growth import grow
 from sbi_rui.proposals.round import Round
+from sbi_rui.sampling.basins import slide
 from sbi_rui.sampling.descent import descend, in_groups
 from sbi_rui.sampling.walkers import Landscape, Walkers
 
@@ -54,10 +55,11 @@ class Boundary:
                 rng.permutation(np.vstack(descent.trail))[: int(n * (0.2 if early else 0.1))]
             )
         if early:
-            parts.append(_basin_floors(landscape, round, n // 16))
-        if (left := n - sum(map(len, parts))) > 0:
+            parts.append(floors := _basin_floors(landscape, round, n // 16))
+            _try_for_island(landscape, round, floors, n // 5)
+        if (left := round.remaining - sum(map(len, parts))) > 0:
             parts.append(_near_boundary(landscape, round, descent.walkers, left))
-        return space.from_unit(np.vstack(parts)[:n])
+        return space.from_unit(np.vstack(parts)[: round.remaining])
 
 
 def _near_boundary(landscape: Landscape, round: Round, descended: Walkers, n: int) -> Array:
@@ -82,6 +84,21 @@ def _near_boundary(landscape: Landscape, round: Round, descended: Walkers, n: in
         snapshots += [walkers.unit] * (sweep >= 4)
     unit = np.unique(np.vstack(snapshots), axis=0)
     return np.vstack([rng.permutation(unit), rng.random((n, round.space.dim))])[:n]
+
+
+def _try_for_island(landscape: Landscape, round: Round, floors: Array, tests: int) -> None:
+    """Follow the exact score down from a floor that the surrogate puts outside the set."""
+    space, keep = round.space, round.remaining - tests
+    for floor in floors[landscape(floors) > round.boundary + round.depth][:3]:
+        found = slide(
+            lambda unit: round.label(space.from_unit(unit)),
+            floor[None],
+            round.boundary,
+            round.remaining - keep,
+        )
+        if len(found) and landscape(found)[0] > round.boundary + round.depth:
+            grow(round, space.from_unit(found)[0], min(tests, round.remaining // 3))
+            return
 
 
 def _basin_floors(landscape: Landscape, round: Round, n: int) -> Array:

@@ -85,15 +85,18 @@ def _corner(
         elif column == row:
             _profile(region, shadows, row, ax)
             ax.yaxis.tick_right()
-            ax.yaxis.set_label_position("right")
+            ax.set_ylabel("")
+            ax.yaxis.set_in_layout(row == len(columns) - 1)
         else:
             _shadow(region, shadows, (column, row), columns, marks, ax)
             ax.set_ylabel(names[row] if column == 0 else "")
             ax.tick_params(labelleft=column == 0)
         ax.set_xlabel(names[column] if row == len(columns) - 1 else "")
-        ax.locator_params(nbins=4)
+        ax.locator_params(nbins=3)
+        ax.tick_params(labelsize=9)
     handles = [
         Patch(facecolor=FILL, label="projection of the set"),
+        Line2D([], [], color=DARK, label="largest p-value (diagonal)"),
         Line2D([], [], color="black", ls="--", lw=1, label=f"α = {region.alpha:g}"),
         *(Line2D([], [], label=label, **style) for label, _, style in marks),
     ]
@@ -111,7 +114,7 @@ def _shadow(
     marks: Marks,
     ax: Axes,
 ) -> None:
-    inside = shadows.scores[pair].T <= region.test.boundary(region.alpha)
+    inside = region.test.boundary(region.alpha) >= shadows.scores[pair].T
     edges = [shadows.edges[k] for k in pair]
     ax.pcolormesh(*edges, np.where(inside, 1, np.nan), cmap=ListedColormap([FILL]), rasterized=True)
     for _, theta, style in marks:

@@ -13,7 +13,7 @@ __all__ = ["plot_fit", "plot_rounds"]
 
 
 def plot_fit(region: ConfidenceSet, ax: Any) -> Figure:
-    band, fit, ax = region.band(), region._fit(), axes_for(ax)
+    band, fit, ax = region._band(None, rough=True), region._fit(), axes_for(ax)
     x, shares = band.index.to_numpy(), fit.counts / fit.counts.sum()
     ax.fill_between(x, band["lower"], band["upper"], color=FILL, lw=0, label="range over the set")
     ax.plot(x, band["estimate"], color=DARK, label="pilot")
@@ -22,7 +22,7 @@ def plot_fit(region: ConfidenceSet, ax: Any) -> Figure:
     if fit.discrete:
         ax.plot(fit.values[shown], shares[shown], "o", color="black", ms=3.5, label=label)
         if x[-1] - x[0] > 40 and x[0] < x[-1] / 10:
-            ax.set_xscale("symlog", linthresh=10)
+            ax.set_xscale("symlog", linthresh=1, linscale=0.3)
             ax.xaxis.set_major_formatter("{x:g}")
     else:
         mass, edges = np.histogram(fit.values, 30, (x[0], x[-1]), weights=shares)

@@ -8,7 +8,7 @@ import numpy as np
 from sbi_rui.arrays import Array
 from sbi_rui.sampling.walkers import Landscape, Walkers
 
-__all__ = ["GROUPS", "KEEP", "Descent", "descend", "in_groups"]
+__all__ = ["GROUPS", "KEEP", "Descent", "descend", "design_effect", "in_groups"]
 
 GROUPS = 16  # walkers descend only from their own group, so groups are nearly independent
 KEEP = 0.3  # the share that survives a level
@@ -43,6 +43,13 @@ class Descent:
 def in_groups(count: float) -> int:
     """The nearest population that splits into equal groups."""
     return GROUPS * max(2, round(count / GROUPS))
+
+
+def design_effect(values: Array) -> float:
+    """The variance of the groups' means over what independent walkers would give; a column mean."""
+    columns = values.reshape(len(values), -1)
+    between = columns.reshape(GROUPS, -1, columns.shape[1]).mean(axis=1).var(axis=0, ddof=1)
+    return float(np.mean(between * len(columns) / GROUPS / np.maximum(columns.var(axis=0), 1e-300)))
 
 
 def descend(

@@ -129,6 +129,9 @@ class ConfidenceSet:
 
     def band(self, values: Any = None) -> pd.DataFrame:
         """The least and greatest fitted density or probability at each value, over the set."""
+        return self._band(values, rough=False)
+
+    def _band(self, values: Any, rough: bool) -> pd.DataFrame:
         fit = self._fit()
         x = fit.grid() if values is None else np.atleast_1d(as_array(values, "values"))
         if x.ndim > 1 or not np.isfinite(x).all() or (fit.discrete and (x % 1 != 0).any()):
@@ -136,7 +139,8 @@ class ConfidenceSet:
                 "band takes a list of finite values; whole ones for a model of counts."
             )
         functions = [lambda theta, at=at: fit.density(theta, at)[:, 0] for at in x[:, None]]
-        found, estimate = self._geometry.project(functions, pieces=False), self.test.estimate
+        found = self._geometry.project(functions, pieces=False, rough=rough)
+        estimate = self.test.estimate
         columns = {
             "lower": [projection.lower for projection in found],
             "upper": [projection.upper for projection in found],
@@ -176,15 +180,22 @@ class ConfidenceSet:
 
     @property
     def warnings(self) -> list[str]:
-        found = self.test.warnings + (self.audit.warnings or held_out_doubts(self._build))
+        found = self.audit.warnings or held_out_doubts(self._build)
         members = self._geometry.members
+        if not found and self._build.learned is not None and len(strays := self._geometry.strays):
+            far = self._score(strays) > self._build.boundary + 2 * self._build.learned.depth
+            found += [
+                f"The amortized contains misses a part of the set with little volume, around "
+                f"({self.space.describe(theta)}). The intervals allow for it."
+                for theta in strays[far][:1]
+            ]
         edges = self.space.at_window_edge(members)
         if names := [n for n, hit in zip(self.space.names, edges.any(axis=0), strict=True) if hit]:
             found.append(
                 f"The set reaches the edge of the search window in {', '.join(names)}, and may go "
                 "on beyond it. Give the model bounds, or ask region.test about θ outside."
             )
-        return found
+        return self.test.warnings + found
 
     def summary(self) -> dict[str, Any]:
         """What `print` shows, as plain JSON values."""

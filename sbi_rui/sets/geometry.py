@@ -11,6 +11,7 @@ from sbi_rui.builder.audit import Audit, audit
 from sbi_rui.builder.labels import Exact
 from sbi_rui.builder.rounds import Build
 from sbi_rui.builder.survey import Survey, allowance_of, survey
+from sbi_rui.sampling.basins import slide
 from sbi_rui.sets.extremes import Extremes, Objective
 from sbi_rui.sets.projection import Projection, find_gaps, project
 from sbi_rui.sets.sampling import draw_members
@@ -60,9 +61,23 @@ class Geometry:
             return measure_volume(self.build, self.survey, self.exact)
 
     @cached_property
+    def strays(self) -> Array:
+        """Members reached from uniform points by following the exact score downhill.
+
+        They find an island of too little volume for any uniform sample, if its basin is wide.
+        """
+        if not self.space.solids:
+            return self.points[:0]
+        tests, dim = allowance_of(self.build) // 8, self.space.dim
+        starts = self._rng("strays").random((int(np.clip(tests / (40 * dim), 4, 64)), dim))
+        with one_thread():
+            found = slide(self.exact.on_cube, starts, self.build.boundary, tests)
+        return self.space.from_unit(found)
+
+    @cached_property
     def _known(self) -> Array:
         """Members from the build and the survey, each parameter's extremes among them."""
-        found = [self.build.members, self.points]
+        found = [self.build.members, self.points, self.strays]
         if self.survey.walkers is not None:
             found.append(self.space.from_unit(self.survey.walkers.unit))
         theta = np.vstack(found)
@@ -70,7 +85,7 @@ class Geometry:
             return theta
         outer = theta[np.unique([theta.argmin(axis=0), theta.argmax(axis=0)])]
         hints = self.build.test.hints
-        some = np.vstack([self._rng("known").permutation(theta)[:4000], outer, hints])
+        some = np.vstack([self._rng("known").permutation(theta)[:4000], outer, self.strays, hints])
         twins = self.build.test.relabelled(some[-(2 * len(outer) + len(hints) + 100) :])
         theta = np.vstack([twins, some, self.points])
         return theta[self.space.holds(theta) & (self.exact(theta) <= self.build.boundary)]
@@ -102,9 +117,11 @@ class Geometry:
         """All the members at hand, the witnesses last."""
         return self._by_parameter[1].members
 
-    def project(self, functions: Sequence[Objective], *, pieces: bool = True) -> list[Projection]:
+    def project(
+        self, functions: Sequence[Objective], *, pieces: bool = True, rough: bool = False
+    ) -> list[Projection]:
         search = copy.copy(self._by_parameter[1])
-        search.rng = self._rng("project")
+        search.rng, search.rough = self._rng("project"), rough
         with one_thread():
             for function in functions:
                 search.stretch(function)

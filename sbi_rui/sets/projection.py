@@ -12,6 +12,7 @@ from sbi_rui.sets.extremes import Extremes, Objective
 __all__ = ["Projection", "find_gaps", "project"]
 
 _SMALLEST_GAP = 1e-3  # of the whole range; a smaller gap is filled, which errs outward
+_UNUSUAL = 15  # a gap is tried only if it is this many times the spacing beside it
 _GAPS_TRIED = 40
 _GAPS_SEARCHED = 12
 
@@ -81,6 +82,7 @@ def find_gaps(search: Extremes, function: Objective) -> list[float]:
         order = values.argsort(kind="stable")
         left, right = values[order[:-1]], values[order[1:]]
         width = right - left
+        width[width < _UNUSUAL * _usual_spacing(width)] = 0
         for low, high in closed:
             width[(left >= low) & (right <= high)] = 0
         for cut in cuts:
@@ -107,6 +109,14 @@ def find_gaps(search: Extremes, function: Objective) -> list[float]:
         elif not reached.any():
             cuts.append(middle)
     return cuts
+
+
+def _usual_spacing(width: Array) -> Array:
+    """The mean spacing on the denser side of each gap; 0 near the ends, where there is no telling."""
+    means = np.convolve(np.pad(width, 11), np.ones(10) / 10, "valid")
+    usual = np.minimum(means[1 : len(width) + 1], means[12 : len(width) + 12])
+    usual[:10] = usual[-10:] = 0
+    return usual
 
 
 def _joined(search: Extremes, function: Objective, first: Array, second: Array) -> bool:

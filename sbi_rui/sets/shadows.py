@@ -11,7 +11,7 @@ from sbi_rui.builder.labels import Exact
 
 __all__ = ["Shadows", "cast_shadows"]
 
-_CELLS = 44
+_CELLS = 56
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ class EnlargedTest(ModelTest):
         self.model, self.divergence, self.threshold = base.model, base.divergence, base.threshold
         self.sample, self.pilot_law, self.n_rows = base.all_rows, base.pilot_law, base.n_rows
         self.space = base.space
-        self.cost = 10 * len(centres) * base.divergence.work * base.model.width**2
+        self.cost = len(centres) * (base.cost or 0)
         self.guarantee = (
             f"With probability at least {1 - alpha:g} the enlarged set covers the projection in "
             f"{base.divergence.title} itself, if the truth lies within ε = {epsilon:g} of the "
@@ -47,7 +47,8 @@ class EnlargedTest(ModelTest):
         epsilon = positive(epsilon, "epsilon")
         if not isinstance(base, SplitTest):
             raise InputError("Only the set of a single split can be enlarged.")
-        chosen, nearest = [], np.full(len(members), np.inf)
+        chosen: list[int] = []
+        nearest = np.full(len(members), np.inf)
         while len(chosen) < _CENTRES and nearest.max() > 0.01 * epsilon:
             chosen.append(int(nearest.argmax()))
             nearest = np.minimum(nearest, _distances(base, members, members[chosen[-1]]))

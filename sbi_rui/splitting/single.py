@@ -57,7 +57,8 @@ class SplitTest(ModelTest):
             pilot_rows = Sample.tally(self.model.read(pilot_rows))
         self.pilot_sample: Sample | None = pilot_rows if pilot_rows and pilot_rows.size else None
         self.n_rows = self.sample.size + (self.pilot_sample.size if self.pilot_sample else 0)
-        self.space = self.model.space_for(self.all_rows)
+        window = self.model.likelihood_space if divergence.name == "kl" else self.model.space_for
+        self.space = window(self.all_rows)
 
         self._x = torch.tensor(self.sample.rows, device=device_of(test_rows))
         self._weights = self._x.new_tensor(self.sample.weights)
@@ -78,7 +79,7 @@ class SplitTest(ModelTest):
         self.chunk = max(
             1, int(_ELEMENTS / max(len(self._x) * self.model.width, ordered, integrals))
         )
-        self.cost = len(self._x) * per_row + ordered + 10 * integrals + self._hidden_cost()
+        self.cost = len(self._x) * per_row + ordered + self._hidden_cost()
 
     def _as_law(self, pilot_theta: Any) -> Law:
         if isinstance(pilot_theta, Law):  # of another family, for a composite test
@@ -135,10 +136,11 @@ class SplitTest(ModelTest):
         return places.ravel().repeat(counts[counts > 0])
 
     def _hidden_cost(self) -> float:
-        """Work that the sizes of the terms' tensors do not show."""
+        """The work of simulations, integrals and the rule itself."""
         if isinstance(self.model, Simulator):
             return self.model.draws * (2 * self.model.draws + len(self._x))
-        return 0.0
+        nodes = self.divergence.work * self.model.width**1.5
+        return nodes * self.divergence.passes * self.model.dearness + self.threshold.work
 
     @property
     def test_rows(self) -> Any:

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sbi_rui.arrays import Array
 from sbi_rui.errors import InputError, unknown_name
 from sbi_rui.io.tables import read_table
 from sbi_rui.models import GeometricMixture, MultivariateNormal, NormalMixture
@@ -21,6 +22,7 @@ from sbi_rui.splitting.split import split_test
 
 __all__ = ["PROBLEMS", "Problem", "example_counts", "problem"]
 
+Cover = tuple[Array, float]  # uniform draws from a region that holds the set, and its share
 Folder = str | os.PathLike[str] | None
 
 
@@ -32,7 +34,7 @@ class Problem:
     budget: int
     recall: float
     precision: float
-    share: float | None = None  # of the space, where it has a closed form
+    cover: Callable[[Any, int, np.random.Generator], Cover]
 
 
 def example_counts(rows: int, rng: np.random.Generator) -> Any:
@@ -89,24 +91,53 @@ def _tube(theta: Tensor) -> Tensor:
     return (torch.where(x[:, 1] >= 0, on_arc, past_an_end) + (x[:, 2:] ** 2).sum(1)).sqrt() - 0.06
 
 
-def _ball(radius: float, dim: int = 8) -> float:
+def _ball(radius: Any, dim: int = 8) -> Any:
     return math.pi ** (dim / 2) / math.gamma(dim / 2 + 1) * radius**dim
 
 
+def _in_ball(n: int, dim: int, rng: np.random.Generator) -> Array:
+    z = rng.standard_normal((n, dim + 2))
+    return z[:, :dim] / np.linalg.norm(z, axis=1, keepdims=True)
+
+
+def _whole_space(test: Any, n: int, rng: np.random.Generator) -> Cover:
+    return test.space.sample(n, rng), 1.0
+
+
+def _around_location(test: Any, n: int, rng: np.random.Generator) -> Cover:
+    """With m the test mean less the pilot, a member lies within |m| + 2zs/√n of the test mean."""
+    rows, dim = test.test_rows, test.space.dim
+    widest = np.sqrt(np.linalg.eigvalsh(np.cov(rows.T))[-1] / len(rows))
+    radius = np.linalg.norm(rows.mean(axis=0) - test.pilot) + 2 * boundary_of(0.05) * widest + 0.01
+    return rows.mean(axis=0) + radius * _in_ball(n, dim, rng), _ball(radius / 10, dim)
+
+
+def _around_shell(test: Any, n: int, rng: np.random.Generator) -> Cover:
+    return 0.5 + 0.33 * _in_ball(n, 8, rng), _ball(0.33)
+
+
+def _around_balls(test: Any, n: int, rng: np.random.Generator) -> Cover:
+    volumes = _ball(BALL_RADII)
+    which = rng.choice(3, n, p=volumes / volumes.sum())
+    return BALL_CENTRES[which] + BALL_RADII[which, None] * _in_ball(n, 8, rng), volumes.sum()
+
+
+def _around_tube(test: Any, n: int, rng: np.random.Generator) -> Cover:
+    return np.hstack([rng.random((n, 2)), 0.5 + 0.06 * _in_ball(n, 6, rng)]), _ball(0.06, 6)
+
+
 PROBLEMS = {
-    "geometric_2": Problem(partial(_geometric, 2, 1000), 2000, 0.99, 0.95),
-    "geometric_5": Problem(partial(_geometric, 5, 10_000), 10_000, 0.99, 0.97),
-    "geometric_10": Problem(partial(_geometric, 10, 1000), 20_000, 0.99, 0.97),
-    "geometric_20": Problem(partial(_geometric, 20, 1000), 20_000, 0.99, 0.97),
-    "apples": Problem(partial(_species, "apples"), 20_000, 0.99, 0.95),
-    "hawaii": Problem(partial(_species, "hawaii"), 20_000, 0.99, 0.95),
-    "normal_mixture": Problem(_normal_mixture, 20_000, 0.99, 0.90),
-    "location_20": Problem(_location, 40_000, 0.99, 0.80),
-    "shell": Problem(partial(_shape, _shell), 30_000, 0.98, 0.85, _ball(0.33) - _ball(0.3)),
-    "balls": Problem(partial(_shape, _balls), 30_000, 0.98, 0.85, sum(map(_ball, BALL_RADII))),
-    "tube": Problem(
-        partial(_shape, _tube), 30_000, 0.98, 0.85, _ball(0.06) + 0.3 * math.pi * _ball(0.06, 7)
-    ),
+    "geometric_2": Problem(partial(_geometric, 2, 1000), 2000, 0.99, 0.95, _whole_space),
+    "geometric_5": Problem(partial(_geometric, 5, 10_000), 10_000, 0.99, 0.97, _whole_space),
+    "geometric_10": Problem(partial(_geometric, 10, 1000), 20_000, 0.99, 0.97, _whole_space),
+    "geometric_20": Problem(partial(_geometric, 20, 1000), 20_000, 0.99, 0.97, _whole_space),
+    "apples": Problem(partial(_species, "apples"), 20_000, 0.99, 0.95, _whole_space),
+    "hawaii": Problem(partial(_species, "hawaii"), 20_000, 0.99, 0.95, _whole_space),
+    "normal_mixture": Problem(_normal_mixture, 20_000, 0.99, 0.90, _whole_space),
+    "location_20": Problem(_location, 40_000, 0.99, 0.80, _around_location),
+    "shell": Problem(partial(_shape, _shell), 30_000, 0.98, 0.85, _around_shell),
+    "balls": Problem(partial(_shape, _balls), 30_000, 0.98, 0.85, _around_balls),
+    "tube": Problem(partial(_shape, _tube), 30_000, 0.98, 0.85, _around_tube),
 }
 
 

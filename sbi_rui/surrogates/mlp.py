@@ -52,8 +52,7 @@ class MLP:
         steps = np.clip(rows / 5, 600, 6000) if lesson.final else np.clip(rows / 40, 100, 500)
         if lesson.final and previous is None:
             steps *= 1.5
-        x, y, weights = (torch.from_numpy(part).float() for part in lesson[:3])
-        train(fitted.network, x, y, weights, int(self.effort * steps) + 1, 8e-3, lesson.seed)
+        train(fitted.network, lesson, max(1, int(self.effort * steps)))
         return fitted
 
     def restore(self, arrays: Mapping[str, Array]) -> FittedNetwork:

@@ -13,6 +13,7 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor
 
+from sbi_rui.surrogates.base import Lesson
 from sbi_rui.surrogates.network import Network
 from sbi_rui.surrogates.soap import Soap
 
@@ -20,16 +21,20 @@ __all__ = ["train"]
 
 _STEPS_A_CALL = 50  # a step takes less time than the Trainer's own work around one
 _BATCH = 256
+_RATE = 8e-3
 
 
 class _Regression(LightningModule):
-    """Minimises a smoothed absolute error, so that a cusp or a cliff does not spoil the rest."""
+    """A score is fitted by smoothed absolute error, so that a cusp or a cliff does not spoil the
+    rest. An indicator is fitted by squared error, since its mean is what is cut at α."""
 
-    def __init__(self, network: Network, x: Tensor, y: Tensor, steps: int, rate: float) -> None:
+    def __init__(self, network: Network, lesson: Lesson, steps: int) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.network, self.x, self.y, self.steps = network, x, y, steps
-        self.optimiser, self.rate = Soap(network.parameters(), rate), rate
+        self.network, self.steps = network, steps
+        self.x, self.y = torch.from_numpy(lesson.x).float(), torch.from_numpy(lesson.y).float()
+        self.loss = torch.nn.MSELoss() if lesson.indicator else torch.nn.SmoothL1Loss(beta=0.1)
+        self.optimiser = Soap(network.parameters(), _RATE)
 
     def configure_optimizers(self) -> Soap:
         return self.optimiser
@@ -38,21 +43,19 @@ class _Regression(LightningModule):
         for rows in batches:
             done = self.optimiser.steps
             schedule = min((done + 1) / 20, 1.5 * (1 - done / self.steps), 1)
-            self.optimiser.param_groups[0]["lr"] = self.rate * schedule
-            predicted = self.network(self.x.index_select(0, rows))
-            loss = torch.nn.functional.smooth_l1_loss(predicted, self.y[rows], beta=0.1)
+            self.optimiser.param_groups[0]["lr"] = _RATE * schedule
+            loss = self.loss(self.network(self.x.index_select(0, rows)), self.y[rows])
             self.optimiser.zero_grad()
             loss.backward()
             self.optimiser.step()
 
 
-def train(
-    network: Network, x: Tensor, y: Tensor, weights: Tensor, steps: int, rate: float, seed: int
-) -> None:
+def train(network: Network, lesson: Lesson, steps: int) -> None:
     """Rows are drawn in proportion to their weights."""
-    calls, generator = -(-steps // _STEPS_A_CALL), torch.Generator().manual_seed(seed)
+    calls, generator = -(-steps // _STEPS_A_CALL), torch.Generator().manual_seed(lesson.seed)
+    weights = torch.from_numpy(lesson.weights)
     draws = torch.multinomial(weights, calls * _STEPS_A_CALL * _BATCH, True, generator=generator)
-    module = _Regression(network, x, y, calls * _STEPS_A_CALL, rate)
+    module = _Regression(network, lesson, calls * _STEPS_A_CALL)
     with _contained(), torch.enable_grad():
         trainer = Trainer(
             accelerator="cpu",

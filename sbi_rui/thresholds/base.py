@@ -51,6 +51,7 @@ class Threshold(ABC):
     name: ClassVar[str]
     validity: ClassVar[str] = "at any sample size"
     e_value: ClassVar[bool] = False  # whether 1/p is an e-value
+    work: ClassVar[int] = 0  # its own work for one θ, in density evaluations
 
     @property
     def ordered(self) -> bool:

@@ -21,6 +21,7 @@ class Bentkus(VarianceRule):
     """p = inf_t E(ΣG − t)₊² / (n T̄ − t)², for two-point G with top R, mean 0 and variance S²."""
 
     name = "bentkus"
+    work = 3000
 
     def log_p(self, terms: Terms, mean: Tensor, lower: Tensor, span: Tensor) -> Array:
         variance = self.variance_bound(span) / span**2
@@ -35,6 +36,7 @@ class EmpiricalBentkus(BoundedRule):
     """
 
     name = "empirical_bentkus"
+    work = 25_000
 
     @property
     def ordered(self) -> bool:

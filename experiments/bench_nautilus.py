@@ -1,0 +1,54 @@
+"""The set's volume by nautilus-sampler, an outside peer, beside ours. It needs the `bench` extra.
+
+python -m experiments.bench_nautilus geometric_5 balls tube
+"""
+
+import sys
+import time
+from typing import Any
+
+import numpy as np
+from nautilus import Sampler
+
+import sbi_rui as rui
+from experiments.bench import kept_reference
+from sbi_rui.protocol import boundary_of
+from sbi_rui.studies.problems import problem
+
+
+def by_nautilus(test: Any) -> tuple[float, int]:
+    """Its likelihood falls with the score, and the volume is the weight of its member points."""
+    boundary = boundary_of(0.05)
+
+    def log_likelihood(unit: np.ndarray) -> np.ndarray:
+        excess = test.score(test.space.from_unit(unit)) - boundary
+        return -30 * np.arcsinh(excess.clip(0, 1e6)) - 1e-6 * np.tanh(excess)  # no flat top
+
+    sampler = Sampler(
+        lambda unit: unit, log_likelihood, test.space.dim, n_live=500, vectorized=True, seed=0
+    )
+    sampler.run(n_eff=1000, timeout=300)
+    _, log_weights, log_l = sampler.posterior()
+    return float(np.exp(sampler.log_z + log_weights[log_l >= 0]).sum()), sampler.n_like
+
+
+def main(names: list[str]) -> None:
+    for name in names:
+        test = problem(name).make(None)
+        truth = kept_reference(name, test, "results/references", 4000).share
+        start = time.process_time()
+        theirs, calls = by_nautilus(test)
+        middle = time.process_time()
+        region = rui.build_set(test, budget=problem(name).budget, progress=False)
+        ours = region.volume().fraction
+        spent = problem(name).budget + region.audit.tests + region._geometry.exact.spent
+        print(
+            f"{name}: nautilus {theirs / truth:.3f} of the truth, {calls:,} tests, "
+            f"{middle - start:.0f} s; ours {ours / truth:.3f}, {spent:,} tests, "
+            f"{time.process_time() - middle:.0f} s",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or ["geometric_5", "balls", "tube"])

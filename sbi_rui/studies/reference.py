@@ -1,0 +1,84 @@
+"""Reference sets, drawn without the builder, and a built set's agreement with them."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from sbi_rui.arrays import Array, generator
+from sbi_rui.builder.labels import Exact
+from sbi_rui.errors import InputError
+from sbi_rui.protocol import InvertibleTest, boundary_of
+from sbi_rui.sampling.descent import descend, design_effect, in_groups
+from sbi_rui.sampling.walkers import Walkers
+from sbi_rui.sets.confidence_set import ConfidenceSet
+from sbi_rui.studies.problems import Problem
+from sbi_rui.threads import one_thread
+
+__all__ = ["Reference", "precision_of", "reference_for"]
+
+_WORK = 1e10  # density evaluations that rejection may take: about a minute
+_BATCH = 100_000
+
+
+@dataclass(frozen=True)
+class Reference:
+    """Uniform `members` of the 95% set, `worth` so many independent ones, and its `share`."""
+
+    members: Array
+    worth: float
+    share: float
+    relative_error: float
+
+
+def reference_for(problem: Problem, test: InvertibleTest, members: int = 4000) -> Reference:
+    """By rejection from a region known to hold the set; failing that, by very long exact chains."""
+    exact, boundary, rng = Exact(test), boundary_of(0.05), generator(0, "reference")
+    found, most = [], _WORK / max(test.cost or 0, 200)
+    with one_thread():
+        while (count := sum(map(len, found))) < members:
+            if exact.spent >= 3 * _BATCH and (count + 1) / exact.spent * most < members:
+                return _by_chains(exact, boundary, members, rng)
+            theta, share = problem.cover(test, _BATCH, rng)
+            found.append(theta[exact(theta) <= boundary])
+    hit_rate = count / exact.spent
+    theta = np.vstack(found)[: 5 * members]
+    return Reference(theta, len(theta), share * hit_rate, math.sqrt((1 - hit_rate) / count))
+
+
+def _by_chains(exact: Exact, boundary: float, members: int, rng: np.random.Generator) -> Reference:
+    start = rng.random((in_groups(members), exact.test.space.dim))
+    descent = descend(exact.on_cube, start, boundary, rng, steps=120)
+    if not descent.reached:
+        raise InputError("The descent for the reference set stalled before it reached the set.")
+    for _ in range(12):
+        descent.walkers.walk(exact.on_cube, boundary, 400, rng)
+        if (effect := max(design_effect(descent.walkers.z), 1)) < 1.5:
+            break
+    theta = exact.test.space.from_unit(descent.walkers.unit)
+    return Reference(
+        theta, len(theta) / effect, math.exp(descent.log_share), descent.relative_error
+    )
+
+
+def precision_of(region: ConfidenceSet, reference: Reference, draws: int = 2000) -> float:
+    """The share of members among uniform draws from the amortized set; NaN if none is found.
+
+    The draws descend the surrogate from the whole space, so far false islands count. Where that
+    stalls, they spread from the reference members that the set holds.
+    """
+    build, space, rng = region._build, region.space, generator(0, "precision")
+
+    def landscape(unit: Array) -> Array:
+        return build.amortized(space.from_unit(unit))
+
+    with one_thread():
+        start = rng.random((in_groups(draws), space.dim))
+        descent = descend(landscape, start, build.boundary, rng, steps=12)
+        walkers = descent.walkers
+        if not descent.reached:
+            if not len(held := reference.members[region.contains(reference.members)]):
+                return math.nan
+            walkers = Walkers.at(space.to_unit(rng.choice(held, len(start))), landscape)
+        walkers.walk(landscape, build.boundary, 60, rng)
+        return float(region.test.contains(space.from_unit(walkers.unit), region.alpha).mean())
