@@ -44,7 +44,7 @@ PROBLEMS = {
 
 def main(run: Run) -> None:
     studies = [
-        run.study({"problem": name, "method": method}, truth(n), model, n=n)
+        run.study({"problem": name, "method": method}, truth(n), model, mean_widths=True, n=n)
         for name, (truth, model, methods) in PROBLEMS.items()
         for method in methods
         for n in run.plan.n
@@ -58,7 +58,7 @@ def main(run: Run) -> None:
         width = "width_mean" if name == "far outliers" else "width_prob"
         scale = {"yscale": "log"} if name == "far outliers" else {"ylim": (-0.04, 1.04)}
         for axes in others:
-            panels.curves(axes, own, "n", width, ylabel="median width", **scale)
+            panels.curves(axes, own, "n", width, ylabel="mean width", **scale)
     run.figure("irregular", panels.finished())
 
 

@@ -78,9 +78,17 @@ class Run:
         self._studies = 0
 
     def study(
-        self, labels: Mapping[str, Any], simulate: Any, model: Any, **options: Any
+        self,
+        labels: Mapping[str, Any],
+        simulate: Any,
+        model: Any,
+        mean_widths: bool = False,
+        **options: Any,
     ) -> pd.DataFrame:
-        """The summary of a coverage study of `labels["method"]`, with the labels as columns."""
+        """The summary of a coverage study of `labels["method"]`, with the labels as columns.
+
+        `mean_widths` puts means for medians, which suits widths that take few values.
+        """
         config, plan = self.config, self.plan
         self._studies += 1
         key = hashlib.sha256(repr((self._studies, plan, self.alpha, self.seed)).encode())
@@ -98,7 +106,10 @@ class Run:
                 **shared | settings_of(labels["method"]) | options,
             )
         self.warnings += [f"{dict(labels)}: {text}" for text in study.warnings]
-        table = study.summary.join(study.projection.add_prefix("target_")).reset_index()
+        table = study.summary.join(study.projection.add_prefix("target_"))
+        if mean_widths:
+            table.update(study.replicates.set_index("n").filter(like="width_").groupby("n").mean())
+        table = table.reset_index()
         return pd.concat([pd.DataFrame(labels, index=table.index), table], axis=1)
 
     def region(self, labels: Mapping[str, Any], data: Any, model: Any) -> Any:

@@ -75,7 +75,7 @@ class CoverageStudy:
                 label = column.removeprefix("width_").replace("power_", "alternative ")
                 axes.plot(n, table[column], marker=_MARKERS[k % len(_MARKERS)], label=label)
             axes.set_ylabel(title)
-            axes.set_ylim(0, 1.03 if title == "power" else None)
+            axes.set_ylim(0, 1.05 if title == "power" else 1.05 * axes.get_ylim()[1])
             if columns != ["excess"]:
                 axes.legend(frameon=False, fontsize="small")
         for axes in (first, *others):
