@@ -1,4 +1,4 @@
-"""One job of the proposal bench: build a set, and compare it with the reference. Sweep it with -m."""
+"""One job of the proposal bench: build a set and compare it with the reference. Sweep with -m."""
 
 import dataclasses
 import json

@@ -21,7 +21,7 @@ def as_array(values: Any, what: str) -> Array:
         elif hasattr(values, "isna"):
             values = values.to_numpy(dtype=np.float64, na_value=np.nan)
         elif np.ma.isMaskedArray(values):
-            values = values.astype(np.float64).filled(np.nan)
+            values = np.ma.filled(values.astype(np.float64), np.nan)
         if np.iscomplexobj(values):
             raise TypeError("they are complex")
         return np.asarray(values, dtype=np.float64)

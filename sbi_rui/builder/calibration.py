@@ -39,7 +39,7 @@ class Calibration:
 
 
 def _cut(predicted: Array, exact: Array, level: float, boundary: float, depth: float) -> float:
-    """The conformal cut, which guards against gross errors, or a residual quantile if that is higher.
+    """The conformal cut, which guards against gross errors, or a residual quantile if higher.
 
     The quantile matters where few held-out points lie close to the level.
     """

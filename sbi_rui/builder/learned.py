@@ -16,7 +16,7 @@ __all__ = ["LearnedScore", "depth_of"]
 
 _CHUNK = 8192
 _REACH = 1e3, -20.0  # scores are clipped this many depths above and below the boundary
-_RIDGE = {"fingerprint": 1e-4, "theta": 1e-12}  # of the greatest variance, added to each
+_RIDGE = {"fingerprint": 3e-3, "theta": 1e-12}  # of the greatest variance, added to each
 
 
 @dataclass
@@ -55,7 +55,7 @@ class LearnedScore:
             weights = 0.15 + 1 / (1 + (y / 1.5) ** 2)
         seed = int(generator(settings.seed, "fit", int(labels.round.max())).integers(2**62))
         lesson = Lesson(x, y, weights, seed, final, indicator)
-        learned.fitted = settings.surrogate.learn(lesson, previous and previous.fitted)
+        learned.fitted = settings.surrogate.learn(lesson, previous.fitted if previous else None)
         return learned
 
     def features(self, theta: Array) -> Array:

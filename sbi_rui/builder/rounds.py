@@ -39,7 +39,7 @@ class Build:
 
     @property
     def validation(self) -> Labels:
-        """Held-out labels, less those of the first rounds, which are mostly far from the boundary."""
+        """Held-out labels, less the first rounds', which are mostly far from the boundary."""
         labels = self.labels
         return labels[labels.held_out & (labels.round >= (labels.round.max(initial=0) + 1) // 4)]
 
@@ -90,20 +90,20 @@ def _label_round(build: Build, index: int, exact: Exact) -> Labels:
 
     def label(proposed: Any) -> Array:
         theta = space.batch(proposed)[0].copy() if len(proposed) else batches[0][0]
-        if len(theta) > round.remaining:
+        if len(theta) > state.remaining:
             raise InputError(
-                f"The proposal asked for {len(theta)} tests, but the round has {round.remaining} left."
+                f"The proposal asked for {len(theta)} tests, but {state.remaining} are left."
             )
         for outside in theta[~space.in_solids(theta)][:1]:
             raise InputError(f"The proposal's θ = ({space.describe(outside)}) is outside {space}.")
-        round.remaining -= len(theta)
+        state.remaining -= len(theta)
         batches.append((theta, exact(theta)))
         return batches[-1][1].copy()
 
     taught = build.labels[~build.labels.held_out]
     hints = build.test.hints
     hints = hints[space.in_solids(hints)][: settings.plan[0] // 5]
-    round = Round(
+    state = Round(
         space=space,
         boundary=build.boundary,
         index=index,
@@ -122,14 +122,17 @@ def _label_round(build: Build, index: int, exact: Exact) -> Labels:
         seed=settings.seed,
     )
     scores = label(hints) if index == 0 else build.labels.score[: len(hints)]  # the first labels
-    round.hints = hints[scores.argsort()[: (scores <= build.boundary).sum()]]
-    label(settings.proposal.propose(round))
+    state.hints = hints[scores.argsort()[: (scores <= build.boundary).sum()]]
+    label(settings.proposal.propose(state))
 
     theta, score = (np.concatenate(part) for part in zip(*batches, strict=True))
     if len(theta) < 2 and index == 0:
         raise InputError("The proposal gave nothing to test in the first round.")
     held_out = generator(settings.seed, "held out", index).random(len(theta)) < _HELD_OUT
-    held_out[: max(2, len(hints)) * (index == 0)] = False
+    # Tests that the proposal ran along the way are no fair sample, and calibrate only if they must.
+    searched = len(theta) - len(batches[-1][1])
+    unfit = searched if searched <= 0.75 * len(theta) else 0
+    held_out[: max(unfit, max(2, len(hints)) * (index == 0))] = False
     return Labels(theta, score, np.full(len(theta), index), held_out & (settings.target == "score"))
 
 

@@ -72,6 +72,6 @@ def plan_rounds(budget: int, rounds: int | None, usual: int) -> tuple[int, ...]:
     rounds = max(1, min(usual, budget // 50)) if rounds is None else whole(rounds, "rounds")
     if budget < _LEAST_A_ROUND * rounds:
         raise InputError(
-            f"budget={budget} is too small for rounds={rounds}: a round takes {_LEAST_A_ROUND} tests."
+            f"budget={budget} is too small for rounds={rounds}: each takes {_LEAST_A_ROUND} tests."
         )
     return tuple(budget // rounds + (k < budget % rounds) for k in range(rounds))

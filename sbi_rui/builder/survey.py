@@ -1,6 +1,7 @@
-"""Uniform members of the exact set, drawn with as little trust in the surrogate as can be afforded."""
+"""Uniform members of the exact set, drawn with as little trust in the surrogate as possible."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,7 +20,7 @@ _STEPS = 16  # exact moves a level
 
 @dataclass(frozen=True)
 class Survey:
-    """`walkers` are exact members, in groups that are nearly independent; None if none was found."""
+    """`walkers` are exact members, in nearly independent groups; None if none was found."""
 
     walkers: Walkers | None
     how: str
@@ -29,6 +30,8 @@ class Survey:
     relative_error: float = math.inf
     precision: float = math.nan
     tests: int = 0
+    again: Callable[[np.random.Generator], tuple[float, float]] | None = None  # share, error anew
+    shared_error: float = 0.0  # the part of the error that such repeats have in common
 
 
 def allowance_of(build: Build) -> int:
@@ -50,7 +53,8 @@ def _by_rejection(build: Build, exact: Exact, rng: np.random.Generator) -> Surve
     """Plain uniform draws, if the set is a large enough share of the space."""
     space, allowance = build.test.space, allowance_of(build)
     batch, drawn = min(max(2000, allowance // 100), allowance // 2), 0
-    members, scores, claimed = [], [], []
+    members: list[Array] = []
+    scores, claimed = [], []
     while drawn + batch <= allowance and sum(map(len, members)) < _MEMBERS:
         unit = rng.random((batch, space.dim))
         score = exact.on_cube(unit)
@@ -74,46 +78,87 @@ def _by_rejection(build: Build, exact: Exact, rng: np.random.Generator) -> Surve
 
 def _by_descent(build: Build, exact: Exact, rng: np.random.Generator) -> Survey:
     """Descend the exact score from the whole space. If that is too dear or stalls, use a guide."""
-    assert build.learned is not None
-    space, boundary, allowance = build.test.space, build.boundary, allowance_of(build)
-    envelope = boundary + build.learned.depth
+    guide = _Guide(build, exact, rng)
+    allowance, least = allowance_of(build), max(400, 16 * build.test.space.dim)
+    size = min(allowance / (0.7 * _STEPS * guide.levels), _MEMBERS)
 
-    def guide(unit: Array) -> Array:
-        return build.amortized(space.from_unit(unit))
+    def unguided(rng: np.random.Generator) -> Descent:
+        start = rng.random((in_groups(max(size, least)), build.test.space.dim))
+        return descend(
+            exact.on_cube, start, build.boundary, rng, steps=_STEPS, evaluations=allowance
+        )
 
-    count = in_groups(np.clip(allowance / 10, 200, max(2000, 24 * space.dim)))
-    guided = descend(guide, rng.random((count, space.dim)), envelope, rng, steps=12)
-    levels = guided.log_share / math.log(KEEP) + 4
-    if not guided.reached and len(build.members):
-        guided.walkers = _from_labels(build, count, rng, guide)
-    guided.walkers.walk(guide, np.maximum(envelope, guided.walkers.value), 40, rng)
-    claimed = guided.walkers.value <= boundary
-    guided.walkers.value = exact.on_cube(guided.walkers.unit)
-    inside = guided.walkers.value <= boundary
-    precision = float(inside[claimed].mean()) if claimed.any() else math.nan
-    if inside.any():
-        guided.keep(inside, rng)
-    else:
-        guided.reached = False
+    if size >= least or not guide.found:
+        free = unguided(rng)
+        if free.reached and not guide.exceeds(free):
+            moved = free.walkers.walk(exact.on_cube, build.boundary, 2 * _STEPS, rng)
+            how = "chains that descended the exact score from the whole space, with no surrogate"
+            found = Survey(free.walkers, how, False, moved > 0.9, *free.estimate, guide.precision)
+            return replace(found, again=lambda rng: unguided(rng).estimate)
+    if not guide.found and not len(build.members):
+        return Survey(None, "searches that found no member with volume", precision=guide.precision)
+    return guide.released(rng)
 
-    size = in_groups(min(allowance / (0.7 * _STEPS * levels), _MEMBERS))
-    if size >= max(400, 16 * space.dim) or not inside.any():
-        size = max(size, in_groups(max(400, 16 * space.dim)))
-        start = rng.random((size, space.dim))
-        free = descend(exact.on_cube, start, boundary, rng, steps=_STEPS, evaluations=allowance)
-        if free.reached and not (guided.reached and _is_smaller(free, guided)):
-            moved = free.walkers.walk(exact.on_cube, boundary, 2 * _STEPS, rng)
-            how = (
-                "chains that descended the exact score from the whole space, without the surrogate"
-            )
-            share, error = math.exp(free.log_share), free.relative_error
-            return Survey(free.walkers, how, False, moved > 0.9, share, error, precision)
-    if not inside.any():
-        if not len(build.members):
-            return Survey(None, "searches that found no member with volume", precision=precision)
-        guided.walkers = _from_labels(build, count, rng, exact.on_cube)
-        guided.walkers.value[:] = np.minimum(guided.walkers.value, boundary)
-    return replace(_released(build, guided, exact, envelope, rng), precision=precision)
+
+class _Guide:
+    """Walkers spread over an envelope of the amortized set, then thinned to the exact members."""
+
+    def __init__(self, build: Build, exact: Exact, rng: np.random.Generator) -> None:
+        assert build.learned is not None
+        self.build, self.exact, self.space = build, exact, build.test.space
+        self.envelope = build.boundary + build.learned.depth
+        most = max(2000, 24 * self.space.dim)
+        self.count = in_groups(np.clip(allowance_of(build) / 10, 200, most))
+        self.descent = descent = self._descend(rng)
+        self.envelope_share = descent.estimate[0]
+        self.levels = descent.log_share / math.log(KEEP) + 4
+        if not descent.reached and len(build.members):
+            descent.walkers = _from_labels(build, self.count, rng, self._score)
+        walkers = descent.walkers
+        walkers.walk(self._score, np.maximum(self.envelope, walkers.value), 40, rng)
+        claimed = walkers.value <= build.boundary
+        walkers.value = exact.on_cube(walkers.unit)
+        inside = walkers.value <= build.boundary
+        self.precision = float(inside[claimed].mean()) if claimed.any() else math.nan
+        self.found = bool(inside.any())
+        self.measured = self.found and descent.reached
+        if self.found:
+            descent.keep(inside, rng)
+
+    def _score(self, unit: Array) -> Array:
+        return self.build.amortized(self.space.from_unit(unit))
+
+    def _descend(self, rng: np.random.Generator) -> Descent:
+        start = rng.random((self.count, self.space.dim))
+        return descend(self._score, start, self.envelope, rng, steps=12)
+
+    def exceeds(self, free: Descent) -> bool:
+        """Whether a free descent must have missed much of the set, as when it slides down a spur."""
+        noise = math.hypot(free.relative_error, self.descent.relative_error)
+        return self.measured and self.descent.log_share - free.log_share > 0.4 + 3 * noise
+
+    def released(self, rng: np.random.Generator) -> Survey:
+        """Let the members walk on the exact test. Few should leave the envelope."""
+        build, walkers = self.build, self.descent.walkers
+        if not self.found:
+            walkers = _from_labels(build, self.count, rng, self.exact.on_cube)
+        steps = int(np.clip(allowance_of(build) / self.count, 12, 200))
+        moved = walkers.walk(self.exact.on_cube, build.boundary, steps, rng)
+        stayed = float((self._score(walkers.unit) <= self.envelope).mean())
+        settled = stayed > 0.98 and moved > 0.6 and build.settings.target == "score"
+        if not self.measured:
+            how = "chains on the exact test, started at known members"
+            return Survey(walkers, how, False, settled, precision=self.precision)
+        share, error = self.descent.estimate
+        share, error = share / max(stayed, 1e-3), math.hypot(error, 1 - stayed)
+
+        def again(rng: np.random.Generator) -> tuple[float, float]:
+            envelope_share, noise = self._descend(rng).estimate
+            return share * envelope_share / self.envelope_share, noise
+
+        how = "chains on the exact test, started uniformly in a wider set of the surrogate's"
+        found = Survey(walkers, how, False, settled, share, error, self.precision)
+        return replace(found, again=again, shared_error=math.hypot(1 - stayed, self.count**-0.5))
 
 
 def _from_labels(
@@ -123,27 +168,3 @@ def _from_labels(
     members = rng.permutation(build.members)[:count]
     chosen = members[np.arange(count) * len(members) // count]
     return Walkers.at(build.test.space.to_unit(chosen), landscape)
-
-
-def _is_smaller(free: Descent, guided: Descent) -> bool:
-    """Whether the free descent must have missed much of the set, as when it slides down a spur."""
-    noise = math.hypot(free.relative_error, guided.relative_error)
-    return guided.log_share - free.log_share > 0.4 + 3 * noise
-
-
-def _released(
-    build: Build, guided: Descent, exact: Exact, envelope: float, rng: np.random.Generator
-) -> Survey:
-    """Let members from the surrogate's envelope walk on the exact test. Few should leave it."""
-    walkers = guided.walkers
-    steps = int(np.clip(allowance_of(build) / len(walkers.z), 12, 200))
-    moved = walkers.walk(exact.on_cube, build.boundary, steps, rng)
-    stayed = float((build.amortized(build.test.space.from_unit(walkers.unit)) <= envelope).mean())
-    settled = stayed > 0.98 and moved > 0.6 and build.settings.target == "score"
-    if not guided.reached:
-        return Survey(walkers, "chains on the exact test, started at known members", False, settled)
-    how = "chains on the exact test, started uniformly in a wider set of the surrogate's"
-    share = math.exp(guided.log_share) / max(stayed, 1e-3)
-    return Survey(
-        walkers, how, False, settled, share, math.hypot(guided.relative_error, 1 - stayed)
-    )

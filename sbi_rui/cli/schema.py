@@ -11,7 +11,7 @@ __all__ = ["register"]
 
 @dataclass
 class Data:
-    """The arguments of `read_table`. Without a path, `rows` and `seed` make the example's counts."""
+    """The arguments of `read_table`. Without a path, `rows` and `seed` make the example."""
 
     path: str | None = None
     columns: Any = None

@@ -19,8 +19,8 @@ def gather_sweep(folder: str | os.PathLike[str]) -> pd.DataFrame:
     """A row for each job under `folder`, with failed ones kept.
 
     The columns are `job` (its folder), `status` ("done", "failed" or "unfinished"), `error`, each
-    override, and the fields of `summary.json` with dots for nesting, such as `audit.recall`. A field
-    that differs from the override of the same name gets the prefix `summary.`.
+    override, and the fields of `summary.json` with dots for nesting, such as `audit.recall`. A
+    field that differs from the override of the same name gets the prefix `summary.`.
     """
     root = Path(folder)
     records = sorted(root.rglob(".hydra/overrides.yaml"), key=lambda path: (len(str(path)), path))

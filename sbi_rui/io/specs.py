@@ -1,4 +1,4 @@
-"""Tests as plain values and arrays. A name in a file selects from a registry, and imports nothing."""
+"""Tests as plain values and arrays. A name in a file picks from a registry and imports nothing."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -72,8 +72,8 @@ def encode_test(test: InvertibleTest, arrays: dict[str, Array]) -> dict[str, Any
             "pilot": keep(test.pilot),
             "rows": keep(test.model.read(test.test_rows)),
             "counts": keep(test.test_counts),
-            "pilot_rows": keep(pilot_part and pilot_part.rows),
-            "pilot_counts": keep(pilot_part and pilot_part.counts),
+            "pilot_rows": keep(pilot_part.rows if pilot_part else None),
+            "pilot_counts": keep(pilot_part.counts if pilot_part else None),
         }
 
     probes = test.probes if isinstance(test, ModelTest) and test.has_fingerprint else None

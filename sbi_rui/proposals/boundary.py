@@ -23,8 +23,9 @@ class Boundary:
     - the whole space, uniformly (a share `explore`);
     - the trail of a descent of the surrogate from the whole space, which teaches it the way in;
     - early on, the floors of the surrogate's basins, where an island may lie;
-    - walkers spread evenly over sets a little smaller and a little larger than the target. Half come
-      from the descent, and half from labelled points, more often from those that it fits badly.
+    - walkers spread evenly over sets a little smaller and larger than the target. Half come from
+      the descent, and half from labelled points, more often from those that it fits badly.
+      Some are also pushed onto faces of the space, which have no volume but may hold the target.
     """
 
     explore: float = 0.08
@@ -55,10 +56,14 @@ class Boundary:
                 rng.permutation(np.vstack(descent.trail))[: int(n * (0.2 if early else 0.1))]
             )
         if early:
-            parts.append(floors := _basin_floors(landscape, round, n // 16))
+            floors = _basin_floors(landscape, round, n // 16)
+            round.label(space.from_unit(floors))
             _try_for_island(landscape, round, floors, n // 5)
         if (left := round.remaining - sum(map(len, parts))) > 0:
-            parts.append(_near_boundary(landscape, round, descent.walkers, left))
+            near = _near_boundary(landscape, round, descent.walkers, left)
+            faces = _on_faces(landscape, round, near, outer)[: left // 8]
+            round.label(space.from_unit(faces))
+            parts.append(near)
         return space.from_unit(np.vstack(parts)[: round.remaining])
 
 
@@ -84,6 +89,15 @@ def _near_boundary(landscape: Landscape, round: Round, descended: Walkers, n: in
         snapshots += [walkers.unit] * (sweep >= 4)
     unit = np.unique(np.vstack(snapshots), axis=0)
     return np.vstack([rng.permutation(unit), rng.random((n, round.space.dim))])[:n]
+
+
+def _on_faces(landscape: Landscape, round: Round, unit: Array, level: float) -> Array:
+    """The points, each with a coordinate pushed toward a face, that stay below the level."""
+    rng, pushed = round.rng, unit.copy()
+    entries = np.arange(len(unit)), rng.integers(unit.shape[1], size=len(unit))
+    face = rng.integers(2, size=len(unit))
+    pushed[entries] = face + (unit[entries] - face) * 10 ** rng.uniform(-4, -1, len(unit))
+    return pushed[landscape(pushed) <= level]
 
 
 def _try_for_island(landscape: Landscape, round: Round, floors: Array, tests: int) -> None:

@@ -139,7 +139,8 @@ def _curve(region: ConfidenceSet, column: int, marks: Marks, ax: Axes) -> None:
         for cell in space.solids:
             theta = np.linspace(cell.lower, cell.upper, 2)
             theta[:, column] = theta[:, column].clip(found.lower - pad, found.upper + pad)
-            theta = np.linspace(*cell.clip(theta), 400)
+            first, last = cell.clip(theta)
+            theta = np.linspace(first, last, 400)
             p = special.ndtr(-region.test.score(theta))
             ax.plot(theta[:, column], p, color=DARK)
             ax.fill_between(theta[:, column], p, where=p >= region.alpha, color=FILL, lw=0)

@@ -8,7 +8,7 @@ import numpy as np
 from sbi_rui.arrays import Array
 from sbi_rui.sampling.walkers import Landscape, Walkers
 
-__all__ = ["GROUPS", "KEEP", "Descent", "descend", "design_effect", "in_groups"]
+__all__ = ["GROUPS", "KEEP", "Descent", "descend", "design_effect", "in_groups", "pooled"]
 
 GROUPS = 16  # walkers descend only from their own group, so groups are nearly independent
 KEEP = 0.3  # the share that survives a level
@@ -16,7 +16,7 @@ KEEP = 0.3  # the share that survives a level
 
 @dataclass
 class Descent:
-    """Walkers uniform on {landscape ≤ level}. If not `reached`, the level stalled above the target."""
+    """Walkers uniform on {landscape ≤ level}. Unless `reached`, it stalled above the target."""
 
     walkers: Walkers
     level: float = math.inf
@@ -29,6 +29,15 @@ class Descent:
     def relative_error(self) -> float:
         return float(self.deviations.std(ddof=1) / math.sqrt(GROUPS))
 
+    @property
+    def estimate(self) -> tuple[float, float]:
+        """The share at or below the target, and its relative error; unknown if it stalled."""
+        return (
+            (math.exp(self.log_share), self.relative_error)
+            if self.reached
+            else (math.nan, math.inf)
+        )
+
     def keep(self, survives: Array, rng: np.random.Generator) -> None:
         """Replace the other walkers by copies of survivors, from their own group if it has any."""
         table = survives.reshape(GROUPS, -1)
@@ -38,6 +47,12 @@ class Descent:
         groups = [np.flatnonzero(row) + k * size for k, row in enumerate(table)]
         parents = [rng.permutation(g if len(g) else np.flatnonzero(survives)) for g in groups]
         self.walkers = self.walkers.take(np.concatenate([np.resize(p, size) for p in parents]))
+
+
+def pooled(estimates: list[tuple[float, float]]) -> tuple[float, float]:
+    """The mean of independent estimates of a share, and its relative error."""
+    shares, errors = np.array([each for each in estimates if math.isfinite(each[1])]).T
+    return float(shares.mean()), float(np.linalg.norm(errors) / len(errors))
 
 
 def in_groups(count: float) -> int:

@@ -55,7 +55,7 @@ class Walkers:
     def walk(
         self, landscape: Landscape, level: float | Array, steps: int, rng: np.random.Generator
     ) -> float:
-        """Move within {landscape ≤ level}; `level` may differ by walker. Returns the share moved."""
+        """Move within {landscape ≤ level}; `level` may be one a walker. Gives the share moved."""
         count = len(self.z)
         halves = slice(0, count // 2), slice(count // 2, count)
         levels, moved = np.broadcast_to(level, count), np.zeros(count, dtype=bool)
@@ -94,10 +94,9 @@ class Walkers:
         step = others[first] - others[second]
         if kind == "subset":
             step *= rng.random(z.shape) < min(0.5, 2 / dim)
-            step[~step.any(axis=1)] = np.inf  # staying put is not worth a test
         else:
             size[rng.random(count) < 0.15] = 1
-        return z + size * step, np.zeros(count)
+        return z + size * step, np.where(step.any(axis=1), 0, -np.inf)  # staying put is no move
 
 
 class _Gaussian:

@@ -189,8 +189,8 @@ class ConfidenceSet:
                 f"({self.space.describe(theta)}). The intervals allow for it."
                 for theta in strays[far][:1]
             ]
-        edges = self.space.at_window_edge(members)
-        if names := [n for n, hit in zip(self.space.names, edges.any(axis=0), strict=True) if hit]:
+        at_edge = np.flatnonzero(self.space.at_window_edge(members).any(axis=0))
+        if names := [self.space.names[j] for j in at_edge]:
             found.append(
                 f"The set reaches the edge of the search window in {', '.join(names)}, and may go "
                 "on beyond it. Give the model bounds, or ask region.test about θ outside."
@@ -224,8 +224,9 @@ class ConfidenceSet:
 
         if not len(self._geometry.members):
             raise InputError("None found: no search reached a member, so there is none to enlarge.")
-        test = EnlargedTest.around(self.test, self._geometry.members[::-1], epsilon, self.alpha)
-        return build_set(test, alpha=self.alpha, **{"seed": self._build.settings.seed} | options)
+        test = EnlargedTest.around(self.test, self._geometry.members, epsilon, self.alpha)
+        options.setdefault("seed", self._build.settings.seed)
+        return build_set(test, alpha=self.alpha, **options)
 
     def plot(
         self, parameters: Sequence[str] | None = None, *, truth: Any = None, ax: Any = None

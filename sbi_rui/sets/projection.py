@@ -67,7 +67,7 @@ def project(
         slack = 1e-6 * (upper - lower) + 1e-12 * (bounds[1] - bounds[0])
         at_edge = lower <= bounds[0] + slack or upper >= bounds[1] - slack
     else:
-        at_edge = search.exact.test.space.at_window_edge(search.members[ends]).any()
+        at_edge = search.exact.test.space.at_window_edge(search.members[ends], sliver=0).any()
     pairs = [(float(a), float(b)) for a, b in values[ends].reshape(-1, 2)]
     return Projection(pairs, search.members[ends], bool(at_edge))
 
@@ -112,7 +112,7 @@ def find_gaps(search: Extremes, function: Objective) -> list[float]:
 
 
 def _usual_spacing(width: Array) -> Array:
-    """The mean spacing on the denser side of each gap; 0 near the ends, where there is no telling."""
+    """The mean spacing on each gap's denser side; 0 near the ends, where there is no telling."""
     means = np.convolve(np.pad(width, 11), np.ones(10) / 10, "valid")
     usual = np.minimum(means[1 : len(width) + 1], means[12 : len(width) + 12])
     usual[:10] = usual[-10:] = 0
@@ -120,9 +120,10 @@ def _usual_spacing(width: Array) -> Array:
 
 
 def _joined(search: Extremes, function: Objective, first: Array, second: Array) -> bool:
-    """Whether the straight path between two members stays in the set, with no jump in the function."""
+    """Whether the line between two members stays in the set, with no jump in the function."""
     path = np.linspace(first, second, 34)
     if not search.exact.test.space.holds(path[1:-1]).all():
         return False
     rises = abs(np.diff(function(path)))
-    return rises.max() < 0.9 * rises.sum() and (search.exact(path[1:-1]) <= search.boundary).all()
+    gradual = rises.max() < 0.9 * rises.sum()
+    return bool(gradual and search.exact(path[1:-1]).max() <= search.boundary)

@@ -18,7 +18,7 @@ _STEPS = 24  # between one draw from a chain and its next
 def draw_members(
     build: Build, survey: Survey, exact: Exact, n: int, rng: np.random.Generator
 ) -> Array:
-    """By rejection where that is affordable; else the survey's chains walk on, on the exact test."""
+    """By rejection where that is affordable; else the survey's exact chains walk on."""
     assert survey.walkers is not None
     space, boundary = build.test.space, build.boundary
     found = [np.empty((0, len(space.names)))]

@@ -10,10 +10,13 @@ from sbi_rui.arrays import Array, generator
 from sbi_rui.builder.labels import Exact
 from sbi_rui.builder.rounds import Build
 from sbi_rui.builder.survey import Survey, allowance_of
-from sbi_rui.sampling.descent import GROUPS
+from sbi_rui.sampling.descent import GROUPS, pooled
 from sbi_rui.sampling.walkers import to_cube
 
 __all__ = ["Volume", "measure_volume"]
+
+_GOOD_ENOUGH = 0.045  # a relative standard error
+_REPEATS = 8
 
 
 class Volume(NamedTuple):
@@ -27,15 +30,23 @@ def measure_volume(build: Build, survey: Survey, exact: Exact) -> Volume:
     """The survey's own estimate, or bridge sampling where that is the more precise.
 
     A descent's error grows with its depth. The bridge's does not, but it needs a fairly round set.
+    If neither is good enough, the descent is repeated.
     """
     share, error = survey.share, survey.relative_error
-    if survey.walkers is not None and not survey.independent and error > 0.04:
+    if survey.walkers is not None and not survey.independent and error > _GOOD_ENOUGH:
         rng = generator(build.settings.seed, "volume")
         z, draws = survey.walkers.z, min(allowance_of(build) // 4, 40_000)
         most = min(12, len(z) // (2 * (z.shape[1] + 1) * (z.shape[1] + 2)))
         for components in sorted({1, max(most, 1)}):
             bridged = _bridge(z, components, draws, exact, build.boundary, rng)
             share, error = min((share, error), bridged, key=lambda estimate: estimate[1])
+        if survey.again is not None and error > _GOOD_ENOUGH:
+            repeats = [(survey.share, survey.relative_error)]
+            while len(repeats) < _REPEATS and pooled(repeats)[1] > _GOOD_ENOUGH:
+                repeats.append(survey.again(rng))
+            mean, noise = pooled(repeats)
+            if (noise := math.hypot(noise, survey.shared_error)) < error:
+                share, error = mean, noise
     return Volume(share, share * error)
 
 

@@ -93,8 +93,11 @@ class Cell:
             theta[:, block] = weights / weights.sum(axis=1, keepdims=True)
         return theta
 
-    def at_window_edge(self, theta: Array) -> Array:
-        """Which entries of θ, (B, P), touch a bound of the search that is no bound of the model."""
-        slack = 1e-6 * (self.upper - self.lower)
-        low = (theta <= self.lower + slack) & (self.floor < self.lower - 1e-2 * slack)
-        return low | ((theta >= self.upper - slack) & (self.ceiling > self.upper))
+    def at_window_edge(self, theta: Array, sliver: float = 1e-8) -> Array:
+        """Which entries of θ, (B, P), touch a bound of the search that is no bound of the model.
+
+        A window that stops short of the model's floor by a `sliver` of its width counts as whole.
+        """
+        width = self.upper - self.lower
+        low = (theta <= self.lower + 1e-6 * width) & (self.floor < self.lower - sliver * width)
+        return low | ((theta >= self.upper - 1e-6 * width) & (self.ceiling > self.upper))

@@ -9,7 +9,7 @@ from sbi_rui.arrays import Array, generator
 from sbi_rui.builder.labels import Exact
 from sbi_rui.errors import InputError
 from sbi_rui.protocol import InvertibleTest, boundary_of
-from sbi_rui.sampling.descent import descend, design_effect, in_groups
+from sbi_rui.sampling.descent import descend, design_effect, in_groups, pooled
 from sbi_rui.sampling.walkers import Walkers
 from sbi_rui.sets.confidence_set import ConfidenceSet
 from sbi_rui.studies.problems import Problem
@@ -34,7 +34,8 @@ class Reference:
 def reference_for(problem: Problem, test: InvertibleTest, members: int = 4000) -> Reference:
     """By rejection from a region known to hold the set; failing that, by very long exact chains."""
     exact, boundary, rng = Exact(test), boundary_of(0.05), generator(0, "reference")
-    found, most = [], _WORK / max(test.cost or 0, 200)
+    found: list[Array] = []
+    most = _WORK / max(test.cost or 0, 200)
     with one_thread():
         while (count := sum(map(len, found))) < members:
             if exact.spent >= 3 * _BATCH and (count + 1) / exact.spent * most < members:
@@ -56,9 +57,11 @@ def _by_chains(exact: Exact, boundary: float, members: int, rng: np.random.Gener
         if (effect := max(design_effect(descent.walkers.z), 1)) < 1.5:
             break
     theta = exact.test.space.from_unit(descent.walkers.unit)
-    return Reference(
-        theta, len(theta) / effect, math.exp(descent.log_share), descent.relative_error
-    )
+    estimates = [descent.estimate]
+    while pooled(estimates)[1] > 0.03 * math.sqrt(4000 / members) and len(estimates) < 16:
+        start = rng.random(start.shape)
+        estimates.append(descend(exact.on_cube, start, boundary, rng, steps=40).estimate)
+    return Reference(theta, len(theta) / effect, *pooled(estimates))
 
 
 def precision_of(region: ConfidenceSet, reference: Reference, draws: int = 2000) -> float:

@@ -1,5 +1,7 @@
 """The network's architecture. It needs only torch, so a loaded set never imports Lightning."""
 
+from itertools import pairwise
+
 import torch
 from torch import Tensor, nn
 
@@ -19,7 +21,7 @@ class Network(nn.Module):
         super().__init__()
         self.rank = min(inputs, 64)
         sizes = [inputs + 2 * _BOWLS, *[width] * depth, 1]
-        shapes = [(inputs, _BOWLS * self.rank), *zip(sizes, sizes[1:], strict=False)]
+        shapes = [(inputs, _BOWLS * self.rank), *pairwise(sizes)]
         self.weights = nn.ParameterList(
             torch.randn(m, n, generator=generator, dtype=torch.float32) / m**0.5 for m, n in shapes
         )
