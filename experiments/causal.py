@@ -30,7 +30,7 @@ class CausalPlan(Plan):
     betas: list[float] = MISSING
     pairs: list[int] = MISSING
     crossfit_pairs: bool = MISSING
-    other_splits: int = MISSING  # of each pair, over which the profile set's median width is taken
+    other_splits: int = MISSING  # of each pair, over which the profile set is summarised too
     surrogate: str = MISSING
     budget: int | None = MISSING
     audit_budget: int | None = MISSING
@@ -116,9 +116,12 @@ def _real_pair(run: Run, pair: int, data: Array, methods: list[str]) -> Iterator
                 rui.split_test(data, rui.CausalPair(), seed=run.seed + k, **settings_of(method))
                 for k in range(run.plan.other_splits)
             )
-            widths = [_span(on_grids(causal_sets.profile_holds, own, (0,))[0]) for own in others]
+            spread = [on_grids(causal_sets.profile_holds, own, (0,))[0] for own in others]
             sets = on_grids(causal_sets.profile_holds, regions[method].test)
-            yield row(method, "profile", sets) | {"median_width": pd.Series(widths).median()}
+            yield row(method, "profile", sets) | {
+                "median_width": pd.Series(map(_span, spread)).median(),
+                "splits_holding_0": sum(any(a <= 0 <= b for a, b in own) for own in spread),
+            }
 
 
 def _grid(pieces: Pieces) -> Array:

@@ -8,6 +8,7 @@ from omegaconf import MISSING
 from scipy import stats
 
 import sbi_rui as rui
+from experiments.approximate import METRICS, approximate_set
 from experiments.figures import Panels
 from experiments.runner import Experiment, Plan, Run
 
@@ -26,7 +27,6 @@ CASES = {
     3: _normals((0.7, 2, 1), (0.2, -2, 1), (0.1, 0, 30)),
 }
 MODELS = {"location": rui.Normal(sd=1), "location_scale": rui.Normal()}
-APPROXIMATE = ("Hellinger", "TV")
 
 
 @dataclass
@@ -40,16 +40,20 @@ def main(run: Run) -> None:
     plan = run.plan
     if not plan.cases or not set(plan.cases) <= set(CASES):
         raise rui.InputError(f"cases must be some of {list(CASES)}, not {plan.cases}.")
-    methods = ["split LRT", "KL", *(f"DP {beta:g}" for beta in plan.betas), *APPROXIMATE]
+    methods = ["split LRT", "KL", *(f"DP {beta:g}" for beta in plan.betas), *METRICS]
+    targets = [
+        {"case": case} | approximate_set(CASES[case], MODELS["location_scale"], method)
+        for case in plan.cases
+        for method in METRICS
+    ]
+    run.table("approximate_sets", targets)
     for family, model in MODELS.items():
         studies = [
             run.study(
                 {"case": case, "method": method},
                 CASES[case],
                 model,
-                replicates=plan.approximate_replicates
-                if method in APPROXIMATE
-                else plan.replicates,
+                replicates=plan.approximate_replicates if method in METRICS else plan.replicates,
             )
             for case in plan.cases
             for method in methods

@@ -60,7 +60,9 @@ class Panels:
         for axes in self.axes.flat:
             axes.title.set_fontsize("medium")
             handles |= dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
-        columns = min(len(handles), int(self._figure.get_figwidth() / 1.6))
+        columns = min(
+            len(handles), int(self._figure.get_figwidth() / (0.6 + 0.07 * max(map(len, handles))))
+        )
         self._figure.legend(
             handles.values(), handles, loc="outside lower center", ncols=columns, frameon=False
         )

@@ -99,18 +99,17 @@ def _coverage(method: str, sets: list[Membership]) -> dict[str, object]:
 
 
 def _draw_shadow(axes: Any, name: str, contains: Membership, pixels: int) -> None:
-    """The (λ₁, λ₂) that are members with some π, and darker, those that are with π = ½."""
+    """The (λ₁, λ₂) that are members with some π, and darker, with π = ½. A dot is the target."""
     probs, shares = (np.arange(pixels) + 0.5) / pixels, np.linspace(0, 1, pixels // 4 * 2 + 1)
     points = np.stack(np.meshgrid(shares, probs, probs, indexing="ij"), axis=-1)
     if contains:
         inside = contains(points.reshape(-1, 3)).reshape(points.shape[:3])
         shade = inside.any(axis=0) + 1.0 * inside[len(shares) // 2]
         axes.imshow(shade.T, "Greys", vmin=0, vmax=3, origin="lower", extent=(0, 1, 0, 1))
-    title = f"{name}: any π (light), π = ½ (dark)" if contains else f"{name}: singular"
-    axes.plot(KL_PROB, KL_PROB, "w+", markersize=5)
-    axes.set(
-        xlabel="λ₁", ylabel="λ₂", title=title.replace(": any", "\nany"), xlim=(0, 1), ylim=(0, 1)
-    )
+    title = f"{name}\nany π (light), π = ½ (dark)" if contains else f"{name}: singular"
+    if name != "L2":
+        axes.plot(KL_PROB, KL_PROB, "wo", markeredgecolor="black", markersize=4)
+    axes.set(xlabel="λ₁", ylabel="λ₂", title=title, xlim=(0, 1), ylim=(0, 1))
 
 
 EXPERIMENT = Experiment("mixture", MixturePlan, main)

@@ -3,21 +3,19 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from omegaconf import MISSING
 from scipy import stats
 
 import sbi_rui as rui
+from experiments.approximate import METRICS, approximate_set
 from experiments.figures import Panels
 from experiments.runner import Experiment, Plan, Run
-from sbi_rui.studies.population import Population
-from sbi_rui.studies.sources import Source
 
 __all__ = ["EXPERIMENT"]
 
-MEAN, LARGEST_RATE = 10, 50
-MODEL = rui.Poisson(rate=(0, LARGEST_RATE))
+MEAN = 10
+MODEL = rui.Poisson(rate=(0, 50))
 
 
 @dataclass
@@ -38,10 +36,9 @@ def main(run: Run) -> None:
         for ratio, truth in truths.items()
     ]
     ratios = run.table("ratios", studies)
-    metrics = {"Hellinger": rui.Hellinger(), "TV": rui.TotalVariation()}
     targets = [
-        {"ratio": ratio, "method": name} | _approximate_set(truth, metric)
-        for name, metric in metrics.items()
+        {"ratio": ratio} | approximate_set(truth, MODEL, method)
+        for method in METRICS
         for ratio, truth in truths.items()
     ]
     approximate = run.table("approximate_sets", targets)
@@ -59,20 +56,12 @@ def _truth(ratio: float) -> Any:
     return stats.nbinom(MEAN / (ratio - 1), 1 / ratio)
 
 
-def _approximate_set(truth: Any, metric: Any) -> dict[str, float]:
-    rates = np.linspace(0, LARGEST_RATE, 5001)
-    distance = Population(MODEL, metric, *Source(truth).exact()).distance(rates[:, None])
-    near = rates[distance <= metric.nu * distance.min()]
-    best = {"projection": rates[distance.argmin()], "distance": distance.min()}
-    return best | {"lower": near[0], "upper": near[-1]}
-
-
 def _draw(run: Run, ratios: pd.DataFrame, approximate: pd.DataFrame, rules: pd.DataFrame) -> None:
     panels, ratios = Panels(2, 2), ratios[ratios.n == ratios.n.max()]
     (coverage, width), (targets, by_rule) = panels.axes
     across = {"xlabel": "variance / mean"}
     panels.curves(coverage, ratios, "ratio", "coverage", level=1 - run.alpha, **across)
-    for end in ("lower", "upper"):
+    for end in ("rate_lower", "rate_upper"):
         panels.curves(targets, approximate, "ratio", end, ylabel="ν-approximate set", **across)
     if run.plan.sizes:
         panels.curves(width, ratios, "ratio", "width_rate", ylabel="median width", **across)

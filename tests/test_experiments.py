@@ -64,7 +64,9 @@ def test_overdispersion(run):
     assert ratios.target_rate[10, "KL"] == pytest.approx(10)
     assert ratios.target_rate[10, "Hellinger"] < 8
     assert rules.width_rate["studentized"] < rules.width_rate["hoeffding"]
-    assert read("approximate_sets", "ratio", "method").upper[1.32, "TV"] < 12
+    assert read("approximate_sets", "ratio", "method").rate_upper[1.32, "TV"] == pytest.approx(
+        11.63, abs=0.02
+    )
 
 
 def test_power(run):

@@ -1,0 +1,34 @@
+"""The extent of a ν-approximate set, which a Hellinger or TV confidence set promises to meet."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import sbi_rui as rui
+from sbi_rui.arrays import generator
+from sbi_rui.studies.outline import outline
+from sbi_rui.studies.population import Population
+from sbi_rui.studies.sources import Source
+
+__all__ = ["METRICS", "approximate_set"]
+
+METRICS = {"Hellinger": rui.Hellinger(), "TV": rui.TotalVariation()}
+
+
+def approximate_set(truth: Any, model: Any, method: str) -> dict[str, Any]:
+    """The least distance from a SciPy distribution, and each parameter's range within ν times."""
+    metric = METRICS[method]
+    population = Population(model, metric, *Source(truth).exact())
+    closest, space = population.closest(0)[None], model.space_for(population.sample)
+    least = population.distance(closest)[0]
+    near = rui.ScoreTest(
+        lambda theta: population.distance(theta.numpy()) - metric.nu * least, space
+    )
+    axes = np.eye(len(space.names))
+    goals = [partial(np.inner, axis) for axis in (*axes, *-axes)]
+    members = outline(near, 0.5, closest, goals, generator(0))  # at α = ½ the boundary is score 0
+    row = {"method": method, "distance": least}
+    for name, values in zip(space.names, members.T, strict=True):
+        row |= {f"{name}_lower": values.min(), f"{name}_upper": values.max()}
+    return row
