@@ -47,7 +47,8 @@ def minimise(
             here, old = z[live], slope[live]
             free = ~(((here <= 0) & (old > 0)) | ((here >= 1) & (old < 0)))
             direction = -np.einsum("bij,bj->bi", inverse[live], old * free) * free
-            z[live], lower = _line_search(loss, here, live, value[live], direction)
+            worth = -np.einsum("bi,bi->b", direction, old) > 0.1 * tolerance
+            z[live], lower = _line_search(loss, here, live, value[live], direction, worth)
             stalled = value[live] - lower <= tolerance
             value[live] = lower
             slope[live], bend = _differences(loss, z[live], live, lower, step[live])
@@ -78,11 +79,13 @@ def _diagonal(bend: Array, slope: Array) -> Array:
 
 
 def _line_search(
-    loss: Loss, z: Array, which: Array, at: Array, direction: Array
+    loss: Loss, z: Array, which: Array, at: Array, direction: Array, worth: Array
 ) -> tuple[Array, Array]:
-    best, value, pending = z.copy(), at.copy(), np.arange(len(z))
+    best, value, pending = z.copy(), at.copy(), np.flatnonzero(worth)
     direction = np.nan_to_num(direction)
     for shrink in (1, 3e-2, 1e-3, 3e-5):
+        if not len(pending):
+            break
         moves = shrink * _TRIALS[:, None] * direction[pending, None]
         trials = (z[pending, None] + moves).clip(0, 1)
         found = loss(trials.reshape(-1, z.shape[1]), which[pending].repeat(len(_TRIALS)))
@@ -91,8 +94,6 @@ def _line_search(
         best[pending[better]] = trials[better, pick[better]]
         value[pending[better]] = found[better, pick[better]]
         pending = pending[~better]
-        if not len(pending):
-            break
     return best, value
 
 

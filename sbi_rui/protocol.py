@@ -30,7 +30,10 @@ class Verdict(NamedTuple):
 
     @classmethod
     def from_score(cls, score: Array) -> "Verdict":
-        return cls(score, torch.special.log_ndtr(torch.from_numpy(-score)).numpy())
+        log_p = torch.from_numpy(score.clip(max=30) * 0.5**0.5).erfc_().mul_(0.5).log_().numpy()
+        far = score > 30  # only here is the slower function needed
+        log_p[far] = special.log_ndtr(-score[far])
+        return cls(score, log_p)
 
     @classmethod
     def from_log_p(cls, log_p: Array) -> "Verdict":
@@ -212,13 +215,14 @@ class ScoreTest(InvertibleTest):
             )
         return Verdict.from_score(score.ravel())
 
-    def _call(self, theta: Array) -> Sequence[float]:
-        if self._takes_tensors is None:
+    def _call(self, theta: Array) -> Any:
+        if self._takes_tensors is not None:
+            return self.function(torch.tensor(theta) if self._takes_tensors else theta.copy())
+        try:
+            answer, self._takes_tensors = self.function(torch.tensor(theta)), True
+        except Exception as error:
             try:
-                answer = self.function(torch.tensor(theta))
-            except (TypeError, AttributeError):
                 answer, self._takes_tensors = self.function(theta.copy()), False
-            else:
-                self._takes_tensors = True
-            return answer
-        return self.function(torch.tensor(theta) if self._takes_tensors else theta.copy())
+            except Exception:
+                raise error from None
+        return answer

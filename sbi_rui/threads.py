@@ -21,7 +21,7 @@ def one_thread() -> Iterator[None]:
     if before == 1:
         yield
         return
-    with _pools(len(sys.modules)).limit(limits=1, user_api="blas"):
+    with _pools(len(sys.modules)).limit(limits=1):
         torch.set_num_threads(1)
         try:
             yield

@@ -1,2 +1,2 @@
 # Like `example`, but it insists on a path.
-path: "???"
+path: ""

@@ -133,7 +133,7 @@ class _Guide:
         return descend(self._score, start, self.envelope, rng, steps=12)
 
     def exceeds(self, free: Descent) -> bool:
-        """Whether a free descent must have missed much of the set, as when it slides down a spur."""
+        """Whether a free descent must have missed much of the set, as when it slid down a spur."""
         noise = math.hypot(free.relative_error, self.descent.relative_error)
         return self.measured and self.descent.log_share - free.log_share > 0.4 + 3 * noise
 

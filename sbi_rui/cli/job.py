@@ -53,9 +53,7 @@ def run(config: DictConfig, folder: Path) -> None:
 def _read(data: DictConfig) -> Table:
     options: Any = OmegaConf.to_container(data, resolve=True)
     path, rows, seed = (options.pop(key) for key in ("path", "rows", "seed"))
-    if path == "???" or (
-        path is None and any(options[k] for k in ("columns", "counts", "response"))
-    ):
+    if path == "" or (path is None and any(options[k] for k in ("columns", "counts", "response"))):
         raise InputError("data.path is not set. Give the file to read.")
     if path is not None:
         return read_table(Path(HydraConfig.get().runtime.cwd) / Path(path).expanduser(), **options)

@@ -24,6 +24,7 @@ class Model(ABC):
 
     discrete = False
     width = 1  # numbers held for each θ and row, such as a mixture's components; it sizes chunks
+    likelihood_note = ""  # what a summary must say of `likelihood_space`
     dearness = 1  # how many times the usual work its integrals take; it sizes the audit
     support: tuple[int, int] | None = None  # the ends of a finite support that must hold the data
     divergences: tuple[str, ...] = ("kl",)  # the names of those that the model can serve

@@ -36,7 +36,7 @@ class Family(Univariate):
             *(Parameter(k, v, suffixed(k, count), *self.domains[k]) for k, v in given.items()),
             offset=count or 0,
         )
-        self._fixed_space = None if self.layout.uses_data else self._space(None)
+        self._given_space = None if self.layout.uses({}) else self._space(None)
 
     @abstractmethod
     def part_log_density(self, x: Tensor, log_weight: Tensor, *parameters: Tensor) -> Tensor:
@@ -63,7 +63,10 @@ class Family(Univariate):
         return {}
 
     def space_for(self, sample: Sample | None) -> Space:
-        return self._fixed_space or self._space(None if sample is None else self.windows(sample))
+        windows = None if sample is None else self.windows(sample)
+        if self._given_space is not None and not self.layout.uses(windows or {}):
+            return self._given_space
+        return self._space(windows)
 
     def _space(self, windows: dict[str, tuple[float, float]] | None) -> Space:
         return Product(*[Simplex(self.width)] * self.mixed, *self.layout.spaces(windows))

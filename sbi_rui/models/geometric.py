@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sbi_rui.arrays import Array
 from sbi_rui.errors import InputError
-from sbi_rui.models.family import Family
+from sbi_rui.models.family import LOWEST_EXPONENT, Family
 from sbi_rui.models.parameters import ABOVE_ZERO
 from sbi_rui.models.sample import Sample, refuse_rows
 from sbi_rui.models.univariate import doublings
@@ -53,6 +53,26 @@ class GeometricMixture(Family):
             logs = torch.where(failures == 0, log_weight + prob.log(), logs)
         return logs.masked_fill_(failures < 0, -torch.inf) if failures.amin() < 0 else logs
 
+    def density(self, theta: Tensor, x: Tensor) -> Tensor:
+        """A tally is short, so many θ are laid along memory instead, where loops are fast."""
+        if len(theta) < 2 * x.shape[-1] or x.amin() < self.start:
+            return super().density(theta, x)
+        failures = x.reshape(-1, x.shape[-1]).T.contiguous() - self.start  # (n, B or 1)
+        weight, prob = self._by_component(theta)
+        slopes = (-prob).log1p_().clamp_(min=LOWEST_EXPONENT)
+        underflows = slopes.amin() * failures.amax() < LOWEST_EXPONENT + 10
+        total, power = theta.new_empty(2, len(failures), len(theta))
+        for k, (slope, first) in enumerate(zip(slopes, weight * prob, strict=True)):
+            torch.mul(failures, slope, out=power)
+            (power.clamp_(min=LOWEST_EXPONENT) if underflows else power).exp_()
+            total.addcmul_(power, first) if k else torch.mul(power, first, out=total)
+        return (torch.threshold_(total, 1e-300, 0.0) if underflows else total).T
+
+    def _by_component(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """The weights and the probabilities, each (K, B)."""
+        columns = theta.T.contiguous()
+        return columns[: self.width], self.layout.unpack(columns.T)[0].T
+
     def part_log_tails(self, x: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]:
         above = torch.special.xlog1py((x - self.start + 1).clamp(min=0), -parameters[0])
         return (-above.expm1()).log(), above
@@ -70,7 +90,7 @@ class GeometricMixture(Family):
         return {"prob": 1 / (1.01 + np.maximum(centre - self.start, 0) + spread / 10)}
 
     def power_integral(self, theta: Tensor, beta: float, x: Tensor) -> Tensor | None:
-        weight, prob = (part[..., 0].T.contiguous() for part in self.parts(theta))  # (K, B)
+        weight, prob = self._by_component(theta)
         if self.width == 1:
             return (prob ** (1 + beta) / -torch.expm1((1 + beta) * torch.log1p(-prob))).T
         if beta != 1:

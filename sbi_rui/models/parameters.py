@@ -57,11 +57,13 @@ class Layout:
         if not offset:
             raise InputError("Every parameter is fixed. Give bounds for at least one, or omit it.")
 
-    @property
-    def uses_data(self) -> bool:
-        """Whether a parameter lacks bounds, or has a range that is open at 0."""
-        pieces = (self._pieces[name] for name in self._slices)
-        return any(not own or own[0].floor < own[0].lower for own in pieces)
+    def uses(self, windows: Mapping[str, tuple[Any, Any]]) -> bool:
+        """Whether a parameter lacks bounds, or has a range open at 0 that the windows deepen."""
+        given = {name: self._pieces[name] for name in self._slices}
+        return any(
+            not own or (name in windows and own[0].floor < own[0].lower > windows[name][0])
+            for name, own in given.items()
+        )
 
     def spaces(self, windows: Mapping[str, tuple[Any, Any]] | None) -> list[Space]:
         """The factors of the space. `windows` has the ends for parameters without bounds."""

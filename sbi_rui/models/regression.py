@@ -203,6 +203,10 @@ class PoissonRegression(Regression):
     """y given x is Poisson with log rate `intercept` + x · coefficients."""
 
     discrete = True
+    likelihood_note = (
+        "Far outside the search window one row's huge rate can dominate the terms, and the exact "
+        "test may accept such θ. They cannot be the projection, and the intervals leave them out."
+    )
 
     def read(self, data: Any) -> Array:
         rows = super().read(data)
@@ -210,7 +214,7 @@ class PoissonRegression(Regression):
         return rows
 
     def likelihood_space(self, sample: Sample) -> Space:
-        """A window of twenty or more standard errors, which is well past the set around the fit.
+        """A window of some tens of standard errors, which is well past the set around the fit.
 
         Much farther out, one row's huge rate dominates the terms, so that the studentized score
         falls to about 1 however bad the fit. Such θ are members, but cannot be the projection.

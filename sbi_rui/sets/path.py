@@ -142,6 +142,6 @@ class Path:
         candidates = np.where(((room > 1e-9) | (room == 0)) & (value >= goal.floor), value, np.inf)
         if candidates.min() < self.least:
             self.best, self.least = theta[candidates.argmin()], float(candidates.min())
-        above = (value - max(goal.floor, -1e200)) / goal.unit - 1e-7
+        above = (value - (goal.floor if math.isfinite(goal.floor) else 0)) / goal.unit - 1e-7
         columns = [3 * (value - self.first) / goal.unit, room - _MARGIN, above]
         return np.arcsinh(np.nan_to_num(np.column_stack(columns)).clip(-1e30, 1e30))

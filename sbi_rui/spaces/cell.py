@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from sbi_rui.arrays import Array
 __all__ = ["Cell", "Window"]
 
 SUM_TOLERANCE = 1e-6  # weights that passed through float32 still sum to 1
+_CHUNK = 8192
 
 
 class Window(NamedTuple):
@@ -78,11 +79,13 @@ class Cell:
 
     def holds(self, theta: Array, *, beyond_window: bool = False) -> Array:
         low, high = (self.floor, self.ceiling) if beyond_window else (self.lower, self.upper)
-        inside = (theta >= low) & (theta <= high)
-        held: Any = np.ones(len(theta), dtype=bool) if inside.all() else inside.all(axis=1)
-        for block in self.simplices:
-            total = np.einsum("ij->i", theta[:, block])
-            held &= np.abs(total - 1) <= SUM_TOLERANCE
+        held = np.empty(len(theta), dtype=bool)
+        for at in range(0, len(theta), _CHUNK):
+            columns = theta[at : at + _CHUNK].T.copy()  # NumPy is slow along a short axis
+            inside = ((columns >= low[:, None]) & (columns <= high[:, None])).all(axis=0)
+            for block in self.simplices:
+                inside &= abs(columns[block].sum(axis=0) - 1) <= SUM_TOLERANCE
+            held[at : at + _CHUNK] = inside
         return held
 
     def clip(self, theta: Array) -> Array:

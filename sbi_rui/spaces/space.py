@@ -126,7 +126,9 @@ class Space:
 
     def at_window_edge(self, theta: Array, sliver: float = 1e-8) -> Array:
         """Which entries of θ, (B, P), touch a bound of the search that is no bound of the model."""
-        return np.any([c.at_window_edge(theta, sliver) & c.holds(theta)[:, None] for c in self.cells], 0)
+        return np.any(
+            [c.at_window_edge(theta, sliver) & c.holds(theta)[:, None] for c in self.cells], 0
+        )
 
     def including(self, theta: Array) -> "Space":
         """This space, with its search windows widened to hold those θ that the model allows."""

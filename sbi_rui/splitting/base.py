@@ -72,13 +72,14 @@ class ModelTest(InvertibleTest):
 
     @property
     def details(self) -> dict[str, Any]:
+        note = self.model.likelihood_note
         return {
             "n_rows": self.n_rows,
             "model": repr(self.model),
             "divergence": repr(self.divergence),
             "threshold": repr(self.threshold),
             "nu": self.divergence.nu,
-        }
+        } | ({"note": note} if note and self.divergence.name == "kl" else {})
 
     @property
     def digest(self) -> str:

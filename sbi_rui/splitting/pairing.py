@@ -2,13 +2,15 @@
 
 from typing import Any
 
+from sbi_rui.arrays import Array
 from sbi_rui.divergences import DIVERGENCES, KL, Divergence
 from sbi_rui.errors import InputError
 from sbi_rui.models import Law, Model, Simulator
+from sbi_rui.models.sample import refuse_rows
 from sbi_rui.registry import resolve
 from sbi_rui.thresholds import THRESHOLDS, BoundedRule, SplitLRT, Studentized, Threshold
 
-__all__ = ["guarantee_of", "pair", "require_range"]
+__all__ = ["guarantee_of", "pair", "require_range", "require_support"]
 
 
 def pair(model: Model, divergence: Any, threshold: Any) -> tuple[Divergence, Threshold]:
@@ -38,6 +40,12 @@ def require_range(divergence: Divergence, threshold: Threshold, pilot: Law) -> N
             f"divergence such as 'l2' or 'hellinger', or give the terms' range as "
             f"{type(threshold).__name__}(bounds=(a, b))."
         )
+
+
+def require_support(divergence: Divergence, rows: Array) -> None:
+    if support := getattr(divergence, "support", None):
+        outside = (rows < support[0]) | (rows > support[1])
+        refuse_rows(outside, rows, f"is {{}}, outside support={support}.")
 
 
 def guarantee_of(divergence: Divergence, threshold: Threshold, combined: bool = False) -> str:

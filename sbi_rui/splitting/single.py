@@ -12,16 +12,16 @@ from sbi_rui.arrays import Array, generator, whole
 from sbi_rui.errors import InputError
 from sbi_rui.models import Law, Sample, Simulator
 from sbi_rui.models.base import as_model
-from sbi_rui.models.sample import as_frequencies, refuse_rows
+from sbi_rui.models.sample import as_frequencies
 from sbi_rui.protocol import Verdict, blame
 from sbi_rui.splitting.base import ModelTest
-from sbi_rui.splitting.pairing import guarantee_of, pair, require_range
+from sbi_rui.splitting.pairing import guarantee_of, pair, require_range, require_support
 from sbi_rui.splitting.pilot import fit_cells
 from sbi_rui.thresholds import BoundedRule, Studentized, Terms
 
 __all__ = ["SplitTest", "device_of"]
 
-_ELEMENTS = 2**17  # of a chunk's largest tensor: 1 MiB, which stays in a core's cache
+_ELEMENTS = 2**18  # of a chunk's tensors: 2 MiB, about a core's cache
 
 
 class SplitTest(ModelTest):
@@ -67,7 +67,7 @@ class SplitTest(ModelTest):
         self.divergence = divergence.settled(self.model, self.pilot_sample or self.pilot_law, seed)
         for law in (Law(self.model, self._anchor), self.pilot_law):
             require_range(self.divergence, self.threshold, law)
-        self._check_support()
+        require_support(self.divergence, self._rows)
         self.guarantee = guarantee_of(self.divergence, self.threshold)
         foreign = self.pilot_law.model is not self.model
         home = self.pilot_law.model.space_for(self.all_rows) if foreign else self.space
@@ -98,13 +98,6 @@ class SplitTest(ModelTest):
             self.space = self.space.including(pilot)
         self._anchor = self._x.new_tensor(pilot)
         return Law(self.model, self._anchor)
-
-    def _check_support(self) -> None:
-        if support := getattr(self.divergence, "support", None):
-            outside = (self._rows < support[0]) | (self._rows > support[1])
-            refuse_rows(
-                outside, self._rows, f"of the test part is {{}}, outside support={support}."
-            )
 
     def _prepare(self, pilot: Array) -> Array:
         self._prepared = self.divergence.prepare(self.pilot_law, self._x, self._weights)

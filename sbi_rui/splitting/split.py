@@ -16,7 +16,7 @@ from sbi_rui.models.base import as_model
 from sbi_rui.models.sample import as_frequencies
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.combined import CrossfitTest, VoteTest
-from sbi_rui.splitting.pairing import pair
+from sbi_rui.splitting.pairing import pair, require_support
 from sbi_rui.splitting.pilot import fit_pilots
 from sbi_rui.splitting.single import SplitTest, device_of
 
@@ -111,6 +111,7 @@ def split_tests(
     folds = []
     for data, seed in zip(datasets, seeds, strict=True):
         rows = model.read(data)
+        require_support(divergence, rows)
         frequencies = as_frequencies(counts, len(rows))
         size = len(rows) if frequencies is None else int(frequencies.sum())
         tested = round(size * test_fraction)

@@ -23,7 +23,7 @@ __all__ = ["Design", "Record", "Trial", "blocks"]
 
 Record = dict[str, Any]
 
-_LARGEST_BLOCK = 64
+_LARGEST_BLOCK = 256
 _BLOCK_ROWS = 2**20
 _ATTEMPTS = 20
 _SKETCH = 8  # data sets' worth of the population's rows that guide a search

@@ -40,6 +40,7 @@ class MLP:
         self.width, self.depth = whole(self.width, "width"), whole(self.depth, "depth")
         self.effort = positive(self.effort, "effort")
 
+    @torch.inference_mode(False)
     def learn(self, lesson: Lesson, previous: Fitted | None) -> FittedNetwork:
         from sbi_rui.surrogates.training import train
 

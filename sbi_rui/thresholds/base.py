@@ -34,7 +34,7 @@ class Terms:
     def mean(self) -> Tensor:
         """T̄. One term of +∞ rejects θ whatever the others are, so it outweighs −∞."""
         mean = self.rows @ self.weights
-        if not mean.isfinite().all():
+        if not mean.sum().isfinite():
             rejected = (self.rows == torch.inf).any(dim=1) & ~self.rows.isnan().any(dim=1)
             mean.masked_fill_(rejected, torch.inf)
         return mean.add_(self.constant[:, 0])

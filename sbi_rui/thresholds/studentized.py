@@ -50,7 +50,7 @@ class Studentized(Threshold):
             if fold.noise is not None:
                 error = torch.hypot(error, fold.noise.sqrt() * fold.n / n)
         score = mean / error
-        if not score.isfinite().all():
+        if not score.sum().isfinite():
             score = torch.where(mean.isinf() | (mean == 0), mean, score)
         if self.delta == 0:  # nothing else keeps rounding error from rejecting the pilot's twins
             score.masked_fill_(torch.hypot(mean, sd) < 1e-13 * folds[0].scale, 0)
