@@ -74,7 +74,7 @@ def main(run: Run) -> None:
         axes.plot(np.tile(x, 2), ends.ravel(), **style)
     axes.axhline(0, color="0.75", zorder=0)
     axes.set_xticks(range(design.shape[1]), design.columns)
-    axes.set_ylabel("sandwich errors from the estimate")
+    axes.set_ylabel("sandwich standard errors\nfrom the estimate")
     run.figure("intervals", panels.finished())
 
 
