@@ -154,9 +154,12 @@ class Experiment:
 
     def main(self) -> None:
         schema = Config(self.name, quick=self.plan(), full=self.plan())
-        ConfigStore.instance().store("experiment_schema", schema, package="_global_")
+        store = ConfigStore.instance()
+        store.store("experiment_schema", schema, package="_global_")
+        # A primary config at the root of conf/ lets an override such as +cluster= find its group.
+        store.store("experiment_root", {"defaults": [f"experiment/{self.name}", "_self_"]})
 
-        @hydra.main("pkg://sbi_rui.conf", f"experiment/{self.name}", version_base="1.3")
+        @hydra.main("pkg://sbi_rui.conf", "experiment_root", version_base="1.3")
         def command(config: DictConfig) -> None:
             recorded(self._job, config)
 

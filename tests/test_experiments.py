@@ -127,6 +127,8 @@ def test_bad_settings_are_refused_in_a_line(run, override, message):
 def test_a_sweep(tmp_path):
     command = [sys.executable, "-m", "experiments.power", "-m", "size=quick", "seed=0,1"]
     small = ["quick.replicates=8", "quick.right=[]", f"hydra.sweep.dir={tmp_path}"]
+    small += ["+cluster=joblib", "hydra.launcher.n_jobs=1", "resume=true"]
     subprocess.run([*command, *small], cwd=ROOT, check=True, capture_output=True)
     jobs = rui.gather_sweep(tmp_path)
     assert list(jobs.status) == ["done", "done"] and list(jobs.seed) == [0, 1]
+    assert list(tmp_path.glob("1/kept/*/*.zip"))
