@@ -95,12 +95,12 @@ def _corner(
         ax.locator_params(nbins=3)
         ax.tick_params(labelsize=9)
     handles = [
-        Patch(facecolor=FILL, label="projection of the set"),
-        Line2D([], [], color=DARK, label="largest p-value (diagonal)"),
+        Patch(facecolor=FILL, label="the set, projected"),
+        Line2D([], [], color=DARK, label="largest p-value"),
         Line2D([], [], color="black", ls="--", lw=1, label=f"α = {region.alpha:g}"),
         *(Line2D([], [], label=label, **style) for label, _, style in marks),
     ]
-    legend = grid[0, -1].legend(handles=handles, loc="upper right", frameon=False)
+    legend = grid[0, -1].legend(handles=handles, loc="upper right", frameon=False, fontsize=9, borderaxespad=0)
     legend.set_in_layout(False)
     figure_of(grid[0, 0]).suptitle(title)
     return figure_of(grid[0, 0])

@@ -16,7 +16,7 @@ def plot_fit(region: ConfidenceSet, ax: Any) -> Figure:
     band, fit, ax = region._band(None, rough=True), region._fit(), axes_for(ax)
     x, shares = band.index.to_numpy(), fit.counts / fit.counts.sum()
     ax.fill_between(x, band["lower"], band["upper"], color=FILL, lw=0, label="range over the set")
-    ax.plot(x, band["estimate"], color=DARK, label="pilot")
+    ax.plot(x, band["estimate"], color=DARK, ls="--", label="pilot")
     shown = (fit.values >= x[0]) & (fit.values <= x[-1])
     label = "data" if shown.all() else f"data ({shares[~shown].sum():.1%} lie beyond the axis)"
     if fit.discrete:

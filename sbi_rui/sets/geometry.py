@@ -1,8 +1,9 @@
 """The searches of the exact set that a `ConfidenceSet` runs on demand, each at most once."""
 
 import copy
+import itertools
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -137,11 +138,22 @@ class Geometry:
     def shadows(self, columns: Sequence[int]) -> Shadows:
         if (key := tuple(columns)) not in self._shadows:
             tests, rng = min(allowance_of(self.build), 400_000), self._rng("shadows")
+            members = np.vstack([self.members, *self._diagonal_ends(key)])
             with one_thread():
                 self._shadows[key] = cast_shadows(
-                    self.exact, self.build.boundary, self.members, list(key), tests, rng
+                    self.exact, self.build.boundary, members, list(key), tests, rng
                 )
         return self._shadows[key]
+
+    def _diagonal_ends(self, columns: Sequence[int]) -> list[Array]:
+        """In high dimension no sample comes near the outline between the parameters' own ends."""
+        if self.space.dim <= 4:
+            return []
+        scales = np.diag(1 / np.maximum(np.ptp(self.members, axis=0), 1e-300))
+        pairs = itertools.combinations(scales[list(columns)], 2)
+        directions = [first + sign * second for first, second in pairs for sign in (-1, 1)]
+        functions = [partial(np.dot, b=direction) for direction in directions]
+        return [found.witnesses for found in self.project(functions, pieces=False, rough=True)]
 
 
 def _column(j: int) -> Objective:
