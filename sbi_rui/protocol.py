@@ -1,7 +1,7 @@
 """The test: the one place where the statistics and the set builder meet."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,10 +42,14 @@ class Verdict(NamedTuple):
         return cls(-special.ndtri_exp(capped) - np.arcsinh(excess), log_p)
 
     @classmethod
-    def joined(cls, chunks: Sequence["Verdict"]) -> "Verdict":
-        if len(chunks) == 1:
-            return chunks[0]
-        return cls(*map(np.concatenate, zip(*chunks, strict=True)))
+    def joined(cls, chunks: Iterable["Verdict"], total: int) -> "Verdict":
+        """Each chunk is copied out and let go. Kept, small results would pin the heap between the
+        large freed blocks, and a million θ would take gigabytes."""
+        whole, at = cls(np.empty(total), np.empty(total)), 0
+        for score, log_p in chunks:
+            whole.score[at : at + len(score)], whole.log_p[at : at + len(score)] = score, log_p
+            at += len(score)
+        return whole
 
 
 class Fit(NamedTuple):

@@ -71,5 +71,9 @@ class Exact:
 
 
 def _score(test: Any, blocks: list[Array]) -> Array:
+    score, at = np.empty(sum(map(len, blocks))), 0
     with one_thread():
-        return np.concatenate([np.empty(0), *map(test.score, blocks)])
+        for block in blocks:
+            score[at : at + len(block)] = test.score(block)
+            at += len(block)
+    return score

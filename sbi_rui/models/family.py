@@ -84,7 +84,7 @@ class Family(Univariate):
         logs = self._weighted_logs(theta, x)
         if self.width == 1:
             return logs[:, 0]
-        total = logs.clamp_(min=LOWEST_EXPONENT).exp_().sum(dim=1).log_()
+        total = _summed(logs.clamp_(min=LOWEST_EXPONENT).exp_()).log_()
         if total.amin() < LOWEST_EXPONENT + 50:  # far out in the tails, stay in logarithms
             far = total.amin(dim=0) < LOWEST_EXPONENT + 50
             total[:, far] = self._weighted_logs(theta, x[..., far]).logsumexp(dim=1)
@@ -92,8 +92,7 @@ class Family(Univariate):
 
     def density(self, theta: Tensor, x: Tensor) -> Tensor:
         logs = self._weighted_logs(theta, x).clamp_(min=LOWEST_EXPONENT).exp_()
-        total = logs[:, 0] if self.width == 1 else logs.sum(dim=1)
-        return torch.threshold_(total, 1e-300, 0.0)
+        return torch.threshold_(_summed(logs), 1e-300, 0.0)
 
     def log_tails(self, theta: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         weight, *parameters = self.parts(theta)
@@ -113,7 +112,7 @@ class Family(Univariate):
         return tops.exp().sum(dim=1)
 
     def starts(self, sample: Sample, rng: np.random.Generator) -> Array:
-        """Components on even quantiles of the data, then on random ones with random spreads."""
+        """Components on even quantiles; on the mean; with a light one at an extreme; at random."""
         low, middle, high = sample.quantiles([0.25, 0.5, 0.75])
         robust = (high - low) / 1.35 or sample.sd
         if self.width == 1:
@@ -121,7 +120,7 @@ class Family(Univariate):
             spread = np.array([robust, sample.sd, robust / 2, robust / 2])[:, None]
             weights = np.ones((4, int(self.mixed)))
         else:
-            shape = (min(2 + 3 * self.width, 14), self.width)
+            shape = (min(3 * self.width + self.width // 3, 14), self.width)
             levels = np.sort(rng.beta(0.7, 0.5, shape), axis=1)
             levels[0] = (np.arange(self.width) + 0.5) / self.width
             centre = sample.quantiles(levels)
@@ -130,4 +129,21 @@ class Family(Univariate):
             spread[0], weights[0] = robust / self.width, 1 / self.width
             centre[1] = sample.mean + robust * np.linspace(-0.3, 0.3, self.width)
             spread[1] = np.geomspace(robust / 2 + 1e-300, 2 * sample.sd + 1e-300, self.width)
+            for row, extreme in ((2, sample.rows[0]), (3, sample.rows[-1])):
+                centre[row], spread[row] = (
+                    np.r_[extreme, centre[1, 1:]],
+                    np.r_[robust / 5, spread[0, 1:]],
+                )
+                weights[row] = np.r_[0.02, np.full(self.width - 1, 0.98 / (self.width - 1))]
         return np.hstack([weights, self.layout.pack(**self.part_guess(centre, spread))])
+
+
+def _summed(parts: Tensor) -> Tensor:
+    """The sum over components. For a few, plain additions are faster than torch's reduction."""
+    if parts.shape[1] > 6:
+        return parts.sum(dim=1)
+    first, *others = parts.unbind(dim=1)
+    total = first + others.pop() if others else first
+    for other in others:
+        total.add_(other)
+    return total

@@ -100,7 +100,9 @@ def _corner(
         Line2D([], [], color="black", ls="--", lw=1, label=f"α = {region.alpha:g}"),
         *(Line2D([], [], label=label, **style) for label, _, style in marks),
     ]
-    legend = grid[0, -1].legend(handles=handles, loc="upper right", frameon=False, fontsize=9, borderaxespad=0)
+    legend = grid[0, -1].legend(
+        handles=handles, loc="upper right", frameon=False, fontsize=9, borderaxespad=0
+    )
     legend.set_in_layout(False)
     figure_of(grid[0, 0]).suptitle(title)
     return figure_of(grid[0, 0])

@@ -67,12 +67,8 @@ class CrossfitTest(CombinedTest):
 
     def verdict(self, theta: Array) -> Verdict:
         chunks = self.pilot_law.theta.new_tensor(theta).split(min(p.chunk for p in self.parts))
-        return Verdict.joined(
-            [
-                self.threshold.crossfit([fold.gather(chunk) for fold in self.parts])
-                for chunk in chunks
-            ]
-        )
+        folds = ([fold.gather(chunk) for fold in self.parts] for chunk in chunks)
+        return Verdict.joined(map(self.threshold.crossfit, folds), len(theta))
 
 
 class VoteTest(CombinedTest):

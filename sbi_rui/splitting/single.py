@@ -194,8 +194,10 @@ class SplitTest(ModelTest):
         return terms[0] if single else terms
 
     def verdict(self, theta: Array) -> Verdict:
-        parts = self._x.new_tensor(theta).split(self.chunk)
-        return Verdict.joined([self.threshold.judge(self.gather(part)) for part in parts])
+        order: Any = "F" if self.chunk > 64 * len(self._x) else "C"  # along memory: the long axis
+        parts = (theta[at : at + self.chunk].copy(order) for at in range(0, len(theta), self.chunk))
+        terms = (self.gather(torch.from_numpy(part).to(self._x)) for part in parts)
+        return Verdict.joined(map(self.threshold.judge, terms), len(theta))
 
     def gather(self, theta: Tensor) -> Terms:
         """The terms of one chunk of θ, with all that a rule needs to know of them."""
