@@ -77,7 +77,8 @@ def test_a_released_file_still_gives_its_answers(guard):
 def test_loading_does_not_import_lightning():
     code = (
         "import sys, sbi_rui; region = sbi_rui.load(sys.argv[1]); "
-        "region.contains(region.test.pilot); print(sorted({'lightning', 'matplotlib'} & set(sys.modules)))"
+        "region.contains(region.test.pilot); "
+        "print(sorted({'lightning', 'matplotlib'} & set(sys.modules)))"
     )
     command = [sys.executable, "-c", code, GUARDS / "v1_mixture.rui"]
     assert subprocess.run(command, capture_output=True, text=True, check=True).stdout == "[]\n"

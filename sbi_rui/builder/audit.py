@@ -91,9 +91,7 @@ def held_out_doubts(build: Build) -> list[str]:
         ]
     labels = build.validation if build.settings.target == "score" else build.labels
     found = int((labels.score <= build.boundary).sum())
-    if found >= 20 + build.test.space.dim or (
-        build.test.space.points.size and len(build.members) < 3
-    ):
+    if found >= 20 + build.test.space.dim:
         return []
     return [
         f"The build is starved: only {found} member(s) were there to check the surrogate on, so "

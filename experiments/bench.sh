@@ -1,0 +1,17 @@
+#!/usr/bin/env bash
+# The sweeps behind docs/bench.md: `bench.sh accuracy [folder of real data]` or `bench.sh compare`.
+set -euo pipefail
+export OMP_NUM_THREADS=1
+sweep() { python -m experiments.bench -m "hydra.sweep.dir=results/$1" "${@:2}"; }
+
+if [ "$1" = accuracy ]; then
+  problems=geometric_2,geometric_5,geometric_10,geometric_20,location_20,shell,balls,tube,normal_mixture
+  sweep accuracy "problem=$problems${2:+,apples,hawaii}" seed=0,1,2 geometry=true "data_folder=${2:-null}"
+else
+  some=(problem=geometric_2,geometric_5,balls,location_20 fraction=0.05,0.2,1)
+  sweep compare/proposals "${some[@]}" proposal=boundary,uniform,sobol,straddle,rays,grid
+  sweep compare/paper "${some[@]}" proposal=uniform surrogate=boosting target=indicator features=theta rounds=1
+  sweep compare/theta problem=geometric_5 features=theta surrogate=mlp,boosting,knn
+  sweep compare/surrogates problem=geometric_5 surrogate=boosting,knn
+fi
+python -m experiments.bench_report "results/$1"
