@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import sbi_rui as rui
+from sbi_rui.studies.problems import PROBLEMS
 from tests.shapes import balls, cube, quick
 
 
@@ -18,19 +19,22 @@ def test_the_audit_matches_a_plain_count(example_set):
 
 
 @pytest.mark.filterwarnings("ignore::sbi_rui.errors.ReliabilityWarning")
-@pytest.mark.parametrize("audit_budget", [60_000, 4000], ids=["free chains", "guided chains"])
-def test_the_bound_on_recall_holds_over_repeated_poor_builds(audit_budget):
+@pytest.mark.parametrize(
+    ("budget", "audit_budget", "way"), [(500, 60_000, "no surrogate"), (1500, 4000, "wider set")]
+)
+def test_the_bound_on_recall_holds_over_repeated_poor_builds(budget, audit_budget, way):
     test, builds = balls([0.5] * 4, 0.07), 20
     z = np.random.default_rng(0).normal(size=(20_000, 6))
     members = 0.5 + 0.07 * z[:, :4] / np.linalg.norm(z, axis=1, keepdims=True)
     recalls, audits = [], []
     for seed in range(builds):
-        region = quick(test, budget=500, seed=seed, audit_budget=audit_budget)
+        region = quick(test, budget=budget, seed=seed, audit_budget=audit_budget)
         recalls.append(region.contains(members).mean())
         audits.append(region.audit)
     bounds = np.array([audit.recall_lower for audit in audits])
     assert min(recalls) < 0.99 and np.median(bounds) > 0.8
     assert (bounds > recalls).sum() <= stats.binom.ppf(0.99, builds, 0.05)
+    assert sum(way in audit.method for audit in audits) > builds / 2
     assert all(audit.effective_members < audit.members for audit in audits)
 
 
@@ -62,3 +66,14 @@ def test_chains_that_cannot_move_say_so():
     with pytest.warns(rui.ReliabilityWarning, match="mixed badly"):
         assert test.contains(region.sample(10)).all()
     assert region.audit.recall_lower == 0
+
+
+@pytest.mark.filterwarnings("ignore::sbi_rui.errors.ReliabilityWarning")
+@pytest.mark.parametrize("seed", [1, 3, 9])
+def test_a_surrogate_that_lacks_an_island_does_not_blind_the_audit(seed):
+    problem = PROBLEMS["balls"]
+    test = problem.make(None)
+    members, share = problem.cover(test, 4000, np.random.default_rng(0))
+    region = quick(test, rounds=8, seed=seed, audit_budget=200_000)
+    assert region.audit.recall_lower <= region.contains(members).mean() < 0.9
+    assert region.volume().fraction == pytest.approx(share, rel=0.1)

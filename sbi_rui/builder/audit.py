@@ -53,7 +53,7 @@ class Audit:
         if self.members and self.recall_lower < 0.9:
             return [
                 f"The audit can vouch for a recall of only {self.recall_lower:.2f}, so the "
-                f"amortized set may be too small. {_MORE}"
+                f"amortized set may be too small, and the volume and samples rough. {_MORE}"
             ]
         if self.precision < 0.5:
             return [f"Only {self.precision:.0%} of the amortized set is in the exact set. {_MORE}"]
@@ -89,11 +89,9 @@ def held_out_doubts(build: Build) -> list[str]:
             f"None found: no member turned up in {len(build.labels):,} training tests. That does "
             "not show that the set has no members. Raise the budget, or give a hint."
         ]
-    labels = build.validation if build.settings.target == "score" else build.labels
-    found = int((labels.score <= build.boundary).sum())
-    if found >= 20 + build.test.space.dim:
+    if not build.starved:
         return []
     return [
-        f"The build is starved: only {found} member(s) were there to check the surrogate on, so "
-        f"the amortized set may be too small. {_MORE}"
+        f"The build is starved: only {build.checked_on} member(s) were there to check the "
+        f"surrogate on, so the amortized set may be too small. {_MORE}"
     ]

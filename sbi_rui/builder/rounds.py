@@ -47,6 +47,16 @@ class Build:
     def members(self) -> Array:
         return self.labels.theta[self.labels.score <= self.boundary]
 
+    @property
+    def checked_on(self) -> int:
+        """The members on which the cut was set, or that an indicator was fitted to."""
+        labels = self.validation if self.settings.target == "score" else self.labels
+        return int((labels.score <= self.boundary).sum())
+
+    @property
+    def starved(self) -> bool:
+        return self.checked_on < 20 + self.test.space.dim
+
     def amortized(self, theta: Array) -> Array:
         """The calibrated score of θ that lie in the solids of the space."""
         assert self.learned is not None

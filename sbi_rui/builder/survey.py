@@ -80,16 +80,17 @@ def _by_descent(build: Build, exact: Exact, rng: np.random.Generator) -> Survey:
     """Descend the exact score from the whole space. If that is too dear or stalls, use a guide."""
     guide = _Guide(build, exact, rng)
     allowance, least = allowance_of(build), max(400, 16 * build.test.space.dim)
-    size = min(allowance / (0.7 * _STEPS * guide.levels), _MEMBERS)
+    size = min(allowance / (0.7 * _STEPS * guide.levels), _MEMBERS) if guide.trusted else least
 
     def unguided(rng: np.random.Generator) -> Descent:
-        start = rng.random((in_groups(max(size, least)), build.test.space.dim))
-        return descend(
-            exact.on_cube, start, build.boundary, rng, steps=_STEPS, evaluations=allowance
-        )
+        start, boundary = rng.random((in_groups(size), build.test.space.dim)), build.boundary
+        return descend(exact.on_cube, start, boundary, rng, steps=_STEPS, evaluations=allowance)
 
-    if size >= least or not guide.found:
+    if size >= least:
         free = unguided(rng)
+        if free.reached and (spare := 0.8 * allowance / free.walkers.evaluations - 1) > 1.5:
+            size = max(size, min(size * spare, _MEMBERS))  # now that the depth is known
+            free = unguided(rng) if size > 1.5 * len(free.walkers.z) else free
         if free.reached and not guide.exceeds(free):
             moved = free.walkers.walk(exact.on_cube, build.boundary, 2 * _STEPS, rng)
             how = "chains that descended the exact score from the whole space, with no surrogate"
@@ -122,6 +123,8 @@ class _Guide:
         self.precision = float(inside[claimed].mean()) if claimed.any() else math.nan
         self.found = bool(inside.any())
         self.measured = self.found and descent.reached
+        self.accurate = self.precision > 0.5 and not build.starved
+        self.trusted = self.measured and self.accurate
         if self.found:
             descent.keep(inside, rng)
 
@@ -135,7 +138,7 @@ class _Guide:
     def exceeds(self, free: Descent) -> bool:
         """Whether a free descent must have missed much of the set, as when it slid down a spur."""
         noise = math.hypot(free.relative_error, self.descent.relative_error)
-        return self.measured and self.descent.log_share - free.log_share > 0.4 + 3 * noise
+        return self.trusted and self.descent.log_share - free.log_share > 0.4 + 3 * noise
 
     def released(self, rng: np.random.Generator) -> Survey:
         """Let the members walk on the exact test. Few should leave the envelope."""
@@ -145,7 +148,8 @@ class _Guide:
         steps = int(np.clip(allowance_of(build) / self.count, 12, 200))
         moved = walkers.walk(self.exact.on_cube, build.boundary, steps, rng)
         stayed = float((self._score(walkers.unit) <= self.envelope).mean())
-        settled = stayed > 0.98 and moved > 0.6 and build.settings.target == "score"
+        settled = self.accurate and stayed > 0.98 and moved > 0.6
+        settled &= build.settings.target == "score"
         if not self.measured:
             how = "chains on the exact test, started at known members"
             return Survey(walkers, how, False, settled, precision=self.precision)

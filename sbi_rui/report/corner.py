@@ -92,7 +92,7 @@ def _corner(
             ax.set_ylabel(names[row] if column == 0 else "")
             ax.tick_params(labelleft=column == 0)
         ax.set_xlabel(names[column] if row == len(columns) - 1 else "")
-        ax.locator_params(nbins=3)
+        ax.locator_params(nbins=4 if len(columns) <= 3 else 3)
         ax.tick_params(labelsize=9)
     handles = [
         Patch(facecolor=FILL, label="the set, projected"),

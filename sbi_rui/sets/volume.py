@@ -47,7 +47,7 @@ def measure_volume(build: Build, survey: Survey, exact: Exact) -> Volume:
             mean, noise = pooled(repeats)
             if (noise := math.hypot(noise, survey.shared_error)) < error:
                 share, error = mean, noise
-    return Volume(share, share * error)
+    return Volume(share, share * (error if survey.settled else max(error, 1.0)))
 
 
 def _bridge(

@@ -57,11 +57,11 @@ class ModelTest(InvertibleTest):
         rows, wanted = self.sample.rows, int(np.clip(3 * self.space.dim, 12, 48))
         if rows.ndim > 1 or len(rows) <= 2 * wanted:
             return rows[np.unique(np.linspace(0, len(rows) - 1, 2 * wanted).astype(int))]
-        levels = 0.5 + np.sin(np.pi / 2 * np.linspace(-1, 1, wanted)) / 2
         if self.model.discrete:
             tails = rows[np.linspace(0, len(rows) - 1, wanted // 2).astype(int)]
-        else:
-            tails = np.linspace(rows[0], rows[-1], wanted // 3)
+        else:  # a narrow component can hide between probes, so these are twice as dense
+            tails, wanted = np.linspace(rows[0], rows[-1], wanted), 2 * wanted
+        levels = 0.5 + np.sin(np.pi / 2 * np.linspace(-1, 1, wanted)) / 2
         return np.unique(np.r_[self.sample.quantiles(levels), tails])
 
     @cached_property
