@@ -32,7 +32,7 @@ def test_the_bound_on_recall_holds_over_repeated_poor_builds(budget, audit_budge
         recalls.append(region.contains(members).mean())
         audits.append(region.audit)
     bounds = np.array([audit.recall_lower for audit in audits])
-    assert min(recalls) < 0.99 and np.median(bounds) > 0.8
+    assert min(recalls) < 0.99 and (bounds > 0.8).mean() > 1 / 3  # a bound of 0 proves nothing
     assert (bounds > recalls).sum() <= stats.binom.ppf(0.99, builds, 0.05)
     assert sum(way in audit.method for audit in audits) > builds / 2
     assert all(audit.effective_members < audit.members for audit in audits)

@@ -8,11 +8,13 @@ from sbi_rui.models.base import Law, Model
 from sbi_rui.models.bernoulli import Bernoulli
 from sbi_rui.models.causal_pair import CausalPair
 from sbi_rui.models.geometric import GeometricMixture
+from sbi_rui.models.linear_regression import LinearRegression
+from sbi_rui.models.logistic_regression import LogisticRegression
 from sbi_rui.models.multivariate_normal import MultivariateNormal
 from sbi_rui.models.negative_binomial import NegativeBinomial
 from sbi_rui.models.normal import Normal, NormalMixture
 from sbi_rui.models.poisson import Poisson, PoissonMixture
-from sbi_rui.models.regression import LinearRegression, LogisticRegression, PoissonRegression
+from sbi_rui.models.poisson_regression import PoissonRegression
 from sbi_rui.models.sample import Sample
 from sbi_rui.models.simulator import Simulator
 from sbi_rui.models.torch_model import TorchModel

@@ -1,9 +1,8 @@
-"""Regressions: the density of y given x. Inside, a row is the covariates followed by y."""
+"""What regressions share. They model y given x; inside, a row is the covariates followed by y."""
 
 import copy
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,14 +12,11 @@ from torch import Tensor
 from sbi_rui.arrays import Array
 from sbi_rui.errors import InputError
 from sbi_rui.models.base import Model
-from sbi_rui.models.bernoulli import require_binary
-from sbi_rui.models.normal import LOG_ROOT_2PI, normal_power_integral
-from sbi_rui.models.parameters import ABOVE_ZERO, Layout, Parameter, suffixed
-from sbi_rui.models.poisson import Poisson
-from sbi_rui.models.sample import Sample, as_rows, require_counts
+from sbi_rui.models.parameters import Layout, Parameter, suffixed
+from sbi_rui.models.sample import Sample, as_rows
 from sbi_rui.spaces import Space
 
-__all__ = ["LinearRegression", "LogisticRegression", "PoissonRegression", "Regression"]
+__all__ = ["Regression", "whitening", "windows_around"]
 
 
 class Regression(Model):
@@ -89,7 +85,7 @@ class Regression(Model):
         names = ["intercept"] + ["coef"] * (design.shape[1] - 1)
         free = np.array([name not in fixed for name in names])
         estimate = np.array([fixed.get(name, 0.0) for name in names])
-        basis, determined = _whitening(design[:, free], weights)
+        basis, determined = whitening(design[:, free], weights)
         scaled = design[:, free] @ basis * determined
         ridge = 1e-12 * np.eye(free.sum())  # keeps collinear columns and separated classes finite
         for _ in range(100):
@@ -114,7 +110,7 @@ class Regression(Model):
         if self.settings["coef"] is not None or not (free or "intercept" in self.layout.fixed):
             return sample, lambda theta: theta
         centre = free * (sample.weights @ x)
-        basis, determined = _whitening(x, sample.weights, centre)
+        basis, determined = whitening(x, sample.weights, centre)
         basis, coef = basis * determined, slice(free, free + len(centre))
 
         def restore(theta: Array) -> Array:
@@ -129,7 +125,7 @@ class Regression(Model):
         x = self.present(sample.rows)[0]
         if "intercept" not in self.layout.fixed:
             x = np.column_stack([np.ones(len(x)), x])
-        if "coef" in self.layout.fixed or _whitening(x, sample.weights)[1].all():
+        if "coef" in self.layout.fixed or whitening(x, sample.weights)[1].all():
             return []
         return [
             "The covariates of the test rows are collinear, so the data may not bound some "
@@ -139,7 +135,7 @@ class Regression(Model):
     def _windows(self, sample: Sample) -> dict[str, Any]:
         estimate, spread = self._least_squares(sample, sample.weights)
         unit = 1.0 if self.discrete else self.outcomes(sample).sd or 1.0
-        return _around(estimate, 6 * unit * spread + abs(estimate))
+        return windows_around(estimate, 6 * unit * spread + abs(estimate))
 
     def space_for(self, sample: Sample | None) -> Space:
         if self.columns is None:
@@ -164,131 +160,7 @@ class Regression(Model):
         return np.array([guesses[-1], guesses[0]])
 
 
-class LinearRegression(Regression):
-    """y given x is N(`intercept` + x · coefficients, `sd`²)."""
-
-    def __init__(self, intercept: Any = None, coef: Any = None, sd: Any = None) -> None:
-        super().__init__(intercept, coef)
-        self.settings["sd"] = sd
-
-    def _extras(self) -> list[Parameter]:
-        return [Parameter("sd", self.settings["sd"], ["sd"], ABOVE_ZERO)]
-
-    def _working(self, predictor: Array, y: Array) -> tuple[Array, Array]:
-        return np.ones_like(y), y - predictor
-
-    def _estimate(self, sample: Sample, weights: Array) -> dict[str, Any]:
-        fit = super()._estimate(sample, weights)
-        x, y = self.present(sample.rows)
-        sd = np.sqrt(weights @ (y - fit["intercept"] - x @ fit["coef"]) ** 2)
-        return fit | {"sd": max(sd, 1e-9 * (self.outcomes(sample).sd or 1.0))}
-
-    def _windows(self, sample: Sample) -> dict[str, Any]:
-        sd = self._estimate(sample, sample.weights)["sd"]
-        return super()._windows(sample) | {"sd": (1e-4 * sd, 10 * sd)}
-
-    def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
-        sd = self.layout.unpack(theta)[2]
-        squares = self._predictor(theta, x).sub_(x[:, -1].contiguous()).square_()
-        return squares.mul_(-0.5 / sd**2).sub_(sd.log() + LOG_ROOT_2PI)
-
-    def peak(self, theta: Tensor) -> Tensor:
-        return (-self.layout.unpack(theta)[2].log() - LOG_ROOT_2PI).exp()
-
-    def power_integral(self, theta: Tensor, beta: float, x: Tensor) -> Tensor:
-        return normal_power_integral(self.peak(theta).log(), beta)
-
-
-class PoissonRegression(Regression):
-    """y given x is Poisson with log rate `intercept` + x · coefficients."""
-
-    discrete = True
-    likelihood_note = (
-        "Far outside the search window one row's huge rate can dominate the terms, and the exact "
-        "test may accept such θ. They cannot be the projection, and the intervals leave them out."
-    )
-
-    def read(self, data: Any) -> Array:
-        rows = super().read(data)
-        require_counts(rows[:, -1])
-        return rows
-
-    def likelihood_space(self, sample: Sample) -> Space:
-        """A window of some tens of standard errors, which is well past the set around the fit.
-
-        Much farther out, one row's huge rate dominates the terms, so that the studentized score
-        falls to about 1 however bad the fit. Such θ are members, but cannot be the projection.
-        """
-        estimate, spread = self._least_squares(sample, sample.weights)
-        x, y = self.present(sample.rows)
-        design = np.column_stack([np.ones(len(y)), x])
-        rate = np.exp((design @ estimate).clip(-30, 30))
-        basis = _whitening(design[:, spread > 0], sample.weights * rate)[0]
-        influence = design[:, spread > 0] @ basis @ basis.T
-        variance = (sample.weights * (rate + (y - rate) ** 2)) @ influence**2  # model plus sandwich
-        reach = 6 * spread + abs(estimate)
-        near = (14 + 5 * np.sqrt(len(variance))) * np.sqrt(variance / sample.size)
-        reach[spread > 0] = np.minimum(reach[spread > 0], near)
-        return self.layout.space(_around(estimate, reach))
-
-    def _working(self, predictor: Array, y: Array) -> tuple[Array, Array]:
-        rate = np.exp(predictor.clip(-30, 30))
-        return rate, y / rate - 1
-
-    def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
-        log_rate, y = self._predictor(theta, x).clamp_(max=300), x[:, -1].contiguous()
-        rate = log_rate.exp()
-        return log_rate.mul_(y).sub_(rate).sub_(torch.lgamma(y + 1))
-
-    def power_integral(self, theta: Tensor, beta: float, x: Tensor) -> Tensor:
-        """A cubic spline of log ∫p^(1+β) in the log rate, which is linear past both its ends."""
-        log_rate, table = self._predictor(theta, x), _poisson_spline(beta).to(x)
-        inside = log_rate.clamp(*_SPLINE_RANGE)
-        knot = ((inside - _SPLINE_RANGE[0]) / _SPLINE_STEP).long().clamp_(max=table.shape[1] - 1)
-        offset = inside - _SPLINE_RANGE[0] - knot.to(x) * _SPLINE_STEP
-        value = table[0].take(knot)
-        for row in table[1:]:
-            value.mul_(offset).add_(row.take(knot))
-        return value.sub_((log_rate - _SPLINE_RANGE[1]).clamp_(min=0), alpha=beta / 2).exp_()
-
-
-class LogisticRegression(Regression):
-    """y given x is 1 with log odds `intercept` + x · coefficients, and otherwise 0."""
-
-    discrete = True
-
-    def read(self, data: Any) -> Array:
-        rows = super().read(data)
-        require_binary(rows[:, -1])
-        return rows
-
-    def _working(self, predictor: Array, y: Array) -> tuple[Array, Array]:
-        prob = 1 / (1 + np.exp(-predictor.clip(-30, 30)))
-        return prob * (1 - prob), (y - prob) / (prob * (1 - prob))
-
-    def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
-        return torch.nn.functional.logsigmoid(self._predictor(theta, x).mul_(2 * x[:, -1] - 1))
-
-    def power_integral(self, theta: Tensor, beta: float, x: Tensor) -> Tensor:
-        prob = self._predictor(theta, x).sigmoid_()
-        return prob ** (1 + beta) + (1 - prob) ** (1 + beta)
-
-
-_SPLINE_RANGE, _SPLINE_STEP = (-30.0, 15.0), 0.025
-
-
-@cache
-def _poisson_spline(beta: float) -> Tensor:
-    from scipy.interpolate import CubicSpline
-
-    log_rate = np.arange(_SPLINE_RANGE[0], _SPLINE_RANGE[1] + _SPLINE_STEP / 2, _SPLINE_STEP)
-    model, rate = Poisson(), torch.tensor(np.exp(log_rate)[:, None])
-    nodes, masses = model.masses(rate)
-    integral = (masses * model.density(rate, nodes) ** beta).sum(dim=1)
-    return torch.tensor(CubicSpline(log_rate, integral.log().numpy()).c)
-
-
-def _whitening(x: Array, weights: Array, centre: Array | float = 0.0) -> tuple[Array, Array]:
+def whitening(x: Array, weights: Array, centre: Array | float = 0.0) -> tuple[Array, Array]:
     """A square B for which (x − centre) B has orthonormal columns, and which of them x determines.
 
     The normal equations would square the condition number, and lose a covariate such as a date.
@@ -302,7 +174,7 @@ def _whitening(x: Array, weights: Array, centre: Array | float = 0.0) -> tuple[A
     return axes.T / np.where(determined, lengths, 1e-3) / size[:, None], determined
 
 
-def _around(estimate: Array, reach: Array) -> dict[str, Any]:
+def windows_around(estimate: Array, reach: Array) -> dict[str, Any]:
     lower, upper = estimate - reach, estimate + reach
     return {"intercept": (lower[0], upper[0]), "coef": (lower[1:], upper[1:])}
 

@@ -1,0 +1,49 @@
+"""Linear regression with normal errors."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from sbi_rui.arrays import Array
+from sbi_rui.models.normal import LOG_ROOT_2PI, normal_power_integral
+from sbi_rui.models.parameters import ABOVE_ZERO, Parameter
+from sbi_rui.models.regression import Regression
+from sbi_rui.models.sample import Sample
+
+__all__ = ["LinearRegression"]
+
+
+class LinearRegression(Regression):
+    """y given x is N(`intercept` + x · coefficients, `sd`²)."""
+
+    def __init__(self, intercept: Any = None, coef: Any = None, sd: Any = None) -> None:
+        super().__init__(intercept, coef)
+        self.settings["sd"] = sd
+
+    def _extras(self) -> list[Parameter]:
+        return [Parameter("sd", self.settings["sd"], ["sd"], ABOVE_ZERO)]
+
+    def _working(self, predictor: Array, y: Array) -> tuple[Array, Array]:
+        return np.ones_like(y), y - predictor
+
+    def _estimate(self, sample: Sample, weights: Array) -> dict[str, Any]:
+        fit = super()._estimate(sample, weights)
+        x, y = self.present(sample.rows)
+        sd = np.sqrt(weights @ (y - fit["intercept"] - x @ fit["coef"]) ** 2)
+        return fit | {"sd": max(sd, 1e-9 * (self.outcomes(sample).sd or 1.0))}
+
+    def _windows(self, sample: Sample) -> dict[str, Any]:
+        sd = self._estimate(sample, sample.weights)["sd"]
+        return super()._windows(sample) | {"sd": (1e-4 * sd, 10 * sd)}
+
+    def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
+        sd = self.layout.unpack(theta)[2]
+        squares = self._predictor(theta, x).sub_(x[:, -1].contiguous()).square_()
+        return squares.mul_(-0.5 / sd**2).sub_(sd.log() + LOG_ROOT_2PI)
+
+    def peak(self, theta: Tensor) -> Tensor:
+        return (-self.layout.unpack(theta)[2].log() - LOG_ROOT_2PI).exp()
+
+    def power_integral(self, theta: Tensor, beta: float, x: Tensor) -> Tensor:
+        return normal_power_integral(self.peak(theta).log(), beta)

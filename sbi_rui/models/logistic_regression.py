@@ -1,0 +1,35 @@
+"""Logistic regression."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_rui.arrays import Array
+from sbi_rui.models.bernoulli import require_binary
+from sbi_rui.models.regression import Regression
+
+__all__ = ["LogisticRegression"]
+
+
+class LogisticRegression(Regression):
+    """y given x is 1 with log odds `intercept` + x · coefficients, and otherwise 0."""
+
+    discrete = True
+
+    def read(self, data: Any) -> Array:
+        rows = super().read(data)
+        require_binary(rows[:, -1])
+        return rows
+
+    def _working(self, predictor: Array, y: Array) -> tuple[Array, Array]:
+        prob = 1 / (1 + np.exp(-predictor.clip(-30, 30)))
+        return prob * (1 - prob), (y - prob) / (prob * (1 - prob))
+
+    def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
+        return torch.nn.functional.logsigmoid(self._predictor(theta, x).mul_(2 * x[:, -1] - 1))
+
+    def power_integral(self, theta: Tensor, beta: float, x: Tensor) -> Tensor:
+        prob = self._predictor(theta, x).sigmoid_()
+        return prob ** (1 + beta) + (1 - prob) ** (1 + beta)
