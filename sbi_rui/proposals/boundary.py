@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from sbi_rui.arrays import Array, fraction
 from sbi_rui.proposals.growth import grow
@@ -58,7 +59,7 @@ class Boundary:
         if early:
             floors = _basin_floors(landscape, round, n // 16)
             round.label(space.from_unit(floors))
-            _try_for_island(landscape, round, floors, n // 5)
+            _try_for_island(landscape, round, floors, n // 3)
         if (left := round.remaining - sum(map(len, parts))) > 0:
             near = _near_boundary(landscape, round, descent.walkers, left)
             faces = _on_faces(landscape, round, near, outer)[: left // 8]
@@ -101,18 +102,29 @@ def _on_faces(landscape: Landscape, round: Round, unit: Array, level: float) -> 
 
 
 def _try_for_island(landscape: Landscape, round: Round, floors: Array, tests: int) -> None:
-    """Follow the exact score down from a floor that the surrogate puts outside the set."""
+    """Follow the exact score down from floors that the surrogate puts outside the set.
+
+    Each try starts as far as it can from the members known by then, since near them a floor is
+    only a descent that stopped early.
+    """
+    assert round.features is not None
     space, keep = round.space, round.remaining - tests
-    for floor in floors[landscape(floors) > round.boundary + round.depth][:3]:
-        found = slide(
-            lambda unit: round.label(space.from_unit(unit)),
-            floor[None],
-            round.boundary,
-            round.remaining - keep,
-        )
+    floors = floors[landscape(floors) > round.boundary]
+    if not len(floors):
+        return
+    places = round.features(space.from_unit(floors))
+    members = round.rng.permutation(round.theta[round.score <= round.boundary])[:500]
+    apart = cdist(places, round.features(members)).min(axis=1) if len(members) else np.inf
+
+    def exact(unit: Array) -> Array:
+        return round.label(space.from_unit(unit))
+
+    for _ in range(3):
+        k = np.argmax(apart)
+        apart = np.minimum(apart, np.linalg.norm(places - places[k], axis=1))
+        found = slide(exact, floors[k, None], round.boundary, max(round.remaining - keep, 0))
         if len(found) and landscape(found)[0] > round.boundary + round.depth:
-            grow(round, space.from_unit(found)[0], min(tests, round.remaining // 3))
-            return
+            grow(round, space.from_unit(found)[0], min(tests // 2, round.remaining // 4))
 
 
 def _basin_floors(landscape: Landscape, round: Round, n: int) -> Array:
