@@ -20,19 +20,20 @@ def test_the_audit_matches_a_plain_count(example_set):
 
 @pytest.mark.filterwarnings("ignore::sbi_rui.errors.ReliabilityWarning")
 @pytest.mark.parametrize(
-    ("budget", "audit_budget", "way"), [(500, 60_000, "no surrogate"), (1500, 4000, "wider set")]
+    ("dim", "budget", "audit_budget", "way"),
+    [(4, 500, 60_000, "no surrogate"), (3, 1200, 4000, "wider set")],
 )
-def test_the_bound_on_recall_holds_over_repeated_poor_builds(budget, audit_budget, way):
-    test, builds = balls([0.5] * 4, 0.07), 20
-    z = np.random.default_rng(0).normal(size=(20_000, 6))
-    members = 0.5 + 0.07 * z[:, :4] / np.linalg.norm(z, axis=1, keepdims=True)
+def test_the_bound_on_recall_holds_over_repeated_poor_builds(dim, budget, audit_budget, way):
+    test, builds = balls([0.5] * dim, 0.07), 20
+    z = np.random.default_rng(0).normal(size=(20_000, dim + 2))
+    members = 0.5 + 0.07 * z[:, :dim] / np.linalg.norm(z, axis=1, keepdims=True)
     recalls, audits = [], []
     for seed in range(builds):
         region = quick(test, budget=budget, seed=seed, audit_budget=audit_budget)
         recalls.append(region.contains(members).mean())
         audits.append(region.audit)
     bounds = np.array([audit.recall_lower for audit in audits])
-    assert min(recalls) < 0.99 and (bounds > 0.8).mean() > 1 / 3  # a bound of 0 proves nothing
+    assert min(recalls) < 0.99 and np.median(bounds) > 0.8  # a bound of 0 proves nothing
     assert (bounds > recalls).sum() <= stats.binom.ppf(0.99, builds, 0.05)
     assert sum(way in audit.method for audit in audits) > builds / 2
     assert all(audit.effective_members < audit.members for audit in audits)

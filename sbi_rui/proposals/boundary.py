@@ -110,7 +110,7 @@ def _try_for_island(landscape: Landscape, round: Round, floors: Array, tests: in
     assert round.features is not None
     space, keep = round.space, round.remaining - tests
     floors = floors[landscape(floors) > round.boundary]
-    if not len(floors):
+    if not len(floors) or tests < 150:  # a small round has better uses for its tests
         return
     places = round.features(space.from_unit(floors))
     members = round.rng.permutation(round.theta[round.score <= round.boundary])[:500]
