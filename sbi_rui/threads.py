@@ -15,7 +15,7 @@ __all__ = ["one_thread"]
 def one_thread() -> Iterator[None]:
     """Small operations gain nothing from threads, and crawl when other jobs share the cores.
 
-    It also makes results the same whatever the caller's thread counts, which are restored.
+    It also keeps the caller's thread counts, which are restored, from changing a result.
     """
     before = torch.get_num_threads()
     if before == 1:

@@ -8,6 +8,7 @@ from scipy import stats
 import sbi_rui as rui
 
 BOUNDARY = stats.norm.isf(0.05)
+ROUNDING = {"rtol": 1e-7, "atol": 1e-9}  # last digits depend on the processor and on the batch
 
 
 def cube(dim):

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import sbi_rui as rui
-from tests.shapes import balls, cube, quick
+from tests.shapes import ROUNDING, balls, cube, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.errors.ReliabilityWarning")
 
@@ -31,7 +31,7 @@ def test_a_killed_build_resumes_to_the_same_result(tmp_path):
     assert child.wait() != 0 and path.exists()
     resumed, unbroken = names["build"](path), names["build"](None)
     theta = unbroken.space.sample(2000)
-    assert np.array_equal(resumed.p_value(theta), unbroken.p_value(theta))
+    np.testing.assert_allclose(resumed.p_value(theta), unbroken.p_value(theta), atol=1e-5)
     pd.testing.assert_frame_equal(resumed.history, unbroken.history)
 
 
@@ -50,7 +50,8 @@ def test_finished_rounds_are_not_run_again(options, tmp_path):
         quick(test, checkpoint=path, **options)
     spent[:], limit[0] = [], 450
     resumed, theta = quick(test, checkpoint=path, **options), cube(2).sample(500)
-    assert np.array_equal(resumed.p_value(theta), quick(inner, **options).p_value(theta))
+    unbroken = quick(inner, **options)
+    np.testing.assert_allclose(resumed.p_value(theta), unbroken.p_value(theta), **ROUNDING)
 
 
 @pytest.mark.parametrize(

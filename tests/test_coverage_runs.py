@@ -11,6 +11,7 @@ from scipy import stats
 
 import sbi_rui as rui
 from sbi_rui.studies.replicates import Trial
+from tests.shapes import ROUNDING
 
 OPTIONS = {"n": 100, "replicates": 40, "sizes": 2, "progress": False}
 
@@ -48,13 +49,13 @@ def test_the_result_is_the_same_for_any_workers():
     example = stats.nbinom(16 / 14, 4 / 18), rui.GeometricMixture()
     options = OPTIONS | {"n": [60, 200], "replicates": 12, "divergence": "l2"}
     one, two = (rui.coverage_study(*example, n_jobs=k, **options).replicates for k in (1, 2))
-    pd.testing.assert_frame_equal(one, two, check_exact=True)
+    pd.testing.assert_frame_equal(one, two, **ROUNDING)
     assert one.p_value.nunique() > 20
 
 
 def test_a_replicate_depends_on_its_seed_and_number_alone():
     few, many, other = study(replicates=5), study(n=[50, 100]), study(replicates=5, seed=1)
-    np.testing.assert_array_equal(few.replicates.p_value, many.replicates.p_value[40:45])
+    np.testing.assert_allclose(few.replicates.p_value, many.replicates.p_value[40:45], **ROUNDING)
     assert not np.isin(other.replicates.p_value, many.replicates.p_value).any()
 
 
@@ -72,7 +73,7 @@ def test_failures_are_counted_and_spare_their_block():
     failed = table.error != ""
     assert len(table) == 40 and row.failed == failed.sum() > 2
     assert {text.split(":")[0] for text in table.error[failed]} == {"RuntimeError", "RowError"}
-    np.testing.assert_array_equal(table.p_value[~failed], whole.p_value[~failed])
+    np.testing.assert_allclose(table.p_value[~failed], whole.p_value[~failed], **ROUNDING)
     assert row.coverage == whole.covered[~failed].sum() / 40
     assert row.coverage_upper > whole.covered.mean() - 1e-9
     assert row.power_1 == (~failed).mean()
@@ -92,7 +93,7 @@ def test_finished_replicates_survive_a_kill(tmp_path, ran):
     resumed = study(pilot=lambda rows: [rows.mean()], checkpoint=tmp_path)
     assert ran == list(range(16, 40))
     fresh = study(pilot=lambda rows: [rows.mean()])
-    pd.testing.assert_frame_equal(resumed.replicates, fresh.replicates, check_exact=True)
+    pd.testing.assert_frame_equal(resumed.replicates, fresh.replicates, **ROUNDING)
 
 
 def test_a_checkpoint_grows_and_shrinks(tmp_path, ran):

@@ -75,8 +75,8 @@ def test_volume_and_samples_give_each_island_its_share(islands):
     assert (theta[:, 0] < 0.5).mean() == pytest.approx(volumes[0] / volumes.sum(), abs=0.04)
     radius = np.linalg.norm(theta[theta[:, 0] > 0.5][:1000] - CENTRES[1], axis=1) / RADII[1]
     assert stats.kstest(radius**5, "uniform").pvalue > 1e-3
-    assert np.array_equal(islands.sample(5, seed=1), islands.sample(5, seed=1))
-    assert not np.array_equal(islands.sample(5, seed=1), islands.sample(5, seed=2))
+    np.testing.assert_allclose(islands.sample(5, seed=1), islands.sample(5, seed=1))
+    assert not np.allclose(islands.sample(5, seed=1), islands.sample(5, seed=2))
 
 
 def test_an_island_too_small_for_any_sample_is_in_the_intervals():

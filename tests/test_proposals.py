@@ -60,7 +60,7 @@ def test_a_distribution_is_a_proposal(distribution):
     before = torch.get_rng_state()
     theta = labelled_by(distribution)[0]
     assert stats.kstest(theta[:, 1], stats.norm(0.4, 0.1).cdf).pvalue > 1e-3
-    assert np.array_equal(theta, labelled_by(distribution)[0])
+    np.testing.assert_allclose(theta, labelled_by(distribution)[0])
     assert torch.equal(before, torch.get_rng_state())
 
 

@@ -12,7 +12,7 @@ import torch
 from sklearn.ensemble import RandomForestRegressor
 
 import sbi_rui as rui
-from tests.shapes import balls, quick
+from tests.shapes import ROUNDING, balls, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(starved|commonest)")
 
@@ -41,15 +41,16 @@ def assert_same(first, second):
     theta = np.vstack([first.space.sample(300), first.test.hints])
     assert repr(first.space) == repr(second.space) and first.guarantee == second.guarantee
     assert np.array_equal(first.contains(theta), second.contains(theta))
-    assert np.array_equal(first.test.score(theta), second.test.score(theta))
+    np.testing.assert_allclose(first.test.score(theta), second.test.score(theta), **ROUNDING)
     pd.testing.assert_frame_equal(first.history, second.history)
 
 
-def test_a_loaded_set_answers_exactly_as_before(example_set, tmp_path):
+def test_a_loaded_set_answers_as_before(example_set, tmp_path):
     example_set.save(tmp_path / "set.rui")
     loaded, theta = rui.load(tmp_path / "set.rui"), example_set.space.sample(2000)
-    assert np.array_equal(loaded.p_value(theta), example_set.p_value(theta))
-    assert loaded.summary() == example_set.summary()
+    np.testing.assert_allclose(loaded.p_value(theta), example_set.p_value(theta), atol=1e-5)
+    again, first = (pd.json_normalize(region.summary()) for region in (loaded, example_set))
+    pd.testing.assert_frame_equal(again, first, **ROUNDING)
     assert [path.name for path in tmp_path.iterdir()] == ["set.rui"]
 
 

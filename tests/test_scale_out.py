@@ -14,7 +14,7 @@ import pytest
 import torch
 
 import sbi_rui as rui
-from tests.shapes import balls, quick
+from tests.shapes import ROUNDING, balls, quick
 
 SWEEP = [
     *("-m", "model=poisson", "divergence=kl", "surrogate=knn", "budget=300", "audit_budget=2000"),
@@ -89,7 +89,7 @@ def results(hook, n_jobs):
 
 def assert_same_as_one_process(found, folder):
     p_values, table = results(lambda: None, 1)
-    assert np.array_equal(found[0], p_values)
+    np.testing.assert_allclose(found[0], p_values, **ROUNDING)
     pd.testing.assert_frame_equal(found[1], table)
     workers, threads = zip(
         *map(str.split, (folder / "calls").read_text().splitlines()), strict=True

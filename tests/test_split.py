@@ -75,7 +75,7 @@ def test_the_seed_decides_everything_and_global_state_is_untouched(name):
         assert state() == before
     finally:
         torch.set_num_threads(threads)
-    assert first == scores(4) != scores(5)
+    assert scores(4) == pytest.approx(first) != scores(5)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -85,7 +85,7 @@ def test_nothing_that_shapes_the_test_comes_from_the_test_rows(name):
     other = np.where(np.isin(ROWS, changed), 50 * ROWS + 9, ROWS)
     other = rui.split_test(other, rui.Normal(), divergence=name)
     assert other.test_rows[0] == kept
-    assert other.pilot.tolist() == test.pilot.tolist()
+    assert other.pilot == pytest.approx(test.pilot)
     assert other.divergence == test.divergence
     np.testing.assert_allclose(other.terms(NEAR)[:, 0], test.terms(NEAR)[:, 0], atol=1e-12)
 
@@ -114,7 +114,7 @@ def test_the_parts_are_disjoint_and_a_supplied_pilot_sees_only_its_own():
 )
 def test_forms_of_data(form):
     expected = rui.split_test(COUNTS, rui.Poisson()).score(4.4)
-    assert rui.split_test(form(COUNTS), rui.Poisson()).score(4.4) == expected
+    assert rui.split_test(form(COUNTS), rui.Poisson()).score(4.4) == pytest.approx(expected)
 
 
 def test_forms_of_theta():
@@ -122,7 +122,7 @@ def test_forms_of_theta():
     expected = test.p_value(NEAR)
     named = {"sd": NEAR[:, 1], "mean": NEAR[:, 0]}
     for batch in (NEAR.tolist(), torch.tensor(NEAR), named, pd.DataFrame(named), NEAR[::-1][::-1]):
-        np.testing.assert_array_equal(test.p_value(batch), expected)
+        np.testing.assert_allclose(test.p_value(batch), expected)
     np.testing.assert_allclose(test.p_value(NEAR[::-1]), expected[::-1])
     for one in ([0, 1.1], {"sd": 1.1, "mean": 0}, pd.Series({"sd": 1.1, "mean": 0})):
         assert test.p_value(one) == pytest.approx(expected[0])

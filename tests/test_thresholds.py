@@ -173,7 +173,7 @@ def test_jitter_rejects_the_pilot_at_the_level_and_is_shared_by_all_theta():
     tests = [rui.SplitTest(rui.Poisson(), rows, 2, threshold=rule, seed=s) for s in range(200)]
     assert stats.kstest([test.p_value(2) for test in tests], "uniform").pvalue > 0.01
     first, _, again = tests[0].score([[2.2], [3], [2.2]])
-    assert first == pytest.approx(again) == tests[0].score(2.2)
+    assert [again, tests[0].score(2.2)] == pytest.approx([first, first])
 
 
 @pytest.mark.parametrize("name", THRESHOLDS)

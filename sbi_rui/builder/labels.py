@@ -45,7 +45,7 @@ class Exact:
     """The exact score of a batch, counted in `spent`.
 
     Blocks are the same for any number of workers, and each runs on one thread, so that the scores
-    are too, to the last bit.
+    do not depend on how the work is shared.
     """
 
     def __init__(self, test: InvertibleTest, n_jobs: int = 1, block: int = 8192) -> None:

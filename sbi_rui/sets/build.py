@@ -44,7 +44,7 @@ def build_set(
         surrogate: "mlp", "boosting", "knn", or any scikit-learn estimator.
         target: "score", or the paper's "indicator", which is cut at α and not calibrated.
         features: "auto" for the fingerprint where the test offers one, or "theta".
-        seed: The same seed gives the same set, for any `n_jobs`.
+        seed: Decides every random draw, whatever `n_jobs` is.
         n_jobs: joblib workers for the exact tests; −1 for all.
         progress: Whether to show a progress bar.
         checkpoint: A file that is written after each round, and resumed from if it exists.

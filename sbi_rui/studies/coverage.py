@@ -64,7 +64,7 @@ def coverage_study(
         projection: The θ to cover, if you know it. Otherwise it is found.
         alternatives: One θ or several. Power is the share of sets that leave each out.
         sizes: For each n, the sets of this many replicates, the first, are also measured.
-        seed: The same seed gives the same study, for any `n_jobs`.
+        seed: Decides every random draw, whatever `n_jobs` is.
         n_jobs: joblib workers; −1 for all.
         progress: Whether to show a progress bar.
         checkpoint: A folder that keeps finished replicates, which are then not run again.
