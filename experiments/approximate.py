@@ -1,12 +1,10 @@
 """The extent of a ν-approximate set, which a Hellinger or TV confidence set promises to meet."""
 
-from functools import partial
 from typing import Any
-
-import numpy as np
 
 import sbi_rui as rui
 from sbi_rui.arrays import generator
+from sbi_rui.search.projection import parameters_of
 from sbi_rui.studies.outline import outline
 from sbi_rui.studies.population import Population
 from sbi_rui.studies.sources import Source
@@ -25,10 +23,9 @@ def approximate_set(truth: Any, model: Any, method: str) -> dict[str, Any]:
     near = rui.ScoreTest(
         lambda theta: population.distance(theta.numpy()) - metric.nu * least, space
     )
-    axes = np.eye(len(space.names))
-    goals = [partial(np.inner, axis) for axis in (*axes, *-axes)]
-    members = outline(near, 0.5, closest, goals, generator(0))  # at α = ½ the boundary is score 0
+    goals = [goal for parameter in parameters_of(space) for goal in parameter.goals]
+    _, ends = outline(near, 0.5, closest, goals, generator(0))  # at α = ½ the boundary is score 0
     row = {"method": method, "distance": least}
-    for name, values in zip(space.names, members.T, strict=True):
-        row |= {f"{name}_lower": values.min(), f"{name}_upper": values.max()}
+    for name, lower, upper in zip(space.names, ends[::2], ends[1::2], strict=True):
+        row |= {f"{name}_lower": lower.value, f"{name}_upper": -upper.value}
     return row

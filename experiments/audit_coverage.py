@@ -26,7 +26,8 @@ def repeat(name: str, builds: int) -> dict[str, float]:
     reference, rows = kept_reference(name, test, "results/references", 4000), []
     for seed in range(builds):
         region = rui.build_set(test, seed=seed, progress=False, **CASES[name])
-        recall, (share, error) = region.contains(reference.members).mean(), region.volume()
+        recall = (region.surrogate_score(reference.members) <= test.boundary(0.05)).mean()
+        share, error = region.volume()
         allowed = 2 * np.hypot(error, reference.share * reference.relative_error)
         rows.append(
             {

@@ -14,9 +14,9 @@ from omegaconf import DictConfig
 
 import sbi_rui as rui
 from experiments.memory import peak_gigabytes
-from sbi_rui.archive import replacing
 from sbi_rui.cli.app import SUMMARY, launch, recorded
 from sbi_rui.cli.parts import make_part
+from sbi_rui.storage.archive import replacing
 from sbi_rui.studies.problems import problem
 from sbi_rui.studies.reference import Reference, precision_of, reference_for
 
@@ -51,7 +51,7 @@ def run(config: DictConfig, folder: Path) -> None:
         **settings,
         "budget": budget,
         "seconds": time.process_time() - start,
-        "recall": region.contains(reference.members).mean(),
+        "recall": (region.surrogate_score(reference.members) <= test.boundary(region.alpha)).mean(),
         "precision": precision_of(region, reference),
         "share": reference.share,
         "share_error": reference.relative_error,

@@ -57,7 +57,8 @@ def settings_of(method: str) -> dict[str, Any]:
     base = method.removesuffix(" crossfit")
     named = {
         "split LRT": {"threshold": "split_lrt"},
-        "KL": {"divergence": "kl"},
+        "KL": {"divergence": "kl", "threshold": rui.Studentized(ceiling=None)},  # the paper's rule
+        "KL ceiling": {"divergence": "kl"},
         "L2": {"divergence": "l2"},
         "Hellinger": {"divergence": "hellinger"},
         "TV": {"divergence": "total_variation"},

@@ -59,7 +59,7 @@ _HOMES = {
     "sets.confidence_set": ["ConfidenceSet"],
     "studies.coverage": ["coverage_study"],
     "io.tables": ["read_table"],
-    "io.saved_set": ["load"],
+    "storage.saved_set": ["load"],
     "cli.sweeps": ["gather_sweep"],
 }
 _HOME_OF = {name: module for module, names in _HOMES.items() for name in names}

@@ -1,9 +1,11 @@
 """What the package raises and warns with."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
 
-__all__ = ["InputError", "ReliabilityWarning", "RowError", "unknown_name"]
+__all__ = ["InputError", "ReliabilityWarning", "RowError", "unknown_name", "warn"]
 
 
 class InputError(ValueError):
@@ -23,6 +25,14 @@ class RowError(InputError):
 
 class ReliabilityWarning(UserWarning):
     """A result may be less trustworthy than its guarantee suggests."""
+
+
+def warn(text: str) -> None:
+    """A `ReliabilityWarning` that points at the first caller outside the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("sbi_rui.", "functools")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, ReliabilityWarning, stacklevel=level)
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:

@@ -1,8 +1,9 @@
 """The test: the one place where the statistics and the set builder meet."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -91,6 +92,30 @@ class InvertibleTest(ABC):
     def relabelled(self, theta: Array) -> Array:
         """Other θ, (any number, P), that have the same score as one of the batch."""
         return theta[:0]
+
+    def starts(self, rng: np.random.Generator) -> Array:
+        """Rough fits, (any number, P), to follow downhill in case an island lies there."""
+        return self.hints[:0]
+
+    def hideouts(self, near: Array, count: int, rng: np.random.Generator) -> Array:
+        """About `count` θ where members may lie that a walk from the θ `near` would not reach."""
+        return near[:0]
+
+    def rigid(self, theta: Array) -> Array:
+        """Which entries of θ, (B, P), are so finely placed that a search must not move them."""
+        return np.zeros(theta.shape, dtype=bool)
+
+    def doubts(self, members: Array, boundary: float) -> list[str]:
+        """Warnings about a set that has these members."""
+        return []
+
+    def within(self, space: Space) -> Self:
+        """The same test with another search window."""
+        if space is self.space:
+            return self
+        other = copy.copy(self)
+        other.space = space
+        return other
 
     @property
     def estimate(self) -> Array | None:

@@ -22,7 +22,8 @@ def test_the_p_value_is_the_largest_over_the_null_family():
     pilot = geometrics(rival.pilot[:2], rival.pilot[2:])
     probs = np.linspace(0.005, 0.995, 4000)[:, None]
     terms = pilot.logpdf(rival.test_rows) - stats.geom.logpmf(rival.test_rows + 1, probs)
-    scores = np.sqrt(30) * terms.mean(axis=1) / np.sqrt(terms.var(axis=1) + 1e-4)
+    both = np.array([terms, np.minimum(terms, 5)])
+    scores = (np.sqrt(30) * both.mean(axis=2) / np.sqrt(both.var(axis=2) + 1e-4)).max(axis=0)
     assert result.p_value == pytest.approx(stats.norm.sf(scores.min()), rel=1e-4)
 
 

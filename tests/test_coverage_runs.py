@@ -49,7 +49,8 @@ def test_the_result_is_the_same_for_any_workers():
     example = stats.nbinom(16 / 14, 4 / 18), rui.GeometricMixture()
     options = OPTIONS | {"n": [60, 200], "replicates": 12, "divergence": "l2"}
     one, two = (rui.coverage_study(*example, n_jobs=k, **options).replicates for k in (1, 2))
-    pd.testing.assert_frame_equal(one, two, **ROUNDING)
+    pd.testing.assert_frame_equal(one, two, rtol=1e-3)  # the sizes come from a search
+    np.testing.assert_allclose(one.p_value, two.p_value, **ROUNDING)
     assert one.p_value.nunique() > 20
 
 

@@ -96,14 +96,6 @@ def test_an_end_at_a_bound_is_flagged():
     assert found["at_edge"].tolist() == [True, False] and found.loc["x0", "lower"] == 0
 
 
-def test_a_set_that_reaches_its_window_warns_and_answers_beyond_it():
-    rows = np.random.default_rng(0).normal(size=200)
-    region = quick(rui.split_test(rows, rui.NormalMixture(2, sd=1)))
-    assert any("edge of the search window in mean_1" in text for text in region.warnings)
-    assert "search window" in str(region)
-    assert region.contains([0, 1, 1e4, rows.mean()]) and not region.contains([1, 0, 1e4, 0])
-
-
 def test_a_mixtures_summaries_need_no_labels(example_set):
     theta = example_set.space.sample(600_000, seed=1)
     weight, prob = np.split(theta[example_set.test.contains(theta)], 2, axis=1)
@@ -165,13 +157,3 @@ def test_an_enlarged_set_holds_all_within_its_radius():
         larger.p_value([0])
     with pytest.raises(rui.InputError, match="not a metric"):
         quick(rui.split_test(rows, rui.Normal(sd=1))).enlarge(0.05)
-
-
-def test_a_poisson_regressions_window_leaves_room_around_its_set():
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(4000, 2))
-    y = rng.negative_binomial(1, 1 / (1 + np.exp(1 + x @ [0.3, -0.2])))
-    region = quick(rui.split_test((x, y), rui.PoissonRegression()))
-    found = region.intervals()
-    assert ((found["lower"] < [1, 0.3, -0.2]) & (found["upper"] > [1, 0.3, -0.2])).all()
-    assert (found["upper"] - found["lower"] < (region.space.upper - region.space.lower) / 2).all()

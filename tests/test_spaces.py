@@ -50,7 +50,7 @@ def test_only_windows_widen():
     space = rui.Union({"a": Window(0, 1), "b": (0, 1)}, {"a": Window(0, 1), "b": (2, 3)})
     wider = space.including(np.array([[-7, 0.5], [0.5, 9]]))
     assert wider.contains([[-7, 0.5], [-7, 2.5], [0.5, 9]]).tolist() == [True, False, False]
-    assert space.at_window_edge(np.array([[1.0, 1.0]])).tolist() == [[True, False]]
+    assert space.cells[0].open_sides.tolist() == [[True, False], [True, False]]
 
 
 @pytest.mark.parametrize(

@@ -165,7 +165,13 @@ def test_a_table_of_500_million_is_split_by_individuals():
 
 
 def test_crossfit_pools_the_folds():
-    test = rui.split_test(ROWS, rui.Normal(), crossfit=True, test_fraction=0.3)
+    test = rui.split_test(
+        ROWS,
+        rui.Normal(),
+        threshold=rui.Studentized(ceiling=None),
+        crossfit=True,
+        test_fraction=0.3,
+    )
     assert sorted(np.concatenate([fold.test_rows for fold in test.parts])) == sorted(ROWS)
     a, b = (fold.terms(NEAR) for fold in test.parts)
     spread = np.sqrt((a.var(axis=1) + b.var(axis=1)) / 2 + 1e-4)

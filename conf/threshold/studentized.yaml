@@ -1,3 +1,4 @@
 _target_: sbi_rui.Studentized
 delta: 0.01
 jitter: false
+ceiling: 5.0

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from scipy import special
 
 from sbi_rui.builder.rounds import Build
-from sbi_rui.builder.survey import Survey
+from sbi_rui.builder.survey import Evidence
 from sbi_rui.sampling.descent import GROUPS, design_effect
 
 __all__ = ["Audit", "audit", "held_out_doubts"]
@@ -60,9 +60,13 @@ class Audit:
         return []
 
 
-def audit(build: Build, survey: Survey) -> Audit:
+def audit(build: Build, evidence: Evidence) -> Audit:
+    """The bound is 0 if there is any doubt that the survey's members are uniform."""
+    survey, precision, tests = evidence
+    if not build.test.space.solids:
+        return Audit(1.0, 1.0, precision, 0, 0, tests, survey.how)
     if survey.walkers is None:
-        return Audit(math.nan, 0.0, survey.precision, 0, 0, survey.tests, survey.how)
+        return Audit(math.nan, 0.0, precision, 0, 0, tests, survey.how)
     score = build.amortized(build.test.space.from_unit(survey.walkers.unit))
     held = score <= build.boundary
     worth = float(len(held))
@@ -73,9 +77,9 @@ def audit(build: Build, survey: Survey) -> Audit:
         worth *= (special.ndtri(0.95) / special.stdtrit(GROUPS - 1, 0.95)) ** 2 / effect
     recall = float(held.mean())
     lower = 0.0
-    if survey.settled and recall > 0:  # Clopper and Pearson's bound, on the effective number
+    if survey.doubt is None and recall > 0:  # Clopper and Pearson's bound, on the effective number
         lower = float(special.betaincinv(recall * worth, (1 - recall) * worth + 1, 0.05))
-    return Audit(recall, lower, survey.precision, len(held), int(worth), survey.tests, survey.how)
+    return Audit(recall, lower, precision, len(held), int(worth), tests, survey.how)
 
 
 def held_out_doubts(build: Build) -> list[str]:

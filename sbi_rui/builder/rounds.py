@@ -9,12 +9,13 @@ from tqdm.auto import tqdm
 
 from sbi_rui.arrays import Array, generator
 from sbi_rui.builder.calibration import Calibration
-from sbi_rui.builder.labels import Exact, Labels
+from sbi_rui.builder.labels import Labels
 from sbi_rui.builder.learned import LearnedScore
 from sbi_rui.builder.settings import Settings
 from sbi_rui.errors import InputError
 from sbi_rui.proposals import Round
 from sbi_rui.protocol import InvertibleTest, boundary_of
+from sbi_rui.search.exact import Exact
 from sbi_rui.threads import one_thread
 
 __all__ = ["Build", "run_rounds"]

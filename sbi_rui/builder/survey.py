@@ -1,174 +1,205 @@
-"""Uniform members of the exact set, drawn with as little trust in the surrogate as possible."""
+"""The audit's members: uniform over the exact set, with as little trust in the surrogate as can be.
+
+The first of these ways that is affordable and works is taken.
+
+1. Independent uniform draws from the whole space.
+2. Chains that descend the exact score from the whole space.
+3. Chains on the exact test that start in the *envelope*, a wider set of the surrogate's.
+4. Chains on the exact test that start at labelled members.
+
+The audit's bound counts only if the survey has no `doubt`. The first way never has one, and the
+second only if its chains fail to move. The last two lean on the very surrogate that is audited, and
+`_doubt` lists all that they must pass.
+"""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from sbi_rui.arrays import Array, generator
-from sbi_rui.builder.labels import Exact
 from sbi_rui.builder.rounds import Build
 from sbi_rui.sampling.descent import KEEP, Descent, descend, in_groups
-from sbi_rui.sampling.walkers import Landscape, Walkers, to_normal
+from sbi_rui.sampling.walkers import Landscape, Walkers
+from sbi_rui.search.exact import Exact
+from sbi_rui.search.survey import MEMBERS, STEPS, Survey, Surveyor, copies_of
 
-__all__ = ["Survey", "allowance_of", "survey"]
+__all__ = ["Evidence", "allowance_of", "gather_evidence"]
 
-_MEMBERS = 4000
-_STEPS = 16  # exact moves a level
+_WORK = 2e9  # density evaluations that a survey may spend: some seconds on one core
+_ALLOWANCE = 1e4, 1.5e6  # its least and greatest number of exact tests
+_BUDGETS = 25  # a test of unknown cost is allowed so many times the training budget
+
+# What a survey that leans on the surrogate must show. Stricter would void more sound bounds.
+_LEAST_PRECISION = 0.5  # below it, the surrogate has not learned the set's shape
+_LEAST_STAYED = (
+    0.98  # more chains than this leaving the envelope show that it lacks part of the set
+)
+_LEAST_MOVED = 0.6  # chains that never moved are only their starts again
+
+_TESTED_A_STEP = 0.7  # the share of a chain's moves that reach the exact test
+_SPARE_LEVELS = 4  # an exact descent goes on from the envelope down to the set
+_SPUR = 0.4  # a descent that finds a log share this much too small, beyond noise, took a spur
+_GUIDE_STEPS, _SPREADING_STEPS = 12, 40  # moves on the surrogate: a level, and in the envelope
+_RELEASED_STEPS = 12, 200  # the fewest and the most moves on the exact test after that
 
 
-@dataclass(frozen=True)
-class Survey:
-    """`walkers` are exact members, in nearly independent groups; None if none was found."""
-
-    walkers: Walkers | None
-    how: str
-    independent: bool = False  # whether the members are independent draws
-    settled: bool = True  # if not, they may be far from uniform
-    share: float = math.nan  # of the space, that the set fills
-    relative_error: float = math.inf
-    precision: float = math.nan
-    tests: int = 0
-    again: Callable[[np.random.Generator], tuple[float, float]] | None = None  # share, error anew
-    shared_error: float = 0.0  # the part of the error that such repeats have in common
+class Evidence(NamedTuple):
+    survey: Survey
+    precision: float  # the share of the amortized set's volume that the exact set holds
+    tests: int
 
 
 def allowance_of(build: Build) -> int:
-    """The exact tests that one survey may spend: some seconds' worth, where the cost is known."""
+    """The exact tests that one survey may spend."""
     settings, cost = build.settings, build.test.cost
     if settings.audit_budget is not None:
         return settings.audit_budget
-    affordable = max(25 * settings.budget, 1e5) if cost is None else 2e9 / cost
-    return int(np.clip(affordable, 1e4, 1.5e6))
+    affordable = max(_BUDGETS * settings.budget, 1e5) if cost is None else _WORK / cost
+    return int(np.clip(affordable, *_ALLOWANCE))
 
 
-def survey(build: Build, n_jobs: int) -> Survey:
+def gather_evidence(build: Build, n_jobs: int) -> Evidence:
     exact, rng = Exact(build.test, n_jobs), generator(build.settings.seed, "survey")
-    found = _by_rejection(build, exact, rng) or _by_descent(build, exact, rng)
-    return replace(found, tests=exact.spent)
+    surveyor = Surveyor(exact, build.boundary, allowance_of(build))
+    confirmed = [np.empty(0, dtype=bool)]  # of the draws that the surrogate holds
+
+    def watch(unit: Array, inside: Array) -> None:
+        confirmed.append(
+            inside[build.amortized(build.test.space.from_unit(unit)) <= build.boundary]
+        )
+
+    if drawn := surveyor.by_rejection(rng, watch):
+        return Evidence(drawn, _share(np.concatenate(confirmed)), exact.spent)
+    envelope = _Envelope(build, surveyor, rng)
+    survey = _by_exact_descent(surveyor, envelope, rng) or envelope.released(rng)
+    return Evidence(survey, envelope.precision, exact.spent)
 
 
-def _by_rejection(build: Build, exact: Exact, rng: np.random.Generator) -> Survey | None:
-    """Plain uniform draws, if the set is a large enough share of the space."""
-    space, allowance = build.test.space, allowance_of(build)
-    batch, drawn = min(max(2000, allowance // 100), allowance // 2), 0
-    members: list[Array] = []
-    scores, claimed = [], []
-    while drawn + batch <= allowance and sum(map(len, members)) < _MEMBERS:
-        unit = rng.random((batch, space.dim))
-        score = exact.on_cube(unit)
-        inside, drawn = score <= build.boundary, drawn + batch
-        if drawn == batch and inside.mean() * allowance < min(_MEMBERS / 2, allowance / 20):
+def _by_exact_descent(
+    surveyor: Surveyor, envelope: "_Envelope", rng: np.random.Generator
+) -> Survey | None:
+    """None if it is too dear, stalls, or misses much of the set.
+
+    Only a reliable envelope may say that it is too dear or has missed. A poor surrogate must not be
+    able to talk the audit out of the way that does not need it.
+    """
+    walkers: float = surveyor.fewest_walkers
+    if envelope.is_reliable:
+        affordable = surveyor.allowance / (_TESTED_A_STEP * STEPS * envelope.levels)
+        if (walkers := min(affordable, MEMBERS)) < surveyor.fewest_walkers:
             return None
-        members.append(unit[inside])
-        scores.append(score[inside])
-        claimed.append(inside[build.amortized(space.from_unit(unit)) <= build.boundary])
-    walkers = Walkers(to_normal(np.vstack(members)), np.concatenate(scores))
-    share, hits = len(walkers.z) / drawn, np.concatenate(claimed)
-    return Survey(
-        walkers,
-        "independent uniform draws from the whole space",
-        independent=True,
-        share=share,
-        relative_error=math.sqrt((1 - share) / len(walkers.z)),
-        precision=float(hits.mean()) if len(hits) else math.nan,
-    )
+    descent = surveyor.descent(walkers, rng)
+    if not descent.reached or (envelope.is_reliable and envelope.holds_far_more_than(descent)):
+        return None
+    return surveyor.from_descent(descent, rng)
 
 
-def _by_descent(build: Build, exact: Exact, rng: np.random.Generator) -> Survey:
-    """Descend the exact score from the whole space. If that is too dear or stalls, use a guide."""
-    guide = _Guide(build, exact, rng)
-    allowance, least = allowance_of(build), max(400, 16 * build.test.space.dim)
-    size = min(allowance / (0.7 * _STEPS * guide.levels), _MEMBERS) if guide.trusted else least
-
-    def unguided(rng: np.random.Generator) -> Descent:
-        start, boundary = rng.random((in_groups(size), build.test.space.dim)), build.boundary
-        return descend(exact.on_cube, start, boundary, rng, steps=_STEPS, evaluations=allowance)
-
-    if size >= least:
-        free = unguided(rng)
-        if free.reached and (spare := 0.8 * allowance / free.walkers.evaluations - 1) > 1.5:
-            size = max(size, min(size * spare, _MEMBERS))  # now that the depth is known
-            free = unguided(rng) if size > 1.5 * len(free.walkers.z) else free
-        if free.reached and not guide.exceeds(free):
-            moved = free.walkers.walk(exact.on_cube, build.boundary, 2 * _STEPS, rng)
-            how = "chains that descended the exact score from the whole space, with no surrogate"
-            found = Survey(free.walkers, how, False, moved > 0.9, *free.estimate, guide.precision)
-            return replace(found, again=lambda rng: unguided(rng).estimate)
-    if not guide.found and not len(build.members):
-        return Survey(None, "searches that found no member with volume", precision=guide.precision)
-    return guide.released(rng)
+def _doubt(build: Build, precision: float, stayed: float, moved: float) -> str | None:
+    """Why chains that the surrogate or the labels placed may be far from uniform."""
+    if build.settings.target != "score":
+        return "a fit to the indicator gives no envelope"
+    if flaw := _flaw(build, precision):
+        return flaw
+    if not stayed > _LEAST_STAYED:
+        return "too many of the chains left the surrogate's wider set"
+    if not moved > _LEAST_MOVED:
+        return "too few of the chains moved"
+    return None
 
 
-class _Guide:
-    """Walkers spread over an envelope of the amortized set, then thinned to the exact members."""
+def _flaw(build: Build, precision: float) -> str | None:
+    if build.starved:
+        return "too few members were there to check the surrogate on"
+    if not precision > _LEAST_PRECISION:
+        return "most of the surrogate's set is not in the exact set"
+    return None
 
-    def __init__(self, build: Build, exact: Exact, rng: np.random.Generator) -> None:
+
+class _Envelope:
+    """Walkers spread over the surrogate's set at one depth above the boundary, then tested."""
+
+    def __init__(self, build: Build, surveyor: Surveyor, rng: np.random.Generator) -> None:
         assert build.learned is not None
-        self.build, self.exact, self.space = build, exact, build.test.space
-        self.envelope = build.boundary + build.learned.depth
-        most = max(2000, 24 * self.space.dim)
-        self.count = in_groups(np.clip(allowance_of(build) / 10, 200, most))
-        self.descent = descent = self._descend(rng)
-        self.envelope_share = descent.estimate[0]
-        self.levels = descent.log_share / math.log(KEEP) + 4
-        if not descent.reached and len(build.members):
-            descent.walkers = _from_labels(build, self.count, rng, self._score)
-        walkers = descent.walkers
-        walkers.walk(self._score, np.maximum(self.envelope, walkers.value), 40, rng)
-        claimed = walkers.value <= build.boundary
-        walkers.value = exact.on_cube(walkers.unit)
-        inside = walkers.value <= build.boundary
-        self.precision = float(inside[claimed].mean()) if claimed.any() else math.nan
-        self.found = bool(inside.any())
-        self.measured = self.found and descent.reached
-        self.accurate = self.precision > 0.5 and not build.starved
-        self.trusted = self.measured and self.accurate
-        if self.found:
-            descent.keep(inside, rng)
+        self._build, self._surveyor, self._space = build, surveyor, build.test.space
+        self._level = build.boundary + build.learned.depth
+        self._count = in_groups(
+            np.clip(surveyor.allowance / 10, 200, max(2000, 24 * self._space.dim))
+        )
+        self._descent = self._descend(rng)
+        self._own_share = self._descent.estimate[0]
+        self.levels = self._descent.log_share / math.log(KEEP) + _SPARE_LEVELS
+        claimed, inside = self._spread_and_test(rng)
+        self.precision, self._met_members = _share(inside[claimed]), bool(inside.any())
+        if self._met_members:  # from here on, the descent is that to the exact set
+            self._descent.keep(inside, rng)
 
-    def _score(self, unit: Array) -> Array:
-        return self.build.amortized(self.space.from_unit(unit))
+    @property
+    def _measured(self) -> bool:
+        """Whether the walkers came from the whole space, and so give the set's share of it."""
+        return self._met_members and self._descent.reached
 
-    def _descend(self, rng: np.random.Generator) -> Descent:
-        start = rng.random((self.count, self.space.dim))
-        return descend(self._score, start, self.envelope, rng, steps=12)
+    @property
+    def is_reliable(self) -> bool:
+        return self._measured and _flaw(self._build, self.precision) is None
 
-    def exceeds(self, free: Descent) -> bool:
-        """Whether a free descent must have missed much of the set, as when it slid down a spur."""
-        noise = math.hypot(free.relative_error, self.descent.relative_error)
-        return self.trusted and self.descent.log_share - free.log_share > 0.4 + 3 * noise
+    def holds_far_more_than(self, exact_descent: Descent) -> bool:
+        noise = math.hypot(exact_descent.relative_error, self._descent.relative_error)
+        return self._descent.log_share - exact_descent.log_share > _SPUR + 3 * noise
 
     def released(self, rng: np.random.Generator) -> Survey:
         """Let the members walk on the exact test. Few should leave the envelope."""
-        build, walkers = self.build, self.descent.walkers
-        if not self.found:
-            walkers = _from_labels(build, self.count, rng, self.exact.on_cube)
-        steps = int(np.clip(allowance_of(build) / self.count, 12, 200))
-        moved = walkers.walk(self.exact.on_cube, build.boundary, steps, rng)
-        stayed = float((self._score(walkers.unit) <= self.envelope).mean())
-        settled = self.accurate and stayed > 0.98 and moved > 0.6
-        settled &= build.settings.target == "score"
-        if not self.measured:
-            how = "chains on the exact test, started at known members"
-            return Survey(walkers, how, False, settled, precision=self.precision)
-        share, error = self.descent.estimate
-        share, error = share / max(stayed, 1e-3), math.hypot(error, 1 - stayed)
+        build, exact, walkers = self._build, self._surveyor.exact, self._descent.walkers
+        if not self._met_members:
+            if not len(build.members):
+                return Survey(None, "searches that found no member with volume")
+            walkers = self._at_labels(exact.on_cube, rng)
+        steps = int(np.clip(self._surveyor.allowance / self._count, *_RELEASED_STEPS))
+        moved = walkers.walk(exact.on_cube, build.boundary, steps, rng)
+        stayed = _share(self._learned(walkers.unit) <= self._level)
+        doubt = _doubt(build, self.precision, stayed, moved)
+        survey = Survey(walkers, "chains on the exact test, started at known members", doubt=doubt)
+        return self._with_share(survey, stayed) if self._measured else survey
+
+    def _with_share(self, survey: Survey, stayed: float) -> Survey:
+        share, error = self._descent.estimate
+        share /= max(stayed, 1e-3)  # those that left stand for the part beyond the envelope
 
         def again(rng: np.random.Generator) -> tuple[float, float]:
-            envelope_share, noise = self._descend(rng).estimate
-            return share * envelope_share / self.envelope_share, noise
+            own_share, noise = self._descend(rng).estimate
+            return share * own_share / self._own_share, noise
 
-        how = "chains on the exact test, started uniformly in a wider set of the surrogate's"
-        found = Survey(walkers, how, False, settled, share, error, self.precision)
-        return replace(found, again=again, shared_error=math.hypot(1 - stayed, self.count**-0.5))
+        return replace(
+            survey,
+            how="chains on the exact test, started uniformly in a wider set of the surrogate's",
+            share=share,
+            relative_error=math.hypot(error, 1 - stayed),
+            again=again,
+            shared_error=math.hypot(1 - stayed, self._count**-0.5),
+        )
+
+    def _spread_and_test(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        """For each walker, whether the surrogate holds it, and whether the exact test does."""
+        descent, boundary = self._descent, self._build.boundary
+        if not descent.reached and len(self._build.members):
+            descent.walkers = self._at_labels(self._learned, rng)
+        walkers = descent.walkers
+        walkers.walk(self._learned, np.maximum(self._level, walkers.value), _SPREADING_STEPS, rng)
+        claimed = walkers.value <= boundary
+        walkers.value = self._surveyor.exact.on_cube(walkers.unit)
+        return claimed, walkers.value <= boundary
+
+    def _learned(self, unit: Array) -> Array:
+        return self._build.amortized(self._space.from_unit(unit))
+
+    def _descend(self, rng: np.random.Generator) -> Descent:
+        start = rng.random((self._count, self._space.dim))
+        return descend(self._learned, start, self._level, rng, steps=_GUIDE_STEPS)
+
+    def _at_labels(self, landscape: Landscape, rng: np.random.Generator) -> Walkers:
+        return copies_of(self._space.to_unit(self._build.members), self._count, landscape, rng)
 
 
-def _from_labels(
-    build: Build, count: int, rng: np.random.Generator, landscape: Landscape
-) -> Walkers:
-    """Copies of labelled members. Copies of one member stay together, in one group."""
-    members = rng.permutation(build.members)[:count]
-    chosen = members[np.arange(count) * len(members) // count]
-    return Walkers.at(build.test.space.to_unit(chosen), landscape)
+def _share(flags: Array) -> float:
+    return float(flags.mean()) if len(flags) else math.nan

@@ -10,7 +10,6 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from sbi_rui import limits
-from sbi_rui.archive import replacing
 from sbi_rui.arrays import fraction, whole
 from sbi_rui.cli.app import SUMMARY
 from sbi_rui.cli.parts import make_part
@@ -20,6 +19,7 @@ from sbi_rui.report.page import set_picture
 from sbi_rui.sets.build import build_set
 from sbi_rui.sets.confidence_set import ConfidenceSet
 from sbi_rui.splitting.split import split_test
+from sbi_rui.storage.archive import replacing
 from sbi_rui.studies.problems import example_counts
 
 __all__ = ["run"]

@@ -43,6 +43,10 @@ class Divergence(ABC):
     def evidence(self, model: Model, sample: Sample) -> list[Array]:
         return [sample.rows, sample.weights]
 
+    def nodes_for(self, q: Law, x: Tensor) -> int:
+        """`work`, for a divergence whose integrals only some models have in closed form."""
+        return self.work
+
     def check(self, model: Model) -> None:
         """Refuse a model for which the test has no guarantee."""
         if (self.kind or "kl") not in model.divergences:

@@ -13,6 +13,8 @@ from sbi_rui.models.regression import Regression
 
 __all__ = ["L2", "DensityPower"]
 
+_NODES = 30  # as much work as so many of the other divergences' nodes, which take several passes
+
 
 @dataclass
 class DensityPower(Divergence):
@@ -40,6 +42,9 @@ class DensityPower(Divergence):
             powers = self._power(Law(p.model, theta), nodes).masked_fill_(masses == 0, 0)
             pieces.append(masses.mul_(powers).sum(dim=1, keepdim=True))
         return torch.cat(pieces)
+
+    def nodes_for(self, q: Law, x: Tensor) -> int:
+        return _NODES if q.model.power_integral(q.theta, self.beta, x[:1]) is None else 0
 
     def _power(self, p: Law, x: Tensor) -> Tensor:
         if self.beta == 1:

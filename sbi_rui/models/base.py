@@ -9,10 +9,16 @@ from torch import Tensor
 
 from sbi_rui.arrays import Array
 from sbi_rui.errors import InputError
+from sbi_rui.models.components import Components
 from sbi_rui.models.sample import Sample, as_rows
 from sbi_rui.spaces import Space
 
 __all__ = ["Law", "Model", "as_model"]
+
+# A row is wild if an entry lies this many typical distances from its column's median. A few
+# leverage points can trap a fit to several columns. One column's starts are quantiles, and only a
+# window too wide for an optimiser's digits harms them, so long tails are left alone.
+_WILD_IN_SEVERAL_COLUMNS, _WILD_IN_ONE_COLUMN = 6.0, 200.0
 
 
 class Model(ABC):
@@ -24,7 +30,9 @@ class Model(ABC):
 
     discrete = False
     width = 1  # numbers held for each θ and row, such as a mixture's components; it sizes chunks
-    likelihood_note = ""  # what a summary must say of `likelihood_space`
+    components: Components | None = None  # a mixture's exchangeable parts
+    note = ""  # what a summary must say of anything that the model took from the data
+    row_work = 1  # how many times the usual work its density takes, for each of those numbers
     dearness = 1  # how many times the usual work its integrals take; it sizes the audit
     support: tuple[int, int] | None = None  # the ends of a finite support that must hold the data
     divergences: tuple[str, ...] = ("kl",)  # the names of those that the model can serve
@@ -41,10 +49,6 @@ class Model(ABC):
     def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
         """(B, n), with −∞ where the density is 0."""
 
-    def likelihood_space(self, sample: Sample) -> Space:
-        """The space to search under `kl`, where that should differ from the one for pilots."""
-        return self.space_for(sample)
-
     @property
     def space(self) -> Space:
         return self.space_for(None)
@@ -54,6 +58,10 @@ class Model(ABC):
 
     def bound_to(self, data: Any) -> "Model":
         """The model with whatever it takes from the data's layout, such as column names."""
+        return self
+
+    def unrounded(self) -> "Model":
+        """The model without any floor that it would take from the rounding of the data."""
         return self
 
     def read(self, data: Any) -> Array:
@@ -79,6 +87,28 @@ class Model(ABC):
     def starts(self, sample: Sample, rng: np.random.Generator) -> Array:
         """Where to start looking for a pilot, the most robust guess first."""
         return self.space_for(sample).sample(256, rng)
+
+    def tame(self, sample: Sample) -> Sample:
+        """The sample without its wild rows, such as miscoded ones, unless they are most of it."""
+        wild = _WILD_IN_ONE_COLUMN if sample.rows.ndim == 1 else _WILD_IN_SEVERAL_COLUMNS
+        kept = sample.remoteness().max(axis=1) <= wild
+        return sample.where(kept) if sample.weights @ kept > 0.5 else sample
+
+    def cores(self, sample: Sample, rng: np.random.Generator) -> list[Sample]:
+        """Parts of the sample that may be free of bad rows. Each gives a fit further starts."""
+        tame = self.tame(sample)
+        return [] if tame is sample else [tame]
+
+    def hideouts(self, sample: Sample, near: Array, count: int, rng: np.random.Generator) -> Array:
+        """About `count` θ where members may lie that a walk from the θ `near` would not reach.
+
+        They need not respect the bounds. The search clips them, and tests each.
+        """
+        return near[:0]
+
+    def rigid(self, sample: Sample, theta: Array) -> Array:
+        """Which entries of θ, (B, P), hold a spike on a row, and so must keep every digit."""
+        return np.zeros(theta.shape, dtype=bool)
 
     def maximum_likelihood(self, sample: Sample) -> Array | None:
         """The estimate without regard to bounds, in closed form."""

@@ -10,9 +10,9 @@ from sbi_rui.arrays import Array
 from sbi_rui.errors import InputError
 from sbi_rui.models.base import Model
 from sbi_rui.models.normal import LOG_ROOT_2PI, normal_power_integral
-from sbi_rui.models.parameters import ABOVE_ZERO, Layout, Parameter
+from sbi_rui.models.parameters import Layout, Parameter
 from sbi_rui.models.sample import Sample, as_rows
-from sbi_rui.spaces import Box, Product, Space, Union
+from sbi_rui.spaces import ABOVE_ZERO, Box, Product, Space, Union
 
 __all__ = ["CausalPair"]
 
@@ -56,6 +56,10 @@ class CausalPair(Model):
         return Union(
             Product(forward, Box(effect_21=0), *scale), Product(Box(effect_12=0), backward, *scale)
         )
+
+    def tame(self, sample: Sample) -> Sample:
+        tame = super().tame(sample)
+        return tame if tame.rows.any(axis=0).all() else sample
 
     def scale_floors(self, sample: Sample) -> dict[str, float]:
         return {"sd": 1e-3 * _root_mean_squares(sample).min()}

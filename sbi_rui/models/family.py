@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from sbi_rui.arrays import Array, whole
+from sbi_rui.models.components import Components, perches
 from sbi_rui.models.parameters import Layout, Parameter, suffixed
 from sbi_rui.models.sample import Sample
 from sbi_rui.models.univariate import Univariate
@@ -31,12 +32,19 @@ class Family(Univariate):
         self.width = whole(components, "components") if self.mixed else 1
         counted = {"components": self.width} if self.mixed else {}
         super().__init__(**counted, **settings)
+        self._lay_out(given, self.domains)
+
+    def _lay_out(self, given: dict[str, Any], domains: dict[str, tuple[float, float]]) -> None:
         count = self.width if self.mixed else None
         self.layout = Layout(
-            *(Parameter(k, v, suffixed(k, count), *self.domains[k]) for k, v in given.items()),
+            *(Parameter(k, v, suffixed(k, count), *domains[k]) for k, v in given.items()),
             offset=count or 0,
         )
         self._given_space = None if self.layout.uses({}) else self._space(None)
+        if self.width > 1:
+            blocks = 1 + len(given) - len(self.layout.fixed)
+            weights, *own = np.arange(blocks * self.width).reshape(blocks, self.width)
+            self.components = Components(weights, np.array(own, int).reshape(-1, self.width).T)
 
     @abstractmethod
     def part_log_density(self, x: Tensor, log_weight: Tensor, *parameters: Tensor) -> Tensor:
@@ -136,6 +144,18 @@ class Family(Univariate):
                 )
                 weights[row] = np.r_[0.02, np.full(self.width - 1, 0.98 / (self.width - 1))]
         return np.hstack([weights, self.layout.pack(**self.part_guess(centre, spread))])
+
+    def hideouts(self, sample: Sample, near: Array, count: int, rng: np.random.Generator) -> Array:
+        """Components of every width on single rows: a light one in a mixture, or else the whole."""
+        rows = perches(sample, count, rng)[:, None]
+        guess = self.part_guess(rows, self._widths(sample, count, rng)[:, None])
+        packed = self.layout.pack(**guess)
+        if self.components is None:
+            return np.hstack([np.ones((count, int(self.mixed))), packed])
+        return self.components.with_one_moved(near, packed[:, :: self.width], sample.size, rng)
+
+    def _widths(self, sample: Sample, count: int, rng: np.random.Generator) -> Array:
+        return sample.spread * 10 ** rng.uniform(-3, 1.5, count)
 
 
 def _summed(parts: Tensor) -> Tensor:

@@ -9,9 +9,9 @@ from torch import Tensor
 from sbi_rui.arrays import Array
 from sbi_rui.errors import InputError
 from sbi_rui.models.family import LOWEST_EXPONENT, Family
-from sbi_rui.models.parameters import ABOVE_ZERO
 from sbi_rui.models.sample import Sample, refuse_rows
 from sbi_rui.models.univariate import doublings
+from sbi_rui.spaces import ABOVE_ZERO
 
 __all__ = ["GeometricMixture"]
 

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from sbi_rui.arrays import Array
 from sbi_rui.models.normal import LOG_ROOT_2PI, normal_power_integral
-from sbi_rui.models.parameters import ABOVE_ZERO, Parameter
+from sbi_rui.models.parameters import Parameter
 from sbi_rui.models.regression import Regression
 from sbi_rui.models.sample import Sample
+from sbi_rui.spaces import ABOVE_ZERO
 
 __all__ = ["LinearRegression"]
 
@@ -24,6 +25,9 @@ class LinearRegression(Regression):
     def _extras(self) -> list[Parameter]:
         return [Parameter("sd", self.settings["sd"], ["sd"], ABOVE_ZERO)]
 
+    def _linearised(self, y: Array) -> Array:
+        return y
+
     def _working(self, predictor: Array, y: Array) -> tuple[Array, Array]:
         return np.ones_like(y), y - predictor
 
@@ -36,6 +40,18 @@ class LinearRegression(Regression):
     def _windows(self, sample: Sample) -> dict[str, Any]:
         sd = self._estimate(sample, sample.weights)["sd"]
         return super()._windows(sample) | {"sd": (1e-4 * sd, 10 * sd)}
+
+    def scale_floors(self, sample: Sample) -> dict[str, float]:
+        return {"sd": self._windows(sample)["sd"][0]}
+
+    def hideouts(self, sample: Sample, near: Array, count: int, rng: np.random.Generator) -> Array:
+        """Also planes through a few rows, or level with a tied response, with a small sd."""
+        planes = self._elemental_fits(sample, count // 2, rng)
+        planes[::8] = 0
+        planes[::8, 0] = sample.quantiles(rng.random(len(planes[::8])))[:, -1]
+        sd = self.outcomes(sample).spread * 10 ** rng.uniform(-5, 0, (len(planes), 1))
+        exact = self.layout.pack(intercept=planes[:, :1], coef=planes[:, 1:], sd=sd)
+        return np.vstack([super().hideouts(sample, near, count // 2, rng), exact])
 
     def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
         sd = self.layout.unpack(theta)[2]

@@ -11,9 +11,9 @@ from torch import Tensor
 from sbi_rui.arrays import Array
 from sbi_rui.models.family import Family
 from sbi_rui.models.normal import Z_LADDER
-from sbi_rui.models.parameters import ABOVE_ZERO
 from sbi_rui.models.sample import Sample
 from sbi_rui.models.univariate import doublings
+from sbi_rui.spaces import ABOVE_ZERO
 
 __all__ = ["NegativeBinomial"]
 

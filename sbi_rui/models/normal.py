@@ -1,5 +1,6 @@
 """Normal distributions and their mixtures."""
 
+import copy
 import math
 from typing import Any, ClassVar
 
@@ -10,13 +11,20 @@ from torch import Tensor
 from sbi_rui.arrays import Array
 from sbi_rui.models.base import Law
 from sbi_rui.models.family import Family
-from sbi_rui.models.parameters import ABOVE_ZERO, suffixed
+from sbi_rui.models.parameters import suffixed
+from sbi_rui.models.rounding import rounding_step
 from sbi_rui.models.sample import Sample
+from sbi_rui.spaces import ABOVE_ZERO
 
 __all__ = ["LOG_ROOT_2PI", "Z_LADDER", "Normal", "NormalMixture", "normal_power_integral"]
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 Z_LADDER = (-11, -8, -6, -4.5, -3.3, -2.2, -1.1, 0, 1.1, 2.2, 3.3, 4.5, 6, 8, 11)
+
+# A spike on one row outweighs all other rows if it is narrow enough. Under `density_power` its term
+# grows as a power of 1/sd, and numerical integrals still resolve this share of the data's spread.
+_SPIKE = 1e-9
+_RIGID = 1e-6  # a component narrower than this share is lost when an optimiser nudges its mean
 
 
 def normal_power_integral(log_peak: Tensor, beta: float, dim: int = 1) -> Tensor:
@@ -29,12 +37,25 @@ class _Normals(Family):
 
     def windows(self, sample: Sample) -> dict[str, tuple[float, float]]:
         low, high = sample.rows[0], sample.rows[-1]
-        span = max(high - low, _spread(sample), 5 * self.layout.fixed.get("sd", 0))
+        span = max(high - low, sample.spread, 5 * self.layout.fixed.get("sd", 0))
         offset = abs(self.layout.fixed.get("mean", low) - low)
         return {"mean": (low - span, high + span), "sd": (_floor(sample), 3 * (span + offset))}
 
     def scale_floors(self, sample: Sample) -> dict[str, float]:
         return dict.fromkeys(suffixed("sd", self.width if self.mixed else None), _floor(sample))
+
+    def _widths(self, sample: Sample, count: int, rng: np.random.Generator) -> Array:
+        """Every third is a spike. A lower bound on sd then puts it on that bound."""
+        widths = super()._widths(sample, count, rng)
+        widths[::3] = _SPIKE * sample.spread
+        return widths
+
+    def rigid(self, sample: Sample, theta: Array) -> Array:
+        rigid = super().rigid(sample, theta)
+        if not self.layout.fixed:
+            narrow = theta[:, -self.width :] < _RIGID * sample.spread
+            rigid[:, -2 * self.width : -self.width] = narrow
+        return rigid
 
     def part_log_density(self, x: Tensor, log_weight: Tensor, *parameters: Tensor) -> Tensor:
         mean, sd = parameters
@@ -77,9 +98,9 @@ class _Normals(Family):
         """The density at 0 of Y − Z + blur × noise, for Y from P_θ and Z from `other`."""
         weight, mean, sd = self.parts(theta)
         weight2, mean2, sd2 = (part.mT for part in other.model.parts(other.theta))
-        variance = sd**2 + sd2**2 + blur**2
-        logs = -0.5 * (mean - mean2) ** 2 / variance - LOG_ROOT_2PI
-        return (weight * weight2 * logs.exp() * variance.rsqrt()).sum(dim=(1, 2))[:, None]
+        spread = torch.hypot(torch.hypot(sd, sd.new_tensor(blur)), sd2)  # squares may underflow
+        logs = -0.5 * ((mean - mean2) / spread) ** 2 - LOG_ROOT_2PI
+        return (weight * weight2 * logs.exp() / spread).sum(dim=(1, 2))[:, None]
 
 
 class Normal(_Normals):
@@ -94,16 +115,44 @@ class Normal(_Normals):
 
 
 class NormalMixture(_Normals):
-    """θ = (`weight_1…K`, `mean_1…K`, `sd_1…K`). Bounds or a fixed value apply to all components."""
+    """θ = (`weight_1…K`, `mean_1…K`, `sd_1…K`). Bounds or a fixed value apply to all components.
+
+    On rounded data a component could collapse onto a repeated value, and no mixture would be the
+    closest. So unless `sd` is given, the model then keeps each sd at the rounding step or above.
+    """
 
     def __init__(self, components: int = 2, mean: Any = None, sd: Any = None) -> None:
         super().__init__(components, {"mean": mean, "sd": sd}, mean=mean, sd=sd)
+        self.sd_floor: float | None = None  # until the data are seen; then 0 if they set none
 
+    def bound_to(self, data: Any) -> "NormalMixture":
+        if self.sd_floor is not None or self.settings["sd"] is not None or self.width == 1:
+            return self
+        return self.with_floor(rounding_step(self.read(data)))
 
-def _spread(sample: Sample) -> float:
-    low, high = sample.quantiles([0.25, 0.75])
-    return float(high - low or sample.sd or abs(low) or 1.0)
+    def unrounded(self) -> "NormalMixture":
+        return self.with_floor(0.0)
+
+    def with_floor(self, floor: float) -> "NormalMixture":
+        bound = copy.copy(self)
+        given = {name: self.settings[name] for name in self.domains}
+        bound._lay_out(given, self.domains | {"sd": (floor or ABOVE_ZERO, math.inf)})
+        bound.sd_floor = floor
+        bound.note = (
+            f"The data are rounded to steps of {floor:.6g}, so the model keeps each sd at "
+            f"{floor:.6g} or above. Give sd bounds of your own to change that."
+        ) * bool(floor)
+        return bound
+
+    def windows(self, sample: Sample) -> dict[str, tuple[float, float]]:
+        windows = super().windows(sample)
+        if self.sd_floor:
+            windows["sd"] = self.sd_floor, max(windows["sd"][1], 3 * self.sd_floor)
+        return windows
+
+    def __repr__(self) -> str:
+        return super().__repr__() + (f" with sd ≥ {self.sd_floor:.6g}" if self.sd_floor else "")
 
 
 def _floor(sample: Sample) -> float:
-    return 1e-3 * _spread(sample)
+    return 1e-3 * sample.spread

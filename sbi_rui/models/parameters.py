@@ -10,12 +10,10 @@ from torch import Tensor
 from sbi_rui import limits
 from sbi_rui.arrays import Array
 from sbi_rui.errors import InputError
-from sbi_rui.spaces import Box, Product, Space, Union, Window
+from sbi_rui.spaces import ABOVE_ZERO, Box, Product, Space, Union, Window
 from sbi_rui.spaces.shapes import as_window
 
-__all__ = ["ABOVE_ZERO", "Layout", "Parameter", "suffixed"]
-
-ABOVE_ZERO = 1e-300  # the floor of a parameter that must be positive
+__all__ = ["Layout", "Parameter", "suffixed"]
 
 
 class Parameter(NamedTuple):

@@ -9,9 +9,8 @@ from torch import Tensor
 
 from sbi_rui.arrays import Array
 from sbi_rui.models.poisson import Poisson
-from sbi_rui.models.regression import Regression, whitening, windows_around
-from sbi_rui.models.sample import Sample, require_counts
-from sbi_rui.spaces import Space
+from sbi_rui.models.regression import Regression
+from sbi_rui.models.sample import require_counts
 
 __all__ = ["PoissonRegression"]
 
@@ -20,40 +19,21 @@ class PoissonRegression(Regression):
     """y given x is Poisson with log rate `intercept` + x · coefficients."""
 
     discrete = True
-    likelihood_note = (
-        "Far outside the search window one row's huge rate can dominate the terms, and the exact "
-        "test may accept such θ. They cannot be the projection, and the intervals leave them out."
-    )
 
     def read(self, data: Any) -> Array:
         rows = super().read(data)
         require_counts(rows[:, -1])
         return rows
 
-    def likelihood_space(self, sample: Sample) -> Space:
-        """A window of some tens of standard errors, which is well past the set around the fit.
-
-        Much farther out, one row's huge rate dominates the terms, so that the studentized score
-        falls to about 1 however bad the fit. Such θ are members, but cannot be the projection.
-        """
-        estimate, spread = self._least_squares(sample, sample.weights)
-        x, y = self.present(sample.rows)
-        design = np.column_stack([np.ones(len(y)), x])
-        rate = np.exp((design @ estimate).clip(-30, 30))
-        basis = whitening(design[:, spread > 0], sample.weights * rate)[0]
-        influence = design[:, spread > 0] @ basis @ basis.T
-        variance = (sample.weights * (rate + (y - rate) ** 2)) @ influence**2  # model plus sandwich
-        reach = 6 * spread + abs(estimate)
-        near = (14 + 5 * np.sqrt(len(variance))) * np.sqrt(variance / sample.size)
-        reach[spread > 0] = np.minimum(reach[spread > 0], near)
-        return self.layout.space(windows_around(estimate, reach))
+    def _linearised(self, y: Array) -> Array:
+        return np.log(y + 0.5)
 
     def _working(self, predictor: Array, y: Array) -> tuple[Array, Array]:
         rate = np.exp(predictor.clip(-30, 30))
         return rate, y / rate - 1
 
     def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
-        log_rate, y = self._predictor(theta, x).clamp_(max=300), x[:, -1].contiguous()
+        log_rate, y = _without_overflow(self._predictor(theta, x)), x[:, -1].contiguous()
         rate = log_rate.exp()
         return log_rate.mul_(y).sub_(rate).sub_(torch.lgamma(y + 1))
 
@@ -69,6 +49,16 @@ class PoissonRegression(Regression):
         return value.sub_((log_rate - _SPLINE_RANGE[1]).clamp_(min=0), alpha=beta / 2).exp_()
 
 
+def _without_overflow(log_rate: Tensor) -> Tensor:
+    """Absurd rates, lowered together. Their ratios decide a studentized score, so a plain cap would
+    make them equal, and give the set an end that is not there."""
+    if log_rate.amax() <= _HIGHEST_LOG_RATE:
+        return log_rate
+    excess = (log_rate.amax(dim=1, keepdim=True) - _HIGHEST_LOG_RATE).clamp_(min=0)
+    return torch.maximum(log_rate - excess, log_rate.clamp(max=_HIGHEST_LOG_RATE / 2))
+
+
+_HIGHEST_LOG_RATE = 300.0  # its square still fits in float64
 _SPLINE_RANGE, _SPLINE_STEP = (-30.0, 15.0), 0.025
 
 

@@ -16,7 +16,12 @@ from sbi_rui.models.parameters import Layout, Parameter, suffixed
 from sbi_rui.models.sample import Sample, as_rows
 from sbi_rui.spaces import Space
 
-__all__ = ["Regression", "whitening", "windows_around"]
+__all__ = ["Regression", "whitening"]
+
+# Planes through a few random rows each. With 5 coefficients and 30% bad rows, one of 200 is almost
+# surely clean. With many more coefficients the other cores must do.
+_ELEMENTAL_FITS = 200
+_INLIER = 4.0  # median absolute residuals, which is 2.7 sd of normal errors
 
 
 class Regression(Model):
@@ -36,6 +41,10 @@ class Regression(Model):
     @abstractmethod
     def _working(self, predictor: Array, y: Array) -> tuple[Array, Array]:
         """The weights and residuals of one step of iteratively reweighted least squares."""
+
+    def _linearised(self, y: Array) -> Array | None:
+        """The response on the predictor's scale, if a single row says much about that."""
+        return None
 
     def _extras(self) -> list[Parameter]:
         return []
@@ -100,18 +109,24 @@ class Regression(Model):
         spread[free] = np.linalg.norm(basis, axis=1)
         return estimate, spread
 
-    def whitened(self, sample: Sample) -> tuple[Sample, Callable[[Array], Array]]:
-        """The sample with uncorrelated unit covariates, and the way back for θ fitted to it.
+    def whitener(
+        self, sample: Sample
+    ) -> tuple[Callable[[Sample], Sample], Callable[[Array], Array]]:
+        """A change that makes this sample's covariates uncorrelated units, and the way back for θ.
 
         An optimiser then meets no narrow valley. Bounds on θ would not survive the change.
         """
-        intercept, (x, y) = self.settings["intercept"], self.present(sample.rows)
+        intercept, x = self.settings["intercept"], self.present(sample.rows)[0]
         free = intercept is None
         if self.settings["coef"] is not None or not (free or "intercept" in self.layout.fixed):
-            return sample, lambda theta: theta
+            return lambda rows: rows, lambda theta: theta
         centre = free * (sample.weights @ x)
         basis, determined = whitening(x, sample.weights, centre)
         basis, coef = basis * determined, slice(free, free + len(centre))
+
+        def whiten(rows: Sample) -> Sample:
+            x, y = self.present(rows.rows)
+            return Sample.tally(np.column_stack([(x - centre) @ basis, y]), rows.counts)
 
         def restore(theta: Array) -> Array:
             theta = theta.copy()
@@ -119,7 +134,7 @@ class Regression(Model):
             theta[:, 0] -= theta[:, coef] @ centre
             return theta
 
-        return Sample.tally(np.column_stack([(x - centre) @ basis, y]), sample.counts), restore
+        return whiten, restore
 
     def cautions(self, sample: Sample) -> list[str]:
         x = self.present(sample.rows)[0]
@@ -135,7 +150,9 @@ class Regression(Model):
     def _windows(self, sample: Sample) -> dict[str, Any]:
         estimate, spread = self._least_squares(sample, sample.weights)
         unit = 1.0 if self.discrete else self.outcomes(sample).sd or 1.0
-        return windows_around(estimate, 6 * unit * spread + abs(estimate))
+        reach = 6 * unit * spread + abs(estimate)
+        lower, upper = estimate - reach, estimate + reach
+        return {"intercept": (lower[0], upper[0]), "coef": (lower[1:], upper[1:])}
 
     def space_for(self, sample: Sample | None) -> Space:
         if self.columns is None:
@@ -159,6 +176,53 @@ class Regression(Model):
             guesses.append(self.layout.pack(**self._estimate(sample, kept / kept.sum()))[0])
         return np.array([guesses[-1], guesses[0]])
 
+    def cores(self, sample: Sample, rng: np.random.Generator) -> list[Sample]:
+        """Also the rows with central covariates, and those near a least-median plane.
+
+        Residuals from least squares cannot expose bad covariates, which pull the fit to themselves.
+        """
+        cores, width = super().cores(sample, rng), sample.rows.shape[1]
+        distance = np.linalg.norm(sample.remoteness()[:, :-1], axis=1)
+        subsets = [distance <= np.quantile(distance, 0.6)]
+        if (y := self._linearised(sample.rows[:, -1])) is not None:
+            planes = self._elemental_fits(sample, _ELEMENTAL_FITS, rng)
+            misses = abs(y - planes[:, :1] - planes[:, 1:] @ sample.rows[:, :-1].T)
+            typical = np.median(misses, axis=1)
+            subsets.append(misses[typical.argmin()] <= _INLIER * typical.min())
+        return cores + [
+            sample.where(kept) for kept in subsets if 2 * width < kept.sum() < len(kept)
+        ]
+
+    def _elemental_fits(self, sample: Sample, count: int, rng: np.random.Generator) -> Array:
+        """(intercept, coefficients) of planes that each pass through a few random rows."""
+        width = sample.rows.shape[1]
+        rows = sample.quantiles(rng.random((count, width)))
+        centre, unit = sample.mean[:-1], np.where(sample.sd > 0, sample.sd, 1)[:-1]
+        design = np.concatenate([np.ones((count, width, 1)), (rows[..., :-1] - centre) / unit], 2)
+        planes = (np.linalg.pinv(design) @ self._linearised(rows[..., -1:]))[..., 0]
+        coef = planes[:, 1:] / unit
+        return np.column_stack([planes[:, 0] - coef @ centre, coef])
+
+    def hideouts(self, sample: Sample, near: Array, count: int, rng: np.random.Generator) -> Array:
+        """θ far along directions that the rows do not determine, and θ steepened toward a step."""
+        theta = near[rng.integers(len(near), size=count)]
+        design = np.column_stack([np.ones(len(sample.rows)), sample.rows[:, :-1]])
+        names = ["intercept"] + ["coef"] * (design.shape[1] - 1)
+        design = design[:, [name not in self.layout.fixed for name in names]]
+        if not (free := design.shape[1]):
+            return near[:0]
+        basis, determined = whitening(design, sample.weights)
+        reach = 10 ** rng.uniform(0, 6, (count, 1))
+        if not determined.all():
+            unit = 1.0 if self.discrete else self.outcomes(sample).spread
+            steps = rng.standard_normal((count, (~determined).sum())) @ basis[:, ~determined].T
+            theta[:, :free] += unit * reach * steps
+        elif self.discrete:
+            theta[:, :free] *= np.where(rng.random((count, 1)) < 0.5, reach, reach**0.2)
+        else:
+            return near[:0]
+        return theta
+
 
 def whitening(x: Array, weights: Array, centre: Array | float = 0.0) -> tuple[Array, Array]:
     """A square B for which (x − centre) B has orthonormal columns, and which of them x determines.
@@ -172,11 +236,6 @@ def whitening(x: Array, weights: Array, centre: Array | float = 0.0) -> tuple[Ar
     _, lengths, axes = np.linalg.svd(np.vstack([scaled, padding]), full_matrices=False)
     determined = lengths > 1e-12
     return axes.T / np.where(determined, lengths, 1e-3) / size[:, None], determined
-
-
-def windows_around(estimate: Array, reach: Array) -> dict[str, Any]:
-    lower, upper = estimate - reach, estimate + reach
-    return {"intercept": (lower[0], upper[0]), "coef": (lower[1:], upper[1:])}
 
 
 def _pair(data: Any) -> tuple[Any, Any]:

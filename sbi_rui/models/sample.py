@@ -43,6 +43,31 @@ class Sample:
     def sd(self) -> Array:
         return np.sqrt(self.weights @ (self.rows - self.mean) ** 2)
 
+    @property
+    def spread(self) -> float:
+        """The interquartile range of one column, or failing that any positive unit."""
+        low, high = self.quantiles([0.25, 0.75])
+        return float(high - low or self.sd or abs(low) or 1.0)
+
+    def remoteness(self) -> Array:
+        """(m, D): how far each entry lies from its column's median, in typical such distances.
+
+        Entries at the median do not count toward what is typical, so that a rare dummy's ones are
+        not remote.
+        """
+
+        def median(values: Array, weights: Array) -> float:
+            return np.quantile(values, 0.5, weights=weights, method="inverted_cdf")
+
+        columns = []
+        for column in self.rows.reshape(len(self.rows), -1).T:
+            gaps = abs(column - median(column, self.counts))
+            columns.append(gaps / median(gaps, self.counts * (gaps > 0)) if gaps.any() else gaps)
+        return np.column_stack(columns)
+
+    def where(self, kept: Array) -> "Sample":
+        return self if kept.all() else Sample(self.rows[kept], self.counts[kept])
+
     def quantiles(self, levels: Any) -> Array:
         """Rows at the given shares of the sample's order."""
         position = np.searchsorted(np.cumsum(self.weights), levels)

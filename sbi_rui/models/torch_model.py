@@ -11,7 +11,9 @@ from torch import distributions as D
 
 from sbi_rui.arrays import Array
 from sbi_rui.errors import InputError
+from sbi_rui.models.components import perches
 from sbi_rui.models.sample import Sample, as_rows, refuse_rows
+from sbi_rui.models.torch_mixture import find_components
 from sbi_rui.models.univariate import Univariate
 from sbi_rui.protocol import blame
 from sbi_rui.spaces import Space
@@ -41,6 +43,7 @@ class TorchModel(Univariate):
         self._make, self._space = make, space
         self._examples = np.vstack([space.sample(3), space.points])
         blame(self._inspect, self._examples, space)
+        self.components, self._located = find_components(self._distribution, space)
 
     def _inspect(self, theta: Array) -> Array:
         with self._distribution(torch.tensor(theta)) as law:
@@ -53,6 +56,8 @@ class TorchModel(Univariate):
             self.discrete = support.is_discrete
             self.columns = law.event_shape.numel() if law.event_shape else None
             self.width = self.columns or 2
+            if isinstance(law, D.MixtureSameFamily):
+                self.row_work = 4 * law.component_distribution.batch_shape[-1]
             if self.columns:
                 self.divergences = ("kl",)
             elif law.has_enumerate_support:
@@ -102,6 +107,19 @@ class TorchModel(Univariate):
                 logs = logs.masked_fill(outside, -torch.inf)
             logs = logs.masked_fill(~_valid(law).to(x.device), torch.nan)
         return logs.T.to(x).contiguous()
+
+    def hideouts(self, sample: Sample, near: Array, count: int, rng: np.random.Generator) -> Array:
+        """For a mixture, a light component on a row, with its other parameters near a bound."""
+        if self.components is None:
+            return near[:0]
+        low, high = (end[self.components.own[0]] for end in (self._space.lower, self._space.upper))
+        shape = count, len(low)
+        share = np.where(rng.random((count, 1)) < 0.4, 0, 10 ** rng.uniform(-3, 0, shape))
+        own = low + (high - low) * np.where(rng.random((count, 1)) < 0.75, share, 1 - share)
+        rows = perches(sample, count, rng).reshape(count, -1)
+        for role, variable in self._located.items():
+            own[:, role] = rows[:, variable]
+        return self.components.with_one_moved(near, own, sample.size, rng)
 
     def landmarks(self, theta: Tensor) -> Tensor:
         with self._distribution(theta) as law:

@@ -15,8 +15,8 @@ from sbi_rui.arrays import Array
 from sbi_rui.errors import InputError
 from sbi_rui.report.style import DARK, FILL, PILOT, TRUTH, axes_for, figure_of, new_figure, plain
 from sbi_rui.report.summary import heading
+from sbi_rui.search.shadows import Shadows
 from sbi_rui.sets.confidence_set import ConfidenceSet
-from sbi_rui.sets.shadows import Shadows
 
 __all__ = ["plot_set"]
 
@@ -35,14 +35,14 @@ def plot_set(
     if truth is not None:
         marks.append(("truth", space.batch(truth)[0], TRUTH))
     title = heading(region) + (f"\n{len(columns)} of {len(space.names)} parameters" * left_out)
-    if not len(region._geometry.members):
+    if not len(region._explored.geometry.members):
         ax = axes_for(ax if np.ndim(ax) == 0 else ax.flat[0])
         ax.text(0.5, 0.5, "none found", ha="center", transform=ax.transAxes)
     elif len(columns) == 1:
         _curve(region, columns[0], marks, ax := axes_for(ax))
         ax.legend(frameon=False)
     elif len(columns) == 2 and isinstance(ax, Axes):
-        _shadow(region, region._geometry.shadows(columns), (0, 1), columns, marks, ax)
+        _shadow(region, region._explored.geometry.shadows(columns), (0, 1), columns, marks, ax)
         ax.set(xlabel=plain(space.names[columns[0]]), ylabel=plain(space.names[columns[1]]))
     else:
         return _corner(region, columns, marks, _grid(ax, len(columns)), title)
@@ -77,7 +77,7 @@ def _grid(ax: Any, size: int) -> Array:
 def _corner(
     region: ConfidenceSet, columns: list[int], marks: Marks, grid: Array, title: str
 ) -> Figure:
-    shadows = region._geometry.shadows(columns)
+    shadows = region._explored.geometry.shadows(columns)
     names = [plain(region.space.names[j]) for j in columns]
     for (row, column), ax in np.ndenumerate(grid):
         if column > row:
@@ -132,9 +132,9 @@ def _profile(region: ConfidenceSet, shadows: Shadows, k: int, ax: Axes) -> None:
 
 
 def _curve(region: ConfidenceSet, column: int, marks: Marks, ax: Axes) -> None:
-    space = region.space
+    space = region._explored.geometry.window
     if len(space.names) > 1 and (space.dim > 1 or space.cells[0].simplices):
-        _profile(region, region._geometry.shadows([column]), 0, ax)
+        _profile(region, region._explored.geometry.shadows([column]), 0, ax)
     else:
         found = region.project(space.names[column])
         pad = 0.3 * (found.upper - found.lower) or np.inf

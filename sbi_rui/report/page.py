@@ -9,9 +9,9 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader
 
-from sbi_rui.archive import replacing
 from sbi_rui.report.summary import facts, heading, interval_table
 from sbi_rui.sets.confidence_set import ConfidenceSet
+from sbi_rui.storage.archive import replacing
 
 __all__ = ["as_table", "set_picture", "write_report"]
 

@@ -11,11 +11,15 @@ from sbi_rui.sets.confidence_set import ConfidenceSet
 
 __all__ = ["plot_fit", "plot_rounds"]
 
+_HEADROOM = 3  # times the fit's peak. A narrow component can make the band as high as it likes.
+
 
 def plot_fit(region: ConfidenceSet, ax: Any) -> Figure:
     band, fit, ax = region._band(None, rough=True), region._fit(), axes_for(ax)
     x, shares = band.index.to_numpy(), fit.counts / fit.counts.sum()
-    ax.fill_between(x, band["lower"], band["upper"], color=FILL, lw=0, label="range over the set")
+    top = _HEADROOM * max(band["estimate"].max(), band["lower"].max())
+    label = "range over the set" + " (cut off at the top)" * bool((band["upper"] > top).any())
+    ax.fill_between(x, band["lower"], band["upper"].clip(upper=top), color=FILL, lw=0, label=label)
     ax.plot(x, band["estimate"], color=DARK, ls="--", label="pilot")
     shown = (fit.values >= x[0]) & (fit.values <= x[-1])
     label = "data" if shown.all() else f"data ({shares[~shown].sum():.1%} lie beyond the axis)"

@@ -11,8 +11,9 @@ from typing import Any
 import pandas as pd
 
 from sbi_rui import __version__
-from sbi_rui.builder.checkpoint import describe_settings
+from sbi_rui.search.projection import Projection
 from sbi_rui.sets.confidence_set import ConfidenceSet
+from sbi_rui.storage.state import describe_settings
 
 __all__ = ["as_text", "facts", "heading", "interval_table", "summarise"]
 
@@ -20,9 +21,10 @@ _LIBRARIES = ("torch", "lightning", "numpy", "scipy", "scikit-learn")
 
 
 def summarise(region: ConfidenceSet) -> dict[str, Any]:
-    settings, space = describe_settings(region._build.settings), region.space
+    settings, space = describe_settings(region._build.settings), region._explored.geometry.window
     intervals = {
-        name: row | {"pieces": region.project(name).pieces}
+        name: row
+        | {"pieces": region.project(name).pieces, "unsettled": region.project(name).unsettled}
         for name, row in region.intervals().to_dict("index").items()
     }
     summary = {
@@ -43,7 +45,7 @@ def summarise(region: ConfidenceSet) -> dict[str, Any]:
         "exact_tests": {
             "training": len(region._build.labels),
             "audit": region.audit.tests,
-            "intervals": region._geometry.interval_tests,
+            "intervals": region._explored.geometry.interval_tests,
         },
         "versions": {"sbi_rui": __version__, "python": platform.python_version()}
         | {name: metadata.version(name) for name in _LIBRARIES},
@@ -57,21 +59,23 @@ def heading(region: ConfidenceSet) -> str:
 
 def facts(region: ConfidenceSet) -> dict[str, str]:
     """The short lines above the table."""
-    space, details = region.space, dict(region.test.details)
+    space, details = region._explored.geometry.window, dict(region.test.details)
     rows = {"data": f"{details.pop('n_rows'):,} rows"} if "n_rows" in details else {}
     rows |= {name: str(value) for name, value in details.items() if name != "nu"}
     if any(
         (c.floor < c.lower - 1e-8 * (c.upper - c.lower)).any() or (c.ceiling > c.upper).any()
         for c in space.cells
     ):
-        rows["search window"] = repr(space)
+        rows["search window"] = f"{space!r}. The intervals are not confined to it."
     if len(space.points):
         held = "; ".join(map(space.describe, region.points)) or "none"
         rows["single points"] = f"in the set, of {len(space.points)} tested exactly: {held}"
     fraction, error = region.volume()
     if space.solids and not math.isnan(fraction):
-        rows["volume"] = f"{fraction:.3g} ± {error:.1g} of the space"
-    spent = len(region._build.labels), len(region.history), region._geometry.interval_tests
+        rows["volume"] = f"{fraction:.3g} ± {error:.1g} of the " + (
+            "window" if "search window" in rows else "space"
+        )
+    spent = len(region._build.labels), len(region.history), region._explored.geometry.interval_tests
     return rows | {
         "exact tests": "{:,} to train, in {} rounds; {:,} for the intervals".format(*spent)
     }
@@ -84,9 +88,18 @@ def interval_table(region: ConfidenceSet) -> pd.DataFrame:
         "parameter": table.index,
         "values in the set": [str(region.project(name)) for name in table.index],
         "estimate": ["" if math.isnan(value) else f"{value:.6g}" for value in table["estimate"]],
-        "note": ["reaches a bound" if hit else "" for hit in table["at_edge"]],
+        "note": [_note(region.project(name)) for name in table.index],
     }
     return pd.DataFrame(columns)
+
+
+def _note(found: Projection) -> str:
+    notes = [f"the {end} end is unsettled" for end in found.unsettled]
+    if math.inf in (-found.lower, found.upper):
+        notes.append("unbounded")
+    elif found.at_edge:
+        notes.append("reaches a bound")
+    return "; ".join(notes)
 
 
 def as_text(region: ConfidenceSet) -> str:

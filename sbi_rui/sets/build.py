@@ -4,15 +4,17 @@ import os
 import warnings
 from typing import Any
 
+import numpy as np
+
 from sbi_rui.arrays import workers
 from sbi_rui.builder.audit import held_out_doubts
-from sbi_rui.builder.checkpoint import Checkpoint
 from sbi_rui.builder.labels import Labels
 from sbi_rui.builder.rounds import Build, run_rounds
 from sbi_rui.builder.settings import Settings
 from sbi_rui.errors import InputError, ReliabilityWarning
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.sets.confidence_set import ConfidenceSet
+from sbi_rui.storage.checkpoint import Checkpoint
 
 __all__ = ["build_set", "finish"]
 
@@ -64,6 +66,8 @@ def build_set(
         seed=seed,
         audit_budget=audit_budget,
     )
+    hints = np.vstack([test.hints, test.relabelled(test.hints)])
+    test = test.within(test.space.including(hints))  # the window holds every fit
     build = Build(test, settings, Labels.none(len(test.space.names)))
     if checkpoint is None:
         return finish(run_rounds(build, workers(n_jobs), progress), n_jobs)

@@ -1,5 +1,6 @@
 """The set that `build_set` returns."""
 
+import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -14,13 +15,12 @@ from sbi_rui.arrays import Array, as_array, generator, whole, workers
 from sbi_rui.builder.audit import Audit, held_out_doubts
 from sbi_rui.builder.rounds import Build, run_rounds
 from sbi_rui.builder.settings import plan_rounds
-from sbi_rui.errors import InputError
+from sbi_rui.errors import InputError, warn
 from sbi_rui.protocol import Fit, InvertibleTest
-from sbi_rui.sets.geometry import Geometry
-from sbi_rui.sets.projection import Projection
-from sbi_rui.sets.volume import Volume
+from sbi_rui.search.projection import Projection, Quantity
+from sbi_rui.search.volume import Volume
+from sbi_rui.sets.exploration import Exploration, unsettled_doubts
 from sbi_rui.spaces import Space
-from sbi_rui.threads import one_thread
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +40,8 @@ class ConfidenceSet:
     """
 
     def __init__(self, build: Build, n_jobs: int = 1) -> None:
-        self._build, self._geometry = build, Geometry(build, n_jobs)
+        self._build, self._explored = build, Exploration(build, n_jobs)
+        self._said = set(build.test.warnings + held_out_doubts(build))  # when it was built
         self.test: InvertibleTest = build.test
         self.space: Space = build.test.space
         self.alpha: float = build.settings.alpha
@@ -52,13 +53,13 @@ class ConfidenceSet:
         if alpha not in (None, self.alpha):
             self._require_scores(f"at alpha={alpha:g}")
         batch, single = self.space.batch(theta)
-        inside = self._score(batch) <= boundary
+        inside = self._explored.score(batch) <= boundary
         return bool(inside[0]) if single else inside
 
     def p_value(self, theta: Any) -> Any:
         self._require_scores("with a p-value")
         batch, single = self.space.batch(theta)
-        p = special.ndtr(-self._score(batch))
+        p = special.ndtr(-self._explored.score(batch))
         return float(p[0]) if single else p
 
     def _require_scores(self, asked: str) -> None:
@@ -70,26 +71,35 @@ class ConfidenceSet:
                 f"cannot answer {asked}. Build with target='score', or ask region.test."
             )
 
-    def _score(self, theta: Array) -> Array:
-        """Single points, and θ beyond the search window, are left to the exact test."""
-        score, learned = np.empty(len(theta)), self.space.in_solids(theta)
-        with one_thread():
-            if learned.any():
-                score[learned] = self._build.amortized(theta if learned.all() else theta[learned])
-            score[~learned] = self.test.score(theta[~learned])
-        first = self._build.labels[self._build.labels.round == 0]
-        for known, exact in zip(first.theta[:8], first.score[:8], strict=True):  # the pilot's cusp
-            near = np.flatnonzero(theta[:, -1] == known[-1])
-            same = near[(theta[near] == known).all(axis=1)]
-            score[same] = np.minimum(score[same], exact)
-        return score
+    def surrogate_score(self, theta: Any) -> Any:
+        """The surrogate's own Φ⁻¹(1 − p), with no blind spot mended. It is for comparing builds."""
+        batch, single = self.space.batch(theta)
+        score = self._explored.surrogate_score(batch)
+        return float(score[0]) if single else score
+
+    def _warn(self, doubts: list[str]) -> None:
+        """Each doubt is raised once, and points at the first caller outside the package."""
+        for text in doubts:
+            if text not in self._said:
+                self._said.add(text)
+                warn(text)
+
+    def _projections(self) -> list[Projection]:
+        self._warn(self._explored.interval_doubts)
+        return self._explored.projections
+
+    def _project(self, quantities: dict[str, Quantity], **options: bool) -> list[Projection]:
+        self._warn(self._explored.interval_doubts)
+        found = self._explored.geometry.project(list(quantities.values()), **options)
+        self._warn(unsettled_doubts(dict(zip(quantities, found, strict=True))))
+        return found
 
     def intervals(self) -> pd.DataFrame:
         """By parameter: `lower`, `upper`, `estimate` (the pilot) and `at_edge`.
 
         The intervals hold simultaneously. `project` shows any gaps inside them.
         """
-        found, estimate = self._geometry.projections, self.test.estimate
+        found, estimate = self._projections(), self.test.estimate
         columns = {
             "lower": [projection.lower for projection in found],
             "upper": [projection.upper for projection in found],
@@ -104,10 +114,12 @@ class ConfidenceSet:
         For a model of one variable, "mean" is the distribution's mean, which needs no labels.
         """
         if callable(name_or_function):
-            return self._geometry.project([self._checked(name_or_function)])[0]
+            name = getattr(name_or_function, "__name__", "the function")
+            return self._project({name: Quantity(self._checked(name_or_function))})[0]
         if name_or_function == "mean" and "mean" not in self.space.names and self.test.fit:
-            return self._geometry.project([self.test.fit.mean])[0]
-        return self._geometry.projections[self.space.index(name_or_function)]
+            return self._project({"the mean": Quantity(self.test.fit.mean)})[0]
+        column = self.space.index(name_or_function)
+        return self._projections()[column]
 
     def _checked(self, function: Callable[[torch.Tensor], Any]) -> Callable[[Array], Array]:
         def values(theta: Array) -> Array:
@@ -125,7 +137,8 @@ class ConfidenceSet:
         fit, x = self._fit(), np.unique(as_array(values, "values"))
         if not fit.discrete or not len(x) or (x % 1 != 0).any() or x[0] < 0:
             raise InputError("probability takes one or more counts, for a model of counts.")
-        return self._geometry.project([lambda theta: fit.density(theta, x).sum(axis=1)])[0]
+        chance = Quantity(lambda theta: fit.density(theta, x).sum(axis=1), (0, 1))
+        return self._project({"the probability": chance})[0]
 
     def band(self, values: Any = None) -> pd.DataFrame:
         """The least and greatest fitted density or probability at each value, over the set."""
@@ -139,7 +152,10 @@ class ConfidenceSet:
                 "band takes a list of finite values; whole ones for a model of counts."
             )
         functions = [lambda theta, at=at: fit.density(theta, at)[:, 0] for at in x[:, None]]
-        found = self._geometry.project(functions, pieces=False, rough=rough)
+        limits = 0, 1 if fit.discrete else math.inf
+        names = [f"the band at {at:g} (entry {k})" for k, at in enumerate(x)]
+        quantities = {name: Quantity(f, limits) for name, f in zip(names, functions, strict=True)}
+        found = self._project(quantities, pieces=False, rough=rough)
         estimate = self.test.estimate
         columns = {
             "lower": [projection.lower for projection in found],
@@ -155,23 +171,21 @@ class ConfidenceSet:
 
     def sample(self, n: int, seed: int = 0) -> Array:
         """n exact members, about uniform over the set. Single points count only if that is all."""
-        n, geometry = whole(n, "n", 0), self._geometry
-        if geometry.survey.walkers is None and not len(geometry.points):
-            raise InputError("None found: no search reached a member, so there is none to sample.")
-        return geometry.sample(n, generator(seed, "sample"))
+        return self._explored.sample(whole(n, "n", 0), generator(seed, "sample"))
 
     def volume(self) -> Volume:
         """The `fraction` of the space that the exact set fills, and its `standard_error`."""
-        return self._geometry.volume
+        return self._explored.volume
 
     @property
     def points(self) -> Array:
         """The single points of the space that are members, (k, P). They have no volume."""
-        return self._geometry.points.copy()
+        return self._explored.points.copy()
 
     @property
     def audit(self) -> Audit:
-        return self._geometry.audit
+        self._warn(self._explored.audit_doubts)
+        return self._explored.audit
 
     @property
     def history(self) -> pd.DataFrame:
@@ -180,22 +194,9 @@ class ConfidenceSet:
 
     @property
     def warnings(self) -> list[str]:
-        found = self.audit.warnings or held_out_doubts(self._build)
-        members = self._geometry.members
-        if not found and self._build.learned is not None and len(strays := self._geometry.strays):
-            far = self._score(strays) > self._build.boundary + 2 * self._build.learned.depth
-            found += [
-                f"The amortized contains misses a part of the set with little volume, around "
-                f"({self.space.describe(theta)}). The intervals allow for it."
-                for theta in strays[far][:1]
-            ]
-        at_edge = np.flatnonzero(self.space.at_window_edge(members).any(axis=0))
-        if names := [self.space.names[j] for j in at_edge]:
-            found.append(
-                f"The set reaches the edge of the search window in {', '.join(names)}, and may go "
-                "on beyond it. Give the model bounds, or ask region.test about θ outside."
-            )
-        return self.test.warnings + found
+        doubts = self._explored.audit_doubts + self._explored.interval_doubts
+        self._warn(doubts)
+        return self.test.warnings + doubts
 
     def summary(self) -> dict[str, Any]:
         """What `print` shows, as plain JSON values."""
@@ -222,9 +223,9 @@ class ConfidenceSet:
         from sbi_rui.sets.build import build_set
         from sbi_rui.splitting.enlargement import EnlargedTest
 
-        if not len(self._geometry.members):
+        if not len(self._explored.geometry.members):
             raise InputError("None found: no search reached a member, so there is none to enlarge.")
-        test = EnlargedTest.around(self.test, self._geometry.members, epsilon, self.alpha)
+        test = EnlargedTest.around(self._explored.geometry, epsilon, self.alpha)
         options.setdefault("seed", self._build.settings.seed)
         return build_set(test, alpha=self.alpha, **options)
 
@@ -259,7 +260,7 @@ class ConfidenceSet:
 
     def save(self, path: Path) -> None:
         """Write one file, atomically and without pickle, for `load`."""
-        from sbi_rui.io.saved_set import save
+        from sbi_rui.storage.saved_set import save
 
         save(self._build, path)
 

@@ -1,7 +1,7 @@
 """A convex piece of a space: a product of intervals and simplices."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,10 +9,19 @@ import numpy as np
 
 from sbi_rui.arrays import Array
 
-__all__ = ["Cell", "Window"]
+__all__ = ["ABOVE_ZERO", "Cell", "Window"]
 
+ABOVE_ZERO = 1e-300  # the floor of a parameter that must be positive
 SUM_TOLERANCE = 1e-6  # weights that passed through float32 still sum to 1
 _CHUNK = 8192
+
+# A window widens in steps. Larger ones take fewer searches, but leave each a worse start.
+_OUTWARD = 30.0  # widths added on a side that has no limit
+_INWARD = 1e-2  # the share that is left of the way to a finite limit, such as an sd's 0
+# The horizon is how far a set must reach for it to count as running on. Farther costs steps and
+# digits. Nearer would call more of the finite ends infinite, which is safe but says less.
+_HORIZON_OUTWARD = 1e4
+_HORIZON_INWARD = 1e-5
 
 
 class Window(NamedTuple):
@@ -96,11 +105,52 @@ class Cell:
             theta[:, block] = weights / weights.sum(axis=1, keepdims=True)
         return theta
 
-    def at_window_edge(self, theta: Array, sliver: float = 1e-8) -> Array:
-        """Which entries of θ, (B, P), touch a bound of the search that is no bound of the model.
+    @property
+    def limits(self) -> tuple[Array, Array]:
+        """The ends of the model's range, which a parameter may approach without attaining."""
+        return np.where(self.floor == ABOVE_ZERO, 0.0, self.floor), self.ceiling
 
-        A window that stops short of the model's floor by a `sliver` of its width counts as whole.
-        """
-        width = self.upper - self.lower
-        low = (theta <= self.lower + 1e-6 * width) & (self.floor < self.lower - sliver * width)
-        return low | ((theta >= self.upper - 1e-6 * width) & (self.ceiling > self.upper))
+    @property
+    def open_sides(self) -> Array:
+        """(2, P): whether the model goes on below the window, and above it."""
+        least, greatest = self.limits
+        return np.array([least < self.lower, greatest > self.upper])
+
+    def into_model(self, theta: Array) -> Array:
+        """θ clipped to the model's range. What passes a limit that is not attained, such as an sd's
+        0, goes to the horizon."""
+        theta = np.where(theta <= self.floor, self.horizon.lower, theta)
+        return replace(self, lower=self.floor, upper=self.ceiling).clip(theta)
+
+    @cached_property
+    def horizon(self) -> "Cell":
+        """A window so wide that a set which leaves it is taken to run on to the model's limit."""
+        return self._grown(self.open_sides, _HORIZON_OUTWARD, _HORIZON_INWARD)
+
+    def widened(self, sides: Array) -> "Cell":
+        """One step wider on the `sides`, (2, P). A range of many decades gains a fifth more."""
+        decades = np.divide(self.lower, self.upper, np.ones(len(self.lower)), where=self.lower > 0)
+        return self._grown(sides, _OUTWARD, np.minimum(_INWARD, decades**0.2))
+
+    def _grown(self, sides: Array, outward: float, inward: float | Array) -> "Cell":
+        ends, limits = np.array([self.lower, self.upper]), np.array([self.floor, self.ceiling])
+        finite = np.isfinite(limits)
+        limits = np.where(finite, limits, 0)
+        away = ends + np.array([[-outward], [outward]]) * (self.upper - self.lower)
+        lower, upper = np.where(
+            sides, np.where(finite, limits + inward * (ends - limits), away), ends
+        )
+        return replace(self, lower=lower, upper=upper)
+
+    def including(self, theta: Array) -> "Cell":
+        """Widened to hold those of θ, (B, P), that the model allows, with room around them."""
+        own = theta[self.holds(theta, beyond_window=True)]
+        low, high = np.vstack([own, self.lower]).min(0), np.vstack([own, self.upper]).max(0)
+        room = np.maximum((self.upper - self.lower) / 2, [self.lower - low, high - self.upper])
+        below = np.maximum(low - room[0], (low + self.floor) / 2)
+        above = np.minimum(high + room[1], self.ceiling)
+        return replace(
+            self,
+            lower=np.where(low < self.lower, below, self.lower),
+            upper=np.where(high > self.upper, above, self.upper),
+        )

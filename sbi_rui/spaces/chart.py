@@ -9,6 +9,8 @@ from sbi_rui.spaces.cell import Cell
 
 __all__ = ["Chart"]
 
+_TOUCHING = 1e-4  # an optimiser may stop this far short of a bound that it presses against
+
 
 class Chart:
     """Maps z in [0, 1]^P onto cells of one shape, smoothly up to their faces.
@@ -17,10 +19,10 @@ class Chart:
     """
 
     def __init__(self, cells: Sequence[Cell]) -> None:
-        self._simplices = cells[0].simplices
+        self._cells, self._simplices = cells, cells[0].simplices
         self._lower = np.array([cell.lower for cell in cells])
         self._upper = np.array([cell.upper for cell in cells])
-        self._log = (self._lower > 0) & (self._upper > 100 * self._lower)
+        self._log = (self._lower > 0) & (self._upper / 100 > self._lower)
         every = np.arange(len(cells))
         self._origin = self._bend(self._lower, every)
         self._width = self._bend(self._upper, every) - self._origin
@@ -41,3 +43,8 @@ class Chart:
             weights = theta[:, block] + 1e-300
             theta[:, block] = weights / np.einsum("ij->i", weights)[:, None]
         return theta
+
+    def at_window_edge(self, theta: Array, cell: int = 0) -> Array:
+        """(2, P): where one θ touches a lower or an upper bound beyond which the model goes on."""
+        z = self.encode(theta[None], cell)[0]
+        return np.array([z < _TOUCHING, z > 1 - _TOUCHING]) & self._cells[cell].open_sides

@@ -1,7 +1,6 @@
 """A parameter space: named coordinates over one or more cells."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -124,24 +123,17 @@ class Space:
     def describe(self, theta: Array) -> str:
         return ", ".join(f"{k}={v:.10g}" for k, v in zip(self.names, theta, strict=True))
 
-    def at_window_edge(self, theta: Array, sliver: float = 1e-8) -> Array:
-        """Which entries of θ, (B, P), touch a bound of the search that is no bound of the model."""
-        return np.any(
-            [c.at_window_edge(theta, sliver) & c.holds(theta)[:, None] for c in self.cells], 0
-        )
+    @property
+    def limits(self) -> tuple[Array, Array]:
+        """The ends of the model's range for each parameter. They may be infinite."""
+        least, greatest = zip(*(cell.limits for cell in self.cells), strict=True)
+        return np.min(least, axis=0), np.max(greatest, axis=0)
 
     def including(self, theta: Array) -> "Space":
         """This space, with its search windows widened to hold those θ that the model allows."""
-        cells = []
-        for cell in self.cells:
-            own = theta[cell.holds(theta, beyond_window=True)]
-            low, high = np.vstack([own, cell.lower]).min(0), np.vstack([own, cell.upper]).max(0)
-            pad = (cell.upper - cell.lower) / 2
-            below = np.maximum(low - pad, (low + cell.floor) / 2)
-            lower = np.where(low < cell.lower, below, cell.lower)
-            upper = np.where(high > cell.upper, np.minimum(high + pad, cell.ceiling), cell.upper)
-            cells.append(replace(cell, lower=lower, upper=upper))
-        return Space(self.names, cells)
+        if self.holds(theta).all():
+            return self
+        return Space(self.names, [cell.including(theta) for cell in self.cells])
 
     def __repr__(self) -> str:
         def side(cell: Cell, j: int) -> str:

@@ -10,12 +10,15 @@ import torch
 from sbi_rui.arrays import Array
 from sbi_rui.divergences import Divergence
 from sbi_rui.models import Law, Model, Sample
-from sbi_rui.models.family import Family
 from sbi_rui.models.univariate import Univariate
 from sbi_rui.protocol import Fit, InvertibleTest
 from sbi_rui.thresholds import Threshold
 
 __all__ = ["ModelTest"]
+
+_SKETCH = 4000  # rows that are enough to place a start
+_STARTS = 8  # the most from each part of the rows
+_NARROWEST = 1e-280  # an sd that leaves a search room to go lower in float64
 
 
 class ModelTest(InvertibleTest):
@@ -45,11 +48,38 @@ class ModelTest(InvertibleTest):
 
     def relabelled(self, theta: Array) -> Array:
         """A mixture's θ with its components rotated, so that each takes every label in turn."""
-        if not isinstance(self.model, Family) or self.model.width == 1:
-            return theta[:0]
-        blocks = theta.reshape(len(theta), theta.shape[1] // self.model.width, self.model.width)
-        turns = [np.roll(blocks, k, axis=2) for k in range(1, self.model.width)]
-        return np.reshape(turns, (-1, theta.shape[1]))
+        components = self.model.components
+        return theta[:0] if components is None else components.rotated(theta)
+
+    def starts(self, rng: np.random.Generator) -> Array:
+        sketch = self.sample.thinned(_SKETCH, rng)
+        parts = [sketch, *self.model.cores(sketch, rng)]
+        return np.vstack([self.model.starts(part, rng)[:_STARTS] for part in parts])
+
+    def hideouts(self, near: Array, count: int, rng: np.random.Generator) -> Array:
+        theta = self.model.hideouts(self.sample, near, count, rng)
+        if self.divergence.name == "kl" and self.model.components is not None:
+            # Here a spike's term grows only as log(1/sd), and no integral has to resolve it.
+            spikes = np.roll(self.rigid(theta), self.model.width, axis=1)
+            theta[spikes] = _NARROWEST
+        return theta
+
+    def rigid(self, theta: Array) -> Array:
+        return self.model.rigid(self.sample, theta)
+
+    def doubts(self, members: Array, boundary: float) -> list[str]:
+        rigid = self.rigid(members)
+        if self.model.components is None or not rigid.any():
+            return []
+        beside = members + rigid * 1e-3 * self.sample.spread  # each spike, moved off its row
+        if (self.score(beside[rigid.any(axis=1)]) <= boundary).all():
+            return []
+        return [
+            "A component with an sd near 0 can sit on a single row and outweigh all the others, so "
+            "that the test accepts almost any other components. The intervals allow for such θ, "
+            "and may say little. Bound sd below by the narrowest component that could be real, as "
+            f"in sd=({self.sample.spread / 20:.1g}, {float(f'{10 * self.sample.spread:.1g}'):g})."
+        ]
 
     @cached_property
     def probes(self) -> Array:
@@ -72,14 +102,13 @@ class ModelTest(InvertibleTest):
 
     @property
     def details(self) -> dict[str, Any]:
-        note = self.model.likelihood_note
         return {
             "n_rows": self.n_rows,
             "model": repr(self.model),
             "divergence": repr(self.divergence),
             "threshold": repr(self.threshold),
             "nu": self.divergence.nu,
-        } | ({"note": note} if note and self.divergence.name == "kl" else {})
+        } | ({"note": self.model.note} if self.model.note else {})
 
     @property
     def digest(self) -> str:

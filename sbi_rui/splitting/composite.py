@@ -3,17 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 
-from sbi_rui.arrays import Array, generator
-from sbi_rui.errors import InputError
-from sbi_rui.minimise import minimise
+from sbi_rui.errors import InputError, warn
 from sbi_rui.models import Law, Model
 from sbi_rui.models.base import as_model
 from sbi_rui.models.univariate import Univariate
-from sbi_rui.spaces import Cell
-from sbi_rui.spaces.chart import Chart
+from sbi_rui.search.peak import least_score
 from sbi_rui.splitting.single import SplitTest
 from sbi_rui.splitting.split import split_test
 from sbi_rui.thresholds import SplitLRT
@@ -21,7 +17,7 @@ from sbi_rui.thresholds import SplitLRT
 __all__ = ["CompositeResult", "composite_test"]
 
 _ROW_WISE = ("kl", "density_power", "l2")  # no integral in these involves both distributions
-_ROUNDS = 10
+_SPIKE_GAIN = 0.1  # in score: a spike that gains less than this has not decided the p-value
 
 
 @dataclass(frozen=True)
@@ -77,13 +73,21 @@ def composite_test(
         pilot_rows=rival.pilot_sample,
         seed=rival.seed,
     )
-    best = _least_score(test, generator(seed, "composite"))
+    best, settled = least_score(test, seed)
     warnings = test.warnings
-    if test.space.at_window_edge(best[None]).any():
+    if test.doubts(best[None], boundary=test.score(best) + _SPIKE_GAIN):
         warnings.append(
-            "The largest p-value was found at the edge of the null family's search window, "
-            "and may be larger beyond it. Give that family bounds."
+            "The largest p-value belongs to a component with an sd near 0 that sits on one row "
+            "and outweighs all the others, so the test has no power. Bound the null family's sd "
+            "below."
         )
+    if not settled:
+        warnings.append(
+            "Independent searches did not agree on the largest p-value over the null family, so "
+            "the p-value may be too small."
+        )
+    for text in warnings:
+        warn(text)
     return CompositeResult(
         test.p_value(best),
         dict(zip(test.space.names, best.tolist(), strict=True)),
@@ -100,37 +104,6 @@ def _require_comparable(null: Model, rival: SplitTest) -> None:
     alike = all(isinstance(m, Univariate) for m in pair) or rival.divergence.name in _ROW_WISE
     if not alike and len({(type(m), str(m.settings.get("covariance"))) for m in pair}) > 1:
         raise InputError(f"{rival.divergence.name!r} cannot compare these families. Use 'kl'.")
-
-
-def _least_score(test: SplitTest, rng: np.random.Generator) -> Array:
-    """A miss here would make the p-value too small, so every cell is searched widely."""
-    found = np.vstack([test.hints, *(_search(test, cell, rng) for cell in test.space.cells)])
-    return found[test.score(found).argmin()]
-
-
-def _search(test: SplitTest, cell: Cell, rng: np.random.Generator) -> Array:
-    chart, width = Chart([cell]), len(cell.lower)
-
-    def loss(z: Array, which: Array | None = None) -> Array:
-        return np.arcsinh(test.score(chart.decode(z)).clip(-1e300))
-
-    def near(z: Array, count: int) -> Array:
-        """Points around each row of z, at every scale along every axis: (rows, count, width)."""
-        shape = (len(z), count, width)
-        return (z[:, None] + 10 ** rng.uniform(-4.5, -0.5, shape) * rng.normal(size=shape)).clip(
-            0, 1
-        )
-
-    fits = chart.encode(cell.clip(test.hints))
-    guesses = chart.encode(cell.clip(test.model.starts(test.sample, rng)))
-    around = near(guesses, 1000 // len(guesses)).reshape(-1, width)
-    z = np.vstack([guesses, around, near(fits, 300).reshape(-1, width), rng.random((1000, width))])
-    z, value = minimise(loss, np.vstack([fits, z[loss(z).argsort()[:8]]]), iterations=60)
-    for _ in range(_ROUNDS):  # scores with jumps or narrow valleys defeat slopes
-        trials = np.concatenate([z[:, None], near(z, 40)], axis=1)
-        values = loss(trials.reshape(-1, width)).reshape(len(z), -1)
-        z, value = trials[np.arange(len(z)), values.argmin(axis=1)], values.min(axis=1)
-    return chart.decode(minimise(loss, z[None, value.argmin()])[0])
 
 
 def _guarantee(test: SplitTest, alternative: Model) -> str:

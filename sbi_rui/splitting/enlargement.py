@@ -1,20 +1,26 @@
 """Enlarging an approximate set until it covers the projection itself."""
 
+import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
 from sbi_rui.arrays import Array, positive
-from sbi_rui.errors import InputError
+from sbi_rui.errors import InputError, warn
 from sbi_rui.models import Law
-from sbi_rui.protocol import InvertibleTest, Verdict, boundary_of
+from sbi_rui.protocol import Verdict, boundary_of
+from sbi_rui.search.geometry import Geometry
+from sbi_rui.search.projection import Quantity
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.single import SplitTest
 
 __all__ = ["EnlargedTest"]
 
-_CENTRES = 24
+_CENTRES = 24  # more would shrink the gap to the farthest member, but each θ is compared with all
+_SPARE = 1.1  # the gap has a peak between every few centres, so a search may miss the highest
+_SMALL_GAP = 0.1  # of the radius: what such a miss could still cost is then negligible
 
 
 class EnlargedTest(ModelTest):
@@ -36,27 +42,33 @@ class EnlargedTest(ModelTest):
         )
 
     @classmethod
-    def around(
-        cls, base: InvertibleTest, members: Array, epsilon: float, alpha: float
-    ) -> "EnlargedTest":
+    def around(cls, geometry: Geometry, epsilon: float, alpha: float) -> "EnlargedTest":
         """All θ within (ν + 1)ε of a member.
 
         A few centres stand for the members, and the radius grows by the distance from the farthest
-        member to them, so that the shortcut errs outward.
+        member to them, so that the shortcut errs outward. That member is sought as an end is.
         """
-        epsilon = positive(epsilon, "epsilon")
+        base, epsilon = geometry.test, positive(epsilon, "epsilon")
         if not isinstance(base, SplitTest):
             raise InputError("Only the set of a single split can be enlarged.")
-        chosen: list[int] = []
-        nearest = np.full(len(members), np.inf)
-        while len(chosen) < _CENTRES and nearest.max() > 0.01 * epsilon:
-            chosen.append(int(nearest.argmax()))
-            nearest = np.minimum(nearest, _distances(base, members, members[chosen[-1]]))
-        radius = (base.divergence.nu + 1) * epsilon + float(nearest.max())
-        return cls(base, members[chosen], radius, epsilon, alpha)
+        centres = _spread_out(base, geometry.members, 0.01 * epsilon)
+        (gap,) = geometry.project(
+            [Quantity(partial(_nearest, base, centres), (0, math.inf))], pieces=False
+        )
+        radius = (base.divergence.nu + 1) * epsilon
+        if "upper" in gap.unsettled and gap.upper > _SMALL_GAP * radius:
+            warn(
+                "Independent searches did not agree on the member that lies farthest from the "
+                "others, so the enlarged set may be slightly too small."
+            )
+        if gap.upper == math.inf:
+            raise InputError(
+                "The set runs on without end in this divergence. Give the model bounds."
+            )
+        return cls(base, centres, radius + _SPARE * gap.upper, epsilon, alpha)
 
     def verdict(self, theta: Array) -> Verdict:
-        nearest = np.min([_distances(self.base, theta, centre) for centre in self.centres], axis=0)
+        nearest = _nearest(self.base, self.centres, theta)
         return Verdict.from_score(self._boundary + 3 * (nearest / self.radius - 1))
 
     def p_value(self, theta: Any) -> Any:
@@ -77,6 +89,20 @@ class EnlargedTest(ModelTest):
     @property
     def warnings(self) -> list[str]:
         return self.base.warnings
+
+
+def _spread_out(test: SplitTest, members: Array, close: float) -> Array:
+    """Members that are each the farthest from those before, until all are `close` to one."""
+    chosen: list[int] = []
+    nearest = np.full(len(members), np.inf)
+    while len(chosen) < _CENTRES and nearest.max() > close:
+        chosen.append(int(nearest.argmax()))
+        nearest = np.minimum(nearest, _distances(test, members, members[chosen[-1]]))
+    return members[chosen]
+
+
+def _nearest(test: SplitTest, centres: Array, theta: Array) -> Array:
+    return np.min([_distances(test, theta, centre) for centre in centres], axis=0)
 
 
 def _distances(test: SplitTest, theta: Array, centre: Array) -> Array:

@@ -8,20 +8,20 @@ import torch
 
 from sbi_rui.arrays import Array, generator
 from sbi_rui.divergences import KL, MMD, Divergence
-from sbi_rui.minimise import Loss, minimise
-from sbi_rui.models import Law, Model, Sample, Simulator
+from sbi_rui.models import Law, Model, Sample
 from sbi_rui.models.family import Family
 from sbi_rui.models.regression import Regression
-from sbi_rui.protocol import blame
-from sbi_rui.spaces import Cell, Space
-from sbi_rui.spaces.chart import Chart
+from sbi_rui.spaces import Space
+from sbi_rui.splitting.descents import NEGLIGIBLE, Task, fit_tasks, sketch_of
 from sbi_rui.threads import one_thread
 
-__all__ = ["fit_cells", "fit_pilots"]
+__all__ = ["fit_cells", "fit_pilots", "window_for"]
 
-_MOST_STARTS = 14
-_SKETCH = 400  # distinct rows on which the starts compete; the winner is polished on all rows
-_ELEMENTS = 2**17
+
+def window_for(model: Model, divergence: Divergence, sample: Sample) -> Space:
+    """Where a search starts. Wild rows count only if the fit may follow them, as under `kl`."""
+    follows = isinstance(divergence, KL) or model.components is not None
+    return model.space_for(sample if follows else model.tame(sample))
 
 
 def fit_pilots(
@@ -35,142 +35,102 @@ def fit_cells(
     model: Model, divergence: Divergence, samples: Sequence[Sample], seeds: Sequence[int]
 ) -> list[Array]:
     """For each sample, the best θ in each cell of the space, (cells, P), the best of all first."""
-    if not isinstance(model, Regression):
-        return _fit_cells(model, divergence, samples, seeds)
-    whitened, restorers = zip(*map(model.whitened, samples), strict=True)
-    fits = _fit_cells(model, divergence, whitened, seeds)
-    return [restore(theta) for restore, theta in zip(restorers, fits, strict=True)]
-
-
-def _fit_cells(
-    model: Model, divergence: Divergence, samples: Sequence[Sample], seeds: Sequence[int]
-) -> list[Array]:
-    fits: dict[int, Array] = {}
-    spaces = [_floored(model, sample) for sample in samples]
-    for k, sample in enumerate(samples):
-        closed = model.maximum_likelihood(sample) if isinstance(divergence, KL) else None
-        if closed is not None and len(spaces[k].cells) == 1 and spaces[k].holds(closed[None])[0]:
-            fits[k] = closed[None]
-    rest = [k for k in range(len(samples)) if k not in fits]
-    together = isinstance(model, Family) and not isinstance(divergence, MMD)
     with one_thread():
-        for group in [rest] if together and rest else [[k] for k in rest]:
-            own = [samples[k] for k in group], [spaces[k] for k in group], [seeds[k] for k in group]
-            found = _search(model, divergence, *own)
-            fits.update(zip(group, found, strict=True))
-    return [fits[k] for k in range(len(samples))]
+        fits = _guided(model, divergence, samples, samples, seeds)
+        if isinstance(divergence, KL) and model.components is None:  # it has no other basin
+            return fits
+        own = zip(samples, seeds, fits, strict=True)
+        return [_challenged(model, divergence, *each) for each in own]
+
+
+def _challenged(
+    model: Model, divergence: Divergence, sample: Sample, seed: int, fits: Array
+) -> Array:
+    """The fits, unless one that starts from a core of the sample is clearly better.
+
+    Bad rows can set the first fit's window and starts, and so trap it far from the best θ.
+    """
+    rng = generator(seed, "cores")
+    sketch = sketch_of(sample, rng)
+    for core in model.cores(sketch, rng):
+        rival = _guided(model, divergence, [sketch], [core], [seed])[0]
+        if not _collapsed(model, core, rival[0]) and _beats(
+            model, divergence, sample, rival[0], fits[0]
+        ):
+            fits = (
+                rival
+                if sketch is sample
+                else _guided(model, divergence, [sample], [core], [seed])[0]
+            )
+    return fits
+
+
+def _collapsed(model: Model, sample: Sample, theta: Array) -> bool:
+    """Whether a scale of the fit rests on the floor that it was given."""
+    floors, names = model.scale_floors(sample), model.space_for(sample).names
+    return any(
+        value < 1.01 * floors.get(name, -np.inf) for name, value in zip(names, theta, strict=True)
+    )
+
+
+def _beats(model: Model, divergence: Divergence, sample: Sample, rival: Array, held: Array) -> bool:
+    both = Law(model, torch.tensor(np.array([rival, held])))
+    with torch.no_grad():
+        losses = divergence.loss(both, *map(torch.tensor, divergence.evidence(model, sample)))
+        unit = divergence.scale(both.take(slice(1)), sample)
+    return bool((losses[1] - losses[0]) * sample.size > NEGLIGIBLE * unit)
+
+
+def _guided(
+    model: Model,
+    divergence: Divergence,
+    samples: Sequence[Sample],
+    guides: Sequence[Sample],
+    seeds: Sequence[int],
+) -> list[Array]:
+    """Fits to the samples. Each takes its window, its starts and its coordinates from its guide."""
+    if not isinstance(model, Regression):
+        return _fit(model, divergence, samples, guides, seeds)
+    fits = []
+    for sample, guide, seed in zip(samples, guides, seeds, strict=True):
+        whiten, restore = model.whitener(guide)
+        rows = whiten(sample)
+        guide = rows if guide is sample else whiten(guide)
+        fits.append(restore(_fit(model, divergence, [rows], [guide], [seed])[0]))
+    return fits
+
+
+def _fit(
+    model: Model,
+    divergence: Divergence,
+    samples: Sequence[Sample],
+    guides: Sequence[Sample],
+    seeds: Sequence[int],
+) -> list[Array]:
+    """In closed form where there is one that respects the bounds, and else by descents."""
+    own = zip(samples, guides, seeds, strict=True)
+    tasks = [Task(sample, guide, _floored(model, guide), seed) for sample, guide, seed in own]
+    fits: dict[int, Array] = {}
+    for k, task in enumerate(tasks):
+        closed = model.maximum_likelihood(task.sample) if isinstance(divergence, KL) else None
+        if closed is not None and len(task.space.cells) == 1 and task.space.holds(closed[None])[0]:
+            fits[k] = closed[None]
+    rest = [k for k in range(len(tasks)) if k not in fits]
+    together = isinstance(model, Family) and not isinstance(divergence, MMD)
+    for group in [rest] if together and rest else [[k] for k in rest]:
+        found = fit_tasks(model, divergence, [tasks[k] for k in group])
+        fits.update(zip(group, found, strict=True))
+    return [fits[k] for k in range(len(tasks))]
 
 
 def _floored(model: Model, sample: Sample) -> Space:
+    """The space, with a floor under each scale that keeps a pilot from collapsing onto one row."""
     space, floors = model.space_for(sample), model.scale_floors(sample)
     if not floors:
         return space
     least = np.array([floors.get(name, -np.inf) for name in space.names])
-    cells = [replace(c, lower=np.clip(least, c.lower, c.upper)) for c in space.cells]
+    cells = []
+    for cell in space.cells:
+        lower = np.clip(least, cell.lower, cell.upper)
+        cells.append(replace(cell, lower=lower, floor=np.where(least > 0, lower, cell.floor)))
     return Space(space.names, cells)
-
-
-class _Loss:
-    """The pilots' loss over a chart. Problem j is cell j % C of sample j // C."""
-
-    def __init__(
-        self, model: Model, divergence: Divergence, samples: Sequence[Sample], spaces: list[Space]
-    ) -> None:
-        self.model, self.divergence, self.space = model, divergence, spaces[0]
-        self.chart = Chart([cell for space in spaces for cell in space.cells])
-        self.units = np.ones(len(samples))
-        evidence = [divergence.evidence(model, sample) for sample in samples]
-        longest = max(len(arrays[0]) for arrays in evidence)
-        self.arrays = [torch.tensor(a) for a in evidence[0]]
-        if len(samples) > 1:  # pad with copies of the last row, which get no weight
-            self.arrays = [
-                torch.tensor(np.array([_pad(a, longest, 0 if j == 1 else a[-1]) for a in column]))
-                for j, column in enumerate(zip(*evidence, strict=True))
-            ]
-        self.chunk = max(1, _ELEMENTS // (longest * model.width))
-
-    def __call__(self, z: Array, problem: Array) -> Array:
-        theta, owner = self.chart.decode(z, problem), problem // len(self.space.cells)
-        pieces = [
-            self._of(theta[at : at + self.chunk], owner[at : at + self.chunk])
-            for at in range(0, len(z), self.chunk)
-        ]
-        return np.concatenate(pieces) / self.units[owner]
-
-    def _of(self, theta: Array, owner: Array) -> Array:
-        def evaluate(part: Array) -> Array:  # `part` is shorter only while a failure is traced
-            arrays, own = self.arrays, torch.from_numpy(owner[: len(part)])
-            if len(self.units) > 1:
-                arrays = [array.index_select(0, own) for array in arrays]
-            return self.divergence.loss(Law(self.model, torch.from_numpy(part)), *arrays).numpy()
-
-        return blame(evaluate, theta, self.space)
-
-
-def _pad(values: Array, length: int, fill: float) -> Array:
-    return np.concatenate([values, np.full(length - len(values), fill)])
-
-
-def _search(
-    model: Model,
-    divergence: Divergence,
-    samples: list[Sample],
-    spaces: list[Space],
-    seeds: list[int],
-) -> list[Array]:
-    rngs = [generator(seed, "pilot") for seed in seeds]
-    size = _SKETCH * (1 if samples[0].rows.ndim == 1 else 10)
-    sketches = [sample.thinned(size, rng) for sample, rng in zip(samples, rngs, strict=True)]
-    loss = _Loss(model, divergence, sketches, spaces)
-    cells: list[Cell] = [cell for space in spaces for cell in space.cells]
-    count = len(spaces[0].cells)
-    guesses = [model.starts(sketch, rng) for sketch, rng in zip(sketches, rngs, strict=True)]
-    theta = np.array([cell.clip(guesses[j // count]) for j, cell in enumerate(cells)])
-    problem = np.arange(len(cells)).repeat(theta.shape[1])
-    z = loss.chart.encode(theta.reshape(len(problem), -1), problem)
-    if theta.shape[1] > _MOST_STARTS:  # blind guesses, of which the best few are worth a descent
-        few = 3 if isinstance(model, Simulator) else min(2 + 2 * spaces[0].dim, _MOST_STARTS)
-        keep = _best(loss(z, problem), len(cells), few)
-        z, problem = z[keep], problem[keep]
-    first = loss.chart.decode(z, problem).reshape(len(samples), -1, z.shape[1])[:, :1]
-    for k, sketch in enumerate(sketches):
-        loss.units[k] = divergence.scale(Law(model, torch.tensor(first[k])), sketch) or 1.0
-
-    descend = _nelder_mead if isinstance(model, Simulator) else minimise
-    z, value = descend(lambda z, which: loss(z, problem[which]), z)
-    floored = [name in model.scale_floors(samples[0]) for name in spaces[0].names]
-    collapsed = (z[:, floored] < 1e-6).any(axis=1) & (model.width > 1)
-    keep = _best(value + 1e6 * collapsed, len(cells), 1)
-    z, value, problem = z[keep], value[keep], problem[keep]
-    if any(sketch is not sample for sketch, sample in zip(sketches, samples, strict=True)):
-        units, loss = loss.units, _Loss(model, divergence, samples, spaces)
-        loss.units = units
-        if descend is minimise:
-            z, value = minimise(lambda z, which: loss(z, problem[which]), z, iterations=60)
-    fits = loss.chart.decode(z, problem)[_best(value, len(samples), count)]
-    return list(fits.reshape(len(samples), count, -1))
-
-
-def _best(values: Array, groups: int, keep: int) -> Array:
-    """The positions of the `keep` least values in each of so many consecutive, equal groups."""
-    table = values.reshape(groups, -1)
-    order = table.argsort(axis=1, kind="stable")[:, :keep]
-    return (order + table.shape[1] * np.arange(groups)[:, None]).ravel()
-
-
-def _nelder_mead(loss: Loss, starts: Array) -> tuple[Array, Array]:
-    """For a simulator, whose loss has jumps."""
-    from scipy.optimize import minimize
-
-    z, value, width = starts.copy(), loss(starts, np.arange(len(starts))), starts.shape[1]
-    for k in range(len(z)):
-        simplex = np.vstack([z[k], z[k] + np.diag(np.where(z[k] < 0.5, 0.1, -0.1))])
-        found = minimize(
-            lambda point, k=k: loss(point[None], np.array([k]))[0],
-            z[k],
-            method="Nelder-Mead",
-            bounds=[(0, 1)] * width,
-            options={"initial_simplex": simplex, "maxfev": 100 * width, "fatol": 1e-7},
-        )
-        z[k], value[k] = found.x, found.fun
-    return z, value

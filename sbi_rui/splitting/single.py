@@ -16,7 +16,8 @@ from sbi_rui.models.sample import as_frequencies
 from sbi_rui.protocol import Verdict, blame
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.pairing import guarantee_of, pair, require_range, require_support
-from sbi_rui.splitting.pilot import fit_cells
+from sbi_rui.splitting.pilot import fit_cells, window_for
+from sbi_rui.splitting.ties import tie_warnings
 from sbi_rui.thresholds import BoundedRule, Studentized, Terms
 
 __all__ = ["SplitTest", "device_of"]
@@ -32,6 +33,8 @@ class SplitTest(ModelTest):
     come from the pilot distribution if there are none. `seed` shuffles the rows for rules that
     read them in order.
     """
+
+    fitted = False  # whether the pilot is the built-in fit
 
     def __init__(
         self,
@@ -57,8 +60,7 @@ class SplitTest(ModelTest):
             pilot_rows = Sample.tally(self.model.read(pilot_rows))
         self.pilot_sample: Sample | None = pilot_rows if pilot_rows and pilot_rows.size else None
         self.n_rows = self.sample.size + (self.pilot_sample.size if self.pilot_sample else 0)
-        window = self.model.likelihood_space if divergence.name == "kl" else self.model.space_for
-        self.space = window(self.all_rows)
+        self.space = window_for(self.model, divergence, self.all_rows)
 
         self._x = torch.tensor(self.sample.rows, device=device_of(test_rows))
         self._weights = self._x.new_tensor(self.sample.weights)
@@ -73,7 +75,7 @@ class SplitTest(ModelTest):
         home = self.pilot_law.model.space_for(self.all_rows) if foreign else self.space
         blame(self._prepare, self.pilot[None], home)
 
-        per_row = self.model.width + self._x[0].numel() / 8
+        per_row = self.model.width * self.model.row_work + self._x[0].numel() / 8
         ordered = 8 * self.sample.size if self.threshold.ordered else 0
         integrals = self.divergence.work * self.model.width**2
         self.chunk = max(
@@ -88,14 +90,16 @@ class SplitTest(ModelTest):
         pilot = self.space.batch(pilot_theta)[0]
         if len(pilot) != 1:
             raise InputError(f"The pilot must be one θ, not {len(pilot)}.")
+        if self.model.note and not self.space.holds(pilot, beyond_window=True)[0]:
+            self.model = self.model.unrounded()  # a default floor gives way to the user's pilot
+            self.space = self.model.space_for(self.all_rows)
         if not self.space.holds(pilot, beyond_window=True)[0]:
             raise InputError(
                 f"The pilot ({self.space.describe(pilot[0])}) lies outside the model {self.space}, "
                 "which would void the coverage. Keep it within the bounds, with weights that "
                 "sum to 1."
             )
-        if not self.space.holds(pilot)[0]:
-            self.space = self.space.including(pilot)
+        self.space = self.space.including(np.vstack([pilot, self.relabelled(pilot)]))
         self._anchor = self._x.new_tensor(pilot)
         return Law(self.model, self._anchor)
 
@@ -132,7 +136,7 @@ class SplitTest(ModelTest):
         """The work of simulations, integrals and the rule itself."""
         if isinstance(self.model, Simulator):
             return self.model.draws * (2 * self.model.draws + len(self._x))
-        nodes = self.divergence.work * self.model.width**1.5
+        nodes = self.divergence.nodes_for(self.pilot_law, self._x) * self.model.width**1.5
         return nodes * self.divergence.passes * self.model.dearness + self.threshold.work
 
     @property
@@ -169,7 +173,7 @@ class SplitTest(ModelTest):
                 "rule 'studentized' may cover too rarely. Use a finite-sample rule such as "
                 "'betting' or 'hoeffding', with a bounded divergence such as 'l2'."
             )
-        return found
+        return found + tie_warnings(self.pilot_law, self.divergence, self.sample)
 
     def terms(self, theta: Any) -> Array:
         """T for each θ and test row: (B, n), or (n,) for one θ."""
@@ -205,6 +209,7 @@ class SplitTest(ModelTest):
         constant, rows, noise = self.divergence.terms(p, self.pilot_law, self._x, self._prepared)
         terms = Terms(constant, rows, self._weights, self.sample.size, self._scale, noise=noise)
         terms.order, terms.normals = self._order, self._normals
+        terms.log_ratios = self.divergence.name == "kl"
         if isinstance(self.threshold, BoundedRule) and self.threshold.needs_range:
             if self.threshold.bounds is None:
                 terms.lower, terms.upper = self.divergence.bounds(p, self.pilot_law, constant)

@@ -131,6 +131,9 @@ def split_tests(
         pilots = _fit(model, divergence, folds)
     else:
         pilots = [pilot(model.present(_expanded(fold.pilot_part))) for fold in folds]
+        space = model.space_for(folds[0].pilot_sample) if model.note else None
+        if space and not all(space.holds(space.batch(p)[0], beyond_window=True)[0] for p in pilots):
+            model = model.unrounded()  # a default floor gives way to the user's pilot in any fold
     tests: list[Any] = [
         SplitTest(
             model,
@@ -144,6 +147,8 @@ def split_tests(
         )
         for fold, theta in zip(folds, pilots, strict=True)
     ]
+    for test in tests:
+        test.fitted = pilot is None
     for combine, group in ((CrossfitTest, 1 + bool(crossfit)), (VoteTest, splits)):
         if group > 1:
             tests = [combine(tests[at : at + group]) for at in range(0, len(tests), group)]

@@ -21,10 +21,12 @@ from sbi_rui.models.base import as_model
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.pairing import pair
 from sbi_rui.splitting.split import split_tests
+from sbi_rui.storage.migrations import FIRST_RULES, uncapped
+from sbi_rui.studies.built_sets import BuiltSets
 from sbi_rui.studies.coverage_result import CoverageStudy, summarise
 from sbi_rui.studies.replicates import Design, Record, Trial, blocks
 from sbi_rui.studies.sources import Source
-from sbi_rui.studies.store import Store
+from sbi_rui.studies.store import Store, began_in_format_1
 from sbi_rui.studies.target import find_target
 from sbi_rui.threads import one_thread
 
@@ -44,6 +46,9 @@ def coverage_study(
     projection: Any = None,
     alternatives: Any = None,
     sizes: int = 20,
+    intervals: bool | int = False,
+    amortized: bool | int = False,
+    build: Mapping[str, Any] | None = None,
     seed: int = 0,
     n_jobs: int = 1,
     progress: bool = True,
@@ -64,6 +69,10 @@ def coverage_study(
         projection: The θ to cover, if you know it. Otherwise it is found.
         alternatives: One θ or several. Power is the share of sets that leave each out.
         sizes: For each n, the sets of this many replicates, the first, are also measured.
+        intervals: Also build each set, and see whether the intervals that it prints all cover.
+            A number does so for that many replicates, the first.
+        amortized: Likewise, see whether the built set's `contains` holds the projection.
+        build: Options for those builds, such as `{"budget": 2000}`.
         seed: Decides every random draw, whatever `n_jobs` is.
         n_jobs: joblib workers; −1 for all.
         progress: Whether to show a progress bar.
@@ -75,6 +84,10 @@ def coverage_study(
     replicates = whole(replicates, "replicates")
     limits.refuse_above(_MOST_REPLICATES, replicates, "replicates")
     settings = _with_defaults(model, settings)
+    built = BuiltSets.checked(intervals, amortized, build)
+    first_rules = checkpoint is not None and began_in_format_1(checkpoint)
+    if first_rules:
+        model, settings["threshold"] = model.unrounded(), uncapped(settings["threshold"])
 
     trials: dict[int, Trial] = {}
     signatures: dict[int, Array] = {}
@@ -83,20 +96,24 @@ def coverage_study(
         for rows in _sample_sizes(n):
             design = Design(source, model, rows, settings, seed)
             test = design.rehearse()
+            built.rehearse(test, alpha)
             if target is None or source.is_function or target.pooled:
                 target = find_target(source, test, rows, projection, sized=sizes > 0, seed=seed)
             none = np.empty((0, len(target.theta)))
             others = none if alternatives is None else test.space.batch(alternatives)[0]
-            trials[rows] = Trial(design, target, others, alpha, sizes)
+            trials[rows] = Trial(design, target, others, alpha, sizes, built)
             signatures[rows] = _signature(test, trials[rows])
 
     plain = {"model": model, "alpha": alpha, "sizes": sizes, "seed": seed, **settings}
     plain |= {"alternatives": np.ravel(others).tolist(), "pilot": settings["pilot"] is None}
+    if built.intervals or built.amortized:
+        plain["intervals, amortized or build"] = built
     shown = {name: re.sub(r" at 0x\w+", "", repr(value)) for name, value in plain.items()}
     store = None if checkpoint is None else Store(checkpoint, shown, signatures)
     table = _as_table(_run(trials, replicates, store, n_jobs, progress))
 
     doubts = list(dict.fromkeys(_doubts(trials, table)))
+    doubts += [FIRST_RULES.format(f"The study in {checkpoint}")] * first_rules
     for text in doubts:
         warnings.warn(text, ReliabilityWarning, stacklevel=2)
     thetas = [trial.target.theta for trial in trials.values()]
@@ -167,10 +184,10 @@ def _run(
 
 
 def _as_table(records: Sequence[Record]) -> pd.DataFrame:
-    fullest: Record = max(records, key=len)
-    table = pd.DataFrame(records, columns=list(fullest))
+    fullest_first = sorted(records, key=len, reverse=True)
+    table = pd.DataFrame(records, columns=list({k: 0 for r in fullest_first for k in r}))
     table["warning"] = table["warning"].fillna("") if "warning" in table else ""
-    flags = [c for c in table if c.startswith(("rejected_", "projection_covered", "at_edge"))]
+    flags = [c for c in table if c.startswith(("rejected_", "at_edge")) or c.endswith("_covered")]
     return table.astype(dict.fromkeys(flags, "boolean"))
 
 
@@ -181,7 +198,7 @@ def _doubts(trials: Mapping[int, Trial], table: pd.DataFrame) -> Iterator[str]:
             commonest = texts.mode()[0]
             yield f"{len(texts):,} of {len(table):,} replicates {verb}. Most often: {commonest}"
     if "at_edge" in table and table.at_edge.sum() >= max(1, table.at_edge.count() / 2):
-        yield "Most measured sets reach the edge of the search, so their sizes are understated."
+        yield "Most measured sets run on without end in some parameter. Give the model bounds."
     for n, own in table.groupby("n"):
         yield from trials[n].target.doubts(n)
         if "refits_differ" in own and "projection_covered" not in own:
@@ -205,5 +222,8 @@ def _notes(test: ModelTest, trial: Trial, replicates: int) -> Iterator[str]:
         )
     if trial.sizes:
         yield f"Sizes are medians over the first {min(trial.sizes, replicates):,} replicates."
+    for name, count in (("intervals", trial.built.intervals), ("amortized", trial.built.amortized)):
+        if 0 < count < replicates:
+            yield f"{name}_coverage is over the first {count:,} replicates."
     for k, theta in enumerate(trial.alternatives):
         yield f"power_{k + 1} is against {test.space.describe(theta)}."

@@ -67,6 +67,9 @@ class CoverageStudy:
         first.axhline(1 - self.alpha, color="0.4", linestyle=":", label="nominal")
         if "projection_coverage" in table:
             first.plot(n, table.projection_coverage, "s--", color="0.5", label="projection itself")
+        for name, style in (("intervals", "^--"), ("amortized", "v--")):
+            if f"{name}_coverage" in table:
+                first.plot(n, table[f"{name}_coverage"], style, label=name)
         failed = table.failed.sum()
         first.set_ylabel(f"coverage ({failed} failed)" if failed else "coverage")
         first.legend(frameon=False)
@@ -109,6 +112,9 @@ def _summary_of(own: pd.DataFrame) -> dict[str, Any]:
     }
     if "projection_covered" in own:
         row["projection_coverage"] = own.projection_covered.sum() / count
+    for name in ("intervals", "amortized"):
+        if f"{name}_covered" in own:
+            row[f"{name}_coverage"] = float(own[f"{name}_covered"].dropna().astype(float).mean())
     for column in own:
         if column.startswith("width_") or column == "excess":
             measured = own[column].dropna()

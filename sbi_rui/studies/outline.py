@@ -1,14 +1,17 @@
 """The outermost members of one replicate's set, found by the exact test alone."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from sbi_rui.arrays import Array
-from sbi_rui.builder.labels import Exact
 from sbi_rui.protocol import InvertibleTest
-from sbi_rui.sets.extremes import Extremes, Objective
-from sbi_rui.spaces import Cell
+from sbi_rui.search.ends import End, Search
+from sbi_rui.search.exact import Exact
+from sbi_rui.search.goal import Goal, Objective
+from sbi_rui.search.terrain import Effort, Terrain
+from sbi_rui.spaces import Cell, Space
 from sbi_rui.spaces.chart import Chart
 
 __all__ = ["outline"]
@@ -16,6 +19,7 @@ __all__ = ["outline"]
 _ROUNDS = 40
 _PATIENCE = 3  # rounds without a gain
 _GAIN = 1e-3  # of a goal's range over the members
+_TESTS = 20_000  # the effort of looking for further islands
 _SIMPLE = 3  # up to this dimension, random steps alone come within about 1% of the ends
 
 
@@ -23,28 +27,41 @@ def outline(
     test: InvertibleTest,
     alpha: float,
     anchors: Array,
-    goals: Sequence[Objective],
+    goals: Sequence[Goal],
     rng: np.random.Generator,
-) -> Array:
-    """Members of the set, among them the one with the least value of each goal.
+) -> tuple[Array, list[End]]:
+    """Members of the set, and the least value of each goal over it.
 
     The search starts all over the space and at every distance from the `anchors`, so it needs the
-    set to be neither connected nor star-shaped. It then steps out from each goal's leader.
+    set to be neither connected nor star-shaped. It then steps out from each goal's leader. If that
+    is not enough, or the window is in the way, an optimiser follows.
     """
-    space, boundary = test.space, test.boundary(alpha)
+    test = test.within(test.space.including(anchors))
+    space, boundary, objectives = test.space, test.boundary(alpha), [g.objective for g in goals]
     members = np.vstack(
         [
             space.points[test.score(space.points) <= boundary],
-            *(_climb(test, boundary, cell, anchors, goals, rng) for cell in space.solids),
+            *(_climb(test, boundary, cell, anchors, objectives, rng) for cell in space.solids),
         ]
     )
-    if space.dim <= _SIMPLE or not len(members):
-        return members
-    search = Extremes(Exact(test), boundary, members, rng)
-    search.rough = True
-    for goal in goals:
-        search.lowest(goal)
-    return search.members
+    if not len(members):
+        return members, [End(math.nan, False, True)] * len(goals)
+    if space.dim <= _SIMPLE and not _meets_window(space, members):
+        least = [float(objective(members).min()) for objective in objectives]
+        return members, [End(value, False, True) for value in least]
+    terrain = Terrain(Exact(test), boundary, members, Effort(_TESTS), int(rng.integers(2**62)))
+    search = Search(terrain, np.vstack([members, terrain.islands(0).members]), rng)
+    ends = [search.sketch(goal) for goal in goals]
+    return search.members, ends
+
+
+def _meets_window(space: Space, members: Array) -> bool:
+    outermost = members[np.unique([members.argmin(axis=0), members.argmax(axis=0)])]
+    return any(
+        Chart([cell]).at_window_edge(theta).any()
+        for cell in space.solids
+        for theta in outermost[cell.holds(outermost)]
+    )
 
 
 def _climb(

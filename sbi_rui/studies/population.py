@@ -13,7 +13,7 @@ from sbi_rui.minimise import minimise
 from sbi_rui.models import Law, Model, Sample
 from sbi_rui.spaces import Cell
 from sbi_rui.spaces.chart import Chart
-from sbi_rui.splitting.pilot import fit_cells
+from sbi_rui.splitting.pilot import fit_cells, window_for
 from sbi_rui.studies.sources import levels
 
 __all__ = ["Population"]
@@ -83,7 +83,7 @@ class Population:
         sample = self.sample.thinned(400, generator(seed, "sketch")) if rough else self.sample
         fits = np.vstack(fit_cells(self.model, self.divergence, [sample] * len(seeds), seeds))
         if rough:  # a pilot's loss only estimates the density
-            cells = self.model.space_for(self.sample).solids
+            cells = window_for(self.model, self.divergence, self.sample).including(fits).solids
             polished = [self._polished(cell, fits[cell.holds(fits)]) for cell in cells]
             fits = np.vstack([fits, *polished])
         return fits[self.distance(fits).argmin()]

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from sbi_rui.arrays import Array, generator
-from sbi_rui.builder.labels import Exact
 from sbi_rui.errors import InputError
 from sbi_rui.protocol import InvertibleTest, boundary_of
 from sbi_rui.sampling.descent import descend, design_effect, in_groups, pooled
 from sbi_rui.sampling.walkers import Walkers
+from sbi_rui.search.exact import Exact
 from sbi_rui.sets.confidence_set import ConfidenceSet
 from sbi_rui.studies.problems import Problem
 from sbi_rui.threads import one_thread
@@ -70,18 +70,20 @@ def precision_of(region: ConfidenceSet, reference: Reference, draws: int = 2000)
     The draws descend the surrogate from the whole space, so far false islands count. Where that
     stalls, they spread from the reference members that the set holds.
     """
-    build, space, rng = region._build, region.space, generator(0, "precision")
+    space, boundary, rng = region.space, boundary_of(region.alpha), generator(0, "precision")
 
     def landscape(unit: Array) -> Array:
-        return build.amortized(space.from_unit(unit))
+        return region.surrogate_score(space.from_unit(unit))
 
     with one_thread():
         start = rng.random((in_groups(draws), space.dim))
-        descent = descend(landscape, start, build.boundary, rng, steps=12)
+        descent = descend(landscape, start, boundary, rng, steps=12)
         walkers = descent.walkers
         if not descent.reached:
-            if not len(held := reference.members[region.contains(reference.members)]):
+            if not len(
+                held := reference.members[region.surrogate_score(reference.members) <= boundary]
+            ):
                 return math.nan
             walkers = Walkers.at(space.to_unit(rng.choice(held, len(start))), landscape)
-        walkers.walk(landscape, build.boundary, 60, rng)
+        walkers.walk(landscape, boundary, 60, rng)
         return float(region.test.contains(space.from_unit(walkers.unit), region.alpha).mean())

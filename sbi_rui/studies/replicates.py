@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,12 @@ from threadpoolctl import threadpool_limits
 from sbi_rui.arrays import Array, generator
 from sbi_rui.errors import InputError
 from sbi_rui.models import Model
-from sbi_rui.sets.extremes import Objective
+from sbi_rui.search.ends import End
+from sbi_rui.search.goal import Goal
+from sbi_rui.search.projection import parameters_of
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.split import split_tests
+from sbi_rui.studies.built_sets import BuiltSets
 from sbi_rui.studies.outline import outline
 from sbi_rui.studies.sources import Source
 from sbi_rui.studies.target import Target
@@ -83,6 +85,7 @@ class Trial:
     alternatives: Array
     alpha: float
     sizes: int
+    built: BuiltSets
 
     def run(self, numbers: Sequence[int]) -> list[Record]:
         with one_thread(), threadpool_limits(1):
@@ -94,7 +97,12 @@ class Trial:
             return [self._label(k) | self._examine(k, test) for k, test in pairs]
         except Exception as error:
             if len(numbers) == 1:
-                return [self._label(numbers[0]) | {"covered": False, "error": _in_a_line(error)}]
+                failure = {
+                    "covered": False,
+                    **self.built.missed(numbers[0]),
+                    "error": _in_a_line(error),
+                }
+                return [self._label(numbers[0]) | failure]
         return [record for k in numbers for record in self._run([k])]
 
     def _label(self, number: int) -> Record:
@@ -116,7 +124,10 @@ class Trial:
             record |= self._size(test, number)
         if (pilot := test.estimate) is not None:
             record |= {f"pilot_{name}": float(x) for name, x in zip(names, pilot, strict=True)}
-        return record | {"warning": " ".join(test.warnings), "error": ""}
+        seed = int(generator(self.design.seed, "build", self.design.n, number).integers(2**62))
+        record |= self.built.examine(test, number, target.theta, self.alpha, seed)
+        warning = record.pop("warning", " ".join(test.warnings))  # a build repeats the test's own
+        return record | {"warning": warning, "error": ""}
 
     def _meets(self, test: ModelTest, number: int) -> bool:
         """Whether some member is within a factor ν of the least distance."""
@@ -128,27 +139,30 @@ class Trial:
         if test.contains(path[population.distance(path) <= allowed], self.alpha).any():
             return True
         sketch = population.sketch(_SKETCH * self.design.n)
-        members = self._outline(test, number, [sketch.distance])
+        members, _ = self._outline(test, number, [Goal(sketch.distance)])
         nearest = members[sketch.distance(members).argsort()[:_FINALISTS]]
         return bool((population.distance(nearest) <= allowed).any())
 
     def _size(self, test: ModelTest, number: int) -> Record:
-        population, axes = self.target.population, np.eye(len(test.space.names))
-        goals: list[Objective] = [partial(np.inner, axis) for axis in (*axes, *-axes)]
+        population, names = self.target.population, test.space.names
+        goals = [goal for quantity in parameters_of(test.space) for goal in quantity.goals]
         if population is not None:
             sketch = population.sketch(_SKETCH * self.design.n)
-            goals.append(lambda theta: -sketch.distance(theta))
-        members = self._outline(test, number, goals)
-        widths = np.ptp(members, axis=0) if len(members) else np.zeros(members.shape[1])
-        record = {f"width_{k}": float(w) for k, w in zip(test.space.names, widths, strict=True)}
+            goals.append(Goal(lambda theta: -sketch.distance(theta)))
+        members, ends = self._outline(test, number, goals)
+        values = np.nan_to_num([end.value for end in ends], nan=0, neginf=-np.inf)
+        widths = 0 - values[: 2 * len(names)].reshape(-1, 2).sum(axis=1)
+        record: Record = {f"width_{k}": float(w) for k, w in zip(names, widths, strict=True)}
         if population is not None:
-            ranks = [goal(members).argsort()[:_FINALISTS] for goal in goals]
+            ranks = [goal.values(members).argsort()[:_FINALISTS] for goal in goals]
             finalists = members[np.unique(np.concatenate(ranks))]
             farthest = population.distance(finalists).max(initial=self.target.least)
-            record["excess"] = float(farthest) - self.target.least
-        return record | {"at_edge": bool(test.space.at_window_edge(members).any())}
+            record["excess"] = (
+                np.inf if values[-1] == -np.inf else float(farthest) - self.target.least
+            )
+        return record | {"at_edge": bool(np.isinf(widths).any())}
 
-    def _outline(self, test: ModelTest, number: int, goals: list[Objective]) -> Array:
+    def _outline(self, test: ModelTest, number: int, goals: list[Goal]) -> tuple[Array, list[End]]:
         rng = generator(self.design.seed, "outline", self.design.n, number)
         folds = getattr(test, "parts", [test])
         anchors = np.vstack([self.target.theta, *(fold.estimate for fold in folds)])

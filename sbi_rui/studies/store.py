@@ -1,20 +1,26 @@
 """Finished replicates on disk: a folder with one small archive a block."""
 
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sbi_rui.archive import read_archive, understood, write_archive
 from sbi_rui.arrays import Array
 from sbi_rui.errors import InputError
+from sbi_rui.storage.archive import read_archive, understood, write_archive
 from sbi_rui.studies.replicates import Record
 
-__all__ = ["Store"]
+__all__ = ["Store", "began_in_format_1"]
 
 _KIND = "coverage checkpoint"
+
+
+def began_in_format_1(folder: str | os.PathLike[str]) -> bool:
+    paths = Path(folder).glob("replicates_*.zip")
+    return any(read_archive(path, _KIND)[0]["version"] == 1 for path in paths)
 
 
 class Store:
@@ -47,11 +53,18 @@ class Store:
             manifest, arrays = read_archive(path, _KIND)
             with understood(path, _KIND):
                 saved = manifest["settings"]
-                if differing := [k for k, value in self.settings.items() if saved[k] != value]:
+                if manifest["version"] == 1:
+                    saved["threshold"] = re.sub(
+                        r"(jitter=\w+)\)$", r"\1, ceiling=None)", saved["threshold"]
+                    )
+                names = sorted({*saved, *self.settings})
+                if differing := [k for k in names if saved.get(k) != self.settings.get(k)]:
                     self._refuse(f"other settings ({', '.join(differing)})")
                 if manifest["n"] in self.signatures:
                     old, new = arrays["signature"], self.signatures[manifest["n"]]
-                    if old.shape != new.shape or not np.allclose(old, new, 1e-6, 1e-12):
+                    if old.shape != new.shape or not np.allclose(
+                        old, new, 1e-5, 1e-7 * abs(old).max()
+                    ):
                         self._refuse("another simulation, model, pilot or projection")
                     records += manifest["records"]
         return records

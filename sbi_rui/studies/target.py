@@ -10,6 +10,7 @@ from sbi_rui.divergences.affinity import Affinity
 from sbi_rui.errors import InputError
 from sbi_rui.models import Model, Simulator
 from sbi_rui.splitting.base import ModelTest
+from sbi_rui.studies.convergence import convergence_doubts
 from sbi_rui.studies.population import Population
 from sbi_rui.studies.sources import Source
 
@@ -31,6 +32,7 @@ class Target:
         pooled: How many simulated data sets stand for P*; 0 where it is known exactly.
         refits: The projection found again from each quarter of those data sets.
         origin: How `theta` was found, in words.
+        unconverged: Warnings that `theta` may not exist, or is not pinned down.
     """
 
     theta: Array
@@ -39,11 +41,12 @@ class Target:
     pooled: int
     refits: Array
     origin: str
+    unconverged: tuple[str, ...] = ()
 
     def doubts(self, n: int) -> list[str]:
         if self.population is None:
             return []
-        found, sample = [], self.population.sample
+        found, sample = list(self.unconverged), self.population.sample
         if len(self.refits) and self.pooled < 100:
             found.append(
                 f"At n = {n:,} only {self.pooled} data sets stand for the truth, so the "
@@ -54,8 +57,6 @@ class Target:
                 "The true density of several columns was estimated from nearest neighbours, so "
                 "the ν-approximate set is only roughly known. Rely on projection_coverage."
             )
-        if self.population.model.space_for(sample).at_window_edge(self.theta[None]).any():
-            found.append("The projection lies at the edge of the search, and may not exist.")
         return found
 
 
@@ -89,13 +90,16 @@ def find_target(
         )
     if theta is None:
         theta, refits = population.closest(seed), np.array([q.closest(seed) for q in quarters])
+        doubts = convergence_doubts(population, theta, not pooled, seed)
     else:
-        refits, origin = none, "was given"
+        refits, origin, doubts = none, "was given", []
     if quarters and divergence.nu > 1:  # a quarter of the rows has four times the noise
         squares = [p.distance(theta[None])[0] ** 2 for p in (population, *quarters)]
         population.noise = max(0.0, float(np.mean(squares[1:]) - squares[0]) / (_QUARTERS - 1))
     least = float(population.distance(theta[None])[0])
-    return Target(theta, population, least, pooled, refits.reshape(-1, len(theta)), origin)
+    return Target(
+        theta, population, least, pooled, refits.reshape(-1, len(theta)), origin, tuple(doubts)
+    )
 
 
 def _checked(given: Any, test: ModelTest) -> Array:

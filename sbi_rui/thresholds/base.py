@@ -30,6 +30,7 @@ class Terms:
     order: Tensor | None = None  # the n shuffled rows, as indices, for a rule that is `ordered`
     normals: Tensor | None = None  # n standard normal draws, likewise
     noise: Tensor | None = None  # (B,), simulation variance in T̄
+    log_ratios: bool = False  # whether T is a log likelihood ratio, with a constant of 0
 
     def mean(self) -> Tensor:
         """T̄. One term of +∞ rejects θ whatever the others are, so it outweighs −∞."""

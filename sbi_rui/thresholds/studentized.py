@@ -1,7 +1,7 @@
 """The large-sample rule."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -18,16 +18,24 @@ class Studentized(Threshold):
     """p = 1 − Φ(√n T̄ / √(ŝ² + δ²)), where δ is `delta` times the unit of the terms.
 
     `jitter=True` instead adds δ N(0, 1) noise to each term, drawn once and shared by all θ.
+
+    Under `kl` one huge term drags that score to about 1, however bad the fit. So the score is the
+    larger of those of T and of min(T, `ceiling`). A cap only lowers the mean, so the null still
+    holds. The capped score alone would never reject a θ that ignores a few outliers.
+    `ceiling=None` is the paper's rule.
     """
 
     delta: float = 0.01
     jitter: bool = False
+    ceiling: float | None = 5.0
 
     name = "studentized"
     validity = "as the sample grows, if the terms have more than two moments"
 
     def __post_init__(self) -> None:
         self.delta = positive(self.delta, "delta", or_zero=True)
+        if self.ceiling is not None:
+            self.ceiling = positive(self.ceiling, "ceiling")
 
     @property
     def ordered(self) -> bool:
@@ -37,6 +45,21 @@ class Studentized(Threshold):
         return self.crossfit([terms])
 
     def crossfit(self, folds: Sequence[Terms]) -> Verdict:
+        if self.ceiling is None or not folds[0].log_ratios:
+            return Verdict.from_score(self._pooled(folds).cpu().numpy())
+        highest = torch.stack([fold.rows.amax(dim=1) for fold in folds]).amax(dim=0)
+        over = (highest > self.ceiling).nonzero()[:, 0]
+        capped = [self._capped(fold, over) for fold in folds]  # before pooling overwrites the rows
+        score = self._pooled(folds)
+        if len(over):
+            score[over] = torch.maximum(score[over], self._pooled(capped))
+        return Verdict.from_score(score.cpu().numpy())
+
+    def _capped(self, terms: Terms, which: Tensor) -> Terms:
+        rows = terms.rows.index_select(0, which).clamp_(max=self.ceiling)
+        return replace(terms, constant=terms.constant[which], rows=rows)
+
+    def _pooled(self, folds: Sequence[Terms]) -> Tensor:
         """The size-weighted mean of the folds' means, and the plain mean of their variances."""
         n = sum(fold.n for fold in folds)
         means, sds = zip(*map(self._moments, folds), strict=True)
@@ -54,7 +77,7 @@ class Studentized(Threshold):
             score = torch.where(mean.isinf() | (mean == 0), mean, score)
         if self.delta == 0:  # nothing else keeps rounding error from rejecting the pilot's twins
             score.masked_fill_(torch.hypot(mean, sd) < 1e-13 * folds[0].scale, 0)
-        return Verdict.from_score(score.cpu().numpy())
+        return score
 
     def _moments(self, terms: Terms) -> tuple[Tensor, Tensor]:
         """T̄ and √(ŝ² + δ²)."""

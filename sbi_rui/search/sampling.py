@@ -1,14 +1,10 @@
 """Fresh draws from the exact set."""
 
-import warnings
-
 import numpy as np
 
 from sbi_rui.arrays import Array
-from sbi_rui.builder.labels import Exact
-from sbi_rui.builder.rounds import Build
-from sbi_rui.builder.survey import Survey, allowance_of
-from sbi_rui.errors import ReliabilityWarning
+from sbi_rui.errors import warn
+from sbi_rui.search.survey import Survey, Surveyor
 
 __all__ = ["draw_members"]
 
@@ -16,13 +12,16 @@ _STEPS = 24  # between one draw from a chain and its next
 
 
 def draw_members(
-    build: Build, survey: Survey, exact: Exact, n: int, rng: np.random.Generator
+    surveyor: Surveyor, survey: Survey, members: Array, n: int, rng: np.random.Generator
 ) -> Array:
-    """By rejection where that is affordable; else the survey's exact chains walk on."""
+    """By rejection where that is affordable; else the survey's exact chains walk on.
+
+    `members` are any known ones.
+    """
     assert survey.walkers is not None
-    space, boundary = build.test.space, build.boundary
+    exact, boundary, space = surveyor.exact, surveyor.boundary, surveyor.exact.test.space
     found = [np.empty((0, len(space.names)))]
-    if survey.independent and n / survey.share < max(allowance_of(build), _STEPS * n):
+    if survey.independent and n / survey.share < max(surveyor.allowance, _STEPS * n):
         while (missing := n - sum(map(len, found))) > 0:
             theta = space.sample(int(min(1.2 * missing / survey.share + 16, 1e5)), rng)
             found.append(theta[exact(theta) <= boundary])
@@ -35,9 +34,9 @@ def draw_members(
     theta = np.vstack(found)[:n]
     # A member on a face of the space can slip out by rounding, if its chain never moved.
     if (slipped := exact(theta) > boundary).any():
-        known = np.vstack([theta[~slipped], build.members])
+        known = np.vstack([theta[~slipped], members])
         theta[slipped] = known[rng.integers(len(known), size=slipped.sum())]
-    if moved < 0.5 or not survey.settled:
+    if moved < 0.5 or survey.doubt:
         text = "The chains mixed badly: these are all members, but may be far from uniform."
-        warnings.warn(text, ReliabilityWarning, stacklevel=4)
+        warn(text)
     return theta

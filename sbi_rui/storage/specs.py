@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from sbi_rui.arrays import Array
-from sbi_rui.builder.checkpoint import spec_of
 from sbi_rui.divergences import DIVERGENCES, MMD
 from sbi_rui.errors import InputError
 from sbi_rui.models import MODELS, Model, Sample
+from sbi_rui.models.normal import NormalMixture
 from sbi_rui.models.regression import Regression
 from sbi_rui.protocol import InvertibleTest, ScoreTest
 from sbi_rui.spaces import Cell, Space
@@ -18,9 +18,11 @@ from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.combined import CrossfitTest, VoteTest
 from sbi_rui.splitting.enlargement import EnlargedTest
 from sbi_rui.splitting.single import SplitTest
+from sbi_rui.storage.migrations import uncapped
+from sbi_rui.storage.state import spec_of
 from sbi_rui.thresholds import THRESHOLDS
 
-__all__ = ["Supplied", "decode_test", "encode_test", "part_from"]
+__all__ = ["Supplied", "decode_space", "decode_test", "encode_space", "encode_test", "part_from"]
 
 _COMBINED = {"crossfit": CrossfitTest, "vote": VoteTest}
 _BOUNDS = ("lower", "upper", "floor", "ceiling")
@@ -77,13 +79,13 @@ def encode_test(test: InvertibleTest, arrays: dict[str, Array]) -> dict[str, Any
         }
 
     probes = test.probes if isinstance(test, ModelTest) and test.has_fingerprint else None
-    return encode(test) | {"space": _encode_space(test.space), "probes": keep(probes)}
+    return encode(test) | {"space": encode_space(test.space), "probes": keep(probes)}
 
 
 def decode_test(
     entry: Mapping[str, Any], arrays: Mapping[str, Array], own: Supplied
 ) -> InvertibleTest:
-    space = _decode_space(entry["space"])
+    space = decode_space(entry["space"])
 
     def decode(entry: Mapping[str, Any]) -> Any:
         kind = entry["kind"]
@@ -106,7 +108,7 @@ def decode_test(
             model.present(arrays[entry["rows"]]),
             arrays[entry["pilot"]],
             divergence=part_from(entry["divergence"], DIVERGENCES),
-            threshold=part_from(entry["threshold"], THRESHOLDS),
+            threshold=_decode_threshold(entry["threshold"]),
             counts=arrays.get(entry["counts"]),
             pilot_rows=pilot_part,
             seed=entry["seed"],
@@ -129,6 +131,11 @@ def part_from(spec: Mapping[str, Any], registry: Mapping[str, Any]) -> Any:
     return registry[spec["name"]](**spec["options"])
 
 
+def _decode_threshold(spec: Mapping[str, Any]) -> Any:
+    threshold = part_from(spec, THRESHOLDS)
+    return threshold if "ceiling" in spec["options"] else uncapped(threshold)  # as in format 1
+
+
 def _needed(value: Any, argument: str, what: str) -> Any:
     if value is None:
         raise InputError(
@@ -142,11 +149,12 @@ def _encode_model(model: Model) -> dict[str, Any]:
     for name, kind in MODELS.items():
         if type(model) is kind:
             options = {
-                key: {"space": _encode_space(value)} if isinstance(value, Space) else value
+                key: {"space": encode_space(value)} if isinstance(value, Space) else value
                 for key, value in model.settings.items()
             }
             columns = model.columns if isinstance(model, Regression) else None
-            return {"name": name, "options": options, "columns": columns}
+            floor = model.sd_floor if isinstance(model, NormalMixture) else None
+            return {"name": name, "options": options, "columns": columns, "sd_floor": floor}
     return {"custom": repr(model)}
 
 
@@ -154,14 +162,16 @@ def _decode_model(spec: Mapping[str, Any], own: Model | None) -> Model:
     if "custom" in spec:
         return _needed(own, "model", f"model, {spec['custom']}")
     options = {
-        key: _decode_space(value["space"]) if isinstance(value, dict) else value
+        key: decode_space(value["space"]) if isinstance(value, dict) else value
         for key, value in spec["options"].items()
     }
     model = MODELS[spec["name"]](**options)
+    if isinstance(model, NormalMixture):  # format 1 had no floor
+        return model.with_floor(spec.get("sd_floor") or 0.0)
     return model.with_columns(spec["columns"]) if isinstance(model, Regression) else model
 
 
-def _encode_space(space: Space) -> dict[str, Any]:
+def encode_space(space: Space) -> dict[str, Any]:
     cells = [
         {name: getattr(cell, name) for name in _BOUNDS}
         | {"simplices": [[block.start, block.stop] for block in cell.simplices]}
@@ -170,7 +180,7 @@ def _encode_space(space: Space) -> dict[str, Any]:
     return {"names": space.names, "cells": cells}
 
 
-def _decode_space(spec: Mapping[str, Any]) -> Space:
+def decode_space(spec: Mapping[str, Any]) -> Space:
     cells = [
         Cell(
             **{name: np.array(cell[name], dtype=float) for name in _BOUNDS},

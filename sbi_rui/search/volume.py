@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from sbi_rui.arrays import Array, generator
-from sbi_rui.builder.labels import Exact
-from sbi_rui.builder.rounds import Build
-from sbi_rui.builder.survey import Survey, allowance_of
+from sbi_rui.arrays import Array
 from sbi_rui.sampling.descent import GROUPS, pooled
 from sbi_rui.sampling.walkers import to_cube
+from sbi_rui.search.exact import Exact
+from sbi_rui.search.survey import Survey, Surveyor
 
 __all__ = ["Volume", "measure_volume"]
 
@@ -26,7 +25,7 @@ class Volume(NamedTuple):
     standard_error: float
 
 
-def measure_volume(build: Build, survey: Survey, exact: Exact) -> Volume:
+def measure_volume(surveyor: Surveyor, survey: Survey, rng: np.random.Generator) -> Volume:
     """The survey's own estimate, or bridge sampling where that is the more precise.
 
     A descent's error grows with its depth. The bridge's does not, but it needs a fairly round set.
@@ -34,11 +33,10 @@ def measure_volume(build: Build, survey: Survey, exact: Exact) -> Volume:
     """
     share, error = survey.share, survey.relative_error
     if survey.walkers is not None and not survey.independent and error > _GOOD_ENOUGH:
-        rng = generator(build.settings.seed, "volume")
-        z, draws = survey.walkers.z, min(allowance_of(build) // 4, 40_000)
+        z, draws = survey.walkers.z, min(surveyor.allowance // 4, 40_000)
         most = min(12, len(z) // (2 * (z.shape[1] + 1) * (z.shape[1] + 2)))
         for components in sorted({1, max(most, 1)}):
-            bridged = _bridge(z, components, draws, exact, build.boundary, rng)
+            bridged = _bridge(z, components, draws, surveyor.exact, surveyor.boundary, rng)
             share, error = min((share, error), bridged, key=lambda estimate: estimate[1])
         if survey.again is not None and error > _GOOD_ENOUGH:
             repeats = [(survey.share, survey.relative_error)]
@@ -47,7 +45,7 @@ def measure_volume(build: Build, survey: Survey, exact: Exact) -> Volume:
             mean, noise = pooled(repeats)
             if (noise := math.hypot(noise, survey.shared_error)) < error:
                 share, error = mean, noise
-    return Volume(share, share * (error if survey.settled else max(error, 1.0)))
+    return Volume(share, share * (error if survey.doubt is None else max(error, 1.0)))
 
 
 def _bridge(

@@ -21,7 +21,7 @@ from sbi_rui.errors import InputError
 
 __all__ = ["FORMAT_VERSION", "read_archive", "replacing", "understood", "write_archive"]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MANIFEST = "manifest.json"
 _MOST_BYTES = 2**36
 

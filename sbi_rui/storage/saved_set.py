@@ -2,20 +2,23 @@
 
 import os
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from sbi_rui.archive import read_archive, understood, write_archive
-from sbi_rui.builder.checkpoint import agrees, pack, unpack
+from sbi_rui.arrays import Array
 from sbi_rui.builder.labels import Labels
 from sbi_rui.builder.rounds import Build
 from sbi_rui.builder.settings import Settings
 from sbi_rui.errors import InputError, ReliabilityWarning
-from sbi_rui.io.specs import Supplied, decode_test, encode_test, part_from
 from sbi_rui.models import Model
 from sbi_rui.proposals import PROPOSALS, Boundary, Round
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.sets.confidence_set import ConfidenceSet
+from sbi_rui.storage.archive import read_archive, understood, write_archive
+from sbi_rui.storage.migrations import pilots_in_labels, rebuilt
+from sbi_rui.storage.specs import Supplied, decode_space, decode_test, encode_test, part_from
+from sbi_rui.storage.state import agrees, pack, unpack
 from sbi_rui.surrogates import SURROGATES, Surrogate, as_surrogate
 
 __all__ = ["load", "save"]
@@ -47,7 +50,9 @@ def load(
     """
     manifest, arrays = read_archive(path, _KIND)
     with understood(path, _KIND):
-        test = decode_test(manifest["test"], arrays, Supplied(model, score, test))
+        supplied, test = test, decode_test(manifest["test"], arrays, Supplied(model, score, test))
+        if supplied is not None:
+            test = _as_saved(test, manifest, arrays)
         saved = manifest["settings"]
         proposal = saved["proposal"]
         parts = {
@@ -58,12 +63,25 @@ def load(
             "surrogate": _surrogate(saved["surrogate"], surrogate),
         }
         start = Build(test, Settings(**saved | parts), Labels.none(len(test.space.names)))
-        if not agrees(start, arrays):
+        if not agrees(test, arrays):
             raise InputError(
                 f"The test does not give the scores that are saved in {path}. "
                 "Pass the same model, score or test with which the set was built."
             )
         return ConfidenceSet(unpack(start, manifest, arrays))
+
+
+def _as_saved(
+    test: InvertibleTest, manifest: dict[str, Any], arrays: dict[str, Array]
+) -> InvertibleTest:
+    """A test that the caller made anew, with the file's window, and its rules if those differ."""
+    if not agrees(test, arrays) and arrays["labels/theta"].shape[1] == len(test.space.names):
+        with suppress(InputError):  # then it is another test, and is refused
+            test = rebuilt(
+                test, pilots_in_labels(test, arrays["labels/theta"]), manifest["version"] == 1
+            )
+    window = decode_space(manifest["test"]["space"])
+    return test.within(window) if window.names == test.space.names else test
 
 
 def _surrogate(spec: dict[str, Any], own: Any) -> Surrogate:

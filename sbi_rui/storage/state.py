@@ -1,28 +1,26 @@
-"""A build's state as plain values and arrays, and the file that keeps it between rounds."""
+"""A build's state as plain values and arrays."""
 
 import dataclasses
-import os
 import re
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sbi_rui.archive import read_archive, understood, write_archive
 from sbi_rui.arrays import Array
 from sbi_rui.builder.calibration import Calibration
-from sbi_rui.builder.labels import Exact, Labels
+from sbi_rui.builder.labels import Labels
 from sbi_rui.builder.learned import LearnedScore
 from sbi_rui.builder.rounds import Build
 from sbi_rui.builder.settings import Settings
-from sbi_rui.errors import InputError
 from sbi_rui.proposals import PROPOSALS
+from sbi_rui.protocol import InvertibleTest
+from sbi_rui.search.exact import Exact
 from sbi_rui.surrogates import MLP, SURROGATES
 from sbi_rui.surrogates.mlp import FittedNetwork
 from sbi_rui.threads import one_thread
 
-__all__ = ["Checkpoint", "agrees", "describe_settings", "pack", "spec_of", "unpack"]
+__all__ = ["agrees", "describe_settings", "pack", "spec_of", "unpack"]
 
 
 def spec_of(part: Any, registry: Mapping[str, Callable[..., Any]]) -> dict[str, Any]:
@@ -88,47 +86,12 @@ def unpack(start: Build, manifest: Mapping[str, Any], arrays: Mapping[str, Array
     )
 
 
-def agrees(start: Build, arrays: Mapping[str, Array]) -> bool:
+def agrees(test: InvertibleTest, arrays: Mapping[str, Array]) -> bool:
     """Whether the test gives the saved scores again, at a few of the saved θ."""
     theta, score = arrays["labels/theta"], arrays["labels/score"]
-    if theta.shape[1] != len(start.test.space.names):
+    if theta.shape[1] != len(test.space.names):
         return False
     if not len(theta):
         return True
     some = np.linspace(0, len(theta) - 1, 24).astype(int)
-    return np.allclose(Exact(start.test)(theta[some]), score[some], rtol=1e-6, atol=1e-6)
-
-
-class Checkpoint:
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path)
-
-    def write(self, build: Build) -> None:
-        manifest, arrays = pack(build)
-        write_archive(self.path, "checkpoint", manifest | _identity(build), arrays)
-
-    def resume(self, start: Build) -> Build:
-        if not self.path.exists():
-            return start
-        manifest, arrays = read_archive(self.path, "checkpoint")
-        with understood(self.path, "checkpoint"):
-            saved, wanted = manifest["settings"], describe_settings(start.settings)
-            differing = [
-                name for name in wanted if name != "audit_budget" and saved[name] != wanted[name]
-            ]
-            if differing:
-                names = ", ".join(differing).replace("plan", "budget or rounds")
-                self._refuse(f"other settings ({names})")
-            same = all(manifest[key] == value for key, value in _identity(start).items())
-            if not same or not agrees(start, arrays):
-                self._refuse("other data, or another test")
-            return unpack(start, manifest, arrays)
-
-    def _refuse(self, cause: str) -> None:
-        raise InputError(
-            f"The checkpoint {self.path} was made from {cause}. Delete it, or name another file."
-        )
-
-
-def _identity(build: Build) -> dict[str, Any]:
-    return {"space": repr(build.test.space), "data": build.test.digest}
+    return np.allclose(Exact(test)(theta[some]), score[some], rtol=1e-6, atol=1e-6)

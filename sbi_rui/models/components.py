@@ -1,0 +1,81 @@
+"""Where a mixture's exchangeable components sit in θ, and the moves that this allows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sbi_rui.arrays import Array
+from sbi_rui.models.sample import Sample
+
+__all__ = ["Components", "perches"]
+
+_IDLE = 0.15  # the share of moved components that get no weight, and so may lie anywhere
+_LARGEST_CROWD = 7  # neighbouring rows whose middle is tried
+_ROWS_CARRIED = 0.5, 30.0  # the others get the weight of between so many rows
+
+
+@dataclass(frozen=True, eq=False)
+class Components:
+    """Columns of θ: the K `weights`, and each component's `own` m parameters, (K, m).
+
+    `weights` is empty if θ does not hold the weights themselves.
+    """
+
+    weights: Array
+    own: Array
+
+    def rotated(self, theta: Array) -> Array:
+        """Each θ relabelled K − 1 times, so that every component takes every label in turn."""
+        columns = np.column_stack([self.weights.reshape(len(self.own), -1), self.own])
+        turns = np.tile(theta, (len(columns) - 1, 1, 1))
+        for k, turn in enumerate(turns):
+            turn[:, columns] = theta[:, np.roll(columns, k + 1, axis=0)]
+        return turns.reshape(-1, theta.shape[1])
+
+    def with_one_moved(self, near: Array, own: Array, rows: int, rng: np.random.Generator) -> Array:
+        """One of the θ `near` for each row of `own`, with a component moved there and made light.
+
+        The component is the lightest, or any. Another inherits its weight, and in half of the
+        cases meets it halfway.
+        """
+        count, size = len(own), len(self.own)
+        theta, each = near[rng.integers(len(near), size=count)], np.arange(count)
+        moved = rng.integers(size, size=count)
+        if len(self.weights):
+            weights = theta[:, self.weights]
+            moved = np.where(rng.random(count) < 0.6, weights.argmin(axis=1), moved)
+            heir = (moved + rng.integers(1, size, size=count)) % size
+            joint = weights[each, moved] + weights[each, heir] + 1e-300
+            pull = (weights[each, moved] / joint * (rng.random(count) < 0.5))[:, None]
+            of_heir, of_moved = ((each[:, None], self.own[k]) for k in (heir, moved))
+            theta[of_heir] += pull * (theta[of_moved] - theta[of_heir])
+            light = _light_weights(weights[each, moved], rows, rng)
+            weights[each, heir], weights[each, moved] = joint, 0
+            weights *= 1 - light[:, None]
+            weights[each, moved] = light
+            theta[:, self.weights] = weights
+        theta[each[:, None], self.own[moved]] = own
+        return theta
+
+
+def _light_weights(before: Array, rows: int, rng: np.random.Generator) -> Array:
+    """A component that was light already often keeps about its weight, which may be well chosen."""
+    count, (least, most) = len(before), _ROWS_CARRIED
+    fresh = least * (most / least) ** rng.random(count) / rows * (rng.random(count) > _IDLE)
+    keeps = (before > 0) & (before * rows < most) & (rng.random(count) < 0.5)
+    return np.where(keeps, before * np.exp(0.15 * rng.standard_normal(count)), fresh).clip(max=0.5)
+
+
+def perches(sample: Sample, count: int, rng: np.random.Generator) -> Array:
+    """Places where a narrow component may gain: any row, a remote one, or a crowd of them."""
+    rows = sample.rows
+    ranks = (len(rows) ** rng.random(count)).astype(int) - 1  # mostly the first few
+    remote = rows[np.argsort(-sample.remoteness().max(axis=1))[ranks]]
+    crowded = rows[np.argsort(-sample.counts)[ranks]]
+    for size in range(2, min(_LARGEST_CROWD, len(rows)) + 1) if rows.ndim == 1 else ():
+        own = np.flatnonzero(np.arange(count) % _LARGEST_CROWD == size - 1)
+        spans = rows[size - 1 :] - rows[: 1 - size]
+        first = spans.argsort()[ranks[own] % len(spans)]
+        crowded[own] = rows[first[:, None] + np.arange(size)].mean(axis=1)
+    anywhere = rows[rng.integers(len(rows), size=count)]
+    return np.array([anywhere, remote, crowded])[rng.integers(3, size=count), np.arange(count)]

@@ -1,0 +1,6 @@
+"""Exploring an exact test from some known members. Nothing here knows a model or a surrogate.
+
+An interval is found in layers. `path` is one run of an optimiser. `climb` repeats it while the
+window widens. `scouting` finds members on other islands, and `terrain` sorts them into islands.
+`ends` climbs from all of those until independent passes agree, and `gaps` does so inside a range.
+"""

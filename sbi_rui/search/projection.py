@@ -1,0 +1,146 @@
+"""The values that one function of θ takes over the set, as separate pieces."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sbi_rui.arrays import Array
+from sbi_rui.search.ends import End, Search
+from sbi_rui.search.gaps import find_gaps
+from sbi_rui.search.goal import Goal, Objective
+from sbi_rui.spaces import Space
+
+__all__ = ["Projection", "Quantity", "parameters_of", "project", "project_parameters"]
+
+_WHOLE_LINE = (-math.inf, math.inf)
+
+
+@dataclass(frozen=True)
+class Projection:
+    """Empty, with NaN ends, if no member was found.
+
+    Attributes:
+        pieces: Disjoint (lower, upper) pairs, in increasing order. Where the set runs on, the end
+            is the natural limit, which may be infinite.
+        witnesses: Exact members, (2 × pieces, P), that attain the ends in the same order. For an
+            end that is only approached, it is the farthest member found.
+        at_edge: Whether an end is a bound of the model or is infinite, rather than set by the test.
+        unsettled: "lower" or "upper" for an end on which independent searches never agreed. The
+            set may reach past such an end.
+    """
+
+    pieces: list[tuple[float, float]]
+    witnesses: Array
+    at_edge: bool
+    unsettled: tuple[str, ...] = ()
+
+    @property
+    def lower(self) -> float:
+        return self.pieces[0][0] if self.pieces else math.nan
+
+    @property
+    def upper(self) -> float:
+        return self.pieces[-1][1] if self.pieces else math.nan
+
+    def __str__(self) -> str:
+        finite, digits = [end for piece in self.pieces for end in piece if math.isfinite(end)], 4
+        if finite and (width := finite[-1] - finite[0]) > 0:
+            digits = max(4, 3 + math.ceil(math.log10(max(-finite[0], finite[-1]) / width)))
+
+        def shown(lower: float, upper: float) -> str:
+            left = "(−∞" if lower == -math.inf else f"[{lower:.{digits}g}"
+            right = "∞)" if upper == math.inf else f"{upper:.{digits}g}]"
+            return f"{{{left[1:]}}}" if left[1:] == right[:-1] else f"{left}, {right}"
+
+        return " ∪ ".join(shown(*piece) for piece in self.pieces) or "none found"
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A function of θ that cannot pass its `limits`. Past its `horizon`, it runs on to them."""
+
+    function: Objective
+    limits: tuple[float, float] = _WHOLE_LINE
+    horizon: tuple[float, float] | None = None
+
+    @property
+    def goals(self) -> list[Goal]:
+        (least, greatest), (low, high) = self.limits, self.horizon or self.limits
+        return [
+            Goal(self.function, least, low),
+            Goal(lambda theta: -self.function(theta), -greatest, -high),
+        ]
+
+
+def project(
+    search: Search, quantities: Sequence[Quantity], *, pieces: bool = True, rough: bool = False
+) -> list[Projection]:
+    """With `pieces`, gaps are looked for too. `rough` ends are only good enough to draw."""
+    goals = [goal for quantity in quantities for goal in quantity.goals]
+    ends = _pairs([search.sketch(goal) for goal in goals] if rough else search.settle(goals))
+    both = list(zip(quantities, ends, strict=True))
+    cuts = [_gaps(search, *each) if pieces else [] for each in both]
+    return [_read(search.members, *each, own) for each, own in zip(both, cuts, strict=True)]
+
+
+def parameters_of(space: Space) -> list[Quantity]:
+    horizons = [cell.horizon for cell in space.cells]
+    low, high = np.min([h.lower for h in horizons], 0), np.max([h.upper for h in horizons], 0)
+    limits = zip(*space.limits, strict=True)
+    return [Quantity(_column(j), own, (low[j], high[j])) for j, own in enumerate(limits)]
+
+
+def project_parameters(search: Search) -> list[Projection]:
+    """Relabelling gives twin parameters the same values, so one of each kind is searched."""
+    test = search.terrain.test
+    quantities = parameters_of(test.space)
+    columns = np.arange(len(quantities))[None]
+    twin = np.vstack([columns, test.relabelled(columns)]).min(axis=0).astype(int)
+    kinds = np.unique(twin)
+    found = search.settle([goal for j in kinds for goal in quantities[j].goals])
+    ends = dict(zip(kinds, _pairs(found), strict=True))
+    cuts = {j: _gaps(search, quantities[j], ends[j]) for j in kinds}
+    if len(kinds) < len(twin) and len(search.members):
+        values = search.members
+        search.add(values[np.unique([values.argmin(axis=0), values.argmax(axis=0)])])
+    own = zip(quantities, twin, strict=True)
+    return [_read(search.members, quantity, ends[j], cuts[j]) for quantity, j in own]
+
+
+def _column(j: int) -> Objective:
+    return lambda theta: theta[:, j]
+
+
+def _pairs(ends: Sequence[End]) -> list[tuple[End, End]]:
+    """(lower, upper), from the least values of each function and of its negative."""
+    pairs = zip(ends[::2], ends[1::2], strict=True)
+    return [(lower, upper._replace(value=0.0 - upper.value)) for lower, upper in pairs]
+
+
+def _gaps(search: Search, quantity: Quantity, ends: tuple[End, End]) -> list[float]:
+    """On the way to an infinite end, members are too sparse to show a gap beyond the window."""
+    if not len(inside := search.members[search.terrain.test.space.holds(search.members)]):
+        return []
+    values, (lower, upper) = quantity.function(inside), ends
+    low = lower.value if math.isfinite(lower.value) else values.min()
+    high = upper.value if math.isfinite(upper.value) else values.max()
+    return find_gaps(search, quantity.function, low, high)
+
+
+def _read(
+    members: Array, quantity: Quantity, ends: tuple[End, End], cuts: list[float]
+) -> Projection:
+    """The members decide every end but one at a limit, since a later search may have passed it."""
+    if not len(members):
+        return Projection([], members, False)
+    values = quantity.function(members)
+    order = values.argsort(kind="stable")
+    breaks = np.setdiff1d(np.searchsorted(values[order], cuts), [0, len(order)])
+    witnesses = order[np.sort(np.r_[0, breaks - 1, breaks, len(order) - 1]).astype(int)]
+    found, (lower, upper) = values[witnesses].astype(float), ends
+    found[0], found[-1] = np.fmin(found[0], lower.value), np.fmax(found[-1], upper.value)
+    unsettled = tuple(name for name, end in (("lower", lower), ("upper", upper)) if not end.settled)
+    pieces = [(float(a), float(b)) for a, b in found.reshape(-1, 2)]
+    return Projection(pieces, members[witnesses], lower.at_limit or upper.at_limit, unsettled)

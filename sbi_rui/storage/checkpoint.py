@@ -1,0 +1,105 @@
+"""The file that keeps a build between its rounds."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+
+from sbi_rui.arrays import Array
+from sbi_rui.builder.rounds import Build
+from sbi_rui.errors import InputError, warn
+from sbi_rui.protocol import InvertibleTest
+from sbi_rui.spaces import Space
+from sbi_rui.storage.archive import read_archive, understood, write_archive
+from sbi_rui.storage.migrations import (
+    FIRST_RULES,
+    folds_of,
+    pilots_in_labels,
+    rebuilt,
+    window_in_text,
+)
+from sbi_rui.storage.specs import decode_space, encode_space
+from sbi_rui.storage.state import agrees, describe_settings, pack, unpack
+
+__all__ = ["Checkpoint"]
+
+_KIND = "checkpoint"
+
+
+class Checkpoint:
+    """It keeps the window and the pilots too. A build then resumes even where those come out
+    otherwise, as they may on another machine or in a later release."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path, self._first_rules = Path(path), False
+
+    def write(self, build: Build) -> None:
+        manifest, arrays = pack(build)
+        test = build.test
+        manifest |= {
+            "window": encode_space(test.space),
+            "data": test.digest,
+            "first_rules": self._first_rules,
+        }
+        arrays["pilots"] = np.array([fold.pilot for fold in folds_of(test)])
+        write_archive(self.path, _KIND, manifest, arrays)
+
+    def resume(self, start: Build) -> Build:
+        if not self.path.exists():
+            return start
+        manifest, arrays = read_archive(self.path, _KIND)
+        with understood(self.path, _KIND):
+            saved, wanted = manifest["settings"], describe_settings(start.settings)
+            differing = [
+                name for name in wanted if name != "audit_budget" and saved[name] != wanted[name]
+            ]
+            if differing:
+                names = ", ".join(differing).replace("plan", "budget or rounds")
+                self._refuse(f"other settings ({names})")
+            self._first_rules = manifest["version"] == 1 or manifest["first_rules"]
+            same_data = manifest["data"] == start.test.digest
+            test = self._as_built(start.test, manifest, arrays) if same_data else None
+            if test is None or not agrees(test, arrays):
+                self._refuse("other data, or another test")
+            if self._first_rules and folds_of(test):
+                warn(FIRST_RULES.format(f"The checkpoint {self.path}"))
+            return unpack(replace(start, test=test), manifest, arrays)
+
+    def _as_built(
+        self, test: InvertibleTest, manifest: Mapping[str, Any], arrays: Mapping[str, Array]
+    ) -> InvertibleTest | None:
+        """The caller's test with the file's pilots, rules and window; None if its model differs."""
+        theta = arrays["labels/theta"]
+        if theta.shape[1] != len(test.space.names):
+            return None
+        if manifest["version"] == 1:
+            hints = theta[: manifest["settings"]["plan"][0] // 5]
+            pilots = pilots_in_labels(test, hints)
+        else:
+            pilots = dict(zip(map(id, folds_of(test)), arrays["pilots"], strict=False))
+        if self._first_rules or not agrees(test, arrays):
+            try:
+                test = rebuilt(test, pilots, self._first_rules)
+            except InputError:  # a saved pilot lies outside this model
+                return None
+        if manifest["version"] == 1:
+            window = window_in_text(manifest["space"], test.space, theta)
+        else:
+            window = _of_same_model(decode_space(manifest["window"]), test.space)
+        return None if window is None else test.within(window)
+
+    def _refuse(self, cause: str) -> NoReturn:
+        raise InputError(
+            f"The checkpoint {self.path} was made from {cause}. Delete it, or name another file."
+        )
+
+
+def _of_same_model(window: Space, space: Space) -> Space | None:
+    saved, given = (
+        np.array([[c.floor, c.ceiling] for c in each.cells]) for each in (window, space)
+    )
+    same = window.names == space.names and saved.shape == given.shape
+    return window if same and np.allclose(saved, given, rtol=1e-9, atol=0) else None

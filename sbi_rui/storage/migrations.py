@@ -1,0 +1,99 @@
+"""Opening files of format 1 under the rules that they were built with.
+
+Format 1 had no ceiling on `kl` terms and no floor from rounding, and its checkpoints kept the
+window only as text and the pilots only among the labels.
+"""
+
+import copy
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from sbi_rui.arrays import Array
+from sbi_rui.protocol import InvertibleTest
+from sbi_rui.spaces import Space
+from sbi_rui.splitting.combined import CombinedTest
+from sbi_rui.splitting.enlargement import EnlargedTest
+from sbi_rui.splitting.single import SplitTest
+from sbi_rui.thresholds import Studentized
+
+__all__ = ["FIRST_RULES", "folds_of", "pilots_in_labels", "rebuilt", "uncapped", "window_in_text"]
+
+Rule = TypeVar("Rule")
+
+FIRST_RULES = (
+    "{} was begun in format 1, so it goes on under that format's rules: no ceiling on 'kl' terms, "
+    "no floor from rounding, and the fits of that time. Delete it to start again under today's."
+)
+_SIDE = re.compile(r"(?:in \[([^\s,]+), ([^\s,]+)\]|= ([^\s,}]+))(?=, |\})")
+
+
+def uncapped(threshold: Rule) -> Rule:
+    if isinstance(threshold, Studentized) and threshold.ceiling is not None:
+        threshold = copy.copy(threshold)
+        threshold.ceiling = None
+    return threshold
+
+
+def folds_of(test: InvertibleTest) -> list[SplitTest]:
+    """The single splits of which a test is made."""
+    if isinstance(test, CombinedTest):
+        return [fold for part in test.parts for fold in folds_of(part)]
+    return [test] if type(test) is SplitTest else []
+
+
+def rebuilt(test: InvertibleTest, pilots: Mapping[int, Array], first_rules: bool) -> Any:
+    """The test with other pilots, by the `id` of each fold, and under format 1's rules if asked."""
+    if isinstance(test, CombinedTest):
+        return type(test)([rebuilt(part, pilots, first_rules) for part in test.parts])
+    if isinstance(test, EnlargedTest):
+        base = rebuilt(test.base, pilots, first_rules)
+        return EnlargedTest(base, test.centres, test.radius, test.epsilon, test.only_alpha or 0)
+    if type(test) is not SplitTest:
+        return test
+    return SplitTest(
+        test.model.unrounded() if first_rules else test.model,
+        test.test_rows,
+        pilots.get(id(test), test.pilot) if test.fitted else test.pilot,
+        divergence=test.divergence,
+        threshold=uncapped(test.threshold) if first_rules else test.threshold,
+        counts=test.test_counts,
+        pilot_rows=test.pilot_sample,
+        seed=test.seed,
+    )
+
+
+def pilots_in_labels(test: InvertibleTest, theta: Array) -> dict[int, Array]:
+    """A build's first labels are its test's hints, which hold most pilots in a known order."""
+    if len(test.space.points):  # single points were left out of the labels
+        return {}
+    layout = _hint_layout(test)
+    return {id(fold): row for fold, row in zip(layout, theta, strict=False) if fold is not None}
+
+
+def _hint_layout(test: Any) -> list[SplitTest | None]:
+    """For each hint of format 1, the fold whose pilot it is; None for a fit to test rows."""
+    if isinstance(test, CombinedTest):
+        later = [folds_of(part)[0] for part in test.parts[2:]]
+        return [*_hint_layout(test.parts[0]), *_hint_layout(test.parts[1]), *later]
+    return [test, *[None] * len(test.space.cells)] if type(test) is SplitTest else []
+
+
+def window_in_text(text: str, space: Space, theta: Array) -> Space | None:
+    """`space` with the window that `text` prints to six digits; None if it is another model's."""
+    sides = [[float(side[2] or side[k]) for k in (0, 1)] for side in _SIDE.findall(text)]
+    if len(sides) != len(space.cells) * len(space.names) or theta.shape[1] != len(space.names):
+        return None
+    cells = []
+    for cell, ends in zip(space.cells, np.reshape(sides, (len(space.cells), -1, 2)), strict=True):
+        own, is_open = np.array([cell.lower, cell.upper]), cell.open_sides
+        if not np.allclose(ends.T[~is_open], own[~is_open], rtol=1e-5, atol=0):
+            return None
+        held = theta[cell.holds(theta, beyond_window=True)]  # rounding must not cut off a label
+        lower, upper = np.vstack([ends.T, held]).min(axis=0), np.vstack([ends.T, held]).max(axis=0)
+        lower, upper = np.where(is_open, [lower, upper], own)
+        cells.append(replace(cell, lower=lower, upper=upper))
+    return Space(space.names, cells)
