@@ -236,3 +236,14 @@ def test_a_window_can_hold_any_theta_of_the_model_and_never_leaves_it(mean, sd):
     for cell in (wider, wider.horizon, wider.widened(wider.open_sides)):
         assert cell.holds(np.array([[mean, sd], window.lower, window.upper])).all()
         assert window.holds(np.array([cell.lower, cell.upper]), beyond_window=True).all()
+
+
+def test_a_function_need_only_be_defined_on_the_set():
+    region = quick(rui.split_test(np.random.default_rng(0).normal(3, 1, 200), rui.Normal()))
+    found = region.project(lambda theta: theta[:, 0].log())
+    np.testing.assert_allclose(found.pieces, np.log(region.project("mean").pieces), atol=1e-5)
+
+    region = quick(rui.split_test(np.random.default_rng(0).poisson(4, 300), rui.NegativeBinomial()))
+    with pytest.warns(rui.ReliabilityWarning, match="NaN at members"):
+        share = region.project(lambda t: (t[:, 1] / 100).exp() / (1 + (t[:, 1] / 100).exp()))
+    assert share.upper == pytest.approx(1)

@@ -98,7 +98,8 @@ def _invade(search: Search, function: Objective, shores: Array) -> bool:
     left, right = function(shores)
 
     def astray(theta: Array) -> Array:
-        return (abs(2 * function(theta) - left - right) / (right - left) - 0.9).clip(0, 1e100)
+        offset = abs(2 * function(theta) - left - right) / (right - left)
+        return np.fmin(offset - 0.9, 1e100).clip(0)
 
     def height(theta: Array) -> Array:
         return np.maximum(terrain.excess(theta), -1e-3) + _PENALTY * astray(theta)

@@ -42,7 +42,7 @@ class Goal:
         return _AGREEMENT * self.unit
 
     def values(self, theta: Array) -> Array:
-        """The objective, but +∞ below the floor."""
+        """The objective, but +∞ below the floor and where it is undefined."""
         values = self.objective(theta) if len(theta) else np.empty(0)
         return np.where(values >= self.floor, values, np.inf)
 
@@ -62,7 +62,7 @@ class Goal:
             return self
         low, centre, high = np.quantile(values, [0.01, 0.5, 0.99])
         unit = min(np.ptp(values), _TAIL * (high - low) or math.inf)
-        if every.max() > values.max() + _TAIL * unit and self.floor == -math.inf:
+        if np.nanmax(every) > values.max() + _TAIL * unit and self.floor == -math.inf:
             unit = np.clip(2 * (values.min() - self.limit), 1e-4 * unit, unit)
             centre = min(centre, values.min() + unit)
         return replace(self, centre=centre, unit=float(unit or 1e-3 * abs(centre) or 1.0))

@@ -160,7 +160,7 @@ class Path:
             columns = [_GAIN * (tested.value - self._first) / self._unit, tested.room - _MARGIN]
             if math.isfinite(floor := self._goal.floor):
                 columns.append((tested.value - floor) / self._unit - _MARGIN)
-        return np.arcsinh(np.column_stack(columns).clip(-1e30, 1e30))
+        return np.arcsinh(np.nan_to_num(np.column_stack(columns)).clip(-1e30, 1e30))
 
     def _test_at(self, z: Array) -> _Tested:
         return self._test(self._frame.chart.decode(z))

@@ -136,7 +136,7 @@ def _read(
     if not len(members):
         return Projection([], members, False)
     values = quantity.function(members)
-    order = values.argsort(kind="stable")
+    order = values.argsort(kind="stable")[: (~np.isnan(values)).sum()]
     breaks = np.setdiff1d(np.searchsorted(values[order], cuts), [0, len(order)])
     witnesses = order[np.sort(np.r_[0, breaks - 1, breaks, len(order) - 1]).astype(int)]
     found, (lower, upper) = values[witnesses].astype(float), ends

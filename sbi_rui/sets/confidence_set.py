@@ -29,6 +29,10 @@ if TYPE_CHECKING:
 __all__ = ["ConfidenceSet"]
 
 Path = str | os.PathLike[str]
+_UNDEFINED = (
+    "The function gave NaN at members of the set that lie beyond the search window. They were left "
+    "out, so its interval may be too small."
+)
 _HISTORY = ["round", "tests", "total_tests", "members", "level", "validation_error"]
 
 
@@ -123,11 +127,16 @@ class ConfidenceSet:
 
     def _checked(self, function: Callable[[torch.Tensor], Any]) -> Callable[[Array], Array]:
         def values(theta: Array) -> Array:
-            found = as_array(function(torch.tensor(theta)), "What the function returns")
+            with np.errstate(all="ignore"):
+                found = as_array(function(torch.tensor(theta)), "What the function returns")
             if found.size != len(theta):
                 raise InputError(f"The function gave shape {found.shape} for {len(theta)} θ.")
-            for culprit in theta[np.isnan(found.ravel())][:1]:
+            undefined = theta[np.isnan(found.ravel())]  # which is no matter outside the set
+            undefined = undefined[self.test.contains(undefined, self.alpha)]
+            for culprit in undefined[self.space.holds(undefined)][:1]:
                 raise InputError(f"The function gave NaN at θ = ({self.space.describe(culprit)}).")
+            if len(undefined):
+                self._warn([_UNDEFINED])
             return found.ravel()
 
         return values
