@@ -17,6 +17,7 @@ from sbi_rui.spaces.chart import Chart
 __all__ = ["NEGLIGIBLE", "Task", "fit_tasks", "sketch_of"]
 
 NEGLIGIBLE = 0.01  # a gain in the loss summed over rows: about a seventh of a standard error
+_WORTH_WIDENING = 0.25  # a wider window thins a build's labels, so it must gain more than that
 _MOST_STARTS = 14  # more than these are blind guesses, of which only the best few get a descent
 _SIMULATOR_STARTS = 3  # its descents are dear
 _SKETCH = 400  # distinct rows on which the starts compete; ten times as many for several columns
@@ -169,7 +170,7 @@ def _followed_outward(loss: _Loss, problem: int, theta: Array, value: float) -> 
     )[0]:
         cell = cell.widened(sides)
         further, lower = _descent_in(loss, problem, cell, theta)
-        if not (value - lower) * rows > NEGLIGIBLE:
+        if not (value - lower) * rows > _WORTH_WIDENING:
             break
         theta, value = further, lower
     return theta, value
