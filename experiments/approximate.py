@@ -3,7 +3,7 @@
 from typing import Any
 
 import sbi_rui as rui
-from sbi_rui.arrays import generator
+from sbi_rui.core.seeds import generator
 from sbi_rui.search.projection import parameters_of
 from sbi_rui.studies.outline import outline
 from sbi_rui.studies.population import Population

@@ -14,9 +14,10 @@ from omegaconf import DictConfig
 
 import sbi_rui as rui
 from experiments.memory import peak_gigabytes
-from sbi_rui.cli.app import SUMMARY, launch, recorded
+from sbi_rui.cli.app import launch, recorded
+from sbi_rui.cli.outputs import SUMMARY
 from sbi_rui.cli.parts import make_part
-from sbi_rui.storage.archive import replacing
+from sbi_rui.core.files import as_strict_json, replacing
 from sbi_rui.studies.problems import problem
 from sbi_rui.studies.reference import Reference, precision_of, reference_for
 
@@ -68,7 +69,7 @@ def run(config: DictConfig, folder: Path) -> None:
             "geometry_seconds": time.process_time() - start,
             "gigabytes": peak_gigabytes(),
         }
-    text = json.dumps(json.loads(json.dumps(result), parse_constant=lambda _: None))
+    text = json.dumps(as_strict_json(result))
     (folder / SUMMARY).write_text(text)
     print(text, flush=True)
 

@@ -6,6 +6,7 @@ python -m experiments.bench_nautilus geometric_5 balls tube
 import sys
 import time
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from nautilus import Sampler
@@ -14,6 +15,10 @@ import sbi_rui as rui
 from experiments.bench import kept_reference
 from sbi_rui.protocol import boundary_of
 from sbi_rui.studies.problems import problem
+
+
+def _counted(verdict, sizes):
+    return lambda test, theta: sizes.append(len(theta)) or verdict(test, theta)
 
 
 def by_nautilus(test: Any) -> tuple[float, int]:
@@ -39,9 +44,9 @@ def main(names: list[str]) -> None:
         start = time.process_time()
         theirs, calls = by_nautilus(test)
         middle = time.process_time()
-        region = rui.build_set(test, budget=problem(name).budget, progress=False)
-        ours = region.volume().fraction
-        spent = problem(name).budget + region.audit.tests + region._geometry.exact.spent
+        with mock.patch.object(type(test), "verdict", _counted(type(test).verdict, sizes := [])):
+            region = rui.build_set(test, budget=problem(name).budget, progress=False)
+            ours, spent = region.volume().fraction, sum(sizes)
         print(
             f"{name}: nautilus {theirs / truth:.3f} of the truth, {calls:,} tests, "
             f"{middle - start:.0f} s; ours {ours / truth:.3f}, {spent:,} tests, "

@@ -14,7 +14,8 @@ import sbi_rui as rui
 from experiments import causal_sets
 from experiments.figures import Panels
 from experiments.runner import Experiment, Plan, Run, settings_of
-from sbi_rui.arrays import Array, generator
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.seeds import generator
 from sbi_rui.studies.replicates import Design
 from sbi_rui.studies.sources import Source
 

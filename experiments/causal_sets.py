@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from scipy import stats
 
-from sbi_rui.arrays import Array
-from sbi_rui.minimise import minimise
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.minimise import minimise
 from sbi_rui.models import Law
 
 __all__ = ["fixed_point_pilot", "likelihood_ratio_holds", "pieces_of", "profile_holds"]

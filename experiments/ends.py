@@ -16,8 +16,9 @@ from joblib import Parallel, delayed
 import sbi_rui as rui
 from experiments.ends_problems import Case, cases, make
 from experiments.rival_search import evolve
-from sbi_rui.arrays import Array, generator
-from sbi_rui.threads import one_thread
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.seeds import generator
+from sbi_rui.core.threads import one_thread
 
 TOLERATED = 0.005  # of an interval's width
 QUICK_BUILD = {"surrogate": "knn", "budget": 800, "rounds": 4, "audit_budget": 20_000}

@@ -8,7 +8,8 @@ import torch
 from torch import distributions as D
 
 import sbi_rui as rui
-from sbi_rui.arrays import Array, generator
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.seeds import generator
 
 __all__ = ["FAMILIES", "KINDS", "Case", "cases", "make", "normals_in_three_variables"]
 

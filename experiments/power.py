@@ -11,7 +11,8 @@ from scipy import stats
 import sbi_rui as rui
 from experiments.figures import Panels
 from experiments.runner import Experiment, Run
-from sbi_rui.arrays import Array, generator, whole
+from sbi_rui.core.arrays import Array, whole
+from sbi_rui.core.seeds import generator
 from sbi_rui.studies.coverage_result import binomial_interval
 
 __all__ = ["EXPERIMENT"]

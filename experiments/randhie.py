@@ -10,7 +10,7 @@ from scipy import stats
 import sbi_rui as rui
 from experiments.figures import Panels
 from experiments.runner import Experiment, Run
-from sbi_rui.arrays import whole
+from sbi_rui.core.arrays import whole
 
 __all__ = ["EXPERIMENT"]
 

@@ -7,7 +7,7 @@ parameter, so that it can cross to another island.
 
 import numpy as np
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
 
 __all__ = ["evolve"]
 

@@ -16,7 +16,8 @@ from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING, DictConfig, OmegaConf
 
 import sbi_rui as rui
-from sbi_rui.cli.app import SUMMARY, launch, recorded
+from sbi_rui.cli.app import launch, recorded
+from sbi_rui.cli.outputs import SUMMARY
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -19,7 +19,7 @@ import sbi_rui as rui
 from experiments import speed_baselines as plain
 from experiments.amortized_coverage import PROJECTION
 from experiments.memory import peak_gigabytes
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
 from sbi_rui.splitting.split import split_tests
 from sbi_rui.studies.problems import example_counts
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import integrate, optimize, special, stats
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
 
 Loop = Callable[[Array], float]  # one θ to its p-value
 

@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 
 import sbi_rui as rui
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
 from sbi_rui.models import Sample
 from sbi_rui.splitting.pilot import fit_pilots
 

@@ -2,15 +2,16 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from scipy import special
 
-from sbi_rui.arrays import Array, as_array, fraction
-from sbi_rui.errors import InputError
+from sbi_rui.core.arrays import Array, as_array, fraction
+from sbi_rui.core.chunks import in_chunks
+from sbi_rui.core.errors import InputError
 from sbi_rui.spaces import Space
 
 __all__ = ["Fit", "InvertibleTest", "ScoreTest", "Verdict", "blame", "boundary_of"]
@@ -43,14 +44,8 @@ class Verdict(NamedTuple):
         return cls(-special.ndtri_exp(capped) - np.arcsinh(excess), log_p)
 
     @classmethod
-    def joined(cls, chunks: Iterable["Verdict"], total: int) -> "Verdict":
-        """Each chunk is copied out and let go. Kept, small results would pin the heap between the
-        large freed blocks, and a million θ would take gigabytes."""
-        whole, at = cls(np.empty(total), np.empty(total)), 0
-        for score, log_p in chunks:
-            whole.score[at : at + len(score)], whole.log_p[at : at + len(score)] = score, log_p
-            at += len(score)
-        return whole
+    def in_chunks(cls, judge: Callable[[Array], "Verdict"], theta: Array, size: int) -> "Verdict":
+        return judge(theta) if len(theta) <= size else cls(*in_chunks(judge, theta, size, axis=1))
 
 
 class Fit(NamedTuple):
@@ -147,18 +142,22 @@ class InvertibleTest(ABC):
     def fit(self) -> Fit | None:
         return None
 
-    def score(self, theta: Any) -> Any:
+    def scores(self, theta: Array) -> Array:
+        """`score` for a checked batch."""
+        return self._judge(theta).score
+
+    def score(self, theta: Any) -> float | Array:
         """Φ⁻¹(1 − p), which keeps growing where p underflows. It is +∞ outside the model."""
         batch, single = self.space.batch(theta)
         score = self._judge(batch).score
         return float(score[0]) if single else score
 
-    def p_value(self, theta: Any) -> Any:
+    def p_value(self, theta: Any) -> float | Array:
         batch, single = self.space.batch(theta)
         p = np.exp(np.minimum(self._judge(batch).log_p, 0))
         return float(p[0]) if single else p
 
-    def contains(self, theta: Any, alpha: float = 0.05) -> Any:
+    def contains(self, theta: Any, alpha: float = 0.05) -> bool | Array:
         """Whether θ is not rejected at level α."""
         boundary = self.boundary(alpha)
         return self.score(theta) <= boundary

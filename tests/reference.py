@@ -1,7 +1,6 @@
 """Plain SciPy versions of the divergences, which share no code with the package."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import pytest
 from scipy import integrate, optimize, signal, special, stats
 
 import sbi_rui as rui
+from tests.paths import REAL_DATA
 
 NAMES = ["kl", "density_power", "l2", "hellinger", "total_variation", "wasserstein", "mmd"]
 BETAS = {"density_power": 0.5, "l2": 1.0}
@@ -17,7 +17,7 @@ _LEVELS = np.r_[10.0 ** np.arange(-15, -1), 0.03, 0.1, 0.3, 0.5]
 
 
 def real_data(name: str) -> pd.DataFrame:
-    path = Path(__file__).resolve().parents[2] / "shared" / "data" / name
+    path = REAL_DATA / name
     if not path.exists():
         pytest.skip(f"{name} is not at hand")
     return pd.read_csv(path)

@@ -15,8 +15,8 @@ import pytest
 
 import sbi_rui as rui
 from sbi_rui.cli.schema import Command, Data
+from tests.paths import ROOT
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -24,7 +24,7 @@ def blocks(page):
     return re.findall(r"^```(python|bash)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
-@pytest.mark.filterwarnings("ignore::sbi_rui.errors.ReliabilityWarning")
+@pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

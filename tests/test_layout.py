@@ -1,46 +1,9 @@
-import ast
 import subprocess
 import sys
 import tomllib
-from pathlib import Path
 
 import sbi_rui as rui
-
-ROOT = Path(__file__).parents[1]
-LAYERS = [
-    {"errors", "limits", "arrays", "registry", "threads", "minimise", "archive", "__init__"},
-    {"spaces", "sampling"},
-    {"protocol"},
-    {"search"},
-    {"models"},
-    {"divergences", "thresholds"},
-    {"splitting"},
-    {"proposals", "surrogates"},
-    {"builder"},
-    {"sets", "storage", "io", "report"},
-    {"studies"},
-    {"cli"},
-]
-STATISTICS = {"models", "divergences", "thresholds", "splitting"}
-
-
-def imports():
-    """The package's own parts that each module imports when it is loaded."""
-    for path in (ROOT / "sbi_rui").rglob("*.py"):
-        part = path.relative_to(ROOT / "sbi_rui").parts[0].removesuffix(".py")
-        for node in ast.parse(path.read_text("utf-8")).body:
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("sbi_rui."):
-                yield path, part, node.module.split(".")[1]
-
-
-def test_imports_point_one_way():
-    rank = {part: k for k, layer in enumerate(LAYERS) for part in layer}
-    assert [(path, used) for path, part, used in imports() if rank[used] > rank[part]] == []
-
-
-def test_the_builder_knows_nothing_of_models_or_divergences():
-    builder = {"proposals", "surrogates", "builder", "sets"}
-    assert [path for path, part, used in imports() if part in builder and used in STATISTICS] == []
+from tests.paths import ROOT
 
 
 def test_every_package_ships():
@@ -55,3 +18,19 @@ def test_no_public_name_imports_lightning_or_matplotlib():
         "from sbi_rui import *; import sys; print({'lightning', 'matplotlib'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_a_type_checker_sees_real_signatures(tmp_path):
+    (tmp_path / "use.py").write_text(
+        "import sbi_rui as rui\n"
+        "test = rui.split_test([1, 2, 3, 4], rui.Poisson())\n"
+        "reveal_type(test)\n"
+        "reveal_type(rui.build_set(test).project('rate').lower)\n"
+        "rui.build_set(test, budgte=9)\n"
+        + "".join(f"reveal_type(rui.{name})\n" for name in rui.__all__)
+    )
+    command = [sys.executable, "-m", "mypy", "--follow-imports=silent", tmp_path / "use.py"]
+    lines = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout.splitlines()
+    assert lines[0].endswith('SplitTest"') and lines[1].endswith('float"') and "budgte" in lines[2]
+    assert sum("Revealed" in line for line in lines) == len(rui.__all__) + 2
+    assert [line for line in lines if line.endswith(('is "Any"', '-> Any"'))] == []

@@ -7,7 +7,7 @@ from scipy import special
 
 from sbi_rui.builder.rounds import Build
 from sbi_rui.builder.survey import Evidence
-from sbi_rui.sampling.descent import GROUPS, design_effect
+from sbi_rui.search.descent import GROUPS, design_effect
 
 __all__ = ["Audit", "audit", "held_out_doubts"]
 
@@ -87,7 +87,7 @@ def held_out_doubts(build: Build) -> list[str]:
     if build.learned is None:
         return []
     if not len(build.members):
-        if build.test.contains(build.test.space.points, build.settings.alpha).any():
+        if (build.test.scores(build.test.space.points) <= build.boundary).any():
             return []
         return [
             f"None found: no member turned up in {len(build.labels):,} training tests. That does "

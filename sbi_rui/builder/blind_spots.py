@@ -6,8 +6,9 @@ rows. Retraining could not promise to hold it, and would change answers far away
 
 import numpy as np
 
-from sbi_rui.arrays import Array, generator
 from sbi_rui.builder.rounds import Build
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.seeds import generator
 from sbi_rui.search.exact import Exact
 
 __all__ = ["BlindSpots"]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
 
 __all__ = ["Calibration"]
 

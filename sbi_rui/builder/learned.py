@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from sbi_rui.arrays import Array, generator
 from sbi_rui.builder.labels import Labels
 from sbi_rui.builder.settings import Settings
-from sbi_rui.errors import InputError
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.chunks import in_chunks
+from sbi_rui.core.errors import InputError
+from sbi_rui.core.seeds import generator
 from sbi_rui.protocol import InvertibleTest, boundary_of
 from sbi_rui.surrogates import Fitted, Lesson
 
@@ -68,12 +70,9 @@ class LearnedScore:
         return x * (np.arcsinh(radius) / radius)[:, None]
 
     def __call__(self, theta: Array) -> Array:
-        assert self.fitted is not None
-        y = np.empty(len(theta))
-        for at in range(0, len(theta), _CHUNK):
-            y[at : at + _CHUNK] = np.ravel(
-                self.fitted.predict(self.features(theta[at : at + _CHUNK]))
-            )
+        fitted = self.fitted
+        assert fitted is not None
+        y = in_chunks(lambda part: np.ravel(fitted.predict(self.features(part))), theta, _CHUNK)
         for culprit in theta[np.isnan(y)][:1]:
             raise InputError(
                 f"The surrogate gave NaN at θ = ({self.test.space.describe(culprit)})."

@@ -8,8 +8,8 @@ bits. `contains` puts any θ with that pattern to the exact test.
 
 import numpy as np
 
-from sbi_rui.arrays import Array
 from sbi_rui.builder.rounds import Build
+from sbi_rui.core.arrays import Array
 from sbi_rui.search.exact import Exact
 
 __all__ = ["is_marked", "marked"]

@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from sbi_rui.arrays import Array, generator
 from sbi_rui.builder.calibration import Calibration
 from sbi_rui.builder.labels import Labels
 from sbi_rui.builder.learned import LearnedScore
 from sbi_rui.builder.settings import Settings
-from sbi_rui.errors import InputError
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError
+from sbi_rui.core.seeds import generator
+from sbi_rui.core.threads import one_thread
 from sbi_rui.proposals import Round
 from sbi_rui.protocol import InvertibleTest, boundary_of
 from sbi_rui.search.exact import Exact
-from sbi_rui.threads import one_thread
 
 __all__ = ["Build", "run_rounds"]
 
@@ -64,10 +65,11 @@ class Build:
         return self.calibration(self.learned(theta))
 
     def refitted(self, final: bool = True) -> "Build":
-        """With the surrogate fitted to all the labels, and calibrated."""
+        """With the surrogate fitted to all the labels. Only a `final` fit answers the user, and so
+        is calibrated: proposals are given the raw one."""
         learned = LearnedScore.fit(self.test, self.settings, self.labels, self.learned, final)
         calibration, held = Calibration.none(), self.validation
-        if self.settings.target == "score":
+        if final and self.settings.target == "score":
             calibration = Calibration.fit(
                 learned(held.theta), held.score, self.boundary, learned.depth
             )

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from sbi_rui import limits
-from sbi_rui.arrays import fraction, whole
-from sbi_rui.errors import InputError, unknown_name
+from sbi_rui.core import limits
+from sbi_rui.core.arrays import fraction, whole
+from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.proposals import Proposal, as_proposal
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.surrogates import Surrogate, as_surrogate

@@ -18,12 +18,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sbi_rui.arrays import Array, generator
 from sbi_rui.builder.rounds import Build
-from sbi_rui.sampling.descent import KEEP, Descent, descend, in_groups
-from sbi_rui.sampling.walkers import Landscape, Walkers
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.seeds import generator
+from sbi_rui.search.descent import KEEP, Descent, descend, in_groups
 from sbi_rui.search.exact import Exact
 from sbi_rui.search.survey import MEMBERS, STEPS, Survey, Surveyor, copies_of
+from sbi_rui.search.walkers import Landscape, Walkers
 
 __all__ = ["Evidence", "allowance_of", "gather_evidence"]
 

@@ -14,12 +14,11 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
+from sbi_rui.cli.outputs import FAILURE, SUMMARY
 from sbi_rui.cli.schema import register
-from sbi_rui.errors import InputError, unknown_name
+from sbi_rui.core.errors import InputError, unknown_name
 
-__all__ = ["FAILURE", "SUMMARY", "launch", "main", "recorded"]
-
-SUMMARY, FAILURE = "summary.json", "failure.json"
+__all__ = ["launch", "main", "recorded"]
 
 
 @hydra.main(version_base="1.3", config_path="pkg://sbi_rui.conf", config_name="config")

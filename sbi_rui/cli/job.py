@@ -9,18 +9,17 @@ import numpy as np
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from sbi_rui import limits
-from sbi_rui.arrays import fraction, whole
-from sbi_rui.cli.app import SUMMARY
+from sbi_rui.cli.outputs import SUMMARY
 from sbi_rui.cli.parts import make_part
-from sbi_rui.errors import InputError, ReliabilityWarning, RowError
-from sbi_rui.io.tables import Table, read_table
-from sbi_rui.report.page import set_picture
-from sbi_rui.sets.build import build_set
-from sbi_rui.sets.confidence_set import ConfidenceSet
+from sbi_rui.core import limits
+from sbi_rui.core.arrays import fraction, whole
+from sbi_rui.core.errors import InputError, ReliabilityWarning, RowError
+from sbi_rui.core.files import replacing
+from sbi_rui.report.page import as_png, set_size
+from sbi_rui.sets.confidence_set import ConfidenceSet, build_set
 from sbi_rui.splitting.split import split_test
-from sbi_rui.storage.archive import replacing
 from sbi_rui.studies.problems import example_counts
+from sbi_rui.tables.reading import Table, read_table
 
 __all__ = ["run"]
 
@@ -39,13 +38,13 @@ def run(config: DictConfig, folder: Path) -> None:
     region.save(folder / "set.rui")
     print(f"\n{region}\n", flush=True)
     with replacing(folder / "set.png") as file:
-        file.write(set_picture(region))
+        file.write(as_png(region.plot, set_size(region.space.dim)))
     notes = "".join(f"# {note}\n" for note in table.notes)
     region.report(
         folder / "report.html", configuration=notes + OmegaConf.to_yaml(config, resolve=True)
     )
     summary = region.summary() | {"notes": table.notes}
-    with replacing(folder / SUMMARY) as file:  # last, so that it marks a finished job
+    with replacing(folder / SUMMARY) as file:
         file.write(json.dumps(summary, indent=2, allow_nan=False).encode())
     print(f"Wrote {SUMMARY}, set.png, report.html and set.rui to {folder}")
 

@@ -10,7 +10,7 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from sbi_rui.errors import InputError
+from sbi_rui.core.errors import InputError
 
 __all__ = ["make_part"]
 

@@ -9,8 +9,8 @@ import pandas as pd
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
 
-from sbi_rui.cli.app import FAILURE, SUMMARY
-from sbi_rui.errors import InputError
+from sbi_rui.cli.outputs import FAILURE, SUMMARY
+from sbi_rui.core.errors import InputError
 
 __all__ = ["gather_sweep"]
 

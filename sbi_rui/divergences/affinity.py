@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 from torch import Tensor
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
 from sbi_rui.divergences.base import Divergence, log_ratio
 from sbi_rui.models import Law, Model, Sample
 

@@ -6,8 +6,8 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from sbi_rui.arrays import Array
-from sbi_rui.errors import InputError
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError
 from sbi_rui.models import Law, Model, Sample
 
 __all__ = ["Divergence", "Parts", "difference", "gap", "log_ratio"]

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sbi_rui.arrays import positive
+from sbi_rui.core.arrays import positive
 from sbi_rui.divergences.base import Divergence, Parts
 from sbi_rui.models import Law, Sample
 from sbi_rui.models.regression import Regression

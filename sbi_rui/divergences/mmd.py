@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_rui.arrays import generator, positive
+from sbi_rui.core.arrays import positive
+from sbi_rui.core.errors import InputError
+from sbi_rui.core.seeds import generator
 from sbi_rui.divergences.base import Divergence, Parts
 from sbi_rui.divergences.embedding import kernel_mean, kernel_product
-from sbi_rui.errors import InputError
 from sbi_rui.models import Law, Model, Sample, Simulator
 
 __all__ = ["MMD", "SimulatedMMD"]

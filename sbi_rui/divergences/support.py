@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sbi_rui.errors import InputError
+from sbi_rui.core.errors import InputError
 from sbi_rui.spaces.shapes import as_window
 
 __all__ = ["as_support", "integers"]

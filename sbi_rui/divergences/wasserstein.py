@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
 from sbi_rui.divergences.base import Divergence, Parts, difference, gap
 from sbi_rui.divergences.crossings import Crossings, find_crossings
 from sbi_rui.divergences.support import as_support

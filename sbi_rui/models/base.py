@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_rui.arrays import Array
-from sbi_rui.errors import InputError
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError
 from sbi_rui.models.components import Components
 from sbi_rui.models.sample import Sample, as_rows
 from sbi_rui.spaces import Space

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_rui.arrays import Array, whole
+from sbi_rui.core.arrays import Array, whole
 from sbi_rui.models.components import Components, perches
 from sbi_rui.models.parameters import Layout, Parameter, suffixed
 from sbi_rui.models.sample import Sample
@@ -32,9 +32,9 @@ class Family(Univariate):
         self.width = whole(components, "components") if self.mixed else 1
         counted = {"components": self.width} if self.mixed else {}
         super().__init__(**counted, **settings)
-        self._lay_out(given, self.domains)
+        self.lay_out(given, self.domains)
 
-    def _lay_out(self, given: dict[str, Any], domains: dict[str, tuple[float, float]]) -> None:
+    def lay_out(self, given: dict[str, Any], domains: dict[str, tuple[float, float]]) -> None:
         count = self.width if self.mixed else None
         self.layout = Layout(
             *(Parameter(k, v, suffixed(k, count), *domains[k]) for k, v in given.items()),

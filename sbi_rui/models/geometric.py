@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_rui.arrays import Array
-from sbi_rui.errors import InputError
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError
 from sbi_rui.models.family import LOWEST_EXPONENT, Family
 from sbi_rui.models.sample import Sample, refuse_rows
 from sbi_rui.models.univariate import doublings

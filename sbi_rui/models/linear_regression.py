@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
 from sbi_rui.models.normal import LOG_ROOT_2PI, normal_power_integral
 from sbi_rui.models.parameters import Parameter
 from sbi_rui.models.regression import Regression

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_rui.arrays import Array, as_array, whole
-from sbi_rui.errors import InputError
+from sbi_rui.core.arrays import Array, as_array, whole
+from sbi_rui.core.errors import InputError
 from sbi_rui.models.base import Law, Model
 from sbi_rui.models.normal import LOG_ROOT_2PI, normal_power_integral
 from sbi_rui.models.parameters import Layout, Parameter, suffixed

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
 from sbi_rui.models.base import Law
 from sbi_rui.models.family import Family
 from sbi_rui.models.parameters import suffixed
@@ -136,7 +136,7 @@ class NormalMixture(_Normals):
     def with_floor(self, floor: float) -> "NormalMixture":
         bound = copy.copy(self)
         given = {name: self.settings[name] for name in self.domains}
-        bound._lay_out(given, self.domains | {"sd": (floor or ABOVE_ZERO, math.inf)})
+        bound.lay_out(given, self.domains | {"sd": (floor or ABOVE_ZERO, math.inf)})
         bound.sd_floor = floor
         bound.note = (
             f"The data are rounded to steps of {floor:.6g}, so the model keeps each sd at "

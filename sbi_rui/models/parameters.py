@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from sbi_rui import limits
-from sbi_rui.arrays import Array
-from sbi_rui.errors import InputError
+from sbi_rui.core import limits
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError
 from sbi_rui.spaces import ABOVE_ZERO, Box, Product, Space, Union, Window
 from sbi_rui.spaces.shapes import as_window
 

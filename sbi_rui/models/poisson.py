@@ -8,7 +8,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
 from sbi_rui.models.family import Family
 from sbi_rui.models.normal import Z_LADDER
 from sbi_rui.models.sample import Sample

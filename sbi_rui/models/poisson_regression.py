@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
 from sbi_rui.models.poisson import Poisson
 from sbi_rui.models.regression import Regression
 from sbi_rui.models.sample import require_counts

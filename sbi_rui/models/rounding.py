@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
 
 __all__ = ["rounding_step"]
 

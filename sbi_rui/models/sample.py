@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from sbi_rui import limits
-from sbi_rui.arrays import Array, as_array
-from sbi_rui.errors import InputError, RowError
+from sbi_rui.core import limits
+from sbi_rui.core.arrays import Array, as_array
+from sbi_rui.core.errors import InputError, RowError
 
 __all__ = ["Sample", "as_frequencies", "as_rows", "refuse_rows", "require_counts"]
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from sbi_rui.arrays import Array, as_array, whole
-from sbi_rui.errors import InputError
+from sbi_rui.core.arrays import Array, as_array, whole
+from sbi_rui.core.errors import InputError
 from sbi_rui.models.base import Model
 from sbi_rui.models.sample import Sample
 from sbi_rui.spaces import Space

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch import distributions as D
 
-from sbi_rui.arrays import Array
-from sbi_rui.errors import InputError
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError
 from sbi_rui.models.components import perches
 from sbi_rui.models.sample import Sample, as_rows, refuse_rows
 from sbi_rui.models.torch_mixture import find_components
@@ -71,7 +71,7 @@ class TorchModel(Univariate):
     @contextmanager
     def _distribution(self, theta: Tensor) -> Iterator[Any]:
         """Without torch's checks, which refuse the points between the integers that sums use."""
-        before = D.Distribution._validate_args
+        before = D.Distribution._validate_args  # noqa: SLF001 (it has no getter)
         D.Distribution.set_default_validate_args(False)
         try:
             yield self._make(dict(zip(self._space.names, theta.T.clone(), strict=True)))

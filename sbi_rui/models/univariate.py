@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
 from sbi_rui.models.base import Law, Model
 from sbi_rui.models.quadrature import edges_of, panel_rule, rule
 from sbi_rui.models.sample import as_rows, require_counts

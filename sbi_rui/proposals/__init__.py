@@ -8,13 +8,13 @@
 from collections.abc import Callable
 from typing import Any
 
+from sbi_rui.core.registry import resolve
 from sbi_rui.proposals.boundary import Boundary
 from sbi_rui.proposals.distribution import FromDistribution
 from sbi_rui.proposals.fixed import Grid, Sobol, Uniform
 from sbi_rui.proposals.rays import Rays
 from sbi_rui.proposals.round import Proposal, Round
 from sbi_rui.proposals.straddle import Straddle
-from sbi_rui.registry import resolve
 
 __all__ = [
     "PROPOSALS",

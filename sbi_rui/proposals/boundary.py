@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from sbi_rui.arrays import Array, fraction
+from sbi_rui.core.arrays import Array, fraction
 from sbi_rui.proposals.growth import grow
 from sbi_rui.proposals.round import Round
-from sbi_rui.sampling.basins import slide
-from sbi_rui.sampling.descent import descend, in_groups
-from sbi_rui.sampling.walkers import Landscape, Walkers
+from sbi_rui.search.basins import slide
+from sbi_rui.search.descent import descend, in_groups
+from sbi_rui.search.walkers import Landscape, Walkers
 
 __all__ = ["Boundary"]
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from sbi_rui.arrays import Array, as_array
-from sbi_rui.errors import InputError
+from sbi_rui.core.arrays import Array, as_array
+from sbi_rui.core.errors import InputError
 from sbi_rui.proposals.round import Round
 
 __all__ = ["FromDistribution"]

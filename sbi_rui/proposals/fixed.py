@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sbi_rui.arrays import Array, generator
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.seeds import generator
 from sbi_rui.proposals.round import Round
 
 __all__ = ["Grid", "Sobol", "Uniform"]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sbi_rui.arrays import Array, whole
+from sbi_rui.core.arrays import Array, whole
 from sbi_rui.proposals.round import Round
 
 __all__ = ["Rays"]

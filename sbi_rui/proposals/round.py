@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
 from sbi_rui.spaces import Space
 
 __all__ = ["Proposal", "Round"]

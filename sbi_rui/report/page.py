@@ -1,39 +1,44 @@
-"""The report: one self-contained page. All text is escaped."""
+"""The report: one self-contained page."""
 
 import base64
 import io
 import json
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-from jinja2 import Environment, PackageLoader
+from matplotlib.figure import Figure
 
-from sbi_rui.report.summary import facts, heading, interval_table
-from sbi_rui.sets.confidence_set import ConfidenceSet
-from sbi_rui.storage.archive import replacing
+from sbi_rui.core.files import replacing
+from sbi_rui.report.corner import plot_set
+from sbi_rui.report.findings import Findings
+from sbi_rui.report.html import render
+from sbi_rui.report.plots import plot_fit, plot_rounds
+from sbi_rui.report.summary import as_json
 
-__all__ = ["as_table", "set_picture", "write_report"]
+__all__ = ["as_png", "set_size", "write_page"]
+
+_WIDE = 7.4, 4.0  # inches
 
 
-def as_table(region: ConfidenceSet) -> str:
-    return _render("summary.html", region)
-
-
-def write_report(
-    region: ConfidenceSet, path: str | os.PathLike[str], configuration: str | None
-) -> None:
-    pictures = {"The set": set_picture(region)}
-    if region.test.fit is not None:
-        pictures["The fit"] = _as_png(region.plot_fit, 7.4, 4)
-    if len(region.history):
-        pictures["The rounds"] = _as_png(region.plot_rounds, 7.4, 4)
-    summary = region.summary()
+def write_page(found: Findings, path: str | os.PathLike[str], configuration: str | None) -> None:
+    drawings: list[tuple[str, Callable[..., Figure], Any, tuple[float, float]]] = [
+        ("The set", plot_set, found.set_picture, set_size(found.window.dim)),
+        ("The fit", plot_fit, found.fit_picture, _WIDE),
+        ("The rounds", plot_rounds, found.rounds_picture, _WIDE),
+    ]
+    pictures = {
+        title: base64.b64encode(as_png(partial(draw, picture), size)).decode()
+        for title, draw, picture, size in drawings
+        if picture is not None
+    }
+    summary = as_json(found)
     settings = {key: summary[key] for key in ("test", "window", "build", "seed")}
-    page = _render(
+    page = render(
         "report.html",
-        region,
-        pictures={title: base64.b64encode(png).decode() for title, png in pictures.items()},
+        found,
+        pictures=pictures,
         configuration=configuration or json.dumps(settings, indent=2, ensure_ascii=False),
         versions=summary["versions"],
     )
@@ -41,30 +46,15 @@ def write_report(
         file.write(page.encode(errors="replace"))
 
 
-def set_picture(region: ConfidenceSet) -> bytes:
-    """The default plot, as PNG."""
-    side = 7.4 if region.space.dim <= 3 else 9.5
-    return _as_png(region.plot, side, side if region.space.dim > 1 else 4.5)
+def set_size(dim: int) -> tuple[float, float]:
+    """The inches for the default picture of a set with so many free parameters."""
+    side = 7.4 if dim <= 3 else 9.5
+    return side, side if dim > 1 else 4.5
 
 
-def _as_png(draw: Callable[..., Any], width: float, height: float) -> bytes:
+def as_png(draw: Callable[..., Figure], size: tuple[float, float]) -> bytes:
     """Draw on a figure of its own, which needs no screen and leaves pyplot alone."""
-    from matplotlib.figure import Figure
-
-    figure, buffer = Figure((width, height), layout="constrained"), io.BytesIO()
+    figure, buffer = Figure(size, layout="constrained"), io.BytesIO()
     draw(ax=figure)
     figure.savefig(buffer, format="png", dpi=120)
     return buffer.getvalue()
-
-
-def _render(template: str, region: ConfidenceSet, **more: Any) -> str:
-    pages = Environment(
-        loader=PackageLoader("sbi_rui.report", ""), autoescape=True, trim_blocks=True
-    )
-    return pages.get_template(template).render(
-        region=region,
-        heading=heading(region),
-        table=interval_table(region),
-        facts=facts(region),
-        **more,
-    )

@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from sbi_rui.arrays import generator
+from sbi_rui.core.seeds import generator
+from sbi_rui.report.findings import FitPicture, RoundsPicture
 from sbi_rui.report.style import DARK, FILL, axes_for, figure_of
-from sbi_rui.sets.confidence_set import ConfidenceSet
 
 __all__ = ["plot_fit", "plot_rounds"]
 
 _HEADROOM = 3  # times the fit's peak. A narrow component can make the band as high as it likes.
 
 
-def plot_fit(region: ConfidenceSet, ax: Any) -> Figure:
-    band, fit, ax = region._band(None, rough=True), region._fit(), axes_for(ax)
+def plot_fit(fit: FitPicture, ax: Any) -> Figure:
+    band, ax = fit.band, axes_for(ax)
     x, shares = band.index.to_numpy(), fit.counts / fit.counts.sum()
     top = _HEADROOM * max(band["estimate"].max(), band["lower"].max())
     label = "range over the set" + " (cut off at the top)" * bool((band["upper"] > top).any())
@@ -37,15 +37,18 @@ def plot_fit(region: ConfidenceSet, ax: Any) -> Figure:
     return figure_of(ax)
 
 
-def plot_rounds(region: ConfidenceSet, ax: Any) -> Figure:
-    build, ax, rng = region._build, axes_for(ax), generator(0, "plot")
-    labels = build.labels[rng.permutation(len(build.labels))[:4000]]
+def plot_rounds(rounds: RoundsPicture, ax: Any) -> Figure:
+    ax, rng = axes_for(ax), generator(0, "plot")
+    labels = rounds.labels[rng.permutation(len(rounds.labels))[:4000]]
     x = labels.round + 1 + rng.uniform(-0.35, 0.35, len(labels))
-    excess, inside = (labels.score - build.boundary).clip(-1e4, 1e4), labels.score <= build.boundary
+    excess, inside = (
+        (labels.score - rounds.boundary).clip(-1e4, 1e4),
+        labels.score <= rounds.boundary,
+    )
     ax.plot(x[~inside], excess[~inside], ".", color="0.65", ms=2.5, label="rejected")
     ax.plot(x[inside], excess[inside], ".", color=DARK, ms=2.5, label="members")
-    history = region.history
-    level = (history["level"] - build.boundary).clip(-1e4, 1e4)
+    history = rounds.history
+    level = (history["level"] - rounds.boundary).clip(-1e4, 1e4)
     ax.plot(history["round"], level, "o-", color="black", mfc="white", label="median")
     ax.axhline(0, color="black", ls="--", lw=1)
     ax.set_yscale("symlog", linthresh=1)

@@ -5,7 +5,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sbi_rui.errors import InputError
+from sbi_rui.core.errors import InputError
 
 __all__ = ["DARK", "FILL", "PILOT", "TRUTH", "axes_for", "figure_of", "new_figure", "plain"]
 

@@ -1,7 +1,6 @@
 """A set's summary, as JSON values and as text."""
 
 import dataclasses
-import json
 import math
 import platform
 import textwrap
@@ -10,85 +9,79 @@ from typing import Any
 
 import pandas as pd
 
-from sbi_rui import __version__
+from sbi_rui.core.files import as_strict_json
+from sbi_rui.core.version import __version__
+from sbi_rui.report.findings import Findings, heading
 from sbi_rui.search.projection import Projection
-from sbi_rui.sets.confidence_set import ConfidenceSet
-from sbi_rui.storage.state import describe_settings
+from sbi_rui.spaces import Cell
 
-__all__ = ["as_text", "facts", "heading", "interval_table", "summarise"]
+__all__ = ["as_json", "as_text", "facts", "interval_table"]
 
 _LIBRARIES = ("torch", "lightning", "numpy", "scipy", "scikit-learn")
 
 
-def summarise(region: ConfidenceSet) -> dict[str, Any]:
-    settings, space = describe_settings(region._build.settings), region._explored.geometry.window
+def as_json(found: Findings) -> dict[str, Any]:
+    settings, window = dict(found.settings), found.window
     intervals = {
-        name: row
-        | {"pieces": region.project(name).pieces, "unsettled": region.project(name).unsettled}
-        for name, row in region.intervals().to_dict("index").items()
+        name: row | {"pieces": own.pieces, "unsettled": own.unsettled}
+        for (name, own), row in zip(
+            found.projections.items(), found.intervals.to_dict("records"), strict=True
+        )
     }
     summary = {
-        "n_rows": region.test.details.get("n_rows"),
-        "alpha": region.alpha,
-        "guarantee": region.guarantee,
+        "n_rows": found.details.get("n_rows"),
+        "alpha": found.alpha,
+        "guarantee": found.guarantee,
         "intervals": intervals,
-        "points": [dict(zip(space.names, point, strict=True)) for point in region.points.tolist()],
-        "volume": region.volume()._asdict(),
-        "audit": dataclasses.asdict(region.audit),
-        "warnings": region.warnings,
+        "points": [dict(zip(window.names, point, strict=True)) for point in found.points.tolist()],
+        "volume": found.volume._asdict(),
+        "audit": dataclasses.asdict(found.audit),
+        "warnings": found.warnings,
         "seed": settings.pop("seed"),
-        "test": region.test.details,
+        "test": found.details,
         "window": {
-            n: [a, b] for n, a, b in zip(space.names, space.lower, space.upper, strict=True)
+            n: [a, b] for n, a, b in zip(window.names, window.lower, window.upper, strict=True)
         },
         "build": settings,
-        "exact_tests": {
-            "training": len(region._build.labels),
-            "audit": region.audit.tests,
-            "intervals": region._explored.geometry.interval_tests,
-        },
+        "exact_tests": found.exact_tests,
         "versions": {"sbi_rui": __version__, "python": platform.python_version()}
         | {name: metadata.version(name) for name in _LIBRARIES},
     }
-    return json.loads(json.dumps(summary), parse_constant=lambda _: None)  # NaN and ±∞ become null
+    return as_strict_json(summary)
 
 
-def heading(region: ConfidenceSet) -> str:
-    return f"{100 * (1 - region.alpha):g}% confidence set (α = {region.alpha:g})"
-
-
-def facts(region: ConfidenceSet) -> dict[str, str]:
+def facts(found: Findings) -> dict[str, str]:
     """The short lines above the table."""
-    space, details = region._explored.geometry.window, dict(region.test.details)
+    window, details = found.window, dict(found.details)
     rows = {"data": f"{details.pop('n_rows'):,} rows"} if "n_rows" in details else {}
     rows |= {name: str(value) for name, value in details.items() if name != "nu"}
-    if any(
-        (c.floor < c.lower - 1e-8 * (c.upper - c.lower)).any() or (c.ceiling > c.upper).any()
-        for c in space.cells
-    ):
-        rows["search window"] = f"{space!r}. The intervals are not confined to it."
-    if len(space.points):
-        held = "; ".join(map(space.describe, region.points)) or "none"
-        rows["single points"] = f"in the set, of {len(space.points)} tested exactly: {held}"
-    fraction, error = region.volume()
-    if space.solids and not math.isnan(fraction):
-        rows["volume"] = f"{fraction:.3g} ± {error:.1g} of the " + (
-            "window" if "search window" in rows else "space"
-        )
-    spent = len(region._build.labels), len(region.history), region._explored.geometry.interval_tests
-    return rows | {
-        "exact tests": "{:,} to train, in {} rounds; {:,} for the intervals".format(*spent)
-    }
+    if is_window := any(map(_leaves_out_some_of_the_model, window.cells)):
+        rows["search window"] = f"{window!r}. The intervals are not confined to it."
+    if len(window.points):
+        held = "; ".join(map(window.describe, found.points)) or "none"
+        rows["single points"] = f"in the set, of {len(window.points)} tested exactly: {held}"
+    fraction, error = found.volume
+    if window.solids and not math.isnan(fraction):
+        rows["volume"] = f"{fraction:.3g} ± {error:.1g} of the {'window' if is_window else 'space'}"
+    spent = found.exact_tests["training"], found.rounds, found.exact_tests["intervals"]
+    rows["exact tests"] = "{:,} to train, in {} rounds; {:,} for the intervals".format(*spent)
+    return rows
 
 
-def interval_table(region: ConfidenceSet) -> pd.DataFrame:
+def _leaves_out_some_of_the_model(cell: Cell) -> bool:
+    """A sliver beside a limit, as between 0 and a probability of 10⁻⁹, is not worth a line."""
+    sliver = 1e-8 * (cell.upper - cell.lower)
+    return bool((cell.floor < cell.lower - sliver).any() or (cell.ceiling > cell.upper).any())
+
+
+def interval_table(found: Findings) -> pd.DataFrame:
     """The intervals as text, each with its pieces."""
-    table = region.intervals()
+    estimates = found.intervals["estimate"]
     columns = {
-        "parameter": table.index,
-        "values in the set": [str(region.project(name)) for name in table.index],
-        "estimate": ["" if math.isnan(value) else f"{value:.6g}" for value in table["estimate"]],
-        "note": [_note(region.project(name)) for name in table.index],
+        "parameter": list(found.projections),
+        "values in the set": [str(own) for own in found.projections.values()],
+        "estimate": ["" if math.isnan(value) else f"{value:.6g}" for value in estimates],
+        "note": [_note(own) for own in found.projections.values()],
     }
     return pd.DataFrame(columns)
 
@@ -102,19 +95,22 @@ def _note(found: Projection) -> str:
     return "; ".join(notes)
 
 
-def as_text(region: ConfidenceSet) -> str:
+def as_text(found: Findings) -> str:
     def paragraph(label: str, text: str) -> str:
         return textwrap.fill(text, 100, initial_indent=f"{label}: ", subsequent_indent="  ")
 
-    table = interval_table(region)
+    table = interval_table(found)
     cells = [list(table.columns), *table.to_numpy().tolist()]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
     blocks = [
-        [heading(region), *(paragraph(f"  {name}", text) for name, text in facts(region).items())],
-        [paragraph("Guarantee", region.guarantee)],
+        [
+            heading(found.alpha),
+            *(paragraph(f"  {name}", text) for name, text in facts(found).items()),
+        ],
+        [paragraph("Guarantee", found.guarantee)],
         lines,
-        [paragraph("Audit of the surrogate", str(region.audit))],
-        [paragraph("Warning", text) for text in region.warnings],
+        [paragraph("Audit of the surrogate", str(found.audit))],
+        [paragraph("Warning", text) for text in found.warnings],
     ]
     return "\n\n".join("\n".join(block) for block in blocks if block)

@@ -3,4 +3,7 @@
 An interval is found in layers. `path` is one run of an optimiser. `climb` repeats it while the
 window widens. `scouting` finds members on other islands, and `terrain` sorts them into islands.
 `ends` climbs from all of those until independent passes agree, and `gaps` does so inside a range.
+
+Uniform members come from `walkers` and `descent`, which `survey` uses for `volume` and `sampling`.
+`geometry` is the front for intervals and `shadows`, and `peak` finds the largest p-value.
 """

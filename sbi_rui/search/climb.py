@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from sbi_rui.arrays import Array
-from sbi_rui.sampling.descent import descend, in_groups
+from sbi_rui.core.arrays import Array
 from sbi_rui.search.crowd import SCORE_PRICE
+from sbi_rui.search.descent import descend, in_groups
 from sbi_rui.search.frame import Frame, home_of
 from sbi_rui.search.goal import Arrival, Goal
 from sbi_rui.search.path import FAIR, Path, Precision

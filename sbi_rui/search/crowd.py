@@ -7,7 +7,7 @@ tries them all for the price of a few climbs.
 
 import numpy as np
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
 from sbi_rui.search.goal import Goal
 from sbi_rui.search.terrain import Islands, Terrain
 

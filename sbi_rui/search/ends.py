@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sbi_rui.arrays import Array
-from sbi_rui.errors import InputError
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError
 from sbi_rui.search.climb import climb, hop, squeeze
 from sbi_rui.search.crowd import promising_starts
 from sbi_rui.search.goal import Arrival, Goal

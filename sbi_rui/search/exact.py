@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.chunks import in_chunks
+from sbi_rui.core.threads import one_thread
 from sbi_rui.protocol import InvertibleTest
-from sbi_rui.threads import one_thread
 
 __all__ = ["Exact"]
 
@@ -25,25 +26,20 @@ class Exact:
 
     def __call__(self, theta: Array) -> Array:
         self.spent += len(theta)
-        blocks = [theta[at : at + self._block] for at in range(0, len(theta), self._block)]
-        if self.n_jobs == 1 or len(blocks) < 2:
-            return _score(self.test, blocks)
+        blocks = -(-len(theta) // self._block)
+        if self.n_jobs == 1 or blocks < 2:
+            return _score(self.test, theta, self._block)
         from joblib import Parallel, delayed, effective_n_jobs
 
-        shares = np.array_split(
-            np.arange(len(blocks)), min(len(blocks), 2 * effective_n_jobs(self.n_jobs))
-        )
-        tasks = (delayed(_score)(self.test, [blocks[k] for k in share]) for share in shares)
+        shares = np.array_split(np.arange(blocks), min(blocks, 2 * effective_n_jobs(self.n_jobs)))
+        parts = np.split(theta, [share[0] * self._block for share in shares[1:]])
+        tasks = (delayed(_score)(self.test, part, self._block) for part in parts)
         return np.concatenate(Parallel(self.n_jobs)(tasks))
 
     def on_cube(self, unit: Array) -> Array:
         return self(self.test.space.from_unit(unit))
 
 
-def _score(test: InvertibleTest, blocks: list[Array]) -> Array:
-    score, at = np.empty(sum(map(len, blocks))), 0
+def _score(test: InvertibleTest, theta: Array, block: int) -> Array:
     with one_thread():
-        for block in blocks:
-            score[at : at + len(block)] = test.score(block)
-            at += len(block)
-    return score
+        return in_chunks(test.score, theta, block)

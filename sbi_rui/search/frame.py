@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.search.exact import Exact
 from sbi_rui.spaces import Cell

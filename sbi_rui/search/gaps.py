@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
 from sbi_rui.search.ends import Search
 from sbi_rui.search.goal import Goal, Objective
 from sbi_rui.search.scouting import slide_from

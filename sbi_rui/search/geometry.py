@@ -7,16 +7,17 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from sbi_rui.arrays import Array, generator
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.seeds import generator
+from sbi_rui.core.threads import one_thread
 from sbi_rui.protocol import InvertibleTest
-from sbi_rui.sampling.basins import slide
+from sbi_rui.search.basins import slide
 from sbi_rui.search.ends import Search
 from sbi_rui.search.exact import Exact
 from sbi_rui.search.projection import Projection, Quantity, project, project_parameters
 from sbi_rui.search.shadows import Shadows, cast_shadows
 from sbi_rui.search.terrain import Effort, Terrain
 from sbi_rui.spaces import Space
-from sbi_rui.threads import one_thread
 
 __all__ = ["Geometry"]
 

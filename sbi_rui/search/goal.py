@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
 
 __all__ = ["Arrival", "Goal", "Objective"]
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
 from sbi_rui.search.exact import Exact
 from sbi_rui.search.frame import Frame
 from sbi_rui.search.goal import Arrival, Goal

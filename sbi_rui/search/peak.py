@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from sbi_rui.arrays import Array, generator
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.seeds import generator
+from sbi_rui.core.threads import one_thread
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.search.exact import Exact
 from sbi_rui.search.frame import home_of
 from sbi_rui.search.scouting import into_model, probes, slide_from
 from sbi_rui.spaces import Cell
 from sbi_rui.spaces.chart import Chart
-from sbi_rui.threads import one_thread
 
 __all__ = ["least_score"]
 

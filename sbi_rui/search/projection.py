@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
 from sbi_rui.search.ends import End, Search
 from sbi_rui.search.gaps import find_gaps
 from sbi_rui.search.goal import Goal, Objective

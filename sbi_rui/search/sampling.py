@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sbi_rui.arrays import Array
-from sbi_rui.errors import warn
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import warn
 from sbi_rui.search.survey import Survey, Surveyor
 
 __all__ = ["draw_members"]

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sbi_rui.arrays import Array
-from sbi_rui.minimise import minimise
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.minimise import minimise
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.search.frame import home_of
 from sbi_rui.spaces import Cell

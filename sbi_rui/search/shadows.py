@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
 from sbi_rui.search.exact import Exact
 
 __all__ = ["Shadows", "cast_shadows"]

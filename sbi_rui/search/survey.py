@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sbi_rui.arrays import Array
-from sbi_rui.sampling.descent import Descent, descend, in_groups
-from sbi_rui.sampling.walkers import Landscape, Walkers, to_normal
+from sbi_rui.core.arrays import Array
+from sbi_rui.search.descent import Descent, descend, in_groups
 from sbi_rui.search.exact import Exact
+from sbi_rui.search.walkers import Landscape, Walkers, to_normal
 
 __all__ = ["MEMBERS", "STEPS", "Survey", "Surveyor", "copies_of"]
 

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sbi_rui.arrays import Array, generator
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.seeds import generator
 from sbi_rui.search.exact import Exact
 from sbi_rui.search.scouting import SLIDE_ITERATIONS, into_model, probes, slide_from
 from sbi_rui.spaces import Cell

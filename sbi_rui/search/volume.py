@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from sbi_rui.arrays import Array
-from sbi_rui.sampling.descent import GROUPS, pooled
-from sbi_rui.sampling.walkers import to_cube
+from sbi_rui.core.arrays import Array
+from sbi_rui.search.descent import GROUPS, pooled
 from sbi_rui.search.exact import Exact
 from sbi_rui.search.survey import Survey, Surveyor
+from sbi_rui.search.walkers import to_cube
 
 __all__ = ["Volume", "measure_volume"]
 

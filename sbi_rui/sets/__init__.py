@@ -1,1 +1,1 @@
-"""The confidence set and its geometry. Every figure here is confirmed by the exact test."""
+"""`ConfidenceSet`: a thin front that calls down to the builder, the search and the reports."""

@@ -1,189 +1,163 @@
-"""The set that `build_set` returns."""
+"""`build_set`, and the set that it returns."""
 
-import math
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 import torch
 from scipy import special
 
-from sbi_rui.arrays import Array, as_array, generator, whole, workers
-from sbi_rui.builder.audit import Audit, held_out_doubts
-from sbi_rui.builder.rounds import Build, run_rounds
-from sbi_rui.builder.settings import plan_rounds
-from sbi_rui.errors import InputError, warn
-from sbi_rui.protocol import Fit, InvertibleTest
-from sbi_rui.search.projection import Projection, Quantity
+from sbi_rui.builder.audit import Audit
+from sbi_rui.builder.rounds import Build
+from sbi_rui.builder.settings import Settings
+from sbi_rui.core.arrays import Array, whole
+from sbi_rui.core.errors import InputError
+from sbi_rui.core.seeds import generator
+from sbi_rui.protocol import InvertibleTest
+from sbi_rui.report.summary import as_json, as_text
+from sbi_rui.search.projection import Projection
 from sbi_rui.search.volume import Volume
-from sbi_rui.sets.exploration import Exploration, unsettled_doubts
+from sbi_rui.sets import gathering
+from sbi_rui.sets.building import built, refined
+from sbi_rui.sets.exploration import Exploration
+from sbi_rui.sets.quantities import band_of, probability_of, projection_of
 from sbi_rui.spaces import Space
+from sbi_rui.splitting.enlargement import EnlargedTest
+from sbi_rui.storage.saved_set import write_set
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["ConfidenceSet"]
+__all__ = ["ConfidenceSet", "build_set"]
 
-Path = str | os.PathLike[str]
-_UNDEFINED = (
-    "The function gave NaN at members of the set that lie beyond the search window. They were left "
-    "out, so its interval may be too small."
-)
-_HISTORY = ["round", "tests", "total_tests", "members", "level", "validation_error"]
+
+def build_set(
+    test: InvertibleTest,
+    *,
+    alpha: float = 0.05,
+    budget: int | None = None,
+    rounds: int | None = None,
+    proposal: Any = "boundary",
+    surrogate: Any = "mlp",
+    target: str = "score",
+    features: str = "auto",
+    seed: int = 0,
+    n_jobs: int = 1,
+    progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    audit_budget: int | None = None,
+) -> "ConfidenceSet":
+    """Invert a test: propose θ, label them by the exact test, learn a surrogate, and repeat.
+
+    Args:
+        test: From `split_test`, `SplitTest` or `ScoreTest`.
+        alpha: The set has confidence 1 − α.
+        budget: The most exact tests to spend on training. By default 1,000 + 1,500 a dimension.
+        rounds: How many rounds share the budget; 8 by default.
+        proposal: A name, a torch or SciPy distribution, or an object with `propose(round)`.
+        surrogate: "mlp", "boosting", "knn", or any scikit-learn estimator.
+        target: "score", or the paper's "indicator", which is cut at α and not calibrated.
+        features: "auto" for the fingerprint where the test offers one, or "theta".
+        seed: Decides every random draw, whatever `n_jobs` is.
+        n_jobs: joblib workers for the exact tests; −1 for all.
+        progress: Whether to show a progress bar.
+        checkpoint: A file that is written after each round, and resumed from if it exists.
+        audit_budget: About how many exact tests the audit may spend, apart from `budget`.
+    """
+    if not isinstance(test, InvertibleTest):
+        raise InputError(f"build_set takes a test from split_test or ScoreTest, not {test!r}.")
+    settings = Settings.checked(
+        test,
+        alpha=alpha,
+        budget=budget,
+        rounds=rounds,
+        proposal=proposal,
+        surrogate=surrogate,
+        target=target,
+        features=features,
+        seed=seed,
+        audit_budget=audit_budget,
+    )
+    return ConfidenceSet(built(test, settings, n_jobs, progress, checkpoint), n_jobs)
 
 
 class ConfidenceSet:
     """Every θ that `test` does not reject at level `alpha`. It comes from `build_set` or `load`.
 
     `contains` and `p_value` are amortized: a surrogate answers, and errs outward. All else runs the
-    exact test, when it is first asked for.
+    exact test, when it is first asked for. Matplotlib is imported only to draw.
     """
 
     def __init__(self, build: Build, n_jobs: int = 1) -> None:
-        self._build, self._explored = build, Exploration(build, n_jobs)
-        self._said = set(build.test.warnings + held_out_doubts(build))  # when it was built
+        self._explored = Exploration(build, n_jobs)
         self.test: InvertibleTest = build.test
         self.space: Space = build.test.space
         self.alpha: float = build.settings.alpha
         self.guarantee: str = build.test.guarantee
 
-    def contains(self, theta: Any, alpha: float | None = None) -> Any:
+    def contains(self, theta: Any, alpha: float | None = None) -> bool | Array:
         """Whether θ is in the set, or in the set of another level `alpha`."""
         boundary = self.test.boundary(self.alpha if alpha is None else alpha)
         if alpha not in (None, self.alpha):
             self._require_scores(f"at alpha={alpha:g}")
         batch, single = self.space.batch(theta)
-        inside = self._explored.score(batch) <= boundary
+        inside = self._explored.amortized(batch) <= boundary
         return bool(inside[0]) if single else inside
 
-    def p_value(self, theta: Any) -> Any:
+    def p_value(self, theta: Any) -> float | Array:
         self._require_scores("with a p-value")
         batch, single = self.space.batch(theta)
-        p = special.ndtr(-self._explored.score(batch))
+        p = special.ndtr(-self._explored.amortized(batch))
         return float(p[0]) if single else p
+
+    def surrogate_score(self, theta: Any) -> float | Array:
+        """The surrogate's own Φ⁻¹(1 − p), with no blind spot mended. It is for comparing builds."""
+        batch, single = self.space.batch(theta)
+        score = self._explored.amortized.unmended(batch)
+        return float(score[0]) if single else score
 
     def _require_scores(self, asked: str) -> None:
         if self.test.only_alpha is not None:
             raise InputError(f"An enlarged set cannot answer {asked}.")
-        if self._build.settings.target == "indicator":
+        if self._explored.build.settings.target == "indicator":
             raise InputError(
                 f"A fit to the indicator is a smoothed membership at alpha={self.alpha:g}, and "
                 f"cannot answer {asked}. Build with target='score', or ask region.test."
             )
-
-    def surrogate_score(self, theta: Any) -> Any:
-        """The surrogate's own Φ⁻¹(1 − p), with no blind spot mended. It is for comparing builds."""
-        batch, single = self.space.batch(theta)
-        score = self._explored.surrogate_score(batch)
-        return float(score[0]) if single else score
-
-    def _warn(self, doubts: list[str]) -> None:
-        """Each doubt is raised once, and points at the first caller outside the package."""
-        for text in doubts:
-            if text not in self._said:
-                self._said.add(text)
-                warn(text)
-
-    def _projections(self) -> list[Projection]:
-        self._warn(self._explored.interval_doubts)
-        return self._explored.projections
-
-    def _project(self, quantities: dict[str, Quantity], **options: bool) -> list[Projection]:
-        self._warn(self._explored.interval_doubts)
-        found = self._explored.geometry.project(list(quantities.values()), **options)
-        self._warn(unsettled_doubts(dict(zip(quantities, found, strict=True))))
-        return found
 
     def intervals(self) -> pd.DataFrame:
         """By parameter: `lower`, `upper`, `estimate` (the pilot) and `at_edge`.
 
         The intervals hold simultaneously. `project` shows any gaps inside them.
         """
-        found, estimate = self._projections(), self.test.estimate
-        columns = {
-            "lower": [projection.lower for projection in found],
-            "upper": [projection.upper for projection in found],
-            "estimate": np.nan if estimate is None else estimate,
-            "at_edge": [projection.at_edge for projection in found],
-        }
-        return pd.DataFrame(columns, index=pd.Index(self.space.names, name="parameter"))
+        return self._explored.intervals()
 
     def project(self, name_or_function: str | Callable[[torch.Tensor], Any]) -> Projection:
         """The values of a parameter, or of a function from a (B, P) tensor to (B,), over the set.
 
         For a model of one variable, "mean" is the distribution's mean, which needs no labels.
         """
-        if callable(name_or_function):
-            name = getattr(name_or_function, "__name__", "the function")
-            return self._project({name: Quantity(self._checked(name_or_function))})[0]
-        if name_or_function == "mean" and "mean" not in self.space.names and self.test.fit:
-            return self._project({"the mean": Quantity(self.test.fit.mean)})[0]
-        column = self.space.index(name_or_function)
-        return self._projections()[column]
-
-    def _checked(self, function: Callable[[torch.Tensor], Any]) -> Callable[[Array], Array]:
-        def values(theta: Array) -> Array:
-            with np.errstate(all="ignore"):
-                found = as_array(function(torch.tensor(theta)), "What the function returns")
-            if found.size != len(theta):
-                raise InputError(f"The function gave shape {found.shape} for {len(theta)} θ.")
-            undefined = theta[np.isnan(found.ravel())]  # which is no matter outside the set
-            undefined = undefined[self.test.contains(undefined, self.alpha)]
-            for culprit in undefined[self.space.holds(undefined)][:1]:
-                raise InputError(f"The function gave NaN at θ = ({self.space.describe(culprit)}).")
-            if len(undefined):
-                self._warn([_UNDEFINED])
-            return found.ravel()
-
-        return values
+        return projection_of(self._explored, name_or_function)
 
     def probability(self, values: Any) -> Projection:
         """The probability that a count is one of `values`, over the set."""
-        fit, x = self._fit(), np.unique(as_array(values, "values"))
-        if not fit.discrete or not len(x) or (x % 1 != 0).any() or x[0] < 0:
-            raise InputError("probability takes one or more counts, for a model of counts.")
-        chance = Quantity(lambda theta: fit.density(theta, x).sum(axis=1), (0, 1))
-        return self._project({"the probability": chance})[0]
+        return probability_of(self._explored, values)
 
     def band(self, values: Any = None) -> pd.DataFrame:
         """The least and greatest fitted density or probability at each value, over the set."""
-        return self._band(values, rough=False)
-
-    def _band(self, values: Any, rough: bool) -> pd.DataFrame:
-        fit = self._fit()
-        x = fit.grid() if values is None else np.atleast_1d(as_array(values, "values"))
-        if x.ndim > 1 or not np.isfinite(x).all() or (fit.discrete and (x % 1 != 0).any()):
-            raise InputError(
-                "band takes a list of finite values; whole ones for a model of counts."
-            )
-        functions = [lambda theta, at=at: fit.density(theta, at)[:, 0] for at in x[:, None]]
-        limits = 0, 1 if fit.discrete else math.inf
-        names = [f"the band at {at:g} (entry {k})" for k, at in enumerate(x)]
-        quantities = {name: Quantity(f, limits) for name, f in zip(names, functions, strict=True)}
-        found = self._project(quantities, pieces=False, rough=rough)
-        estimate = self.test.estimate
-        columns = {
-            "lower": [projection.lower for projection in found],
-            "upper": [projection.upper for projection in found],
-            "estimate": np.nan if estimate is None else fit.density(estimate[None], x)[0],
-        }
-        return pd.DataFrame(columns, index=pd.Index(x, name="value"))
-
-    def _fit(self) -> Fit:
-        if (fit := self.test.fit) is None:
-            raise InputError("This needs a model with a density for one variable.")
-        return fit
+        return band_of(self._explored, values, rough=False)
 
     def sample(self, n: int, seed: int = 0) -> Array:
-        """n exact members, about uniform over the set. Single points count only if that is all."""
+        """n exact members, about uniform over the part of the set that lies in the window.
+
+        Single points count only if they are all that there is.
+        """
         return self._explored.sample(whole(n, "n", 0), generator(seed, "sample"))
 
     def volume(self) -> Volume:
-        """The `fraction` of the space that the exact set fills, and its `standard_error`."""
+        """The `fraction` of the window that the exact set fills, and its `standard_error`."""
         return self._explored.volume
 
     @property
@@ -193,35 +167,28 @@ class ConfidenceSet:
 
     @property
     def audit(self) -> Audit:
-        self._warn(self._explored.audit_doubts)
-        return self._explored.audit
+        return self._explored.audit()
 
     @property
     def history(self) -> pd.DataFrame:
         """A row a round. `validation_error` is the mean error in score near the boundary."""
-        return pd.DataFrame(list(self._build.history), columns=_HISTORY)
+        return self._explored.history()
 
     @property
     def warnings(self) -> list[str]:
-        doubts = self._explored.audit_doubts + self._explored.interval_doubts
-        self._warn(doubts)
-        return self.test.warnings + doubts
+        return self._explored.warnings()
 
     def summary(self) -> dict[str, Any]:
         """What `print` shows, as plain JSON values."""
-        from sbi_rui.report.summary import summarise
-
-        return summarise(self)
+        return as_json(gathering.findings_of(self._explored))
 
     def refine(
         self, budget: int, *, rounds: int | None = None, n_jobs: int = 1, progress: bool = True
     ) -> "ConfidenceSet":
         """A new set that has spent `budget` more exact tests. This one is left as it is."""
-        from sbi_rui.sets.build import finish
-
-        plan = self._build.settings.plan + plan_rounds(budget, rounds, usual=4)
-        build = replace(self._build, settings=replace(self._build.settings, plan=plan))
-        return finish(run_rounds(build, workers(n_jobs), progress), n_jobs)
+        return ConfidenceSet(
+            refined(self._explored.build, budget, rounds, n_jobs, progress), n_jobs
+        )
 
     def enlarge(self, epsilon: float, **options: Any) -> "ConfidenceSet":
         """All θ within (ν + 1)ε of a member. The `options` go to `build_set`.
@@ -229,13 +196,10 @@ class ConfidenceSet:
         It covers the projection itself if the divergence is a metric, in which the truth lies
         within `epsilon` of the model.
         """
-        from sbi_rui.sets.build import build_set
-        from sbi_rui.splitting.enlargement import EnlargedTest
-
-        if not len(self._explored.geometry.members):
+        if not self._explored.projections()[0].pieces:
             raise InputError("None found: no search reached a member, so there is none to enlarge.")
         test = EnlargedTest.around(self._explored.geometry, epsilon, self.alpha)
-        options.setdefault("seed", self._build.settings.seed)
+        options.setdefault("seed", self._explored.build.settings.seed)
         return build_set(test, alpha=self.alpha, **options)
 
     def plot(
@@ -247,41 +211,37 @@ class ConfidenceSet:
         """
         from sbi_rui.report.corner import plot_set
 
-        return plot_set(self, parameters, truth, ax)
+        return plot_set(gathering.set_picture(self._explored, parameters, truth), ax)
 
     def plot_fit(self, *, ax: "Axes | None" = None) -> "Figure":
         """The data, with the band of the distributions in the set."""
         from sbi_rui.report.plots import plot_fit
 
-        return plot_fit(self, ax)
+        return plot_fit(gathering.fit_picture(self._explored), ax)
 
     def plot_rounds(self, *, ax: "Axes | None" = None) -> "Figure":
         """The scores of each round's labels, closing in on the boundary."""
         from sbi_rui.report.plots import plot_rounds
 
-        return plot_rounds(self, ax)
+        return plot_rounds(gathering.rounds_picture(self._explored), ax)
 
-    def report(self, path: Path, *, configuration: str | None = None) -> None:
+    def report(self, path: str | os.PathLike[str], *, configuration: str | None = None) -> None:
         """Write one self-contained page. `configuration` is shown as the way to reproduce it."""
-        from sbi_rui.report.page import write_report
+        from sbi_rui.report.page import write_page
 
-        write_report(self, path, configuration)
+        write_page(gathering.illustrated(self._explored), path, configuration)
 
-    def save(self, path: Path) -> None:
+    def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, atomically and without pickle, for `load`."""
-        from sbi_rui.storage.saved_set import save
-
-        save(self._build, path)
+        write_set(self._explored.build, path)
 
     def __repr__(self) -> str:
         return f"<ConfidenceSet of {', '.join(self.space.names)} at alpha={self.alpha:g}>"
 
     def __str__(self) -> str:
-        from sbi_rui.report.summary import as_text
-
-        return as_text(self)
+        return as_text(gathering.findings_of(self._explored))
 
     def _repr_html_(self) -> str:
-        from sbi_rui.report.page import as_table
+        from sbi_rui.report.html import as_table
 
-        return as_table(self)
+        return as_table(gathering.findings_of(self._explored))

@@ -1,30 +1,28 @@
 """All that is worked out about a built set, each part when it is first asked for, and only once."""
 
-from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
+import pandas as pd
 
-from sbi_rui.arrays import Array, generator
 from sbi_rui.builder.audit import Audit, audit, held_out_doubts
-from sbi_rui.builder.blind_spots import BlindSpots
-from sbi_rui.builder.marks import is_marked, marked
 from sbi_rui.builder.rounds import Build
 from sbi_rui.builder.survey import Evidence, allowance_of, gather_evidence
-from sbi_rui.errors import InputError
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError, warn
+from sbi_rui.core.seeds import generator
+from sbi_rui.core.threads import one_thread
 from sbi_rui.search.exact import Exact
 from sbi_rui.search.geometry import Geometry
-from sbi_rui.search.projection import Projection
+from sbi_rui.search.projection import Projection, Quantity
 from sbi_rui.search.sampling import draw_members
 from sbi_rui.search.survey import Survey, Surveyor
 from sbi_rui.search.volume import Volume, measure_volume
-from sbi_rui.threads import one_thread
+from sbi_rui.sets.amortized import Amortized
 
 __all__ = ["Exploration", "unsettled_doubts"]
 
-_HINTS = 8  # the build's first labels, which begin with the pilot and the fit to the test rows
-_CHEAP_SEARCH = 1.5e6  # a test's cost × dimension², up to which the intervals take seconds
-_BEFORE_SEARCHING = 2000  # exact tests that may be spent to put off the search for blind spots
+_HISTORY = ["round", "tests", "total_tests", "members", "level", "validation_error"]
 _FAR_OUTSIDE = 2  # depths above the boundary, at which a missed member is a missed part of the set
 
 
@@ -33,77 +31,60 @@ class Exploration:
 
     def __init__(self, build: Build, n_jobs: int = 1) -> None:
         self.build, self.test, self.space = build, build.test, build.test.space
-        self._n_jobs, self._exact, self._put_off = n_jobs, Exact(build.test, n_jobs), 0
+        self._n_jobs = n_jobs
+        self._said = set(self.test.warnings + held_out_doubts(build))  # when it was built
+        self.amortized = Amortized(build, partial(getattr, self, "geometry"), n_jobs)
 
-    def surrogate_score(self, theta: Array) -> Array:
-        """The surrogate's score in the window, and the exact one beyond it and at single points."""
-        score, learned = np.empty(len(theta)), self.space.in_solids(theta)
-        with one_thread():
-            if learned.any():
-                score[learned] = self.build.amortized(theta if learned.all() else theta[learned])
-            score[~learned] = self.test.score(theta[~learned])
-        return score
+    def say(self, doubts: list[str]) -> None:
+        """Raise as warnings those that have not been raised yet."""
+        for text in doubts:
+            if text not in self._said:
+                self._said.add(text)
+                warn(text)
 
-    def score(self, theta: Array) -> Array:
-        """The surrogate's score, lowered to the exact one wherever it is known to be too high."""
-        score = self.surrogate_score(theta)
-        self._lower_at_hints(theta, score)
-        rejected = np.flatnonzero(score > self.build.boundary)
-        rejected = rejected[self.space.in_solids(theta[rejected])]
-        suspect = rejected[self._in_blind_spots(theta[rejected])]
-        exact = self._exact(theta[suspect])
-        score[suspect] = np.where(exact <= self.build.boundary, exact, score[suspect])
-        return score
+    def warnings(self) -> list[str]:
+        self.say(doubts := self._audit_doubts + self._interval_doubts)
+        return self.test.warnings + doubts
 
-    def _lower_at_hints(self, theta: Array, score: Array) -> None:
-        """At the pilot every term is 0, and just beside it the score leaps to a value that depends
-        on the direction. No smooth fit follows such a cusp, so the stored label answers there."""
-        first = self.build.labels[self.build.labels.round == 0]
-        for hint, exact in zip(first.theta[:_HINTS], first.score[:_HINTS], strict=True):
-            near = np.flatnonzero(theta[:, -1] == hint[-1])  # one column is quick to compare
-            same = near[(theta[near] == hint).all(axis=1)]
-            score[same] = np.minimum(score[same], exact)
+    def audit(self) -> Audit:
+        self.say(self._audit_doubts)
+        return self._audit
 
-    def _in_blind_spots(self, theta: Array) -> Array:
-        """Only a member's score can change in a blind spot. So while the θ are few, testing them
-        is cheaper than searching for the spots, and leads to the same answers."""
-        if not self._searches_for_blind_spots:
-            return is_marked(theta)
-        if "_blind_spots" not in vars(self) and self._put_off + len(theta) <= _BEFORE_SEARCHING:
-            self._put_off += len(theta)
-            if (self._exact(theta) > self.build.boundary).all():
-                return np.zeros(len(theta), dtype=bool)
-        return self._blind_spots.hold(theta)
-
-    @property
-    def _searches_for_blind_spots(self) -> bool:
-        return self.test.cost is not None and self.test.cost * self.space.dim**2 <= _CHEAP_SEARCH
-
-    @cached_property
     def projections(self) -> list[Projection]:
-        """One for each parameter, with witnesses that `score` accepts."""
-        found, members = self.geometry.projections, self.geometry.members
-        if self._searches_for_blind_spots or not len(members):
-            return found
-        with one_thread():
-            return [
-                replace(
-                    own,
-                    witnesses=np.array([marked(self.build, w, j, members) for w in own.witnesses]),
-                )
-                for j, own in enumerate(found)
-            ]
+        """One for each parameter."""
+        self.say(self._interval_doubts)
+        return self._projections
+
+    def project(
+        self, quantities: dict[str, Quantity], *, pieces: bool = True, rough: bool = False
+    ) -> list[Projection]:
+        """Their doubts are raised, but stay out of `warnings`, which no question may change."""
+        self.say(self._interval_doubts)
+        found = self.geometry.project(list(quantities.values()), pieces=pieces, rough=rough)
+        self.say(unsettled_doubts(dict(zip(quantities, found, strict=True))))
+        return found
+
+    def intervals(self) -> pd.DataFrame:
+        found, estimate = self.projections(), self.test.estimate
+        columns = {
+            "lower": [projection.lower for projection in found],
+            "upper": [projection.upper for projection in found],
+            "estimate": np.nan if estimate is None else estimate,
+            "at_edge": [projection.at_edge for projection in found],
+        }
+        return pd.DataFrame(columns, index=pd.Index(self.space.names, name="parameter"))
+
+    def history(self) -> pd.DataFrame:
+        return pd.DataFrame(list(self.build.history), columns=_HISTORY)
 
     @cached_property
-    def _blind_spots(self) -> BlindSpots:
-        witnesses = self.geometry.witnesses
-        with one_thread():
-            return BlindSpots(self.build, witnesses, self.geometry.members)
+    def _projections(self) -> list[Projection]:
+        return self.amortized.with_held_witnesses(self.geometry.projections)
 
     @cached_property
     def points(self) -> Array:
         """The single points of the space that are members."""
-        return self.space.points[self._exact(self.space.points) <= self.build.boundary]
+        return self.space.points[self.test.scores(self.space.points) <= self.build.boundary]
 
     @cached_property
     def _evidence(self) -> Evidence:
@@ -114,7 +95,7 @@ class Exploration:
             return gather_evidence(self.build, self._n_jobs)
 
     @cached_property
-    def audit(self) -> Audit:
+    def _audit(self) -> Audit:
         with one_thread():
             return audit(self.build, self._evidence)
 
@@ -162,11 +143,11 @@ class Exploration:
             return draw_members(surveyor, survey, self.build.members, n, rng)
 
     @property
-    def audit_doubts(self) -> list[str]:
-        return self.audit.warnings or held_out_doubts(self.build)
+    def _audit_doubts(self) -> list[str]:
+        return self._audit.warnings or held_out_doubts(self.build)
 
     @cached_property
-    def interval_doubts(self) -> list[str]:
+    def _interval_doubts(self) -> list[str]:
         geometry, named = (
             self.geometry,
             zip(self.space.names, self.geometry.projections, strict=True),
@@ -176,7 +157,7 @@ class Exploration:
 
     def _missed_part(self) -> list[str]:
         build, strays = self.build, self.geometry.strays
-        if build.learned is None or not len(strays) or self.audit_doubts:
+        if build.learned is None or not len(strays) or self._audit_doubts:
             return []
         far = build.amortized(strays) > build.boundary + _FAR_OUTSIDE * build.learned.depth
         return [

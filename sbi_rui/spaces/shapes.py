@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from sbi_rui import limits
-from sbi_rui.arrays import as_array, whole
-from sbi_rui.errors import InputError
+from sbi_rui.core import limits
+from sbi_rui.core.arrays import as_array, whole
+from sbi_rui.core.errors import InputError
 from sbi_rui.spaces.cell import Cell, Window
 from sbi_rui.spaces.space import Space
 

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from sbi_rui import limits
-from sbi_rui.arrays import Array, as_array, generator, whole
-from sbi_rui.errors import InputError, unknown_name
+from sbi_rui.core import limits
+from sbi_rui.core.arrays import Array, as_array, whole
+from sbi_rui.core.errors import InputError, unknown_name
+from sbi_rui.core.seeds import generator
 from sbi_rui.spaces.cell import Cell
 
 __all__ = ["Space"]
@@ -46,7 +47,7 @@ class Space:
             return rng.choice(self.points, n)
         return self.from_unit(rng.random((n, self.dim)))
 
-    def contains(self, theta: Any) -> Any:
+    def contains(self, theta: Any) -> bool | Array:
         """Whether θ lies in the space that is searched."""
         batch, single = self.batch(theta)
         inside = self.holds(batch)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
 from sbi_rui.divergences import Divergence
 from sbi_rui.models import Law, Model, Sample
 from sbi_rui.models.univariate import Univariate
@@ -72,7 +72,7 @@ class ModelTest(InvertibleTest):
         if self.model.components is None or not rigid.any():
             return []
         beside = members + rigid * 1e-3 * self.sample.spread  # each spike, moved off its row
-        if (self.score(beside[rigid.any(axis=1)]) <= boundary).all():
+        if (self.scores(beside[rigid.any(axis=1)]) <= boundary).all():
             return []
         return [
             "A component with an sd near 0 can sit on a single row and outweigh all the others, so "

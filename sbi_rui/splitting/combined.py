@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
 from sbi_rui.protocol import Verdict
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.pairing import guarantee_of
@@ -66,9 +66,11 @@ class CrossfitTest(CombinedTest):
     parts: tuple[SplitTest, SplitTest]
 
     def verdict(self, theta: Array) -> Verdict:
-        chunks = self.pilot_law.theta.new_tensor(theta).split(min(p.chunk for p in self.parts))
-        folds = ([fold.gather(chunk) for fold in self.parts] for chunk in chunks)
-        return Verdict.joined(map(self.threshold.crossfit, folds), len(theta))
+        def judge(part: Array) -> Verdict:
+            chunk = self.pilot_law.theta.new_tensor(part)
+            return self.threshold.crossfit([fold.gather(chunk) for fold in self.parts])
+
+        return Verdict.in_chunks(judge, theta, min(fold.chunk for fold in self.parts))
 
 
 class VoteTest(CombinedTest):

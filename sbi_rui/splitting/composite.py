@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from sbi_rui.errors import InputError, warn
+from sbi_rui.core.errors import InputError, warn
 from sbi_rui.models import Law, Model
 from sbi_rui.models.base import as_model
 from sbi_rui.models.univariate import Univariate
@@ -75,7 +75,7 @@ def composite_test(
     )
     best, settled = least_score(test, seed)
     warnings = test.warnings
-    if test.doubts(best[None], boundary=test.score(best) + _SPIKE_GAIN):
+    if test.doubts(best[None], boundary=float(test.score(best)) + _SPIKE_GAIN):
         warnings.append(
             "The largest p-value belongs to a component with an sd near 0 that sits on one row "
             "and outweighs all the others, so the test has no power. Bound the null family's sd "
@@ -89,7 +89,7 @@ def composite_test(
     for text in warnings:
         warn(text)
     return CompositeResult(
-        test.p_value(best),
+        float(test.p_value(best)),
         dict(zip(test.space.names, best.tolist(), strict=True)),
         dict(zip(rival.space.names, rival.pilot.tolist(), strict=True)),
         _guarantee(test, rival.model),

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from sbi_rui.arrays import Array, generator
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.minimise import Loss, minimise
+from sbi_rui.core.seeds import generator
 from sbi_rui.divergences import Divergence
-from sbi_rui.minimise import Loss, minimise
 from sbi_rui.models import Law, Model, Sample, Simulator
 from sbi_rui.protocol import blame
 from sbi_rui.spaces import Cell, Space

@@ -2,13 +2,13 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
 
-from sbi_rui.arrays import Array, positive
-from sbi_rui.errors import InputError, warn
+from sbi_rui.core.arrays import Array, positive
+from sbi_rui.core.errors import InputError, warn
 from sbi_rui.models import Law
 from sbi_rui.protocol import Verdict, boundary_of
 from sbi_rui.search.geometry import Geometry
@@ -71,7 +71,7 @@ class EnlargedTest(ModelTest):
         nearest = _nearest(self.base, self.centres, theta)
         return Verdict.from_score(self._boundary + 3 * (nearest / self.radius - 1))
 
-    def p_value(self, theta: Any) -> Any:
+    def p_value(self, theta: Any) -> NoReturn:
         raise InputError("An enlarged set has no p-values. Use contains.")
 
     @property

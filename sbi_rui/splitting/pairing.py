@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError
+from sbi_rui.core.registry import resolve
 from sbi_rui.divergences import DIVERGENCES, KL, Divergence
-from sbi_rui.errors import InputError
 from sbi_rui.models import Law, Model, Simulator
 from sbi_rui.models.sample import refuse_rows
-from sbi_rui.registry import resolve
 from sbi_rui.thresholds import THRESHOLDS, BoundedRule, SplitLRT, Studentized, Threshold
 
 __all__ = ["guarantee_of", "pair", "require_range", "require_support"]

@@ -2,26 +2,51 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 
-from sbi_rui.arrays import Array, generator
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError
+from sbi_rui.core.seeds import generator
+from sbi_rui.core.threads import one_thread
 from sbi_rui.divergences import KL, MMD, Divergence
 from sbi_rui.models import Law, Model, Sample
 from sbi_rui.models.family import Family
 from sbi_rui.models.regression import Regression
 from sbi_rui.spaces import Space
 from sbi_rui.splitting.descents import NEGLIGIBLE, Task, fit_tasks, sketch_of
-from sbi_rui.threads import one_thread
 
-__all__ = ["fit_cells", "fit_pilots", "window_for"]
+__all__ = ["admitting", "checked_pilot", "fit_cells", "fit_pilots", "window_for"]
 
 
 def window_for(model: Model, divergence: Divergence, sample: Sample) -> Space:
     """Where a search starts. Wild rows count only if the fit may follow them, as under `kl`."""
     follows = isinstance(divergence, KL) or model.components is not None
     return model.space_for(sample if follows else model.tame(sample))
+
+
+def admitting(model: Model, pilots: Sequence[Any], sample: Sample) -> Model:
+    """The model, without its floor from rounding if a pilot of the user's lies below that."""
+    if not model.note:
+        return model
+    space = model.space_for(sample)
+    held = all(space.holds(space.batch(pilot)[0], beyond_window=True).all() for pilot in pilots)
+    return model if held else model.unrounded()
+
+
+def checked_pilot(given: Any, space: Space) -> Array:
+    """One θ of the model, as (1, P)."""
+    pilot = space.batch(given)[0]
+    if len(pilot) != 1:
+        raise InputError(f"The pilot must be one θ, not {len(pilot)}.")
+    if not space.holds(pilot, beyond_window=True)[0]:
+        raise InputError(
+            f"The pilot ({space.describe(pilot[0])}) lies outside the model {space}, which would "
+            "void the coverage. Keep it within the bounds, with weights that sum to 1."
+        )
+    return pilot
 
 
 def fit_pilots(

@@ -7,22 +7,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_rui import limits
-from sbi_rui.arrays import Array, generator, whole
-from sbi_rui.errors import InputError
-from sbi_rui.models import Law, Sample, Simulator
+from sbi_rui.core.arrays import Array, whole
+from sbi_rui.core.chunks import in_chunks
+from sbi_rui.core.errors import InputError
+from sbi_rui.divergences import Divergence
+from sbi_rui.models import Law, Sample
 from sbi_rui.models.base import as_model
 from sbi_rui.models.sample import as_frequencies
 from sbi_rui.protocol import Verdict, blame
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.pairing import guarantee_of, pair, require_range, require_support
-from sbi_rui.splitting.pilot import fit_cells, window_for
+from sbi_rui.splitting.pilot import admitting, checked_pilot, fit_cells, window_for
+from sbi_rui.splitting.shuffling import shuffle_for
 from sbi_rui.splitting.ties import tie_warnings
+from sbi_rui.splitting.workload import workload_of
 from sbi_rui.thresholds import BoundedRule, Studentized, Terms
 
 __all__ = ["SplitTest", "device_of"]
-
-_ELEMENTS = 2**18  # of a chunk's tensors: 2 MiB, about a core's cache
 
 
 class SplitTest(ModelTest):
@@ -48,9 +49,19 @@ class SplitTest(ModelTest):
         pilot_rows: Any = None,
         seed: int = 0,
     ) -> None:
-        self.model = as_model(model).bound_to(test_rows)
-        self.seed = whole(seed, "seed", 0)
+        self.model, self.seed = as_model(model).bound_to(test_rows), whole(seed, "seed", 0)
         divergence, self.threshold = pair(self.model, divergence, threshold)
+        self._take_rows(test_rows, counts, pilot_rows)
+        self._take_pilot(pilot_theta, divergence)
+        self.divergence = divergence.settled(self.model, self.pilot_sample or self.pilot_law, seed)
+        self._require_guarantee()
+        self.guarantee = guarantee_of(self.divergence, self.threshold)
+        self._prepared, self._scale = self._pilots_side()
+        self._shuffle = shuffle_for(self.threshold, self._rows, self.test_counts, seed, self._x)
+        parts = self.model, self.divergence, self.threshold
+        self.cost, self.chunk = workload_of(*parts, self.pilot_law, self._x, self.sample.size)
+
+    def _take_rows(self, test_rows: Any, counts: Any, pilot_rows: Any) -> None:
         self._rows = self.model.read(test_rows).copy()
         self.test_counts = as_frequencies(counts, len(self._rows))
         self.sample = Sample.tally(self._rows, self.test_counts)
@@ -60,84 +71,47 @@ class SplitTest(ModelTest):
             pilot_rows = Sample.tally(self.model.read(pilot_rows))
         self.pilot_sample: Sample | None = pilot_rows if pilot_rows and pilot_rows.size else None
         self.n_rows = self.sample.size + (self.pilot_sample.size if self.pilot_sample else 0)
-        self.space = window_for(self.model, divergence, self.all_rows)
-
         self._x = torch.tensor(self.sample.rows, device=device_of(test_rows))
         self._weights = self._x.new_tensor(self.sample.weights)
-        self.pilot_law = self._as_law(pilot_theta)
+
+    def _take_pilot(self, given: Any, divergence: Divergence) -> None:
+        """Set the pilot, and a window that holds it."""
+        if not isinstance(given, Law):
+            self.model = admitting(self.model, [given], self.all_rows)
+        self.space = window_for(self.model, divergence, self.all_rows)
+        if isinstance(given, Law):  # of another family, for a composite test
+            self.pilot_law = Law(given.model, given.theta.to(self._x))
+        else:
+            pilot = checked_pilot(given, self.space)
+            self.space = self.space.including(np.vstack([pilot, self.relabelled(pilot)]))
+            self.pilot_law = Law(self.model, self._x.new_tensor(pilot))
         self.pilot: Array = self.pilot_law.theta[0].cpu().numpy().copy()
-        self.divergence = divergence.settled(self.model, self.pilot_sample or self.pilot_law, seed)
-        for law in (Law(self.model, self._anchor), self.pilot_law):
-            require_range(self.divergence, self.threshold, law)
+
+    def _require_guarantee(self) -> None:
+        """The rule's range must exist for both families, and a promised support hold the rows."""
+        if self.estimate is None:
+            any_own = Law(self.model, self._x.new_tensor(self.space.sample(1)))
+            require_range(self.divergence, self.threshold, any_own)
+        require_range(self.divergence, self.threshold, self.pilot_law)
         require_support(self.divergence, self._rows)
-        self.guarantee = guarantee_of(self.divergence, self.threshold)
-        foreign = self.pilot_law.model is not self.model
-        home = self.pilot_law.model.space_for(self.all_rows) if foreign else self.space
-        blame(self._prepare, self.pilot[None], home)
 
-        per_row = self.model.width * self.model.row_work + self._x[0].numel() / 8
-        ordered = 8 * self.sample.size if self.threshold.ordered else 0
-        integrals = self.divergence.work * self.model.width**2
-        self.chunk = max(
-            1, int(_ELEMENTS / max(len(self._x) * self.model.width, ordered, integrals))
+    def _pilots_side(self) -> tuple[Any, float]:
+        """What every θ's terms need of the pilot, and their unit. A failure is blamed on it."""
+        found: list[Any] = []
+
+        def compute(_: Array) -> Array:
+            prepared = self.divergence.prepare(self.pilot_law, self._x, self._weights)
+            scale = self.divergence.scale(self.pilot_law, self.pilot_sample or self.sample)
+            found.extend([prepared, scale])
+            return np.array([np.nan if _has_nan(prepared) else scale])
+
+        is_own = self.estimate is not None
+        blame(
+            compute,
+            self.pilot[None],
+            self.space if is_own else self.pilot_law.model.space_for(self.all_rows),
         )
-        self.cost = len(self._x) * per_row + ordered + self._hidden_cost()
-
-    def _as_law(self, pilot_theta: Any) -> Law:
-        if isinstance(pilot_theta, Law):  # of another family, for a composite test
-            self._anchor = self._x.new_tensor(self.space.sample(1))
-            return Law(pilot_theta.model, pilot_theta.theta.to(self._x))
-        pilot = self.space.batch(pilot_theta)[0]
-        if len(pilot) != 1:
-            raise InputError(f"The pilot must be one θ, not {len(pilot)}.")
-        if self.model.note and not self.space.holds(pilot, beyond_window=True)[0]:
-            self.model = self.model.unrounded()  # a default floor gives way to the user's pilot
-            self.space = self.model.space_for(self.all_rows)
-        if not self.space.holds(pilot, beyond_window=True)[0]:
-            raise InputError(
-                f"The pilot ({self.space.describe(pilot[0])}) lies outside the model {self.space}, "
-                "which would void the coverage. Keep it within the bounds, with weights that "
-                "sum to 1."
-            )
-        self.space = self.space.including(np.vstack([pilot, self.relabelled(pilot)]))
-        self._anchor = self._x.new_tensor(pilot)
-        return Law(self.model, self._anchor)
-
-    def _prepare(self, pilot: Array) -> Array:
-        self._prepared = self.divergence.prepare(self.pilot_law, self._x, self._weights)
-        self._scale = self.divergence.scale(self.pilot_law, self.pilot_sample or self.sample)
-        self._order = self._normals = None
-        if self.threshold.ordered:
-            if self.sample.size > limits.MAX_ROWS:
-                raise InputError(
-                    f"This {self.threshold.name!r} rule reads rows one by one, and "
-                    f"{self.sample.size:,} exceed its limit of {limits.MAX_ROWS:,}. Use one that "
-                    "works on tallies, such as 'studentized', 'hoeffding' or 'bentkus'."
-                )
-            rng = generator(self.seed, "order")
-            order = rng.permutation(self._individuals())
-            self._order = torch.tensor(order, device=self._x.device)
-            self._normals = self._x.new_tensor(rng.standard_normal(len(order)))
-        parts = self._prepared if isinstance(self._prepared, tuple) else (self._prepared,)
-        failed = any(torch.is_tensor(part) and part.isnan().any() for part in parts)
-        return np.full(1, np.nan if failed else self._scale)
-
-    def _individuals(self) -> Array:
-        """Each individual's place among the distinct rows, in the order given.
-
-        Independent rows then stay independent under any one seed's shuffle. Sorted ones would not.
-        """
-        counts = np.ones(len(self._rows), int) if self.test_counts is None else self.test_counts
-        rows = self._rows[counts > 0]
-        places = np.unique(rows, axis=0 if rows.ndim > 1 else None, return_inverse=True)[1]
-        return places.ravel().repeat(counts[counts > 0])
-
-    def _hidden_cost(self) -> float:
-        """The work of simulations, integrals and the rule itself."""
-        if isinstance(self.model, Simulator):
-            return self.model.draws * (2 * self.model.draws + len(self._x))
-        nodes = self.divergence.nodes_for(self.pilot_law, self._x) * self.model.width**1.5
-        return nodes * self.divergence.passes * self.model.dearness + self.threshold.work
+        return found[0], found[1]
 
     @property
     def test_rows(self) -> Any:
@@ -192,23 +166,23 @@ class SplitTest(ModelTest):
             prepared = self.divergence.prepare(
                 self.pilot_law, x, x.new_tensor(counts / counts.sum())
             )
-        terms = np.empty((len(batch), len(x)))
-        for at in range(0, len(batch), self.chunk):
-            terms[at : at + self.chunk] = blame(of, batch[at : at + self.chunk], self.space)
-        return terms[0] if single else terms
+        terms = in_chunks(lambda part: blame(of, part, self.space), batch, self.chunk)
+        return terms[0] if single else terms.reshape(len(batch), len(x))
 
     def verdict(self, theta: Array) -> Verdict:
         order: Any = "F" if self.chunk > 64 * len(self._x) else "C"  # along memory: the long axis
-        parts = (theta[at : at + self.chunk].copy(order) for at in range(0, len(theta), self.chunk))
-        terms = (self.gather(torch.from_numpy(part).to(self._x)) for part in parts)
-        return Verdict.joined(map(self.threshold.judge, terms), len(theta))
+
+        def judge(part: Array) -> Verdict:
+            return self.threshold.judge(self.gather(torch.from_numpy(part.copy(order)).to(self._x)))
+
+        return Verdict.in_chunks(judge, theta, self.chunk)
 
     def gather(self, theta: Tensor) -> Terms:
         """The terms of one chunk of θ, with all that a rule needs to know of them."""
         p = Law(self.model, theta)
         constant, rows, noise = self.divergence.terms(p, self.pilot_law, self._x, self._prepared)
         terms = Terms(constant, rows, self._weights, self.sample.size, self._scale, noise=noise)
-        terms.order, terms.normals = self._order, self._normals
+        terms.order, terms.normals = self._shuffle
         terms.log_ratios = self.divergence.name == "kl"
         if isinstance(self.threshold, BoundedRule) and self.threshold.needs_range:
             if self.threshold.bounds is None:
@@ -230,6 +204,11 @@ class SplitTest(ModelTest):
                 f"{values[k, row]:.6g}, outside its bounds [{lower[k, 0]:.6g}, {upper[k, 0]:.6g}]. "
                 "Widen the bounds, or narrow the model's."
             )
+
+
+def _has_nan(prepared: Any) -> bool:
+    parts = prepared if isinstance(prepared, tuple) else (prepared,)
+    return any(torch.is_tensor(part) and bool(part.isnan().any()) for part in parts)
 
 
 def device_of(data: Any) -> torch.device:

@@ -1,41 +1,72 @@
 """Splitting data at random, fitting the pilots and assembling the test."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 import torch
 
-from sbi_rui import limits
-from sbi_rui.arrays import Array, fraction, generator, whole
+from sbi_rui.core import limits
+from sbi_rui.core.arrays import Array, fraction, whole
+from sbi_rui.core.errors import InputError
+from sbi_rui.core.seeds import generator
 from sbi_rui.divergences import MMD, Divergence
-from sbi_rui.errors import InputError
 from sbi_rui.models import Model, Sample
 from sbi_rui.models.base import as_model
 from sbi_rui.models.sample import as_frequencies
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.combined import CrossfitTest, VoteTest
 from sbi_rui.splitting.pairing import pair, require_support
-from sbi_rui.splitting.pilot import fit_pilots
+from sbi_rui.splitting.pilot import admitting, fit_pilots
 from sbi_rui.splitting.single import SplitTest, device_of
+from sbi_rui.thresholds import Threshold
 
-__all__ = ["split_test", "split_tests"]
+__all__ = ["DEFAULTS", "split_test", "split_tests"]
 
 
+@overload
 def split_test(
     data: Any,
     model: Model,
     *,
-    divergence: Any = "kl",
-    threshold: Any = "studentized",
+    divergence: str | Divergence = ...,
+    threshold: str | Threshold = ...,
+    counts: Any = ...,
+    test_fraction: float = ...,
+    crossfit: Literal[False] = ...,
+    splits: Literal[1] = ...,
+    pilot: Callable[[Any], Any] | None = ...,
+    seed: int = ...,
+) -> SplitTest: ...
+@overload
+def split_test(
+    data: Any,
+    model: Model,
+    *,
+    divergence: str | Divergence = ...,
+    threshold: str | Threshold = ...,
+    counts: Any = ...,
+    test_fraction: float = ...,
+    crossfit: bool = ...,
+    splits: int = ...,
+    pilot: Callable[[Any], Any] | None = ...,
+    seed: int = ...,
+) -> ModelTest: ...
+def split_test(
+    data: Any,
+    model: Model,
+    *,
+    divergence: str | Divergence = "kl",
+    threshold: str | Threshold = "studentized",
     counts: Any = None,
     test_fraction: float = 0.5,
     crossfit: bool = False,
     splits: int = 1,
     pilot: Callable[[Any], Any] | None = None,
     seed: int = 0,
-) -> Any:
+) -> ModelTest:
     """Split the data at random, fit a pilot on one part, and test each θ against it on the other.
 
     Args:
@@ -64,6 +95,13 @@ def split_test(
     )[0]
 
 
+DEFAULTS = {  # of the settings that several data sets can share
+    name: parameter.default
+    for name, parameter in inspect.signature(split_test).parameters.items()
+    if parameter.kind is parameter.KEYWORD_ONLY and name != "seed"
+}
+
+
 @dataclass
 class _Part:
     rows: Array
@@ -81,66 +119,56 @@ class _Fold:
         self.pilot_sample = Sample.tally(self.pilot_part.rows, self.pilot_part.counts)
 
 
+@dataclass
+class _Recipe:
+    """The checked settings of `split_test`."""
+
+    model: Model
+    divergence: Any
+    threshold: Any
+    counts: Any
+    test_fraction: float
+    crossfit: bool
+    splits: int
+    pilot: Callable[[Any], Any] | None
+
+    def __post_init__(self) -> None:
+        self.divergence, self.threshold = pair(self.model, self.divergence, self.threshold)
+        self.test_fraction = fraction(self.test_fraction, "test_fraction")
+        self.splits = whole(self.splits, "splits")
+        limits.refuse_above(limits.MAX_SPLITS, self.splits, "splits")
+        if self.pilot is not None and not callable(self.pilot):
+            raise InputError(
+                "pilot must be a function of the pilot rows. For a fixed θ, use SplitTest."
+            )
+        combined = self.crossfit or self.splits > 1
+        if combined and isinstance(self.divergence, MMD) and self.divergence.bandwidth is None:
+            raise InputError(
+                "Combining splits needs one bandwidth for them all, because it defines the target. "
+                "Give it, as in MMD(bandwidth=1.0)."
+            )
+
+
 def split_tests(
-    datasets: Sequence[Any],
-    model: Model,
-    seeds: Sequence[int],
-    *,
-    divergence: Any = "kl",
-    threshold: Any = "studentized",
-    counts: Any = None,
-    test_fraction: float = 0.5,
-    crossfit: bool = False,
-    splits: int = 1,
-    pilot: Callable[[Any], Any] | None = None,
+    datasets: Sequence[Any], model: Model, seeds: Sequence[int], **settings: Any
 ) -> list[ModelTest]:
     """`split_test` for several data sets of one layout, with all their pilots fitted together."""
     model = as_model(model).bound_to(datasets[0])
-    divergence, threshold = pair(model, divergence, threshold)
-    test_fraction, splits = fraction(test_fraction, "test_fraction"), whole(splits, "splits")
-    limits.refuse_above(limits.MAX_SPLITS, splits, "splits")
-    if pilot is not None and not callable(pilot):
-        raise InputError(
-            "pilot must be a function of the pilot rows. For a fixed θ, use SplitTest."
-        )
-    if (crossfit or splits > 1) and isinstance(divergence, MMD) and divergence.bandwidth is None:
-        raise InputError(
-            "Combining splits needs one bandwidth for them all, because it defines the target. "
-            "Give it, as in MMD(bandwidth=1.0)."
-        )
-    folds = []
-    for data, seed in zip(datasets, seeds, strict=True):
-        rows = model.read(data)
-        require_support(divergence, rows)
-        frequencies = as_frequencies(counts, len(rows))
-        size = len(rows) if frequencies is None else int(frequencies.sum())
-        tested = round(size * test_fraction)
-        if min(tested, size - tested) < limits.MIN_ROWS // 2:
-            raise InputError(
-                f"Too few rows: {size} with test_fraction={test_fraction:g} leave {size - tested} "
-                f"for the pilot and {tested} for the test, and each needs {limits.MIN_ROWS // 2}."
-            )
-        whole_data = _Part(model.prepare(rows, frequencies), frequencies)
-        for k in range(splits):
-            rng = generator(seed, "split", k)
-            first, second = _divide(whole_data, tested, rng)
-            for parts in [(first, second), (second, first)][: 1 + bool(crossfit)]:
-                folds.append(_Fold(*parts, int(rng.integers(2**62)), device_of(data)))
-
-    if pilot is None:
-        pilots = _fit(model, divergence, folds)
+    recipe = _Recipe(model, **DEFAULTS | settings)
+    pairs = zip(datasets, seeds, strict=True)
+    folds = [fold for data, seed in pairs for fold in _folds(recipe, data, seed)]
+    if recipe.pilot is None:
+        pilots = _fit(model, recipe.divergence, folds)
     else:
-        pilots = [pilot(model.present(_expanded(fold.pilot_part))) for fold in folds]
-        space = model.space_for(folds[0].pilot_sample) if model.note else None
-        if space and not all(space.holds(space.batch(p)[0], beyond_window=True)[0] for p in pilots):
-            model = model.unrounded()  # a default floor gives way to the user's pilot in any fold
+        pilots = [recipe.pilot(model.present(_expanded(fold.pilot_part))) for fold in folds]
+        model = admitting(model, pilots, folds[0].pilot_sample)  # one model for every fold
     tests: list[Any] = [
         SplitTest(
             model,
             _on_device(model, fold),
             theta,
-            divergence=divergence,
-            threshold=threshold,
+            divergence=recipe.divergence,
+            threshold=recipe.threshold,
             counts=fold.test_part.counts,
             pilot_rows=fold.pilot_sample,
             seed=fold.seed,
@@ -148,11 +176,33 @@ def split_tests(
         for fold, theta in zip(folds, pilots, strict=True)
     ]
     for test in tests:
-        test.fitted = pilot is None
-    for combine, group in ((CrossfitTest, 1 + bool(crossfit)), (VoteTest, splits)):
+        test.fitted = recipe.pilot is None
+    for combine, group in ((CrossfitTest, 1 + bool(recipe.crossfit)), (VoteTest, recipe.splits)):
         if group > 1:
             tests = [combine(tests[at : at + group]) for at in range(0, len(tests), group)]
     return tests
+
+
+def _folds(recipe: _Recipe, data: Any, seed: int) -> list[_Fold]:
+    """One for each split of one data set, or two under crossfit."""
+    rows = recipe.model.read(data)
+    require_support(recipe.divergence, rows)
+    frequencies = as_frequencies(recipe.counts, len(rows))
+    size = len(rows) if frequencies is None else int(frequencies.sum())
+    tested = round(size * recipe.test_fraction)
+    if min(tested, size - tested) < limits.MIN_ROWS // 2:
+        raise InputError(
+            f"Too few rows: {size} with test_fraction={recipe.test_fraction:g} leave "
+            f"{size - tested} for the pilot and {tested} for the test, and each needs "
+            f"{limits.MIN_ROWS // 2}."
+        )
+    whole_data, folds = _Part(recipe.model.prepare(rows, frequencies), frequencies), []
+    for k in range(recipe.splits):
+        rng = generator(seed, "split", k)
+        first, second = _divide(whole_data, tested, rng)
+        for parts in [(first, second), (second, first)][: 1 + bool(recipe.crossfit)]:
+            folds.append(_Fold(*parts, int(rng.integers(2**62)), device_of(data)))
+    return folds
 
 
 def _divide(data: _Part, tested: int, rng: np.random.Generator) -> tuple[_Part, _Part]:

@@ -5,44 +5,25 @@ Nothing in it is pickled, so reading it runs no code.
 
 import json
 import os
-import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
-from sbi_rui import __version__
-from sbi_rui.arrays import Array
-from sbi_rui.errors import InputError
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError
+from sbi_rui.core.files import replacing
+from sbi_rui.core.version import __version__
 
-__all__ = ["FORMAT_VERSION", "read_archive", "replacing", "understood", "write_archive"]
+__all__ = ["FORMAT_VERSION", "read_archive", "understood", "write_archive"]
 
 FORMAT_VERSION = 2
 _MANIFEST = "manifest.json"
 _MOST_BYTES = 2**36
-
-
-@contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    """Write a file that appears whole or not at all, whenever the process dies."""
-    target = Path(path)
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.part")
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with draft.open("wb") as file:
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot write {target}: {error.strerror or error}.") from error
 
 
 def write_archive(

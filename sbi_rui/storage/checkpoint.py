@@ -8,9 +8,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from sbi_rui.arrays import Array
 from sbi_rui.builder.rounds import Build
-from sbi_rui.errors import InputError, warn
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError, warn
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.spaces import Space
 from sbi_rui.storage.archive import read_archive, understood, write_archive

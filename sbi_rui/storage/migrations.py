@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.spaces import Space
 from sbi_rui.splitting.combined import CombinedTest

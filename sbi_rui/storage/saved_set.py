@@ -1,57 +1,38 @@
 """Saving a set to one file, and opening it again."""
 
 import os
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from sbi_rui.arrays import Array
 from sbi_rui.builder.labels import Labels
 from sbi_rui.builder.rounds import Build
 from sbi_rui.builder.settings import Settings
-from sbi_rui.errors import InputError, ReliabilityWarning
-from sbi_rui.models import Model
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError, warn
 from sbi_rui.proposals import PROPOSALS, Boundary, Round
 from sbi_rui.protocol import InvertibleTest
-from sbi_rui.sets.confidence_set import ConfidenceSet
 from sbi_rui.storage.archive import read_archive, understood, write_archive
 from sbi_rui.storage.migrations import pilots_in_labels, rebuilt
 from sbi_rui.storage.specs import Supplied, decode_space, decode_test, encode_test, part_from
 from sbi_rui.storage.state import agrees, pack, unpack
 from sbi_rui.surrogates import SURROGATES, Surrogate, as_surrogate
 
-__all__ = ["load", "save"]
+__all__ = ["read_set", "write_set"]
 
 _KIND = "saved set"
 
 
-def save(build: Build, path: str | os.PathLike[str]) -> None:
+def write_set(build: Build, path: str | os.PathLike[str]) -> None:
     manifest, arrays = pack(build)
     write_archive(path, _KIND, manifest | {"test": encode_test(build.test, arrays)}, arrays)
 
 
-def load(
-    path: str | os.PathLike[str],
-    *,
-    model: Model | None = None,
-    score: Any = None,
-    test: InvertibleTest | None = None,
-    surrogate: Any = None,
-) -> ConfidenceSet:
-    """Open a saved set. The file holds no code, so code of your own is passed again.
-
-    Args:
-        path: A file from `ConfidenceSet.save`.
-        model: Your `TorchModel`, `Simulator` or other model.
-        score: The function of your `ScoreTest`.
-        test: The whole test, in place of either; needed for a divergence or rule of your own.
-        surrogate: Your estimator, to be fitted again to the saved labels.
-    """
+def read_set(path: str | os.PathLike[str], own: Supplied, surrogate: Any) -> Build:
     manifest, arrays = read_archive(path, _KIND)
     with understood(path, _KIND):
-        supplied, test = test, decode_test(manifest["test"], arrays, Supplied(model, score, test))
-        if supplied is not None:
+        test = decode_test(manifest["test"], arrays, own)
+        if own.test is not None:
             test = _as_saved(test, manifest, arrays)
         saved = manifest["settings"]
         proposal = saved["proposal"]
@@ -68,7 +49,7 @@ def load(
                 f"The test does not give the scores that are saved in {path}. "
                 "Pass the same model, score or test with which the set was built."
             )
-        return ConfidenceSet(unpack(start, manifest, arrays))
+        return unpack(start, manifest, arrays)
 
 
 def _as_saved(
@@ -88,11 +69,9 @@ def _surrogate(spec: dict[str, Any], own: Any) -> Surrogate:
     if "custom" not in spec:
         return part_from(spec, SURROGATES)
     if own is None:
-        warnings.warn(
+        warn(
             f"The surrogate {spec['custom']} cannot be restored, so 'boosting' was refitted to the "
-            "saved labels, and contains may differ. Pass it again: load(path, surrogate=...).",
-            ReliabilityWarning,
-            stacklevel=3,
+            "saved labels, and contains may differ. Pass it again: load(path, surrogate=...)."
         )
     return as_surrogate("boosting" if own is None else own)
 
@@ -108,5 +87,5 @@ class _Absent:
 
     def propose(self, round: Round) -> Any:
         text = f"The proposal {self} was not saved, so 'boundary' refines the set."
-        warnings.warn(text, ReliabilityWarning, stacklevel=2)
+        warn(text)
         return Boundary().propose(round)

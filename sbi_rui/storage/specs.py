@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError
 from sbi_rui.divergences import DIVERGENCES, MMD
-from sbi_rui.errors import InputError
 from sbi_rui.models import MODELS, Model, Sample
 from sbi_rui.models.normal import NormalMixture
 from sbi_rui.models.regression import Regression

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from sbi_rui.arrays import Array
 from sbi_rui.builder.calibration import Calibration
 from sbi_rui.builder.labels import Labels
 from sbi_rui.builder.learned import LearnedScore
 from sbi_rui.builder.rounds import Build
 from sbi_rui.builder.settings import Settings
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.threads import one_thread
 from sbi_rui.proposals import PROPOSALS
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.search.exact import Exact
 from sbi_rui.surrogates import MLP, SURROGATES
 from sbi_rui.surrogates.mlp import FittedNetwork
-from sbi_rui.threads import one_thread
 
 __all__ = ["agrees", "describe_settings", "pack", "spec_of", "unpack"]
 

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from sbi_rui.arrays import Array, whole
 from sbi_rui.builder.settings import Settings
-from sbi_rui.errors import InputError, ReliabilityWarning, unknown_name
+from sbi_rui.core.arrays import Array, whole
+from sbi_rui.core.errors import InputError, ReliabilityWarning, unknown_name
 from sbi_rui.protocol import InvertibleTest
-from sbi_rui.sets.build import build_set
+from sbi_rui.sets.confidence_set import build_set
 
 __all__ = ["BuiltSets"]
 

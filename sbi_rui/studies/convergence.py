@@ -3,9 +3,9 @@
 import numpy as np
 import torch
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError
 from sbi_rui.divergences import KL
-from sbi_rui.errors import InputError
 from sbi_rui.models import Law
 from sbi_rui.studies.population import Population
 

@@ -12,15 +12,16 @@ import pandas as pd
 from joblib import Parallel, delayed
 from tqdm.auto import tqdm
 
-from sbi_rui import limits
-from sbi_rui.arrays import Array, fraction, whole, workers
+from sbi_rui.core import limits
+from sbi_rui.core.arrays import Array, fraction, whole, workers
+from sbi_rui.core.errors import InputError, ReliabilityWarning, unknown_name
+from sbi_rui.core.threads import one_thread
 from sbi_rui.divergences import MMD
-from sbi_rui.errors import InputError, ReliabilityWarning, unknown_name
 from sbi_rui.models import Model
 from sbi_rui.models.base import as_model
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.pairing import pair
-from sbi_rui.splitting.split import split_tests
+from sbi_rui.splitting.split import DEFAULTS
 from sbi_rui.storage.migrations import FIRST_RULES, uncapped
 from sbi_rui.studies.built_sets import BuiltSets
 from sbi_rui.studies.coverage_result import CoverageStudy, summarise
@@ -28,7 +29,6 @@ from sbi_rui.studies.replicates import Design, Record, Trial, blocks
 from sbi_rui.studies.sources import Source
 from sbi_rui.studies.store import Store, began_in_format_1
 from sbi_rui.studies.target import find_target
-from sbi_rui.threads import one_thread
 
 __all__ = ["coverage_study"]
 
@@ -137,11 +137,7 @@ def _sample_sizes(n: Any) -> list[int]:
 
 
 def _with_defaults(model: Model, given: Mapping[str, Any]) -> dict[str, Any]:
-    defaults = {
-        name: parameter.default
-        for name, parameter in inspect.signature(split_tests).parameters.items()
-        if parameter.kind is parameter.KEYWORD_ONLY and name != "counts"
-    }
+    defaults = {name: value for name, value in DEFAULTS.items() if name != "counts"}
     for name in given.keys() - defaults.keys():
         own = [*inspect.signature(coverage_study).parameters][2:-1]
         raise unknown_name("setting", name, [*defaults, *own])

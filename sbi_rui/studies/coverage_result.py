@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -95,8 +94,9 @@ def summarise(replicates: pd.DataFrame) -> pd.DataFrame:
 
 def binomial_interval(hits: int, trials: int) -> tuple[float, float]:
     """Clopper and Pearson's 95% interval."""
-    lower = special.betaincinv(hits, trials - hits + 1, 0.025) if hits else 0.0
-    upper = special.betaincinv(hits + 1, trials - hits, 0.975) if hits < trials else 1.0
+    from scipy.stats import binomtest
+
+    lower, upper = binomtest(hits, trials).proportion_ci(0.95, method="exact")
     return float(lower), float(upper)
 
 

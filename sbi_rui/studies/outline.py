@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.search.ends import End, Search
 from sbi_rui.search.exact import Exact

@@ -5,11 +5,12 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from sbi_rui.arrays import Array, generator
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.minimise import minimise
+from sbi_rui.core.seeds import generator
 from sbi_rui.divergences import MMD, Divergence
 from sbi_rui.divergences.affinity import Affinity
 from sbi_rui.divergences.hellinger import Hellinger
-from sbi_rui.minimise import minimise
 from sbi_rui.models import Law, Model, Sample
 from sbi_rui.spaces import Cell
 from sbi_rui.spaces.chart import Chart

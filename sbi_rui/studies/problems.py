@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_rui.arrays import Array
-from sbi_rui.errors import InputError, unknown_name
-from sbi_rui.io.tables import read_table
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.models import GeometricMixture, MultivariateNormal, NormalMixture
 from sbi_rui.protocol import InvertibleTest, ScoreTest, boundary_of
 from sbi_rui.spaces import Box
 from sbi_rui.splitting.split import split_test
+from sbi_rui.tables.reading import read_table
 
 __all__ = ["PROBLEMS", "Problem", "example_counts", "problem"]
 

@@ -5,15 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sbi_rui.arrays import Array, generator
-from sbi_rui.errors import InputError
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError
+from sbi_rui.core.seeds import generator
+from sbi_rui.core.threads import one_thread
 from sbi_rui.protocol import InvertibleTest, boundary_of
-from sbi_rui.sampling.descent import descend, design_effect, in_groups, pooled
-from sbi_rui.sampling.walkers import Walkers
+from sbi_rui.search.descent import descend, design_effect, in_groups, pooled
 from sbi_rui.search.exact import Exact
+from sbi_rui.search.walkers import Walkers
 from sbi_rui.sets.confidence_set import ConfidenceSet
 from sbi_rui.studies.problems import Problem
-from sbi_rui.threads import one_thread
 
 __all__ = ["Reference", "precision_of", "reference_for"]
 
@@ -73,7 +74,7 @@ def precision_of(region: ConfidenceSet, reference: Reference, draws: int = 2000)
     space, boundary, rng = region.space, boundary_of(region.alpha), generator(0, "precision")
 
     def landscape(unit: Array) -> Array:
-        return region.surrogate_score(space.from_unit(unit))
+        return np.asarray(region.surrogate_score(space.from_unit(unit)))
 
     with one_thread():
         start = rng.random((in_groups(draws), space.dim))
@@ -86,4 +87,4 @@ def precision_of(region: ConfidenceSet, reference: Reference, draws: int = 2000)
                 return math.nan
             walkers = Walkers.at(space.to_unit(rng.choice(held, len(start))), landscape)
         walkers.walk(landscape, boundary, 60, rng)
-        return float(region.test.contains(space.from_unit(walkers.unit), region.alpha).mean())
+        return float((region.test.scores(space.from_unit(walkers.unit)) <= boundary).mean())

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from sbi_rui.arrays import Array, generator
-from sbi_rui.errors import InputError
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError
+from sbi_rui.core.seeds import generator
+from sbi_rui.core.threads import one_thread
 from sbi_rui.models import Model
 from sbi_rui.search.ends import End
 from sbi_rui.search.goal import Goal
@@ -19,7 +21,6 @@ from sbi_rui.studies.built_sets import BuiltSets
 from sbi_rui.studies.outline import outline
 from sbi_rui.studies.sources import Source
 from sbi_rui.studies.target import Target
-from sbi_rui.threads import one_thread
 
 __all__ = ["Design", "Record", "Trial", "blocks"]
 
@@ -111,7 +112,7 @@ class Trial:
     def _examine(self, number: int, test: ModelTest) -> Record:
         target, names = self.target, test.space.names
         asked = np.vstack([target.theta, target.refits, self.alternatives])
-        p_values = test.p_value(asked)
+        p_values = np.asarray(test.p_value(asked))
         (held,), refits, others = np.split(p_values >= self.alpha, [1, 1 + len(target.refits)])
         record: Record = {"covered": bool(held), "p_value": float(p_values[0])}
         if test.divergence.nu > 1:
@@ -136,7 +137,7 @@ class Trial:
         allowed = test.divergence.nu * self.target.least
         path = np.linspace(theta, test.estimate, 9)[1:]
         path = path[test.space.holds(path, beyond_window=True)]
-        if test.contains(path[population.distance(path) <= allowed], self.alpha).any():
+        if np.any(test.contains(path[population.distance(path) <= allowed], self.alpha)):
             return True
         sketch = population.sketch(_SKETCH * self.design.n)
         members, _ = self._outline(test, number, [Goal(sketch.distance)])

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from sbi_rui.arrays import Array
-from sbi_rui.errors import InputError
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError
 from sbi_rui.models import Sample
 
 __all__ = ["Source", "levels"]

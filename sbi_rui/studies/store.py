@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from sbi_rui.arrays import Array
-from sbi_rui.errors import InputError
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError
 from sbi_rui.storage.archive import read_archive, understood, write_archive
 from sbi_rui.studies.replicates import Record
 

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from sbi_rui.arrays import Array, generator
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError
+from sbi_rui.core.seeds import generator
 from sbi_rui.divergences.affinity import Affinity
-from sbi_rui.errors import InputError
 from sbi_rui.models import Model, Simulator
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.studies.convergence import convergence_doubts

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from sbi_rui.registry import resolve
+from sbi_rui.core.registry import resolve
 from sbi_rui.surrogates.base import Fitted, Lesson, Surrogate
 from sbi_rui.surrogates.estimators import KNN, Boosting, Estimator
 from sbi_rui.surrogates.mlp import MLP

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, Protocol
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
 
 __all__ = ["Fitted", "Lesson", "Surrogate"]
 

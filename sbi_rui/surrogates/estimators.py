@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from sbi_rui.arrays import Array, whole
-from sbi_rui.errors import InputError
+from sbi_rui.core.arrays import Array, whole
+from sbi_rui.core.errors import InputError
 from sbi_rui.surrogates.base import Fitted, Lesson
 
 __all__ = ["KNN", "Boosting", "Estimator"]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from sbi_rui.arrays import Array, positive, whole
+from sbi_rui.core.arrays import Array, positive, whole
 from sbi_rui.surrogates.base import Fitted, Lesson
 from sbi_rui.surrogates.network import Network
 

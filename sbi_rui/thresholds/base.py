@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
 from sbi_rui.protocol import Verdict
 from sbi_rui.spaces.shapes import as_window
 

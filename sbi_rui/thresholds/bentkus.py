@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 from torch import Tensor
 
-from sbi_rui.arrays import Array
+from sbi_rui.core.arrays import Array
 from sbi_rui.thresholds.base import BoundedRule, Terms
 from sbi_rui.thresholds.concentration import VarianceRule
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sbi_rui.arrays import positive
+from sbi_rui.core.arrays import positive
 from sbi_rui.thresholds.base import BoundedRule, Terms
 
 __all__ = ["Bernstein", "Chebyshev", "Hoeffding", "VarianceRule"]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sbi_rui.arrays import fraction
+from sbi_rui.core.arrays import fraction
 from sbi_rui.thresholds.base import BoundedRule, Terms
 
 __all__ = ["Betting", "EmpiricalBernstein"]

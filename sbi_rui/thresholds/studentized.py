@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from sbi_rui.arrays import positive
+from sbi_rui.core.arrays import positive
 from sbi_rui.protocol import Verdict
 from sbi_rui.thresholds.base import Terms, Threshold
 

@@ -1,0 +1,58 @@
+"""Turning what callers pass into checked float64 arrays and plain numbers."""
+
+from numbers import Integral, Real
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sbi_rui.core.errors import InputError
+
+__all__ = ["Array", "as_array", "fraction", "positive", "whole", "workers"]
+
+Array: TypeAlias = NDArray[Any]
+
+
+def as_array(values: Any, what: str) -> Array:
+    """A float64 array from NumPy, torch, pandas or lists. Missing entries become NaN."""
+    try:
+        if hasattr(values, "detach"):
+            values = values.detach().cpu().double().numpy()
+        elif hasattr(values, "isna"):
+            values = values.to_numpy(dtype=np.float64, na_value=np.nan)
+        elif np.ma.isMaskedArray(values):
+            values = np.ma.filled(values.astype(np.float64), np.nan)
+        if np.iscomplexobj(values):
+            raise TypeError("they are complex")
+        return np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be a rectangular array of real numbers: {error}") from None
+
+
+def whole(value: Any, what: str, least: int = 1) -> int:
+    if not _is_number(value) or not float(value).is_integer() or value < least:
+        raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def positive(value: Any, what: str, *, or_zero: bool = False) -> float:
+    if not _is_number(value) or not 0 <= value < np.inf or (value == 0 and not or_zero):
+        kind = "zero or a positive number" if or_zero else "a positive number"
+        raise InputError(f"{what} must be {kind}, not {value!r}.")
+    return float(value)
+
+
+def fraction(value: Any, what: str) -> float:
+    if not _is_number(value) or not 0 < value < 1:
+        raise InputError(f"{what} must lie strictly between 0 and 1, not {value!r}.")
+    return float(value)
+
+
+def workers(n_jobs: Any) -> int:
+    if not isinstance(n_jobs, Integral) or n_jobs == 0:
+        raise InputError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+    return int(n_jobs)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real | Integral) and not isinstance(value, bool)

@@ -1,0 +1,106 @@
+"""Many small bounded minimisations at once.
+
+SciPy's optimisers take one problem at a time, and then spend their time in Python. Here every start
+of every problem moves together, so a step costs two batched calls of the loss. Slopes come from
+central differences: a loss needs no autograd, and may work in place or call SciPy.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sbi_rui.core.arrays import Array
+
+__all__ = ["Loss", "minimise"]
+
+Loss = Callable[[Array, Array], Array]
+
+_TRIALS = np.array([3.0, 1.0, 0.3])  # step lengths tried first; a failure tries shorter ones
+
+
+def minimise(
+    loss: Loss, starts: Array, *, iterations: int = 200, tolerance: float = 1e-11
+) -> tuple[Array, Array]:
+    """Projected BFGS on [0, 1]^P from each row of `starts`. Returns the points and their losses.
+
+    `loss(z, which)` is told which start each row of z belongs to. It must be free of units.
+    """
+    z = starts.copy()
+    live = np.arange(len(z))
+    value = loss(z, live)
+    step = np.full(z.shape, 1e-5)
+    with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+        for _ in range(8):  # in a very wide box, shrink the differences to the loss's own scale
+            slope, bend = _differences(loss, z, live, value, step)
+            one_sided = (bend == 0) & (abs(slope) * step > 1e-3)
+            finer = np.where(bend * step**2 > 1e-5, 1e-4 / np.sqrt(bend), step)
+            finer = np.where(one_sided, 1e-2 * step, finer).clip(1e-3 * step).clip(1e-14 * z)
+            if (finer >= step).all():
+                break
+            step = finer
+        inverse = _diagonal(bend, slope)
+        fresh = np.ones(len(z), dtype=bool)
+        live = live[np.isfinite(value)]
+        for _ in range(iterations):
+            if not len(live):
+                break
+            here, old = z[live], slope[live]
+            free = ~(((here <= 0) & (old > 0)) | ((here >= 1) & (old < 0)))
+            direction = -np.einsum("bij,bj->bi", inverse[live], old * free) * free
+            worth = -np.einsum("bi,bi->b", direction, old) > 0.1 * tolerance
+            z[live], lower = _line_search(loss, here, live, value[live], direction, worth)
+            stalled = value[live] - lower <= tolerance
+            value[live] = lower
+            slope[live], bend = _differences(loss, z[live], live, lower, step[live])
+            updated = _bfgs(inverse[live], z[live] - here, (slope[live] - old) * free)
+            inverse[live] = np.where(stalled[:, None, None], _diagonal(bend, slope[live]), updated)
+            done = stalled & fresh[live]  # stop only when a restart has not helped either
+            fresh[live] = stalled
+            live = live[~done]
+    return z, value
+
+
+def _differences(loss: Loss, z: Array, which: Array, at: Array, step: Array) -> tuple[Array, Array]:
+    """The slope and the absolute curvature along each axis; one-sided at a face or a cliff."""
+    count, width = z.shape
+    up, down = np.minimum(step, 1 - z), np.minimum(step, z)
+    moves = np.stack([up, -down], axis=1)[..., None] * np.eye(width)
+    shifted = (z[:, None, None] + moves).reshape(-1, width)
+    rise = loss(shifted, which.repeat(2 * width)).reshape(count, 2, width) - at[:, None, None]
+    usable = np.isfinite(rise)
+    rise, run = np.where(usable, rise, 0), np.where(usable, np.stack([up, down], axis=1), 0)
+    slope = (rise[:, 0] - rise[:, 1]) / np.maximum(run.sum(axis=1), 1e-300)
+    return slope, np.where((run == step[:, None]).all(axis=1), abs(rise.sum(axis=1)) / step**2, 0)
+
+
+def _diagonal(bend: Array, slope: Array) -> Array:
+    """A first inverse Hessian, whose step crosses at most a fifth of the box."""
+    return np.eye(bend.shape[1]) / np.maximum(bend, 5 * abs(slope) + 1e-4)[:, None]
+
+
+def _line_search(
+    loss: Loss, z: Array, which: Array, at: Array, direction: Array, worth: Array
+) -> tuple[Array, Array]:
+    best, value, pending = z.copy(), at.copy(), np.flatnonzero(worth)
+    direction = np.nan_to_num(direction)
+    for shrink in (1, 3e-2, 1e-3, 3e-5):
+        if not len(pending):
+            break
+        moves = shrink * _TRIALS[:, None] * direction[pending, None]
+        trials = (z[pending, None] + moves).clip(0, 1)
+        found = loss(trials.reshape(-1, z.shape[1]), which[pending].repeat(len(_TRIALS)))
+        found = found.reshape(len(pending), -1)
+        pick, better = found.argmin(axis=1), found.min(axis=1) < at[pending]
+        best[pending[better]] = trials[better, pick[better]]
+        value[pending[better]] = found[better, pick[better]]
+        pending = pending[~better]
+    return best, value
+
+
+def _bfgs(inverse: Array, moved: Array, change: Array) -> Array:
+    agreement = np.einsum("bi,bi->b", moved, change)
+    rho = np.where(agreement > 1e-30, 1 / agreement, 0)[:, None, None]
+    pulled = np.einsum("bij,bj->bi", inverse, change)
+    cross = moved[:, :, None] * pulled[:, None]
+    stretch = 1 + rho * np.einsum("bi,bi->b", change, pulled)[:, None, None]
+    return inverse + rho * (stretch * moved[:, :, None] * moved[:, None] - cross - cross.mT)

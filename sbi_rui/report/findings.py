@@ -1,0 +1,93 @@
+"""The plain record that all text, plots and pages are drawn from. Nothing in it runs a test."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from sbi_rui.builder.audit import Audit
+from sbi_rui.builder.labels import Labels
+from sbi_rui.core.arrays import Array
+from sbi_rui.search.projection import Projection
+from sbi_rui.search.shadows import Shadows
+from sbi_rui.search.volume import Volume
+from sbi_rui.spaces import Space
+
+__all__ = ["Curve", "Findings", "FitPicture", "RoundsPicture", "SetPicture", "heading"]
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The p-value along the only free parameter, as (values, p-values)."""
+
+    stretches: list[tuple[Array, Array]]  # one for each piece of the space that has length
+    points: tuple[Array, Array]
+
+
+@dataclass(frozen=True)
+class SetPicture:
+    """The set in the parameters `names`. `outline` is None if no member was found.
+
+    `pilot` and `truth` have a row a θ, and a column for each of the names.
+    """
+
+    alpha: float
+    boundary: float
+    names: list[str]
+    out_of: int | None  # the number of parameters, if some free ones were left out unasked
+    outline: Shadows | Curve | None
+    pilot: Array | None
+    truth: Array | None
+
+
+@dataclass(frozen=True)
+class FitPicture:
+    """The data, and the `band` of fitted densities: `lower`, `upper` and `estimate` by value."""
+
+    values: Array
+    counts: Array
+    discrete: bool
+    band: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class RoundsPicture:
+    labels: Labels
+    boundary: float
+    history: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What is known of a set. The pictures are dear, and are there only when a page is wanted.
+
+    Attributes:
+        details: How the test was made, as the test tells it.
+        window: The search window, which `volume` is a fraction of.
+        intervals: A row for each parameter, as `ConfidenceSet.intervals` gives it.
+        projections: The same by name, with their pieces.
+        points: The single points of the space that are members.
+        settings: Those of the build, as plain values.
+        exact_tests: How many were spent on each step.
+    """
+
+    alpha: float
+    guarantee: str
+    details: dict[str, Any]
+    window: Space
+    intervals: pd.DataFrame
+    projections: dict[str, Projection]
+    points: Array
+    volume: Volume
+    audit: Audit
+    warnings: list[str]
+    settings: dict[str, Any]
+    rounds: int
+    exact_tests: dict[str, int]
+    set_picture: SetPicture | None = None
+    fit_picture: FitPicture | None = None
+    rounds_picture: RoundsPicture | None = None
+
+
+def heading(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}% confidence set (α = {alpha:g})"

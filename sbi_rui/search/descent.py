@@ -1,0 +1,102 @@
+"""Subset simulation: lower a level by quantiles, and keep the walkers uniform beneath it."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.search.walkers import Landscape, Walkers
+
+__all__ = ["GROUPS", "KEEP", "Descent", "descend", "design_effect", "in_groups", "pooled"]
+
+GROUPS = 16  # walkers descend only from their own group, so groups are nearly independent
+KEEP = 0.3  # the share that survives a level
+
+
+@dataclass
+class Descent:
+    """Walkers uniform on {landscape ≤ level}. Unless `reached`, it stalled above the target."""
+
+    walkers: Walkers
+    level: float = math.inf
+    reached: bool = False
+    log_share: float = 0.0  # of the starting population's region
+    deviations: Array = field(default_factory=lambda: np.zeros(GROUPS))  # of that, by group
+    trail: list[Array] = field(default_factory=list)  # a few points of the cube from each level
+
+    @property
+    def relative_error(self) -> float:
+        return float(self.deviations.std(ddof=1) / math.sqrt(GROUPS))
+
+    @property
+    def estimate(self) -> tuple[float, float]:
+        """The share at or below the target, and its relative error; unknown if it stalled."""
+        return (
+            (math.exp(self.log_share), self.relative_error)
+            if self.reached
+            else (math.nan, math.inf)
+        )
+
+    def keep(self, survives: Array, rng: np.random.Generator) -> None:
+        """Replace the other walkers by copies of survivors, from their own group if it has any."""
+        table = survives.reshape(GROUPS, -1)
+        self.log_share += math.log(table.mean())
+        self.deviations = self.deviations + table.mean(axis=1) / table.mean() - 1
+        size = table.shape[1]
+        groups = [np.flatnonzero(row) + k * size for k, row in enumerate(table)]
+        parents = [rng.permutation(g if len(g) else np.flatnonzero(survives)) for g in groups]
+        self.walkers = self.walkers.take(np.concatenate([np.resize(p, size) for p in parents]))
+
+
+def pooled(estimates: list[tuple[float, float]]) -> tuple[float, float]:
+    """The mean of independent estimates of a share, and its relative error."""
+    shares, errors = np.array([each for each in estimates if math.isfinite(each[1])]).T
+    return float(shares.mean()), float(np.linalg.norm(errors) / len(errors))
+
+
+def in_groups(count: float) -> int:
+    """The nearest population that splits into equal groups."""
+    return GROUPS * max(2, round(count / GROUPS))
+
+
+def design_effect(values: Array) -> float:
+    """The variance of the groups' means over what independent walkers would give; a column mean."""
+    columns = values.reshape(len(values), -1)
+    between = columns.reshape(GROUPS, -1, columns.shape[1]).mean(axis=1).var(axis=0, ddof=1)
+    return float(np.mean(between * len(columns) / GROUPS / np.maximum(columns.var(axis=0), 1e-300)))
+
+
+def descend(
+    landscape: Landscape,
+    start: Array,
+    target: float,
+    rng: np.random.Generator,
+    *,
+    steps: int,
+    evaluations: float = math.inf,
+    resolution: float = 0.0,
+) -> Descent:
+    """Descend from the points `start` of the cube to `target`, with `steps` moves a level.
+
+    It stops short when the evaluations run out, on a plateau, or when the walkers have settled in
+    a minimum: their values then span less than `resolution`, or a small part of the way left.
+    """
+    state = Descent(Walkers.at(start, landscape))
+    deepest, idle = -30 - 16 * start.shape[1], 0
+    while state.walkers.evaluations < evaluations and state.log_share > deepest and idle < 4:
+        value = np.sort(state.walkers.value)
+        lower = value[: min(np.searchsorted(value, state.level), math.ceil(KEEP * len(value)))]
+        idle = 0 if len(lower) else idle + 1
+        if len(lower):
+            way = lower[0] - target if math.isfinite(target) else 0
+            if way >= 0 and state.level - lower[0] < max(resolution, 1e-3 * way):
+                break
+            state.level = max(float(lower[-1]), target)
+            state.keep(state.walkers.value <= state.level, rng)
+        state.walkers.walk(landscape, state.level, steps, rng)
+        if state.level <= target:
+            state.reached = True
+            break
+        state.trail.append(state.walkers.take(rng.permutation(len(value))[:256]).unit)
+    return state

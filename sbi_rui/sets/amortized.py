@@ -1,0 +1,95 @@
+"""The score behind `contains` and `p_value`: the surrogate's, mended where it is known to err."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from sbi_rui.builder.blind_spots import BlindSpots
+from sbi_rui.builder.marks import is_marked, marked
+from sbi_rui.builder.rounds import Build
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.threads import one_thread
+from sbi_rui.search.exact import Exact
+from sbi_rui.search.geometry import Geometry
+from sbi_rui.search.projection import Projection
+
+__all__ = ["Amortized"]
+
+_HINTS = 8  # the build's first labels, which begin with the pilot and the fit to the test rows
+_CHEAP_SEARCH = 1.5e6  # a test's cost × dimension², up to which the intervals take seconds
+_BEFORE_SEARCHING = 2000  # exact tests that may be spent to put off the search for blind spots
+
+
+class Amortized:
+    """It holds every witness of an interval, whether or not the intervals were asked for first.
+
+    Where the search for them is cheap it is run, and the exact test answers in the blind spots that
+    it shows. Where it is dear it is never run from here, and witnesses are marked instead.
+    """
+
+    def __init__(self, build: Build, geometry: Callable[[], Geometry], n_jobs: int) -> None:
+        self._build, self._space, self._geometry = build, build.test.space, geometry
+        self._exact, self._put_off, cost = Exact(build.test, n_jobs), 0, build.test.cost
+        self._may_search = cost is not None and cost * self._space.dim**2 <= _CHEAP_SEARCH
+
+    def unmended(self, theta: Array) -> Array:
+        """The surrogate's score in the window, and the exact one beyond it and at single points."""
+        score, learned = np.empty(len(theta)), self._space.in_solids(theta)
+        with one_thread():
+            if learned.any():
+                score[learned] = self._build.amortized(theta if learned.all() else theta[learned])
+            score[~learned] = self._build.test.scores(theta[~learned])
+        return score
+
+    def __call__(self, theta: Array) -> Array:
+        score, boundary = self.unmended(theta), self._build.boundary
+        self._mend_cusps(theta, score)
+        rejected = np.flatnonzero((score > boundary) & self._space.in_solids(theta))
+        suspect = rejected[self._are_suspect(theta[rejected])]
+        exact = self._exact(theta[suspect])
+        score[suspect] = np.where(exact <= boundary, exact, score[suspect])
+        return score
+
+    def with_held_witnesses(self, projections: list[Projection]) -> list[Projection]:
+        """The parameters' projections, with their witnesses marked if they need to be."""
+        members = self._geometry().members
+        if self._may_search or not len(members):
+            return projections
+        with one_thread():
+            return [
+                replace(
+                    found,
+                    witnesses=np.array(
+                        [marked(self._build, w, j, members) for w in found.witnesses]
+                    ),
+                )
+                for j, found in enumerate(projections)
+            ]
+
+    def _mend_cusps(self, theta: Array, score: Array) -> None:
+        """At the pilot every term is 0, and just beside it the score leaps to a value that depends
+        on the direction. No smooth fit follows such a cusp, so the stored label answers there."""
+        first = self._build.labels[self._build.labels.round == 0]
+        for hint, exact in zip(first.theta[:_HINTS], first.score[:_HINTS], strict=True):
+            near = np.flatnonzero(theta[:, -1] == hint[-1])  # one column is quick to compare
+            same = near[(theta[near] == hint).all(axis=1)]
+            score[same] = np.minimum(score[same], exact)
+
+    def _are_suspect(self, rejected: Array) -> Array:
+        if not self._may_search:
+            return is_marked(rejected)
+        # Only a member's score can change in a blind spot. So while the θ are few, testing them is
+        # cheaper than the search, and leads to the same answers.
+        if "_blind_spots" not in vars(self) and self._put_off + len(rejected) <= _BEFORE_SEARCHING:
+            self._put_off += len(rejected)
+            if (self._exact(rejected) > self._build.boundary).all():
+                return np.zeros(len(rejected), dtype=bool)
+        return self._blind_spots.hold(rejected)
+
+    @cached_property
+    def _blind_spots(self) -> BlindSpots:
+        geometry = self._geometry()
+        with one_thread():
+            return BlindSpots(self._build, geometry.witnesses, geometry.members)

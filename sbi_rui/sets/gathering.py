@@ -1,0 +1,117 @@
+"""Gathering what is known of a set into the record that reports are drawn from."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from sbi_rui.core.errors import InputError
+from sbi_rui.report.findings import Curve, Findings, FitPicture, RoundsPicture, SetPicture
+from sbi_rui.search.shadows import Shadows
+from sbi_rui.sets.exploration import Exploration
+from sbi_rui.sets.quantities import band_of, fit_of
+from sbi_rui.spaces import Space
+from sbi_rui.storage.state import describe_settings
+
+__all__ = ["findings_of", "fit_picture", "illustrated", "rounds_picture", "set_picture"]
+
+_MOST_DRAWN = 5  # parameters, unless they are chosen
+_CURVE_POINTS = 400
+_CURVE_MARGIN = 0.3  # of the interval's width, on each side
+
+
+def findings_of(explored: Exploration) -> Findings:
+    build, test = explored.build, explored.test
+    return Findings(
+        alpha=build.settings.alpha,
+        guarantee=test.guarantee,
+        details=test.details,
+        window=explored.geometry.window,
+        intervals=explored.intervals(),
+        projections=dict(zip(test.space.names, explored.projections(), strict=True)),
+        points=explored.points,
+        volume=explored.volume,
+        audit=explored.audit(),
+        warnings=explored.warnings(),
+        settings=describe_settings(build.settings),
+        rounds=len(build.history),
+        exact_tests={
+            "training": len(build.labels),
+            "audit": explored.audit().tests,
+            "intervals": explored.geometry.interval_tests,
+        },
+    )
+
+
+def illustrated(explored: Exploration) -> Findings:
+    """With every picture that the set can have."""
+    return replace(
+        findings_of(explored),
+        set_picture=set_picture(explored),
+        fit_picture=None if explored.test.fit is None else fit_picture(explored),
+        rounds_picture=rounds_picture(explored) if explored.build.history else None,
+    )
+
+
+def set_picture(
+    explored: Exploration, parameters: Sequence[str] | None = None, truth: Any = None
+) -> SetPicture:
+    space, estimate = explored.space, explored.test.estimate
+    columns, left_out = _choose(space, parameters)
+    truth = None if truth is None else space.batch(truth)[0][:, columns]
+    return SetPicture(
+        alpha=explored.build.settings.alpha,
+        boundary=explored.build.boundary,
+        names=[space.names[j] for j in columns],
+        out_of=len(space.names) if left_out else None,
+        outline=_outline(explored, columns),
+        pilot=None if estimate is None else estimate[None, columns],
+        truth=truth,
+    )
+
+
+def fit_picture(explored: Exploration) -> FitPicture:
+    fit = fit_of(explored.test)
+    return FitPicture(fit.values, fit.counts, fit.discrete, band_of(explored, None, rough=True))
+
+
+def rounds_picture(explored: Exploration) -> RoundsPicture:
+    return RoundsPicture(explored.build.labels, explored.build.boundary, explored.history())
+
+
+def _choose(space: Space, parameters: Sequence[str] | None) -> tuple[list[int], bool]:
+    """The columns to draw, and whether any free ones were left out unasked."""
+    if parameters is not None:
+        names = [parameters] if isinstance(parameters, str) else list(parameters)
+        if not names or len(set(names)) < len(names):
+            raise InputError("parameters must list one or more names, each once.")
+        return [space.index(name) for name in names], False
+    cell = space.cells[0]
+    implied = {block.stop - 1 for block in cell.simplices}  # by the other weights
+    free = [
+        j for j in range(len(space.names)) if j not in implied and space.upper[j] > space.lower[j]
+    ]
+    weights_last = sorted(free, key=lambda j: cell.is_weight[j])
+    return sorted(weights_last[:_MOST_DRAWN]) or [0], len(free) > _MOST_DRAWN
+
+
+def _outline(explored: Exploration, columns: list[int]) -> Shadows | Curve | None:
+    space = explored.geometry.window
+    if not explored.projections()[0].pieces:
+        return None
+    others_vary = len(space.names) > 1 and (space.dim > 1 or space.cells[0].simplices)
+    if len(columns) > 1 or others_vary:
+        return explored.geometry.shadows(columns)
+    column, stretches = columns[0], []
+    found = explored.projections()[column]
+    margin = _CURVE_MARGIN * (found.upper - found.lower) or np.inf
+    for cell in space.solids:
+        ends = np.array([cell.lower, cell.upper])
+        ends[:, column] = ends[:, column].clip(found.lower - margin, found.upper + margin)
+        first, last = cell.clip(ends)
+        theta = np.linspace(first, last, _CURVE_POINTS)
+        stretches.append((theta[:, column], special.ndtr(-explored.test.scores(theta))))
+    at_points = special.ndtr(-explored.test.scores(space.points))
+    return Curve(stretches, (space.points[:, column], at_points))

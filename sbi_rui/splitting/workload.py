@@ -1,0 +1,35 @@
+"""What one θ costs a split test, and how many θ fit in a core's cache."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from sbi_rui.divergences import Divergence
+from sbi_rui.models import Law, Model, Simulator
+from sbi_rui.thresholds import Threshold
+
+__all__ = ["Workload", "workload_of"]
+
+_ELEMENTS = 2**18  # of a chunk's tensors: 2 MiB, about a core's cache
+_COLUMNS_A_DENSITY = 8  # so many products in a linear predictor take as long as one density
+_PASSES_IN_ORDER = 8  # over every individual, for a rule that reads them one by one
+
+
+class Workload(NamedTuple):
+    cost: float  # rough density evaluations for one θ. It sizes searches and the audit.
+    chunk: int  # the θ to evaluate at once
+
+
+def workload_of(
+    model: Model, divergence: Divergence, threshold: Threshold, pilot: Law, x: Tensor, size: int
+) -> Workload:
+    """`x` holds the distinct test rows, which stand for `size` individuals."""
+    in_order = _PASSES_IN_ORDER * size if threshold.ordered else 0
+    widest = max(len(x) * model.width, in_order, divergence.work * model.width**2)
+    on_rows = len(x) * (model.width * model.row_work + x[0].numel() / _COLUMNS_A_DENSITY)
+    if isinstance(model, Simulator):  # kernels among its draws, and between them and the rows
+        hidden: float = model.draws * (2 * model.draws + len(x))
+    else:  # integrals, and the rule itself
+        nodes = divergence.nodes_for(pilot, x) * model.width**1.5
+        hidden = nodes * divergence.passes * model.dearness + threshold.work
+    return Workload(on_rows + in_order + hidden, max(1, int(_ELEMENTS / widest)))

@@ -1,0 +1,1 @@
+"""People's files to columns of numbers. It knows no statistics."""

@@ -1,0 +1,93 @@
+"""Which columns of a table are meant: by name, by position, or all that hold data."""
+
+import re
+from collections.abc import Collection
+
+from sbi_rui.core.errors import InputError, unknown_name
+from sbi_rui.tables.grid import Grid, is_text, matches, name_key
+from sbi_rui.tables.numerals import has_numbers
+
+__all__ = ["data_columns", "find_column"]
+
+_ROW_NAMES = re.compile(
+    r"#|(?:#?otu|row|sample|taxon)?[_.]?id|index|row[_.]?(?:names?)?"
+    r"|unnamed:0|\.\.\.1|__index_level_\d+__"
+)
+_WITH_UNIT = r"[$€£<>] ?[-+]?[0-9][0-9.,]*|[-+]?[0-9][0-9.,]*(?: ?[%€°]| [^0-9 ]{1,3})"
+
+
+def find_column(grid: Grid, wanted: str | int) -> int:
+    """The index of the column with this name or 1-based position."""
+    names = [grid.name(j) for j in range(len(grid.columns))]
+    key = name_key(str(wanted))
+    found = [j for j, name in enumerate(names) if name == wanted]
+    found = found or [j for j, name in enumerate(names) if name_key(name) == key]
+    position = int(key) if key.isdecimal() and 1 <= int(key) <= len(names) else None
+    if len(found) > 1:
+        raise InputError(
+            f"Columns {found[0] + 1} and {found[1] + 1} are both named {wanted!r}. "
+            "Rename one, or give its position in place of the name."
+        )
+    if found and position and position != found[0] + 1 and not isinstance(wanted, str):
+        raise InputError(
+            f"Column {wanted} could be the one named '{wanted}' or the one in position {wanted}. "
+            f"""Give the name as text, as in data.columns="'{wanted}'"."""
+        )
+    if found or position:
+        return found[0] if found else int(key) - 1
+    if not isinstance(wanted, str):
+        raise InputError(f"There is no column {wanted}: positions run from 1 to {len(names)}.")
+    if grid.header is None:
+        raise InputError(
+            f"The file has no header, so no column is named {wanted!r}. "
+            f"Give a position from 1 to {len(names)}, or set data.header."
+        )
+    raise unknown_name("column", wanted, names)
+
+
+def data_columns(grid: Grid, taken: Collection[int], notes: list[str]) -> list[int]:
+    """All columns but those taken, the empty ones, row names and labels."""
+    free = [j for j in range(len(grid.columns)) if j not in taken and not _is_spacer(grid, j)]
+    reasons = {j: reason for j in free if (reason := _reason_to_leave_out(grid, j))}
+    chosen = [j for j in free if j not in reasons]
+    left_out = ", ".join(f"{grid.name(j)!r} ({reason})" for j, reason in list(reasons.items())[:10])
+    if not chosen:
+        raise InputError(
+            f"No column of numbers is left for the data{left_out and ', only '}{left_out}. "
+            "Name one in data.columns, or check data.delimiter."
+        )
+    _refuse_repeated_names(grid, chosen)
+    if reasons:
+        notes.append(f"Left out {len(reasons)} column(s): {left_out}.")
+    if len(chosen) > 1:
+        shown = ", ".join(map(grid.name, chosen[:10])) + ", …" * (len(chosen) > 10)
+        notes.append(f"Used {len(chosen)} columns: {shown}. Set data.columns to choose others.")
+    return chosen
+
+
+def _is_spacer(grid: Grid, j: int) -> bool:
+    cells = grid.columns[j]
+    is_named = bool(grid.header and grid.header[j])
+    return not is_named and is_text(cells) and bool(matches(cells, "").all())
+
+
+def _reason_to_leave_out(grid: Grid, j: int) -> str | None:
+    cells = grid.columns[j]
+    has_units = is_text(cells) and matches(cells[:1], _WITH_UNIT).any()  # refused when parsed
+    if not has_units and not has_numbers(cells):
+        return "no numbers"
+    if grid.header is None:
+        return None
+    if not grid.header[j]:
+        return "no name" if j else "row names"
+    return "row names" if _ROW_NAMES.fullmatch(name_key(grid.header[j])) else None
+
+
+def _refuse_repeated_names(grid: Grid, chosen: list[int]) -> None:
+    seen: dict[str, int] = {}
+    for j in chosen:
+        if (first := seen.setdefault(grid.name(j), j)) != j:
+            raise InputError(
+                f"Columns {first + 1} and {j + 1} are both named {grid.name(j)!r}. "
+                "Rename one, or give positions in data.columns."
+            )

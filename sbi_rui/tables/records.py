@@ -1,0 +1,111 @@
+"""Rows of text, as a text file or a sheet gives them, to the columns below their header."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sbi_rui.core.errors import InputError
+from sbi_rui.tables.grid import BLANKS, Grid, listed, quoted
+from sbi_rui.tables.header import HEAD_ROWS, Head, Row
+
+__all__ = ["Records"]
+
+
+@dataclass(frozen=True)
+class Records:
+    """The rows that are not empty, of any lengths, with their cells end to end in one array."""
+
+    cells: pa.Array
+    starts: np.ndarray
+    widths: np.ndarray
+    filled: np.ndarray  # each row's width without its trailing empty cells
+    lines: np.ndarray
+    empty_lines: np.ndarray
+
+    @classmethod
+    def collect(cls, rows: Iterable[tuple[int, list[str]]]) -> "Records":
+        """From (line, cells) pairs, packed in batches since Python's strings are large."""
+        rows, text = iter(rows), pa.large_string()
+        batches, numbers = [pa.array([], pa.large_list(text))], [np.empty(0, np.int64)]
+        while batch := list(islice(rows, 256)):
+            batches.append(pa.array([row or [""] for _, row in batch], pa.large_list(text)))
+            numbers.append(np.array([line for line, _ in batch], np.int64))
+        packed = pa.concat_arrays(batches)
+        cells, offsets = pc.utf8_trim(packed.flatten(), BLANKS), packed.offsets.to_numpy()
+        starts, widths = offsets[:-1], np.diff(offsets)
+        ends = np.arange(1, len(cells) + 1) * (pc.binary_length(cells).to_numpy() > 0)
+        filled = np.maximum.reduceat(ends, starts) - starts
+        keep, lines = filled > 0, np.concatenate(numbers)
+        return cls(cells, starts[keep], widths[keep], filled[keep], lines[keep], lines[~keep])
+
+    def row(self, i: int) -> Row:
+        cells = self.cells.slice(self.starts[i], self.widths[i])
+        return Row(int(self.lines[i]), cells.to_pylist())
+
+    def to_grid(
+        self,
+        header: bool | int | None,
+        names: Sequence[str],
+        notes: list[str],
+        delimiter: str | None = None,
+        numbered: bool = False,
+    ) -> Grid:
+        """`delimiter` is None for a sheet. `numbered` says that rows open with R's row numbers."""
+        if not len(self.lines):
+            raise InputError("The file is empty.")
+        unit = "row" if delimiter is None else "line"
+        skip = int(np.searchsorted(self.lines, header)) if header and header is not True else 0
+        rows = [self.row(i) for i in range(skip, min(skip + HEAD_ROWS, len(self.lines)))]
+        found, start = Head(rows, unit, numbered).split(header, names)
+        start += skip
+        if start == len(self.lines):
+            raise InputError(f"The file has no rows of numbers below {unit} {self.lines[-1]}.")
+        self._note_titles(start - (found is not None), unit, notes)
+        self._note_empty_rows(start - (found is not None), unit, notes)
+        if found is None:
+            notes.append(f"The file has no header: the data start on {unit} {self.lines[start]}.")
+        elif len(found.cells) > self.widths[start - 1]:
+            notes.append("The header is one name short, so the first column was read as row names.")
+        if delimiter is not None:
+            self._refuse_ragged(start, found)
+        columns = [self._column(j, start) for j in range(self.filled[start:].max())]
+        labels = None
+        if found is not None:
+            columns += [self._column(j, start) for j in range(len(columns), found.filled)]
+            labels = (found.cells + [""] * len(columns))[: len(columns)]
+        return Grid(columns, labels, self.lines[start:], unit, delimiter)
+
+    def _column(self, j: int, start: int) -> pa.Array:
+        places = pa.array(self.starts[start:] + j, mask=self.widths[start:] <= j)
+        return self.cells.take(places).fill_null("")
+
+    def _note_titles(self, count: int, unit: str, notes: list[str]) -> None:
+        if count:
+            where = listed(unit, self.lines[:count])
+            notes.append(f"Skipped {where} above the table, from {quoted(self.row(0).text)}.")
+
+    def _note_empty_rows(self, top: int, unit: str, notes: list[str]) -> None:
+        inside = (self.lines[top] < self.empty_lines) & (self.empty_lines < self.lines[-1])
+        if inside.any():
+            where = listed(unit, self.empty_lines[inside])
+            notes.append(f"Skipped {inside.sum():,} empty row(s): {where}.")
+
+    def _refuse_ragged(self, start: int, header: Row | None) -> None:
+        widths, filled = self.widths[start:], self.filled[start:]
+        if header is None:
+            width = int(np.bincount(widths).argmax())
+            needed = int(filled[widths == width].max())
+        else:
+            width, needed = len(header.cells), header.filled
+        ragged = (widths < needed) | ((widths > width) & (filled > needed))
+        if ragged.any():
+            row = self.row(start + int(ragged.argmax()))
+            raise InputError(
+                f"Line {row.line} ({quoted(row.text)}) has {len(row.cells)} field(s), but the "
+                f"table has {needed}. Correct or delete the line, quote any value that holds the "
+                "delimiter, or set data.delimiter."
+            )

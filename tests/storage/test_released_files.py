@@ -1,0 +1,57 @@
+"""Files that earlier releases wrote open under the rules that they were built with."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+import sbi_rui as rui
+from tests.paths import GUARDS
+from tests.saved_builds import BUILDS, OPTIONS, STUDY
+
+pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
+
+
+def assert_gives_the_kept_answers(test, name):
+    kept = json.loads((GUARDS / f"{name}.json").read_text())
+    np.testing.assert_allclose(test.p_value(kept["theta"]), kept["exact"], atol=1e-9)
+
+
+@pytest.mark.parametrize("name", BUILDS)
+def test_a_checkpoint_of_format_1_resumes_under_its_own_rules(name, tmp_path):
+    path = shutil.copy(GUARDS / f"v1_{name}.ckpt", tmp_path)
+    for _ in range(2):  # the second time, the file has been rewritten in today's format
+        with pytest.warns(rui.ReliabilityWarning, match="begun in format 1"):
+            region = rui.build_set(BUILDS[name](), checkpoint=path, **OPTIONS)
+        assert len(region.history) == 4
+        assert_gives_the_kept_answers(region.test, f"v1_{name}")
+    region.save(tmp_path / "set.rui")
+    assert_gives_the_kept_answers(rui.load(tmp_path / "set.rui").test, f"v1_{name}")
+
+
+@pytest.mark.parametrize("name", BUILDS)
+def test_a_checkpoint_of_format_2_resumes(name, tmp_path):
+    path = shutil.copy(GUARDS / f"v2_{name}.ckpt", tmp_path)
+    region = rui.build_set(BUILDS[name](), checkpoint=path, **OPTIONS)
+    assert len(region.history) == 4
+    kept = json.loads((GUARDS / f"v2_{name}.json").read_text())
+    np.testing.assert_allclose(region.test.p_value(kept["theta"]), kept["exact"], atol=1e-5)
+
+
+def test_a_set_of_format_1_keeps_its_rules_when_the_test_is_passed_again():
+    for options in ({}, {"test": BUILDS["rounded"]()}):
+        test = rui.load(GUARDS / "v1_rounded.rui", **options).test
+        assert test.threshold.ceiling is None and "note" not in test.details
+        assert_gives_the_kept_answers(test, "v1_rounded")
+
+
+@pytest.mark.parametrize(("version", "ceiling"), [(1, None), (2, 5)])
+def test_a_studys_checkpoint_resumes_under_its_own_rule(version, ceiling, tmp_path):
+    folder = shutil.copytree(GUARDS / f"v{version}_study", tmp_path / "study")
+    fresh = rui.coverage_study(**STUDY, replicates=8, threshold=rui.Studentized(ceiling=ceiling))
+    for replicates in (4, 8):
+        resumed = rui.coverage_study(**STUDY, replicates=replicates, checkpoint=folder)
+    np.testing.assert_allclose(resumed.replicates.p_value, fresh.replicates.p_value, atol=1e-7)
+    assert resumed.notes[0] == fresh.notes[0]
+    assert ("begun in format 1" in str(resumed)) == (version == 1)

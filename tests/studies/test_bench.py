@@ -1,0 +1,56 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from experiments import amortized_coverage, bench_report
+from sbi_rui.studies.problems import BALL_RADII, PROBLEMS, Problem
+from sbi_rui.studies.reference import precision_of, reference_for
+from tests.paths import ROOT
+from tests.shapes import ball_volume, balls, quick
+
+SHARES = {
+    "shell": ball_volume(0.33, 8) - ball_volume(0.3, 8),
+    "balls": ball_volume(BALL_RADII, 8).sum(),
+    "tube": ball_volume(0.06, 8) + 0.3 * np.pi * ball_volume(0.06, 7),
+}
+
+
+@pytest.mark.parametrize("name", SHARES)
+def test_references_have_the_closed_form_volumes(name):
+    reference = reference_for(PROBLEMS[name], PROBLEMS[name].make(None))
+    assert reference.share == pytest.approx(SHARES[name], rel=4 * reference.relative_error + 1e-4)
+
+
+def test_a_reference_by_chains_has_the_closed_form_volume():
+    problem = Problem(None, 0, 0, 0, lambda test, n, rng: (test.space.sample(n, rng), 1.0))
+    reference = reference_for(problem, balls([0.5] * 3, 0.003), members=800)
+    assert reference.share == pytest.approx(ball_volume(0.003, 3), rel=4 * reference.relative_error)
+    assert reference.worth > 500
+
+
+def test_precision_matches_a_plain_count(example_test):
+    region, theta = quick(example_test), example_test.space.sample(100_000)
+    plain = example_test.contains(theta[region.contains(theta)]).mean()
+    reference = reference_for(PROBLEMS["geometric_2"], example_test, members=500)
+    assert plain < 0.9 and precision_of(region, reference) == pytest.approx(plain, abs=0.05)
+
+
+def test_a_sweep_gives_a_table_and_curves(tmp_path):
+    sweep = ["-m", "proposal=uniform,boundary", "surrogate=knn", "fraction=0.5,1", "members=500"]
+    folders = [f"hydra.sweep.dir={tmp_path}", f"references={tmp_path}"]
+    command = [sys.executable, "-m", "experiments.bench", *sweep, *folders]
+    subprocess.run(command, cwd=ROOT, check=True, capture_output=True)
+    bench_report.main(tmp_path)
+    table = bench_report.table_of(bench_report.jobs_in(tmp_path)).loc["geometric_2"]
+    assert len(table) == 4 and (tmp_path / "curves.png").exists()
+    assert (
+        table.loc[("boundary, knn", 2000), "precision"]
+        > table.loc[("uniform, knn", 2000), "precision"]
+    )
+
+
+def test_the_amortized_set_covers_the_projection_when_the_exact_one_does():
+    covered = amortized_coverage.compare(3)
+    assert covered.min() == covered["exact"] > 0.5
