@@ -69,14 +69,18 @@ def _past_horizon(window: Cell, sides: Array, theta: Array) -> bool:
     return bool(np.array([theta < horizon.lower, theta > horizon.upper])[sides].all())
 
 
-def hop(terrain: Terrain, goal: Goal, arrival: Arrival, rng: np.random.Generator) -> Arrival:
+def hop(
+    terrain: Terrain, goal: Goal, arrival: Arrival, precision: Precision, rng: np.random.Generator
+) -> Arrival:
     """Climb again from the test's hideouts beside the arrival, for as long as that gains."""
     for _ in range(_HOPS):
         if arrival.runs_on or not math.isfinite(arrival.value) or goal.is_reached(arrival.value):
             break
         starts = _better_placed(terrain, goal, arrival, rng)
         before = arrival
-        arrival = min([before, *(climb(terrain, goal, start) for start in starts)], key=_value)
+        arrival = min(
+            [before, *(climb(terrain, goal, start, precision) for start in starts)], key=_value
+        )
         if before.value - arrival.value < goal.tolerance / 10:
             break
     return arrival

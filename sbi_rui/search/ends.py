@@ -13,13 +13,15 @@ from sbi_rui.core.errors import InputError
 from sbi_rui.search.climb import climb, hop, squeeze
 from sbi_rui.search.crowd import promising_starts
 from sbi_rui.search.goal import Arrival, Goal
-from sbi_rui.search.path import FINE, ROUGH
+from sbi_rui.search.path import FAIR, FINE, ROUGH, Precision
 from sbi_rui.search.terrain import Islands, Terrain
 from sbi_rui.spaces import ABOVE_ZERO
 
 __all__ = ["End", "Search"]
 
 _LEAST_PASSES, _MOST_PASSES = 2, 8
+_CLIMBS_TO_TELL, _CONVERGING = 6, 0.3  # on a smooth score about four climbs in five converge
+_CLIMBS_ON_JUMPS = 2  # which are still made, since a stretch between two jumps is smooth
 _TINY = 1e-20  # of the horizon: a score that converges at all has done so long before this
 _STILL_GAINING = 0.01  # in score
 _BESIDE_LIMIT = 1e-4  # of the range: an end this near a limit that it tends to is that limit
@@ -64,7 +66,7 @@ class Search:
 
     def __init__(self, terrain: Terrain, members: Array, rng: np.random.Generator) -> None:
         self.terrain, self.members, self.rng = terrain, members, rng
-        self._passes_seen = 0
+        self._passes_seen = self._climbs = self._converged = 0
         self._records = members[:0]  # each arrival that set a new end, under every labelling
 
     def add(self, members: Array) -> None:
@@ -80,7 +82,7 @@ class Search:
         for number in range(_MOST_PASSES):
             islands = self._islands(number)
             if number == _LEAST_PASSES:
-                allowed = self.terrain.exact.spent + self.terrain.effort.tests
+                allowed = self.terrain.efforts_spent + 1
             for pursuit in pursuits if len(self.members) else []:
                 pursuit.goal = self._scaled(pursuit.goal)
                 pursuit.review(self.members)
@@ -88,7 +90,7 @@ class Search:
             waiting = [p for p in pursuits if not (p.is_finished if early else p.settled)]
             climbs = self.terrain.effort.climbs(max(len(waiting), 1), self.members.shape[1])
             for pursuit in waiting:
-                if self.terrain.exact.spent < allowed:
+                if self.terrain.efforts_spent < allowed:
                     self._pursue(pursuit, islands, climbs, first=number == 0)
             for pursuit in pursuits:
                 pursuit.review(self.members)
@@ -97,7 +99,7 @@ class Search:
             for pursuit in pursuits:
                 pursuit.review(self.members)
             done = all(p.settled if number else p.is_finished for p in pursuits)
-            if done or self.terrain.exact.spent >= allowed:
+            if done or self.terrain.efforts_spent >= allowed:
                 break
         for pursuit in pursuits:
             self._polish(pursuit)
@@ -131,6 +133,20 @@ class Search:
             self.members, self._passes_seen = np.vstack([self.members, islands.members]), number + 1
         return islands
 
+    @property
+    def _has_jumps(self) -> bool:
+        """Whether climbs keep failing, as on a score with jumps. Walkers then do better."""
+        return self._climbs >= _CLIMBS_TO_TELL and self._converged < _CONVERGING * self._climbs
+
+    @property
+    def _precision(self) -> Precision:
+        return ROUGH if self._has_jumps else FAIR
+
+    def _climb(self, goal: Goal, start: Array) -> Arrival:
+        arrival = climb(self.terrain, goal, start, self._precision)
+        self._climbs, self._converged = self._climbs + 1, self._converged + arrival.converged
+        return arrival
+
     def _pursue(self, pursuit: _Pursuit, islands: Islands, climbs: int, first: bool) -> None:
         terrain, goal = self.terrain, pursuit.goal
         known = terrain.in_solids(np.vstack([terrain.known, islands.members]))
@@ -143,19 +159,20 @@ class Search:
         starts = promising_starts(terrain, goal, known[some], islands, climbs, self.rng)
         if first and values.min() < goal.values(starts).min():
             starts = np.vstack([known[values.argmin()], starts])
-        arrivals = []
+        arrivals: list[Arrival] = []
         for start in starts:
-            arrivals.append(climb(terrain, goal, start))
+            if len(arrivals) < _CLIMBS_ON_JUMPS or not self._has_jumps:
+                arrivals.append(self._climb(goal, start))
             if arrivals[-1].runs_on or goal.is_reached(arrivals[-1].value):
                 return self._keep(pursuit, arrivals[-1])
         best = min(arrivals, key=lambda arrival: arrival.value)
         if not any(a.converged and a.value <= best.value + goal.tolerance for a in arrivals):
-            again = climb(terrain, goal, best.theta)
+            again = best if self._has_jumps else self._climb(goal, best.theta)
             best = min(best, again, key=lambda arrival: arrival.value)
-            if not again.converged:
+            if self._has_jumps or not again.converged:
                 squeezed = squeeze(terrain, goal, np.vstack([known, best.theta]), self.rng)
                 best = min(best, squeezed, key=lambda arrival: arrival.value)
-        self._keep(pursuit, hop(terrain, goal, best, self.rng))
+        self._keep(pursuit, hop(terrain, goal, best, self._precision, self.rng))
 
     def _polish(self, pursuit: _Pursuit) -> None:
         """One more climb from the best member, to full precision. It counts as no further pass."""
@@ -177,10 +194,10 @@ class Search:
         ends, pursuit.borrowed = self._records[pursuit.borrowed :], len(self._records)
         values = goal.values(ends)
         ends = ends[(values > least + goal.tolerance) & (values < np.inf)]
-        for start in ends[::-1][:most]:
-            arrival = climb(self.terrain, goal, start)
+        for start in ends[::-1][: _CLIMBS_ON_JUMPS if self._has_jumps else most]:
+            arrival = self._climb(goal, start)
             if arrival.value < least - goal.tolerance:
-                self._keep(pursuit, hop(self.terrain, goal, arrival, self.rng))
+                self._keep(pursuit, hop(self.terrain, goal, arrival, self._precision, self.rng))
 
     def _keep(self, pursuit: _Pursuit, arrival: Arrival) -> None:
         best = min((earlier.value for earlier in pursuit.arrivals), default=math.inf)

@@ -13,19 +13,19 @@ _BLOCK_COST = 2e6  # a task should outlast its own dispatch
 
 
 class Exact:
-    """The exact score of a batch, counted in `spent`.
+    """The exact score of a batch, counted in `spent` and `calls`.
 
     Blocks are the same for any number of workers, and each runs on one thread, so that the scores
     do not depend on how the work is shared.
     """
 
     def __init__(self, test: InvertibleTest, n_jobs: int = 1, block: int = 8192) -> None:
-        self.test, self.n_jobs, self.spent = test, n_jobs, 0
+        self.test, self.n_jobs, self.spent, self.calls = test, n_jobs, 0, 0
         worthwhile = 1024 if test.cost is None else max(32, int(_BLOCK_COST / test.cost))
         self._block = min(block, worthwhile)
 
     def __call__(self, theta: Array) -> Array:
-        self.spent += len(theta)
+        self.spent, self.calls = self.spent + len(theta), self.calls + bool(len(theta))
         blocks = -(-len(theta) // self._block)
         if self.n_jobs == 1 or blocks < 2:
             return _score(self.test, theta, self._block)

@@ -15,6 +15,7 @@ _BESIDE = 10  # members on one side, from which that spacing is taken
 _TRIED = 40  # gaps across which a straight line is tried, which is cheap
 _INVADED = 12  # those that are also attacked from within
 _SETTLED = 5  # those whose two shores are also searched in full
+_EFFORTS, _ALWAYS_INVADED = 0.5, 4  # after this much work, only the first so many are
 _REACHED = 1e-3  # of the gap: a shore this near its middle has reached it
 _PENALTY = 30  # in score, for each half gap by which a slide strays from the gap's middle part
 
@@ -23,7 +24,7 @@ def find_gaps(search: Search, function: Objective, low: float, high: float) -> l
     """A value inside each gap between `low` and `high` that no search could close."""
     cuts: list[float] = []
     filled: list[tuple[float, float]] = []
-    invaded = settled = 0
+    invaded, settled, allowed = 0, 0, search.terrain.efforts_spent + _EFFORTS
     for _ in range(_TRIED):
         if (shores := _widest(search.members, function, (low, high), filled, cuts)) is None:
             break
@@ -31,8 +32,9 @@ def find_gaps(search: Search, function: Objective, low: float, high: float) -> l
         if _joined(search, function, shores):
             filled.append((left, right))
             continue
-        if (invaded := invaded + 1) > _INVADED:
+        if invaded >= (_INVADED if search.terrain.efforts_spent < allowed else _ALWAYS_INVADED):
             break
+        invaded += 1
         if _invade(search, function, shores):
             continue
         if (settled := settled + 1) > _SETTLED:

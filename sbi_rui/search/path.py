@@ -25,7 +25,6 @@ _FLAT = 1e-3  # a slope of the scaled objective that counts as none
 _NEAR_FACE = 1e-5  # of the window: an end this close to a face is also tried on it
 _GAIN = 6  # the objective's range over the members, as SLSQP sees it: about the set's width in y
 _POINTS_AN_ITERATION = 2.5  # a sound run takes 1; more means that its line searches are failing
-_FREE_WORK = 5e4  # density evaluations that take less time than a call, so slopes may come unasked
 _WAY_BACK = np.r_[np.linspace(0, 1, 12)[1:-1], 1 - np.geomspace(0.05, 1e-7, 10)]
 
 
@@ -62,7 +61,7 @@ class Path:
         self._unit = max(goal.unit, abs(self._first - goal.centre))
         self._known_levels: dict[bytes, Array] = {}
         self._known_slopes: dict[bytes, Array] = {}
-        self._always_slopes = len(start) * (exact.test.cost or math.inf) < _FREE_WORK
+        self._took_last_step = True
         self._y = np.zeros(len(start))  # the optimiser's latest iterate
 
     def follow(self, precision: Precision) -> Arrival:
@@ -113,7 +112,7 @@ class Path:
             return self._levels(y)[0]
 
         def slope(y: Array) -> Array:
-            self._y = np.nan_to_num(y)
+            self._y, self._took_last_step = np.nan_to_num(y), True
             return self._slopes(y)[0]
 
         options = {"maxiter": iterations, "ftol": precision.tolerance}
@@ -132,9 +131,13 @@ class Path:
         return False
 
     def _levels(self, y: Array) -> Array:
-        """The objective and the constraints at y."""
+        """The objective and the constraints at y.
+
+        After a step that was taken, the next usually is too, so its slopes share the same call.
+        """
         if y.tobytes() not in self._known_levels:
-            if self._always_slopes:
+            if self._took_last_step:
+                self._took_last_step = False
                 self._slopes(y)
             else:
                 tested = self._test_at(self._frame.point(y)[None])

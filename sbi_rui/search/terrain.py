@@ -18,6 +18,8 @@ from sbi_rui.spaces import Cell
 __all__ = ["Effort", "Islands", "Terrain"]
 
 _WORK = 4e9  # density evaluations that a search plans for: some seconds on one core
+_CALLS = 10_000  # so many small batches take about as long, whatever their size
+_CLIMBED_PARAMETERS = 400  # climbs in a pass × parameters: some seconds of the optimiser's calls
 _BULK = 600  # members that give the optimiser the set's shape, or 12 a parameter if that is more
 _SORTED = 120  # known members, and as many new ones, that one pass sorts into islands
 _MOST_ISLANDS = 10  # after so many, each member that is left counts as an island of its own
@@ -50,7 +52,9 @@ class Effort:
 
     def climbs(self, goals: int, parameters: int) -> int:
         """The islands from which a pass climbs toward each goal, at some 40 iterations each."""
-        return int(np.clip(self.tests / (2 * 40 * goals * (parameters + 1)), 2, 8))
+        by_tests = self.tests / (2 * 40 * goals * (parameters + 1))
+        by_calls = _CLIMBED_PARAMETERS / (max(goals, 6) * parameters)  # more take more iterations
+        return int(np.clip(min(by_tests, by_calls), 2, 8))
 
 
 class Islands(NamedTuple):
@@ -70,6 +74,10 @@ class Terrain:
         some = generator(seed, "bulk").permutation(known)
         most = max(_BULK, 12 * known.shape[1])
         self._bulk = {cell: some[cell.holds(some)][:most] for cell in self.test.space.solids}
+
+    @property
+    def efforts_spent(self) -> float:
+        return self.exact.spent / self.effort.tests + self.exact.calls / _CALLS
 
     def excess(self, theta: Array) -> Array:
         """How far each score lies above the boundary."""
