@@ -110,6 +110,10 @@ class Model(ABC):
         """Which entries of θ, (B, P), hold a spike on a row, and so must keep every digit."""
         return np.zeros(theta.shape, dtype=bool)
 
+    def resolvable(self, theta: Tensor) -> Tensor:
+        """θ, with anything too narrow for numerical integrals to see widened until they can."""
+        return theta
+
     def maximum_likelihood(self, sample: Sample) -> Array | None:
         """The estimate without regard to bounds, in closed form."""
         return None

@@ -24,6 +24,7 @@ Z_LADDER = (-11, -8, -6, -4.5, -3.3, -2.2, -1.1, 0, 1.1, 2.2, 3.3, 4.5, 6, 8, 11
 # A spike on one row outweighs all other rows if it is narrow enough. Under `density_power` its term
 # grows as a power of 1/sd, and numerical integrals still resolve this share of the data's spread.
 _SPIKE = 1e-9
+_FINEST = 1e-12  # of the mean: under that sd, nodes round onto one another and the mass is wrong
 _RIGID = 1e-6  # a component narrower than this share is lost when an optimiser nudges its mean
 
 
@@ -56,6 +57,12 @@ class _Normals(Family):
             narrow = theta[:, -self.width :] < _RIGID * sample.spread
             rigid[:, -2 * self.width : -self.width] = narrow
         return rigid
+
+    def resolvable(self, theta: Tensor) -> Tensor:
+        if "sd" in self.layout.fixed:
+            return theta
+        mean, sd = self.layout.unpack(theta)
+        return torch.cat([theta[:, : -self.width], sd.maximum(_FINEST * mean.abs())], dim=1)
 
     def part_log_density(self, x: Tensor, log_weight: Tensor, *parameters: Tensor) -> Tensor:
         mean, sd = parameters

@@ -9,9 +9,9 @@ import torch
 
 from sbi_rui.core.arrays import Array, positive
 from sbi_rui.core.errors import InputError, warn
-from sbi_rui.models import Law
 from sbi_rui.protocol import Verdict, boundary_of
 from sbi_rui.search.geometry import Geometry
+from sbi_rui.search.goal import Objective
 from sbi_rui.search.projection import Quantity
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.single import SplitTest
@@ -53,7 +53,7 @@ class EnlargedTest(ModelTest):
             raise InputError("Only the set of a single split can be enlarged.")
         centres = _spread_out(base, geometry.members, 0.01 * epsilon)
         (gap,) = geometry.project(
-            [Quantity(partial(_nearest, base, centres), (0, math.inf))], pieces=False
+            [Quantity(_remembering(partial(_nearest, base, centres)), (0, math.inf))], pieces=False
         )
         radius = (base.divergence.nu + 1) * epsilon
         if "upper" in gap.unsettled and gap.upper > _SMALL_GAP * radius:
@@ -101,17 +101,30 @@ def _spread_out(test: SplitTest, members: Array, close: float) -> Array:
     return members[chosen]
 
 
+def _remembering(function: Objective) -> Objective:
+    """A search reads its members' values again and again, and these are dear."""
+    known: dict[bytes, float] = {}
+
+    def values(theta: Array) -> Array:
+        keys = [row.tobytes() for row in theta]
+        if fresh := [k for k, key in enumerate(keys) if key not in known]:
+            known.update(zip((keys[k] for k in fresh), function(theta[fresh]), strict=True))
+        return np.array([known[key] for key in keys])
+
+    return values
+
+
 def _nearest(test: SplitTest, centres: Array, theta: Array) -> Array:
     return np.min([_distances(test, theta, centre) for centre in centres], axis=0)
 
 
 def _distances(test: SplitTest, theta: Array, centre: Array) -> Array:
     like = test.pilot_law.theta
-    other = Law(test.model, like.new_tensor(centre[None]))
+    other = test.law_at(like.new_tensor(centre[None]))
     with torch.no_grad():
         parts = like.new_tensor(theta).split(test.chunk)
         return (
-            torch.cat([test.divergence.distance(Law(test.model, p), other) for p in parts])
+            torch.cat([test.divergence.distance(test.law_at(p), other) for p in parts])
             .cpu()
             .numpy()
         )

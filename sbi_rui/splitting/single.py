@@ -57,6 +57,7 @@ class SplitTest(ModelTest):
         self._require_guarantee()
         self.guarantee = guarantee_of(self.divergence, self.threshold)
         self._prepared, self._scale = self._pilots_side()
+        self._integrates = self.divergence.nodes_for(Law(self.model, self._any_own), self._x) > 0
         self._shuffle = shuffle_for(self.threshold, self._rows, self.test_counts, seed, self._x)
         parts = self.model, self.divergence, self.threshold
         self.cost, self.chunk = workload_of(*parts, self.pilot_law, self._x, self.sample.size)
@@ -87,11 +88,17 @@ class SplitTest(ModelTest):
             self.pilot_law = Law(self.model, self._x.new_tensor(pilot))
         self.pilot: Array = self.pilot_law.theta[0].cpu().numpy().copy()
 
+    @property
+    def _any_own(self) -> Tensor:
+        """Some θ of the tested family, which a composite test's pilot is not."""
+        return self._x.new_tensor(
+            self.space.sample(1) if self.estimate is None else self.pilot[None]
+        )
+
     def _require_guarantee(self) -> None:
         """The rule's range must exist for both families, and a promised support hold the rows."""
         if self.estimate is None:
-            any_own = Law(self.model, self._x.new_tensor(self.space.sample(1)))
-            require_range(self.divergence, self.threshold, any_own)
+            require_range(self.divergence, self.threshold, Law(self.model, self._any_own))
         require_range(self.divergence, self.threshold, self.pilot_law)
         require_support(self.divergence, self._rows)
 
@@ -158,7 +165,7 @@ class SplitTest(ModelTest):
         counts = np.ones(len(x)) if self.test_counts is None else self.test_counts
 
         def of(part: Array) -> Array:
-            p = Law(self.model, x.new_tensor(part))
+            p = self.law_at(x.new_tensor(part))
             constant, rows, _ = self.divergence.terms(p, self.pilot_law, x, prepared)
             return (constant + rows).cpu().numpy()
 
@@ -177,9 +184,12 @@ class SplitTest(ModelTest):
 
         return Verdict.in_chunks(judge, theta, self.chunk)
 
+    def law_at(self, theta: Tensor) -> Law:
+        return Law(self.model, self.model.resolvable(theta) if self._integrates else theta)
+
     def gather(self, theta: Tensor) -> Terms:
         """The terms of one chunk of θ, with all that a rule needs to know of them."""
-        p = Law(self.model, theta)
+        p = self.law_at(theta)
         constant, rows, noise = self.divergence.terms(p, self.pilot_law, self._x, self._prepared)
         terms = Terms(constant, rows, self._weights, self.sample.size, self._scale, noise=noise)
         terms.order, terms.normals = self._shuffle

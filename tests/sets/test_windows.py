@@ -247,3 +247,12 @@ def test_a_function_need_only_be_defined_on_the_set():
     with pytest.warns(rui.ReliabilityWarning, match="NaN at members"):
         share = region.project(lambda t: (t[:, 1] / 100).exp() / (1 + (t[:, 1] / 100).exp()))
     assert share.upper == pytest.approx(1)
+
+
+@pytest.mark.parametrize("divergence", ["hellinger", "total_variation", "density_power"])
+def test_a_spike_too_narrow_to_integrate_is_no_false_member(divergence):
+    rows = np.random.default_rng(0).normal(size=200)
+    test = rui.split_test(rows, rui.NormalMixture(2), divergence=divergence)
+    far, narrow = np.meshgrid(np.geomspace(1e3, 1e9, 30), np.geomspace(1e-14, 1e-7, 30))
+    theta = {"weight_1": 0.2, "weight_2": 0.8, "mean_1": 0, "sd_1": 1}
+    assert not test.contains(theta | {"mean_2": far.ravel(), "sd_2": narrow.ravel()}).any()
