@@ -1,5 +1,6 @@
 """Panels of curves that can be told apart in grey."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -47,9 +48,12 @@ class Panels:
         level: float | None = None,
         **properties: Any,
     ) -> None:
-        """A curve for each value of `by`, and a grey line at `level`."""
+        """A curve for each value of `by`, and a grey line at `level`. ∞ is marked at the top."""
         for label, own in table.dropna(subset=y).groupby(by, sort=False):
             axes.plot(own[x], own[y], linewidth=1.2, markersize=5, **self.style(label))
+            for at in own[x][own[y] == math.inf]:
+                where = {"transform": axes.get_xaxis_transform(), "ha": "center", "va": "top"}
+                axes.text(at, 1, "∞", color=self.style(label)["color"], size="x-large", **where)
         if level is not None:
             axes.axhline(level, color="0.75", linewidth=2.5, zorder=0)
         scale = {"xscale": "log"} if x == "n" else {}

@@ -109,7 +109,7 @@ def test_the_fixed_point_pilot_is_the_built_in_one(beta, order):
 def test_randhie(run):
     pytest.importorskip("statsmodels")
     table = run("randhie")("intervals", "method", "parameter").sort_index()
-    ours, sandwich = table.loc["KL"], table.loc["sandwich"]
+    ours, sandwich = table.loc["KL ceiling"], table.loc["sandwich"]
     assert (ours.lower < sandwich.lower).all() and (sandwich.upper < ours.upper).all()
     assert ours.times_sandwich.max() < 8 and not ours.at_edge.any()
 

@@ -33,4 +33,5 @@ def test_a_type_checker_sees_real_signatures(tmp_path):
     lines = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout.splitlines()
     assert lines[0].endswith('SplitTest"') and lines[1].endswith('float"') and "budgte" in lines[2]
     assert sum("Revealed" in line for line in lines) == len(rui.__all__) + 2
-    assert [line for line in lines if line.endswith(('is "Any"', '-> Any"'))] == []
+    vague = [line for line in lines if line.endswith(('is "Any"', '-> Any"'))]
+    assert [line for line in vague if "(folder:" not in line] == []  # pandas ships no types

@@ -35,8 +35,8 @@ def run(config: DictConfig, folder: Path) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)  # the summary has them
         region = _build(config, table, folder)
-    region.save(folder / "set.rui")
-    print(f"\n{region}\n", flush=True)
+        region.save(folder / "set.rui")
+        print(f"\n{region}\n", flush=True)
     with replacing(folder / "set.png") as file:
         file.write(as_png(region.plot, set_size(region.space.dim)))
     notes = "".join(f"# {note}\n" for note in table.notes)

@@ -1,5 +1,7 @@
 """Exact tests, counted and spread over workers."""
 
+from functools import partial
+
 import numpy as np
 
 from sbi_rui.core.arrays import Array
@@ -33,7 +35,8 @@ class Exact:
 
         shares = np.array_split(np.arange(blocks), min(blocks, 2 * effective_n_jobs(self.n_jobs)))
         parts = np.split(theta, [share[0] * self._block for share in shares[1:]])
-        tasks = (delayed(_score)(self.test, part, self._block) for part in parts)
+        # As a plain argument, an array would be kept on one Dask worker, and be lost with it.
+        tasks = (delayed(partial(_score, self.test, part, self._block))() for part in parts)
         return np.concatenate(Parallel(self.n_jobs)(tasks))
 
     def on_cube(self, unit: Array) -> Array:
