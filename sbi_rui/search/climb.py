@@ -19,11 +19,8 @@ __all__ = ["climb", "hop", "squeeze"]
 
 _WIDENINGS = 12  # three reach the horizon; the rest serve coordinates that meet the edge later
 _NO_GAIN = 1e-9  # of the goal's unit
-_HOPS = 4
-_HOP_STARTS = 2
-_BENEFIT_OF_DOUBT = (
-    0.03  # a hideout is a guess, unlike the arrival, so it may start this far behind
-)
+_HOPS, _HOP_STARTS = 4, 2  # more of either finds better-placed spikes, at a climb each
+_BENEFIT_OF_DOUBT = 0.03  # of the range: a hideout is only a guess, so it may start this far behind
 _SQUEEZE_STEPS = 12  # moves of each walker between two levels
 
 

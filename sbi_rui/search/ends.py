@@ -2,63 +2,22 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
 from sbi_rui.core.arrays import Array
-from sbi_rui.core.errors import InputError
 from sbi_rui.search.climb import climb, hop, squeeze
 from sbi_rui.search.crowd import promising_starts
 from sbi_rui.search.goal import Arrival, Goal
 from sbi_rui.search.path import FAIR, FINE, ROUGH, Precision
+from sbi_rui.search.pursuit import End, Pursuit
 from sbi_rui.search.terrain import Islands, Terrain
-from sbi_rui.spaces import ABOVE_ZERO
 
-__all__ = ["End", "Search"]
+__all__ = ["Search"]
 
 _LEAST_PASSES, _MOST_PASSES = 2, 8
-_CLIMBS_TO_TELL, _CONVERGING = 6, 0.3  # on a smooth score about four climbs in five converge
+_CLIMBS_TO_TELL, _CONVERGING = 6, 0.3  # on a smooth score most climbs converge
 _CLIMBS_ON_JUMPS = 2  # which are still made, since a stretch between two jumps is smooth
-_TINY = 1e-20  # of the horizon: a score that converges at all has done so long before this
-_STILL_GAINING = 0.01  # in score
-_BESIDE_LIMIT = 1e-4  # of the range: an end this near a limit that it tends to is that limit
-
-
-class End(NamedTuple):
-    value: float
-    at_limit: bool  # whether the model stops there, or nothing does, rather than the test
-    settled: bool
-
-
-@dataclass
-class _Pursuit:
-    """One goal, and what the passes have reached so far."""
-
-    goal: Goal
-    at_points: float  # its least value over the space's single points, which every pass knows
-    arrivals: list[Arrival] = field(default_factory=list)  # each pass's best, from its own starts
-    least: float = math.inf  # over all members, whichever search found them
-    settled: bool = False
-    borrowed: int = 0  # how many of the search's records it has been offered
-
-    @property
-    def runs_on(self) -> bool:
-        return any(arrival.runs_on for arrival in self.arrivals)
-
-    @property
-    def is_finished(self) -> bool:
-        """Whether nothing can lie further."""
-        return self.runs_on or self.goal.is_reached(self.least)
-
-    def review(self, members: Array) -> None:
-        """It is settled if nothing lies further, or if two passes reached the least value apart."""
-        self.least = float(self.goal.values(members).min(initial=math.inf))
-        reached = [min(arrival.value, self.at_points) for arrival in self.arrivals]
-        agreeing = sum(value <= self.least + self.goal.tolerance for value in reached)
-        self.settled = self.is_finished or agreeing >= 2
 
 
 class Search:
@@ -73,7 +32,7 @@ class Search:
         self.members = np.vstack([self.members, self.terrain.with_twins(members)])
 
     def settle(self, goals: Sequence[Goal]) -> list[End]:
-        """Each pass climbs toward each goal from fresh islands, and never from an earlier end.
+        """Each pass climbs toward each goal from fresh islands, and never from its own earlier end.
 
         Passes go on while a goal is unsettled and the effort lasts. One goal's witness may pass
         another's, so all are reviewed after every pass.
@@ -103,7 +62,7 @@ class Search:
                 break
         for pursuit in pursuits:
             self._polish(pursuit)
-        return [self._end(pursuit) for pursuit in pursuits]
+        return [pursuit.end(self.terrain, self.members) for pursuit in pursuits]
 
     def sketch(self, goal: Goal) -> End:
         """Two short climbs, which are enough for a picture. Its end is not checked."""
@@ -116,16 +75,16 @@ class Search:
             if not pursuit.settled:
                 self._keep(pursuit, climb(self.terrain, pursuit.goal, ranked[rank], ROUGH))
         pursuit.review(self.members)
-        return self._end(pursuit)._replace(settled=True)
+        return pursuit.end(self.terrain, self.members)._replace(settled=True)
 
     def _scaled(self, goal: Goal) -> Goal:
         if not len(self.members):
             return goal
         return goal.scaled_to(self.members, self.terrain.test.space.holds(self.members))
 
-    def _pursuit(self, goal: Goal) -> _Pursuit:
+    def _pursuit(self, goal: Goal) -> Pursuit:
         points = self.terrain.test.space.points
-        return _Pursuit(goal, goal.values(points[self.terrain.holds(points)]).min(initial=math.inf))
+        return Pursuit(goal, goal.values(points[self.terrain.holds(points)]).min(initial=math.inf))
 
     def _islands(self, number: int) -> Islands:
         islands = self.terrain.islands(number)
@@ -147,7 +106,7 @@ class Search:
         self._climbs, self._converged = self._climbs + 1, self._converged + arrival.converged
         return arrival
 
-    def _pursue(self, pursuit: _Pursuit, islands: Islands, climbs: int, first: bool) -> None:
+    def _pursue(self, pursuit: Pursuit, islands: Islands, climbs: int, first: bool) -> None:
         terrain, goal = self.terrain, pursuit.goal
         known = terrain.in_solids(np.vstack([terrain.known, islands.members]))
         if first or not (goal.values(known) < np.inf).any():  # else passes must stay independent
@@ -174,7 +133,7 @@ class Search:
                 best = min(best, squeezed, key=lambda arrival: arrival.value)
         self._keep(pursuit, hop(terrain, goal, best, self._precision, self.rng))
 
-    def _polish(self, pursuit: _Pursuit) -> None:
+    def _polish(self, pursuit: Pursuit) -> None:
         """One more climb from the best member, to full precision. It counts as no further pass."""
         goal, members = pursuit.goal, self.terrain.in_solids(self.members)
         values = goal.values(members)
@@ -187,7 +146,7 @@ class Search:
             self.add(arrival.theta[None])
         pursuit.review(self.members)
 
-    def _borrow(self, pursuit: _Pursuit, most: int) -> None:
+    def _borrow(self, pursuit: Pursuit, most: int) -> None:
         """Climb from other goals' ends. What suits one, such as the best row for a spike, often
         suits the rest. Only arrivals that pass this goal's own end count toward agreement."""
         goal, least = pursuit.goal, pursuit.least
@@ -199,7 +158,7 @@ class Search:
             if arrival.value < least - goal.tolerance:
                 self._keep(pursuit, hop(self.terrain, goal, arrival, self._precision, self.rng))
 
-    def _keep(self, pursuit: _Pursuit, arrival: Arrival) -> None:
+    def _keep(self, pursuit: Pursuit, arrival: Arrival) -> None:
         best = min((earlier.value for earlier in pursuit.arrivals), default=math.inf)
         pursuit.arrivals.append(arrival)
         if arrival.value < np.inf:
@@ -207,44 +166,3 @@ class Search:
             self.add(arrival.theta[None])
             if arrival.value < best - pursuit.goal.tolerance:
                 self._records = np.vstack([self._records, self.members[before:]])
-
-    def _end(self, pursuit: _Pursuit) -> End:
-        goal, least = pursuit.goal, pursuit.least
-        if pursuit.runs_on or least <= goal.far:
-            return End(goal.limit, True, True)
-        if least == math.inf:
-            return End(math.nan, False, True)
-        witness = self.members[goal.values(self.members).argmin()]
-        if not goal.is_reached(least) and self._rests_on_horizon(witness):
-            return End(goal.limit, True, True)
-        for limit in self._limits_beyond(goal, witness):
-            if 0 < least - limit <= _BESIDE_LIMIT * goal.unit:
-                return End(limit, True, pursuit.settled)
-        return End(least, goal.is_reached(least), pursuit.settled)
-
-    def _rests_on_horizon(self, witness: Array) -> bool:
-        """Whether the witness needs a scale to be as near 0 as it is, although past the horizon.
-
-        Under `kl` a spike gains without limit as its sd falls, but so slowly that float64 runs out
-        first. The end that is found then comes from the arithmetic, and not from the test.
-        """
-        if not len(self.terrain.in_solids(witness[None])):
-            return False
-        cell = self.terrain.cell_of(witness)
-        if not (tiny := (cell.floor == ABOVE_ZERO) & (witness < _TINY * cell.horizon.lower)).any():
-            return False
-        nearer = np.where(tiny, np.sqrt(abs(witness * cell.horizon.lower)), witness)
-        return bool(np.diff(self.terrain.excess(np.array([witness, nearer])))[0] > _STILL_GAINING)
-
-    def _limits_beyond(self, goal: Goal, witness: Array) -> list[float]:
-        """What the goal may tend to, if its witness has left the window: 1/size tends to 0."""
-        space = self.terrain.test.space
-        if space.holds(witness[None])[0]:
-            return []
-        least, greatest = space.limits
-        at_limit = np.select(
-            [witness < space.lower, witness > space.upper], [least, greatest], witness
-        )
-        with suppress(InputError), np.errstate(all="ignore"):  # a function may be undefined there
-            return [goal.limit, float(goal.objective(at_limit[None])[0])]
-        return [goal.limit]

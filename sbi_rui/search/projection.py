@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from sbi_rui.core.arrays import Array
-from sbi_rui.search.ends import End, Search
+from sbi_rui.search.ends import Search
 from sbi_rui.search.gaps import find_gaps
 from sbi_rui.search.goal import Goal, Objective
+from sbi_rui.search.pursuit import End
 from sbi_rui.spaces import Space
 
 __all__ = ["Projection", "Quantity", "parameters_of", "project", "project_parameters"]

@@ -7,9 +7,10 @@ import numpy as np
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.protocol import InvertibleTest
-from sbi_rui.search.ends import End, Search
+from sbi_rui.search.ends import Search
 from sbi_rui.search.exact import Exact
 from sbi_rui.search.goal import Goal, Objective
+from sbi_rui.search.pursuit import End
 from sbi_rui.search.terrain import Effort, Terrain
 from sbi_rui.spaces import Cell, Space
 from sbi_rui.spaces.chart import Chart

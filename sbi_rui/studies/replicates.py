@@ -12,9 +12,9 @@ from sbi_rui.core.errors import InputError
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
 from sbi_rui.models import Model
-from sbi_rui.search.ends import End
 from sbi_rui.search.goal import Goal
 from sbi_rui.search.projection import parameters_of
+from sbi_rui.search.pursuit import End
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.split import split_tests
 from sbi_rui.studies.built_sets import BuiltSets
