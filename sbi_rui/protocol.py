@@ -74,6 +74,7 @@ class InvertibleTest(ABC):
     guarantee: str
     cost: float | None = None  # rough density evaluations for one θ; it sizes the audit
     has_fingerprint = False
+    estimate_name = "pilot"  # what pictures call the `estimate`
     only_alpha: float | None = None  # set by a test whose scores mean something at one level only
 
     @abstractmethod
@@ -145,6 +146,11 @@ class InvertibleTest(ABC):
     def scores(self, theta: Array) -> Array:
         """`score` for a checked batch."""
         return self._judge(theta).score
+
+    def rooms(self, theta: Array, boundary: float) -> Array:
+        """(B, C): a member has all of these at 0 or above. A test that is the strictest of several
+        gives one for each, since an optimiser would stall on the kinks between them."""
+        return boundary - self.scores(theta)[:, None]
 
     def score(self, theta: Any) -> float | Array:
         """Φ⁻¹(1 − p), which keeps growing where p underflows. It is +∞ outside the model."""

@@ -17,6 +17,7 @@ from sbi_rui.core.errors import InputError, ReliabilityWarning, RowError
 from sbi_rui.core.files import replacing
 from sbi_rui.report.page import as_png, set_size
 from sbi_rui.sets.confidence_set import ConfidenceSet, build_set
+from sbi_rui.sharp.making import sharpened
 from sbi_rui.splitting.split import split_test
 from sbi_rui.studies.problems import example_counts
 from sbi_rui.tables.reading import Table, read_table
@@ -68,9 +69,10 @@ def _build(config: DictConfig, table: Table, folder: Path) -> ConfidenceSet:
     options = {group: make_part(config, group) for group in ("proposal", "surrogate")}
     options |= {key: config[key] for key in _BUILD}
     try:
-        test = split_test(
+        split = split_test(
             table.data, model, counts=table.counts, **rules, **{k: config[k] for k in _SPLIT}
         )
+        test = sharpened(split, config.method)
     except RowError as error:
         raise InputError(f"Row {table.lines[error.row]} of the data {error.problem}") from None
     except InputError as error:

@@ -39,6 +39,7 @@ class Command:
     threshold: Any = MISSING
     proposal: Any = MISSING
     surrogate: Any = MISSING
+    method: str = "split"
     alpha: float = 0.05
     seed: int = 0
     test_fraction: float = 0.5

@@ -11,6 +11,7 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.models.components import Components
 from sbi_rui.models.sample import Sample, as_rows
+from sbi_rui.models.slopes import Moments
 from sbi_rui.spaces import Space
 
 __all__ = ["Law", "Model", "as_model"]
@@ -129,6 +130,25 @@ class Model(ABC):
     def peak(self, theta: Tensor) -> Tensor | None:
         """An upper bound on the density, (B, 1)."""
         return torch.ones_like(theta[:, :1]) if self.discrete else None
+
+    def why_not_smooth(self, theta: Tensor) -> str | None:
+        """What keeps the sharp tests from serving this model, judged at one θ; None if nothing."""
+        return (
+            f"{type(self).__name__} gives no slopes" if type(self).slopes is Model.slopes else None
+        )
+
+    def axes(self, sample: Sample) -> Array:
+        """(P, P): the columns are steps in θ of a natural size. By default, the box's widths."""
+        space = self.space_for(sample)
+        return np.diag(np.where(space.upper > space.lower, space.upper - space.lower, 1.0))
+
+    def slopes(self, theta: Tensor, x: Tensor, power: float, axes: Tensor) -> Tensor:
+        """p^power ∇log p along the axes, (B, n, P)."""
+        raise NotImplementedError
+
+    def moments(self, theta: Tensor, power: float, axes: Tensor) -> Moments:
+        """The integrals of those slopes."""
+        raise NotImplementedError
 
     def kernel_mean(self, theta: Tensor, x: Tensor, bandwidth: float) -> Tensor | None:
         """E k(x, Y) for Y from P_θ and the Gaussian kernel, (B, n)."""

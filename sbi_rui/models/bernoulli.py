@@ -36,6 +36,9 @@ class Bernoulli(Family):
         (prob,) = parameters
         return torch.where(x == 1, prob.log(), torch.where(x == 0, torch.log1p(-prob), -torch.inf))
 
+    def part_slopes(self, x: Tensor, *parameters: Tensor) -> list[Tensor]:
+        return [torch.where(x == 1, 1 / parameters[0], -1 / (1 - parameters[0]))]
+
     def part_log_tails(self, x: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]:
         above = torch.where(x < 0, 1.0, torch.where(x < 1, parameters[0], 0.0))
         return torch.log1p(-above), above.log()

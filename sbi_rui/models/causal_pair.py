@@ -12,6 +12,7 @@ from sbi_rui.models.base import Model
 from sbi_rui.models.normal import LOG_ROOT_2PI, normal_power_integral
 from sbi_rui.models.parameters import Layout, Parameter
 from sbi_rui.models.sample import Sample, as_rows
+from sbi_rui.models.slopes import Moments, unit_of
 from sbi_rui.spaces import ABOVE_ZERO, Box, Product, Space, Union
 
 __all__ = ["CausalPair"]
@@ -90,6 +91,32 @@ class CausalPair(Model):
 
     def power_integral(self, theta: Tensor, beta: float, x: Tensor) -> Tensor:
         return normal_power_integral(self._log_peak(theta), beta, dim=2)
+
+    def axes(self, sample: Sample) -> Array:
+        first, second = (unit_of(column, sample) for column in sample.rows.T)
+        units = [second / first, first / second, min(first, second)]
+        return np.diag(units[: 2 if self._scale.fixed else 3])
+
+    def slopes(self, theta: Tensor, x: Tensor, power: float, axes: Tensor) -> Tensor:
+        (sd,), (first, second) = self._scale.unpack(theta), x.T
+        forward, backward = (
+            (second - theta[:, :1] * first) / sd,
+            (first - theta[:, 1:2] * second) / sd,
+        )
+        slopes = torch.stack(
+            [first * forward, second * backward, forward**2 + backward**2 - 2], dim=2
+        )
+        weight = (power * self.log_density(theta, x)).exp_() / sd
+        return slopes[..., : len(axes)] * weight[..., None] * axes.diag()
+
+    def moments(self, theta: Tensor, power: float, axes: Tensor) -> Moments:
+        """Under p^(1+γ) the errors' variance shrinks by τ. An effect's entry is for its branch."""
+        (sd,), tau = self._scale.unpack(theta), 1 / (1 + power)
+        one, mass = torch.ones_like(sd), self.power_integral(theta, power, theta)
+        first = torch.cat([0 * one, 0 * one, 2 * (tau - 1) / sd], dim=1)[:, : len(axes)]
+        squares = torch.cat([tau**2 * one, tau**2 * one, (8 * tau**2 - 8 * tau + 4) / sd**2], dim=1)
+        second = torch.diag_embed(mass * squares[:, : len(axes)] * axes.diag() ** 2)
+        return Moments(mass[:, 0], mass * first * axes.diag(), second)
 
 
 _EFFECTS = ("effect_12", "effect_21")

@@ -11,11 +11,13 @@ from sbi_rui.core.arrays import Array, whole
 from sbi_rui.models.components import Components, perches
 from sbi_rui.models.parameters import Layout, Parameter, suffixed
 from sbi_rui.models.sample import Sample
+from sbi_rui.models.slopes import unit_of
 from sbi_rui.models.univariate import Univariate
 from sbi_rui.spaces import Product, Simplex, Space
 
 __all__ = ["LOWEST_EXPONENT", "Family"]
 
+_INSIDE = 1e-13
 LOWEST_EXPONENT = -700.0  # exp is many times slower where its result is subnormal
 
 
@@ -66,6 +68,10 @@ class Family(Univariate):
     def part_guess(self, centre: Array, spread: Array) -> dict[str, Array]:
         """Parameters of components with about these means and standard deviations."""
 
+    @abstractmethod
+    def part_slopes(self, x: Tensor, *parameters: Tensor) -> list[Tensor]:
+        """The slope of a component's log density in each parameter, each (B, K, n)."""
+
     def windows(self, sample: Sample) -> dict[str, tuple[float, float]]:
         """Where to search for parameters that were given no bounds, or none away from 0."""
         return {}
@@ -101,6 +107,39 @@ class Family(Univariate):
     def density(self, theta: Tensor, x: Tensor) -> Tensor:
         logs = self._weighted_logs(theta, x).clamp_(min=LOWEST_EXPONENT).exp_()
         return torch.threshold_(_summed(logs), 1e-300, 0.0)
+
+    def axes(self, sample: Sample) -> Array:
+        """A weight or a probability has the unit 1, and a location or a scale the data's spread."""
+        axes, spread = super().axes(sample), unit_of(sample.rows, sample)
+        for j, name in enumerate(self.space_for(sample).names):
+            kind = name.split("_")[0]
+            axes[j, j] = {"weight": 1, "prob": 1, "size": axes[j, j]}.get(kind, spread)
+        return axes
+
+    def slopes(self, theta: Tensor, x: Tensor, power: float, axes: Tensor) -> Tensor:
+        """From logarithms, so that a component without weight still has its slope in that weight.
+
+        On a limit such as a rate of 0, the slope is taken just inside it.
+        """
+        weight, *given = self.parts(theta)
+        parameters = [
+            value.clamp(least + _INSIDE if least == 0 else least, most - _INSIDE)
+            for value, (least, most) in zip(given, self.domains.values(), strict=True)
+        ]
+        x = x if x.ndim == 1 else x[:, None]
+        logs = self.part_log_density(x, torch.zeros_like(weight), *parameters).clamp_(min=-1e300)
+        log_p = (logs + weight.log()).logsumexp(dim=1, keepdim=True)
+        ratios = logs.sub_(log_p).add_(log_p, alpha=power)  # log of p^power f_k/p
+        shares = (ratios + weight.log()).exp_()
+        own = zip(self.domains, self.part_slopes(x, *parameters), strict=True)
+        columns = [
+            (shares * slope).masked_fill_(shares == 0, 0)
+            for name, slope in own
+            if name not in self.layout.fixed
+        ]
+        if self.mixed:
+            columns.insert(0, ratios.exp_().sub_((power * log_p).exp_()))
+        return torch.cat(columns, dim=1).mul_(axes.diag()[:, None]).mT
 
     def log_tails(self, theta: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         weight, *parameters = self.parts(theta)

@@ -73,6 +73,9 @@ class GeometricMixture(Family):
         columns = theta.T.contiguous()
         return columns[: self.width], self.layout.unpack(columns.T)[0].T
 
+    def part_slopes(self, x: Tensor, *parameters: Tensor) -> list[Tensor]:
+        return [1 / parameters[0] - (x - self.start) / (1 - parameters[0])]
+
     def part_log_tails(self, x: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]:
         above = torch.special.xlog1py((x - self.start + 1).clamp(min=0), -parameters[0])
         return (-above.expm1()).log(), above

@@ -58,6 +58,25 @@ class LinearRegression(Regression):
         squares = self._predictor(theta, x).sub_(x[:, -1].contiguous()).square_()
         return squares.mul_(-0.5 / sd**2).sub_(sd.log() + LOG_ROOT_2PI)
 
+    def row_slopes(self, theta: Tensor, x: Tensor) -> list[Tensor]:
+        sd = self.layout.unpack(theta)[2]
+        z = (x[:, -1] - self._predictor(theta, x)) / sd
+        return [z / sd] if "sd" in self.layout.fixed else [z / sd, (z**2 - 1) / sd]
+
+    def row_moments(
+        self, theta: Tensor, x: Tensor, power: float
+    ) -> tuple[Tensor, list[Tensor], list[Tensor]]:
+        """Under p^(1+γ) the errors' variance shrinks by τ."""
+        sd, tau, count = (
+            self.layout.unpack(theta)[2],
+            1 / (1 + power),
+            2 - ("sd" in self.layout.fixed),
+        )
+        mass = self.power_integral(theta, power, x)
+        first = [0 * mass, mass * (tau - 1) / sd]
+        second = [mass * tau / sd**2, mass * (3 * tau**2 - 2 * tau + 1) / sd**2]
+        return mass, first[:count], second[:count]
+
     def peak(self, theta: Tensor) -> Tensor:
         return (-self.layout.unpack(theta)[2].log() - LOG_ROOT_2PI).exp()
 

@@ -30,6 +30,18 @@ class LogisticRegression(Regression):
     def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
         return torch.nn.functional.logsigmoid(self._predictor(theta, x).mul_(2 * x[:, -1] - 1))
 
+    def row_slopes(self, theta: Tensor, x: Tensor) -> list[Tensor]:
+        sign = 2 * x[:, -1] - 1
+        return [self._predictor(theta, x).mul_(-sign).sigmoid_().mul_(sign)]
+
+    def row_moments(
+        self, theta: Tensor, x: Tensor, power: float
+    ) -> tuple[Tensor, list[Tensor], list[Tensor]]:
+        odds = self._predictor(theta, x)
+        yes, no = odds.sigmoid(), odds.neg().sigmoid_()
+        of_yes, of_no = yes ** (1 + power), no ** (1 + power)
+        return of_yes + of_no, [of_yes * no - of_no * yes], [of_yes * no**2 + of_no * yes**2]
+
     def power_integral(self, theta: Tensor, beta: float, x: Tensor) -> Tensor:
         prob = self._predictor(theta, x).sigmoid_()
         return prob ** (1 + beta) + (1 - prob) ** (1 + beta)

@@ -13,6 +13,7 @@ from sbi_rui.models.base import Law, Model
 from sbi_rui.models.normal import LOG_ROOT_2PI, normal_power_integral
 from sbi_rui.models.parameters import Layout, Parameter, suffixed
 from sbi_rui.models.sample import Sample, as_rows
+from sbi_rui.models.slopes import Moments, unit_of
 from sbi_rui.spaces import Space
 
 __all__ = ["MultivariateNormal"]
@@ -69,6 +70,21 @@ class MultivariateNormal(Model):
 
     def power_integral(self, theta: Tensor, beta: float, x: Tensor) -> Tensor:
         return normal_power_integral(torch.full_like(theta[:, :1], self._log_peak), beta, self.dim)
+
+    def axes(self, sample: Sample) -> Array:
+        return np.diag([unit_of(column, sample) for column in sample.rows.T])
+
+    def _precision(self, like: Tensor) -> Tensor:
+        return (self._axes / self._variances @ self._axes.T).to(like)
+
+    def slopes(self, theta: Tensor, x: Tensor, power: float, axes: Tensor) -> Tensor:
+        slopes = (x - theta[:, None]) @ (self._precision(x) @ axes)
+        return slopes.mul_((power * self.log_density(theta, x)).exp_()[..., None])
+
+    def moments(self, theta: Tensor, power: float, axes: Tensor) -> Moments:
+        mass = self.power_integral(theta, power, theta)[:, 0]
+        second = mass[:, None, None] * (axes.T @ self._precision(theta) @ axes) / (1 + power)
+        return Moments(mass, torch.zeros_like(theta), second)
 
     def kernel_mean(self, theta: Tensor, x: Tensor, bandwidth: float) -> Tensor:
         blurred = self._variances + bandwidth**2

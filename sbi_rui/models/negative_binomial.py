@@ -42,6 +42,13 @@ class NegativeBinomial(Family):
         odds = torch.xlogy(x, mean) - (x + size) * torch.log1p(mean / size)
         return _log_rising(x, size) - torch.lgamma(x + 1) + odds
 
+    def part_slopes(self, x: Tensor, *parameters: Tensor) -> list[Tensor]:
+        mean, size = parameters
+        gap = (x - mean) / (mean + size)
+        direct = torch.digamma(x + size) - torch.digamma(size) - torch.log1p(mean / size) - gap
+        series = torch.log1p(gap) - gap + x / (2 * size * (x + size))  # where the digammas cancel
+        return [gap * size / mean, torch.where(size < _LARGE_SIZE, direct, series)]
+
     def part_log_tails(self, x: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]:
         count, mean, size = (part.cpu().numpy() for part in (x.clamp(min=0), *parameters))
         below = x.new_tensor(special.betainc(size, count + 1, size / (mean + size)))

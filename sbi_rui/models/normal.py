@@ -69,6 +69,11 @@ class _Normals(Family):
         z = (x - mean).mul_(sd.reciprocal())
         return torch.addcmul(log_weight - sd.log() - LOG_ROOT_2PI, z, z, value=-0.5, out=z)
 
+    def part_slopes(self, x: Tensor, *parameters: Tensor) -> list[Tensor]:
+        mean, sd = parameters
+        z = (x - mean) / sd
+        return [z / sd, (z**2 - 1) / sd]
+
     def part_log_tails(self, x: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]:
         z = (x - parameters[0]) / parameters[1]
         return torch.special.log_ndtr(z), torch.special.log_ndtr(-z)

@@ -29,6 +29,9 @@ class _Poissons(Family):
         power = torch.xlogy(x, rate) if rate.amin() == 0 else x * rate.log()
         return power.sub_(torch.lgamma(x + 1)).sub_(rate).add_(log_weight)  # the small part last
 
+    def part_slopes(self, x: Tensor, *parameters: Tensor) -> list[Tensor]:
+        return [x / parameters[0] - 1]
+
     def part_log_tails(self, x: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]:
         count, rate = x.clamp(min=0).cpu().numpy(), parameters[0].cpu().numpy()
         below, above = (x.new_tensor(tail(count, rate)) for tail in (special.pdtr, special.pdtrc))

@@ -37,15 +37,23 @@ class PoissonRegression(Regression):
         rate = log_rate.exp()
         return log_rate.mul_(y).sub_(rate).sub_(torch.lgamma(y + 1))
 
+    def row_slopes(self, theta: Tensor, x: Tensor) -> list[Tensor]:
+        return [x[:, -1] - _without_overflow(self._predictor(theta, x)).exp_()]
+
+    def row_moments(
+        self, theta: Tensor, x: Tensor, power: float
+    ) -> tuple[Tensor, list[Tensor], list[Tensor]]:
+        log_rate = _without_overflow(self._predictor(theta, x))
+        if not power:
+            return torch.ones_like(theta[:, :1]), [0 * theta[:, :1]], [log_rate.exp_()]
+        mass, rate = self.power_integral(theta, power, x), log_rate.exp()
+        mean, square = (_interpolated(table, log_rate) for table in _poisson_splines(power)[1:])
+        return mass, [mass * mean], [mass * square.exp_() * rate]
+
     def power_integral(self, theta: Tensor, beta: float, x: Tensor) -> Tensor:
         """A cubic spline of log ∫p^(1+β) in the log rate, which is linear past both its ends."""
-        log_rate, table = self._predictor(theta, x), _poisson_spline(beta).to(x)
-        inside = log_rate.clamp(*_SPLINE_RANGE)
-        knot = ((inside - _SPLINE_RANGE[0]) / _SPLINE_STEP).long().clamp_(max=table.shape[1] - 1)
-        offset = inside - _SPLINE_RANGE[0] - knot.to(x) * _SPLINE_STEP
-        value = table[0].take(knot)
-        for row in table[1:]:
-            value.mul_(offset).add_(row.take(knot))
+        log_rate = self._predictor(theta, x)
+        value = _interpolated(_poisson_splines(beta)[0], log_rate)
         return value.sub_((log_rate - _SPLINE_RANGE[1]).clamp_(min=0), alpha=beta / 2).exp_()
 
 
@@ -62,12 +70,27 @@ _HIGHEST_LOG_RATE = 300.0  # its square still fits in float64
 _SPLINE_RANGE, _SPLINE_STEP = (-30.0, 15.0), 0.025
 
 
+def _interpolated(table: Tensor, log_rate: Tensor) -> Tensor:
+    """A spline's value, which is constant past both its ends."""
+    table, inside = table.to(log_rate), log_rate.clamp(*_SPLINE_RANGE)
+    knot = ((inside - _SPLINE_RANGE[0]) / _SPLINE_STEP).long().clamp_(max=table.shape[1] - 1)
+    offset = inside - _SPLINE_RANGE[0] - knot.to(log_rate) * _SPLINE_STEP
+    value = table[0].take(knot)
+    for row in table[1:]:
+        value.mul_(offset).add_(row.take(knot))
+    return value
+
+
 @cache
-def _poisson_spline(beta: float) -> Tensor:
+def _poisson_splines(beta: float) -> list[Tensor]:
+    """log ∫p^(1+β), and under p^(1+β) the mean of y − rate and the log of its mean square/rate."""
     from scipy.interpolate import CubicSpline
 
     log_rate = np.arange(_SPLINE_RANGE[0], _SPLINE_RANGE[1] + _SPLINE_STEP / 2, _SPLINE_STEP)
     model, rate = Poisson(), torch.tensor(np.exp(log_rate)[:, None])
     nodes, masses = model.masses(rate)
-    integral = (masses * model.density(rate, nodes) ** beta).sum(dim=1)
-    return torch.tensor(CubicSpline(log_rate, integral.log().numpy()).c)
+    masses = masses * model.density(rate, nodes) ** beta
+    integral, gaps = masses.sum(dim=1), nodes - rate
+    mean, square = ((masses * gaps**k).sum(dim=1) / integral for k in (1, 2))
+    curves = integral.log(), mean, (square / rate[:, 0]).log()
+    return [torch.tensor(CubicSpline(log_rate, curve.numpy()).c) for curve in curves]

@@ -14,6 +14,7 @@ from sbi_rui.core.errors import InputError
 from sbi_rui.models.base import Model
 from sbi_rui.models.parameters import Layout, Parameter, suffixed
 from sbi_rui.models.sample import Sample, as_rows
+from sbi_rui.models.slopes import unit_of
 from sbi_rui.spaces import Space
 
 __all__ = ["Regression", "whitening"]
@@ -45,6 +46,19 @@ class Regression(Model):
     def _linearised(self, y: Array) -> Array | None:
         """The response on the predictor's scale, if a single row says much about that."""
         return None
+
+    @abstractmethod
+    def row_slopes(self, theta: Tensor, x: Tensor) -> list[Tensor]:
+        """The slope of log p in the predictor, and then in each free extra parameter: (B, n)."""
+
+    @abstractmethod
+    def row_moments(
+        self, theta: Tensor, x: Tensor, power: float
+    ) -> tuple[Tensor, list[Tensor], list[Tensor]]:
+        """∫p^(1+γ) for each row, and the same times each of those slopes and their squares.
+
+        The slopes must be uncorrelated under p^(1+γ).
+        """
 
     def _extras(self) -> list[Parameter]:
         return []
@@ -86,6 +100,27 @@ class Regression(Model):
     def _predictor(self, theta: Tensor, x: Tensor) -> Tensor:
         intercept, coef = self.layout.unpack(theta)[:2]
         return torch.addmm(intercept, coef, x[:, :-1].T)
+
+    def free_design(self, rows: Any) -> Any:
+        """The columns that the free intercept and coefficients multiply, for NumPy or torch."""
+        design = rows[:, [-1, *range(rows.shape[1] - 1)]]
+        design[:, 0] = 1
+        names = ["intercept"] + ["coef"] * (design.shape[1] - 1)
+        return design[:, [k for k, name in enumerate(names) if name not in self.layout.fixed]]
+
+    def axes(self, sample: Sample) -> Array:
+        """Steps that move the predictor by one unit, in uncorrelated ways."""
+        unit = 1.0 if self.discrete else unit_of(sample.rows[:, -1], sample)
+        design, axes = (
+            self.free_design(sample.rows),
+            unit * np.eye(len(self.space_for(sample).names)),
+        )
+        if free := design.shape[1]:
+            axes[:free, :free] = unit * whitening(design, sample.weights)[0]
+        return axes
+
+    def why_not_smooth(self, theta: Tensor) -> None:
+        """A regression gives `row_slopes` and `row_moments` in place of `slopes` and `moments`."""
 
     def _least_squares(self, sample: Sample, weights: Array) -> tuple[Array, Array]:
         """Reweighted least squares: (intercept, coefficients), and their spread for one row."""
@@ -206,9 +241,7 @@ class Regression(Model):
     def hideouts(self, sample: Sample, near: Array, count: int, rng: np.random.Generator) -> Array:
         """θ far along directions that the rows do not determine, and θ steepened toward a step."""
         theta = near[rng.integers(len(near), size=count)]
-        design = np.column_stack([np.ones(len(sample.rows)), sample.rows[:, :-1]])
-        names = ["intercept"] + ["coef"] * (design.shape[1] - 1)
-        design = design[:, [name not in self.layout.fixed for name in names]]
+        design = self.free_design(sample.rows)
         if not (free := design.shape[1]):
             return near[:0]
         basis, determined = whitening(design, sample.weights)

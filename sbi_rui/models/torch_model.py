@@ -13,13 +13,20 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.models.components import perches
 from sbi_rui.models.sample import Sample, as_rows, refuse_rows
+from sbi_rui.models.slopes import Moments, moments_on_nodes
 from sbi_rui.models.torch_mixture import find_components
+from sbi_rui.models.torch_slopes import drawn_nodes, log_density_and_slopes
 from sbi_rui.models.univariate import Univariate
 from sbi_rui.protocol import blame
 from sbi_rui.spaces import Space
 
 __all__ = ["TorchModel"]
 
+_INSIDE = 1e-12  # the share of the way toward an inner θ at which slopes are taken
+_BIAS, _DRAWN_BIAS = (
+    1e-3,
+    0.15,
+)  # in sds of a slope: well over the error of quadrature, and of draws
 _NEAR = (0.5, 1, 1.5, 2, 3, 4, 5, 6, 7, 8.5, 11, 15, 19, 24)
 _OUTWARD = np.r_[_NEAR, 2.0 ** np.arange(5, 12), 4.0 ** np.arange(6, 21)]
 _STEPS = np.r_[-_OUTWARD[::-1], 0, _OUTWARD]  # in scales, from the centre
@@ -120,6 +127,40 @@ class TorchModel(Univariate):
         for role, variable in self._located.items():
             own[:, role] = rows[:, variable]
         return self.components.with_one_moved(near, own, sample.size, rng)
+
+    def why_not_smooth(self, theta: Tensor) -> str | None:
+        with self._distribution(torch.tensor(self._space.sample(8))) as law:
+            if any(len(torch.as_tensor(end).unique()) > 1 for end in _ends(law)):
+                return "this model's support moves with θ"
+        try:
+            found = self.moments(theta, 0.0, torch.eye(theta.shape[1]).to(theta))
+        except (RuntimeError, NotImplementedError) as error:
+            return f"torch cannot differentiate or integrate it ({str(error).splitlines()[0]})"
+        bias, sd = found.first[0], found.second[0].diagonal().sqrt()
+        for block in self._space.cells[0].simplices:  # only their differences are steps
+            bias[block] -= bias[block].mean()
+        if (bias.abs() > (_DRAWN_BIAS if self.columns else _BIAS) * sd + 1e-9).any():
+            return "the slope of its log density does not have mean 0 under the model itself"
+        return None
+
+    def slopes(self, theta: Tensor, x: Tensor, power: float, axes: Tensor) -> Tensor:
+        """By autograd, just inside the space, since torch gives a weight of 0 no slope."""
+        own_rows = x.ndim > 1 + bool(self.columns)
+        x = x.expand(len(theta), *x.shape[own_rows:])
+        inner = theta.new_tensor(self._examples[0])
+        log_p, slopes = log_density_and_slopes(self._distribution, theta.lerp(inner, _INSIDE), x)
+        weight = (power * log_p).exp_()[..., None] if power else torch.ones_like(log_p[..., None])
+        return (slopes * weight).masked_fill_(~log_p.isfinite()[..., None], 0) * axes.diag()
+
+    def moments(self, theta: Tensor, power: float, axes: Tensor) -> Moments:
+        if not self.columns:
+            return super().moments(theta, power, axes)
+        nodes, log_weights = drawn_nodes(self._distribution, theta)
+        halves = self.slopes(theta, nodes, (1 + power) / 2, axes)
+        log_p = torch.cat(
+            [self.log_density(one, own) for one, own in zip(theta.split(1), nodes, strict=True)]
+        )
+        return moments_on_nodes(halves, log_p, log_weights.exp(), power)
 
     def landmarks(self, theta: Tensor) -> Tensor:
         with self._distribution(theta) as law:

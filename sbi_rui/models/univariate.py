@@ -11,6 +11,7 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.models.base import Law, Model
 from sbi_rui.models.quadrature import edges_of, panel_rule, rule
 from sbi_rui.models.sample import as_rows, require_counts
+from sbi_rui.models.slopes import Moments, moments_on_nodes
 
 __all__ = ["Univariate", "doublings"]
 
@@ -44,6 +45,13 @@ class Univariate(Model):
         """Nodes and their masses, (B, m): the weighted sum of f at the nodes is E f."""
         nodes, weights = rule(edges_of(Law(self, theta)) if edges is None else edges, self.discrete)
         return nodes, self.density(theta, nodes).mul_(weights).masked_fill_(weights == 0, 0)
+
+    def moments(self, theta: Tensor, power: float, axes: Tensor) -> Moments:
+        """The panels follow every component, whatever its weight."""
+        nodes, weights = rule(edges_of(Law(self, theta)), self.discrete)
+        halves = self.slopes(theta, nodes, (1 + power) / 2, axes)
+        log_p = self.log_density(theta, nodes)
+        return moments_on_nodes(halves, log_p, weights.expand_as(log_p), power)
 
     def mean(self, theta: Tensor) -> Tensor:
         nodes, masses = self.masses(theta)

@@ -38,7 +38,7 @@ def plot_set(picture: SetPicture, ax: Any) -> Figure:
 
 
 def _marks(picture: SetPicture) -> list[tuple[str, Array, dict[str, Any]]]:
-    marks = [("pilot", picture.pilot, PILOT), ("truth", picture.truth, TRUTH)]
+    marks = [(picture.estimate_name, picture.estimate, PILOT), ("truth", picture.truth, TRUTH)]
     return [(label, theta, style) for label, theta, style in marks if theta is not None]
 
 

@@ -28,7 +28,7 @@ class Curve:
 class SetPicture:
     """The set in the parameters `names`. `outline` is None if no member was found.
 
-    `pilot` and `truth` have a row a θ, and a column for each of the names.
+    `estimate` and `truth` have a row a θ, and a column for each of the names.
     """
 
     alpha: float
@@ -36,7 +36,8 @@ class SetPicture:
     names: list[str]
     out_of: int | None  # the number of parameters, if some free ones were left out unasked
     outline: Shadows | Curve | None
-    pilot: Array | None
+    estimate: Array | None
+    estimate_name: str
     truth: Array | None
 
 
@@ -48,6 +49,7 @@ class FitPicture:
     counts: Array
     discrete: bool
     band: pd.DataFrame
+    estimate_name: str
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ def plot_fit(fit: FitPicture, ax: Any) -> Figure:
     top = _HEADROOM * max(band["estimate"].max(), band["lower"].max())
     label = "range over the set" + " (cut off at the top)" * bool((band["upper"] > top).any())
     ax.fill_between(x, band["lower"], band["upper"].clip(upper=top), color=FILL, lw=0, label=label)
-    ax.plot(x, band["estimate"], color=DARK, ls="--", label="pilot")
+    ax.plot(x, band["estimate"], color=DARK, ls="--", label=fit.estimate_name)
     shown = (fit.values >= x[0]) & (fit.values <= x[-1])
     label = "data" if shown.all() else f"data ({shares[~shown].sum():.1%} lie beyond the axis)"
     if fit.discrete:

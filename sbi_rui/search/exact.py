@@ -39,6 +39,12 @@ class Exact:
         tasks = (delayed(partial(_score, self.test, part, self._block))() for part in parts)
         return np.concatenate(Parallel(self.n_jobs)(tasks))
 
+    def rooms(self, theta: Array, boundary: float) -> Array:
+        """The test's `rooms`, for a batch that is too small to share out."""
+        self.spent, self.calls = self.spent + len(theta), self.calls + 1
+        with one_thread():
+            return in_chunks(lambda part: self.test.rooms(part, boundary), theta, self._block)
+
     def on_cube(self, unit: Array) -> Array:
         return self(self.test.space.from_unit(unit))
 

@@ -42,7 +42,7 @@ ROUGH = Precision(25, 0, 1e-4)  # for a picture
 class _Tested(NamedTuple):
     theta: Array
     value: Array  # of the objective
-    room: Array  # the boundary less the score
+    rooms: Array  # (B, C): how far inside each of the test's constraints
 
 
 class _Thrashing(Exception):
@@ -67,7 +67,7 @@ class Path:
     def follow(self, precision: Precision) -> Arrival:
         content = self._optimise(precision)
         end = self._frame.point(self._y)
-        room = float(self._test_at(end[None]).room[0])
+        room = float(self._test_at(end[None]).rooms.min())
         if room <= _ROOM:
             self._come_back_from(end)
         z = self._frame.chart.encode(self._best()[0][None])
@@ -75,7 +75,8 @@ class Path:
         return Arrival(*self._best(), converged=content and self._is_stationary(end, room))
 
     def _best(self) -> tuple[Array, float]:
-        theta, value, room = map(np.concatenate, zip(*self._trail, strict=True))
+        theta, value, rooms = map(np.concatenate, zip(*self._trail, strict=True))
+        room = rooms.min(axis=1)
         usable = ((room > _ROOM) | (room == 0)) & (value >= self._goal.floor)
         value = np.where(usable, value, np.inf)
         return theta[value.argmin()], float(value.min())
@@ -91,7 +92,7 @@ class Path:
         if room <= _ON_BOUNDARY:
             return room > -_ON_BOUNDARY
         on_face = np.minimum(end, 1 - end).min() < 1e-9
-        on_floor = self._levels(self._y)[2:].min(initial=np.inf) < _ON_BOUNDARY
+        on_floor = math.isfinite(self._goal.floor) and self._levels(self._y)[-1] < _ON_BOUNDARY
         return bool(on_face or on_floor or abs(self._slopes(self._y)[0]).max() < _FLAT)
 
     def _optimise(self, precision: Precision) -> bool:
@@ -160,7 +161,7 @@ class Path:
     def _scaled(self, tested: _Tested) -> Array:
         """As SLSQP sees them: the objective, the room to the boundary, and that to any floor."""
         with np.errstate(over="ignore"):
-            columns = [_GAIN * (tested.value - self._first) / self._unit, tested.room - _MARGIN]
+            columns = [_GAIN * (tested.value - self._first) / self._unit, tested.rooms - _MARGIN]
             if math.isfinite(floor := self._goal.floor):
                 columns.append((tested.value - floor) / self._unit - _MARGIN)
         return np.arcsinh(np.nan_to_num(np.column_stack(columns)).clip(-1e30, 1e30))
@@ -170,6 +171,6 @@ class Path:
 
     def _test(self, theta: Array) -> _Tested:
         """Run the exact test, and put the result on the trail."""
-        room = self._boundary - self._exact(theta)
-        self._trail.append(_Tested(theta, self._goal.objective(theta), room))
+        rooms = self._exact.rooms(theta, self._boundary)
+        self._trail.append(_Tested(theta, self._goal.objective(theta), rooms))
         return self._trail[-1]

@@ -65,7 +65,7 @@ class Pursuit:
             return End(goal.limit, True, True)
         for limit in _limits_beyond(terrain, goal, witness):
             if 0 < least - limit <= _BESIDE_LIMIT * goal.unit:
-                return End(limit, True, self.settled)
+                return End(limit, limit in (goal.limit, 0), self.settled)
         return End(least, goal.is_reached(least), self.settled)
 
 

@@ -31,6 +31,7 @@ class Effort:
     """How hard to search, from the exact `tests` that are affordable. Two passes always run."""
 
     tests: int
+    scouts: bool = True  # whether there may be islands that no known member leads to
 
     @classmethod
     def for_cost(cls, cost: float) -> "Effort":
@@ -119,7 +120,7 @@ class Terrain:
     def _scout(self, known: Array, rng: np.random.Generator) -> Array:
         """Members from the test's starts and hideouts, from anywhere, and beyond the window."""
         space, slides = self.test.space, self.effort.slides(known.shape[1])
-        if not space.solids:
+        if not space.solids or (len(known) and not self.effort.scouts):
             return known[:0]
         starts = rng.permutation(self.allowed(self.test.starts(rng)))[: 2 * slides]
         slid = slide_from(self.test, self.excess, np.vstack([starts, space.sample(slides, rng)]))

@@ -14,6 +14,7 @@ from sbi_rui.builder.settings import Settings
 from sbi_rui.core.arrays import Array, whole
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.seeds import generator
+from sbi_rui.models.quantities import Probability, Quantile
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.report.summary import as_json, as_text
 from sbi_rui.search.projection import Projection
@@ -21,7 +22,7 @@ from sbi_rui.search.volume import Volume
 from sbi_rui.sets import gathering
 from sbi_rui.sets.building import built, refined
 from sbi_rui.sets.exploration import Exploration
-from sbi_rui.sets.quantities import band_of, probability_of, projection_of
+from sbi_rui.sets.quantities import band_of, projection_of
 from sbi_rui.spaces import Space
 from sbi_rui.splitting.enlargement import EnlargedTest
 from sbi_rui.storage.saved_set import write_set
@@ -52,7 +53,7 @@ def build_set(
     """Invert a test: propose θ, label them by the exact test, learn a surrogate, and repeat.
 
     Args:
-        test: From `split_test`, `SplitTest` or `ScoreTest`.
+        test: From `split_test`, `sharp_test`, `focus`, `SplitTest` or `ScoreTest`.
         alpha: The set has confidence 1 − α.
         budget: The most exact tests to spend on training. By default 1,000 + 1,500 a dimension.
         rounds: How many rounds share the budget; 8 by default.
@@ -134,16 +135,19 @@ class ConfidenceSet:
         """
         return self._explored.intervals()
 
-    def project(self, name_or_function: str | Callable[[torch.Tensor], Any]) -> Projection:
+    def project(
+        self, name_or_function: str | Probability | Quantile | Callable[[torch.Tensor], Any]
+    ) -> Projection:
         """The values of a parameter, or of a function from a (B, P) tensor to (B,), over the set.
 
-        For a model of one variable, "mean" is the distribution's mean, which needs no labels.
+        For a model of one variable there are also quantities that need no labels: "mean",
+        "median", a `Probability`, a `Quantile`, and names such as "sorted_mean_1".
         """
         return projection_of(self._explored, name_or_function)
 
     def probability(self, values: Any) -> Projection:
         """The probability that a count is one of `values`, over the set."""
-        return probability_of(self._explored, values)
+        return projection_of(self._explored, Probability(values))
 
     def band(self, values: Any = None) -> pd.DataFrame:
         """The least and greatest fitted density or probability at each value, over the set."""

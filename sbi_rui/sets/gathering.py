@@ -67,14 +67,21 @@ def set_picture(
         names=[space.names[j] for j in columns],
         out_of=len(space.names) if left_out else None,
         outline=_outline(explored, columns),
-        pilot=None if estimate is None else estimate[None, columns],
+        estimate=None if estimate is None else estimate[None, columns],
+        estimate_name=explored.test.estimate_name,
         truth=truth,
     )
 
 
 def fit_picture(explored: Exploration) -> FitPicture:
     fit = fit_of(explored.test)
-    return FitPicture(fit.values, fit.counts, fit.discrete, band_of(explored, None, rough=True))
+    return FitPicture(
+        fit.values,
+        fit.counts,
+        fit.discrete,
+        band_of(explored, None, rough=True),
+        explored.test.estimate_name,
+    )
 
 
 def rounds_picture(explored: Exploration) -> RoundsPicture:

@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
 from sbi_rui.core.arrays import Array, as_array
 from sbi_rui.core.errors import InputError
+from sbi_rui.models.quantities import Named, named
 from sbi_rui.protocol import Fit, InvertibleTest
-from sbi_rui.search.projection import Projection, Quantity
+from sbi_rui.search.projection import Projection, Quantity, parameters_of
 from sbi_rui.sets.exploration import Exploration
+from sbi_rui.splitting.base import ModelTest
 
-__all__ = ["band_of", "fit_of", "probability_of", "projection_of"]
+__all__ = ["band_of", "fit_of", "projection_of", "searchable"]
 
 _UNDEFINED = (
     "The function gave NaN at members of the set that lie beyond the search window. They were left "
@@ -28,22 +29,13 @@ def fit_of(test: InvertibleTest) -> Fit:
     return fit
 
 
-def projection_of(explored: Exploration, asked: str | Callable[[torch.Tensor], Any]) -> Projection:
-    if callable(asked):
-        name = getattr(asked, "__name__", "the function")
-        return explored.project({name: Quantity(_checked(explored, asked))})[0]
-    if asked == "mean" and "mean" not in explored.space.names and explored.test.fit:
-        return explored.project({"the mean": Quantity(explored.test.fit.mean)})[0]
-    column = explored.space.index(asked)
-    return explored.projections()[column]
-
-
-def probability_of(explored: Exploration, values: Any) -> Projection:
-    fit, x = fit_of(explored.test), np.unique(as_array(values, "values"))
-    if not fit.discrete or not len(x) or (x % 1 != 0).any() or x[0] < 0:
-        raise InputError("probability takes one or more counts, for a model of counts.")
-    chance = Quantity(lambda theta: fit.density(theta, x).sum(axis=1), (0, 1))
-    return explored.project({"the probability": chance})[0]
+def projection_of(explored: Exploration, asked: Any) -> Projection:
+    test = explored.test
+    quantity = named(asked, test.model if isinstance(test, ModelTest) else None, test.space)
+    if quantity.column is not None:
+        return explored.projections()[quantity.column]
+    own = searchable(quantity, test, explored.build.boundary, lambda text: explored.say([text]))
+    return explored.project({quantity.name: own})[0]
 
 
 def band_of(explored: Exploration, values: Any, *, rough: bool) -> pd.DataFrame:
@@ -69,23 +61,22 @@ def band_of(explored: Exploration, values: Any, *, rough: bool) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.Index(x, name="value"))
 
 
-def _checked(
-    explored: Exploration, function: Callable[[torch.Tensor], Any]
-) -> Callable[[Array], Array]:
-    """A user's function. It need be defined only on the set."""
-    test, space = explored.test, explored.space
+def searchable(
+    quantity: Named, test: InvertibleTest, boundary: float, say: Callable[[str], None]
+) -> Quantity:
+    """The quantity as a search takes it. It need be defined only on the set."""
+    space = test.space
+    if quantity.column is not None:
+        return parameters_of(space)[quantity.column]
 
     def values(theta: Array) -> Array:
-        with np.errstate(all="ignore"):
-            found = as_array(function(torch.tensor(theta)), "What the function returns")
-        if found.size != len(theta):
-            raise InputError(f"The function gave shape {found.shape} for {len(theta)} θ.")
-        if len(undefined := theta[np.isnan(found.ravel())]):
-            undefined = undefined[np.isfinite(undefined).all(axis=1)]
-            undefined = undefined[test.scores(undefined) <= explored.build.boundary]
+        found = quantity.function(theta)
+        if len(undefined := theta[np.isnan(found) & np.isfinite(theta).all(axis=1)]):
+            undefined = undefined[test.scores(undefined) <= boundary]
             for culprit in undefined[space.holds(undefined)][:1]:
                 raise InputError(f"The function gave NaN at θ = ({space.describe(culprit)}).")
-            explored.say([_UNDEFINED] * len(undefined[:1]))
-        return found.ravel()
+            if len(undefined):
+                say(_UNDEFINED)
+        return found
 
-    return values
+    return Quantity(values, quantity.limits)

@@ -14,6 +14,7 @@ import numpy as np
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.protocol import InvertibleTest
+from sbi_rui.sharp.tests import SharpTest
 from sbi_rui.spaces import Space
 from sbi_rui.splitting.combined import CombinedTest
 from sbi_rui.splitting.enlargement import EnlargedTest
@@ -40,6 +41,8 @@ def uncapped(threshold: Rule) -> Rule:
 
 def folds_of(test: InvertibleTest) -> list[SplitTest]:
     """The single splits of which a test is made."""
+    if isinstance(test, SharpTest):
+        return folds_of(test.guard)
     if isinstance(test, CombinedTest):
         return [fold for part in test.parts for fold in folds_of(part)]
     return [test] if type(test) is SplitTest else []
@@ -47,6 +50,8 @@ def folds_of(test: InvertibleTest) -> list[SplitTest]:
 
 def rebuilt(test: InvertibleTest, pilots: Mapping[int, Array], first_rules: bool) -> Any:
     """The test with other pilots, by the `id` of each fold, and under format 1's rules if asked."""
+    if isinstance(test, SharpTest):
+        return test.with_guard(rebuilt(test.guard, pilots, first_rules))
     if isinstance(test, CombinedTest):
         return type(test)([rebuilt(part, pilots, first_rules) for part in test.parts])
     if isinstance(test, EnlargedTest):

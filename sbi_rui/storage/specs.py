@@ -11,8 +11,11 @@ from sbi_rui.core.errors import InputError
 from sbi_rui.divergences import DIVERGENCES, MMD
 from sbi_rui.models import MODELS, Model, Sample
 from sbi_rui.models.normal import NormalMixture
+from sbi_rui.models.quantities import Probability, Quantile
 from sbi_rui.models.regression import Regression
 from sbi_rui.protocol import InvertibleTest, ScoreTest
+from sbi_rui.sharp.making import focus
+from sbi_rui.sharp.tests import FocusedTest, SharpTest
 from sbi_rui.spaces import Cell, Space
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.combined import CrossfitTest, VoteTest
@@ -25,6 +28,7 @@ from sbi_rui.thresholds import THRESHOLDS
 __all__ = ["Supplied", "decode_space", "decode_test", "encode_space", "encode_test", "part_from"]
 
 _COMBINED = {"crossfit": CrossfitTest, "vote": VoteTest}
+_QUANTITIES = {"probability": Probability, "quantile": Quantile}
 _BOUNDS = ("lower", "upper", "floor", "ceiling")
 
 
@@ -57,6 +61,11 @@ def encode_test(test: InvertibleTest, arrays: dict[str, Array]) -> dict[str, Any
                 "centres": keep(test.centres),
                 **numbers,
             }
+        if type(test) is SharpTest:
+            return {"kind": "sharp", "guard": encode(test.guard)}
+        if type(test) is FocusedTest and not callable(asked := test.quantity.asked):
+            quantity = asked if isinstance(asked, str) else spec_of(asked, _QUANTITIES)
+            return {"kind": "focused", "guard": encode(test.guard), "quantity": quantity}
         for kind, combined in _COMBINED.items():
             if type(test) is combined:
                 return {"kind": kind, "parts": [encode(part) for part in test.parts]}
@@ -96,6 +105,12 @@ def decode_test(
         if kind == "enlarged":
             numbers = (entry[key] for key in ("radius", "epsilon", "alpha"))
             return EnlargedTest(decode(entry["base"]), arrays[entry["centres"]], *numbers)
+        if kind == "sharp":
+            return SharpTest(decode(entry["guard"]))
+        if kind == "focused":
+            asked = entry["quantity"]
+            asked = asked if isinstance(asked, str) else part_from(asked, _QUANTITIES)
+            return focus(decode(entry["guard"]), asked)
         if kind in _COMBINED:
             return _COMBINED[kind]([decode(part) for part in entry["parts"]])
         if kind == "custom" or "custom" in entry["divergence"] or "custom" in entry["threshold"]:

@@ -10,7 +10,9 @@ from sbi_rui.builder.settings import Settings
 from sbi_rui.core.arrays import Array, whole
 from sbi_rui.core.errors import InputError, ReliabilityWarning, unknown_name
 from sbi_rui.protocol import InvertibleTest
-from sbi_rui.sets.confidence_set import build_set
+from sbi_rui.sets.confidence_set import ConfidenceSet, build_set
+from sbi_rui.sets.confint import confint
+from sbi_rui.sharp.tests import FocusedTest
 
 __all__ = ["BuiltSets"]
 
@@ -44,20 +46,20 @@ class BuiltSets:
     def examine(
         self, test: InvertibleTest, number: int, theta: Array, alpha: float, seed: int
     ) -> dict[str, Any]:
-        """The intervals cover if each parameter of θ lies in one of the pieces that are printed."""
+        """A focused test has one interval, which needs no build."""
         if number >= max(self.intervals, self.amortized):
             return {}
         record = {}
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ReliabilityWarning)
-            region = build_set(test, alpha=alpha, seed=seed, progress=False, **self.options)
-            if number < self.amortized:
-                record["amortized_covered"] = region.contains(theta)
-            if number < self.intervals:
-                record["intervals_covered"] = all(
-                    any(lower <= value <= upper for lower, upper in region.project(name).pieces)
-                    for name, value in zip(test.space.names, theta, strict=True)
-                )
+            if number < self.intervals and isinstance(test, FocusedTest):
+                record["intervals_covered"] = _focused_covers(test, theta, alpha)
+            if number < self.amortized or not record:
+                region = build_set(test, alpha=alpha, seed=seed, progress=False, **self.options)
+                if number < self.amortized:
+                    record["amortized_covered"] = bool(region.contains(theta))
+                if number < self.intervals and "intervals_covered" not in record:
+                    record["intervals_covered"] = _all_cover(region, theta)
         doubts = [str(each.message) for each in caught if each.category is ReliabilityWarning]
         return record | {"warning": " ".join(doubts)}
 
@@ -71,6 +73,19 @@ class BuiltSets:
         """The record of a replicate that failed."""
         counts = {"amortized_covered": self.amortized, "intervals_covered": self.intervals}
         return {name: False for name, count in counts.items() if number < count}
+
+
+def _all_cover(region: ConfidenceSet, theta: Array) -> bool:
+    """Whether each parameter of θ lies in one of the pieces that are printed."""
+    return all(
+        any(lower <= value <= upper for lower, upper in region.project(name).pieces)
+        for name, value in zip(region.space.names, theta, strict=True)
+    )
+
+
+def _focused_covers(test: FocusedTest, theta: Array, alpha: float) -> bool:
+    found = confint(test, test.quantity.asked, alpha=alpha).iloc[0]
+    return bool(found["lower"] <= test.quantity.function(theta[None])[0] <= found["upper"])
 
 
 def _count(value: Any, what: str) -> float:

@@ -43,6 +43,8 @@ def coverage_study(
     n: int | Iterable[int],
     replicates: int = 1000,
     alpha: float = 0.05,
+    method: str = "split",
+    quantity: Any = None,
     projection: Any = None,
     alternatives: Any = None,
     sizes: int = 20,
@@ -66,6 +68,8 @@ def coverage_study(
         n: The rows in a data set, both parts together; or several such sizes.
         replicates: How many data sets to simulate for each n.
         alpha: The sets have confidence 1 − α.
+        method: "split", or "sharp" for the test of `sharp_test`.
+        quantity: Study this quantity's focused test instead. `intervals` then checks `confint`.
         projection: The θ to cover, if you know it. Otherwise it is found.
         alternatives: One θ or several. Power is the share of sets that leave each out.
         sizes: For each n, the sets of this many replicates, the first, are also measured.
@@ -94,7 +98,7 @@ def coverage_study(
     with one_thread():
         target = None
         for rows in _sample_sizes(n):
-            design = Design(source, model, rows, settings, seed)
+            design = Design(source, model, rows, settings, seed, method, quantity)
             test = design.rehearse()
             built.rehearse(test, alpha)
             if target is None or source.is_function or target.pooled:
@@ -108,6 +112,8 @@ def coverage_study(
     plain |= {"alternatives": np.ravel(others).tolist(), "pilot": settings["pilot"] is None}
     if built.intervals or built.amortized:
         plain["intervals, amortized or build"] = built
+    if method != "split" or quantity is not None:
+        plain["method or quantity"] = method, quantity
     shown = {name: re.sub(r" at 0x\w+", "", repr(value)) for name, value in plain.items()}
     store = None if checkpoint is None else Store(checkpoint, shown, signatures)
     table = _as_table(_run(trials, replicates, store, n_jobs, progress))

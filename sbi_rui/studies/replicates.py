@@ -15,6 +15,7 @@ from sbi_rui.models import Model
 from sbi_rui.search.goal import Goal
 from sbi_rui.search.projection import parameters_of
 from sbi_rui.search.pursuit import End
+from sbi_rui.sharp.making import sharpened
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.split import split_tests
 from sbi_rui.studies.built_sets import BuiltSets
@@ -51,6 +52,8 @@ class Design:
     n: int
     settings: Mapping[str, Any]
     seed: int
+    method: str = "split"
+    quantity: Any = None  # the one that a focused test is for
 
     def tests(self, numbers: Sequence[int], purpose: str = "replicate") -> list[ModelTest]:
         rngs = [generator(self.seed, purpose, self.n, k) for k in numbers]
@@ -60,7 +63,7 @@ class Design:
         for test in tests:
             if test.n_rows != self.n:
                 raise InputError(f"simulate gave {test.n_rows} rows when asked for {self.n}.")
-        return tests
+        return [sharpened(test, self.method, self.quantity) for test in tests]
 
     def rehearse(self) -> ModelTest:
         """A test apart from the replicates. If none can be made, the settings are at fault."""

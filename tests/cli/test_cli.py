@@ -87,6 +87,13 @@ def test_a_file_gives_the_same_intervals_as_python(command):
     assert summary["n_rows"] == 131 and any("1 row" in note for note in summary["notes"])
 
 
+def test_the_sharp_method_is_chosen_by_name(command):
+    found = command("method=sharp", "model=poisson", "divergence=kl", *QUICK)
+    rate = found["intervals"]["rate"]
+    assert found["test"]["method"] == "sharp" and rate["lower"] < rate["estimate"] < rate["upper"]
+    assert rate["upper"] - rate["lower"] == pytest.approx(2 * 2.0 * (18 / 1000) ** 0.5, rel=0.15)
+
+
 def test_regression_columns_are_named(command):
     x = np.random.default_rng(0).normal(size=(300, 2))
     np.savetxt(

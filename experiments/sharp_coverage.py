@@ -1,0 +1,91 @@
+"""How often the split, sharp and focused tests, and the sandwich interval, hold the projection.
+
+python -m experiments.sharp_coverage [--samples 1000] [--jobs 1] [--only linear]
+"""
+
+import argparse
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+import sbi_rui as rui
+from experiments.sharp_problems import PROBLEMS, Problem
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.seeds import generator
+from sbi_rui.core.threads import one_thread
+from sbi_rui.sharp.making import sharpened
+from sbi_rui.splitting.split import split_tests
+
+_BLOCK = 100  # samples whose pilots are fitted together
+
+
+def projection_of(problem: Problem, n: int) -> Array:
+    if problem.projection is not None:
+        return np.array(problem.projection, dtype=float)
+    options = {"n": n, "replicates": 1, "sizes": 0, "progress": False}
+    study = rui.coverage_study(
+        problem.simulate, problem.model, divergence=problem.divergence, **options
+    )
+    return study.projection.iloc[0].to_numpy()
+
+
+def sandwich_covers(problem: Problem, data: Any, slope: float) -> float:
+    """For a regression's first slope, by statsmodels' HC0 errors; NaN for any other model."""
+    import statsmodels.api as sm
+
+    families = {
+        rui.LinearRegression: sm.families.Gaussian,
+        rui.PoissonRegression: sm.families.Poisson,
+        rui.LogisticRegression: sm.families.Binomial,
+    }
+    if type(problem.model) not in families:
+        return np.nan
+    model = sm.GLM(1.0 * data[1], sm.add_constant(data[0]), families[type(problem.model)]())
+    lower, upper = model.fit(cov_type="HC0").conf_int()[1]
+    return float(lower <= slope <= upper)
+
+
+def measure(name: str, n: int, samples: int) -> dict[str, Any]:
+    problem, rows = PROBLEMS[name], []
+    with warnings.catch_warnings(), one_thread():
+        warnings.simplefilter("ignore")
+        theta = projection_of(problem, n)
+        for start in range(0, samples, _BLOCK):
+            seeds = range(start, min(start + _BLOCK, samples))
+            datasets = [problem.simulate(n, generator(seed, name, n)) for seed in seeds]
+            tests = split_tests(datasets, problem.model, seeds, divergence=problem.divergence)
+            for data, test in zip(datasets, tests, strict=True):
+                three = test, sharpened(test, "sharp"), rui.focus(test, problem.quantity)
+                rows.append(
+                    [
+                        *(each.contains(theta) for each in three),
+                        sandwich_covers(problem, data, theta[1]),
+                    ]
+                )
+    covered = pd.DataFrame(rows, columns=["split", "sharp", "focused", "sandwich"]).mean()
+    return {"problem": name, "rows": n, **(100 * covered).round(1)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--samples", type=int, default=1000)
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--only", default="", help="only problems whose name holds this text")
+    options = parser.parse_args()
+    chosen = [(name, n) for name, p in PROBLEMS.items() if options.only in name for n in p.sizes]
+    tasks, rows = (delayed(measure)(*each, options.samples) for each in chosen), []
+    for row in Parallel(options.jobs, return_as="generator")(tasks):
+        rows.append(row)
+        print(*row.values(), sep=" | ", flush=True)
+    path = Path("results/sharp/coverage.csv")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    pd.DataFrame(rows).to_csv(path, index=False)
+    print(f"The columns are {', '.join(rows[0])}. Wrote {path}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,203 @@
+"""Functions of θ that people ask about, by name. Those of a mixture need no labels."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_rui.core.arrays import Array, as_array, fraction
+from sbi_rui.core.chunks import in_chunks
+from sbi_rui.core.errors import InputError, unknown_name
+from sbi_rui.models.base import Law, Model
+from sbi_rui.models.family import Family
+from sbi_rui.models.quadrature import edges_of
+from sbi_rui.models.univariate import Univariate
+from sbi_rui.spaces import Space
+
+__all__ = ["Named", "Probability", "Quantile", "all_named", "named"]
+
+_CHUNK = 1024
+_BISECTIONS = 60
+_NUDGE = 1e-5  # of a parameter's unit, or of its distance from a limit, in a central difference
+_WHOLE_LINE = (-math.inf, math.inf)
+
+
+@dataclass(frozen=True, init=False)
+class Probability:
+    """The chance that a count is one of `values`."""
+
+    values: tuple[int, ...]
+
+    def __init__(self, values: Any) -> None:
+        counts = np.unique(as_array(values, "values"))
+        if not len(counts) or (counts % 1 != 0).any() or counts[0] < 0:
+            raise InputError("probability takes one or more counts, for a model of counts.")
+        object.__setattr__(self, "values", tuple(counts.astype(int).tolist()))
+
+    def __str__(self) -> str:
+        first, last, count = self.values[0], self.values[-1], len(self.values)
+        run = count > 2 and last - first == count - 1
+        return f"P({first} to {last})" if run else f"P({', '.join(map(str, self.values))})"
+
+
+@dataclass(frozen=True)
+class Quantile:
+    """The least value at or below which the distribution has the share `level`."""
+
+    level: float
+
+    def __post_init__(self) -> None:
+        fraction(self.level, "A quantile's level")
+
+    def __str__(self) -> str:
+        return f"quantile({self.level:g})"
+
+
+@dataclass(frozen=True)
+class Named:
+    """A `function` from (B, P) to (B,) within `limits`, and what it was `asked` as."""
+
+    name: str
+    asked: Any
+    function: Callable[[Array], Array]
+    limits: tuple[float, float] = _WHOLE_LINE
+    column: int | None = None  # if it is a parameter
+
+    def gradient(self, theta: Array, space: Space, units: Array) -> Array:
+        """(B, P), by central differences that stay in the model. It is 0 where it is undefined."""
+        count, width = theta.shape
+        if self.column is not None:
+            return np.tile(np.eye(width)[self.column], (count, 1))
+        least, greatest = space.limits
+        near = np.where((least == 0) & ~space.cells[0].is_weight & (theta > 0), theta, np.inf)
+        nudge = _NUDGE * np.minimum(units, near) + 1e-11 * abs(theta)
+        ends = np.stack([theta - nudge, theta + nudge]).clip(least, greatest)
+        moved = np.where(np.eye(width, dtype=bool), ends[:, :, None], theta[:, None])
+        below, above = self.function(moved.reshape(-1, width)).reshape(2, count, width)
+        with np.errstate(all="ignore"):
+            return np.nan_to_num((above - below) / (ends[1] - ends[0]), posinf=0, neginf=0)
+
+
+def all_named(asked: Any, model: Model | None, space: Space) -> list[Named]:
+    """One quantity, a list of them, a dict of them by name, or None for the model's own list."""
+    if isinstance(asked, Mapping):
+        return [replace(named(each, model, space), name=str(name)) for name, each in asked.items()]
+    asked = _defaults(model, space) if asked is None else asked
+    listed = asked if isinstance(asked, list | tuple) else [asked]
+    found = [named(each, model, space) for each in listed]
+    names = [quantity.name for quantity in found]
+    if not found or len(set(names)) < len(names):
+        raise InputError("Give one or more quantities with different names, or a dict by name.")
+    return found
+
+
+def named(asked: Any, model: Model | None, space: Space) -> Named:
+    """`model` is None for a test that has none."""
+    if isinstance(asked, str) and asked in space.names:
+        j = space.index(asked)
+        return Named(
+            asked, asked, lambda theta: theta[:, j], (space.limits[0][j], space.limits[1][j]), j
+        )
+    if callable(asked) and not isinstance(asked, type):
+        return Named(getattr(asked, "__name__", "the function"), asked, _checked(asked))
+    offered = _offered(model)
+    if isinstance(asked, str) and asked not in offered:
+        raise unknown_name("parameter or quantity", asked, [*space.names, *offered])
+    if not isinstance(asked, str | Probability | Quantile):
+        raise InputError(
+            f"A quantity is a name, a Probability, a Quantile or a function of θ, not {asked!r}."
+        )
+    if not offered or not isinstance(model, Univariate):
+        raise InputError("This needs a model with a density for one variable.")
+    function, limits = _of_one_variable(asked, model)
+
+    def values(theta: Array) -> Array:
+        with torch.no_grad():
+            return in_chunks(lambda part: function(torch.tensor(part)).numpy(), theta, _CHUNK)
+
+    return Named(str(asked), asked, values, limits)
+
+
+def _of_one_variable(
+    asked: Any, model: Univariate
+) -> tuple[Callable[[Tensor], Tensor], tuple[float, float]]:
+    values = (0.0, math.inf) if model.discrete else _WHOLE_LINE
+    if isinstance(asked, Probability):
+        if not model.discrete:
+            raise InputError("probability takes one or more counts, for a model of counts.")
+        x = torch.tensor(asked.values, dtype=torch.float64)
+        return lambda theta: model.density(theta, x).sum(dim=1), (0.0, 1.0)
+    if asked == "mean":
+        return model.mean, _WHOLE_LINE
+    if asked == "median" or isinstance(asked, Quantile):
+        level = 0.5 if asked == "median" else asked.level
+        return lambda theta: _quantile(model, theta, level), values
+    assert isinstance(model, Family)
+    what, rank = asked.split("_")[1], int(asked.split("_")[2]) - 1
+    limits = {"weight": (0.0, 1.0), "mean": values}.get(what) or (0.0, model.domains[what][1])
+    return lambda theta: _sorted(model, theta, what)[:, rank], limits
+
+
+def _offered(model: Model | None) -> list[str]:
+    if not isinstance(model, Univariate) or getattr(model, "columns", None):
+        return []
+    if not isinstance(model, Family) or model.width == 1:
+        return ["mean", "median"]
+    kinds = dict.fromkeys(["mean", "weight", *model.domains])
+    return [
+        "mean",
+        "median",
+        *(f"sorted_{kind}_{k + 1}" for kind in kinds for k in range(model.width)),
+    ]
+
+
+def _defaults(model: Model | None, space: Space) -> list[Any]:
+    """The parameters; or for a mixture, whose labels can swap, quantities that need none."""
+    if not isinstance(model, Family) or model.width == 1:
+        return list(space.names)
+    first = [Probability(getattr(model, "start", 0))] if model.discrete else []
+    ranks = range(1, model.width + 1)
+    by_component = [f"sorted_{kind}_{k}" for kind in ("mean", "weight") for k in ranks]
+    return ["mean", "median", *first, *(by_component if model.width <= 3 else [])]
+
+
+def _sorted(model: Family, theta: Tensor, what: str) -> Tensor:
+    """(B, K): one property of each component, in the order of their means."""
+    weight, *parameters = model.parts(theta)
+    own = dict(zip(model.domains, parameters, strict=True))
+    own |= {"weight": weight, "mean": model.part_mean(*parameters)}
+    return own[what].gather(1, own["mean"].argsort(dim=1, stable=True))[..., 0]
+
+
+def _quantile(model: Univariate, theta: Tensor, level: float) -> Tensor:
+    """By bisection, within the panel that holds it."""
+    edges = edges_of(Law(model, theta)).expand(len(theta), -1)
+    edges = torch.cat([edges[:, :1] - 1, edges], dim=1)
+
+    def reached(x: Tensor) -> Tensor:
+        return model.log_tails(theta, x)[0] >= math.log(level)
+
+    panel = (~reached(edges)).sum(dim=1, keepdim=True).clamp(1, edges.shape[1] - 1)
+    low, high = edges.gather(1, panel - 1), edges.gather(1, panel)
+    for _ in range(_BISECTIONS):
+        middle = ((low + high) / 2).floor() if model.discrete else (low + high) / 2
+        if ((middle == low) | (middle == high)).all():
+            break
+        below = reached(middle)
+        low, high = torch.where(below, low, middle), torch.where(below, middle, high)
+    return high[:, 0]
+
+
+def _checked(function: Callable[[Tensor], Any]) -> Callable[[Array], Array]:
+    def values(theta: Array) -> Array:
+        with np.errstate(all="ignore"):
+            found = as_array(function(torch.tensor(theta)), "What the function returns")
+        if found.size != len(theta):
+            raise InputError(f"The function gave shape {found.shape} for {len(theta)} θ.")
+        return found.ravel()
+
+    return values

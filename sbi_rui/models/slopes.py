@@ -1,0 +1,37 @@
+"""What the sharp tests need of a model: integrals of s = ∇log p under a power of the density."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.models.sample import Sample
+
+__all__ = ["Moments", "moments_on_nodes", "unit_of"]
+
+
+class Moments(NamedTuple):
+    """For a power γ, along the model's axes."""
+
+    mass: Tensor  # ∫p^(1+γ): (B,)
+    first: Tensor  # ∫p^(1+γ) s: (B, P)
+    second: Tensor  # ∫p^(1+γ) s sᵀ: (B, P, P)
+
+
+def moments_on_nodes(halves: Tensor, log_p: Tensor, weights: Tensor, power: float) -> Moments:
+    """From p^((1+γ)/2) s, (B, m, P), and log p, (B, m), at nodes with these weights.
+
+    Half the power goes with each s, since alone s can overflow where p underflows.
+    """
+    root = (log_p * ((1 + power) / 2)).exp().masked_fill(weights == 0, 0)
+    halves = halves.masked_fill((weights == 0)[..., None], 0)
+    weighted = (halves * weights[..., None]).mT
+    mass = (root**2 * weights).sum(dim=1)
+    return Moments(mass, (weighted @ root[..., None])[..., 0], weighted @ halves)
+
+
+def unit_of(column: Array, sample: Sample) -> float:
+    """The spread of one column: its interquartile range/1.35, or else its sd, or else 1."""
+    values = Sample.tally(column, sample.counts)
+    low, high = values.quantiles([0.25, 0.75])
+    return float((high - low) / 1.35 or values.sd or 1.0)

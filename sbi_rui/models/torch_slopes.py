@@ -1,0 +1,51 @@
+"""Slopes and integrals of a user's `torch.distributions` family, for the sharp tests."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch import distributions as D
+
+__all__ = ["drawn_nodes", "log_density_and_slopes"]
+
+Make = Callable[[Tensor], AbstractContextManager[Any]]
+
+_DRAWS = 2048  # from each component. V's diagonal is then within about 5%, and V̂ backs it up.
+
+
+def log_density_and_slopes(make: Make, theta: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """log p, (B, n), and ∇log p, (B, n, P), at x of shape (B, n, …).
+
+    Each θ is repeated for each row, so that one backward pass gives every row's slope.
+    """
+    count, rows = x.shape[:2]
+    with torch.inference_mode(False), torch.enable_grad():
+        each = theta.repeat_interleave(rows, dim=0).clone().requires_grad_()
+        with make(each) as law:
+            log_p = law.log_prob(x.flatten(0, 1).clone())
+        (slopes,) = torch.autograd.grad(log_p.sum(), each)
+    return log_p.detach().reshape(count, rows), slopes.reshape(count, rows, -1)
+
+
+def drawn_nodes(make: Make, theta: Tensor) -> tuple[Tensor, Tensor]:
+    """Nodes in several variables, (B, m, D), and the logs of their weights in an integral, (B, m).
+
+    Every θ gets the same random numbers. A mixture's components are drawn from equally, whatever
+    their weights: draws from the mixture would miss a light one, and make V far too small.
+    """
+    nodes, log_weights = [], []
+    for one in theta.split(1):
+        with make(one) as law, torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            if isinstance(law, D.MixtureSameFamily):
+                parts = law.component_distribution
+                x = parts.sample((_DRAWS,)).flatten(0, 2)
+                log_sum = parts.log_prob(x[:, None, None]).logsumexp(dim=2)[:, 0]
+            else:
+                x = law.sample((_DRAWS,))[:, 0]
+                log_sum = law.log_prob(x[:, None])[:, 0]
+        nodes.append(x)
+        log_weights.append(-log_sum - torch.tensor(_DRAWS).to(theta).log())
+    return torch.stack(nodes).to(theta), torch.stack(log_weights).to(theta)

@@ -1,0 +1,71 @@
+"""What the sharp and focused tests need, what they promise, and a sign that it may not hold."""
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError
+from sbi_rui.divergences import KL, Divergence
+from sbi_rui.divergences.density_power import DensityPower
+from sbi_rui.splitting.base import ModelTest
+from sbi_rui.thresholds import SplitLRT
+
+__all__ = ["few_rows_decide", "guarantee_of", "power_of", "require_loss"]
+
+_FEWEST_ROWS = 10  # that a slope's variance may in effect rest on
+
+
+def require_loss(divergence: Divergence) -> float:
+    """β, which is 0 under `kl`."""
+    if not isinstance(divergence, KL | DensityPower):
+        raise InputError(
+            f"The sharp and focused tests need a divergence that is a mean of the rows' losses, "
+            f"and {divergence.name!r} is not served. Use 'kl', 'density_power' or 'l2', or use "
+            "split_test."
+        )
+    return divergence.beta if isinstance(divergence, DensityPower) else 0.0
+
+
+def power_of(guard: ModelTest) -> float:
+    """β for a split test that can be sharpened. Any other is refused."""
+    beta = require_loss(guard.divergence)
+    if isinstance(guard.threshold, SplitLRT):
+        raise InputError(
+            "'split_lrt' needs the model to be right, so it cannot guard a sharp test."
+        )
+    if flaw := guard.model.why_not_smooth(guard.pilot_law.theta):
+        raise InputError(
+            f"The sharp and focused tests need a density that is smooth in θ, but {flaw}. They "
+            "would then reject the truth. Use split_test."
+        )
+    return beta
+
+
+def guarantee_of(divergence: Divergence, quantity: str | None) -> str:
+    target = (
+        f"the projection, the θ whose distribution is closest to the truth in {divergence.title}"
+    )
+    claim = f"the set covers {target}."
+    if quantity is not None:
+        claim = (
+            f"the interval covers {quantity} at {target}. It holds by itself, and not together "
+            "with other intervals."
+        )
+    return (
+        f"With probability about 1 − α or more {claim} The model may be wrong, and θ need not be "
+        "identified. This needs a large sample, a density that is smooth in θ, and no handful of "
+        "rows that decides the fit. It rests on a large-sample argument and on simulation, and has "
+        "not been proved."
+    )
+
+
+def few_rows_decide(slopes: Array, counts: Array, beta: float) -> list[str]:
+    """A warning if (Σg²)²/Σg⁴ is small along some axis. `slopes` are those at the fit, (n, P)."""
+    sizes = abs(slopes).max(axis=0)
+    squares = (slopes[:, (sizes > 1e-6 * sizes.max(initial=0)) & (sizes < 1e100)]) ** 2
+    squares = squares / squares.max(axis=0)
+    rows = ((counts @ squares) ** 2 / (counts @ squares**2)).min(initial=_FEWEST_ROWS)
+    if rows >= _FEWEST_ROWS:
+        return []
+    remedy = "Use split_test" if beta else "Use 'density_power', which gives outliers less say"
+    return [
+        f"In one direction the fit rests in effect on only {rows:.0f} row(s), so this test may "
+        f"cover too rarely. {remedy}."
+    ]

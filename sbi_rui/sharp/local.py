@@ -1,0 +1,76 @@
+"""The local test: does any step from θ lower the loss by more than chance would?
+
+With ḡ the mean slope, V̂ and V its observed and expected second moments, and R = I/N:
+
+1. φ = max(1, the median eigenvalue of V̂ + R relative to V + R), the dispersion.
+2. M is the larger of V̂ + R and φV + R, axis by axis, when the two are diagonalised together.
+3. Q = N max (−2 ḡᵀy − yᵀMy), over the steps y that stay in the model.
+4. At the projection Q is at most about Σ d_j χ²₁, with d_j = 1 − the eigenvalues of R M⁻¹.
+
+V̂ alone would reject the truth where a direction rests on rare rows, and V alone where the model is
+wrong. Directions that the model cannot tell apart get d_j near 0, and so cost almost nothing.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.sharp.steps import Room, best_step
+
+__all__ = ["Local", "inverse_root", "local_test"]
+
+_NO_FREEDOM = 1e-9  # a Σ d_j below this is rounding, and nothing is tested
+
+
+class Local(NamedTuple):
+    log_p: Array
+    dispersion: Tensor
+
+
+def local_test(
+    slope: Tensor, observed: Tensor, expected: Tensor, room: Room, n: int, least_dispersion: float
+) -> Local:
+    """ḡ is (B, d), and V̂ and V are (B, d, d), in the coordinates of the `room`."""
+    if not (dim := slope.shape[1]):
+        return Local(np.zeros(len(slope)), slope.new_ones(len(slope)))
+    ridge = torch.eye(dim).to(slope) / n
+    variances, axes = torch.linalg.eigh(expected)  # these axes serve every φ, since R is round
+
+    def whitening(dispersion: Tensor | float) -> Tensor:
+        return axes * (dispersion * variances.clamp(min=0) + 1 / n).rsqrt()[:, None]
+
+    root = whitening(1.0)
+    ratios = torch.linalg.eigvalsh(root.mT @ (observed + ridge) @ root)
+    dispersion = ((ratios[:, (dim - 1) // 2] + ratios[:, dim // 2]) / 2).clamp(min=least_dispersion)
+    root = whitening(dispersion[:, None])
+    ratios, turn = torch.linalg.eigh(root.mT @ (observed + ridge) @ root)
+    root = root @ turn * ratios.clamp(min=1).rsqrt()[:, None]
+    inverse = root @ root.mT  # of M
+
+    step = best_step(inverse, -slope, room)
+    length = torch.linalg.solve_ex(root, step)[0].square().sum(dim=1)  # yᵀMy
+    statistic = n * (-2 * (slope * step).sum(dim=1) - length).nan_to_num(0).clamp(min=0)
+    weights = n * ridge - inverse / n  # its eigenvalues are the d_j
+    first, second = weights.diagonal(dim1=1, dim2=2).sum(dim=1), weights.square().sum(dim=(1, 2))
+    return Local(_log_tail(*(t.cpu().numpy() for t in (statistic, first, second))), dispersion)
+
+
+def inverse_root(matrix: Tensor, ridge: float) -> Tensor:
+    """A W for which W Wᵀ is the inverse of the matrix plus `ridge` I."""
+    variances, axes = torch.linalg.eigh(matrix)
+    return axes * (variances.clamp(min=0) + ridge).rsqrt()[..., None, :]
+
+
+def _log_tail(statistic: Array, first: Array, second: Array) -> Array:
+    """log P(Σ d_j χ²₁ > Q), by a scaled χ² with the same two moments, from Σ d_j and Σ d_j²."""
+    log_p, tested = np.zeros(len(statistic)), first > _NO_FREEDOM
+    shape = first[tested] ** 2 / second[tested] / 2
+    x = statistic[tested] * first[tested] / second[tested] / 2
+    tail = special.gammaincc(shape, x)
+    far = special.xlogy(shape - 1, x + 1e-300) - x - special.gammaln(shape)  # where it underflows
+    log_p[tested] = np.where(tail > 1e-300, np.log(tail.clip(1e-300)), far.clip(max=-690))
+    return log_p

@@ -1,0 +1,109 @@
+"""The steps that keep θ in one convex piece of the model, and the best of them for a quadratic."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import linalg
+from torch import Tensor
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.spaces import Cell
+
+__all__ = ["Plane", "Room", "best_step"]
+
+_ROUNDING = 1e-12  # of a step: a bound that is passed by less than this is not in the way
+
+
+class Room(NamedTuple):
+    """A step y moves θ by `moves` y, (P, d), which must lie from `low` to `high`, each (B, P)."""
+
+    moves: Tensor
+    low: Tensor
+    high: Tensor
+
+
+class Plane:
+    """Coordinates y for a cell's steps: pinned parameters stay, weights keep their sum, R = I/N.
+
+    `held` marks further parameters that are to stay. Steps are limited by the model's own bounds,
+    and never by the search window.
+    """
+
+    def __init__(self, cell: Cell, axes: Tensor, held: Array) -> None:
+        free = np.flatnonzero((cell.ceiling > cell.floor) & ~held)
+        sums = np.zeros((len(cell.simplices), len(cell.floor)))
+        for row, block in zip(sums, cell.simplices, strict=True):
+            row[block] = 1
+        within = linalg.null_space(sums[:, free]) if len(sums) else np.eye(len(free))
+        self.basis = axes.new_tensor(np.eye(len(cell.floor))[:, free] @ within)
+        self.dim, self._moves = self.basis.shape[1], axes @ self.basis
+        self._floor, self._ceiling = axes.new_tensor(cell.floor), axes.new_tensor(cell.ceiling)
+        self._axes_are_parameters = bool((axes == axes.diag().diag()).all())
+
+    def vector(self, along_axes: Tensor) -> Tensor:
+        return along_axes @ self.basis
+
+    def matrix(self, along_axes: Tensor) -> Tensor:
+        return self.basis.T @ along_axes @ self.basis
+
+    def gradient(self, in_theta: Tensor) -> Tensor:
+        return in_theta @ self._moves
+
+    def room(self, theta: Tensor, infinite: Tensor) -> Room:
+        low, high = (self._floor - theta).clamp(max=0), (self._ceiling - theta).clamp(min=0)
+        if self._axes_are_parameters:
+            low, high = low.masked_fill(infinite, 0), high.masked_fill(infinite, 0)
+        return Room(self._moves, low, high)
+
+
+def best_step(inverse: Tensor, pull: Tensor, room: Room) -> Tensor:
+    """The y in the room that maximises pullᵀy − yᵀMy/2, given the `inverse` of M: (B, d).
+
+    A primal active-set method, for all of the batch at once. Every iterate lies in the room and
+    gains on the one before, so stopping early could only make a test more cautious.
+    """
+    free = (inverse @ pull[..., None])[..., 0]
+    moved = free @ room.moves.T
+    step, live = free.clone(), ((moved < room.low) | (moved > room.high)).any(dim=1).nonzero()[:, 0]
+    if len(live):
+        within = Room(room.moves, room.low[live], room.high[live])
+        step[live] = _active_set(inverse[live], free[live], within)
+    return step
+
+
+def _active_set(inverse: Tensor, free: Tensor, room: Room) -> Tensor:
+    """`side` is −1 or 1 for a parameter that is held at its lower or upper bound, and else 0."""
+    pushes = inverse @ room.moves.T  # how y answers a force on each parameter
+    size = (room.moves * pushes.mT).sum(dim=2).sqrt().clamp(min=1e-300)  # puts forces in one unit
+    pushes, moves = pushes / size[:, None], room.moves / size[..., None]
+    low, high, coupling = room.low / size, room.high / size, moves @ pushes
+    step, side = torch.zeros_like(free), torch.zeros_like(low)
+    live = torch.arange(len(free), device=free.device)
+    for _ in range(4 * low.shape[1] + 4):
+        own, held = side[live], side[live] != 0
+        gaps = torch.where(own < 0, low[live], high[live]) - _times(moves[live], free[live])
+        system = coupling[live] * (held[:, :, None] & held[:, None]) + torch.diag_embed(
+            ~held + 1e-14
+        )
+        forces = torch.linalg.solve_ex(system, gaps.masked_fill(~held, 0))[0].nan_to_num_(0, 0, 0)
+        direction = free[live] + _times(pushes[live], forces) - step[live]
+        at, along = _times(moves[live], step[live]), _times(moves[live], direction)
+        ahead = torch.where(along < 0, low[live], high[live]) - at
+        moving = ~held & (
+            along.abs() > _ROUNDING * free[live].norm(dim=1, keepdim=True) * moves[live].norm(dim=2)
+        )
+        share, first = torch.where(moving, ahead / along, torch.inf).clamp_(min=0).min(dim=1)
+        step[live] += share.clamp(max=1)[:, None] * direction
+        # A bound that pulls, rather than pushes, is let go; unless there is no room either way.
+        pulling, worst = (forces * own * (high[live] > low[live])).max(dim=1)
+        blocked, released = share < 1, (share >= 1) & (pulling > 0)
+        side[live[blocked], first[blocked]] = along[blocked, first[blocked]].sign()
+        side[live[released], worst[released]] = 0
+        if not len(live := live[blocked | released]):
+            break
+    return step
+
+
+def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return (matrices @ vectors[..., None])[..., 0]

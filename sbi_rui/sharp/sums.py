@@ -1,0 +1,103 @@
+"""The slopes of the rows' losses at θ, summed into the means and matrices that the tests use.
+
+A row's loss is −log p, or ∫p^(1+β) − (1 + 1/β) p^β. With s = ∇log p, its slope is
+
+    g = (1 + β)(∫p^(1+β) s − p^β s) / ∫p^(1+β),
+
+which is −s under `kl`, where β = 0. All slopes are taken along the model's `axes`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_rui.models import Model, Sample
+
+__all__ = ["Part", "Summer", "Sums", "in_folds"]
+
+# Past this a variance counts as infinite, as for the weight of an absent, heavy-tailed component.
+# Larger would keep more directions, but leave too few digits beside R = 1/N.
+_INFINITE = 1e10
+
+
+class Part(NamedTuple):
+    """Distinct rows, and each one's share of all N individuals."""
+
+    x: Tensor
+    shares: Tensor
+
+
+class Sums(NamedTuple):
+    """Each has an entry for every part of the rows, and they add up to means over all rows."""
+
+    slope: Tensor  # ḡ: (parts, B, P)
+    observed: Tensor  # V̂, the mean of g gᵀ, not centred: (parts, B, P, P)
+    expected: Tensor  # V, the same under P_θ
+    metric: Tensor  # G = ∫p^(1+β) s sᵀ / ∫p^(1+β), if it was asked for
+    infinite: Tensor  # (B, P): the axes along which no step is taken. Their entries are all 0.
+
+
+class Summer:
+    """Sums over the `parts` of the sample. Only a regression needs more than one."""
+
+    def __init__(self, model: Model, beta: float, sample: Sample, parts: list[Part]) -> None:
+        self._model, self._beta, self._parts = model, beta, parts
+        self.axes = parts[0].x.new_tensor(model.axes(sample))
+        self.shares = torch.stack([part.shares.sum() for part in parts])
+
+    @property
+    def numbers_a_row(self) -> int:
+        """Held for each θ. It sizes chunks."""
+        return len(self.axes)
+
+    def slopes(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """For one θ: each row's g up to its divisor, (n, P), and each row's share."""
+        x, shares = map(torch.cat, zip(*self._parts, strict=True))
+        slopes = self._model.slopes(theta, x, self._beta, self.axes).neg_()
+        if self._beta:
+            slopes += self._model.moments(theta, self._beta, self.axes).first[:, None]
+        return slopes[0], shares
+
+    def __call__(self, theta: Tensor, with_metric: bool) -> Sums:
+        mass, slope, observed, expected, metric = self._undivided(theta, with_metric)
+        divisor = mass.sum(dim=0)[:, None]  # one number for all rows, or the target would move
+        factor = (1 + self._beta) / divisor
+        slope, metric = slope * factor, metric / divisor[..., None]
+        observed, expected = (matrix * factor[..., None] ** 2 for matrix in (observed, expected))
+        sizes = (observed + expected + metric).diagonal(dim1=2, dim2=3).sum(dim=0)
+        infinite = ~(sizes < _INFINITE)
+        if infinite.any():
+            either = infinite[:, :, None] | infinite[:, None, :]
+            slope = slope.masked_fill(infinite, 0)
+            observed, expected, metric = (
+                m.masked_fill(either, 0) for m in (observed, expected, metric)
+            )
+        return Sums(slope, observed, expected, metric, infinite)
+
+    def _undivided(self, theta: Tensor, with_metric: bool) -> tuple[Tensor, ...]:
+        """∫p^(1+β), and then the fields of `Sums` before their division by it."""
+        model, beta, ((x, shares),) = self._model, self._beta, self._parts
+        slopes, own = (
+            model.slopes(theta, x, beta, self.axes).neg_(),
+            model.moments(theta, beta, self.axes),
+        )
+        expected = own.second
+        if beta:
+            slopes += own.first[:, None]
+            squared = model.moments(theta, 2 * beta, self.axes).second
+            expected = squared - own.first[:, :, None] * own.first[:, None]
+        weighted = (slopes * shares[:, None]).mT
+        found = own.mass, weighted.sum(dim=2), weighted @ slopes, expected, own.second
+        return tuple(each[None] for each in found)
+
+
+def in_folds(sample: Sample, folds: int, rng: np.random.Generator, like: Tensor) -> list[Part]:
+    """The individuals, dealt at random into so many parts."""
+    dealt = rng.multinomial(sample.counts, np.full(folds, 1 / folds)).T
+    return [
+        Part(like.new_tensor(sample.rows[own > 0]), like.new_tensor(own[own > 0] / sample.size))
+        for own in dealt
+        if own.any()
+    ]

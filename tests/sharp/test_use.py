@@ -1,0 +1,160 @@
+"""Sharp and focused tests in use: their level, their intervals, and wherever a test can go."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import torch
+from scipy import stats
+from torch import distributions as D
+
+import sbi_rui as rui
+from tests.shapes import ROUNDING, quick
+
+pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
+
+EXAMPLE = stats.nbinom(16 / 14, 4 / 18)
+COUNTS = EXAMPLE.rvs(400, random_state=0)
+STUDY = {"sizes": 0, "progress": False}
+
+
+def visits(n, rng):
+    x = rng.normal(size=(n, 1))
+    return x, rng.negative_binomial(1, 1 / (1 + np.exp(0.5 + 0.3 * x[:, 0])))
+
+
+@pytest.mark.parametrize("quantity", [None, rui.Probability(0)], ids=str)
+@pytest.mark.parametrize(
+    "theta", [[0.4, 0.6, 0.18908, 0.18908], [0, 1, 0.7, 0.18908]], ids=["equal", "face"]
+)
+def test_the_level_holds_where_the_model_is_wrong_and_not_identified(theta, quantity):
+    options = STUDY | {"n": 300, "replicates": 200, "projection": theta, "divergence": "l2"}
+    study = rui.coverage_study(
+        EXAMPLE,
+        rui.GeometricMixture(2),
+        method="sharp",
+        quantity=quantity,
+        alternatives=[0.5, 0.5, 0.24, 0.24],
+        **options,
+    )
+    assert (~study.replicates.covered).sum() <= stats.binom.ppf(0.99, 200, 0.05)
+    assert study.summary.power_1.item() > 0.6 and "not been proved" in str(study)
+
+
+def test_a_focused_interval_is_a_little_wider_than_the_sandwich():
+    x, y = visits(3000, np.random.default_rng(0))
+    fit = sm.GLM(y, sm.add_constant(x), sm.families.Poisson()).fit(cov_type="HC0")
+    found = rui.confint(rui.split_test((x, y), rui.PoissonRegression()), {"slope": "coef_1"})
+    assert list(found) == ["estimate", "lower", "upper", "at_edge"] and not found.at_edge.any()
+    estimate, lower, upper, _ = found.loc["slope"]
+    assert estimate == pytest.approx(fit.params[1]) and lower < estimate < upper
+    assert 1.05 < (upper - lower) / np.ptp(fit.conf_int()[1]) < 1.25
+
+
+def test_a_focused_interval_is_the_range_of_a_grid_of_members():
+    test = rui.sharp_test(COUNTS, rui.NegativeBinomial(), divergence="l2")
+    mean, size = (
+        a.ravel() for a in np.meshgrid(np.linspace(3, 5.5, 150), np.linspace(0.6, 2, 150))
+    )
+    held = rui.focus(test, rui.Probability(0)).contains({"mean": mean, "size": size}, alpha=0.1)
+    chance = stats.nbinom.pmf(0, size, size / (size + mean))[held]
+    found = rui.confint(test, rui.Probability(0), alpha=0.1).loc["P(0)"]
+    assert found.lower <= chance.min() and chance.max() <= found.upper
+    assert np.ptp(chance) > 0.98 * (found.upper - found.lower)
+
+
+def test_a_study_can_check_the_focused_interval():
+    options = STUDY | {"n": 100, "replicates": 6, "alpha": 0.5, "intervals": True}
+    table = rui.coverage_study(stats.t(8), rui.Normal(sd=1), quantity="mean", **options).replicates
+    assert (
+        table.intervals_covered.tolist() == table.covered.tolist() and table.covered.nunique() == 2
+    )
+
+
+@pytest.mark.parametrize(
+    "asked", [None, "rate", rui.Quantile(0.9), rui.Probability([0, 1])], ids=str
+)
+def test_a_sharp_or_focused_set_is_built_and_saved(asked, tmp_path):
+    test = rui.sharp_test(COUNTS, rui.Poisson())
+    test = test if asked is None else rui.focus(test, asked)
+    region = quick(test, budget=200, checkpoint=tmp_path / "build.ckpt")
+    region.save(tmp_path / "set.rui")
+    loaded, theta = rui.load(tmp_path / "set.rui"), np.linspace(3, 5, 30)[:, None]
+    np.testing.assert_allclose(loaded.test.score(theta), test.score(theta), **ROUNDING)
+    assert loaded.guarantee == test.guarantee and loaded.test.details == test.details
+    with pytest.raises(rui.InputError, match="another test"):
+        quick(test.guard, budget=200, checkpoint=tmp_path / "build.ckpt")
+
+
+def test_the_sharp_set_is_narrower_than_the_split_set():
+    test = rui.sharp_test(COUNTS, rui.NegativeBinomial())
+    sharp, split = (quick(each, audit_budget=2000) for each in (test, test.guard))
+    ours, theirs = (region.project("mean") for region in (sharp, split))
+    assert (
+        ours.lower < COUNTS.mean() < ours.upper < ours.lower + 0.8 * (theirs.upper - theirs.lower)
+    )
+    assert "method: sharp" in str(sharp) and sharp.plot_fit().axes[0].lines[0].get_label() == "fit"
+
+
+def test_quantities_are_what_scipy_gives():
+    theta = np.array([[0.3, 0.7, 2.0, -1.0, 0.5, 1.5]])
+    law = stats.Mixture(
+        [stats.Normal(mu=2, sigma=0.5), stats.Normal(mu=-1, sigma=1.5)], weights=[0.3, 0.7]
+    )
+    normals = rui.split_test(np.random.default_rng(0).normal(size=50), rui.NormalMixture(2))
+    expected = {"mean": law.mean(), "median": law.median(), rui.Quantile(0.99): law.icdf(0.99)}
+    expected |= {"sorted_mean_1": -1, "sorted_weight_1": 0.7, "sorted_sd_2": 0.5}
+    for asked, value in expected.items():
+        assert rui.focus(normals, asked).quantity.function(theta) == pytest.approx([value])
+    counts, rates = rui.split_test(COUNTS, rui.Poisson()), np.array([[0.0], [0.3], [7], [1e5]])
+    found = rui.focus(counts, rui.Quantile(0.8)).quantity.function(rates)
+    assert found.tolist() == stats.poisson.ppf(0.8, rates[:, 0]).tolist()
+
+
+def test_a_few_deciding_rows_are_warned_of():
+    rows = np.r_[np.random.default_rng(0).normal(size=198), -40, 60]
+    assert "density_power" in rui.sharp_test(rows, rui.Normal()).warnings[0]
+    assert not rui.sharp_test(rows, rui.Normal(), divergence="density_power").warnings
+
+
+def torch_model(make):
+    return rui.TorchModel(make, rui.Box(a=(0.1, 0.9)))
+
+
+@pytest.mark.parametrize(
+    ("model", "divergence", "message"),
+    [
+        (rui.Normal(), "hellinger", "Use 'kl', 'density_power' or 'l2'"),
+        (
+            rui.Simulator(lambda t, n, rng: rng.normal(t["a"], 1, n), rui.Box(a=(0, 1))),
+            "mmd",
+            "split_test",
+        ),
+        (torch_model(lambda t: D.Pareto(t["a"], 2.0)), "kl", "support moves"),
+        (
+            torch_model(lambda t: D.Normal(torch.tensor(t["a"].numpy()), 1.0)),
+            "kl",
+            "cannot differentiate",
+        ),
+    ],
+    ids=["metric", "simulator", "support", "numpy"],
+)
+def test_what_cannot_be_served_is_refused_with_the_alternative(model, divergence, message):
+    with pytest.raises(rui.InputError, match=message):
+        rui.sharp_test(COUNTS + 1.0, model, divergence=divergence)
+
+
+def test_bad_questions_are_named():
+    test = rui.split_test(pd.Series(COUNTS), rui.GeometricMixture(2))
+    for ask, message in [
+        (lambda: rui.confint(test, "sorted_mean_3"), "Did you mean 'sorted_mean_"),
+        (lambda: rui.confint(test, ["mean", "mean"]), "different names"),
+        (lambda: rui.confint(test, 3), "A quantity is"),
+        (lambda: rui.confint(test, "mean", alpha=5), "alpha"),
+        (lambda: rui.confint(COUNTS), "sharp_test or split_test"),
+        (lambda: rui.Quantile(1), "level"),
+        (lambda: rui.focus(rui.split_test(COUNTS, rui.Normal()), rui.Probability(0)), "counts"),
+        (lambda: rui.coverage_study(EXAMPLE, rui.Poisson(), n=9, method="shrap"), "'sharp'"),
+    ]:
+        with pytest.raises(rui.InputError, match=message):
+            ask()
