@@ -296,3 +296,29 @@ def test_faces_and_extremes_give_no_nan(model, divergence):
     far = np.where(rng.random(theta.shape) < 0.5, cell.horizon.lower, cell.horizon.upper)
     theta = cell.into_model(np.where(rng.random(theta.shape) < 0.25, far, theta))
     assert not np.isnan(test.score(theta)).any() and test.contains(theta).any()
+
+
+def test_a_torch_model_in_two_variables_agrees_with_the_built_in_one():
+    def law(t):
+        return D.Independent(D.Normal(torch.stack([t["a"], t["b"]], dim=1), 1.0), 1)
+
+    rows, theta = np.random.default_rng(0).normal(0, 0.8, (400, 2)), np.array([[0.1, -0.08]])
+    models = rui.TorchModel(law, rui.Box(a=(-1, 1), b=(-1, 1))), rui.MultivariateNormal(2)
+    drawn, closed = (np.log(parts_of(rui.sharp_test(rows, m), theta)[0, 1]) for m in models)
+    assert closed < -1 and drawn == pytest.approx(closed, rel=0.1)
+
+
+def test_a_torch_mixture_sees_its_component_without_weight():
+    def law(t):
+        weights, rates = (
+            torch.stack([t[f"{k}_1"], t[f"{k}_2"]], dim=1) for k in ("weight", "rate")
+        )
+        return D.MixtureSameFamily(D.Categorical(weights), D.Poisson(rates))
+
+    space = rui.Product(rui.Simplex(2), rui.Box(rate_1=(1, 5), rate_2=(1, 5)))
+    rows, theta = np.random.default_rng(3).poisson(3, 2000), np.array([[0, 1, 4.5, 2.95]])
+    models = rui.TorchModel(law, space), rui.PoissonMixture(2, rate=(1, 5))
+    own, built_in = (
+        parts_of(rui.sharp_test(rows, m, divergence="l2"), theta)[0, 1] for m in models
+    )
+    assert built_in < 0.9 and own == pytest.approx(built_in, rel=0.02)

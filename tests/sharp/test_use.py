@@ -9,6 +9,7 @@ from scipy import stats
 from torch import distributions as D
 
 import sbi_rui as rui
+from experiments import sharp_coverage
 from tests.shapes import ROUNDING, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
@@ -158,3 +159,9 @@ def test_bad_questions_are_named():
     ]:
         with pytest.raises(rui.InputError, match=message):
             ask()
+
+
+def test_a_rows_step_does_not_depend_on_its_own_covariates():
+    """If it did, this wrong model with 50 coefficients would be covered about 70% of the time."""
+    found = sharp_coverage.measure("linear, 50 coefficients, a modifier left out", 200, 100)
+    assert found["focused"] >= 100 - stats.binom.ppf(0.99, 100, 0.05)
