@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sbi_rui.core.errors import InputError
-from sbi_rui.tables import delimited, tables
+from sbi_rui.tables import delimited, reading
 from sbi_rui.tables.reading import read_table
 
 
@@ -249,7 +249,7 @@ def test_limits_on_rows_and_bytes(read, monkeypatch):
     monkeypatch.setattr(delimited, "MAX_ROWS", 10)
     with pytest.raises(InputError, match=r"lines.*limit of 10"):
         read("1\n" * 1000)
-    monkeypatch.setattr(tables, "MAX_BYTES", 10)
+    monkeypatch.setattr(reading, "MAX_BYTES", 10)
     with pytest.raises(InputError, match=r"bytes.*limit of 10"):
         read("1\n" * 10)
 
