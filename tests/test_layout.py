@@ -33,5 +33,6 @@ def test_a_type_checker_sees_real_signatures(tmp_path):
     lines = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout.splitlines()
     assert lines[0].endswith('SplitTest"') and lines[1].endswith('float"') and "budgte" in lines[2]
     assert sum("Revealed" in line for line in lines) == len(rui.__all__) + 2
-    vague = [line for line in lines if line.endswith(('is "Any"', '-> Any"'))]
-    assert [line for line in vague if "(folder:" not in line] == []  # pandas ships no types
+    revealed = zip(rui.__all__, [line for line in lines if "Revealed" in line][2:], strict=True)
+    vague = {name for name, line in revealed if line.endswith(('is "Any"', '-> Any"'))}
+    assert vague <= {"confint", "gather_sweep"}  # they return DataFrames, and pandas ships no types
