@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The sweeps behind docs/bench.md: `bench.sh accuracy [folder of real data]` or `bench.sh compare`.
+# The sweeps behind docs/bench.md: `bench.sh accuracy [folder of real data]`, `sharp` or `compare`.
 set -euo pipefail
 export OMP_NUM_THREADS=1
 sweep() { python -m experiments.bench -m "hydra.sweep.dir=results/$1" "${@:2}"; }
@@ -7,6 +7,9 @@ sweep() { python -m experiments.bench -m "hydra.sweep.dir=results/$1" "${@:2}"; 
 if [ "$1" = accuracy ]; then
   problems=geometric_2,geometric_5,geometric_10,geometric_20,location_20,shell,balls,tube,normal_mixture
   sweep accuracy "problem=$problems${2:+,apples,hawaii}" seed=0,1,2 geometry=true "data_folder=${2:-null}"
+elif [ "$1" = sharp ]; then
+  problems=sharp_geometric_2,sharp_geometric_5,sharp_geometric_10,sharp_geometric_20,sharp_normal_mixture
+  sweep sharp "problem=$problems" seed=0,1,2 members=1000
 else
   some=(problem=geometric_2,geometric_5,balls,location_20 fraction=0.05,0.2,1)
   sweep compare/proposals "${some[@]}" proposal=boundary,uniform,sobol,straddle,rays,grid

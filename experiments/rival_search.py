@@ -5,6 +5,8 @@ by rank in each parameter. Some θ that are not members are kept too, the best i
 parameter, so that it can cross to another island.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from sbi_rui.core.arrays import Array
@@ -16,23 +18,33 @@ _ELITE = 60  # members kept for each end
 _SLICES = 40
 
 
-def evolve(test, values: Array, starts: Array, generations: int, rng: np.random.Generator) -> Array:
-    """Members of the 95% set, bred from `starts`. `values` are numbers that occur in the data."""
-    found = [_evolve_in(test, cell, values, starts, generations, rng) for cell in test.space.solids]
-    return np.vstack(found)
+def evolve(
+    test,
+    values: Array,
+    starts: Array,
+    generations: int,
+    rng: np.random.Generator,
+    measure: Callable[[Array], Array] = np.asarray,
+) -> Array:
+    """Members of the 95% set, bred from `starts`. `values` are numbers that occur in the data.
+
+    They are ranked by each column of their `measure`, which by default is θ itself.
+    """
+    own = values, starts, generations, rng, measure
+    return np.vstack([_evolve_in(test, cell, *own) for cell in test.space.solids])
 
 
-def _evolve_in(test, cell, values, starts, generations, rng) -> Array:
-    boundary, width = test.boundary(0.05), len(cell.lower)
+def _evolve_in(test, cell, values, starts, generations, rng, measure) -> Array:
+    boundary = test.boundary(0.05)
     theta = np.vstack([cell.into_model(starts), cell.from_unit(rng.random((3000, cell.dim)))])
     score = test.score(theta)
     for _ in range(generations):
         members = np.flatnonzero(score <= boundary)
         slices = _best_by_slice(theta, score, cell)
         if len(members):
-            order = members[theta[members].argsort(axis=0)]
+            order = members[measure(theta[members]).argsort(axis=0)]
             ends = np.hstack([order[:_ELITE], order[::-1][:_ELITE]])  # (rank, end)
-            end = rng.integers(2 * width, size=_BROOD)
+            end = rng.integers(ends.shape[1], size=_BROOD)
             ranks = (len(ends) ** rng.random((3, _BROOD))).astype(int) - 1
             family = np.where(
                 rng.random(_BROOD) < 0.7, ends[ranks, end], rng.choice(slices, (3, _BROOD))

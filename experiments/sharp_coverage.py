@@ -1,4 +1,4 @@
-"""How often the split, sharp and focused tests, and the sandwich interval, hold the projection.
+"""How often the split, sharp and focused tests, and the usual intervals, hold the projection.
 
 python -m experiments.sharp_coverage [--samples 1000] [--jobs 1] [--only linear]
 """
@@ -14,6 +14,7 @@ from joblib import Parallel, delayed
 
 import sbi_rui as rui
 from experiments.sharp_problems import PROBLEMS, Problem
+from experiments.usual_intervals import FAMILIES, glm, resampled_coefficients
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
@@ -21,6 +22,7 @@ from sbi_rui.sharp.making import sharpened
 from sbi_rui.splitting.split import split_tests
 
 _BLOCK = 100  # samples whose pilots are fitted together
+_RESAMPLES = 200
 
 
 def projection_of(problem: Problem, n: int) -> Array:
@@ -33,20 +35,14 @@ def projection_of(problem: Problem, n: int) -> Array:
     return study.projection.iloc[0].to_numpy()
 
 
-def sandwich_covers(problem: Problem, data: Any, slope: float) -> float:
-    """For a regression's first slope, by statsmodels' HC0 errors; NaN for any other model."""
-    import statsmodels.api as sm
-
-    families = {
-        rui.LinearRegression: sm.families.Gaussian,
-        rui.PoissonRegression: sm.families.Poisson,
-        rui.LogisticRegression: sm.families.Binomial,
-    }
-    if type(problem.model) not in families:
-        return np.nan
-    model = sm.GLM(1.0 * data[1], sm.add_constant(data[0]), families[type(problem.model)]())
-    lower, upper = model.fit(cov_type="HC0").conf_int()[1]
-    return float(lower <= slope <= upper)
+def usual_cover(problem: Problem, data: Any, slope: float, rng: np.random.Generator) -> list[float]:
+    """Whether the sandwich and the bootstrap hold a regression's first slope; else NaN."""
+    if type(problem.model) not in FAMILIES:
+        return [np.nan, np.nan]
+    fit = glm(problem.model, *data).fit(cov_type="HC0")
+    refits = resampled_coefficients(fit, _RESAMPLES, rng)[:, 1]
+    intervals = fit.conf_int()[1], np.quantile(refits, [0.025, 0.975])
+    return [float(lower <= slope <= upper) for lower, upper in intervals]
 
 
 def measure(name: str, n: int, samples: int) -> dict[str, Any]:
@@ -60,13 +56,11 @@ def measure(name: str, n: int, samples: int) -> dict[str, Any]:
             tests = split_tests(datasets, problem.model, seeds, divergence=problem.divergence)
             for data, test in zip(datasets, tests, strict=True):
                 three = test, sharpened(test, "sharp"), rui.focus(test, problem.quantity)
-                rows.append(
-                    [
-                        *(each.contains(theta) for each in three),
-                        sandwich_covers(problem, data, theta[1]),
-                    ]
-                )
-    covered = pd.DataFrame(rows, columns=["split", "sharp", "focused", "sandwich"]).mean()
+                usual = usual_cover(problem, data, theta[1], generator(test.seed, "bootstrap"))
+                rows.append([*(each.contains(theta) for each in three), *usual])
+    covered = pd.DataFrame(
+        rows, columns=["split", "sharp", "focused", "sandwich", "bootstrap"]
+    ).mean()
     return {"problem": name, "rows": n, **(100 * covered).round(1)}
 
 

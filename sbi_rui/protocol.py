@@ -113,6 +113,10 @@ class InvertibleTest(ABC):
         other.space = space
         return other
 
+    def window_holding(self, theta: Array) -> Space:
+        """The window, widened to hold these θ under every labelling."""
+        return self.space.including(np.vstack([theta, self.relabelled(theta)]))
+
     @property
     def estimate(self) -> Array | None:
         """A point estimate to show beside the intervals."""

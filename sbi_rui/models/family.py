@@ -8,16 +8,19 @@ import torch
 from torch import Tensor
 
 from sbi_rui.core.arrays import Array, whole
+from sbi_rui.models.base import Law
 from sbi_rui.models.components import Components, perches
 from sbi_rui.models.parameters import Layout, Parameter, suffixed
+from sbi_rui.models.quadrature import edges_of, rule
 from sbi_rui.models.sample import Sample
-from sbi_rui.models.slopes import unit_of
+from sbi_rui.models.slopes import Moments, moments_of_roots, unit_of
 from sbi_rui.models.univariate import Univariate
 from sbi_rui.spaces import Product, Simplex, Space
 
 __all__ = ["LOWEST_EXPONENT", "Family"]
 
 _INSIDE = 1e-13
+_NEGLIGIBLE = 1e-300
 LOWEST_EXPONENT = -700.0  # exp is many times slower where its result is subnormal
 
 
@@ -117,9 +120,20 @@ class Family(Univariate):
         return axes
 
     def slopes(self, theta: Tensor, x: Tensor, power: float, axes: Tensor) -> Tensor:
-        """From logarithms, so that a component without weight still has its slope in that weight.
+        return self._slopes(theta, x, power, axes, 0.0)[0].mT
 
-        On a limit such as a rate of 0, the slope is taken just inside it.
+    def moments(self, theta: Tensor, power: float, axes: Tensor) -> Moments:
+        nodes, weights = rule(edges_of(Law(self, theta)), self.discrete)
+        halves = self._slopes(theta, nodes, (1 + power) / 2, axes, weights.log()[:, None] / 2)
+        return moments_of_roots(*halves, weights, power)
+
+    def _slopes(
+        self, theta: Tensor, x: Tensor, power: float, axes: Tensor, log_factor: Tensor | float
+    ) -> tuple[Tensor, Tensor]:
+        """The slopes times a factor for each row, (B, P, n), and log p.
+
+        They come from logarithms, so that a component without weight still has its slope in that
+        weight. On a limit such as a rate of 0, the slope is taken just inside it.
         """
         weight, *given = self.parts(theta)
         parameters = [
@@ -128,18 +142,22 @@ class Family(Univariate):
         ]
         x = x if x.ndim == 1 else x[:, None]
         logs = self.part_log_density(x, torch.zeros_like(weight), *parameters).clamp_(min=-1e300)
-        log_p = (logs + weight.log()).logsumexp(dim=1, keepdim=True)
-        ratios = logs.sub_(log_p).add_(log_p, alpha=power)  # log of p^power f_k/p
-        shares = (ratios + weight.log()).exp_()
+        shares = logs + weight.log()
+        highest = shares.amax(dim=1, keepdim=True)
+        total = _summed(_exp_(shares.sub_(highest)))[:, None]
+        log_p = total.log().add_(highest)
+        log_scale = log_p * power + log_factor
+        scale = _exp_(log_scale.clone())
+        shares.mul_(scale / total)
         own = zip(self.domains, self.part_slopes(x, *parameters), strict=True)
         columns = [
-            (shares * slope).masked_fill_(shares == 0, 0)
+            (shares * slope).nan_to_num_(0, torch.inf, -torch.inf)  # no share has no slope
             for name, slope in own
             if name not in self.layout.fixed
         ]
         if self.mixed:
-            columns.insert(0, ratios.exp_().sub_((power * log_p).exp_()))
-        return torch.cat(columns, dim=1).mul_(axes.diag()[:, None]).mT
+            columns.insert(0, _exp_(logs.sub_(log_p).add_(log_scale)).sub_(scale))
+        return torch.cat(columns, dim=1).mul_(axes.diag()[:, None]), log_p[:, 0]
 
     def log_tails(self, theta: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         weight, *parameters = self.parts(theta)
@@ -195,6 +213,11 @@ class Family(Univariate):
 
     def _widths(self, sample: Sample, count: int, rng: np.random.Generator) -> Array:
         return sample.spread * 10 ** rng.uniform(-3, 1.5, count)
+
+
+def _exp_(logs: Tensor) -> Tensor:
+    """In place, and 0 where the result would be subnormal."""
+    return torch.threshold_(logs.clamp_(min=LOWEST_EXPONENT).exp_(), _NEGLIGIBLE, 0.0)
 
 
 def _summed(parts: Tensor) -> Tensor:

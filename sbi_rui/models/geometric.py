@@ -10,6 +10,7 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.models.family import LOWEST_EXPONENT, Family
 from sbi_rui.models.sample import Sample, refuse_rows
+from sbi_rui.models.slopes import Moments
 from sbi_rui.models.univariate import doublings
 from sbi_rui.spaces import ABOVE_ZERO
 
@@ -101,3 +102,41 @@ class GeometricMixture(Family):
         first = weight * prob
         either = torch.addcmul(prob[:, None], 1 - prob[:, None], prob)  # 1 − (1 − λj)(1 − λk)
         return torch.div(first, either, out=either).sum(dim=1).mul_(first).sum(dim=0)[:, None]
+
+    def moments(self, theta: Tensor, power: float, axes: Tensor) -> Moments:
+        """Under `l2` each is a sum of geometric series, and so has a closed form."""
+        if power != 1:
+            return super().moments(theta, power, axes)
+        weight, prob = self._by_component(theta)
+        pairs, triples = _sums_of_products(weight, prob)
+        size, unit = self.width, axes.diag()
+        weight, same = weight.T[:, None], torch.eye(size).to(theta)
+        # The slope of p is f_k − p in a weight, and w_k times that of f_k in a probability.
+        turn = theta.new_zeros(len(theta), 2 * size, 2 * size)
+        turn[:, :size, :size], turn[:, size:, size:] = same - weight, same * weight
+        turn = turn[:, : len(unit)] * unit[:, None]
+        with_p = pairs[..., :size] @ weight.mT
+        mass, first = (weight @ with_p[:, :size])[:, 0, 0], (turn @ with_p)[..., 0]
+        return Moments(mass, first, turn @ pairs @ turn.mT, turn @ triples @ turn.mT)
+
+
+def _sums_of_products(weight: Tensor, prob: Tensor) -> tuple[Tensor, Tensor]:
+    """Σ u uᵀ and Σ p u uᵀ, each (B, 2K, 2K), where u lists the components f and their slopes in λ.
+
+    They are Σ f_a f_b = λ_a λ_b/(1 − (1 − λ_a)(1 − λ_b)), its like for three, and their slopes.
+    """
+
+    def either(first: Tensor, second: Tensor) -> Tensor:
+        return torch.addcmul(first, 1 - first, second)
+
+    def joined(plain: Tensor, first_sloped: Tensor, both_sloped: Tensor) -> Tensor:
+        upper = torch.cat([plain, first_sloped.transpose(0, 1)], dim=1)
+        return torch.cat([upper, torch.cat([first_sloped, both_sloped], dim=1)]).permute(2, 0, 1)
+
+    a, b, c = prob[:, None], prob[None], prob[:, None, None]
+    two = either(a, b)
+    pairs = joined(a * (b / two), (b / two) ** 2, 2 * (a / two) * (b / two) / two)
+    others, three = either(b, c), either(two, c)
+    share, rest = weight[:, None, None] * c / three, others / three
+    both = (rest + b * (1 - c) / three * (1 - 2 * rest * (1 - a))) * share
+    return pairs, joined((share * a * b).sum(0), (share * b * rest).sum(0), both.sum(0))

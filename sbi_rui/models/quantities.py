@@ -12,16 +12,15 @@ from torch import Tensor
 from sbi_rui.core.arrays import Array, as_array, fraction
 from sbi_rui.core.chunks import in_chunks
 from sbi_rui.core.errors import InputError, unknown_name
-from sbi_rui.models.base import Law, Model
+from sbi_rui.models.base import Model
 from sbi_rui.models.family import Family
-from sbi_rui.models.quadrature import edges_of
+from sbi_rui.models.quantiles import quantile_of
 from sbi_rui.models.univariate import Univariate
 from sbi_rui.spaces import Space
 
 __all__ = ["Named", "Probability", "Quantile", "all_named", "named"]
 
 _CHUNK = 1024
-_BISECTIONS = 60
 _NUDGE = 1e-5  # of a parameter's unit, or of its distance from a limit, in a central difference
 _WHOLE_LINE = (-math.inf, math.inf)
 
@@ -66,6 +65,14 @@ class Named:
     function: Callable[[Array], Array]
     limits: tuple[float, float] = _WHOLE_LINE
     column: int | None = None  # if it is a parameter
+    in_data_units: bool = False  # as a mean is, whose search may then take its scale from the rows
+    whole: bool = False  # if so, `function` is continuous, and the quantity is that rounded up
+
+    def values(self, theta: Array) -> Array:
+        return self.reported(self.function(theta))
+
+    def reported(self, found: Array) -> Array:
+        return np.ceil(found) + 0.0 if self.whole else found
 
     def gradient(self, theta: Array, space: Space, units: Array) -> Array:
         """(B, P), by central differences that stay in the model. It is 0 where it is undefined."""
@@ -119,23 +126,26 @@ def named(asked: Any, model: Model | None, space: Space) -> Named:
         with torch.no_grad():
             return in_chunks(lambda part: function(torch.tensor(part)).numpy(), theta, _CHUNK)
 
-    return Named(str(asked), asked, values, limits)
+    is_quantile = asked == "median" or isinstance(asked, Quantile)
+    in_data_units = is_quantile or "mean" in str(asked) or "sd" in str(asked)
+    whole = is_quantile and model.discrete
+    return Named(str(asked), asked, values, limits, None, in_data_units, whole)
 
 
 def _of_one_variable(
     asked: Any, model: Univariate
 ) -> tuple[Callable[[Tensor], Tensor], tuple[float, float]]:
-    values = (0.0, math.inf) if model.discrete else _WHOLE_LINE
+    values = (float(getattr(model, "start", 0)), math.inf) if model.discrete else _WHOLE_LINE
     if isinstance(asked, Probability):
         if not model.discrete:
             raise InputError("probability takes one or more counts, for a model of counts.")
         x = torch.tensor(asked.values, dtype=torch.float64)
         return lambda theta: model.density(theta, x).sum(dim=1), (0.0, 1.0)
     if asked == "mean":
-        return model.mean, _WHOLE_LINE
+        return model.mean, values if isinstance(model, Family) else _WHOLE_LINE
     if asked == "median" or isinstance(asked, Quantile):
         level = 0.5 if asked == "median" else asked.level
-        return lambda theta: _quantile(model, theta, level), values
+        return lambda theta: quantile_of(model, theta, level).clamp(min=values[0]), values
     assert isinstance(model, Family)
     what, rank = asked.split("_")[1], int(asked.split("_")[2]) - 1
     limits = {"weight": (0.0, 1.0), "mean": values}.get(what) or (0.0, model.domains[what][1])
@@ -171,25 +181,6 @@ def _sorted(model: Family, theta: Tensor, what: str) -> Tensor:
     own = dict(zip(model.domains, parameters, strict=True))
     own |= {"weight": weight, "mean": model.part_mean(*parameters)}
     return own[what].gather(1, own["mean"].argsort(dim=1, stable=True))[..., 0]
-
-
-def _quantile(model: Univariate, theta: Tensor, level: float) -> Tensor:
-    """By bisection, within the panel that holds it."""
-    edges = edges_of(Law(model, theta)).expand(len(theta), -1)
-    edges = torch.cat([edges[:, :1] - 1, edges], dim=1)
-
-    def reached(x: Tensor) -> Tensor:
-        return model.log_tails(theta, x)[0] >= math.log(level)
-
-    panel = (~reached(edges)).sum(dim=1, keepdim=True).clamp(1, edges.shape[1] - 1)
-    low, high = edges.gather(1, panel - 1), edges.gather(1, panel)
-    for _ in range(_BISECTIONS):
-        middle = ((low + high) / 2).floor() if model.discrete else (low + high) / 2
-        if ((middle == low) | (middle == high)).all():
-            break
-        below = reached(middle)
-        low, high = torch.where(below, low, middle), torch.where(below, middle, high)
-    return high[:, 0]
 
 
 def _checked(function: Callable[[Tensor], Any]) -> Callable[[Array], Array]:

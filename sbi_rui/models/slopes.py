@@ -7,7 +7,7 @@ from torch import Tensor
 from sbi_rui.core.arrays import Array
 from sbi_rui.models.sample import Sample
 
-__all__ = ["Moments", "moments_on_nodes", "unit_of"]
+__all__ = ["Moments", "moments_of_roots", "moments_on_nodes", "unit_of"]
 
 
 class Moments(NamedTuple):
@@ -16,6 +16,7 @@ class Moments(NamedTuple):
     mass: Tensor  # ∫p^(1+γ): (B,)
     first: Tensor  # ∫p^(1+γ) s: (B, P)
     second: Tensor  # ∫p^(1+γ) s sᵀ: (B, P, P)
+    doubled: Tensor | None = None  # `second` for the power 2γ, where it comes at little cost
 
 
 def moments_on_nodes(halves: Tensor, log_p: Tensor, weights: Tensor, power: float) -> Moments:
@@ -23,11 +24,17 @@ def moments_on_nodes(halves: Tensor, log_p: Tensor, weights: Tensor, power: floa
 
     Half the power goes with each s, since alone s can overflow where p underflows.
     """
-    root = (log_p * ((1 + power) / 2)).exp().masked_fill(weights == 0, 0)
-    halves = halves.masked_fill((weights == 0)[..., None], 0)
-    weighted = (halves * weights[..., None]).mT
-    mass = (root**2 * weights).sum(dim=1)
-    return Moments(mass, (weighted @ root[..., None])[..., 0], weighted @ halves)
+    scaled = (halves * weights.sqrt()[..., None]).masked_fill_((weights == 0)[..., None], 0)
+    return moments_of_roots(scaled.mT, log_p, weights, power)
+
+
+def moments_of_roots(scaled: Tensor, log_p: Tensor, weights: Tensor, power: float) -> Moments:
+    """The same, from those halves times the roots of the weights, as (B, P, m)."""
+    root = (log_p * ((1 + power) / 2)).exp_().mul_(weights.sqrt()).masked_fill_(weights == 0, 0)
+    second = doubled = scaled @ scaled.mT
+    if power:
+        doubled = (scaled * (log_p * power).exp_().masked_fill_(root == 0, 0)[:, None]) @ scaled.mT
+    return Moments(root.square().sum(dim=1), (scaled @ root[..., None])[..., 0], second, doubled)
 
 
 def unit_of(column: Array, sample: Sample) -> float:

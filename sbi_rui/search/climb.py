@@ -7,15 +7,15 @@ import numpy as np
 from sbi_rui.core.arrays import Array
 from sbi_rui.search.crowd import SCORE_PRICE
 from sbi_rui.search.descent import descend, in_groups
-from sbi_rui.search.frame import Frame, home_of
+from sbi_rui.search.frame import Frame, home_of, narrow
 from sbi_rui.search.goal import Arrival, Goal
 from sbi_rui.search.path import FAIR, Path, Precision
-from sbi_rui.search.scouting import probes
+from sbi_rui.search.scouting import into_model, probes
 from sbi_rui.search.terrain import Terrain
 from sbi_rui.spaces import Cell, Space
 from sbi_rui.spaces.chart import Chart
 
-__all__ = ["climb", "hop", "squeeze"]
+__all__ = ["climb", "hideouts_beside", "hop", "squeeze", "worth_a_climb"]
 
 _WIDENINGS = 12  # three reach the horizon; the rest serve coordinates that meet the edge later
 _NO_GAIN = 1e-9  # of the goal's unit
@@ -50,7 +50,8 @@ def climb(terrain: Terrain, goal: Goal, start: Array, precision: Precision = FAI
 def _follow(
     terrain: Terrain, goal: Goal, cell: Cell, start: Array, precision: Precision
 ) -> Arrival:
-    frame = Frame(terrain.exact, cell, terrain.bulk_in(terrain.cell_of(start)), start)
+    frame = Frame(cell, terrain.bulk_in(terrain.cell_of(start)), start)
+    narrow([frame], terrain.exact)
     return Path(terrain.exact, terrain.boundary, frame, goal, start).follow(precision)
 
 
@@ -73,7 +74,8 @@ def hop(
     for _ in range(_HOPS):
         if arrival.runs_on or not math.isfinite(arrival.value) or goal.is_reached(arrival.value):
             break
-        starts = _better_placed(terrain, goal, arrival, rng)
+        beside = hideouts_beside(terrain, arrival, terrain.effort.candidates, rng)
+        starts = worth_a_climb(terrain, goal, arrival, *beside)[:_HOP_STARTS]
         before = arrival
         arrival = min(
             [before, *(climb(terrain, goal, start, precision) for start in starts)], key=_value
@@ -83,18 +85,25 @@ def hop(
     return arrival
 
 
-def _better_placed(
-    terrain: Terrain, goal: Goal, arrival: Arrival, rng: np.random.Generator
-) -> Array:
-    """Hideouts, and θ beyond the window, whose gain in score outweighs their loss in value."""
+def hideouts_beside(
+    terrain: Terrain, arrival: Arrival, count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """The test's hideouts near the arrival, and its copies beyond the window."""
     here = arrival.theta[None]
-    hidden = terrain.allowed(terrain.test.hideouts(here, terrain.effort.candidates, rng))
-    theta = np.vstack([hidden, probes(terrain.cell_of(here[0]), here, 4 * here.shape[1], rng)])
+    hidden = into_model(terrain.test, terrain.test.hideouts(here, count, rng))
+    return hidden, probes(terrain.cell_of(here[0]), here, 4 * here.shape[1], rng)
+
+
+def worth_a_climb(
+    terrain: Terrain, goal: Goal, arrival: Arrival, hidden: Array, beyond: Array
+) -> Array:
+    """Those whose gain in score outweighs their loss in value, the best first."""
+    theta = np.vstack([hidden, beyond])
     loss, excess = (goal.values(theta) - arrival.value) / goal.unit, terrain.excess(theta)
     # Only a member may count a gain in value: any θ can have one, and the score levels off.
     merit = np.where(excess <= 0, loss, loss.clip(0)) + SCORE_PRICE * excess.clip(-3)
     worth = merit < np.where(np.arange(len(theta)) < len(hidden), _BENEFIT_OF_DOUBT, -1e-4)
-    return theta[worth][merit[worth].argsort()[:_HOP_STARTS]]
+    return theta[worth][merit[worth].argsort()]
 
 
 def squeeze(terrain: Terrain, goal: Goal, members: Array, rng: np.random.Generator) -> Arrival:

@@ -12,6 +12,7 @@ from sbi_rui.search.goal import Arrival, Goal
 from sbi_rui.search.path import FAIR, FINE, ROUGH, Precision
 from sbi_rui.search.pursuit import End, Pursuit
 from sbi_rui.search.terrain import Islands, Terrain
+from sbi_rui.search.waves import Target, Waves
 
 __all__ = ["Search"]
 
@@ -31,13 +32,52 @@ class Search:
     def add(self, members: Array) -> None:
         self.members = np.vstack([self.members, self.terrain.with_twins(members)])
 
-    def settle(self, goals: Sequence[Goal]) -> list[End]:
+    def settle(
+        self, goals: Sequence[Goal], sailed: Sequence[list[Arrival]] | None = None
+    ) -> list[End]:
+        """Waves go first, unless their arrivals are given. Passes take up what they leave open."""
+        goals = [self._scaled(goal) for goal in goals]
+        sailed = self._sailed(goals) if sailed is None else sailed
+        pursuits = [self._pursuit(goal) for goal in goals]
+        for pursuit, arrivals in zip(pursuits, sailed, strict=True):
+            for arrival in arrivals:  # one that is not at a corner may only have stayed put
+                if arrival.converged or arrival.runs_on:
+                    self._keep(pursuit, arrival)
+                elif arrival.value < math.inf:
+                    self.add(arrival.theta[None])
+        for pursuit in pursuits:
+            pursuit.goal = self._scaled(pursuit.goal)
+            pursuit.review(self.members)
+        # A spike is a matter of which row it sits on, and only the passes hop and borrow enough.
+        spiky = self.terrain.test.rigid(self.members).any()
+        if left := [p for p in pursuits if spiky or not (p.settled and p.is_smooth)]:
+            self._make_passes(left)
+        for pursuit in pursuits:
+            pursuit.review(self.members)
+        return [pursuit.end(self.terrain, self.members) for pursuit in pursuits]
+
+    def _sailed(self, goals: Sequence[Goal]) -> list[list[Arrival]]:
+        terrain = self.terrain
+        for number in range(_LEAST_PASSES):
+            self._islands(number)
+        if any(goal.floor > -math.inf for goal in goals) or not len(
+            terrain.in_solids(self.members)
+        ):
+            return [[] for _ in goals]
+
+        def rooms(theta: Array, _: Array) -> Array:
+            return terrain.exact.rooms(theta, terrain.boundary)
+
+        targets = [Target(terrain, self._scaled(goal)) for goal in goals]
+        return Waves(terrain, targets, rooms, self.rng).arrivals(self.members)
+
+    def _make_passes(self, pursuits: list[Pursuit]) -> None:
         """Each pass climbs toward each goal from fresh islands, and never from its own earlier end.
 
         Passes go on while a goal is unsettled and the effort lasts. One goal's witness may pass
         another's, so all are reviewed after every pass.
         """
-        pursuits, allowed = [self._pursuit(goal) for goal in goals], math.inf
+        allowed = math.inf
         for number in range(_MOST_PASSES):
             islands = self._islands(number)
             if number == _LEAST_PASSES:
@@ -62,7 +102,6 @@ class Search:
                 break
         for pursuit in pursuits:
             self._polish(pursuit)
-        return [pursuit.end(self.terrain, self.members) for pursuit in pursuits]
 
     def sketch(self, goal: Goal) -> End:
         """Two short climbs, which are enough for a picture. Its end is not checked."""

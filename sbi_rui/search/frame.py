@@ -1,14 +1,16 @@
 """Coordinates around a start in which the set is about round, so that an optimiser can work."""
 
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
 import numpy as np
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.protocol import InvertibleTest
-from sbi_rui.search.exact import Exact
 from sbi_rui.spaces import Cell
 from sbi_rui.spaces.chart import Chart
 
-__all__ = ["Frame", "home_of"]
+__all__ = ["Frame", "home_of", "narrow"]
 
 _DIFFERENCE = 1e-5  # a slope's step, in units of the set's own thickness along that coordinate
 _LOOSE_RIDGE = 0.05  # keeps weights, which sum to 1, or too few members from giving a flat shape
@@ -30,15 +32,18 @@ def home_of(test: InvertibleTest, cell: Cell, start: Array) -> Cell:
 class Frame:
     """A point y stands for z = `origin` + `axes` y in the cell's `chart`. The start is y = 0."""
 
-    def __init__(self, exact: Exact, cell: Cell, members: Array, start: Array) -> None:
-        self.chart = Chart([cell])
+    def __init__(self, cell: Cell, members: Array, start: Array) -> None:
+        self.cell, self.chart = cell, Chart([cell])
         self.origin = self.chart.encode(start[None])[0]
         self.axes = np.linalg.cholesky(self._covariance(cell, members))
-        self._narrow_at_start(exact)
-        self.steps = np.maximum(_DIFFERENCE * self._thickness, 1e-14)
+
+    @cached_property
+    def steps(self) -> Array:
+        """Of a slope's differences. Ask for them only after any narrowing."""
+        return np.maximum(_DIFFERENCE * self.thickness, 1e-14)
 
     @property
-    def _thickness(self) -> Array:
+    def thickness(self) -> Array:
         """The shape's sd along each coordinate, with the others held still."""
         return 1 / np.linalg.norm(np.linalg.inv(self.axes), axis=0)
 
@@ -52,21 +57,10 @@ class Frame:
         ridge = np.where(cell.is_weight | few, _LOOSE_RIDGE, _TIGHT_RIDGE) * variance
         return covariance + np.diag(np.where(variance > 1e-24, ridge, _BLIND_SD**2))
 
-    def _narrow_at_start(self, exact: Exact) -> None:
-        """Shrink the shape where the score bends sharply, as along a narrow component's mean."""
-        width, thickness = len(self.origin), self._thickness
-        sharp, reach = np.arange(width), np.full(width, np.inf)
-        for probe in _PROBES:
-            moves = np.diag(probe * thickness)[sharp]
-            z = np.vstack([self.origin, self.origin + moves, self.origin - moves]).clip(0, 1)
-            score = np.arcsinh(exact(self.chart.decode(z)).clip(-1e30, 1e30))
-            sharp = sharp[abs(score[1:].reshape(2, -1).sum(axis=0) - 2 * score[0]) > _SHARP]
-            if not len(sharp):
-                break
-            reach[sharp] = probe * thickness[sharp]
-        if np.isfinite(reach).any():  # add 1/reach² to the precision, without forming an inverse
-            root = np.linalg.qr(np.vstack([np.eye(width), self.axes / reach[:, None]]), mode="r")
-            self.axes = self.axes @ np.linalg.inv(root)
+    def shrink(self, reach: Array) -> None:
+        """Add 1/reach² to the precision along each coordinate, without forming an inverse."""
+        root = np.linalg.qr(np.vstack([np.eye(len(reach)), self.axes / reach[:, None]]), mode="r")
+        self.axes = self.axes @ np.linalg.inv(root)
 
     def point(self, y: Array) -> Array:
         """z, which rounding must not keep off a face."""
@@ -78,3 +72,25 @@ class Frame:
         lengths = np.tile(np.linalg.norm(self.axes, axis=1), 2)
         normals = np.vstack([self.axes, -self.axes]) / lengths[:, None]
         return np.r_[self.origin, 1 - self.origin] / lengths, normals
+
+
+def narrow(frames: Sequence[Frame], score: Callable[[Array], Array]) -> None:
+    """Shrink each shape where the score bends sharply, as along a narrow component's mean."""
+    chart = Chart([frame.cell for frame in frames])
+    origins, thickness = np.array([(frame.origin, frame.thickness) for frame in frames]).swapaxes(
+        0, 1
+    )
+    reach = np.full(origins.shape, np.inf)
+    which, column = np.nonzero(reach)
+    for probe in _PROBES:
+        moves = probe * thickness[which] * np.eye(reach.shape[1])[column]
+        own, place = np.unique(which, return_inverse=True)
+        z = np.vstack([origins[own], origins[which] + moves, origins[which] - moves]).clip(0, 1)
+        found = np.arcsinh(score(chart.decode(z, np.r_[own, which, which])).clip(-1e30, 1e30))
+        sharp = abs(found[len(own) :].reshape(2, -1).sum(axis=0) - 2 * found[place]) > _SHARP
+        if not sharp.any():
+            break
+        which, column = which[sharp], column[sharp]
+        reach[which, column] = probe * thickness[which, column]
+    for k in np.flatnonzero(np.isfinite(reach).any(axis=1)).tolist():
+        frames[k].shrink(reach[k])

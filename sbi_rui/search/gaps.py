@@ -5,7 +5,7 @@ import numpy as np
 from sbi_rui.core.arrays import Array
 from sbi_rui.search.ends import Search
 from sbi_rui.search.goal import Goal, Objective
-from sbi_rui.search.scouting import slide_from
+from sbi_rui.search.scouting import into_model, slide_from
 
 __all__ = ["find_gaps"]
 
@@ -111,7 +111,8 @@ def _invade(search: Search, function: Objective, shores: Array) -> bool:
     mixed = first + rng.random((count, 1)) * (second - first)
     near = np.vstack([shores, first[:20]])
     anywhere = terrain.test.space.sample(count, rng)
-    theta = terrain.allowed(np.vstack([mixed, terrain.test.hideouts(near, count, rng), anywhere]))
+    theta = np.vstack([mixed, terrain.test.hideouts(near, count, rng), anywhere])
+    theta = into_model(terrain.test, theta)
     if not len(theta) or not len(theta := theta[astray(theta) == 0]):
         return False
     heights, slides = height(theta), terrain.effort.slides(theta.shape[1])

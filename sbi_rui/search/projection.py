@@ -9,13 +9,21 @@ import numpy as np
 from sbi_rui.core.arrays import Array
 from sbi_rui.search.ends import Search
 from sbi_rui.search.gaps import find_gaps
-from sbi_rui.search.goal import Goal, Objective
+from sbi_rui.search.goal import Arrival, Goal, Objective
 from sbi_rui.search.pursuit import End
 from sbi_rui.spaces import Space
 
-__all__ = ["Projection", "Quantity", "parameters_of", "project", "project_parameters"]
+__all__ = [
+    "Projection",
+    "Quantity",
+    "parameters_of",
+    "project",
+    "project_from",
+    "project_parameters",
+]
 
 _WHOLE_LINE = (-math.inf, math.inf)
+_NOTHING = 1e-290  # what a weight of 0 becomes in a chart, which adds a little to keep off 0/0
 
 
 @dataclass(frozen=True)
@@ -65,6 +73,7 @@ class Quantity:
     function: Objective
     limits: tuple[float, float] = _WHOLE_LINE
     horizon: tuple[float, float] | None = None
+    whole: bool = False  # whether its values are to be rounded up
 
     @property
     def goals(self) -> list[Goal]:
@@ -82,8 +91,14 @@ def project(
     goals = [goal for quantity in quantities for goal in quantity.goals]
     ends = _pairs([search.sketch(goal) for goal in goals] if rough else search.settle(goals))
     both = list(zip(quantities, ends, strict=True))
-    cuts = [_gaps(search, *each) if pieces else [] for each in both]
+    cuts = [_gaps(search, *each) if pieces and not each[0].whole else [] for each in both]
     return [_read(search.members, *each, own) for each, own in zip(both, cuts, strict=True)]
+
+
+def project_from(search: Search, quantity: Quantity, sailed: Sequence[list[Arrival]]) -> Projection:
+    """With any gaps filled, from the arrivals of waves toward the quantity's two goals."""
+    (ends,) = _pairs(search.settle(quantity.goals, sailed))
+    return _read(search.members, quantity, ends, [])
 
 
 def parameters_of(space: Space) -> list[Quantity]:
@@ -143,5 +158,7 @@ def _read(
     found, (lower, upper) = values[witnesses].astype(float), ends
     found[0], found[-1] = np.fmin(found[0], lower.value), np.fmax(found[-1], upper.value)
     unsettled = tuple(name for name, end in (("lower", lower), ("upper", upper)) if not end.settled)
+    found[abs(found) < _NOTHING] = 0
+    found = np.ceil(found) + 0.0 if quantity.whole else found
     pieces = [(float(a), float(b)) for a, b in found.reshape(-1, 2)]
     return Projection(pieces, members[witnesses], lower.at_limit or upper.at_limit, unsettled)

@@ -46,6 +46,12 @@ class Pursuit:
         """Whether nothing can lie further."""
         return self.runs_on or self.goal.is_reached(self.least)
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether its end was reached by a climb that converged, or nothing can lie further."""
+        near = self.least + self.goal.tolerance
+        return self.is_finished or any(a.converged and a.value <= near for a in self.arrivals)
+
     def review(self, members: Array) -> None:
         """It is settled if nothing lies further, or if two passes reached the least value apart."""
         self.least = float(self.goal.values(members).min(initial=math.inf))

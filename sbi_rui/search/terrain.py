@@ -4,6 +4,7 @@ An *island* is a group of members that straight lines inside the set join to one
 set therefore counts as several, which is as it should be: each may lead to another end.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ __all__ = ["Effort", "Islands", "Terrain"]
 _WORK = 4e9  # density evaluations that a search plans for: some seconds on one core
 _CALLS = 10_000  # so many small batches take about as long, whatever their size
 _CLIMBED_PARAMETERS = 400  # climbs in a pass × parameters: some seconds of the optimiser's calls
+_FLEET_PARAMETERS = 3000  # climbs in a wave × parameters: a second or two of their own algebra
 _BULK = 600  # members that give the optimiser the set's shape, or 12 a parameter if that is more
 _SORTED = 120  # known members, and as many new ones, that one pass sorts into islands
 _MOST_ISLANDS = 10  # after so many, each member that is left counts as an island of its own
@@ -31,7 +33,7 @@ class Effort:
     """How hard to search, from the exact `tests` that are affordable. Two passes always run."""
 
     tests: int
-    scouts: bool = True  # whether there may be islands that no known member leads to
+    basins: bool = True  # whether the score may have basins that no known member lies in
 
     @classmethod
     def for_cost(cls, cost: float) -> "Effort":
@@ -57,6 +59,12 @@ class Effort:
         by_calls = _CLIMBED_PARAMETERS / (max(goals, 6) * parameters)  # more take more iterations
         return int(np.clip(min(by_tests, by_calls), 2, 8))
 
+    def fleet(self, goals: int, parameters: int) -> int:
+        """The climbs toward each goal in a wave, at some 10 slopes each."""
+        by_tests = self.tests / (2 * 10 * goals * (parameters + 1))
+        by_algebra = _FLEET_PARAMETERS / (goals * parameters * max(1, parameters / 12))
+        return int(np.clip(min(by_tests, by_algebra), 2, 24))
+
 
 class Islands(NamedTuple):
     members: Array
@@ -67,12 +75,19 @@ class Terrain:
     """Each pass of a search gets its own islands, which depend on no goal and no earlier answer."""
 
     def __init__(
-        self, exact: Exact, boundary: float, known: Array, effort: Effort, seed: int
+        self,
+        exact: Exact,
+        boundary: float,
+        known: Array,
+        effort: Effort,
+        seed: int,
+        shape: Array | None = None,
     ) -> None:
+        """`shape` holds θ that are spread about as the set is. By default they are the `known`."""
         self.exact, self.test, self.boundary = exact, exact.test, boundary
         self.known, self.effort, self._seed = known, effort, seed
         self._passes: list[Islands] = []
-        some = generator(seed, "bulk").permutation(known)
+        some = generator(seed, "bulk").permutation(known if shape is None else shape)
         most = max(_BULK, 12 * known.shape[1])
         self._bulk = {cell: some[cell.holds(some)][:most] for cell in self.test.space.solids}
 
@@ -86,9 +101,6 @@ class Terrain:
 
     def holds(self, theta: Array) -> Array:
         return self.excess(theta) <= 0
-
-    def allowed(self, theta: Array) -> Array:
-        return into_model(self.test, theta)
 
     def in_solids(self, theta: Array) -> Array:
         """Those θ that lie in a piece of the model that has volume, within the window or not."""
@@ -114,19 +126,25 @@ class Terrain:
             earlier = [rng.permutation(found.members)[: _SORTED // 2] for found in self._passes]
             found = self._scout(np.vstack([known, *earlier]), rng)
             found = _some(self.with_twins(_some(found, rng)), rng)
-            self._passes.append(self._sorted(np.vstack([known, found]), rng))
+            self._passes.append(self._sorted(np.vstack([known, found])))
         return self._passes[number]
 
     def _scout(self, known: Array, rng: np.random.Generator) -> Array:
         """Members from the test's starts and hideouts, from anywhere, and beyond the window."""
         space, slides = self.test.space, self.effort.slides(known.shape[1])
-        if not space.solids or (len(known) and not self.effort.scouts):
+        if not space.solids:
             return known[:0]
-        starts = rng.permutation(self.allowed(self.test.starts(rng)))[: 2 * slides]
+        if len(known) and not self.effort.basins:
+            hidden = self.test.hideouts(known, self.effort.candidates // 4, rng)
+            hidden = into_model(self.test, hidden)
+            return np.vstack([hidden[self.holds(hidden)], *self._beyond(known, rng)])
+        starts = rng.permutation(into_model(self.test, self.test.starts(rng)))[: 2 * slides]
         slid = slide_from(self.test, self.excess, np.vstack([starts, space.sample(slides, rng)]))
         found, near = [slid[self.holds(slid)]], known if len(known) else slid
         for _ in range(2):  # the second time from where the first ones led, members or not
-            hidden = self.allowed(self.test.hideouts(near, self.effort.candidates * 2, rng))
+            hidden = into_model(
+                self.test, self.test.hideouts(near, self.effort.candidates * 2, rng)
+            )
             if not len(hidden):
                 break
             excess = self.excess(hidden)
@@ -141,15 +159,17 @@ class Terrain:
                 ]
             )
             found.append(some[self.holds(some)])
-            near = self.allowed(_inflated(np.vstack([slid, found[-1]]), near, rng))
-        members = np.vstack([known, *found])
-        for cell in space.solids:
+            near = into_model(self.test, _inflated(np.vstack([slid, found[-1]]), near, rng))
+        return np.vstack([*found, *self._beyond(np.vstack([known, *found]), rng)])
+
+    def _beyond(self, members: Array, rng: np.random.Generator) -> Iterator[Array]:
+        """Those that stay members when they are sent beyond the window."""
+        for cell in self.test.space.solids:
             own = members[cell.holds(members, beyond_window=True)]
             beyond = probes(cell, own, self.effort.candidates // 2, rng)
-            found.append(_some(beyond[self.holds(beyond)], rng, _SORTED // 10))
-        return np.vstack(found)
+            yield _some(beyond[self.holds(beyond)], rng, _SORTED // 10)
 
-    def _sorted(self, members: Array, rng: np.random.Generator) -> Islands:
+    def _sorted(self, members: Array) -> Islands:
         label = _MOST_ISLANDS + np.arange(len(members))
         left = self.exact(members).argsort(kind="stable")  # the deepest member sees the most
         for island in range(_MOST_ISLANDS):

@@ -3,8 +3,6 @@
 import os
 from dataclasses import replace
 
-import numpy as np
-
 from sbi_rui.builder.audit import held_out_doubts
 from sbi_rui.builder.labels import Labels
 from sbi_rui.builder.rounds import Build, run_rounds
@@ -26,8 +24,7 @@ def built(
     progress: bool,
     checkpoint: str | os.PathLike[str] | None,
 ) -> Build:
-    fits = np.vstack([test.hints, test.relabelled(test.hints)])
-    test = test.within(test.space.including(fits))
+    test = test.within(test.window_holding(test.hints))
     build = Build(test, settings, Labels.none(len(test.space.names)))
     if checkpoint is None:
         return _with_warnings(run_rounds(build, workers(n_jobs), progress))

@@ -1,5 +1,6 @@
 """Focused intervals, which need no build."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,21 +10,27 @@ import pandas as pd
 from sbi_rui.core.errors import warn
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
-from sbi_rui.models.quantities import all_named
+from sbi_rui.models.quantities import Named, all_named
 from sbi_rui.models.regression import Regression
 from sbi_rui.search.ends import Search
 from sbi_rui.search.exact import Exact
-from sbi_rui.search.projection import Projection, project
+from sbi_rui.search.fleet import Rooms
+from sbi_rui.search.goal import Arrival
+from sbi_rui.search.projection import Projection, Quantity, project_from
 from sbi_rui.search.terrain import Effort, Terrain
+from sbi_rui.search.waves import Target, Waves
 from sbi_rui.sets.exploration import unsettled_doubts
-from sbi_rui.sets.quantities import searchable
+from sbi_rui.sets.quantities import searchable, table_of
+from sbi_rui.sharp.focused import Foci, FocusedTest
 from sbi_rui.sharp.making import guard_of
-from sbi_rui.sharp.tests import FocusedTest, SharpTest
+from sbi_rui.sharp.tests import SharpTest
 from sbi_rui.splitting.base import ModelTest
 
-__all__ = ["confint", "focused_interval"]
+__all__ = ["confint", "focused_intervals"]
 
-_SEEDS_A_PARAMETER = 40  # θ tried around the fit, whose members give the search the slab's shape
+_SEEDS_A_PARAMETER = 40  # θ tried around the fit, whose members give the search the set's shape
+_FIRST_MEMBERS = 40  # of those, so many are tried in each quantity's own set
+_NONE_FOUND = "None found: no search reached a member of the set for {}."
 
 
 def confint(test: ModelTest, quantities: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
@@ -40,47 +47,68 @@ def confint(test: ModelTest, quantities: Any = None, *, alpha: float = 0.05) -> 
     """
     guard = guard_of(test)
     sharp = test if type(test) is SharpTest else SharpTest(guard)
-    boundary, asked = sharp.boundary(alpha), all_named(quantities, guard.model, guard.space)
-    found, doubts = {}, list(sharp.warnings)
-    with one_thread():
-        for quantity in asked:
-            focused = FocusedTest(guard, quantity)
-            focused.fits = sharp.fits
-            found[quantity.name], own = focused_interval(focused, boundary)
-            doubts += focused.warnings + own
-    for text in dict.fromkeys(doubts + unsettled_doubts(found)):
+    asked = all_named(quantities, guard.model, guard.space)
+    found, doubts = focused_intervals(sharp, asked, sharp.boundary(alpha))
+    for text in doubts:
         warn(text)
-    columns = {
-        "estimate": [float(quantity.function(sharp.estimate[None])[0]) for quantity in asked],
-        "lower": [projection.lower for projection in found.values()],
-        "upper": [projection.upper for projection in found.values()],
-        "at_edge": [projection.at_edge for projection in found.values()],
-    }
-    return pd.DataFrame(columns, index=pd.Index(list(found), name="quantity"))
+    return table_of(asked, found, sharp.estimate)
 
 
-def _effort(test: FocusedTest) -> Effort:
-    """Under `kl` an identified model's loss has no other basin, and so no other island."""
-    identified = isinstance(test.model, Regression) or test.model.width == 1
-    scouts = not identified or test.divergence.name != "kl"
-    return replace(Effort.for_cost(test.cost or 1), scouts=scouts)
+def focused_intervals(
+    sharp: SharpTest, quantities: Sequence[Named], boundary: float
+) -> tuple[list[Projection], list[str]]:
+    """Each quantity's range over its own focused set, with any gaps filled, and doubts of them."""
+    rng, doubts = generator(0, "confint"), list(sharp.warnings)
+    with one_thread():
+        foci = Foci(sharp.within(sharp.window_holding(sharp.hints)), quantities)
+        scouted = _scouted(foci.envelope, boundary, rng)
+        sought = [searchable(t.quantity, t, boundary, doubts.append) for t in foci.tests]
+        searches = [_search_of(test, scouted, rng) for test in foci.tests]
+        sailed = _sailed(foci, scouted, searches, sought, rng)
+        found = [
+            project_from(search, quantity, sailed[2 * k : 2 * k + 2])
+            for k, (search, quantity) in enumerate(zip(searches, sought, strict=True))
+        ]
+        for test, search in zip(foci.tests, searches, strict=True):
+            doubts += test.few_rows + test.doubts(search.members, boundary)
+    named = {quantity.name: own for quantity, own in zip(quantities, found, strict=True)}
+    doubts += [_NONE_FOUND.format(name) for name, own in named.items() if not own.pieces]
+    return found, list(dict.fromkeys(doubts + unsettled_doubts(named)))
 
 
-def focused_interval(test: FocusedTest, boundary: float) -> tuple[Projection, list[str]]:
-    """The range of the test's quantity over its set, with any gaps filled, and doubts about it."""
-    rng = generator(0, "confint")
-    doubts: list[str] = []
-    seeds = test.around_fit(_SEEDS_A_PARAMETER * (len(test.space.names) + 2), rng)
-    test = test.within(test.space.including(np.vstack([test.hints, test.relabelled(test.hints)])))
-    exact = Exact(test)
-    known = np.vstack([seeds, test.space.points])
+def _scouted(envelope: SharpTest, boundary: float, rng: np.random.Generator) -> Terrain:
+    """Under `kl` a regression's loss has only one basin."""
+    convex = isinstance(envelope.model, Regression) and envelope.divergence.name == "kl"
+    effort, exact = replace(Effort.for_cost(envelope.cost or 1), basins=not convex), Exact(envelope)
+    seeds = envelope.around_fit(_SEEDS_A_PARAMETER * (len(envelope.space.names) + 2), rng)
+    return Terrain(exact, boundary, seeds[exact(seeds) <= boundary], effort, seed=0)
+
+
+def _search_of(test: FocusedTest, scouted: Terrain, rng: np.random.Generator) -> Search:
+    exact, boundary = Exact(test), scouted.boundary
+    known = np.vstack([test.fits, scouted.known[:_FIRST_MEMBERS], test.space.points])
     known = known[exact(known) <= boundary]
-    terrain = Terrain(exact, boundary, known, _effort(test), seed=0)
-    search = Search(terrain, known, rng)
-    quantity = searchable(test.quantity, test, boundary, doubts.append)
-    (found,) = project(search, [quantity], pieces=False)
-    if not found.pieces:
-        doubts.append(
-            f"None found: no search reached a member of the set for {test.quantity.name}."
-        )
-    return found, doubts + test.doubts(search.members, boundary)
+    return Search(Terrain(exact, boundary, known, scouted.effort, 0, scouted.known), known, rng)
+
+
+def _sailed(
+    foci: Foci,
+    scouted: Terrain,
+    searches: list[Search],
+    sought: list[Quantity],
+    rng: np.random.Generator,
+) -> list[list[Arrival]]:
+    """The arrivals of waves toward both ends of every quantity, which all sail together."""
+    known, boundary = scouted.known, scouted.boundary
+    targets = [
+        Target(search.terrain, goal.scaled_to(known, scouted.test.space.holds(known)))
+        for search, quantity in zip(searches, sought, strict=True)
+        for goal in quantity.goals
+    ]
+
+    def rooms_under(tests: Foci) -> Rooms:
+        return lambda theta, aims: tests.rooms(theta, aims // 2, boundary)
+
+    likeness = foci.rehearsal(rng.permutation(known), boundary)
+    rehearsal = None if likeness is None else rooms_under(likeness)
+    return Waves(scouted, targets, rooms_under(foci), rng, rehearsal).arrivals(known)

@@ -1,7 +1,7 @@
 """The functions of θ that a set is asked about, checked and named."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,9 @@ from sbi_rui.search.projection import Projection, Quantity, parameters_of
 from sbi_rui.sets.exploration import Exploration
 from sbi_rui.splitting.base import ModelTest
 
-__all__ = ["band_of", "fit_of", "projection_of", "searchable"]
+__all__ = ["band_of", "fit_of", "projection_of", "searchable", "table_of"]
 
+_HORIZON = 1e4  # ranges of the data, beyond which a mean or the like counts as running on
 _UNDEFINED = (
     "The function gave NaN at members of the set that lie beyond the search window. They were left "
     "out, so its interval may be too small."
@@ -36,6 +37,18 @@ def projection_of(explored: Exploration, asked: Any) -> Projection:
         return explored.projections()[quantity.column]
     own = searchable(quantity, test, explored.build.boundary, lambda text: explored.say([text]))
     return explored.project({quantity.name: own})[0]
+
+
+def table_of(
+    quantities: Sequence[Named], found: Sequence[Projection], fit: Array | None
+) -> pd.DataFrame:
+    columns = {
+        "estimate": [math.nan if fit is None else q.values(fit[None])[0] for q in quantities],
+        "lower": [projection.lower for projection in found],
+        "upper": [projection.upper for projection in found],
+        "at_edge": [projection.at_edge for projection in found],
+    }
+    return pd.DataFrame(columns, index=pd.Index([q.name for q in quantities], name="quantity"))
 
 
 def band_of(explored: Exploration, values: Any, *, rough: bool) -> pd.DataFrame:
@@ -79,4 +92,8 @@ def searchable(
                 say(_UNDEFINED)
         return found
 
-    return Quantity(values, quantity.limits)
+    horizon = None
+    if quantity.in_data_units and (fit := test.fit) is not None:
+        reach = _HORIZON * (np.ptp(fit.values) or 1.0)
+        horizon = fit.values[0] - reach, fit.values[-1] + reach
+    return Quantity(values, quantity.limits, horizon, quantity.whole)

@@ -11,6 +11,7 @@ V̂ alone would reject the truth where a direction rests on rare rows, and V alo
 wrong. Directions that the model cannot tell apart get d_j near 0, and so cost almost nothing.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -32,9 +33,17 @@ class Local(NamedTuple):
 
 
 def local_test(
-    slope: Tensor, observed: Tensor, expected: Tensor, room: Room, n: int, least_dispersion: float
+    slope: Tensor,
+    observed: Tensor,
+    expected: Tensor,
+    room: Room,
+    n: int,
+    dispersion_from: Callable[[Tensor], Tensor],
 ) -> Local:
-    """ḡ is (B, d), and V̂ and V are (B, d, d), in the coordinates of the `room`."""
+    """ḡ is (B, d), and V̂ and V are (B, d, d), in the coordinates of the `room`.
+
+    `dispersion_from` turns the median eigenvalue into φ.
+    """
     if not (dim := slope.shape[1]):
         return Local(np.zeros(len(slope)), slope.new_ones(len(slope)))
     ridge = torch.eye(dim).to(slope) / n
@@ -45,7 +54,7 @@ def local_test(
 
     root = whitening(1.0)
     ratios = torch.linalg.eigvalsh(root.mT @ (observed + ridge) @ root)
-    dispersion = ((ratios[:, (dim - 1) // 2] + ratios[:, dim // 2]) / 2).clamp(min=least_dispersion)
+    dispersion = dispersion_from((ratios[:, (dim - 1) // 2] + ratios[:, dim // 2]) / 2)
     root = whitening(dispersion[:, None])
     ratios, turn = torch.linalg.eigh(root.mT @ (observed + ridge) @ root)
     root = root @ turn * ratios.clamp(min=1).rsqrt()[:, None]
@@ -61,7 +70,11 @@ def local_test(
 
 def inverse_root(matrix: Tensor, ridge: float) -> Tensor:
     """A W for which W Wᵀ is the inverse of the matrix plus `ridge` I."""
-    variances, axes = torch.linalg.eigh(matrix)
+    same = torch.eye(matrix.shape[-1]).to(matrix)
+    lower, failed = torch.linalg.cholesky_ex(matrix + ridge * same)
+    if not failed.any():
+        return torch.linalg.solve_triangular(lower.mT, same, upper=True)
+    variances, axes = torch.linalg.eigh(matrix)  # rounding has outweighed the ridge
     return axes * (variances.clamp(min=0) + ridge).rsqrt()[..., None, :]
 
 

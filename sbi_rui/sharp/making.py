@@ -8,7 +8,8 @@ from sbi_rui.divergences import DIVERGENCES, Divergence
 from sbi_rui.models import Model
 from sbi_rui.models.quantities import named
 from sbi_rui.sharp.conditions import require_loss
-from sbi_rui.sharp.tests import FocusedTest, SharpTest
+from sbi_rui.sharp.focused import FocusedTest
+from sbi_rui.sharp.tests import SharpTest
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.combined import CombinedTest
 from sbi_rui.splitting.single import SplitTest

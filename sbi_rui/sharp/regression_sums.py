@@ -15,6 +15,7 @@ from sbi_rui.sharp.sums import Part, Summer
 __all__ = ["RegressionSummer"]
 
 _MOST_PRODUCTS = 2**24  # that are kept: 128 MiB. Beyond it they are formed anew for each θ.
+_NUMBERS = 2**18  # in a chunk of θ × rows. Fewer would read the products from memory more often.
 
 
 class RegressionSummer(Summer):
@@ -40,10 +41,8 @@ class RegressionSummer(Summer):
             self._place[pairs[0], pairs[1]] = self._place[pairs[1], pairs[0]] = torch.arange(
                 pairs.shape[1]
             )
-
-    @property
-    def numbers_a_row(self) -> int:
-        return 2 if self._products is not None else len(self.axes)
+            self.numbers = 2 * len(self._x)
+            self.chunk = max(1, _NUMBERS // len(self._x))
 
     def slopes(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         (own, *extras), _, _ = self._by_row(theta)

@@ -20,6 +20,8 @@ __all__ = ["Part", "Summer", "Sums", "in_folds"]
 # Past this a variance counts as infinite, as for the weight of an absent, heavy-tailed component.
 # Larger would keep more directions, but leave too few digits beside R = 1/N.
 _INFINITE = 1e10
+_NUMBERS = 2**17  # of the slopes that are held at once: about a core's cache
+_NODES = 150  # for each component, roughly, in the integrals behind V
 
 
 class Part(NamedTuple):
@@ -46,11 +48,9 @@ class Summer:
         self._model, self._beta, self._parts = model, beta, parts
         self.axes = parts[0].x.new_tensor(model.axes(sample))
         self.shares = torch.stack([part.shares.sum() for part in parts])
-
-    @property
-    def numbers_a_row(self) -> int:
-        """Held for each θ. It sizes chunks."""
-        return len(self.axes)
+        nodes = _NODES * model.width * (sample.rows.ndim == 1)
+        self.numbers = (len(sample.rows) + nodes) * len(self.axes)  # that one θ holds
+        self.chunk = max(1, _NUMBERS // self.numbers)
 
     def slopes(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """For one θ: each row's g up to its divisor, (n, P), and each row's share."""
@@ -61,19 +61,19 @@ class Summer:
         return slopes[0], shares
 
     def __call__(self, theta: Tensor, with_metric: bool) -> Sums:
-        mass, slope, observed, expected, metric = self._undivided(theta, with_metric)
+        chunks = [self._undivided(part, with_metric) for part in theta.split(self.chunk)]
+        mass, slope, observed, expected, metric = (
+            torch.cat(field, dim=1) for field in zip(*chunks, strict=True)
+        )
         divisor = mass.sum(dim=0)[:, None]  # one number for all rows, or the target would move
         factor = (1 + self._beta) / divisor
         slope, metric = slope * factor, metric / divisor[..., None]
         observed, expected = (matrix * factor[..., None] ** 2 for matrix in (observed, expected))
-        sizes = (observed + expected + metric).diagonal(dim1=2, dim2=3).sum(dim=0)
-        infinite = ~(sizes < _INFINITE)
-        if infinite.any():
-            either = infinite[:, :, None] | infinite[:, None, :]
+        infinite = _unbounded(observed + expected)
+        if (stiff := infinite | _unbounded(metric)).any():  # a side's step then all but stays
             slope = slope.masked_fill(infinite, 0)
-            observed, expected, metric = (
-                m.masked_fill(either, 0) for m in (observed, expected, metric)
-            )
+            observed, expected = _without(observed, infinite), _without(expected, infinite)
+            metric = _without(metric, stiff) + torch.diag_embed(_INFINITE * (stiff & ~infinite))
         return Sums(slope, observed, expected, metric, infinite)
 
     def _undivided(self, theta: Tensor, with_metric: bool) -> tuple[Tensor, ...]:
@@ -86,11 +86,20 @@ class Summer:
         expected = own.second
         if beta:
             slopes += own.first[:, None]
-            squared = model.moments(theta, 2 * beta, self.axes).second
+            if (squared := own.doubled) is None:
+                squared = model.moments(theta, 2 * beta, self.axes).second
             expected = squared - own.first[:, :, None] * own.first[:, None]
         weighted = (slopes * shares[:, None]).mT
         found = own.mass, weighted.sum(dim=2), weighted @ slopes, expected, own.second
         return tuple(each[None] for each in found)
+
+
+def _unbounded(matrices: Tensor) -> Tensor:
+    return ~(matrices.diagonal(dim1=2, dim2=3).sum(dim=0) < _INFINITE)
+
+
+def _without(matrices: Tensor, axes: Tensor) -> Tensor:
+    return matrices.masked_fill(axes[:, :, None] | axes[:, None, :], 0)
 
 
 def in_folds(sample: Sample, folds: int, rng: np.random.Generator, like: Tensor) -> list[Part]:

@@ -1,8 +1,9 @@
-"""The sharp test and the focused test, each of which shares its level with a guard."""
+"""The sharp test, which shares its level between a guard and the tests on all the rows."""
 
+import copy
 import math
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -14,7 +15,6 @@ from sbi_rui.core.chunks import in_chunks
 from sbi_rui.core.seeds import generator
 from sbi_rui.models import Model
 from sbi_rui.models.linear_regression import LinearRegression
-from sbi_rui.models.quantities import Named
 from sbi_rui.models.regression import Regression
 from sbi_rui.protocol import Verdict, blame
 from sbi_rui.sharp.conditions import few_rows_decide, guarantee_of, power_of
@@ -23,14 +23,14 @@ from sbi_rui.sharp.regression_sums import RegressionSummer
 from sbi_rui.sharp.sides import side_scores
 from sbi_rui.sharp.steps import Plane
 from sbi_rui.sharp.sums import Part, Summer, in_folds
+from sbi_rui.sharp.tails import allowance_for
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.pilot import fit_cells
 
-__all__ = ["FocusedTest", "SharpTest"]
+__all__ = ["SharpTest"]
 
 _HOPELESS = math.log(1e-12)  # where the guard's p is below this, the dear tests are skipped
-_ELEMENTS = 2**19  # of a chunk's slopes
-_NODES = 150  # for each component, roughly, in the integrals behind V
+_ELEMENTS = 2**17  # of a chunk's matrices
 _UNWEIGHTED = 0.03  # the say of the components alone in the fingerprint, beside the distribution's
 _LEAST_DISPERSION = 1e-6  # where it may fall below 1; it only keeps φV from vanishing
 
@@ -38,7 +38,7 @@ _LEAST_DISPERSION = 1e-6  # where it may fall below 1; it only keeps φV from va
 class SharpTest(ModelTest):
     """p = min(1, p_guard/0.1, p_local/0.9). `guard` is the split test. From `sharp_test`."""
 
-    shares: ClassVar[tuple[float, ...]] = (0.1, 0.9)  # of the level: the guard's, the local test's
+    shares: tuple[float, ...] = (0.1, 0.9)  # of the level: the guard's, the local test's
     estimate_name = "fit"
     _folds = 1
 
@@ -49,13 +49,11 @@ class SharpTest(ModelTest):
         self.divergence, self.threshold = guard.divergence, guard.threshold
         self.pilot_law, self.n_rows = guard.pilot_law, self.sample.size
         self.guarantee = guarantee_of(self.divergence, None)
-        self._summer = self._make_summer()
+        self.summer = self._make_summer()
+        self._allowance = allowance_for(self.model, self._beta, self.sample)
         self._lay_planes(tests_sd=False)
-        nodes = _NODES * self.model.width * (self.sample.rows.ndim == 1)
-        numbers = (len(self.sample.rows) + nodes) * self._summer.numbers_a_row
-        self._chunk = max(1, _ELEMENTS // numbers)
         algebra = 50 * len(self.space.names) ** 2
-        self.cost = (guard.cost or 0) + 2 * numbers * self.model.row_work + algebra
+        self.cost = (guard.cost or 0) + 2 * self.summer.numbers * self.model.row_work + algebra
 
     def _make_summer(self) -> Summer:
         sample, like = self.sample, self.pilot_law.theta
@@ -73,8 +71,21 @@ class SharpTest(ModelTest):
         if isinstance(model, LinearRegression) and "sd" not in model.layout.fixed:
             self._held[-1] = not self._beta and not tests_sd
         self._planes = {
-            cell: Plane(cell, self._summer.axes, self._held) for cell in self.guard.space.cells
+            cell: Plane(cell, self.summer.axes, self._held) for cell in self.guard.space.cells
         }
+
+    @property
+    def spares_sd(self) -> bool:
+        return bool(self._held.any())
+
+    def summed_by(self, summer: Summer) -> Self:
+        other = copy.copy(self)
+        other.summer = summer
+        return other
+
+    def gradient(self, theta: Array) -> Array:
+        """Of the quantity in focus, (B, P). Without one it is (B, 0)."""
+        return theta[:, :0]
 
     def with_guard(self, guard: ModelTest) -> "SharpTest":
         return SharpTest(guard)
@@ -82,47 +93,59 @@ class SharpTest(ModelTest):
     def verdict(self, theta: Array) -> Verdict:
         return Verdict.from_log_p((self._log_p(theta) - np.log(self.shares)).min(axis=1))
 
-    def rooms(self, theta: Array, boundary: float) -> Array:
+    def rooms(self, theta: Array, boundary: float, gradient: Array | None = None) -> Array:
         """Each test on a scale near a score's, and smooth where its p-value is capped."""
         room = np.full((len(theta), len(self.shares)), -np.inf)
         if (inside := self.space.holds(theta, beyond_window=True)).any():
-            log_p = blame(self._log_p, theta[inside], self.space)
+            given = theta if gradient is None else np.hstack([theta, gradient])
+            log_p = blame(self._log_p, given[inside], self.space)
             needed = np.log(self.shares) + special.log_ndtr(-boundary)
             room[inside] = np.sqrt(1 - 2 * needed) - np.sqrt(1 - 2 * log_p.clip(max=0))
         return room
 
-    def _log_p(self, theta: Array) -> Array:
-        """(B, tests): the guard's, and then those that use every row."""
-        log_p = np.repeat(self.guard.verdict(theta).log_p[:, None], len(self.shares), axis=1)
-        waiting = log_p[:, 0] > _HOPELESS
+    def _log_p(self, given: Array) -> Array:
+        """(B, tests): the guard's, then those on all rows. Each θ may be followed by a gradient."""
+        theta = given[:, : len(self.space.names)]
+        log_p = np.repeat(self._guards_log_p(theta)[:, None], len(self.shares), axis=1)
+        waiting, chunk = log_p[:, 0] > _HOPELESS, _ELEMENTS // self._folds // theta.shape[1] ** 2
         for cell, plane in self._planes.items():
             if len(own := np.flatnonzero(waiting & cell.holds(theta, beyond_window=True))):
                 waiting[own] = False
                 tested = partial(self._on_all_rows, plane=plane)
-                log_p[own, 1:] = in_chunks(tested, theta[own], self._chunk)
+                log_p[own, 1:] = in_chunks(tested, given[own], max(chunk, 1))
         return log_p
 
-    def _on_all_rows(self, theta: Array, plane: Plane) -> Array:
-        return self._steps_tested(self._tensor(theta), plane, None)
+    def _guards_log_p(self, theta: Array) -> Array:
+        """Where the guard alone bounds an sd, it may also try a smaller one, nearer the pilot's."""
+        log_p, pilots = self.guard.verdict(theta).log_p, float(self.pilot_law.theta[0, -1])
+        if self.spares_sd and self._allowance.sd > 1 and (loose := theta[:, -1] > pilots).any():
+            tighter = theta[loose]
+            tighter[:, -1] = np.maximum(tighter[:, -1] / self._allowance.sd, pilots)
+            log_p[loose] = np.maximum(log_p[loose], self.guard.verdict(tighter).log_p)
+        return log_p
+
+    def _dispersion(self, estimate: Tensor) -> Tensor:
+        least = _LEAST_DISPERSION if self.spares_sd else 1.0
+        return self._allowance.raised(estimate).clamp(min=least)
 
     def _tensor(self, theta: Array) -> Tensor:
         return self.model.resolvable(self.pilot_law.theta.new_tensor(theta))
 
-    def _steps_tested(self, theta: Tensor, plane: Plane, gradient: Tensor | None) -> Array:
-        """The local test's log p, and with ∇ψ that of each side, as columns."""
-        sums = self._summer(theta, with_metric=gradient is not None)
-        room, n = plane.room(theta, sums.infinite), self.n_rows
+    def _on_all_rows(self, given: Array, plane: Plane) -> Array:
+        """The local test's log p, and with a gradient that of each side, as columns."""
+        points, gradient = np.hsplit(given, [len(self.space.names)])
+        gradient = gradient if gradient.size else self.gradient(points)
+        theta, n = self._tensor(points), self.n_rows
+        sums = self.summer(theta, with_metric=bool(gradient.size))
+        room, slope = plane.room(theta, sums.infinite), plane.vector(sums.slope.sum(dim=0))
         observed, expected = (plane.matrix(m.sum(dim=0)) for m in (sums.observed, sums.expected))
-        least = _LEAST_DISPERSION if self._held.any() else 1.0
-        local = local_test(plane.vector(sums.slope.sum(dim=0)), observed, expected, room, n, least)
-        if gradient is None:
+        local = local_test(slope, observed, expected, room, n, self._dispersion)
+        if not gradient.size:
             return local.log_p[:, None]
         z = theta.new_zeros(len(theta), 2)
         if plane.dim:
-            shares = self._summer.shares
-            z = side_scores(
-                sums, plane, room, plane.gradient(gradient), local.dispersion, shares, n
-            )
+            along = plane.gradient(theta.new_tensor(gradient))
+            z = side_scores(sums, plane, room, along, local.dispersion, self.summer.shares, n)
         return np.column_stack([local.log_p, special.log_ndtr(-z.cpu().numpy())])
 
     @cached_property
@@ -143,12 +166,14 @@ class SharpTest(ModelTest):
         """θ a few standard errors from the fits, of which many are members. They seed a search."""
         found = [self.hints]
         for cell in self.guard.space.solids:
-            plane = Plane(cell, self._summer.axes, np.zeros_like(self._held))
+            plane = Plane(cell, self.summer.axes, np.zeros_like(self._held))
             for fit in self.fits[cell.holds(self.fits, beyond_window=True)][:1]:
                 with torch.no_grad():
-                    sums = self._summer(self._tensor(fit[None]), with_metric=True)
+                    sums = self.summer(self._tensor(fit[None]), with_metric=True)
                 root = inverse_root(plane.matrix(sums.metric.sum(dim=0)[0]), 1 / self.n_rows)
-                sizes = 10 ** rng.uniform(-1, 0.7, (count, 1)) / self.n_rows**0.5
+                ratios = (root.T @ plane.matrix(sums.observed.sum(dim=0)[0]) @ root).diag()
+                variance = float(ratios.median().nan_to_num().clamp(min=1)) / self.n_rows
+                sizes = 10 ** rng.uniform(-0.8, 0.5, (count, 1)) * variance**0.5
                 steps = root.new_tensor(sizes * rng.standard_normal((count, plane.dim))) @ root.T
                 moves = plane.room(root.new_tensor(fit[None]), sums.infinite).moves
                 found.append(cell.into_model(fit + (steps @ moves.T).cpu().numpy()))
@@ -168,46 +193,12 @@ class SharpTest(ModelTest):
         return self.guard.details | {"n_rows": self.n_rows, "method": "sharp"}
 
     @cached_property
-    def _few_rows(self) -> list[str]:
+    def few_rows(self) -> list[str]:
         with torch.no_grad():
-            slopes, shares = self._summer.slopes(self._tensor(self.estimate[None]))
+            slopes, shares = self.summer.slopes(self._tensor(self.estimate[None]))
         counts = self.n_rows * shares.cpu().numpy()
         return few_rows_decide(slopes.cpu().numpy()[:, ~self._held], counts, self._beta)
 
     @property
     def warnings(self) -> list[str]:
-        return self.guard.warnings + self._few_rows
-
-
-class FocusedTest(SharpTest):
-    """p = min(1, p_guard/0.1, p_local/0.2, p_side/0.7), with p_side two-sided. From `focus`.
-
-    Its set is a thin slab, over which the range of `quantity` is that quantity's interval.
-    """
-
-    shares = (0.1, 0.2, 0.35, 0.35)
-    _folds = 10  # of a regression's rows. With fewer, each step would rest on too few of them.
-
-    def __init__(self, guard: ModelTest, quantity: Named) -> None:
-        super().__init__(guard)
-        self.quantity, self.guarantee = quantity, guarantee_of(self.divergence, quantity.name)
-        if (
-            self._held.any()
-            and self._gradient(self.pilot_law.theta.cpu().numpy())[0, self._held].any()
-        ):
-            self._lay_planes(tests_sd=True)
-
-    def with_guard(self, guard: ModelTest) -> "FocusedTest":
-        return FocusedTest(guard, self.quantity)
-
-    def _on_all_rows(self, theta: Array, plane: Plane) -> Array:
-        gradient = self.pilot_law.theta.new_tensor(self._gradient(theta))
-        return self._steps_tested(self._tensor(theta), plane, gradient)
-
-    def _gradient(self, theta: Array) -> Array:
-        units = self._summer.axes.norm(dim=1).cpu().numpy()
-        return self.quantity.gradient(theta, self.space, units)
-
-    @property
-    def details(self) -> dict[str, Any]:
-        return super().details | {"method": "focused", "quantity": self.quantity.name}
+        return self.guard.warnings + self.few_rows

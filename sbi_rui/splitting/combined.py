@@ -22,7 +22,7 @@ class CombinedTest(ModelTest):
         self.parts, first = tuple(parts), parts[0]
         self.model, self.divergence, self.threshold = first.model, first.divergence, first.threshold
         self.sample, self.pilot_law, self.n_rows = first.all_rows, first.pilot_law, first.n_rows
-        self.space = first.space.including(np.vstack([self._pilots, self.relabelled(self._pilots)]))
+        self.space = first.window_holding(self._pilots)
         self.cost = sum(part.cost or 0 for part in parts)
         self.guarantee = guarantee_of(self.divergence, self.threshold, combined=True)
         if self._crossfit and isinstance(self.threshold, Studentized) and self.divergence.nu == 1:

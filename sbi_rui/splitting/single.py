@@ -84,7 +84,7 @@ class SplitTest(ModelTest):
             self.pilot_law = Law(given.model, given.theta.to(self._x))
         else:
             pilot = checked_pilot(given, self.space)
-            self.space = self.space.including(np.vstack([pilot, self.relabelled(pilot)]))
+            self.space = self.window_holding(pilot)
             self.pilot_law = Law(self.model, self._x.new_tensor(pilot))
         self.pilot: Array = self.pilot_law.theta[0].cpu().numpy().copy()
 

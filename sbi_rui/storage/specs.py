@@ -14,8 +14,9 @@ from sbi_rui.models.normal import NormalMixture
 from sbi_rui.models.quantities import Probability, Quantile
 from sbi_rui.models.regression import Regression
 from sbi_rui.protocol import InvertibleTest, ScoreTest
+from sbi_rui.sharp.focused import FocusedTest
 from sbi_rui.sharp.making import focus
-from sbi_rui.sharp.tests import FocusedTest, SharpTest
+from sbi_rui.sharp.tests import SharpTest
 from sbi_rui.spaces import Cell, Space
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.combined import CrossfitTest, VoteTest

@@ -12,7 +12,7 @@ from sbi_rui.core.errors import InputError, ReliabilityWarning, unknown_name
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.sets.confidence_set import ConfidenceSet, build_set
 from sbi_rui.sets.confint import confint
-from sbi_rui.sharp.tests import FocusedTest
+from sbi_rui.sharp.focused import FocusedTest
 
 __all__ = ["BuiltSets"]
 
@@ -85,7 +85,7 @@ def _all_cover(region: ConfidenceSet, theta: Array) -> bool:
 
 def _focused_covers(test: FocusedTest, theta: Array, alpha: float) -> bool:
     found = confint(test, test.quantity.asked, alpha=alpha).iloc[0]
-    return bool(found["lower"] <= test.quantity.function(theta[None])[0] <= found["upper"])
+    return bool(found["lower"] <= test.quantity.values(theta[None])[0] <= found["upper"])
 
 
 def _count(value: Any, what: str) -> float:

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,8 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.models import GeometricMixture, MultivariateNormal, NormalMixture
 from sbi_rui.protocol import InvertibleTest, ScoreTest, boundary_of
+from sbi_rui.sharp.making import guard_of
+from sbi_rui.sharp.tests import SharpTest
 from sbi_rui.spaces import Box
 from sbi_rui.splitting.split import split_test
 from sbi_rui.tables.reading import read_table
@@ -126,6 +128,12 @@ def _around_tube(test: Any, n: int, rng: np.random.Generator) -> Cover:
     return np.hstack([rng.random((n, 2)), 0.5 + 0.06 * _in_ball(n, 6, rng)]), _ball(0.06, 6)
 
 
+def _sharpened(split: Problem) -> Problem:
+    return replace(
+        split, make=lambda folder: SharpTest(guard_of(split.make(folder))), precision=0.9
+    )
+
+
 PROBLEMS = {
     "geometric_2": Problem(partial(_geometric, 2, 1000), 2000, 0.99, 0.95, _whole_space),
     "geometric_5": Problem(partial(_geometric, 5, 10_000), 10_000, 0.99, 0.97, _whole_space),
@@ -138,6 +146,11 @@ PROBLEMS = {
     "shell": Problem(partial(_shape, _shell), 30_000, 0.98, 0.85, _around_shell),
     "balls": Problem(partial(_shape, _balls), 30_000, 0.98, 0.85, _around_balls),
     "tube": Problem(partial(_shape, _tube), 30_000, 0.98, 0.85, _around_tube),
+}
+PROBLEMS |= {
+    f"sharp_{name}": _sharpened(PROBLEMS[name])
+    for name in PROBLEMS
+    if name.startswith("geometric") or name == "normal_mixture"
 }
 
 

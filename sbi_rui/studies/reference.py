@@ -14,12 +14,15 @@ from sbi_rui.search.descent import descend, design_effect, in_groups, pooled
 from sbi_rui.search.exact import Exact
 from sbi_rui.search.walkers import Walkers
 from sbi_rui.sets.confidence_set import ConfidenceSet
+from sbi_rui.sharp.tests import SharpTest
 from sbi_rui.studies.problems import Problem
 
 __all__ = ["Reference", "precision_of", "reference_for"]
 
 _WORK = 1e10  # density evaluations that rejection may take: about a minute
 _BATCH = 100_000
+_SHARP_WORK = 1e11  # the same for a sharp test, which has no other way
+_GUARDS_WALKERS, _STEPS_BETWEEN_DRAWS = 2000, 60
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,8 @@ def reference_for(problem: Problem, test: InvertibleTest, members: int = 4000) -
     found: list[Array] = []
     most = _WORK / max(test.cost or 0, 200)
     with one_thread():
+        if isinstance(test, SharpTest):
+            return _within_the_guard(test, boundary, members, rng)
         while (count := sum(map(len, found))) < members:
             if exact.spent >= 3 * _BATCH and (count + 1) / exact.spent * most < members:
                 return _by_chains(exact, boundary, members, rng)
@@ -46,6 +51,24 @@ def reference_for(problem: Problem, test: InvertibleTest, members: int = 4000) -
     hit_rate = count / exact.spent
     theta = np.vstack(found)[: 5 * members]
     return Reference(theta, len(theta), share * hit_rate, math.sqrt((1 - hit_rate) / count))
+
+
+def _within_the_guard(
+    test: SharpTest, boundary: float, members: int, rng: np.random.Generator
+) -> Reference:
+    """By rejection from the guard's set, where chains are far cheaper. They walk between draws."""
+    guard, level = Exact(test.guard), boundary_of(0.05 * test.shares[0])
+    wider = _by_chains(guard, level, _GUARDS_WALKERS, rng)
+    walkers = Walkers.at(test.space.to_unit(wider.members), guard.on_cube)
+    exact, found = Exact(test), [wider.members[:0]]
+    while sum(map(len, found)) < members and exact.spent * (test.cost or 0) < _SHARP_WORK:
+        walkers.walk(guard.on_cube, level, _STEPS_BETWEEN_DRAWS, rng)
+        theta = test.space.from_unit(walkers.unit)
+        found.append(theta[exact(theta) <= boundary])
+    if not (count := len(theta := np.vstack(found))):
+        raise InputError("No draw from the guard's set lay in the sharp set.")
+    error = math.hypot(wider.relative_error, count**-0.5)
+    return Reference(theta, count, wider.share * count / exact.spent, error)
 
 
 def _by_chains(exact: Exact, boundary: float, members: int, rng: np.random.Generator) -> Reference:

@@ -47,11 +47,12 @@ def best(matrix, pull, plane, low, high):
     return shape @ found.x
 
 
-def local(g, expected, ridge, plane, low, high, least=1):
+def local(g, expected, ridge, plane, low, high, least=1, raised=1):
     """p_local and φ. `plane` has a column for each direction in which θ may step."""
     n, g = len(g), g @ plane
     observed, expected, ridge = g.T @ g / n, plane.T @ expected @ plane, plane.T @ ridge @ plane
-    phi = max(least, np.median(linalg.eigvalsh(observed + ridge, expected + ridge)))
+    phi = np.median(linalg.eigvalsh(observed + ridge, expected + ridge))
+    phi = max(least, min(1, raised * phi) if phi < 1 else 1 + raised * (phi - 1))
     values, vectors = linalg.eigh(observed + ridge, phi * expected + ridge)
     matrix = np.linalg.inv(vectors / np.maximum(values, 1) @ vectors.T)
     y = best(matrix, -g.mean(axis=0), plane, low, high)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -85,7 +86,7 @@ FAMILIES = {  # the model, data, SciPy's density, nodes, and units (None for a b
 def near_the_fit(test, count=6):
     cell = test.space.cells[0]
     theta = test.around_fit(200, np.random.default_rng(1))[len(test.hints) :]
-    inner = ((theta > cell.floor + 1e-3) & (theta < cell.ceiling - 1e-3)).all(axis=1)
+    inner = ((theta > cell.floor + 2e-4) & (theta < cell.ceiling - 2e-4)).all(axis=1)
     theta = theta[inner & (test.guard.p_value(theta) > 1e-6)]
     return theta[test.score(theta).argsort()][np.linspace(0, len(theta) - 1, count).astype(int)]
 
@@ -132,6 +133,11 @@ def regression(part):
     return lambda t, rows: part(rows[:, -1], t[0] + rows[:, :-1] @ t[1:3], *t[3:])
 
 
+GLMS = {
+    rui.LinearRegression: sm.families.Gaussian,
+    rui.PoissonRegression: sm.families.Poisson,
+    rui.LogisticRegression: sm.families.Binomial,
+}
 REGRESSIONS = {
     rui.LinearRegression: (
         X[:, 0] + ROWS[:150],
@@ -162,6 +168,8 @@ def test_a_regressions_local_test_matches_the_plain_statement(model, divergence)
     design, unit = np.column_stack([np.ones(150), X]), spread(y) if linear else 1
     ridge = linalg.block_diag(design.T @ design / 150, *[1] * linear) / (150 * unit**2)
     spared, cell = linear and divergence == "kl", test.space.cells[0]
+    squares = sm.GLM(1.0 * y, design, GLMS[model]()).fit().resid_pearson ** 2
+    raised = 1 + 6 * max(squares @ squares / squares.sum() ** 2 - 1 / 30, 0)
     theta = near_the_fit(test, 2)
     for one, found in zip(theta, parts_of(test, theta), strict=True):
         each = [
@@ -183,6 +191,7 @@ def test_a_regressions_local_test_matches_the_plain_statement(model, divergence)
             ridge,
             *room,
             least=1 - spared,
+            raised=raised if divergence == "kl" else 1,
         )
         assert found[1] == pytest.approx(local, rel=2e-3, abs=1e-9)
 

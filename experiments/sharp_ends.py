@@ -1,0 +1,99 @@
+"""The ends of sharp and focused intervals against the independent search of `rival_search`.
+
+python -m experiments.sharp_ends [--seed 0] [--jobs 1] [--only "two normals"]
+"""
+
+import argparse
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+import sbi_rui as rui
+from experiments.ends import QUICK_BUILD, TOLERATED, outside
+from experiments.ends_problems import Case, cases, make
+from experiments.rival_search import evolve
+from sbi_rui.core.seeds import generator
+from sbi_rui.core.threads import one_thread
+from sbi_rui.models.quantities import all_named
+from sbi_rui.sets.confint import focused_intervals
+from sbi_rui.sharp.focused import FocusedTest
+from sbi_rui.sharp.making import sharpened
+
+_LEFT_OUT = ("torch mixture", "simulator")  # one is too dear for the rival, and one is not served
+_QUANTITIES = 3  # of each model's own list, drawn at random
+
+
+def _misses(test, quantities, found, values, rng) -> list[float]:
+    """For each quantity, by how many widths the rival's members pass its interval."""
+
+    def measure(theta):
+        return np.column_stack([quantity.function(theta) for quantity in quantities])
+
+    starts = np.vstack([test.hints, *(projection.witnesses for projection in found)])
+    members = evolve(test, values, starts, int(np.clip(3e5 / test.cost, 12, 100)), rng, measure)
+    own = [quantity.values(members) for quantity in quantities]
+    return [
+        outside(projection.pieces, met, np.quantile(met, [0, 1]) if len(met) else (0, 1))
+        for projection, met in zip(found, own, strict=True)
+    ]
+
+
+def check(case: Case, seed: int) -> list[dict[str, Any]]:
+    rng = generator(seed, "sharp rival", *case)
+    with warnings.catch_warnings(), one_thread():
+        warnings.simplefilter("ignore")
+        guard, values = make(case, seed)
+        test = sharpened(guard, "sharp")
+        listed = all_named(None, test.model, test.space)
+        asked = [listed[k] for k in rng.permutation(len(listed))[:_QUANTITIES]]
+        start = time.process_time()
+        focused = focused_intervals(test, asked, test.boundary(0.05))[0]
+        middle = time.process_time()
+        region = rui.build_set(test, seed=seed, progress=False, **QUICK_BUILD)
+        joint = [region.project(quantity.asked) for quantity in asked]
+        seconds = {"focused": middle - start, "sharp": time.process_time() - middle}
+        misses = {"sharp": _misses(test, asked, joint, values, rng), "focused": []}
+        for quantity, found in zip(asked, focused, strict=True):
+            misses["focused"] += _misses(
+                FocusedTest(guard, quantity), [quantity], [found], values, rng
+            )
+    return [
+        case._asdict()
+        | {"method": method, "quantity": quantity.name, "interval": str(found), "miss": miss}
+        | {"unsettled": len(found.unsettled), "seconds": seconds[method]}
+        for method, intervals in (("focused", focused), ("sharp", joint))
+        for quantity, found, miss in zip(asked, intervals, misses[method], strict=True)
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--seed", type=int, default=0, help="decides the data and the searches")
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--only", default="", help="only problems whose name holds this text")
+    options = parser.parse_args()
+    served = [c for c in cases() if c.family not in _LEFT_OUT and c.divergence != "hellinger"]
+    chosen = [case for case in served if options.only in " ".join(case)]
+    tasks, rows = (delayed(check)(case, options.seed) for case in chosen), []
+    for found in Parallel(options.jobs, return_as="generator")(tasks):
+        rows += found
+        for row in found:
+            print(
+                *(f"{v:.2g}" if isinstance(v, float) else v for v in row.values()),
+                sep=" | ",
+                flush=True,
+            )
+    table = pd.DataFrame(rows).assign(missed=lambda own: own.miss > TOLERATED)
+    table["missed in silence"] = table.missed & (table.unsettled == 0)
+    sums = dict.fromkeys(["missed", "missed in silence", "unsettled"], "sum")
+    print(
+        table.groupby("method").agg({"quantity": "size", "miss": "max", "seconds": "median"} | sums)
+    )
+
+
+if __name__ == "__main__":
+    main()

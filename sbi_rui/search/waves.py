@@ -1,0 +1,202 @@
+"""Independent waves of climbs toward many goals at once, until two waves agree on each.
+
+A smooth set can still have a dozen corners in one direction, and the farthest may draw only one
+start in ten. So each wave sends many climbs, which a `Fleet` makes affordable.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.search.climb import climb, hideouts_beside, worth_a_climb
+from sbi_rui.search.fleet import Fleet, Rooms
+from sbi_rui.search.frame import Frame, home_of, narrow
+from sbi_rui.search.goal import Arrival, Goal
+from sbi_rui.search.terrain import Terrain
+from sbi_rui.spaces.chart import Chart
+
+__all__ = ["Target", "Waves"]
+
+_WAVES = (0, 1), (2, 3), (4, 5)  # those in a pair sail together
+_ROUNDS, _ROUNDS_A_PARAMETER = 36, 2  # calls of the test, after which a climb is given up
+_EFFORTS = 3  # after so many times the effort's tests, no further pair sets out
+_HOPS, _HOP_STARTS = 2, 4
+_AGREEMENT = 0.4  # of a goal's tolerance, since its unit may come from a wider set than its own
+_NEAR_THE_LEAD = 0.006  # of the unit: after a rehearsal, corners within this are tried exactly
+_SMALL_GAIN, _FINE_GAIN = 1e-4, 1e-6
+_POLISHING_ROUNDS = 10
+
+
+class Target(NamedTuple):
+    """A scaled goal, and the terrain of the set on which it is pursued."""
+
+    terrain: Terrain
+    goal: Goal
+
+
+class Waves:
+    """The starts come from `scouted`, whose set must hold those of all the targets.
+
+    `rooms` tests each θ for its own target. A `rehearsal` is a cheap likeness of it, on which the
+    climbs sort themselves out first. Only what `rooms` accepts is ever returned.
+    """
+
+    def __init__(
+        self,
+        scouted: Terrain,
+        targets: Sequence[Target],
+        rooms: Rooms,
+        rng: np.random.Generator,
+        rehearsal: Rooms | None = None,
+    ) -> None:
+        self._scouted, self._targets, self._rng = scouted, targets, rng
+        self._exact_rooms, self._rehearsal, self._spent = rooms, rehearsal, 0
+        self._goals, width = [target.goal for target in targets], scouted.known.shape[1]
+        self._rounds = _ROUNDS + _ROUNDS_A_PARAMETER * width
+        self._starts_a_wave = scouted.effort.fleet(len(targets), width)
+
+    def arrivals(self, members: Array) -> list[list[Arrival]]:
+        """For each target, the best of each wave. The first also starts from the `members`."""
+        found: list[list[Arrival]] = [[] for _ in self._targets]
+        for numbers in _WAVES:
+            waiting = [aim for aim, own in enumerate(found) if not self._agree(aim, own)]
+            if not waiting or self._spent > _EFFORTS * self._scouted.effort.tests:
+                break
+            teams = [(aim, number) for aim in waiting for number in numbers]
+            aims = [aim for aim, _ in teams]
+            best = self._sail(aims, [self._starts(*team, members) for team in teams], _SMALL_GAIN)
+            for aim, arrival in zip(aims, self._hopped(aims, best), strict=True):
+                found[aim].append(arrival)
+        self._finish(found)
+        return found
+
+    def _rooms(self, theta: Array, aims: Array) -> Array:
+        self._spent += len(theta)
+        return self._exact_rooms(theta, aims)
+
+    def _agree(self, aim: int, arrivals: list[Arrival]) -> bool:
+        """Whether more waves would be of no use. On a score with jumps no climb converges."""
+        if not arrivals:
+            return False
+        goal, (first, second, *_) = self._goals[aim], sorted(arrivals, key=_value)
+        if goal.is_reached(first.value) or self._presses(aim, first):
+            return True
+        close = second.value <= first.value + _AGREEMENT * goal.tolerance
+        return close or not any(arrival.converged for arrival in arrivals)
+
+    def _starts(self, aim: int, number: int, members: Array) -> Array:
+        """A quarter from the front, a quarter from different islands, and the rest from the rim."""
+        terrain, rng, count = self._scouted, self._rng, self._starts_a_wave
+        islands = terrain.islands(number)
+        known = terrain.in_solids(members if number == 0 else terrain.known)
+        known = known if number == 0 else rng.permutation(known)[: (len(known) + 1) // 2]
+        pool = np.vstack([known, islands.members])
+        values = self._goals[aim].values(pool)
+        if not len(pool := pool[values.argsort()[: (values < np.inf).sum()]]):
+            return pool
+        front = (len(pool) ** rng.random(max(count // 4, 1))).astype(int) - 1
+        front[0] = 0
+        order = rng.permutation(len(islands.label))
+        apart = order[np.sort(np.unique(islands.label[order], return_index=True)[1])]
+        apart = islands.members[apart[: count // 4]]
+        centre, low, high = np.quantile(pool, [0.5, 0.1, 0.9], axis=0)
+        remoteness = abs((pool - centre) / (high - low + 1e-100)).clip(max=3).sum(axis=1)
+        lots = remoteness.argsort()[(len(pool) * rng.random(count) ** (1 / 3)).astype(int)]
+        return np.vstack([pool[np.unique(front)], apart, pool[lots]])[:count]
+
+    def _sail(self, aims: list[int], starts: list[Array], small_gain: float) -> list[Arrival]:
+        """The best arrival of each team, which has one aim and several starts."""
+        terrain, nowhere = self._scouted, Arrival(self._scouted.known[:0], math.inf, False)
+        team = np.repeat(np.arange(len(aims)), [len(own) for own in starts])
+        if not len(team):
+            return [nowhere] * len(aims)
+        frames = []
+        for start in np.vstack(starts):
+            window = terrain.cell_of(start)
+            frames.append(
+                Frame(home_of(terrain.test, window, start), terrain.bulk_in(window), start)
+            )
+        if terrain.effort.basins:
+            narrow(frames, terrain.exact)
+        fleet, live = Fleet(self._goals, np.array(aims)[team], frames), np.arange(len(team))
+        if self._rehearsal is not None and small_gain == _SMALL_GAIN:
+            fleet.sail(self._rehearsal, live, self._rounds, small_gain)
+            live = self._leaders(aims, team, fleet.arrivals())
+        rounds = self._rounds if small_gain == _SMALL_GAIN else _POLISHING_ROUNDS
+        fleet.sail(self._rooms, live, rounds, small_gain)
+        arrivals = fleet.arrivals()
+        return [
+            min((arrivals[k] for k in live[team[live] == own]), key=_value, default=nowhere)
+            for own in range(len(aims))
+        ]
+
+    def _leaders(self, aims: list[int], team: Array, arrivals: list[Arrival]) -> Array:
+        """In each team, one climb for each corner that may yet prove the farthest."""
+        values, chosen = np.array([arrival.value for arrival in arrivals]), []
+        for own, aim in enumerate(aims):
+            goal, climbs = self._goals[aim], np.flatnonzero(team == own)
+            climbs = climbs[values[climbs].argsort()]
+            climbs = climbs[values[climbs] <= values[climbs[:1]] + _NEAR_THE_LEAD * goal.unit]
+            with np.errstate(invalid="ignore"):
+                same = np.diff(values[climbs], prepend=-np.inf) < goal.tolerance / 4
+            chosen.append(climbs[~same])
+        return np.concatenate(chosen)
+
+    def _hopped(self, aims: list[int], best: list[Arrival]) -> list[Arrival]:
+        """Climb again from hideouts beside each arrival, while that gains."""
+        gaining = [True] * len(aims)
+        for _ in range(_HOPS):
+            starts = [
+                self._better_placed(aim, arrival) if going else self._scouted.known[:0]
+                for aim, arrival, going in zip(aims, best, gaining, strict=True)
+            ]
+            again = zip(aims, best, self._sail(aims, starts, _SMALL_GAIN), strict=True)
+            for k, (aim, before, after) in enumerate(again):
+                gaining[k] = after.value < before.value - self._goals[aim].tolerance
+                best[k] = min(before, after, key=_value)
+        return best
+
+    def _better_placed(self, aim: int, arrival: Arrival) -> Array:
+        terrain, goal = self._targets[aim]
+        if not math.isfinite(arrival.value) or goal.is_reached(arrival.value):
+            return terrain.known[:0]
+        count = max(self._scouted.effort.candidates // len(self._targets), 100)
+        hidden, beyond = hideouts_beside(terrain, arrival, count, self._rng)
+        return worth_a_climb(terrain, goal, arrival, hidden, beyond)[:_HOP_STARTS]
+
+    def _presses(self, aim: int, arrival: Arrival) -> bool:
+        """Whether it stopped at the edge of the window or beyond, so that the set may run on."""
+        if not math.isfinite(arrival.value):
+            return False
+        return bool(
+            Chart([self._scouted.cell_of(arrival.theta)]).at_window_edge(arrival.theta).any()
+        )
+
+    def _finish(self, found: list[list[Arrival]]) -> None:
+        """Take each target's best arrival to full precision, and out through the window."""
+        for own in found:
+            own.sort(key=_value)
+        aims = [
+            aim
+            for aim, (own, goal) in enumerate(zip(found, self._goals, strict=True))
+            if math.isfinite(own[0].value) and not goal.is_reached(own[0].value)
+        ]
+        starts = [found[aim][0].theta[None] for aim in aims]
+        for aim, polished in zip(aims, self._sail(aims, starts, _FINE_GAIN), strict=True):
+            rough = found[aim][0]
+            best = min(rough, polished, key=_value)
+            if self._presses(aim, best):
+                wider = climb(*self._targets[aim], best.theta)
+                best = wider if wider.runs_on else min(best, wider, key=_value)
+            near = rough.value + _AGREEMENT * self._goals[aim].tolerance
+            found[aim] = [  # the waves that agreed with the rough end would reach this one too
+                best._replace(converged=own.converged) if own.value <= near else own
+                for own in found[aim]
+            ]
+
+
+def _value(arrival: Arrival) -> float:
+    return arrival.value

@@ -1,0 +1,91 @@
+"""The focused test of one quantity, and those of several quantities asked at once."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.models.quantities import Named
+from sbi_rui.sharp.conditions import guarantee_of
+from sbi_rui.sharp.likeness import likeness_of
+from sbi_rui.sharp.tests import SharpTest
+from sbi_rui.splitting.base import ModelTest
+
+__all__ = ["Foci", "FocusedTest"]
+
+_REHEARSED = 40  # θ at which a likeness of the test is checked
+_ALIKE = 0.05  # in score: the most by which it may typically err there
+
+
+class FocusedTest(SharpTest):
+    """p = min(1, p_guard/0.1, p_local/0.2, p_side/0.7), with p_side two-sided. From `focus`.
+
+    Its set is a thin slab, over which the range of `quantity` is that quantity's interval.
+    """
+
+    shares: tuple[float, ...] = (0.1, 0.2, 0.35, 0.35)
+    _folds = 10  # of a regression's rows. With fewer, each step would rest on too few of them.
+
+    def __init__(self, guard: ModelTest, quantity: Named) -> None:
+        super().__init__(guard)
+        self.aim_at(quantity)
+
+    def aim_at(self, quantity: Named) -> None:
+        self.quantity, self.guarantee = quantity, guarantee_of(self.divergence, quantity.name)
+        self._lay_planes(tests_sd=False)
+        if self.spares_sd and self.gradient(self.pilot_law.theta.cpu().numpy())[0, -1]:
+            self._lay_planes(tests_sd=True)
+
+    def refocused(self, quantity: Named) -> "FocusedTest":
+        """The test of another quantity, which shares this one's work on the rows."""
+        other = copy.copy(self)
+        other.aim_at(quantity)
+        return other
+
+    def with_guard(self, guard: ModelTest) -> "FocusedTest":
+        return FocusedTest(guard, self.quantity)
+
+    def gradient(self, theta: Array) -> Array:
+        units = self.summer.axes.norm(dim=1).cpu().numpy()
+        return self.quantity.gradient(theta, self.space, units)
+
+    @property
+    def details(self) -> dict[str, Any]:
+        return super().details | {"method": "focused", "quantity": self.quantity.name}
+
+
+class Foci:
+    """Focused `tests` that answer in one batch. The set of the `envelope` holds all of theirs."""
+
+    def __init__(self, sharp: SharpTest, quantities: Sequence[Named]) -> None:
+        self.envelope = copy.copy(sharp)
+        self.envelope.shares = FocusedTest.shares[:2]
+        first = FocusedTest(sharp.guard, quantities[0]).within(sharp.space)
+        first.fits = sharp.fits
+        self.tests = [first.refocused(quantity) for quantity in quantities]
+
+    def rooms(self, theta: Array, which: Array, boundary: float) -> Array:
+        """Each θ's `rooms` under the test `which`."""
+        gradient, rooms = np.empty_like(theta), np.empty((len(theta), len(FocusedTest.shares)))
+        for k in np.unique(which):
+            gradient[which == k] = self.tests[k].gradient(theta[which == k])
+        spared = np.array([test.spares_sd for test in self.tests])[which]
+        for kind in np.unique(spared):
+            own = spared == kind
+            rooms[own] = self.tests[which[own][0]].rooms(theta[own], boundary, gradient[own])
+        return rooms
+
+    def rehearsal(self, members: Array, boundary: float) -> "Foci | None":
+        """A cheap likeness among these members of the envelope, if a faithful one can be had."""
+        tried, fitted = members[:_REHEARSED], members[_REHEARSED:]
+        if (
+            summer := likeness_of(self.tests[0].summer, fitted, len(self.envelope.sample.rows))
+        ) is None:
+            return None
+        other = copy.copy(self)
+        other.tests = [test.summed_by(summer) for test in self.tests]
+        which = np.arange(len(tried)) % len(self.tests)
+        errors = other.rooms(tried, which, boundary) - self.rooms(tried, which, boundary)
+        return other if np.quantile(abs(errors).max(axis=1), 0.9) < _ALIKE else None

@@ -1,0 +1,54 @@
+"""What a regression under `kl` allows for heavy-tailed residuals. With light tails it is nothing.
+
+A sample that has missed the tail looks both too low and too tight, and the dispersion φ, which is
+estimated from the same rows, then hides neither. Two allowances mend that. Both come from the
+Pearson residuals r at the fit to all N rows, through ν = (Σr²)²/Σr⁴: the number of rows that in
+effect carry their variance. N/ν is their kurtosis. Both allowances vanish as N grows.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sbi_rui.models import Model, Sample
+from sbi_rui.models.regression import Regression
+
+__all__ = ["Allowance", "allowance_for"]
+
+# An estimated dispersion is raised by the share _RAISE (1/ν − 1/_ENOUGH_ROWS), which is the order
+# of a two-sided test's error. More would cover better, and widen intervals on a few hundred rows.
+_RAISE, _ENOUGH_ROWS = 6.0, 30.0
+# The guard also tries an sd whose log is lower by _SLACK √((kurtosis − _LIGHT)/N). A sample that
+# misses the tail understates its kurtosis too, so this is several of the sample's standard errors.
+_SLACK, _LIGHT = 4.0, 4.0
+
+
+class Allowance(NamedTuple):
+    """Factors, each 1 or more, by which the dispersion and a linear regression's sd may be low."""
+
+    dispersion: float = 1.0
+    sd: float = 1.0
+
+    def raised(self, estimate: Tensor) -> Tensor:
+        """φ from its estimate. The model's own value, 1, is no estimate, and so stays as it is."""
+        below, above = estimate * self.dispersion, 1 + (estimate - 1) * self.dispersion
+        return torch.where(estimate < 1, below.clamp(max=1), above)
+
+
+def allowance_for(model: Model, beta: float, sample: Sample) -> Allowance:
+    """`density_power` bounds each row's say, and needs none."""
+    if beta or not isinstance(model, Regression):
+        return Allowance()
+    theta, rows = torch.tensor(model.maximum_likelihood(sample)[None]), torch.tensor(sample.rows)
+    variance = model.row_moments(theta, rows, 0.0)[2][0]
+    squares = (model.row_slopes(theta, rows)[0] ** 2 / variance)[0].nan_to_num(0, 0).numpy()
+    if not squares.any():
+        return Allowance()
+    squares = squares / squares.max()
+    carrying = float((sample.counts @ squares) ** 2 / (sample.counts @ squares**2))
+    return Allowance(
+        1 + _RAISE * max(1 / carrying - 1 / _ENOUGH_ROWS, 0),
+        math.exp(_SLACK * math.sqrt(max(1 / carrying - _LIGHT / sample.size, 0))),
+    )
