@@ -58,6 +58,8 @@ def run(config: DictConfig, folder: Path) -> None:
         "share_error": reference.relative_error,
         "reference_worth": reference.worth,
     }
+    if test.is_hard_to_learn:  # the surrogate then only screens
+        result["contains_recall"] = region.contains(reference.members).mean()
     if config.geometry:
         start, volume = time.process_time(), region.volume()
         region.intervals()

@@ -35,6 +35,8 @@ def table_of(jobs: pd.DataFrame) -> pd.DataFrame:
     """The worst over the seeds. A set that no search could find has no precision."""
     worst = {"recall": "min", "precision": "min", "seconds": "max", "seed": "nunique"}
     worst |= dict.fromkeys(["share", "share_error", "reference_worth"], "first")
+    if "contains_recall" in jobs:
+        worst["contains_recall"] = "min"
     if "volume_ratio" in jobs:
         jobs = jobs.assign(volume_off=(jobs["volume_ratio"] - 1).abs())
         worst |= dict.fromkeys(

@@ -14,7 +14,7 @@ from joblib import Parallel, delayed
 
 import sbi_rui as rui
 from experiments.ends import QUICK_BUILD, TOLERATED, outside
-from experiments.ends_problems import Case, cases, make
+from experiments.ends_problems import KINDS, Case, cases, make
 from experiments.rival_search import evolve
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
@@ -23,7 +23,7 @@ from sbi_rui.sets.confint import focused_intervals
 from sbi_rui.sharp.focused import FocusedTest
 from sbi_rui.sharp.making import sharpened
 
-_LEFT_OUT = ("torch mixture", "simulator")  # one is too dear for the rival, and one is not served
+_LEFT_OUT = ("torch mixture", "two normals", "simulator")  # two are too dear, and one is not served
 _QUANTITIES = 3  # of each model's own list, drawn at random
 
 
@@ -77,6 +77,8 @@ def main() -> None:
     parser.add_argument("--only", default="", help="only problems whose name holds this text")
     options = parser.parse_args()
     served = [c for c in cases() if c.family not in _LEFT_OUT and c.divergence != "hellinger"]
+    kinds = generator(options.seed, "kinds").integers(len(KINDS), size=len(served) // len(KINDS))
+    served = [served[len(KINDS) * k + kind] for k, kind in enumerate(kinds)]  # one kind of each
     chosen = [case for case in served if options.only in " ".join(case)]
     tasks, rows = (delayed(check)(case, options.seed) for case in chosen), []
     for found in Parallel(options.jobs, return_as="generator")(tasks):

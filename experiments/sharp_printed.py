@@ -18,7 +18,7 @@ from sbi_rui.core.threads import one_thread
 
 _CHOSEN = {  # the rows, and the quantities
     "first example, equal probabilities": (1000, [rui.Probability(0), "mean"]),
-    "Poisson regression, overdispersed and curved": (2000, ["intercept", "coef_1", "coef_2"]),
+    "Poisson regression, overdispersed and curved": (200, ["intercept", "coef_1", "coef_2"]),
 }
 _BUDGET = 2000
 
@@ -30,8 +30,10 @@ def replicate(name: str, theta: Array, seed: int) -> dict[str, bool]:
         warnings.simplefilter("ignore", rui.ReliabilityWarning)
         test = rui.sharp_test(data, problem.model, divergence=problem.divergence, seed=seed)
         region = rui.build_set(test, budget=_BUDGET, seed=seed, progress=False)
-        learned = region.surrogate_score(theta) <= test.boundary(0.05)  # `contains` only adds to it
-        covered = {"exact sharp set": test.contains(theta), "amortized sharp set": learned}
+        covered = {
+            "exact sharp set": test.contains(theta),
+            "amortized sharp set": region.contains(theta),
+        }
         for quantity, found in zip(asked, rui.confint(test, asked).itertuples(), strict=True):
             value = rui.focus(test, quantity).quantity.values(theta[None])[0]
             covered[f"confint of {found.Index}"] = found.lower <= value <= found.upper

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import statsmodels.api as sm
 import torch
 
 import sbi_rui as rui
@@ -20,6 +21,7 @@ from experiments import speed_baselines as plain
 from experiments.amortized_coverage import PROJECTION
 from experiments.memory import peak_gigabytes
 from sbi_rui.core.arrays import Array
+from sbi_rui.sharp.tests import SharpTest
 from sbi_rui.splitting.split import split_tests
 from sbi_rui.studies.problems import example_counts
 
@@ -137,6 +139,68 @@ def replicates() -> Iterator[Row]:
     yield speedup("1,000 replicates, each", 10, study / 1000, same, more)
 
 
+def sharp() -> Iterator[Row]:
+    """The θ are those around the fit that the guard does not dismiss, which are the dearest."""
+    randhie, rng = sm.datasets.randhie.load_pandas().data, np.random.default_rng(0)
+    x, y, model = randhie.drop(columns="mdvis"), randhie.mdvis, rui.PoissonRegression()
+    ours = seconds(lambda: rui.confint(rui.sharp_test((x, y), model)), 2)
+    design, counts, rows = sm.add_constant(x).to_numpy(), y.to_numpy(), len(y)
+    resamples = [rng.integers(rows, size=rows) for _ in range(500)]
+    family = sm.families.Poisson()
+    theirs = seconds(
+        lambda: [sm.GLM(counts[k], design[k], family).fit().params for k in resamples], 1
+    )
+    newton = seconds(
+        lambda: [sm.Poisson(counts[k], design[k]).fit(disp=0).params for k in resamples], 1
+    )
+    details = f"{ours:.1f} s against {theirs:.1f} s with GLM, or {newton:.1f} s with Poisson"
+    yield "confint on randhie, against 500 refits", theirs / ours, "≥ 1", details
+
+    tests = {
+        "randhie": rui.sharp_test((x, y), model),
+        "normal mixture": SharpTest(mixture_test(2000)),
+    }
+    for components in (2, 5, 20):
+        tests[f"{components} Geometrics"] = rui.sharp_test(
+            example_counts(1000, rng), rui.GeometricMixture(components), divergence="l2"
+        )
+    for name, test in tests.items():
+        near = test.around_fit(4000, rng)
+        near, anywhere = (
+            np.resize(near[test.guard.p_value(near) > 1e-6], near.shape),
+            test.space.sample(4000),
+        )
+        own, guards, far, guards_far = (
+            seconds(partial(each.score, theta)) / len(theta)
+            for theta in (near, anywhere)
+            for each in (test, test.guard)
+        )
+        details = (
+            f"{1e6 * own:,.1f} µs against {1e6 * guards:.1f} µs; {far / guards_far:.1f} anywhere"
+        )
+        yield (
+            f"sharp test in split tests, {name}",
+            own / guards,
+            f"≤ {4 * (test.space.dim + 2)}",
+            details,
+        )
+
+
+def sharp_amortized() -> Iterator[Row]:
+    randhie = sm.datasets.randhie.load_pandas().data
+    test = rui.sharp_test((randhie.drop(columns="mdvis"), randhie.mdvis), rui.PoissonRegression())
+    theta, start = test.around_fit(10**6, np.random.default_rng(0)), time.perf_counter()
+    region = rui.build_set(test, progress=False)
+    built = time.perf_counter() - start
+    ours = seconds(lambda: region.contains(theta), 1) / len(theta)
+    some = theta[:20_000]
+    truth, learned = test.contains(some), region.contains(some)
+    require(learned[truth].mean() > 0.99 and (learned == truth).mean() > 0.95, "memberships")
+    each = seconds(lambda: test.contains(some), 1) / len(some)
+    more = f"; the build, {built:.0f} s, is repaid after {built / (each - ours):,.0f} θ"
+    yield speedup("amortized sharp set, randhie", 10, ours, each, more)
+
+
 def whole_job(rows: int, budget: int, thetas: int) -> None:
     """Prints the seconds for the pilot, the build and so many memberships, and the peak memory."""
     rui.build_set(mixture_test(100), budget=400, rounds=1, proposal="uniform", progress=False)
@@ -198,7 +262,8 @@ def start_up() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    groups = {group.__name__: group for group in (exact, amortized, replicates, scaling, start_up)}
+    every = exact, amortized, replicates, sharp, sharp_amortized, scaling, start_up
+    groups = {group.__name__: group for group in every}
     for name in sys.argv[1:] or groups:
         for work, figure, target, details in groups[name]():
             sign, bound = target.split()

@@ -74,6 +74,7 @@ class InvertibleTest(ABC):
     guarantee: str
     cost: float | None = None  # rough density evaluations for one θ; it sizes the audit
     has_fingerprint = False
+    is_hard_to_learn = False  # if so, a surrogate only screens, and the test answers near the set
     estimate_name = "pilot"  # what pictures call the `estimate`
     only_alpha: float | None = None  # set by a test whose scores mean something at one level only
 

@@ -68,7 +68,8 @@ def audit(build: Build, evidence: Evidence) -> Audit:
     if survey.walkers is None:
         return Audit(math.nan, 0.0, precision, 0, 0, tests, survey.how)
     score = build.amortized(build.test.space.from_unit(survey.walkers.unit))
-    held = score <= build.boundary
+    held = score <= (build.boundary if build.screen is None else build.screen)
+    precision = precision if build.screen is None else 1.0
     worth = float(len(held))
     if not survey.independent:
         # With few misses, their own design effect is unknown, so the others stand in for it.

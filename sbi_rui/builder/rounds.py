@@ -22,6 +22,7 @@ from sbi_rui.search.exact import Exact
 __all__ = ["Build", "run_rounds"]
 
 _HELD_OUT = 0.2
+_SCREEN = 6  # depths above the boundary. More would miss less, and leave more θ to the exact test.
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,17 @@ class Build:
     @property
     def starved(self) -> bool:
         return self.checked_on < 20 + self.test.space.dim
+
+    @property
+    def screen(self) -> float | None:
+        """For a test that is hard to learn, the amortized score up to which it answers itself."""
+        if (
+            not self.test.is_hard_to_learn
+            or self.learned is None
+            or self.settings.target != "score"
+        ):
+            return None
+        return self.boundary + _SCREEN * max(self.learned.depth, 1)
 
     def amortized(self, theta: Array) -> Array:
         """The calibrated score of θ that lie in the solids of the space."""

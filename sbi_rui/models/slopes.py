@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from sbi_rui.core.arrays import Array
@@ -40,5 +41,5 @@ def moments_of_roots(scaled: Tensor, log_p: Tensor, weights: Tensor, power: floa
 def unit_of(column: Array, sample: Sample) -> float:
     """The spread of one column: its interquartile range/1.35, or else its sd, or else 1."""
     values = Sample.tally(column, sample.counts)
-    low, high = values.quantiles([0.25, 0.75])
+    low, high = np.quantile(values.rows, [0.25, 0.75], weights=values.counts, method="inverted_cdf")
     return float((high - low) / 1.35 or values.sd or 1.0)

@@ -86,6 +86,13 @@ class Fleet:
         found = zip(self._best, self._least.tolist(), converged.tolist(), strict=True)
         return [Arrival(*each) for each in found]
 
+    def worth_under(self, rooms: Rooms, which: Array) -> Array:
+        """To first order, the value that each would reach from where it is, under other `rooms`."""
+        theta = self._chart.decode(self._z[which], which)
+        spare = np.arcsinh(rooms(theta, self.aims[which])) - self._levels[which, 1:].clip(0)
+        gain = np.where(self._forces[which] > 0, self._forces[which] * spare, 0).sum(axis=1)
+        return self._values(theta, which) - self._units[which] / _GAIN * gain
+
     def _may_gain(self, live: Array) -> Array:
         """Not if its goal is reached, or if it is settling into a corner well behind the lead."""
         least = np.full(len(self._goals), np.inf)
@@ -110,7 +117,8 @@ class Fleet:
         self._prices[which] = np.maximum(1.3 * forces, (self._prices[which] + 1.3 * forces) / 2)
         hope = self._merit(levels, which) - self._merit(levels + times(slopes, step), which)
         self._hope[which], length = hope, np.linalg.norm(step, axis=1)
-        self._converged[which] = (hope < small_gain) & (levels[:, 1:].min(axis=1) > -_NEAR_THE_SET)
+        on_boundary = abs(levels[:, 1:].min(axis=1)) < _NEAR_THE_SET  # and so not before a jump
+        self._converged[which] = (hope < small_gain) & on_boundary
         stuck = hope < 1e-3 * small_gain
         shares = (self._reach[which] / (length + 1e-300)).clip(2 * _SHORTEST, 1)
         self._share[which] = np.where(stuck, 0, shares)

@@ -135,7 +135,7 @@ class Terrain:
         if not space.solids:
             return known[:0]
         if len(known) and not self.effort.basins:
-            hidden = self.test.hideouts(known, self.effort.candidates // 4, rng)
+            hidden = self.test.hideouts(known, self.effort.candidates // 10, rng)
             hidden = into_model(self.test, hidden)
             return np.vstack([hidden[self.holds(hidden)], *self._beyond(known, rng)])
         starts = rng.permutation(into_model(self.test, self.test.starts(rng)))[: 2 * slides]
@@ -171,6 +171,8 @@ class Terrain:
 
     def _sorted(self, members: Array) -> Islands:
         label = _MOST_ISLANDS + np.arange(len(members))
+        if not self.effort.basins:  # all that lie in the window are then one island
+            return Islands(members, np.where(self.test.space.holds(members), 0, label))
         left = self.exact(members).argsort(kind="stable")  # the deepest member sees the most
         for island in range(_MOST_ISLANDS):
             if not len(left):

@@ -25,7 +25,7 @@ _ROUNDS, _ROUNDS_A_PARAMETER = 36, 2  # calls of the test, after which a climb i
 _EFFORTS = 3  # after so many times the effort's tests, no further pair sets out
 _HOPS, _HOP_STARTS = 2, 4
 _AGREEMENT = 0.4  # of a goal's tolerance, since its unit may come from a wider set than its own
-_NEAR_THE_LEAD = 0.006  # of the unit: after a rehearsal, corners within this are tried exactly
+_NEAR_THE_LEAD = 0.02  # of the unit: after a rehearsal, corners within this are tried exactly
 _SMALL_GAIN, _FINE_GAIN = 1e-4, 1e-6
 _POLISHING_ROUNDS = 10
 
@@ -124,7 +124,7 @@ class Waves:
         fleet, live = Fleet(self._goals, np.array(aims)[team], frames), np.arange(len(team))
         if self._rehearsal is not None and small_gain == _SMALL_GAIN:
             fleet.sail(self._rehearsal, live, self._rounds, small_gain)
-            live = self._leaders(aims, team, fleet.arrivals())
+            live = self._leaders(np.array(aims)[team], team, fleet)
         rounds = self._rounds if small_gain == _SMALL_GAIN else _POLISHING_ROUNDS
         fleet.sail(self._rooms, live, rounds, small_gain)
         arrivals = fleet.arrivals()
@@ -133,21 +133,18 @@ class Waves:
             for own in range(len(aims))
         ]
 
-    def _leaders(self, aims: list[int], team: Array, arrivals: list[Arrival]) -> Array:
-        """In each team, one climb for each corner that may yet prove the farthest."""
-        values, chosen = np.array([arrival.value for arrival in arrivals]), []
-        for own, aim in enumerate(aims):
-            goal, climbs = self._goals[aim], np.flatnonzero(team == own)
-            climbs = climbs[values[climbs].argsort()]
-            climbs = climbs[values[climbs] <= values[climbs[:1]] + _NEAR_THE_LEAD * goal.unit]
-            with np.errstate(invalid="ignore"):
-                same = np.diff(values[climbs], prepend=-np.inf) < goal.tolerance / 4
-            chosen.append(climbs[~same])
-        return np.concatenate(chosen)
+    def _leaders(self, aims: Array, team: Array, fleet: Fleet) -> Array:
+        """After a rehearsal, each team's best climb by one exact test at each leading corner."""
+        values = np.array([arrival.value for arrival in fleet.arrivals()])
+        least, units = np.full(team.max() + 1, np.inf), np.array([g.unit for g in self._goals])
+        np.minimum.at(least, team, values)
+        near = np.flatnonzero(values <= least[team] + _NEAR_THE_LEAD * units[aims])
+        near = near[fleet.worth_under(self._rooms, near).argsort(kind="stable")]
+        return near[np.unique(team[near], return_index=True)[1]]
 
     def _hopped(self, aims: list[int], best: list[Arrival]) -> list[Arrival]:
         """Climb again from hideouts beside each arrival, while that gains."""
-        gaining = [True] * len(aims)
+        gaining = [self._scouted.effort.basins] * len(aims)
         for _ in range(_HOPS):
             starts = [
                 self._better_placed(aim, arrival) if going else self._scouted.known[:0]
@@ -184,7 +181,8 @@ class Waves:
             for aim, (own, goal) in enumerate(zip(found, self._goals, strict=True))
             if math.isfinite(own[0].value) and not goal.is_reached(own[0].value)
         ]
-        starts = [found[aim][0].theta[None] for aim in aims]
+        most = int(self._rehearsal is None)  # a rehearsed climb has been polished already
+        starts = [found[aim][0].theta[None][:most] for aim in aims]
         for aim, polished in zip(aims, self._sail(aims, starts, _FINE_GAIN), strict=True):
             rough = found[aim][0]
             best = min(rough, polished, key=_value)

@@ -36,7 +36,10 @@ class Amortized:
 
     def unmended(self, theta: Array) -> Array:
         """The surrogate's score in the window, and the exact one beyond it and at single points."""
-        score, learned = np.empty(len(theta)), self._space.in_solids(theta)
+        return self._unmended(theta, self._space.in_solids(theta))
+
+    def _unmended(self, theta: Array, learned: Array) -> Array:
+        score = np.empty(len(theta))
         with one_thread():
             if learned.any():
                 score[learned] = self._build.amortized(theta if learned.all() else theta[learned])
@@ -44,9 +47,13 @@ class Amortized:
         return score
 
     def __call__(self, theta: Array) -> Array:
-        score, boundary = self.unmended(theta), self._build.boundary
+        learned, boundary = self._space.in_solids(theta), self._build.boundary
+        score = self._unmended(theta, learned)
         self._mend_cusps(theta, score)
-        rejected = np.flatnonzero((score > boundary) & self._space.in_solids(theta))
+        if (screen := self._build.screen) is not None:
+            near = learned & (score <= screen)
+            score[near], learned = self._exact(theta[near]), learned & ~near
+        rejected = np.flatnonzero((score > boundary) & learned)
         suspect = rejected[self._are_suspect(theta[rejected])]
         exact = self._exact(theta[suspect])
         score[suspect] = np.where(exact <= boundary, exact, score[suspect])

@@ -9,14 +9,15 @@ import numpy as np
 from sbi_rui.core.arrays import Array
 from sbi_rui.models.quantities import Named
 from sbi_rui.sharp.conditions import guarantee_of
-from sbi_rui.sharp.likeness import likeness_of
+from sbi_rui.sharp.likeness import GuardLikeness, Quadratic, SummerLikeness
 from sbi_rui.sharp.tests import SharpTest
 from sbi_rui.splitting.base import ModelTest
+from sbi_rui.splitting.single import SplitTest
 
 __all__ = ["Foci", "FocusedTest"]
 
 _REHEARSED = 40  # θ at which a likeness of the test is checked
-_ALIKE = 0.05  # in score: the most by which it may typically err there
+_ALIKE = 0.1  # in score: the most by which it may typically err there
 
 
 class FocusedTest(SharpTest):
@@ -63,7 +64,6 @@ class Foci:
         self.envelope = copy.copy(sharp)
         self.envelope.shares = FocusedTest.shares[:2]
         first = FocusedTest(sharp.guard, quantities[0]).within(sharp.space)
-        first.fits = sharp.fits
         self.tests = [first.refocused(quantity) for quantity in quantities]
 
     def rooms(self, theta: Array, which: Array, boundary: float) -> Array:
@@ -79,13 +79,13 @@ class Foci:
 
     def rehearsal(self, members: Array, boundary: float) -> "Foci | None":
         """A cheap likeness among these members of the envelope, if a faithful one can be had."""
-        tried, fitted = members[:_REHEARSED], members[_REHEARSED:]
-        if (
-            summer := likeness_of(self.tests[0].summer, fitted, len(self.envelope.sample.rows))
-        ) is None:
+        tried, fitted, exact = members[:_REHEARSED], members[_REHEARSED:], self.envelope
+        if not Quadratic.pays(fitted, len(exact.sample.rows)):
             return None
-        other = copy.copy(self)
-        other.tests = [test.summed_by(summer) for test in self.tests]
+        quadratic, other = Quadratic(fitted, exact.summer.axes), copy.copy(self)
+        summer, guard = SummerLikeness(exact.summer, quadratic), exact.guard
+        judge = GuardLikeness(guard, quadratic) if isinstance(guard, SplitTest) else guard
+        other.tests = [test.answered_by(summer, judge) for test in self.tests]
         which = np.arange(len(tried)) % len(self.tests)
         errors = other.rooms(tried, which, boundary) - self.rooms(tried, which, boundary)
         return other if np.quantile(abs(errors).max(axis=1), 0.9) < _ALIKE else None

@@ -16,8 +16,9 @@ from sbi_rui.core.seeds import generator
 from sbi_rui.models import Model
 from sbi_rui.models.linear_regression import LinearRegression
 from sbi_rui.models.regression import Regression
-from sbi_rui.protocol import Verdict, blame
+from sbi_rui.protocol import InvertibleTest, Verdict, blame
 from sbi_rui.sharp.conditions import few_rows_decide, guarantee_of, power_of
+from sbi_rui.sharp.features import spreads
 from sbi_rui.sharp.local import inverse_root, local_test
 from sbi_rui.sharp.regression_sums import RegressionSummer
 from sbi_rui.sharp.sides import side_scores
@@ -25,13 +26,11 @@ from sbi_rui.sharp.steps import Plane
 from sbi_rui.sharp.sums import Part, Summer, in_folds
 from sbi_rui.sharp.tails import allowance_for
 from sbi_rui.splitting.base import ModelTest
-from sbi_rui.splitting.pilot import fit_cells
 
 __all__ = ["SharpTest"]
 
 _HOPELESS = math.log(1e-12)  # where the guard's p is below this, the dear tests are skipped
 _ELEMENTS = 2**17  # of a chunk's matrices
-_UNWEIGHTED = 0.03  # the say of the components alone in the fingerprint, beside the distribution's
 _LEAST_DISPERSION = 1e-6  # where it may fall below 1; it only keeps φV from vanishing
 
 
@@ -49,7 +48,7 @@ class SharpTest(ModelTest):
         self.divergence, self.threshold = guard.divergence, guard.threshold
         self.pilot_law, self.n_rows = guard.pilot_law, self.sample.size
         self.guarantee = guarantee_of(self.divergence, None)
-        self.summer = self._make_summer()
+        self.summer, self._guards_verdict = self._make_summer(), guard.verdict
         self._allowance = allowance_for(self.model, self._beta, self.sample)
         self._lay_planes(tests_sd=False)
         algebra = 50 * len(self.space.names) ** 2
@@ -78,9 +77,10 @@ class SharpTest(ModelTest):
     def spares_sd(self) -> bool:
         return bool(self._held.any())
 
-    def summed_by(self, summer: Summer) -> Self:
+    def answered_by(self, summer: Summer, guard: InvertibleTest) -> Self:
+        """The same rules, on likenesses of its sums and its guard."""
         other = copy.copy(self)
-        other.summer = summer
+        other.summer, other._guards_verdict = summer, guard.verdict  # noqa: SLF001
         return other
 
     def gradient(self, theta: Array) -> Array:
@@ -107,7 +107,10 @@ class SharpTest(ModelTest):
         """(B, tests): the guard's, then those on all rows. Each θ may be followed by a gradient."""
         theta = given[:, : len(self.space.names)]
         log_p = np.repeat(self._guards_log_p(theta)[:, None], len(self.shares), axis=1)
-        waiting, chunk = log_p[:, 0] > _HOPELESS, _ELEMENTS // self._folds // theta.shape[1] ** 2
+        waiting, chunk = (
+            log_p[:, 0] > _HOPELESS,
+            _ELEMENTS // len(self.summer.shares) // theta.shape[1] ** 2,
+        )
         for cell, plane in self._planes.items():
             if len(own := np.flatnonzero(waiting & cell.holds(theta, beyond_window=True))):
                 waiting[own] = False
@@ -117,11 +120,11 @@ class SharpTest(ModelTest):
 
     def _guards_log_p(self, theta: Array) -> Array:
         """Where the guard alone bounds an sd, it may also try a smaller one, nearer the pilot's."""
-        log_p, pilots = self.guard.verdict(theta).log_p, float(self.pilot_law.theta[0, -1])
+        log_p, pilots = self._guards_verdict(theta).log_p, float(self.pilot_law.theta[0, -1])
         if self.spares_sd and self._allowance.sd > 1 and (loose := theta[:, -1] > pilots).any():
             tighter = theta[loose]
             tighter[:, -1] = np.maximum(tighter[:, -1] / self._allowance.sd, pilots)
-            log_p[loose] = np.maximum(log_p[loose], self.guard.verdict(tighter).log_p)
+            log_p[loose] = np.maximum(log_p[loose], self._guards_verdict(tighter).log_p)
         return log_p
 
     def _dispersion(self, estimate: Tensor) -> Tensor:
@@ -148,10 +151,9 @@ class SharpTest(ModelTest):
             z = side_scores(sums, plane, room, along, local.dispersion, self.summer.shares, n)
         return np.column_stack([local.log_p, special.log_ndtr(-z.cpu().numpy())])
 
-    @cached_property
+    @property
     def fits(self) -> Array:
-        """The best θ for all rows in each piece of the model, the best of all first."""
-        return fit_cells(self.model, self.divergence, [self.sample], [0])[0]
+        return self.guard.fits
 
     @property
     def estimate(self) -> Array:
@@ -179,14 +181,20 @@ class SharpTest(ModelTest):
                 found.append(cell.into_model(fit + (steps @ moves.T).cpu().numpy()))
         return np.vstack(found)
 
+    @property
+    def is_hard_to_learn(self) -> bool:  # type: ignore[override]
+        return self.model.components is not None
+
     def fingerprint(self, theta: Array) -> Array:
-        """Unlike the guard, this test also sees a component that has little weight or none."""
+        """With further features for a mixture, scaled to vary about as its density does."""
         features, components = super().fingerprint(theta), self.model.components
         if components is None or not len(components.weights):
             return features
-        even = theta.copy()
+        even, units = theta.copy(), self.summer.axes.diag().cpu().numpy()
         even[:, components.weights] = 1 / len(components.weights)
-        return np.hstack([features, _UNWEIGHTED * super().fingerprint(even)])
+        unit = self.divergence.scale(self.pilot_law, self.sample) if self.model.discrete else 1
+        further = [super().fingerprint(even), unit * spreads(theta, components, units, self.n_rows)]
+        return np.hstack([features, np.hstack(further) / self.n_rows**0.5])
 
     @property
     def details(self) -> dict[str, Any]:
@@ -195,7 +203,7 @@ class SharpTest(ModelTest):
     @cached_property
     def few_rows(self) -> list[str]:
         with torch.no_grad():
-            slopes, shares = self.summer.slopes(self._tensor(self.estimate[None]))
+            slopes, shares = self.summer.slopes(self._tensor(self.guard.first_fits[:1]))
         counts = self.n_rows * shares.cpu().numpy()
         return few_rows_decide(slopes.cpu().numpy()[:, ~self._held], counts, self._beta)
 

@@ -12,6 +12,7 @@ from sbi_rui.divergences import Divergence
 from sbi_rui.models import Law, Model, Sample
 from sbi_rui.models.univariate import Univariate
 from sbi_rui.protocol import Fit, InvertibleTest
+from sbi_rui.splitting.pilot import fit_cells, fit_thoroughly
 from sbi_rui.thresholds import Threshold
 
 __all__ = ["ModelTest"]
@@ -80,6 +81,22 @@ class ModelTest(InvertibleTest):
             "and may say little. Bound sd below by the narrowest component that could be real, as "
             f"in sd=({self.sample.spread / 20:.1g}, {float(f'{10 * self.sample.spread:.1g}'):g})."
         ]
+
+    @property
+    def fits(self) -> Array:
+        """The best θ for all the rows in each piece of the model, the best of all first."""
+        return self._fits
+
+    @cached_property
+    def _fits(self) -> Array:
+        return fit_thoroughly(
+            self.model, self.divergence, self.all_rows, self.first_fits, self.hints
+        )
+
+    @cached_property
+    def first_fits(self) -> Array:
+        """Those `fits` after only as much search as a pilot gets."""
+        return fit_cells(self.model, self.divergence, [self.all_rows], [0])[0]
 
     @cached_property
     def probes(self) -> Array:

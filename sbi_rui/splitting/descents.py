@@ -33,6 +33,7 @@ class Task(NamedTuple):
     guide: Sample
     space: Space
     seed: int
+    starts: Array | None = None  # in place of the model's own
 
 
 def sketch_of(sample: Sample, rng: np.random.Generator) -> Sample:
@@ -51,6 +52,8 @@ def fit_tasks(model: Model, divergence: Divergence, tasks: Sequence[Task]) -> li
     loss = _Loss(model, divergence, sketches, spaces)
     guesses = [
         model.starts(sketch if task.guide is task.sample else task.guide, rng)
+        if task.starts is None
+        else task.starts
         for task, sketch, rng in zip(tasks, sketches, rngs, strict=True)
     ]
     z, problem = _promising(loss, guesses)

@@ -18,7 +18,17 @@ from sbi_rui.models.regression import Regression
 from sbi_rui.spaces import Space
 from sbi_rui.splitting.descents import NEGLIGIBLE, Task, fit_tasks, sketch_of
 
-__all__ = ["admitting", "checked_pilot", "fit_cells", "fit_pilots", "window_for"]
+__all__ = [
+    "admitting",
+    "checked_pilot",
+    "fit_cells",
+    "fit_pilots",
+    "fit_thoroughly",
+    "on_floors",
+    "window_for",
+]
+
+_FURTHER_SEEDS = 1, 2, 3
 
 
 def window_for(model: Model, divergence: Divergence, sample: Sample) -> Space:
@@ -68,6 +78,25 @@ def fit_cells(
         return [_challenged(model, divergence, *each) for each in own]
 
 
+def fit_thoroughly(
+    model: Model, divergence: Divergence, sample: Sample, fits: Array, hints: Array
+) -> Array:
+    """The `fits`, or better ones. A poor pilot only costs width, but an estimate that is quoted
+    must be the best θ, so a mixture also starts from the `hints` and under further seeds."""
+    if model.components is None:
+        return fits
+    same = [sample] * len(_FURTHER_SEEDS)
+    with one_thread():
+        hinted = fit_tasks(
+            model, divergence, [Task(sample, sample, _floored(model, sample), 0, hints)]
+        )
+        for rival in hinted + _guided(model, divergence, same, same, _FURTHER_SEEDS):
+            sound = not on_floors(model, sample, rival[0]).any()
+            if sound and _beats(model, divergence, sample, rival[0], fits[0]):
+                fits = rival
+    return fits
+
+
 def _challenged(
     model: Model, divergence: Divergence, sample: Sample, seed: int, fits: Array
 ) -> Array:
@@ -79,7 +108,7 @@ def _challenged(
     sketch = sketch_of(sample, rng)
     for core in model.cores(sketch, rng):
         rival = _guided(model, divergence, [sketch], [core], [seed])[0]
-        if not _collapsed(model, core, rival[0]) and _beats(
+        if not on_floors(model, core, rival[0]).any() and _beats(
             model, divergence, sample, rival[0], fits[0]
         ):
             fits = (
@@ -90,12 +119,10 @@ def _challenged(
     return fits
 
 
-def _collapsed(model: Model, sample: Sample, theta: Array) -> bool:
-    """Whether a scale of the fit rests on the floor that it was given."""
+def on_floors(model: Model, sample: Sample, theta: Array) -> Array:
+    """Which entries of a fit are scales that rest on the floor that fits are given."""
     floors, names = model.scale_floors(sample), model.space_for(sample).names
-    return any(
-        value < 1.01 * floors.get(name, -np.inf) for name, value in zip(names, theta, strict=True)
-    )
+    return theta < 1.01 * np.array([floors.get(name, -np.inf) for name in names])
 
 
 def _beats(model: Model, divergence: Divergence, sample: Sample, rival: Array, held: Array) -> bool:

@@ -7,6 +7,7 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.divergences import KL
 from sbi_rui.models import Law
+from sbi_rui.splitting.pilot import on_floors
 from sbi_rui.studies.population import Population
 
 __all__ = ["convergence_doubts"]
@@ -55,8 +56,7 @@ def convergence_doubts(population: Population, theta: Array, exact: bool, seed: 
 def _collapsing(population: Population, theta: Array) -> bool:
     """Whether a scale rests on the floor that fits are given, though the model lets it go lower."""
     space = population.model.space_for(population.sample)
-    floors = population.model.scale_floors(population.sample)
-    at = [j for j, name in enumerate(space.names) if theta[j] < 1.01 * floors.get(name, -np.inf)]
+    at = on_floors(population.model, population.sample, theta)
     return bool((space.limits[0][at] < 0.9 * theta[at]).any())
 
 

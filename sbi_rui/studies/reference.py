@@ -21,8 +21,7 @@ __all__ = ["Reference", "precision_of", "reference_for"]
 
 _WORK = 1e10  # density evaluations that rejection may take: about a minute
 _BATCH = 100_000
-_SHARP_WORK = 1e11  # the same for a sharp test, which has no other way
-_GUARDS_WALKERS, _STEPS_BETWEEN_DRAWS = 2000, 60
+_STALLED = "The descent for the reference set stalled before it reached the set."
 
 
 @dataclass(frozen=True)
@@ -56,26 +55,31 @@ def reference_for(problem: Problem, test: InvertibleTest, members: int = 4000) -
 def _within_the_guard(
     test: SharpTest, boundary: float, members: int, rng: np.random.Generator
 ) -> Reference:
-    """By rejection from the guard's set, where chains are far cheaper. They walk between draws."""
-    guard, level = Exact(test.guard), boundary_of(0.05 * test.shares[0])
-    wider = _by_chains(guard, level, _GUARDS_WALKERS, rng)
-    walkers = Walkers.at(test.space.to_unit(wider.members), guard.on_cube)
-    exact, found = Exact(test), [wider.members[:0]]
-    while sum(map(len, found)) < members and exact.spent * (test.cost or 0) < _SHARP_WORK:
-        walkers.walk(guard.on_cube, level, _STEPS_BETWEEN_DRAWS, rng)
-        theta = test.space.from_unit(walkers.unit)
-        found.append(theta[exact(theta) <= boundary])
-    if not (count := len(theta := np.vstack(found))):
-        raise InputError("No draw from the guard's set lay in the sharp set.")
-    error = math.hypot(wider.relative_error, count**-0.5)
-    return Reference(theta, count, wider.share * count / exact.spent, error)
+    """Chains descend the sharp score from uniform members of the guard's set, which are cheap."""
+    level, space = boundary_of(0.05 * test.shares[0]), test.space
+    wider = _by_chains(Exact(test.guard), level, members, rng)
+
+    def landscape(unit: Array) -> Array:
+        score = test.guard.scores(theta := space.from_unit(unit))
+        held, score[:] = score <= level, np.inf
+        score[held] = test.scores(theta[held])
+        return score
+
+    descent = descend(landscape, space.to_unit(wider.members), boundary, rng, steps=60)
+    if not descent.reached:
+        raise InputError(_STALLED)
+    descent.walkers.walk(landscape, boundary, 400, rng)
+    worth = len(descent.walkers.z) / max(design_effect(descent.walkers.z), 1)
+    share, error = descent.estimate
+    theta = space.from_unit(descent.walkers.unit)
+    return Reference(theta, worth, wider.share * share, math.hypot(wider.relative_error, error))
 
 
 def _by_chains(exact: Exact, boundary: float, members: int, rng: np.random.Generator) -> Reference:
     start = rng.random((in_groups(members), exact.test.space.dim))
     descent = descend(exact.on_cube, start, boundary, rng, steps=120)
     if not descent.reached:
-        raise InputError("The descent for the reference set stalled before it reached the set.")
+        raise InputError(_STALLED)
     for _ in range(12):
         descent.walkers.walk(exact.on_cube, boundary, 400, rng)
         if (effect := max(design_effect(descent.walkers.z), 1)) < 1.5:

@@ -10,6 +10,7 @@ from torch import distributions as D
 
 import sbi_rui as rui
 from experiments import sharp_coverage
+from sbi_rui.sharp.focused import Foci
 from tests.shapes import ROUNDING, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
@@ -165,3 +166,63 @@ def test_a_rows_step_does_not_depend_on_its_own_covariates():
     """If it did, this wrong model with 50 coefficients would be covered about 70% of the time."""
     found = sharp_coverage.measure("linear, 50 coefficients, a modifier left out", 200, 100)
     assert found["focused"] >= 100 - stats.binom.ppf(0.99, 100, 0.05)
+
+
+@pytest.mark.parametrize(
+    "name", ["linear, lognormal errors", "Poisson regression, size 0.3, a 10% dummy"]
+)
+def test_heavy_tailed_residuals_are_allowed_for(name):
+    """Without the allowances, these were covered 88% and 93% of the time."""
+    found = sharp_coverage.measure(name, 200, 400)
+    assert min(found["sharp"], found["focused"]) >= 100 - stats.binom.ppf(0.95, 400, 0.05) / 4
+
+
+def test_light_tails_need_no_allowance_and_the_guard_still_bounds_the_sd():
+    rng = np.random.default_rng(0)
+    x, loose = rng.normal(size=(400, 1)), np.array([[0, 1, sd] for sd in (1.3, 1.6, 30)])
+    light = rui.sharp_test((x, x[:, 0] + rng.normal(size=400)), rui.LinearRegression())
+    assert light.p_value(loose[1]) == pytest.approx(10 * light.guard.p_value(loose[1]))
+    heavy = rui.sharp_test((x, x[:, 0] + rng.standard_t(4, 400)), rui.LinearRegression())
+    assert heavy.guard.p_value([0, 1, 2.7]) < 0.005 < 0.1 * heavy.p_value([0, 1, 2.7])
+    assert not heavy.contains(loose[2])
+
+
+def test_a_component_that_has_all_but_left_is_still_tested():
+    """Its metric is huge there, but its slope's variance is not, and the slope is decisive."""
+    test, theta = rui.sharp_test(COUNTS, rui.GeometricMixture(2), divergence="l2"), [0.05, 0.95]
+    scores = test.score([[*theta, prob, 0.2] for prob in (1e-8, 1e-13, 1e-40)])
+    assert scores[0] > 3 and scores[1:] == pytest.approx([scores[0]] * 2, rel=1e-4)
+
+
+def test_a_focused_interval_runs_on_where_only_the_guard_could_bound_it():
+    counts = np.random.default_rng(1).negative_binomial(8, 0.65, 150)
+    test = rui.sharp_test(counts, rui.NegativeBinomial())
+    assert rui.focus(test, "size").contains({"mean": counts.mean(), "size": 1e9})
+    assert rui.confint(test, "size").upper.item() == np.inf
+
+
+def test_the_estimate_is_the_best_fit_even_where_the_first_starts_miss_it():
+    rng = np.random.default_rng(0)
+    rows = (rng.negative_binomial(16 / 14, 4 / 18, 300), rng.standard_t(6, 300))[1]
+    weight, mean, sd = rui.sharp_test(rows, rui.NormalMixture(2, sd=(0.5, 3))).estimate.reshape(
+        3, 2
+    )
+    rival = stats.norm.pdf(rows[:, None], [4.116, -0.024], [0.5, 1.141]) @ [0.015, 0.985]
+    assert np.log(stats.norm.pdf(rows[:, None], mean, sd) @ weight).sum() >= np.log(rival).sum()
+
+
+def test_a_rehearsal_on_many_rows_leads_to_the_exact_tests_own_ends(monkeypatch):
+    test = rui.sharp_test(visits(2000, np.random.default_rng(2)), rui.PoissonRegression())
+    made, rehearsal = [], Foci.rehearsal
+    monkeypatch.setattr(Foci, "rehearsal", lambda *a: made.append(rehearsal(*a)) or made[-1])
+    quick_ends = rui.confint(test)[["lower", "upper"]].to_numpy()
+    monkeypatch.setattr(Foci, "rehearsal", lambda *a: None)
+    ends = rui.confint(test)[["lower", "upper"]].to_numpy()
+    assert made[0] is not None and (0.002 * np.ptp(ends, axis=1) > abs(quick_ends - ends).T).all()
+
+
+def test_near_a_sharp_set_of_a_mixture_the_exact_test_answers():
+    test = rui.sharp_test(COUNTS, rui.GeometricMixture(3), divergence="l2")
+    theta = np.vstack([test.around_fit(3000, np.random.default_rng(0)), test.space.sample(5000)])
+    region, truth = quick(test, audit_budget=5000), test.contains(theta)
+    assert truth.sum() > 100 and (region.contains(theta) == truth).mean() > 0.999
