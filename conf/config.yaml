@@ -12,6 +12,9 @@ defaults:
 hydra:
   job:
     name: sbi-rui
+  callbacks:
+    sweep_folder:
+      _target_: sbi_rui.cli.app.SweepFolder
   help:
     app_name: sbi-rui
     header: |

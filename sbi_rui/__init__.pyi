@@ -1,3 +1,5 @@
+from .cli.samples import gather_quantities as gather_quantities
+from .cli.samples import plot_sweep as plot_sweep
 from .cli.sweeps import gather_sweep as gather_sweep
 from .core.errors import InputError as InputError
 from .core.errors import ReliabilityWarning as ReliabilityWarning
@@ -30,6 +32,7 @@ from .sets.confidence_set import ConfidenceSet as ConfidenceSet
 from .sets.confidence_set import build_set as build_set
 from .sets.confint import confint as confint
 from .sets.loading import load as load
+from .sets.richness import richness as richness
 from .sharp.making import focus as focus
 from .sharp.making import sharp_test as sharp_test
 from .spaces import Box as Box
@@ -37,6 +40,7 @@ from .spaces import Product as Product
 from .spaces import Simplex as Simplex
 from .spaces import Union as Union
 from .splitting.composite import composite_test as composite_test
+from .splitting.counting import count_components as count_components
 from .splitting.single import SplitTest as SplitTest
 from .splitting.split import split_test as split_test
 from .studies.coverage import coverage_study as coverage_study

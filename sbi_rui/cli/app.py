@@ -6,11 +6,12 @@ import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
@@ -18,7 +19,7 @@ from sbi_rui.cli.outputs import FAILURE, SUMMARY
 from sbi_rui.cli.schema import register
 from sbi_rui.core.errors import InputError, unknown_name
 
-__all__ = ["launch", "main", "recorded"]
+__all__ = ["SweepFolder", "launch", "main", "recorded"]
 
 
 @hydra.main(version_base="1.3", config_path="pkg://sbi_rui.conf", config_name="config")
@@ -30,7 +31,28 @@ def _command(config: DictConfig) -> None:
 
 def main() -> None:
     register()
-    launch(_command)
+    launch(_command_and_overview)
+
+
+class SweepFolder(Callback):
+    """Notes where a sweep writes. Hydra has no call for the end of a sweep in which a job fails."""
+
+    noted: ClassVar[list[Path]] = []
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        self.noted.append(Path(config.hydra.sweep.dir).resolve())
+
+
+def _command_and_overview() -> None:
+    SweepFolder.noted.clear()
+    try:
+        _command()
+    finally:
+        for folder in SweepFolder.noted:
+            if any(folder.rglob(SUMMARY)):
+                from sbi_rui.cli.samples import write_overview
+
+                print(f"Wrote {' and '.join(write_overview(folder))} to {folder}")
 
 
 def recorded(job: Callable[[DictConfig, Path], None], config: DictConfig) -> None:

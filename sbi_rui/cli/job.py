@@ -15,8 +15,10 @@ from sbi_rui.core import limits
 from sbi_rui.core.arrays import fraction, whole
 from sbi_rui.core.errors import InputError, ReliabilityWarning, RowError
 from sbi_rui.core.files import replacing
-from sbi_rui.report.page import as_png, set_size
-from sbi_rui.sets.confidence_set import ConfidenceSet, build_set
+from sbi_rui.report.page import write_page
+from sbi_rui.report.summary import as_json, as_text
+from sbi_rui.sets.confidence_set import ConfidenceSet, build_set, findings_with
+from sbi_rui.sets.leading import quantities_for
 from sbi_rui.sharp.making import sharpened
 from sbi_rui.splitting.split import split_test
 from sbi_rui.studies.problems import example_counts
@@ -37,17 +39,24 @@ def run(config: DictConfig, folder: Path) -> None:
         warnings.simplefilter("ignore", ReliabilityWarning)  # the summary has them
         region = _build(config, table, folder)
         region.save(folder / "set.rui")
-        print(f"\n{region}\n", flush=True)
-    with replacing(folder / "set.png") as file:
-        file.write(as_png(region.plot, set_size(region.space.dim)))
+        stages = findings_with(region, _quantities(config))
+        print(f"\n{as_text(next(stages))}\n", flush=True)
+        found = next(stages)
     notes = "".join(f"# {note}\n" for note in table.notes)
-    region.report(
-        folder / "report.html", configuration=notes + OmegaConf.to_yaml(config, resolve=True)
+    picture = write_page(
+        found, folder / "report.html", notes + OmegaConf.to_yaml(config, resolve=True)
     )
-    summary = region.summary() | {"notes": table.notes}
+    with replacing(folder / "set.png") as file:
+        file.write(picture)
+    summary = as_json(found) | {"notes": table.notes}
     with replacing(folder / SUMMARY) as file:
         file.write(json.dumps(summary, indent=2, allow_nan=False).encode())
     print(f"Wrote {SUMMARY}, set.png, report.html and set.rui to {folder}")
+
+
+def _quantities(config: DictConfig) -> Any:
+    asked = config.quantities
+    return OmegaConf.to_container(asked, resolve=True) if OmegaConf.is_config(asked) else asked
 
 
 def _read(data: DictConfig) -> Table:
@@ -81,6 +90,7 @@ def _build(config: DictConfig, table: Table, folder: Path) -> ConfidenceSet:
                 f"{error} Choose among {table.columns} with data.columns and data.counts."
             ) from None
         raise
+    quantities_for(test, _quantities(config))  # so that a misspelt name costs no build
     checkpoint = None if config.checkpoint is None else folder / config.checkpoint
     region = build_set(test, alpha=config.alpha, checkpoint=checkpoint, **options)
     return region if config.epsilon is None else region.enlarge(config.epsilon, **options)

@@ -40,6 +40,7 @@ class Command:
     proposal: Any = MISSING
     surrogate: Any = MISSING
     method: str = "split"
+    quantities: Any = None
     alpha: float = 0.05
     seed: int = 0
     test_fraction: float = 0.5

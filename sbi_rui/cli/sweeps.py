@@ -3,7 +3,7 @@
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -12,7 +12,30 @@ from omegaconf import OmegaConf
 from sbi_rui.cli.outputs import FAILURE, SUMMARY
 from sbi_rui.core.errors import InputError
 
-__all__ = ["gather_sweep"]
+__all__ = ["Job", "gather_sweep", "jobs_in"]
+
+
+class Job(NamedTuple):
+    name: str  # its folder, within the sweep's
+    overrides: dict[str, Any]
+    outcome: dict[str, Any]  # `status`, `error`, and the summary if there is one
+
+
+def jobs_in(folder: str | os.PathLike[str]) -> list[Job]:
+    root = Path(folder)
+    records = sorted(root.rglob(".hydra/overrides.yaml"), key=lambda path: (len(str(path)), path))
+    if not records:
+        raise InputError(
+            f"{root} holds no Hydra jobs. Give the folder of a sweep, hydra.sweep.dir."
+        )
+    return [
+        Job(
+            str(record.parents[1].relative_to(root)),
+            _overrides(record),
+            _outcome(record.parents[1]),
+        )
+        for record in records
+    ]
 
 
 def gather_sweep(folder: str | os.PathLike[str]) -> pd.DataFrame:
@@ -22,15 +45,10 @@ def gather_sweep(folder: str | os.PathLike[str]) -> pd.DataFrame:
     override, and the fields of `summary.json` with dots for nesting, such as `audit.recall`. A
     field that differs from the override of the same name gets the prefix `summary.`.
     """
-    root = Path(folder)
-    records = sorted(root.rglob(".hydra/overrides.yaml"), key=lambda path: (len(str(path)), path))
-    if not records:
-        raise InputError(
-            f"{root} holds no Hydra jobs. Give the folder of a sweep, hydra.sweep.dir."
-        )
-    overrides = pd.DataFrame([_overrides(record) for record in records])
-    outcomes = pd.json_normalize([_outcome(record.parents[1]) for record in records])
-    outcomes.insert(0, "job", [str(record.parents[1].relative_to(root)) for record in records])
+    jobs = jobs_in(folder)
+    overrides = pd.DataFrame([job.overrides for job in jobs])
+    outcomes = pd.json_normalize([job.outcome for job in jobs])
+    outcomes.insert(0, "job", [job.name for job in jobs])
     for name in overrides.columns.intersection(outcomes.columns):
         results = outcomes.pop(name)
         if (results.notna() & (results != overrides[name])).any():

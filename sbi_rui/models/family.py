@@ -39,6 +39,11 @@ class Family(Univariate):
         super().__init__(**counted, **settings)
         self.lay_out(given, self.domains)
 
+    def with_components(self, count: int) -> "Family":
+        """The same mixture, with its bounds, but with so many components."""
+        settings: dict[str, Any] = self.settings | {"components": count}
+        return type(self)(**settings)
+
     def lay_out(self, given: dict[str, Any], domains: dict[str, tuple[float, float]]) -> None:
         count = self.width if self.mixed else None
         self.layout = Layout(

@@ -142,6 +142,10 @@ class NormalMixture(_Normals):
             return self
         return self.with_floor(rounding_step(self.read(data)))
 
+    def with_components(self, count: int) -> "NormalMixture":
+        other = NormalMixture(count, self.settings["mean"], self.settings["sd"])
+        return other if self.sd_floor is None else other.with_floor(self.sd_floor)
+
     def unrounded(self) -> "NormalMixture":
         return self.with_floor(0.0)
 

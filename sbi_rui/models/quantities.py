@@ -15,12 +15,14 @@ from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.models.base import Model
 from sbi_rui.models.family import Family
 from sbi_rui.models.quantiles import quantile_of
+from sbi_rui.models.spelling import counts_in, level_in
 from sbi_rui.models.univariate import Univariate
 from sbi_rui.spaces import Space
 
-__all__ = ["Named", "Probability", "Quantile", "all_named", "named"]
+__all__ = ["Named", "Probability", "Quantile", "all_named", "meaning_of", "named"]
 
 _CHUNK = 1024
+_MOST_SORTED = 3  # components that a default list names. Data seldom determine more.
 _NUDGE = 1e-5  # of a parameter's unit, or of its distance from a limit, in a central difference
 _WHOLE_LINE = (-math.inf, math.inf)
 
@@ -67,6 +69,7 @@ class Named:
     column: int | None = None  # if it is a parameter
     in_data_units: bool = False  # as a mean is, whose search may then take its scale from the rows
     whole: bool = False  # if so, `function` is continuous, and the quantity is that rounded up
+    only_lower: bool = False  # if so, its upper end is not searched for, and means nothing
 
     def values(self, theta: Array) -> Array:
         return self.reported(self.function(theta))
@@ -109,6 +112,10 @@ def named(asked: Any, model: Model | None, space: Space) -> Named:
         return Named(
             asked, asked, lambda theta: theta[:, j], (space.limits[0][j], space.limits[1][j]), j
         )
+    if isinstance(asked, str) and (counts := counts_in(asked)) is not None:
+        asked = Probability(counts)
+    elif isinstance(asked, str) and (level := level_in(asked)) is not None:
+        asked = Quantile(level)
     if callable(asked) and not isinstance(asked, type):
         return Named(getattr(asked, "__name__", "the function"), asked, _checked(asked))
     offered = _offered(model)
@@ -130,6 +137,18 @@ def named(asked: Any, model: Model | None, space: Space) -> Named:
     in_data_units = is_quantile or "mean" in str(asked) or "sd" in str(asked)
     whole = is_quantile and model.discrete
     return Named(str(asked), asked, values, limits, None, in_data_units, whole)
+
+
+def meaning_of(quantity: Named) -> str:
+    """A sentence on a built-in quantity whose name does not explain itself, or else nothing."""
+    asked, name = quantity.asked, quantity.name
+    if isinstance(asked, Probability):
+        return f"{name} is the chance of a count of {str(asked)[2:-1].replace(', ', ' or ')}."
+    if isinstance(asked, Quantile):
+        return f"{name} has {100 * asked.level:g}% of the distribution at or below it."
+    if quantity.column is None and str(asked).startswith("sorted_"):
+        return "The sorted_ names number the components from the lowest mean up."
+    return ""
 
 
 def _of_one_variable(
@@ -167,12 +186,13 @@ def _offered(model: Model | None) -> list[str]:
 
 def _defaults(model: Model | None, space: Space) -> list[Any]:
     """The parameters; or for a mixture, whose labels can swap, quantities that need none."""
-    if not isinstance(model, Family) or model.width == 1:
+    offered = _offered(model)
+    if model is None or model.components is None or not offered:
         return list(space.names)
     first = [Probability(getattr(model, "start", 0))] if model.discrete else []
-    ranks = range(1, model.width + 1)
-    by_component = [f"sorted_{kind}_{k}" for kind in ("mean", "weight") for k in ranks]
-    return ["mean", "median", *first, *(by_component if model.width <= 3 else [])]
+    by_component = [name for name in offered if name.startswith(("sorted_mean", "sorted_weight"))]
+    by_component = by_component if model.width <= _MOST_SORTED else []
+    return [*first, "median", Quantile(0.9), "mean", *by_component]
 
 
 def _sorted(model: Family, theta: Tensor, what: str) -> Tensor:

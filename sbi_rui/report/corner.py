@@ -65,6 +65,8 @@ def _corner(picture: SetPicture, shadows: Shadows, grid: Array, title: str) -> F
             _shadow(picture, shadows, (column, row), ax)
             ax.set_ylabel(names[row] if column == 0 else "")
             ax.tick_params(labelleft=column == 0)
+            if (column, row) in picture.filled:
+                _leave_out(ax)
         ax.set_xlabel(names[column] if row == len(names) - 1 else "")
         ax.locator_params(nbins=4 if len(names) <= 3 else 3)
         ax.tick_params(labelsize=9)
@@ -80,6 +82,14 @@ def _corner(picture: SetPicture, shadows: Shadows, grid: Array, title: str) -> F
     legend.set_in_layout(False)
     figure_of(grid[0, 0]).suptitle(title)
     return figure_of(grid[0, 0])
+
+
+def _leave_out(ax: Axes) -> None:
+    """A wholly filled panel says nothing. Its labels stay, since its row and column share them."""
+    for artist in [*ax.collections, *ax.lines]:
+        artist.set_visible(False)
+    ax.set_frame_on(False)
+    ax.text(0.5, 0.5, "any pair", color="0.45", ha="center", va="center", transform=ax.transAxes)
 
 
 def _shadow(picture: SetPicture, shadows: Shadows, pair: tuple[int, int], ax: Axes) -> None:

@@ -1,19 +1,66 @@
 """The plain record that all text, plots and pages are drawn from. Nothing in it runs a test."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from sbi_rui.builder.audit import Audit
 from sbi_rui.builder.labels import Labels
 from sbi_rui.core.arrays import Array
+from sbi_rui.report.richness import Richness
 from sbi_rui.search.projection import Projection
 from sbi_rui.search.shadows import Shadows
 from sbi_rui.search.volume import Volume
 from sbi_rui.spaces import Space
 
-__all__ = ["Curve", "Findings", "FitPicture", "RoundsPicture", "SetPicture", "heading"]
+__all__ = [
+    "Answer",
+    "Curve",
+    "Findings",
+    "FitPicture",
+    "Lead",
+    "MixingPicture",
+    "RoundsPicture",
+    "SetPicture",
+    "heading",
+]
+
+
+class Answer(NamedTuple):
+    """One quantity, which cannot pass its `limits`."""
+
+    name: str
+    meaning: str  # a sentence, if the name does not explain itself
+    limits: tuple[float, float]
+    estimate: float
+    simultaneous: Projection
+    focused: Projection | None
+
+
+@dataclass(frozen=True)
+class Lead:
+    """The quantities that a summary opens with, and what must be said of them.
+
+    Attributes:
+        divergence: Its title. None for a test that has no model.
+        covers_the_closest: False where the set is promised only a near-best θ.
+        cautions: Doubts of these answers, which do not touch the set itself.
+        zero_matters: Whether a reader asks if each is 0, as of a regression's coefficients.
+    """
+
+    answers: list[Answer]
+    divergence: str | None
+    covers_the_closest: bool
+    why_not_focused: str
+    cautions: list[str]
+    richness: Richness | None
+    labels_can_swap: bool
+    zero_matters: bool
+
+    @property
+    def has_focused(self) -> bool:
+        return any(answer.focused is not None for answer in self.answers)
 
 
 @dataclass(frozen=True)
@@ -28,7 +75,8 @@ class Curve:
 class SetPicture:
     """The set in the parameters `names`. `outline` is None if no member was found.
 
-    `estimate` and `truth` have a row a θ, and a column for each of the names.
+    `estimate` and `truth` have a row a θ, and a column for each of the names. `filled` lists the
+    pairs of columns of which the set holds all that the window does.
     """
 
     alpha: float
@@ -39,6 +87,7 @@ class SetPicture:
     estimate: Array | None
     estimate_name: str
     truth: Array | None
+    filled: frozenset[tuple[int, int]] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -50,6 +99,14 @@ class FitPicture:
     discrete: bool
     band: pd.DataFrame
     estimate_name: str
+
+
+@dataclass(frozen=True)
+class MixingPicture:
+    """The `band` of cumulative weights: `lower`, `upper` and `estimate` by a component's mean."""
+
+    band: pd.DataFrame
+    of_counts: bool
 
 
 @dataclass(frozen=True)
@@ -75,6 +132,7 @@ class Findings:
 
     alpha: float
     guarantee: str
+    lead: Lead
     details: dict[str, Any]
     window: Space
     intervals: pd.DataFrame
@@ -88,6 +146,7 @@ class Findings:
     exact_tests: dict[str, int]
     set_picture: SetPicture | None = None
     fit_picture: FitPicture | None = None
+    mixing_picture: MixingPicture | None = None
     rounds_picture: RoundsPicture | None = None
 
 

@@ -5,7 +5,8 @@ from typing import Any
 from jinja2 import Environment, PackageLoader
 
 from sbi_rui.report.findings import Findings, heading
-from sbi_rui.report.summary import facts, interval_table
+from sbi_rui.report.lead import how_to_read, lead_table
+from sbi_rui.report.summary import facts, interval_table, parameters_preface
 
 __all__ = ["as_table", "render"]
 
@@ -17,5 +18,12 @@ def as_table(found: Findings) -> str:
 def render(template: str, found: Findings, **more: Any) -> str:
     loader = PackageLoader("sbi_rui.report", "")
     page = Environment(loader=loader, autoescape=True, trim_blocks=True).get_template(template)
-    shown = {"heading": heading(found.alpha), "table": interval_table(found), "facts": facts(found)}
+    shown = {
+        "heading": heading(found.alpha),
+        "quantities": lead_table(found.lead),
+        "how_to_read": how_to_read(found.lead, found.alpha),
+        "preface": parameters_preface(found),
+        "parameters": interval_table(found),
+        "facts": facts(found),
+    }
     return page.render(found=found, **shown, **more)

@@ -6,47 +6,74 @@ import json
 import os
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from matplotlib.figure import Figure
 
 from sbi_rui.core.files import replacing
 from sbi_rui.report.corner import plot_set
 from sbi_rui.report.findings import Findings
+from sbi_rui.report.forest import forest_height, plot_forest
 from sbi_rui.report.html import render
-from sbi_rui.report.plots import plot_fit, plot_rounds
+from sbi_rui.report.plots import plot_fit, plot_mixing, plot_rounds
 from sbi_rui.report.summary import as_json
 
-__all__ = ["as_png", "set_size", "write_page"]
+__all__ = ["as_png", "write_page"]
 
-_WIDE = 7.4, 4.0  # inches
+_WIDE, _OVERVIEW = (7.4, 4.0), (9.6, 4.0)  # inches
+_FIRST = {  # the picture that stands for a set, by whether its labels can swap
+    True: ("The fit and its components", "The fit", "The parameters"),
+    False: ("The parameters",),
+}
 
 
-def write_page(found: Findings, path: str | os.PathLike[str], configuration: str | None) -> None:
-    drawings: list[tuple[str, Callable[..., Figure], Any, tuple[float, float]]] = [
-        ("The set", plot_set, found.set_picture, set_size(found.window.dim)),
-        ("The fit", plot_fit, found.fit_picture, _WIDE),
-        ("The rounds", plot_rounds, found.rounds_picture, _WIDE),
-    ]
-    pictures = {
-        title: base64.b64encode(as_png(partial(draw, picture), size)).decode()
-        for title, draw, picture, size in drawings
-        if picture is not None
-    }
+def write_page(found: Findings, path: str | os.PathLike[str], configuration: str | None) -> bytes:
+    """Returns the picture that says the most, as a PNG."""
+    forest = (
+        partial(plot_forest, found.lead, found.alpha),
+        (_WIDE[0], forest_height(len(found.lead.answers))),
+    )
+    leading, further = {}, {}
+    if found.mixing_picture is not None:
+        leading["The fit and its components"] = as_png(partial(_overview, found), _OVERVIEW)
+    leading["The quantities"] = as_png(*forest)
+    if found.fit_picture is not None and found.mixing_picture is None:
+        leading["The fit"] = as_png(partial(plot_fit, found.fit_picture), _WIDE)
+    if found.set_picture is not None:
+        further["The parameters"] = as_png(
+            partial(plot_set, found.set_picture), _set_size(found.window.dim)
+        )
+    if found.rounds_picture is not None:
+        further["The rounds"] = as_png(partial(plot_rounds, found.rounds_picture), _WIDE)
     summary = as_json(found)
     settings = {key: summary[key] for key in ("test", "window", "build", "seed")}
     page = render(
         "report.html",
         found,
-        pictures=pictures,
+        leading=_encoded(leading),
+        further=_encoded(further),
         configuration=configuration or json.dumps(settings, indent=2, ensure_ascii=False),
         versions=summary["versions"],
     )
     with replacing(path) as file:
         file.write(page.encode(errors="replace"))
+    pictures = leading | further
+    return next(
+        pictures[title] for title in _FIRST[found.lead.labels_can_swap] if title in pictures
+    )
 
 
-def set_size(dim: int) -> tuple[float, float]:
+def _overview(found: Findings, ax: Figure) -> Figure:
+    assert found.fit_picture is not None and found.mixing_picture is not None
+    left, right = ax.subplots(1, 2)
+    plot_fit(found.fit_picture, left)
+    return plot_mixing(found.mixing_picture, right)
+
+
+def _encoded(pictures: dict[str, bytes]) -> dict[str, str]:
+    return {title: base64.b64encode(png).decode() for title, png in pictures.items()}
+
+
+def _set_size(dim: int) -> tuple[float, float]:
     """The inches for the default picture of a set with so many free parameters."""
     side = 7.4 if dim <= 3 else 9.5
     return side, side if dim > 1 else 4.5

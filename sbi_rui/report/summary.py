@@ -12,12 +12,13 @@ import pandas as pd
 from sbi_rui.core.files import as_strict_json
 from sbi_rui.core.version import __version__
 from sbi_rui.report.findings import Findings, heading
-from sbi_rui.search.projection import Projection
+from sbi_rui.report.lead import how_to_read, lead_json, lead_table, note_on, shown_estimate
 from sbi_rui.spaces import Cell
 
-__all__ = ["as_json", "as_text", "facts", "interval_table"]
+__all__ = ["as_json", "as_text", "facts", "interval_table", "parameters_preface"]
 
 _LIBRARIES = ("torch", "lightning", "numpy", "scipy", "scikit-learn")
+_OPENING = ("data", "model", "note")  # the facts that stand above the answers
 
 
 def as_json(found: Findings) -> dict[str, Any]:
@@ -32,6 +33,7 @@ def as_json(found: Findings) -> dict[str, Any]:
         "n_rows": found.details.get("n_rows"),
         "alpha": found.alpha,
         "guarantee": found.guarantee,
+        **lead_json(found.lead),
         "intervals": intervals,
         "points": [dict(zip(window.names, point, strict=True)) for point in found.points.tolist()],
         "volume": found.volume._asdict(),
@@ -51,7 +53,7 @@ def as_json(found: Findings) -> dict[str, Any]:
 
 
 def facts(found: Findings) -> dict[str, str]:
-    """The short lines above the table."""
+    """Short lines on how the set was made."""
     window, details = found.window, dict(found.details)
     rows = {"data": f"{details.pop('n_rows'):,} rows"} if "n_rows" in details else {}
     rows |= {name: str(value) for name, value in details.items() if name != "nu"}
@@ -80,37 +82,50 @@ def interval_table(found: Findings) -> pd.DataFrame:
     columns = {
         "parameter": list(found.projections),
         "values in the set": [str(own) for own in found.projections.values()],
-        "estimate": ["" if math.isnan(value) else f"{value:.6g}" for value in estimates],
-        "note": [_note(own) for own in found.projections.values()],
+        "pilot" if "nu" in found.details and "method" not in found.details else "estimate": list(
+            map(shown_estimate, estimates, found.projections.values())
+        ),
+        "note": [note_on(own) for own in found.projections.values()],
     }
     return pd.DataFrame(columns)
 
 
-def _note(found: Projection) -> str:
-    notes = [f"the {end} end is unsettled" for end in found.unsettled]
-    if math.inf in (-found.lower, found.upper):
-        notes.append("unbounded")
-    elif found.at_edge:
-        notes.append("reaches a bound")
-    return "; ".join(notes)
+def parameters_preface(found: Findings) -> str | None:
+    """What stands above the parameters' own table. None if the quantities include them all."""
+    if set(found.projections) <= {answer.name for answer in found.lead.answers}:
+        return None
+    if not found.lead.labels_can_swap:
+        return "The parameters, with simultaneous intervals."
+    return (
+        "The parameters as labelled. Their intervals are wide because the components can swap "
+        "labels, and one with little weight can lie almost anywhere."
+    )
 
 
 def as_text(found: Findings) -> str:
-    def paragraph(label: str, text: str) -> str:
-        return textwrap.fill(text, 100, initial_indent=f"{label}: ", subsequent_indent="  ")
-
-    table = interval_table(found)
-    cells = [list(table.columns), *table.to_numpy().tolist()]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+    lead, lines = found.lead, facts(found)
+    opening = {name: lines.pop(name) for name in _OPENING if name in lines}
+    preface = parameters_preface(found)
     blocks = [
-        [
-            heading(found.alpha),
-            *(paragraph(f"  {name}", text) for name, text in facts(found).items()),
-        ],
-        [paragraph("Guarantee", found.guarantee)],
-        lines,
-        [paragraph("Audit of the surrogate", str(found.audit))],
-        [paragraph("Warning", text) for text in found.warnings],
+        [heading(found.alpha), *(_paragraph(text, f"  {name}") for name, text in opening.items())],
+        _aligned(lead_table(lead)),
+        [_paragraph(str(lead.richness), "Richness")] if lead.richness else [],
+        [_paragraph(text, "Warning") for text in found.warnings + lead.cautions],
+        *([_paragraph(text)] for text in how_to_read(lead, found.alpha)),
+        [_paragraph(found.guarantee, "Guarantee")],
+        [_paragraph(preface), *_aligned(interval_table(found))] if preface else [],
+        ["Details", *(_paragraph(text, f"  {name}") for name, text in lines.items())],
+        [_paragraph(str(found.audit), "Audit of the surrogate")],
     ]
     return "\n\n".join("\n".join(block) for block in blocks if block)
+
+
+def _paragraph(text: str, label: str = "") -> str:
+    first, others = (f"{label}: ", "  ") if label else ("", "")
+    return textwrap.fill(text, 100, initial_indent=first, subsequent_indent=others)
+
+
+def _aligned(table: pd.DataFrame) -> list[str]:
+    cells = [list(table.columns), *table.to_numpy().tolist()]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]

@@ -64,12 +64,15 @@ class Search:
             terrain.in_solids(self.members)
         ):
             return [[] for _ in goals]
+        return self._waves([self._scaled(goal) for goal in goals]).arrivals(self.members)
+
+    def _waves(self, goals: Sequence[Goal]) -> Waves:
+        terrain = self.terrain
 
         def rooms(theta: Array, _: Array) -> Array:
             return terrain.exact.rooms(theta, terrain.boundary)
 
-        targets = [Target(terrain, self._scaled(goal)) for goal in goals]
-        return Waves(terrain, targets, rooms, self.rng).arrivals(self.members)
+        return Waves(terrain, [Target(terrain, goal) for goal in goals], rooms, self.rng)
 
     def _make_passes(self, pursuits: list[Pursuit]) -> None:
         """Each pass climbs toward each goal from fresh islands, and never from its own earlier end.
@@ -103,18 +106,17 @@ class Search:
         for pursuit in pursuits:
             self._polish(pursuit)
 
-    def sketch(self, goal: Goal) -> End:
-        """Two short climbs, which are enough for a picture. Its end is not checked."""
-        pursuit = self._pursuit(self._scaled(goal))
-        starts = self.terrain.in_solids(self.members)
-        values = goal.values(starts)
-        ranked = starts[values.argsort()[: (values < np.inf).sum()]]
-        for rank in np.unique([0, self.rng.integers(len(ranked) // 20 + 1)]) if len(ranked) else []:
+    def sketch(self, goals: Sequence[Goal]) -> list[End]:
+        """One small wave, which is enough for a picture. Its ends are not checked."""
+        pursuits = [self._pursuit(self._scaled(goal)) for goal in goals]
+        if len(self.terrain.in_solids(self.members)):
+            arrivals = self._waves([pursuit.goal for pursuit in pursuits]).sketch(self.members)
+            self.add(
+                np.array([a.theta for a in arrivals if a.value < math.inf] or self.members[:0])
+            )
+        for pursuit in pursuits:
             pursuit.review(self.members)
-            if not pursuit.settled:
-                self._keep(pursuit, climb(self.terrain, pursuit.goal, ranked[rank], ROUGH))
-        pursuit.review(self.members)
-        return pursuit.end(self.terrain, self.members)._replace(settled=True)
+        return [p.end(self.terrain, self.members)._replace(settled=True) for p in pursuits]
 
     def _scaled(self, goal: Goal) -> Goal:
         if not len(self.members):

@@ -14,6 +14,7 @@ from sbi_rui.protocol import InvertibleTest
 from sbi_rui.search.basins import slide
 from sbi_rui.search.ends import Search
 from sbi_rui.search.exact import Exact
+from sbi_rui.search.goal import Goal
 from sbi_rui.search.projection import Projection, Quantity, project, project_parameters
 from sbi_rui.search.shadows import Shadows, cast_shadows
 from sbi_rui.search.terrain import Effort, Terrain
@@ -124,6 +125,14 @@ class Geometry:
         search.rng = generator(self._seed, "project")
         with one_thread():
             return project(search, quantities, pieces=pieces, rough=rough)
+
+    def outline(self, goals: Sequence[Goal]) -> Array:
+        """All the members at hand, with more that lie about as far as each goal can be pushed."""
+        search = copy.copy(self._by_parameter[1])
+        search.rng = generator(self._seed, "outline")
+        with one_thread():
+            search.sketch(goals)
+        return search.members
 
     def shadows(self, columns: Sequence[int]) -> Shadows:
         """Within the window. Members beyond it are drawn in, since they often stay members."""

@@ -53,10 +53,16 @@ class Projection:
     def upper(self) -> float:
         return self.pieces[-1][1] if self.pieces else math.nan
 
-    def __str__(self) -> str:
+    @property
+    def digits(self) -> int:
+        """The significant digits that show its width to three."""
         finite, digits = [end for piece in self.pieces for end in piece if math.isfinite(end)], 4
         if finite and (width := finite[-1] - finite[0]) > 0:
             digits = max(4, 3 + math.ceil(math.log10(max(-finite[0], finite[-1]) / width)))
+        return digits
+
+    def __str__(self) -> str:
+        digits = self.digits
 
         def shown(lower: float, upper: float) -> str:
             left = "(−∞" if lower == -math.inf else f"[{lower:.{digits}g}"
@@ -89,7 +95,7 @@ def project(
 ) -> list[Projection]:
     """With `pieces`, gaps are looked for too. `rough` ends are only good enough to draw."""
     goals = [goal for quantity in quantities for goal in quantity.goals]
-    ends = _pairs([search.sketch(goal) for goal in goals] if rough else search.settle(goals))
+    ends = _pairs(search.sketch(goals) if rough else search.settle(goals))
     both = list(zip(quantities, ends, strict=True))
     cuts = [_gaps(search, *each) if pieces and not each[0].whole else [] for each in both]
     return [_read(search.members, *each, own) for each, own in zip(both, cuts, strict=True)]

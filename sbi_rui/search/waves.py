@@ -15,6 +15,7 @@ from sbi_rui.search.climb import climb, hideouts_beside, worth_a_climb
 from sbi_rui.search.fleet import Fleet, Rooms
 from sbi_rui.search.frame import Frame, home_of, narrow
 from sbi_rui.search.goal import Arrival, Goal
+from sbi_rui.search.scouting import into_model
 from sbi_rui.search.terrain import Terrain
 from sbi_rui.spaces.chart import Chart
 
@@ -23,11 +24,13 @@ __all__ = ["Target", "Waves"]
 _WAVES = (0, 1), (2, 3), (4, 5)  # those in a pair sail together
 _ROUNDS, _ROUNDS_A_PARAMETER = 36, 2  # calls of the test, after which a climb is given up
 _EFFORTS = 3  # after so many times the effort's tests, no further pair sets out
+_OUTSIDERS = 400  # hideouts drawn for each team
 _HOPS, _HOP_STARTS = 2, 4
 _AGREEMENT = 0.4  # of a goal's tolerance, since its unit may come from a wider set than its own
 _NEAR_THE_LEAD = 0.02  # of the unit: after a rehearsal, corners within this are tried exactly
 _SMALL_GAIN, _FINE_GAIN = 1e-4, 1e-6
 _POLISHING_ROUNDS = 10
+_SKETCHING_STARTS, _SKETCHING_ROUNDS, _ROUGH_GAIN = 8, 20, 1e-3
 
 
 class Target(NamedTuple):
@@ -55,6 +58,7 @@ class Waves:
         self._scouted, self._targets, self._rng = scouted, targets, rng
         self._exact_rooms, self._rehearsal, self._spent = rooms, rehearsal, 0
         self._goals, width = [target.goal for target in targets], scouted.known.shape[1]
+        self._lent, self._finds = set[bytes](), scouted.known[:0]
         self._rounds = _ROUNDS + _ROUNDS_A_PARAMETER * width
         self._starts_a_wave = scouted.effort.fleet(len(targets), width)
 
@@ -70,8 +74,16 @@ class Waves:
             best = self._sail(aims, [self._starts(*team, members) for team in teams], _SMALL_GAIN)
             for aim, arrival in zip(aims, self._hopped(aims, best), strict=True):
                 found[aim].append(arrival)
+            if self._scouted.effort.basins:
+                self._borrow(found)
         self._finish(found)
         return found
+
+    def sketch(self, members: Array) -> list[Arrival]:
+        """The best of a few short climbs toward each target."""
+        aims, self._rounds = list(range(len(self._goals))), _SKETCHING_ROUNDS
+        self._starts_a_wave = min(self._starts_a_wave, _SKETCHING_STARTS)
+        return self._sail(aims, [self._starts(aim, 0, members) for aim in aims], _ROUGH_GAIN)
 
     def _rooms(self, theta: Array, aims: Array) -> Array:
         self._spent += len(theta)
@@ -88,12 +100,13 @@ class Waves:
         return close or not any(arrival.converged for arrival in arrivals)
 
     def _starts(self, aim: int, number: int, members: Array) -> Array:
-        """A quarter from the front, a quarter from different islands, and the rest from the rim."""
+        """A quarter each from the front, from different islands, and from hideouts that need not
+        be members. The rest are from the rim."""
         terrain, rng, count = self._scouted, self._rng, self._starts_a_wave
         islands = terrain.islands(number)
         known = terrain.in_solids(members if number == 0 else terrain.known)
         known = known if number == 0 else rng.permutation(known)[: (len(known) + 1) // 2]
-        pool = np.vstack([known, islands.members])
+        pool = np.vstack([known, islands.members, self._finds])
         values = self._goals[aim].values(pool)
         if not len(pool := pool[values.argsort()[: (values < np.inf).sum()]]):
             return pool
@@ -105,7 +118,20 @@ class Waves:
         centre, low, high = np.quantile(pool, [0.5, 0.1, 0.9], axis=0)
         remoteness = abs((pool - centre) / (high - low + 1e-100)).clip(max=3).sum(axis=1)
         lots = remoteness.argsort()[(len(pool) * rng.random(count) ** (1 / 3)).astype(int)]
-        return np.vstack([pool[np.unique(front)], apart, pool[lots]])[:count]
+        return np.vstack([pool[np.unique(front)], apart, self._outside(aim, pool), pool[lots]])[
+            :count
+        ]
+
+    def _outside(self, aim: int, pool: Array) -> Array:
+        """Hideouts that pass every member in the pool, the least rejected first. A climb from one
+        heads for the nearest members, which may be on an island that no scout has met."""
+        terrain, goal = self._scouted, self._goals[aim]
+        if not terrain.effort.basins:
+            return pool[:0]
+        hidden = into_model(terrain.test, terrain.test.hideouts(pool, _OUTSIDERS, self._rng))
+        hidden = hidden[goal.values(hidden) < goal.values(pool[:1]) - goal.tolerance]
+        hidden = hidden[: _OUTSIDERS // 4]
+        return hidden[terrain.excess(hidden).argsort()[: self._starts_a_wave // 4]]
 
     def _sail(self, aims: list[int], starts: list[Array], small_gain: float) -> list[Arrival]:
         """The best arrival of each team, which has one aim and several starts."""
@@ -125,7 +151,7 @@ class Waves:
         if self._rehearsal is not None and small_gain == _SMALL_GAIN:
             fleet.sail(self._rehearsal, live, self._rounds, small_gain)
             live = self._leaders(np.array(aims)[team], team, fleet)
-        rounds = self._rounds if small_gain == _SMALL_GAIN else _POLISHING_ROUNDS
+        rounds = _POLISHING_ROUNDS if small_gain == _FINE_GAIN else self._rounds
         fleet.sail(self._rooms, live, rounds, small_gain)
         arrivals = fleet.arrivals()
         return [
@@ -155,6 +181,25 @@ class Waves:
                 gaining[k] = after.value < before.value - self._goals[aim].tolerance
                 best[k] = min(before, after, key=_value)
         return best
+
+    def _borrow(self, found: list[list[Arrival]]) -> None:
+        """Climb from the other goals' ends, since an island that one has met may serve the rest.
+
+        A gain counts as one more arrival, which a later wave or pass has to confirm.
+        """
+        best = [min(own, key=_value) for own in found]
+        fresh = [
+            a.theta for a in best if math.isfinite(a.value) and a.theta.tobytes() not in self._lent
+        ]
+        self._lent.update(theta.tobytes() for theta in fresh)
+        aims = [aim for aim, own in enumerate(best) if not self._goals[aim].is_reached(own.value)]
+        if len(found) < 3 or not fresh:
+            return
+        starts = [self._rng.permutation(np.array(fresh))[: self._starts_a_wave] for _ in aims]
+        for aim, arrival in zip(aims, self._sail(aims, starts, _SMALL_GAIN), strict=True):
+            if arrival.value < best[aim].value - _AGREEMENT * self._goals[aim].tolerance:
+                found[aim].append(arrival)
+                self._finds = np.vstack([self._finds, arrival.theta])
 
     def _better_placed(self, aim: int, arrival: Arrival) -> Array:
         terrain, goal = self._targets[aim]

@@ -1,7 +1,7 @@
 """`build_set`, and the set that it returns."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -16,13 +16,16 @@ from sbi_rui.core.errors import InputError
 from sbi_rui.core.seeds import generator
 from sbi_rui.models.quantities import Probability, Quantile
 from sbi_rui.protocol import InvertibleTest
+from sbi_rui.report.findings import Findings
 from sbi_rui.report.summary import as_json, as_text
 from sbi_rui.search.projection import Projection
 from sbi_rui.search.volume import Volume
 from sbi_rui.sets import gathering
 from sbi_rui.sets.building import built, refined
 from sbi_rui.sets.exploration import Exploration
-from sbi_rui.sets.quantities import band_of, projection_of
+from sbi_rui.sets.leading import Leading
+from sbi_rui.sets.mixing import mixing_picture
+from sbi_rui.sets.quantities import band_of, projection_of, table_of
 from sbi_rui.spaces import Space
 from sbi_rui.splitting.enlargement import EnlargedTest
 from sbi_rui.storage.saved_set import write_set
@@ -31,7 +34,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["ConfidenceSet", "build_set"]
+__all__ = ["ConfidenceSet", "build_set", "findings_with"]
 
 
 def build_set(
@@ -93,6 +96,7 @@ class ConfidenceSet:
 
     def __init__(self, build: Build, n_jobs: int = 1) -> None:
         self._explored = Exploration(build, n_jobs)
+        self._leading = Leading(self._explored)
         self.test: InvertibleTest = build.test
         self.space: Space = build.test.space
         self.alpha: float = build.settings.alpha
@@ -134,6 +138,21 @@ class ConfidenceSet:
         The intervals hold simultaneously. `project` shows any gaps inside them.
         """
         return self._explored.intervals()
+
+    def quantities(self, quantities: Any = None) -> pd.DataFrame:
+        """By quantity: `estimate` (the fit to all rows), `lower`, `upper` and `at_edge`.
+
+        The intervals hold all at once, and together with any others from this set. `quantities` is
+        one, a list, or a dict by name, of what `project` takes. By default they are the parameters,
+        or for a mixture, quantities that need no labels.
+        """
+        leading = self._lead_with(quantities)
+        found, doubts = leading.simultaneous
+        self._explored.say(doubts)
+        return table_of(leading.quantities, found, self.test)
+
+    def _lead_with(self, quantities: Any) -> Leading:
+        return self._leading if quantities is None else Leading(self._explored, quantities)
 
     def project(
         self, name_or_function: str | Probability | Quantile | Callable[[torch.Tensor], Any]
@@ -184,7 +203,7 @@ class ConfidenceSet:
 
     def summary(self) -> dict[str, Any]:
         """What `print` shows, as plain JSON values."""
-        return as_json(gathering.findings_of(self._explored))
+        return as_json(gathering.findings_of(self._explored, self._leading))
 
     def refine(
         self, budget: int, *, rounds: int | None = None, n_jobs: int = 1, progress: bool = True
@@ -223,6 +242,20 @@ class ConfidenceSet:
 
         return plot_fit(gathering.fit_picture(self._explored), ax)
 
+    def plot_mixing(self, *, ax: "Axes | None" = None) -> "Figure":
+        """For a mixture: the band of its cumulative weight against a component's mean."""
+        from sbi_rui.report.plots import plot_mixing
+
+        return plot_mixing(mixing_picture(self._explored), ax)
+
+    def plot_quantities(self, quantities: Any = None, *, ax: "Axes | None" = None) -> "Figure":
+        """A forest plot: each quantity's estimate, and its focused and simultaneous intervals."""
+        from sbi_rui.report.forest import plot_forest
+
+        lead = self._lead_with(quantities).lead
+        self._explored.say(lead.cautions)
+        return plot_forest(lead, self.alpha, ax)
+
     def plot_rounds(self, *, ax: "Axes | None" = None) -> "Figure":
         """The scores of each round's labels, closing in on the boundary."""
         from sbi_rui.report.plots import plot_rounds
@@ -233,7 +266,7 @@ class ConfidenceSet:
         """Write one self-contained page. `configuration` is shown as the way to reproduce it."""
         from sbi_rui.report.page import write_page
 
-        write_page(gathering.illustrated(self._explored), path, configuration)
+        write_page(gathering.illustrated(self._explored, self._leading), path, configuration)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, atomically and without pickle, for `load`."""
@@ -243,9 +276,16 @@ class ConfidenceSet:
         return f"<ConfidenceSet of {', '.join(self.space.names)} at alpha={self.alpha:g}>"
 
     def __str__(self) -> str:
-        return as_text(gathering.findings_of(self._explored))
+        return as_text(gathering.findings_of(self._explored, self._leading))
 
     def _repr_html_(self) -> str:
         from sbi_rui.report.html import as_table
 
-        return as_table(gathering.findings_of(self._explored))
+        return as_table(gathering.findings_of(self._explored, self._leading))
+
+
+def findings_with(region: ConfidenceSet, quantities: Any) -> Iterator[Findings]:
+    """The set's findings, led by these quantities: first without pictures, and then with them."""
+    explored, leading = region._explored, region._lead_with(quantities)  # noqa: SLF001
+    yield gathering.findings_of(explored, leading)
+    yield gathering.illustrated(explored, leading)

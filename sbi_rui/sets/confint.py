@@ -51,7 +51,7 @@ def confint(test: ModelTest, quantities: Any = None, *, alpha: float = 0.05) -> 
     found, doubts = focused_intervals(sharp, asked, sharp.boundary(alpha))
     for text in doubts:
         warn(text)
-    return table_of(asked, found, sharp.estimate)
+    return table_of(asked, found, sharp)
 
 
 def focused_intervals(

@@ -11,22 +11,27 @@ from sbi_rui.core.errors import InputError
 from sbi_rui.report.findings import Curve, Findings, FitPicture, RoundsPicture, SetPicture
 from sbi_rui.search.shadows import Shadows
 from sbi_rui.sets.exploration import Exploration
+from sbi_rui.sets.leading import Leading
+from sbi_rui.sets.mixing import has_mixing, mixing_picture
 from sbi_rui.sets.quantities import band_of, fit_of
 from sbi_rui.spaces import Space
+from sbi_rui.splitting.base import ModelTest
 from sbi_rui.storage.state import describe_settings
 
 __all__ = ["findings_of", "fit_picture", "illustrated", "rounds_picture", "set_picture"]
 
 _MOST_DRAWN = 5  # parameters, unless they are chosen
+_WHOLLY = 0.99  # a raster's search leaves a few cells untried
 _CURVE_POINTS = 400
 _CURVE_MARGIN = 0.3  # of the interval's width, on each side
 
 
-def findings_of(explored: Exploration) -> Findings:
+def findings_of(explored: Exploration, leading: Leading) -> Findings:
     build, test = explored.build, explored.test
     return Findings(
         alpha=build.settings.alpha,
         guarantee=test.guarantee,
+        lead=leading.lead,
         details=test.details,
         window=explored.geometry.window,
         intervals=explored.intervals(),
@@ -45,12 +50,13 @@ def findings_of(explored: Exploration) -> Findings:
     )
 
 
-def illustrated(explored: Exploration) -> Findings:
+def illustrated(explored: Exploration, leading: Leading) -> Findings:
     """With every picture that the set can have."""
     return replace(
-        findings_of(explored),
+        findings_of(explored, leading),
         set_picture=set_picture(explored),
         fit_picture=None if explored.test.fit is None else fit_picture(explored),
+        mixing_picture=mixing_picture(explored) if has_mixing(explored.test) else None,
         rounds_picture=rounds_picture(explored) if explored.build.history else None,
     )
 
@@ -61,26 +67,51 @@ def set_picture(
     space, estimate = explored.space, explored.test.estimate
     columns, left_out = _choose(space, parameters)
     truth = None if truth is None else space.batch(truth)[0][:, columns]
+    outline = _outline(explored, columns)
     return SetPicture(
         alpha=explored.build.settings.alpha,
         boundary=explored.build.boundary,
         names=[space.names[j] for j in columns],
         out_of=len(space.names) if left_out else None,
-        outline=_outline(explored, columns),
+        outline=outline,
         estimate=None if estimate is None else estimate[None, columns],
         estimate_name=explored.test.estimate_name,
         truth=truth,
+        filled=_filled(explored, columns, outline) if isinstance(outline, Shadows) else frozenset(),
     )
 
 
+def _filled(
+    explored: Exploration, columns: list[int], shadows: Shadows
+) -> frozenset[tuple[int, int]]:
+    """The pairs whose shadow takes up the window, or for two weights, all that their sum allows."""
+    window, found = explored.geometry.window, set()
+    spanned = [
+        np.ptp(edges) > _WHOLLY * (window.upper[j] - window.lower[j])
+        for j, edges in zip(columns, shadows.edges, strict=True)
+    ]
+    for (i, j), scores in shadows.scores.items():
+        allowed = np.ones(scores.shape, dtype=bool)
+        if window.cells[0].is_weight[[columns[i], columns[j]]].all():
+            allowed = shadows.edges[i][1:, None] + shadows.edges[j][1:] <= 1
+        held = scores[allowed] <= explored.build.boundary
+        if spanned[i] and spanned[j] and held.sum() >= _WHOLLY * len(held):
+            found.add((i, j))
+    return frozenset(found)
+
+
 def fit_picture(explored: Exploration) -> FitPicture:
-    fit = fit_of(explored.test)
+    """Its line is the fit to all the rows, where the test has one."""
+    test, fit = explored.test, fit_of(explored.test)
+    band = band_of(explored, None, rough=True)
+    if isinstance(test, ModelTest):
+        band["estimate"] = fit.density(test.fits[:1], band.index.to_numpy(copy=True))[0]
     return FitPicture(
         fit.values,
         fit.counts,
         fit.discrete,
-        band_of(explored, None, rough=True),
-        explored.test.estimate_name,
+        band,
+        "fit" if isinstance(test, ModelTest) else test.estimate_name,
     )
 
 

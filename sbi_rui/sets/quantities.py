@@ -15,9 +15,10 @@ from sbi_rui.search.projection import Projection, Quantity, parameters_of
 from sbi_rui.sets.exploration import Exploration
 from sbi_rui.splitting.base import ModelTest
 
-__all__ = ["band_of", "fit_of", "projection_of", "searchable", "table_of"]
+__all__ = ["band_of", "estimates_of", "fit_of", "projection_of", "searchable", "table_of"]
 
 _HORIZON = 1e4  # ranges of the data, beyond which a mean or the like counts as running on
+_NOTHING = 1e-100  # an estimate below this is a weight of 0, as an optimiser leaves it
 _UNDEFINED = (
     "The function gave NaN at members of the set that lie beyond the search window. They were left "
     "out, so its interval may be too small."
@@ -39,11 +40,18 @@ def projection_of(explored: Exploration, asked: Any) -> Projection:
     return explored.project({quantity.name: own})[0]
 
 
+def estimates_of(quantities: Sequence[Named], test: InvertibleTest) -> list[float]:
+    """At the fit to all the rows, or for a test without a model, at its hint."""
+    fit = test.fits[0] if isinstance(test, ModelTest) else test.estimate
+    values = [math.nan if fit is None else float(q.values(fit[None])[0]) for q in quantities]
+    return [0.0 if abs(value) < _NOTHING else value for value in values]
+
+
 def table_of(
-    quantities: Sequence[Named], found: Sequence[Projection], fit: Array | None
+    quantities: Sequence[Named], found: Sequence[Projection], test: InvertibleTest
 ) -> pd.DataFrame:
     columns = {
-        "estimate": [math.nan if fit is None else q.values(fit[None])[0] for q in quantities],
+        "estimate": estimates_of(quantities, test),
         "lower": [projection.lower for projection in found],
         "upper": [projection.upper for projection in found],
         "at_edge": [projection.at_edge for projection in found],
@@ -92,7 +100,7 @@ def searchable(
                 say(_UNDEFINED)
         return found
 
-    horizon = None
+    horizon = (quantity.limits[0], -math.inf) if quantity.only_lower else None
     if quantity.in_data_units and (fit := test.fit) is not None:
         reach = _HORIZON * (np.ptp(fit.values) or 1.0)
         horizon = fit.values[0] - reach, fit.values[-1] + reach

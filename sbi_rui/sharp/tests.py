@@ -19,8 +19,9 @@ from sbi_rui.models.regression import Regression
 from sbi_rui.protocol import InvertibleTest, Verdict, blame
 from sbi_rui.sharp.conditions import few_rows_decide, guarantee_of, power_of
 from sbi_rui.sharp.features import spreads
-from sbi_rui.sharp.local import inverse_root, local_test
+from sbi_rui.sharp.local import local_test
 from sbi_rui.sharp.regression_sums import RegressionSummer
+from sbi_rui.sharp.seeding import around, over_the_guards_set
 from sbi_rui.sharp.sides import side_scores
 from sbi_rui.sharp.steps import Plane
 from sbi_rui.sharp.sums import Part, Summer, in_folds
@@ -168,18 +169,23 @@ class SharpTest(ModelTest):
         """θ a few standard errors from the fits, of which many are members. They seed a search."""
         found = [self.hints]
         for cell in self.guard.space.solids:
-            plane = Plane(cell, self.summer.axes, np.zeros_like(self._held))
             for fit in self.fits[cell.holds(self.fits, beyond_window=True)][:1]:
-                with torch.no_grad():
-                    sums = self.summer(self._tensor(fit[None]), with_metric=True)
-                root = inverse_root(plane.matrix(sums.metric.sum(dim=0)[0]), 1 / self.n_rows)
-                ratios = (root.T @ plane.matrix(sums.observed.sum(dim=0)[0]) @ root).diag()
-                variance = float(ratios.median().nan_to_num().clamp(min=1)) / self.n_rows
-                sizes = 10 ** rng.uniform(-0.8, 0.5, (count, 1)) * variance**0.5
-                steps = root.new_tensor(sizes * rng.standard_normal((count, plane.dim))) @ root.T
-                moves = plane.room(root.new_tensor(fit[None]), sums.infinite).moves
-                found.append(cell.into_model(fit + (steps @ moves.T).cpu().numpy()))
+                found.append(
+                    around(self._tensor(fit[None]), cell, self.summer, self.n_rows, count, rng)
+                )
         return np.vstack(found)
+
+    def hideouts(self, near: Array, count: int, rng: np.random.Generator) -> Array:
+        """For a mixture, also θ from all over the guard's set, and the hideouts beside them."""
+        if self.model.components is None or len(near) < 2 or not len(self._over_the_guards_set):
+            return super().hideouts(near, count, rng)
+        wider = rng.permutation(self._over_the_guards_set)[: count // 2]
+        own = super().hideouts(near, count // 4, rng), super().hideouts(wider, count // 4, rng)
+        return np.vstack([wider, *own])
+
+    @cached_property
+    def _over_the_guards_set(self) -> Array:
+        return over_the_guards_set(self.guard)
 
     @property
     def is_hard_to_learn(self) -> bool:  # type: ignore[override]

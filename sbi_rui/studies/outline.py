@@ -52,7 +52,7 @@ def outline(
         return members, [End(value, False, True) for value in least]
     terrain = Terrain(Exact(test), boundary, members, Effort(_TESTS), int(rng.integers(2**62)))
     search = Search(terrain, np.vstack([members, terrain.islands(0).members]), rng)
-    ends = [search.sketch(goal) for goal in goals]
+    ends = search.sketch(goals)
     return search.members, ends
 
 

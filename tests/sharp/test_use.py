@@ -183,7 +183,7 @@ def test_light_tails_need_no_allowance_and_the_guard_still_bounds_the_sd():
     light = rui.sharp_test((x, x[:, 0] + rng.normal(size=400)), rui.LinearRegression())
     assert light.p_value(loose[1]) == pytest.approx(10 * light.guard.p_value(loose[1]))
     heavy = rui.sharp_test((x, x[:, 0] + rng.standard_t(4, 400)), rui.LinearRegression())
-    assert heavy.guard.p_value([0, 1, 2.7]) < 0.005 < 0.1 * heavy.p_value([0, 1, 2.7])
+    assert heavy.guard.p_value([0, 1, 3.0]) < 0.005 < 0.1 * heavy.p_value([0, 1, 3.0])
     assert not heavy.contains(loose[2])
 
 

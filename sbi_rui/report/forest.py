@@ -1,0 +1,135 @@
+"""Forest plots: of one set's quantities, and of the same quantities over many samples."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError
+from sbi_rui.report.findings import Answer, Lead
+from sbi_rui.report.lead import shown_estimate
+from sbi_rui.report.style import DARK, FILL, axes_for, figure_of, new_figure, plain
+
+__all__ = ["forest_height", "plot_forest", "plot_samples", "samples_size"]
+
+_SIMULTANEOUS: dict[str, Any] = {"color": FILL, "lw": 9, "solid_capstyle": "butt"}
+_FOCUSED: dict[str, Any] = {"color": DARK, "lw": 2.5, "solid_capstyle": "butt"}
+_ESTIMATE: dict[str, Any] = {"marker": "o", "mfc": "white", "mec": "black", "ms": 6, "ls": ""}
+_ROOM = 0.35  # of a row's finite range, over which an infinite end is drawn
+_PANELS_A_ROW = 4
+
+
+def forest_height(rows: int) -> float:
+    """In inches."""
+    return 1.1 + 0.42 * rows
+
+
+def plot_forest(lead: Lead, alpha: float, ax: Any) -> Figure:
+    """Quantities have different units, so each row has its own scale, and its numbers beside it."""
+    answers = lead.answers
+    ax = axes_for(new_figure(7.4, forest_height(len(answers))) if ax is None else ax)
+    for row, answer in enumerate(answers):
+        ends = [(own.lower, own.upper) for own in (answer.simultaneous, answer.focused) if own]
+        low, high = _span(np.r_[np.ravel(ends), answer.estimate], lead.zero_matters)
+        for own, style in ((answer.simultaneous, _SIMULTANEOUS), (answer.focused, _FOCUSED)):
+            for piece in own.pieces if own else []:
+                _bar(ax, row, (np.array(piece) - low) / (high - low), (0, 1), style)
+        ax.plot((answer.estimate - low) / (high - low), row, **_ESTIMATE)
+        ax.text(
+            1.04, row, _numbers(answer), va="center", fontsize=8, transform=ax.get_yaxis_transform()
+        )
+    if lead.zero_matters:
+        ax.axvline(0.5, color="black", lw=0.8, zorder=0)
+    ax.set_xticks([0.5] * lead.zero_matters, ["0"] * lead.zero_matters)
+    _rows(ax, [each.name for each in answers])
+    ax.set(xlim=(-0.02, 1.02), xlabel="each row has its own scale")
+    ax.spines[["top", "right", "bottom"]].set_visible(False)
+    ax.set_title(f"Estimates and {100 * (1 - alpha):g}% intervals", pad=22)
+    _legend(ax, lead.has_focused, loc="lower center", bbox_to_anchor=(0.5, 0.98))
+    return figure_of(ax)
+
+
+def _numbers(answer: Answer) -> str:
+    estimate = shown_estimate(answer.estimate, answer.focused or answer.simultaneous)
+    if answer.focused is None:
+        return f"{estimate}  {answer.simultaneous}"
+    return f"{estimate}, focused {answer.focused}\nsimultaneous {answer.simultaneous}"
+
+
+def samples_size(table: pd.DataFrame) -> tuple[float, float]:
+    """In inches."""
+    panels = table["quantity"].nunique()
+    height = math.ceil(panels / _PANELS_A_ROW) * (1.0 + 0.26 * table["sample"].nunique())
+    return max(6.0, 1.5 + 2.3 * min(panels, _PANELS_A_ROW)), 0.5 + height
+
+
+def plot_samples(table: pd.DataFrame, ax: Any) -> Figure:
+    """A panel for each quantity of a tidy table, with a row for each sample on a common scale."""
+    if ax is not None and not isinstance(ax, Figure):
+        raise InputError(f"ax must be a matplotlib Figure, not {type(ax).__name__}.")
+    figure, samples = ax or new_figure(*samples_size(table)), list(table["sample"].unique())
+    names = list(table["quantity"].dropna().unique())
+    across = min(len(names), _PANELS_A_ROW)
+    axes = figure.subplots(math.ceil(len(names) / across), across, sharey=True, squeeze=False)
+    for name, panel in zip(names, axes.flat, strict=False):
+        own = table[table["quantity"] == name].set_index("sample").reindex(samples)
+        values = own[["estimate", "lower", "upper", "focused_lower", "focused_upper"]].to_numpy(
+            float
+        )
+        span = _span(values.ravel(), around_zero=False)
+        for row, (estimate, *ends) in enumerate(values):
+            _bar(panel, row, np.array(ends[:2]), span, _SIMULTANEOUS)
+            _bar(panel, row, np.array(ends[2:]), span, _FOCUSED)
+            panel.plot(estimate, row, **_ESTIMATE)
+        panel.set_title(plain(name), fontsize=10)
+        panel.locator_params(axis="x", nbins=4)
+    for unused in axes.flat[len(names) :]:
+        unused.set_axis_off()
+    failed = set(table.loc[table["status"] != "done", "sample"])
+    _rows(axes[0, 0], [f"{name} (no result)" if name in failed else name for name in samples])
+    _legend(figure, table["focused_lower"].notna().any(), loc="outside upper center")
+    return figure_of(axes[0, 0])
+
+
+def _span(values: Array, around_zero: bool) -> tuple[float, float]:
+    """A range that holds the finite values, with room for an arrow where there are others."""
+    finite = values[np.isfinite(values)]
+    low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 0.0)
+    room = _ROOM * ((high - low) or abs(high) or 1.0)
+    level = low == high
+    low, high = low - room * (level or -np.inf in values), high + room * (level or np.inf in values)
+    reach = max(-low, high)
+    return (-reach, reach) if around_zero else (low, high)
+
+
+def _bar(ax: Axes, row: int, ends: Array, span: tuple[float, float], style: dict[str, Any]) -> None:
+    ax.plot(ends.clip(*span), [row, row], **style)
+    if ends[0] == ends[1]:
+        ax.plot(ends[0], row, "s", color=style["color"], ms=style["lw"] + 2)
+    for end, at, marker in zip(ends, span, "<>", strict=True):
+        if np.isinf(end):
+            ax.plot(at, row, marker, color=style["color"], ms=style["lw"] + 5, clip_on=False)
+
+
+def _rows(ax: Axes, names: list[str]) -> None:
+    ax.set_yticks(range(len(names)), [plain(str(name)) for name in names])
+    ax.set_ylim(len(names) - 0.5, -0.5)
+
+
+def _legend(owner: Any, has_focused: bool, **place: Any) -> None:
+    kinds = {
+        "estimate": _ESTIMATE,
+        "focused (each by itself)": _FOCUSED,
+        "simultaneous": _SIMULTANEOUS,
+    }
+    handles = [
+        Line2D([], [], label=label, **style)
+        for label, style in kinds.items()
+        if has_focused or style is not _FOCUSED
+    ]
+    owner.legend(handles=handles, ncols=3, frameon=False, fontsize=8, **place)

@@ -1,0 +1,107 @@
+"""The quantities that a summary opens with: their table, and what a reader needs to quote them."""
+
+import math
+from typing import Any
+
+import pandas as pd
+
+from sbi_rui.report.findings import Answer, Lead
+from sbi_rui.search.projection import Projection
+
+__all__ = ["how_to_read", "lead_json", "lead_table", "note_on", "shown_estimate"]
+
+
+def lead_json(lead: Lead) -> dict[str, Any]:
+    def ends(found: Projection | None) -> dict[str, float] | None:
+        return None if found is None else {"lower": found.lower, "upper": found.upper}
+
+    quantities = {
+        each.name: {
+            "estimate": each.estimate,
+            "simultaneous": ends(each.simultaneous),
+            "focused": ends(each.focused),
+        }
+        for each in lead.answers
+    }
+    found: dict[str, Any] = {"quantities": quantities, "cautions": lead.cautions}
+    if lead.richness is not None:
+        found["richness"] = {
+            k: getattr(lead.richness, k) for k in ("observed", "estimate", "lower")
+        }
+    return found
+
+
+def lead_table(lead: Lead) -> pd.DataFrame:
+    answers = lead.answers
+    columns = {
+        "quantity": [each.name for each in answers],
+        "estimate": [
+            shown_estimate(each.estimate, each.focused or each.simultaneous) for each in answers
+        ],
+        "focused": [str(each.focused) for each in answers],
+        "simultaneous": [str(each.simultaneous) for each in answers],
+        "note": [_note(each) for each in answers],
+    }
+    return pd.DataFrame(columns).drop(columns=[] if lead.has_focused else "focused")
+
+
+def shown_estimate(value: float, interval: Projection) -> str:
+    """To as many digits as its interval. What is 0 but for rounding is shown as 0."""
+    if math.isnan(value):
+        return ""
+    size = max(
+        (abs(end) for end in (interval.lower, interval.upper) if math.isfinite(end)), default=0
+    )
+    return "0" if abs(value) < max(1e-12 * size, 1e-100) else f"{value:.{interval.digits}g}"
+
+
+def _note(answer: Answer) -> str:
+    found, focused = answer.simultaneous, answer.focused
+    if all((own.lower, own.upper) == answer.limits for own in (found, focused or found)):
+        return "not determined by the data"
+    notes = [
+        f"the focused {end} end is unsettled" for end in (focused.unsettled if focused else ())
+    ]
+    return "; ".join(filter(None, [*notes, note_on(found)]))
+
+
+def note_on(found: Projection) -> str:
+    notes = [f"the {end} end is unsettled" for end in found.unsettled]
+    if math.inf in (-found.lower, found.upper):
+        notes.append("unbounded")
+    elif found.at_edge:
+        notes.append("reaches a bound")
+    return "; ".join(notes)
+
+
+def how_to_read(lead: Lead, alpha: float) -> list[str]:
+    """Short paragraphs, for a reader who knows nothing of the method."""
+    level = f"{100 * (1 - alpha):g}%"
+    if lead.divergence is None:
+        return ["Each interval is the range of one quantity over the set."]
+    target = (
+        f"These describe the model's closest fit to the truth (in {lead.divergence}), so the model "
+        "itself may be wrong. The estimates use all the rows."
+    )
+    meanings = dict.fromkeys(filter(None, (each.meaning for each in lead.answers)))
+    kinds = f"The simultaneous intervals hold all at once, with {level} confidence."
+    if not lead.covers_the_closest:
+        kinds = "The intervals are ranges over a set that holds a near-best fit: see the guarantee."
+    elif lead.has_focused:
+        kinds = (
+            "Quote the focused interval for one quantity that you chose beforehand: it has "
+            f"{level} confidence by itself, by a large-sample argument and simulation. Quote the "
+            f"simultaneous ones otherwise: they have {level} confidence all at once. Do not pick "
+            "whichever is narrower."
+        )
+    paragraphs = [" ".join([target, *meanings]), f"{kinds} {lead.why_not_focused}".strip()]
+    if lead.labels_can_swap and any(_runs_on(each) for each in lead.answers):
+        paragraphs.append(
+            "An end is infinite where a component with almost no weight could lie as far out as "
+            "one likes. Probabilities and quantiles hardly depend on such a component."
+        )
+    return paragraphs
+
+
+def _runs_on(answer: Answer) -> bool:
+    return math.inf in (-answer.simultaneous.lower, answer.simultaneous.upper)

@@ -1,0 +1,97 @@
+"""The quantities that a summary leads with, each with both kinds of interval."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+from sbi_rui.core.errors import InputError
+from sbi_rui.models.quantities import Named, all_named, meaning_of
+from sbi_rui.models.regression import Regression
+from sbi_rui.report.findings import Answer, Lead
+from sbi_rui.search.projection import Projection
+from sbi_rui.sets.confint import focused_intervals
+from sbi_rui.sets.exploration import Exploration, unsettled_doubts
+from sbi_rui.sets.quantities import estimates_of, searchable
+from sbi_rui.sets.richness import bound_richness, has_richness
+from sbi_rui.sharp.focused import FocusedTest
+from sbi_rui.sharp.making import guard_of
+from sbi_rui.sharp.tests import SharpTest
+from sbi_rui.splitting.base import ModelTest
+
+__all__ = ["Leading", "quantities_for"]
+
+# A sharp test's cost × parameters × quantities, up to which focused intervals take under a minute
+# or so. Beyond it they would hold up the summary, and are left for the user to ask for.
+_AFFORDABLE = 4e7
+
+
+def quantities_for(test: Any, asked: Any) -> list[Named]:
+    """By default the model's own list, after any quantity that the test is focused on."""
+    found = all_named(asked, test.model if isinstance(test, ModelTest) else None, test.space)
+    if asked is None and isinstance(test, FocusedTest):
+        return [test.quantity, *(other for other in found if other.name != test.quantity.name)]
+    return found
+
+
+class Leading:
+    """What a set says of some quantities. Each part is worked out when it is first asked for."""
+
+    def __init__(self, explored: Exploration, asked: Any = None) -> None:
+        self._explored, self._test = explored, explored.test
+        self.quantities = quantities_for(explored.test, asked)
+
+    @cached_property
+    def simultaneous(self) -> tuple[list[Projection], list[str]]:
+        """Each quantity's range over the set, and doubts of them."""
+        explored, doubts = self._explored, list[str]()
+        by_parameter, boundary = explored.projections(), explored.build.boundary
+        others = [quantity for quantity in self.quantities if quantity.column is None]
+        sought = [searchable(quantity, self._test, boundary, doubts.append) for quantity in others]
+        found = explored.geometry.project(sought, pieces=False) if sought else []
+        named = {quantity.name: own for quantity, own in zip(others, found, strict=True)}
+        every = [
+            named[q.name] if q.column is None else by_parameter[q.column] for q in self.quantities
+        ]
+        return every, list(dict.fromkeys(doubts)) + unsettled_doubts(named)
+
+    def _focused(self) -> tuple[Sequence[Projection | None], list[str], str]:
+        """The focused intervals, doubts of them, and else why there are none."""
+        test, none = self._test, [None] * len(self.quantities)
+        if not isinstance(test, ModelTest) or test.only_alpha is not None:
+            return none, [], ""
+        try:
+            sharp = test if type(test) is SharpTest else SharpTest(guard_of(test))
+        except InputError:
+            return none, [], "Focused intervals do not exist for this model, divergence or rule."
+        if (sharp.cost or 0) * len(test.space.names) * len(self.quantities) > _AFFORDABLE:
+            return none, [], "Focused intervals would take minutes here. confint gives them."
+        found, doubts = focused_intervals(sharp, self.quantities, self._explored.build.boundary)
+        return found, [f"For the focused intervals: {text}" for text in self._news(doubts)], ""
+
+    def _news(self, doubts: list[str]) -> list[str]:
+        return [text for text in doubts if text not in self._explored.warnings()]
+
+    @cached_property
+    def lead(self) -> Lead:
+        test, (simultaneous, cautions) = self._test, self.simultaneous
+        focused, doubts, why_not = self._focused()
+        richness, model = None, test.model if isinstance(test, ModelTest) else None
+        if isinstance(test, ModelTest) and has_richness(test):
+            richness, own = bound_richness(test, self._explored.build.settings.alpha)
+            doubts += [f"For the richness: {text}" for text in self._news(own)]
+        each = zip(
+            self.quantities, estimates_of(self.quantities, test), simultaneous, focused, strict=True
+        )
+        return Lead(
+            answers=[
+                Answer(q.name, meaning_of(q), q.limits, fit, joint, own)
+                for q, fit, joint, own in each
+            ],
+            divergence=test.divergence.title if isinstance(test, ModelTest) else None,
+            covers_the_closest=test.only_alpha is not None or test.details.get("nu", 1) == 1,
+            why_not_focused=why_not,
+            cautions=cautions + doubts,
+            richness=richness,
+            labels_can_swap=model is not None and model.components is not None,
+            zero_matters=isinstance(model, Regression),
+        )

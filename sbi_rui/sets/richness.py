@@ -1,0 +1,105 @@
+"""Species richness: the lower bound that a Geometric mixture of abundances implies.
+
+Counts start at 1, so a component with probability λ stands for 1/(1 − λ) taxa for each one seen.
+The odds of unseen to seen taxa are then o = Σ w λ/(1 − λ). They are bounded from below at level
+0.8α. The rest of α allows for chance in the number seen, given which the number unseen is Negative
+Binomial.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from sbi_rui.core.arrays import Array, fraction
+from sbi_rui.core.errors import InputError, warn
+from sbi_rui.core.seeds import generator
+from sbi_rui.core.threads import one_thread
+from sbi_rui.models import GeometricMixture
+from sbi_rui.models.quantities import Named
+from sbi_rui.report.richness import Richness
+from sbi_rui.search.ends import Search
+from sbi_rui.search.exact import Exact
+from sbi_rui.search.projection import Projection, project
+from sbi_rui.search.survey import Surveyor
+from sbi_rui.search.terrain import Effort, Terrain
+from sbi_rui.sets.confint import focused_intervals
+from sbi_rui.sets.exploration import unsettled_doubts
+from sbi_rui.sets.quantities import searchable
+from sbi_rui.sharp.tests import SharpTest
+from sbi_rui.splitting.base import ModelTest
+
+__all__ = ["bound_richness", "has_richness", "richness"]
+
+_FOR_THE_ODDS = 0.8  # of α
+_NEARLY_ONE = 1 - 1e-12  # a probability of 1 would make the odds infinite, or NaN without weight
+_NO_BOUND = 1e6  # estimated odds beyond this come from a probability that has run up to 1
+_SURVEY = 100_000  # exact tests that find a split set's members to search from
+_NAME = "the odds of an unseen taxon"
+
+
+def richness(test: ModelTest, *, alpha: float = 0.05) -> Richness:
+    """The taxa `observed`, and the `estimate` and `lower` bound of all taxa that the model implies.
+
+    Args:
+        test: Of a `GeometricMixture(start=1)`, on how often each taxon was seen. One from
+            `sharp_test` gives a focused bound, which is higher than that from `split_test`.
+        alpha: The bound has confidence 1 − α.
+    """
+    if not has_richness(test):
+        raise InputError(
+            "richness needs a test of a GeometricMixture with start=1, from split_test or "
+            "sharp_test. The other models are not truncated at zero, and so imply no unseen taxa."
+        )
+    found, doubts = bound_richness(test, fraction(alpha, "alpha"))
+    for text in doubts:
+        warn(text)
+    return found
+
+
+def has_richness(test: Any) -> bool:
+    if not isinstance(test, ModelTest) or test.only_alpha is not None:
+        return False
+    return isinstance(test.model, GeometricMixture) and test.model.start == 1
+
+
+def bound_richness(test: ModelTest, alpha: float) -> tuple[Richness, list[str]]:
+    from scipy import stats
+
+    model: Any = test.model
+
+    def odds_of(theta: Array) -> Array:
+        weight, prob = (part[..., 0].numpy() for part in model.parts(torch.tensor(theta)))
+        return (weight * prob / (1 - prob.clip(max=_NEARLY_ONE))).sum(axis=1)
+
+    odds = Named(_NAME, odds_of, odds_of, (0, math.inf), only_lower=True)
+    boundary, seen = test.boundary(_FOR_THE_ODDS * alpha), test.n_rows
+    if isinstance(test, SharpTest):
+        sharp = test if type(test) is SharpTest else SharpTest(test.guard)
+        (found,), doubts = focused_intervals(sharp, [odds], boundary)
+    else:
+        found = _over_the_split_set(test, odds, boundary)
+        doubts = test.warnings + unsettled_doubts({_NAME: found})
+    if test.divergence.nu > 1:
+        doubts.append(
+            f"Under {test.divergence.name!r} the set may miss the closest mixture, so the bound on "
+            "richness has no guarantee. Use 'l2' or 'kl'."
+        )
+    least = min(found.lower, _NO_BOUND) if found.pieces else 0.0
+    unseen = stats.nbinom.ppf((1 - _FOR_THE_ODDS) * alpha, seen, 1 / (1 + least))
+    fitted = float(odds_of(test.fits[:1])[0])
+    estimate = seen * (1 + fitted) if fitted < _NO_BOUND else math.inf
+    return Richness(seen, estimate, seen + int(unseen), alpha), doubts
+
+
+def _over_the_split_set(test: ModelTest, odds: Named, boundary: float) -> Projection:
+    rng, test = generator(0, "richness"), test.within(test.window_holding(test.hints))
+    exact = Exact(test)
+    with one_thread():
+        known = test.hints[exact(test.hints) <= boundary]
+        if (walkers := Surveyor(exact, boundary, _SURVEY).unaided(known, rng).walkers) is not None:
+            known = np.vstack([known, test.space.from_unit(walkers.unit)])
+        terrain = Terrain(Exact(test), boundary, known, Effort.for_cost(test.cost or 1), seed=0)
+        sought = searchable(odds, test, boundary, warn)
+        return project(Search(terrain, known, rng), [sought], pieces=False)[0]

@@ -1,0 +1,92 @@
+"""How many components a mixture needs, by composite tests in sequence."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from sbi_rui.core.arrays import fraction
+from sbi_rui.core.errors import InputError, ReliabilityWarning, warn
+from sbi_rui.core.registry import resolve
+from sbi_rui.divergences import DIVERGENCES
+from sbi_rui.models import Model
+from sbi_rui.models.base import as_model
+from sbi_rui.models.family import Family
+from sbi_rui.splitting.composite import composite_test
+
+__all__ = ["ComponentCount", "count_components"]
+
+
+@dataclass(frozen=True)
+class ComponentCount:
+    """A lower confidence bound on the number of components that the closest mixture has.
+
+    Attributes:
+        lower: The fewest components that may fit as well as the model's number.
+        p_values: By number of components, for each number below the model's.
+    """
+
+    lower: int
+    p_values: pd.Series
+    guarantee: str
+    warnings: list[str]
+
+    def __str__(self) -> str:
+        lines = [f"At least {self.lower} component{'s are' if self.lower > 1 else ' is'} needed."]
+        lines += [f"  That {k} would do: p = {p:.3g}" for k, p in self.p_values.items()]
+        return "\n".join([*lines, self.guarantee, *(f"Warning: {text}" for text in self.warnings)])
+
+
+def count_components(
+    data: Any,
+    model: Model,
+    *,
+    divergence: Any = "kl",
+    counts: Any = None,
+    alpha: float = 0.05,
+    seed: int = 0,
+) -> ComponentCount:
+    """The fewest components that may fit as well as `model`'s number.
+
+    For k = 1, 2, … it tests that k components fit as well, and stops at the first k that it cannot
+    reject. It overstates only if it rejects the true number, so the tests need no correction.
+
+    Args:
+        data: The rows.
+        model: A built-in mixture with the most components that are of interest.
+        divergence, counts, seed: As in `split_test`. All the tests share one split.
+        alpha: The chance of overstating.
+    """
+    model, alpha = as_model(model), fraction(alpha, "alpha")
+    if not isinstance(model, Family) or model.width < 2:
+        raise InputError(
+            f"count_components needs a built-in mixture of 2 or more components, not {model!r}. "
+            "For a mixture of your own, call composite_test on each pair of families."
+        )
+    rule = resolve("divergence", divergence, DIVERGENCES, "terms", "loss")
+    family: Any = model.bound_to(data)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ReliabilityWarning)  # those that matter are raised below
+        options = {"divergence": rule, "counts": counts, "seed": seed}
+        results = [
+            composite_test(data, family.with_components(k), family, **options)
+            for k in range(1, model.width)
+        ]
+    numbers = pd.RangeIndex(1, model.width, name="components")
+    # Each family holds the one before, so its largest p-value is no smaller, whatever a search met.
+    p_values = pd.Series([result.p_value for result in results], numbers, name="p_value").cummax()
+    lower = 1 + int((p_values < alpha).sum())
+    doubts = list(dict.fromkeys(text for result in results[:lower] for text in result.warnings))
+    for text in doubts:
+        warn(text)
+    if rule.nu == 1:
+        claim = f"the closest mixture of up to {model.width} components has at least that many"
+    else:
+        claim = f"ν = {rule.nu:.3g} times the distance to any fewer exceeds that to {model.width}"
+    guarantee = (
+        f"With probability about {1 - alpha:g} or more, {claim}, in {rule.title}. This needs a "
+        "large sample. There may be more, and components need not be real groups: a wrong family "
+        "can take several to fit one."
+    )
+    return ComponentCount(lower, p_values, guarantee, doubts)
