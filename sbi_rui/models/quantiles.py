@@ -1,7 +1,6 @@
 """Quantiles of a model of one variable, as continuous functions of θ."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -13,24 +12,44 @@ from sbi_rui.models.univariate import Univariate
 __all__ = ["quantile_of"]
 
 _ITERATIONS = 60
+_GRID, _FARTHEST = 24, 1e18
 _RESOLVED = 1e-13  # in probability
 
 
 def quantile_of(model: Univariate, theta: Tensor, level: float) -> Tensor:
-    """(B,). For counts the CDF is joined by straight lines, and the quantile is this rounded up.
-
-    A search or a focused test could do nothing with the steps of the quantile itself.
+    """(B,). For counts, log P(X > x) is joined by straight lines between the whole numbers, and
+    the quantile is this rounded up. A search could do nothing with the quantile's own steps.
     """
+    return (_of_counts if model.discrete else _of_density)(model, theta, level)
+
+
+def _of_counts(model: Univariate, theta: Tensor, level: float) -> Tensor:
+    """Each round tries a grid of counts in the bracket. The first grid is the smallest counts."""
+    found, live = torch.empty_like(theta[:, 0]), torch.arange(len(theta))
+    steps = torch.arange(_GRID + 1).to(theta)
+    x = torch.cat([steps[:-1] - 1, steps.new_tensor([_FARTHEST])]).expand(len(theta), -1)
+    for _ in range(_ITERATIONS):
+        spare = model.log_tails(theta[live], x)[1].clamp(min=-1e3) - math.log1p(-level)
+        first = (spare > 0).sum(dim=1, keepdim=True).clamp(1, _GRID)
+        pair = torch.cat([first - 1, first], dim=1)
+        (low, high), (before, after) = x.gather(1, pair).T, spare.gather(1, pair).T
+        found[live] = high - (after / (after - before)).nan_to_num(0).clamp(0, 1 - 1e-9)
+        if not (wide := (high - low > 1) & (high - low > 1e-12 * high)).any():
+            break
+        live, low, high = live[wide], low[wide, None], high[wide, None]
+        even, spread = low + (high - low) * steps / _GRID, low * (high / low) ** (steps / _GRID)
+        x = torch.where(high > 4 * low + 4, spread, even).round()
+    return found
+
+
+def _of_density(model: Univariate, theta: Tensor, level: float) -> Tensor:
     edges = edges_of(Law(model, theta)).expand(len(theta), -1)
-    edges = torch.cat([edges[:, :1] - 1, edges], dim=1)
 
     def excess(x: Tensor) -> Tensor:
         return model.log_tails(theta, x)[0].exp_().sub_(level)
 
     panel = (excess(edges) < 0).sum(dim=1, keepdim=True).clamp(1, edges.shape[1] - 1)
     low, high = edges.gather(1, panel - 1), edges.gather(1, panel)
-    if model.discrete:
-        return _between_counts(excess, low, high)[:, 0]
     x = (low + high) / 2
     for _ in range(_ITERATIONS):  # Newton's method, or bisection where that leaves the bracket
         miss = excess(x)
@@ -43,12 +62,3 @@ def quantile_of(model: Univariate, theta: Tensor, level: float) -> Tensor:
             break
         x = torch.where(done, x, guess)
     return x[:, 0]
-
-
-def _between_counts(excess: Callable[[Tensor], Tensor], low: Tensor, high: Tensor) -> Tensor:
-    for _ in range(min(math.ceil(math.log2(max(float((high - low).max()), 1))), _ITERATIONS)):
-        middle = ((low + high) / 2).floor()
-        below = excess(middle) < 0
-        low, high = torch.where(below, middle, low), torch.where(below, high, middle)
-    before, after = excess(torch.cat([low, high], dim=1)).split(1, dim=1)
-    return high - (after / (after - before)).nan_to_num(0).clamp(0, 1 - 1e-9)

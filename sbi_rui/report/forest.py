@@ -1,6 +1,7 @@
 """Forest plots: of one set's quantities, and of the same quantities over many samples."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ _SIMULTANEOUS: dict[str, Any] = {"color": FILL, "lw": 9, "solid_capstyle": "butt
 _FOCUSED: dict[str, Any] = {"color": DARK, "lw": 2.5, "solid_capstyle": "butt"}
 _ESTIMATE: dict[str, Any] = {"marker": "o", "mfc": "white", "mec": "black", "ms": 6, "ls": ""}
 _ROOM = 0.35  # of a row's finite range, over which an infinite end is drawn
+_LONG_TAIL = 10  # a greatest value this many times the least
 _PANELS_A_ROW = 4
 
 
@@ -34,12 +36,11 @@ def plot_forest(lead: Lead, alpha: float, ax: Any) -> Figure:
     answers = lead.answers
     ax = axes_for(new_figure(7.4, forest_height(len(answers))) if ax is None else ax)
     for row, answer in enumerate(answers):
-        ends = [(own.lower, own.upper) for own in (answer.simultaneous, answer.focused) if own]
-        low, high = _span(np.r_[np.ravel(ends), answer.estimate], lead.zero_matters)
+        place = _row_scale(ax, row, answer, lead.zero_matters)
         for own, style in ((answer.simultaneous, _SIMULTANEOUS), (answer.focused, _FOCUSED)):
             for piece in own.pieces if own else []:
-                _bar(ax, row, (np.array(piece) - low) / (high - low), (0, 1), style)
-        ax.plot((answer.estimate - low) / (high - low), row, **_ESTIMATE)
+                _bar(ax, row, place(np.array(piece)), (0, 1), style)
+        ax.plot(place(np.array([answer.estimate])), [row], **_ESTIMATE)
         ax.text(
             1.04, row, _numbers(answer), va="center", fontsize=8, transform=ax.get_yaxis_transform()
         )
@@ -52,6 +53,30 @@ def plot_forest(lead: Lead, alpha: float, ax: Any) -> Figure:
     ax.set_title(f"Estimates and {100 * (1 - alpha):g}% intervals", pad=22)
     _legend(ax, lead.has_focused, loc="lower center", bbox_to_anchor=(0.5, 0.98))
     return figure_of(ax)
+
+
+def _row_scale(ax: Axes, row: int, answer: Answer, around_zero: bool) -> Callable[[Array], Array]:
+    """From values to [0, 1]. A probability gets its whole range, and a long tail a log scale."""
+    ends = [(own.lower, own.upper) for own in (answer.simultaneous, answer.focused) if own]
+    values = np.r_[np.ravel(ends), answer.estimate]
+    finite = values[np.isfinite(values)]
+    logs = not around_zero and len(finite) > 0 and 0 < _LONG_TAIL * finite.min() < finite.max()
+    if np.isfinite(answer.limits).all() and not around_zero:
+        values, logs = np.r_[values, answer.limits], False
+    bend: Any = np.log if logs else np.asarray
+    low, high = _span(bend(values), around_zero)
+    if not around_zero:
+        ax.plot([0, 1], [row, row], color="0.75", lw=0.8, zorder=0)
+        small: dict[str, Any] = {"fontsize": 6.5, "color": "0.35", "va": "top"}
+        for at, end, side in (
+            (0, finite.min(initial=np.inf), "left"),
+            (1, finite.max(initial=-np.inf), "right"),
+        ):
+            end = answer.limits[at] if np.isfinite(answer.limits).all() else end
+            if abs((bend(end) - low) / (high - low) - at) < 1e-9:
+                ax.text(at, row + 0.2, f"{end:.3g}", ha=side, **small)
+        ax.text(0.5, row + 0.2, "log scale" * bool(logs), ha="center", **small)
+    return lambda x: (bend(x) - low) / (high - low)
 
 
 def _numbers(answer: Answer) -> str:

@@ -42,7 +42,8 @@ def lead_table(lead: Lead) -> pd.DataFrame:
         "simultaneous": [str(each.simultaneous) for each in answers],
         "note": [_note(each) for each in answers],
     }
-    return pd.DataFrame(columns).drop(columns=[] if lead.has_focused else "focused")
+    unused = ["focused"] * (not lead.has_focused) + ["note"] * (not any(columns["note"]))
+    return pd.DataFrame(columns).drop(columns=unused)
 
 
 def shown_estimate(value: float, interval: Projection) -> str:

@@ -82,24 +82,29 @@ def interval_table(found: Findings) -> pd.DataFrame:
     columns = {
         "parameter": list(found.projections),
         "values in the set": [str(own) for own in found.projections.values()],
-        "pilot" if "nu" in found.details and "method" not in found.details else "estimate": list(
+        "pilot" if _has_pilot(found) else "estimate": list(
             map(shown_estimate, estimates, found.projections.values())
         ),
         "note": [note_on(own) for own in found.projections.values()],
     }
-    return pd.DataFrame(columns)
+    return pd.DataFrame(columns).drop(columns=[] if any(columns["note"]) else "note")
 
 
 def parameters_preface(found: Findings) -> str | None:
     """What stands above the parameters' own table. None if the quantities include them all."""
     if set(found.projections) <= {answer.name for answer in found.lead.answers}:
         return None
-    if not found.lead.labels_can_swap:
-        return "The parameters, with simultaneous intervals."
-    return (
-        "The parameters as labelled. Their intervals are wide because the components can swap "
-        "labels, and one with little weight can lie almost anywhere."
-    )
+    text = "The parameters, with simultaneous intervals."
+    if found.lead.labels_can_swap:
+        text += (
+            " These are wide because the components can swap labels, and one with little weight "
+            "can lie almost anywhere."
+        )
+    return text + " The pilot is the fit to the rows that were not tested." * _has_pilot(found)
+
+
+def _has_pilot(found: Findings) -> bool:
+    return "nu" in found.details and "method" not in found.details
 
 
 def as_text(found: Findings) -> str:

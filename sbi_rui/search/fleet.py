@@ -29,11 +29,12 @@ _WAYS_BACK = (
     1e-2,
     1e-1,
 )  # the margins for which one that ends outside aims in turn
-_PRICE, _PRICE_OF_A_FACE = 30.0, 1e5  # the most that a unit of room is worth, in scaled value
+_PRICE, _PRICE_OF_A_FACE = 1e3, 1e6  # the most that a unit of room is worth, in scaled value
 _FIRST_CURVATURE, _FIRST_REACH = 0.2, 3.0  # in y, where the set's radius is about 3
 _HOPELESS = 0.01  # a climb stops if its next step would make up less than this share of its lag
 _SHORTEST = 1e-3  # of its step: a climb that must shorten it further is stuck
-_AT_REST = 2e-3  # of the goal's range
+_FARTHEST_BACK = 0.5  # in y: a step may not leave a climb further than this outside a flat rim
+_AT_REST, _FLAT = 2e-3, 0.2  # of the goal's range; of its slope
 _NEAR_FACE, _NEAR_THE_SET = 1e-8, 1e-2
 
 
@@ -147,8 +148,8 @@ class Fleet:
         levels, slopes = self._probe(z, live)
         hoped = share * self._hope[live]
         gain = self._merit(self._levels[live], live) - self._merit(levels, live)
-        kept = gain > 0.01 * hoped
-        self._share[live[~kept]] *= (0.5 / (1 - gain[~kept] / hoped[~kept])).clip(0.1, 0.5)
+        kept = (gain > 0.01 * hoped) & ~_stranded(self._levels[live], levels, slopes)
+        self._share[live[~kept]] *= (0.5 / (1 + abs(gain[~kept] / hoped[~kept]))).clip(0.1, 0.5)
         moved = live[kept]
         step = times(self._inverse_axes[moved], z[kept] - self._z[moved])
         self._learn(moved, step, slopes[kept] - self._slopes[moved])
@@ -216,3 +217,10 @@ class Fleet:
         for aim in np.unique(aims):
             values[aims == aim] = self._goals[aim].values(theta[aims == aim])
         return values
+
+
+def _stranded(before: Array, levels: Array, slopes: Array) -> Array:
+    """Whether a step led further out, to where the score has levelled off and shows no way back."""
+    lengths, rooms = np.linalg.norm(slopes, axis=2), levels[:, 1:]
+    flat = lengths[:, 1:] < _FLAT * lengths[:, :1]
+    return (flat & (rooms < before[:, 1:]) & (-rooms > _FARTHEST_BACK * lengths[:, 1:])).any(axis=1)

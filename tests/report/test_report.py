@@ -90,7 +90,7 @@ def test_the_page_is_self_contained_and_names_stay_text(tmp_path):
     for shown in (page, table):
         assert "table" in shown.tags and not shown.tags & {"script", "b", "link"}
         assert all(text in shown.text for text in (*names, region.guarantee, "recall"))
-    assert "<b>x</b>.csv" in page.text and len(page.links) == 2
+    assert "<b>x</b>.csv" in page.text and len(page.links) == 3
     for link in page.links:
         assert base64.b64decode(link.removeprefix("data:image/png;base64,")).startswith(b"\x89PNG")
     assert not plt.get_fignums()
@@ -117,3 +117,23 @@ def test_the_summary_shows_what_defines_the_target():
 def test_bad_plot_options_are_refused(example_set, options):
     with pytest.raises(rui.InputError):
         example_set.plot(**options)
+
+
+def test_a_wholly_filled_panel_is_left_out():
+    def score(theta):  # only x0 and x1 are tied together
+        return 1.6448536 + 10 * ((theta[:, 0] - theta[:, 1]).abs() - 0.2)
+
+    grid = np.reshape(quick(rui.ScoreTest(score, cube(3))).plot().axes, (3, 3))
+    shown = [grid[at].collections[0].get_visible() for at in ((1, 0), (2, 0), (2, 1))]
+    assert shown == [True, False, False] and grid[2, 0].texts[0].get_text() == "any pair"
+
+
+def test_a_regressions_forest_shows_on_which_side_of_0_each_interval_lies():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(500, 2)) * [1, 1000]
+    region = quick(
+        rui.split_test((x, 3 - x[:, 0] + rng.normal(size=500)), rui.LinearRegression(sd=1))
+    )
+    (ax,) = region.plot_quantities(["intercept", "coef_1", "coef_2"], ax=Figure()).axes
+    bars = [np.sign(line.get_xdata() - 0.5).tolist() for line in ax.lines if line.get_lw() == 2.5]
+    assert bars == [[1, 1], [-1, -1], [-1, 1]]

@@ -1,0 +1,64 @@
+"""The bound on species richness: how often it holds, and how it errs when the mixture is wrong.
+
+python -m experiments.richness [--samples 200] [--jobs 1] [--data FOLDER]   # with apples.csv
+"""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+import sbi_rui as rui
+from sbi_rui.core.seeds import generator
+
+_TAXA = 1500  # seen or not
+_MODEL = rui.GeometricMixture(2, start=1)
+_RATES = {  # each taxon's count is Poisson with such a rate; an exponential rate gives a Geometric
+    "two Geometrics": lambda n, rng: rng.exponential(np.where(rng.random(n) < 0.68, 1.4, 12)),
+    "gamma, shape 0.5": lambda n, rng: rng.gamma(0.5, 10, n),
+    "gamma, shape 2": lambda n, rng: rng.gamma(2, 2, n),
+    "lognormal, sd 1.5": lambda n, rng: rng.lognormal(0.5, 1.5, n),
+}
+
+
+def bounds(abundances, counts=None, seed: int = 0) -> dict[str, float]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rui.ReliabilityWarning)
+        test = rui.sharp_test(abundances, _MODEL, divergence="l2", counts=counts, seed=seed)
+        focused, split = rui.richness(test), rui.richness(test.guard)
+    found = {"observed": focused.observed, "estimate": focused.estimate}
+    return found | {"split": split.lower, "focused": focused.lower}
+
+
+def replicate(name: str, seed: int) -> dict[str, float]:
+    rng = generator(seed, "richness", name)
+    counts = rng.poisson(_RATES[name](_TAXA, rng))
+    return bounds(counts[counts > 0], seed=seed)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--samples", type=int, default=200, help="a quarter as many for wrong ones")
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--data", type=Path)
+    options = parser.parse_args()
+    for name in ("apples", "hawaii") if options.data else ():
+        table = pd.read_csv(options.data / f"{name}.csv")
+        print(name, bounds(table.abundance, table.taxa), flush=True)
+    for name in _RATES:
+        samples = options.samples if name == "two Geometrics" else max(options.samples // 4, 1)
+        found = pd.DataFrame(
+            Parallel(options.jobs)(delayed(replicate)(name, k) for k in range(samples))
+        )
+        held = (100 * (found[["split", "focused"]] <= _TAXA).mean()).round(1).to_dict()
+        medians = (found.median() / _TAXA).round(3).to_dict()
+        print(
+            f"{name}, {samples} samples: held {held}; medians over the truth {medians}", flush=True
+        )
+
+
+if __name__ == "__main__":
+    main()
