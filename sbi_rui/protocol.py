@@ -73,6 +73,7 @@ class InvertibleTest(ABC):
     space: Space
     guarantee: str
     cost: float | None = None  # rough density evaluations for one θ; it sizes the audit
+    has_dear_calls = False  # whether one θ takes as long as hundreds, and yet it is mostly smooth
     has_fingerprint = False
     is_hard_to_learn = False  # if so, a surrogate only screens, and the test answers near the set
     estimate_name = "pilot"  # what pictures call the `estimate`

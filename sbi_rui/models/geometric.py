@@ -84,6 +84,9 @@ class GeometricMixture(Family):
     def part_landmarks(self, *parameters: Tensor) -> Tensor:
         return self.start + doublings(36 / parameters[0].amin(dim=1))
 
+    def by_reach(self, theta: Tensor) -> Tensor:
+        return self._by_component(theta)[1].amin(dim=0).argsort()
+
     def part_mean(self, *parameters: Tensor) -> Tensor:
         return self.start + 1 / parameters[0] - 1
 

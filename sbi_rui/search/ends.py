@@ -35,13 +35,17 @@ class Search:
     def settle(
         self, goals: Sequence[Goal], sailed: Sequence[list[Arrival]] | None = None
     ) -> list[End]:
-        """Waves go first, unless their arrivals are given. Passes take up what they leave open."""
+        """Waves go first, unless their arrivals are given. Passes take up what they leave open.
+
+        Passes climb one at a time. Where calls are dear they would take minutes, so an end that six
+        waves do not agree on is left unsettled.
+        """
         goals = [self._scaled(goal) for goal in goals]
         sailed = self._sailed(goals) if sailed is None else sailed
-        pursuits = [self._pursuit(goal) for goal in goals]
+        pursuits, by_waves = list(map(self._pursuit, goals)), self.terrain.test.has_dear_calls
         for pursuit, arrivals in zip(pursuits, sailed, strict=True):
             for arrival in arrivals:  # one that is not at a corner may only have stayed put
-                if arrival.converged or arrival.runs_on:
+                if arrival.converged or arrival.runs_on or by_waves:
                     self._keep(pursuit, arrival)
                 elif arrival.value < math.inf:
                     self.add(arrival.theta[None])
@@ -50,7 +54,8 @@ class Search:
             pursuit.review(self.members)
         # A spike is a matter of which row it sits on, and only the passes hop and borrow enough.
         spiky = self.terrain.test.rigid(self.members).any()
-        if left := [p for p in pursuits if spiky or not (p.settled and p.is_smooth)]:
+        done = [p.is_reached_by_some if by_waves else p.settled and p.is_smooth for p in pursuits]
+        if left := [p for p, is_done in zip(pursuits, done, strict=True) if spiky or not is_done]:
             self._make_passes(left)
         for pursuit in pursuits:
             pursuit.review(self.members)

@@ -23,6 +23,7 @@ __all__ = [
 ]
 
 _WHOLE_LINE = (-math.inf, math.inf)
+_SPARE = 0.25
 _NOTHING = 1e-290  # what a weight of 0 becomes in a chart, which adds a little to keep off 0/0
 
 
@@ -164,6 +165,9 @@ def _read(
     found, (lower, upper) = values[witnesses].astype(float), ends
     found[0], found[-1] = np.fmin(found[0], lower.value), np.fmax(found[-1], upper.value)
     unsettled = tuple(name for name, end in (("lower", lower), ("upper", upper)) if not end.settled)
+    if quantity.whole:  # a doubt of a small fraction cannot move an end that is far from its next
+        spare = {"lower": float(found[0]) % 1, "upper": -float(found[-1]) % 1}
+        unsettled = tuple(name for name in unsettled if spare[name] < _SPARE)
     found[abs(found) < _NOTHING] = 0
     found = np.ceil(found) + 0.0 if quantity.whole else found
     pieces = [(float(a), float(b)) for a, b in found.reshape(-1, 2)]

@@ -47,6 +47,10 @@ class Pursuit:
         return self.runs_on or self.goal.is_reached(self.least)
 
     @property
+    def is_reached_by_some(self) -> bool:
+        return any(arrival.value < math.inf for arrival in self.arrivals)
+
+    @property
     def is_smooth(self) -> bool:
         """Whether its end was reached by a climb that converged, or nothing can lie further."""
         near = self.least + self.goal.tolerance

@@ -20,6 +20,7 @@ __all__ = ["Effort", "Islands", "Terrain"]
 
 _WORK = 4e9  # density evaluations that a search plans for: some seconds on one core
 _CALLS = 10_000  # so many small batches take about as long, whatever their size
+_DEARER = 10
 _CLIMBED_PARAMETERS = 400  # climbs in a pass × parameters: some seconds of the optimiser's calls
 _FLEET_PARAMETERS = 3000  # climbs in a wave × parameters: a second or two of their own algebra
 _BULK = 600  # members that give the optimiser the set's shape, or 12 a parameter if that is more
@@ -93,7 +94,8 @@ class Terrain:
 
     @property
     def efforts_spent(self) -> float:
-        return self.exact.spent / self.effort.tests + self.exact.calls / _CALLS
+        calls = self.exact.calls * (_DEARER if self.test.has_dear_calls else 1)
+        return self.exact.spent / self.effort.tests + calls / _CALLS
 
     def excess(self, theta: Array) -> Array:
         """How far each score lies above the boundary."""

@@ -97,7 +97,8 @@ class Waves:
         if goal.is_reached(first.value) or self._presses(aim, first):
             return True
         close = second.value <= first.value + _AGREEMENT * goal.tolerance
-        return close or not any(arrival.converged for arrival in arrivals)
+        passes_follow = not self._scouted.test.has_dear_calls
+        return close or (passes_follow and not any(arrival.converged for arrival in arrivals))
 
     def _starts(self, aim: int, number: int, members: Array) -> Array:
         """A quarter each from the front, from different islands, and from hideouts that need not

@@ -61,9 +61,10 @@ class Summer:
         return slopes[0], shares
 
     def __call__(self, theta: Tensor, with_metric: bool) -> Sums:
-        chunks = [self._undivided(part, with_metric) for part in theta.split(self.chunk)]
+        order = self._model.by_reach(theta) if len(theta) > self.chunk else torch.arange(len(theta))
+        chunks = [self._undivided(part, with_metric) for part in theta[order].split(self.chunk)]
         mass, slope, observed, expected, metric = (
-            torch.cat(field, dim=1) for field in zip(*chunks, strict=True)
+            torch.cat(field, dim=1)[:, order.argsort()] for field in zip(*chunks, strict=True)
         )
         divisor = mass.sum(dim=0)[:, None]  # one number for all rows, or the target would move
         factor = (1 + self._beta) / divisor

@@ -39,7 +39,7 @@ class SharpTest(ModelTest):
     """p = min(1, p_guard/0.1, p_local/0.9). `guard` is the split test. From `sharp_test`."""
 
     shares: tuple[float, ...] = (0.1, 0.9)  # of the level: the guard's, the local test's
-    estimate_name = "fit"
+    estimate_name, has_dear_calls = "fit", True
     _folds = 1
 
     def __init__(self, guard: ModelTest) -> None:
