@@ -1,6 +1,6 @@
 """How often `count_components` overstates the number of components, and how often it finds it.
 
-python -m experiments.components [--samples 200] [--jobs 1]
+python -m experiments.components [--samples 100] [--jobs 1]
 """
 
 import argparse
@@ -47,7 +47,7 @@ def counted(name: str, n: int, seed: int) -> int:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--samples", type=int, default=200)
+    parser.add_argument("--samples", type=int, default=100)
     parser.add_argument("--jobs", type=int, default=1)
     options = parser.parse_args()
     for name, (_, _, true, _) in _PROBLEMS.items():

@@ -1,4 +1,4 @@
-"""The ends of sharp and focused intervals against the independent search of `rival_search`.
+"""The ends of focused intervals, and of sets' quantities, against the independent search of `rival_search`.
 
 python -m experiments.sharp_ends [--seed 0] [--jobs 1] [--only "two normals"]
 """
@@ -12,14 +12,17 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
-import sbi_rui as rui
 from experiments.ends import QUICK_BUILD, TOLERATED, outside
 from experiments.ends_problems import KINDS, Case, cases, make
 from experiments.rival_search import evolve
+from sbi_rui.builder.settings import Settings
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
 from sbi_rui.models.quantities import all_named
+from sbi_rui.sets.building import built
 from sbi_rui.sets.confint import focused_intervals
+from sbi_rui.sets.exploration import Exploration
+from sbi_rui.sets.leading import Leading
 from sbi_rui.sharp.focused import FocusedTest
 from sbi_rui.sharp.making import sharpened
 
@@ -42,6 +45,11 @@ def _misses(test, quantities, found, values, rng) -> list[float]:
     ]
 
 
+def _settings(test, seed: int) -> Settings:
+    usual = {"alpha": 0.05, "proposal": "boundary", "target": "score", "features": "auto"}
+    return Settings.checked(test, seed=seed, **usual, **QUICK_BUILD)
+
+
 def check(case: Case, seed: int) -> list[dict[str, Any]]:
     rng = generator(seed, "sharp rival", *case)
     with warnings.catch_warnings(), one_thread():
@@ -50,24 +58,27 @@ def check(case: Case, seed: int) -> list[dict[str, Any]]:
         test = sharpened(guard, "sharp")
         listed = all_named(None, test.model, test.space)
         asked = [listed[k] for k in rng.permutation(len(listed))[:_QUANTITIES]]
-        start = time.process_time()
-        focused = focused_intervals(test, asked, test.boundary(0.05))[0]
-        middle = time.process_time()
-        region = rui.build_set(test, seed=seed, progress=False, **QUICK_BUILD)
-        joint = [region.project(quantity.asked) for quantity in asked]
-        seconds = {"focused": middle - start, "sharp": time.process_time() - middle}
-        misses = {"sharp": _misses(test, asked, joint, values, rng), "focused": []}
-        for quantity, found in zip(asked, focused, strict=True):
-            misses["focused"] += _misses(
-                FocusedTest(guard, quantity), [quantity], [found], values, rng
-            )
-    return [
-        case._asdict()
-        | {"method": method, "quantity": quantity.name, "interval": str(found), "miss": miss}
-        | {"unsettled": len(found.unsettled), "seconds": seconds[method]}
-        for method, intervals in (("focused", focused), ("sharp", joint))
-        for quantity, found, miss in zip(asked, intervals, misses[method], strict=True)
-    ]
+        rows, start = [], time.process_time()
+        for method, own in (("focused", None), ("sharp", test), ("split", guard)):
+            if own is None:
+                found = focused_intervals(test, asked, test.boundary(0.05))[0]
+                groups = [
+                    (FocusedTest(guard, q), [q], [p]) for q, p in zip(asked, found, strict=True)
+                ]
+            else:
+                explored = Exploration(built(own, _settings(own, seed), 1, False, None))
+                found = Leading(explored, [quantity.asked for quantity in asked]).simultaneous[0]
+                groups = [(own, asked, found)]
+            seconds = time.process_time() - start
+            misses = [miss for group in groups for miss in _misses(*group, values, rng)]
+            rows += [
+                case._asdict()
+                | {"method": method, "quantity": quantity.name, "interval": str(interval)}
+                | {"miss": miss, "unsettled": len(interval.unsettled), "seconds": seconds}
+                for quantity, interval, miss in zip(asked, found, misses, strict=True)
+            ]
+            start = time.process_time()
+    return rows
 
 
 def main() -> None:

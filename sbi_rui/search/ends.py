@@ -33,12 +33,17 @@ class Search:
         self.members = np.vstack([self.members, self.terrain.with_twins(members)])
 
     def settle(
-        self, goals: Sequence[Goal], sailed: Sequence[list[Arrival]] | None = None
+        self,
+        goals: Sequence[Goal],
+        sailed: Sequence[list[Arrival]] | None = None,
+        *,
+        thorough: bool = False,
     ) -> list[End]:
         """Waves go first, unless their arrivals are given. Passes take up what they leave open.
 
         Passes climb one at a time. Where calls are dear they would take minutes, so an end that six
-        waves do not agree on is left unsettled.
+        waves do not agree on is left unsettled. Elsewhere a `thorough` search of a set with several
+        islands makes them in any case, since they hop and borrow more than waves do.
         """
         goals = [self._scaled(goal) for goal in goals]
         sailed = self._sailed(goals) if sailed is None else sailed
@@ -53,9 +58,12 @@ class Search:
             pursuit.goal = self._scaled(pursuit.goal)
             pursuit.review(self.members)
         # A spike is a matter of which row it sits on, and only the passes hop and borrow enough.
-        spiky = self.terrain.test.rigid(self.members).any()
+        in_any_case = bool(self.terrain.test.rigid(self.members).any())
+        in_any_case |= thorough and not by_waves and len(set(self._islands(0).label)) > 1
         done = [p.is_reached_by_some if by_waves else p.settled and p.is_smooth for p in pursuits]
-        if left := [p for p, is_done in zip(pursuits, done, strict=True) if spiky or not is_done]:
+        if left := [
+            p for p, is_done in zip(pursuits, done, strict=True) if in_any_case or not is_done
+        ]:
             self._make_passes(left)
         for pursuit in pursuits:
             pursuit.review(self.members)

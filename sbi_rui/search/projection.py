@@ -94,9 +94,11 @@ class Quantity:
 def project(
     search: Search, quantities: Sequence[Quantity], *, pieces: bool = True, rough: bool = False
 ) -> list[Projection]:
-    """With `pieces`, gaps are looked for too. `rough` ends are only good enough to draw."""
+    """With `pieces`, gaps are looked for too, and the search is thorough.
+
+    `rough` ends are only good enough to draw."""
     goals = [goal for quantity in quantities for goal in quantity.goals]
-    ends = _pairs(search.sketch(goals) if rough else search.settle(goals))
+    ends = _pairs(search.sketch(goals) if rough else search.settle(goals, thorough=pieces))
     both = list(zip(quantities, ends, strict=True))
     cuts = [_gaps(search, *each) if pieces and not each[0].whole else [] for each in both]
     return [_read(search.members, *each, own) for each, own in zip(both, cuts, strict=True)]
@@ -122,7 +124,7 @@ def project_parameters(search: Search) -> list[Projection]:
     columns = np.arange(len(quantities))[None]
     twin = np.vstack([columns, test.relabelled(columns)]).min(axis=0).astype(int)
     kinds = np.unique(twin)
-    found = search.settle([goal for j in kinds for goal in quantities[j].goals])
+    found = search.settle([goal for j in kinds for goal in quantities[j].goals], thorough=True)
     ends = dict(zip(kinds, _pairs(found), strict=True))
     cuts = {j: _gaps(search, quantities[j], ends[j]) for j in kinds}
     if len(kinds) < len(twin) and len(search.members):
