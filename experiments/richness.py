@@ -1,6 +1,6 @@
 """The bound on species richness: how often it holds, and how it errs when the mixture is wrong.
 
-python -m experiments.richness [--samples 200] [--jobs 1] [--data FOLDER]   # with apples.csv
+python -m experiments.richness [--samples 120] [--jobs 1] [--data FOLDER]   # with apples.csv
 """
 
 import argparse
@@ -41,7 +41,7 @@ def replicate(name: str, seed: int) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--samples", type=int, default=200, help="a quarter as many for wrong ones")
+    parser.add_argument("--samples", type=int, default=120, help="a quarter as many for wrong ones")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--data", type=Path)
     options = parser.parse_args()

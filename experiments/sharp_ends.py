@@ -1,4 +1,4 @@
-"""The ends of focused intervals, and of sets' quantities, against the independent search of `rival_search`.
+"""The ends of focused intervals and of sets' quantities, against an independent search.
 
 python -m experiments.sharp_ends [--seed 0] [--jobs 1] [--only "two normals"]
 """

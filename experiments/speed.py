@@ -258,7 +258,7 @@ def start_up() -> Iterator[Row]:
                 "≤ 1.5",
                 f"{took:.2f} s against {base:.2f} s",
             )
-        yield "sbi-rui, seconds", process(script, repeats=2), "≤ 20", ""
+        yield "sbi-rui, seconds", process(script, repeats=2), "≤ 15", ""
 
 
 if __name__ == "__main__":

@@ -72,6 +72,10 @@ def test_a_released_file_still_gives_its_answers(guard):
     region, kept = rui.load(guard), json.loads(guard.with_suffix(".json").read_text())
     np.testing.assert_allclose(region.p_value(kept["theta"]), kept["amortized"], atol=1e-4)
     np.testing.assert_allclose(region.test.p_value(kept["theta"]), kept["exact"], atol=1e-9)
+    if "surrogate" in kept:  # near a mixture's sharp set, p_value would not show it
+        np.testing.assert_allclose(
+            region.surrogate_score(kept["theta"]), kept["surrogate"], rtol=1e-3, atol=1e-3
+        )
 
 
 def test_loading_does_not_import_lightning():
