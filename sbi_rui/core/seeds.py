@@ -1,10 +1,11 @@
 """Independent random streams under one seed."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sbi_rui.core.arrays import whole
 
-__all__ = ["generator"]
+__all__ = ["generator", "mostly_first"]
 
 
 def generator(seed: int | np.random.Generator, *purpose: str | int) -> np.random.Generator:
@@ -16,3 +17,8 @@ def generator(seed: int | np.random.Generator, *purpose: str | int) -> np.random
         return seed
     key = [int.from_bytes(p.encode(), "big") if isinstance(p, str) else p for p in purpose]
     return np.random.default_rng(np.random.SeedSequence(whole(seed, "seed", 0), spawn_key=key))
+
+
+def mostly_first(length: int, count: int, rng: np.random.Generator) -> NDArray[np.int_]:
+    """So many positions in a ranked list, drawn evenly in the logarithm of their rank."""
+    return (length ** rng.random(count)).astype(int) - 1

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.core.seeds import mostly_first
 from sbi_rui.models.sample import Sample
 
 __all__ = ["Components", "perches"]
@@ -69,7 +70,7 @@ def _light_weights(before: Array, rows: int, rng: np.random.Generator) -> Array:
 def perches(sample: Sample, count: int, rng: np.random.Generator) -> Array:
     """Places where a narrow component may gain: any row, a remote one, or a crowd of them."""
     rows = sample.rows
-    ranks = (len(rows) ** rng.random(count)).astype(int) - 1  # mostly the first few
+    ranks = mostly_first(len(rows), count, rng)
     remote = rows[np.argsort(-sample.remoteness().max(axis=1))[ranks]]
     crowded = rows[np.argsort(-sample.counts)[ranks]]
     for size in range(2, min(_LARGEST_CROWD, len(rows)) + 1) if rows.ndim == 1 else ():

@@ -5,6 +5,7 @@ import io
 import json
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 from matplotlib.figure import Figure
@@ -20,6 +21,7 @@ from sbi_rui.report.summary import as_json
 __all__ = ["as_png", "write_page"]
 
 _WIDE, _OVERVIEW = (7.4, 4.0), (9.6, 4.0)  # inches
+_MOST_ROWS = 40  # of the forest plot. The table above it has all.
 _FIRST = {  # the picture that stands for a set, by whether its labels can swap
     True: ("The fit and its components", "The fit", "The parameters"),
     False: ("The parameters",),
@@ -28,14 +30,17 @@ _FIRST = {  # the picture that stands for a set, by whether its labels can swap
 
 def write_page(found: Findings, path: str | os.PathLike[str], configuration: str | None) -> bytes:
     """Returns the picture that says the most, as a PNG."""
-    forest = (
-        partial(plot_forest, found.lead, found.alpha),
-        (_WIDE[0], forest_height(len(found.lead.answers))),
+    lead, count = (
+        replace(found.lead, answers=found.lead.answers[:_MOST_ROWS]),
+        len(found.lead.answers),
     )
+    forest = partial(plot_forest, lead, found.alpha), (_WIDE[0], forest_height(len(lead.answers)))
     leading, further = {}, {}
     if found.mixing_picture is not None:
         leading["The fit and its components"] = as_png(partial(_overview, found), _OVERVIEW)
-    leading["The quantities"] = as_png(*forest)
+    leading["The quantities" if count <= _MOST_ROWS else f"The first {_MOST_ROWS} quantities"] = (
+        as_png(*forest)
+    )
     if found.fit_picture is not None and found.mixing_picture is None:
         leading["The fit"] = as_png(partial(plot_fit, found.fit_picture), _WIDE)
     if found.set_picture is not None:

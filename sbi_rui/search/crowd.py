@@ -8,6 +8,7 @@ tries them all for the price of a few climbs.
 import numpy as np
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.core.seeds import mostly_first
 from sbi_rui.search.goal import Goal
 from sbi_rui.search.terrain import Islands, Terrain
 
@@ -30,7 +31,7 @@ def promising_starts(
     """Two starts from the front of the `known` members, and `count` from different islands."""
     values = goal.values(known)
     ranked = known[values.argsort()[: (values < np.inf).sum()]]
-    front = ranked[np.unique((len(ranked) ** rng.random(_FRONT)).astype(int)) - 1]
+    front = ranked[np.unique(mostly_first(len(ranked), _FRONT, rng))]
     usable = np.flatnonzero(goal.values(islands.members) < np.inf)
     usable = rng.permutation(usable)[: terrain.effort.crowd * (len(set(islands.label[usable])) > 1)]
     crowd = np.vstack([front, islands.members[usable]])

@@ -3,6 +3,7 @@
 import numpy as np
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.core.seeds import mostly_first
 from sbi_rui.search.ends import Search
 from sbi_rui.search.goal import Goal, Objective
 from sbi_rui.search.scouting import into_model, slide_from
@@ -116,7 +117,7 @@ def _invade(search: Search, function: Objective, shores: Array) -> bool:
     if not len(theta) or not len(theta := theta[astray(theta) == 0]):
         return False
     heights, slides = height(theta), terrain.effort.slides(theta.shape[1])
-    ranks = np.unique((len(theta) ** rng.random(2 * slides)).astype(int)) - 1
+    ranks = np.unique(mostly_first(len(theta), 2 * slides, rng))
     slid = slide_from(terrain.test, height, theta[heights.argsort()[ranks]])
     found = np.vstack([theta[heights <= 0][:100], slid[height(slid) <= 0]])
     search.add(found)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sbi_rui.core.arrays import Array
-from sbi_rui.core.seeds import generator
+from sbi_rui.core.seeds import generator, mostly_first
 from sbi_rui.search.exact import Exact
 from sbi_rui.search.scouting import SLIDE_ITERATIONS, into_model, probes, slide_from
 from sbi_rui.spaces import Cell
@@ -20,7 +20,7 @@ __all__ = ["Effort", "Islands", "Terrain"]
 
 _WORK = 4e9  # density evaluations that a search plans for: some seconds on one core
 _CALLS = 10_000  # so many small batches take about as long, whatever their size
-_DEARER = 10
+_DEARER = 10  # what a call counts for where calls are dear
 _CLIMBED_PARAMETERS = 400  # climbs in a pass × parameters: some seconds of the optimiser's calls
 _FLEET_PARAMETERS = 3000  # climbs in a wave × parameters: a second or two of their own algebra
 _BULK = 600  # members that give the optimiser the set's shape, or 12 a parameter if that is more
@@ -151,7 +151,7 @@ class Terrain:
                 break
             excess = self.excess(hidden)
             close = hidden[excess > 0][excess[excess > 0].argsort()]
-            ranks = np.unique((len(close) ** rng.random(slides)).astype(int)) - 1
+            ranks = np.unique(mostly_first(len(close), slides, rng))
             slid = slide_from(self.test, self.excess, close[ranks] if len(close) else close)
             some = np.vstack(
                 [

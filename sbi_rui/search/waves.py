@@ -15,7 +15,7 @@ from sbi_rui.search.climb import climb, hideouts_beside, worth_a_climb
 from sbi_rui.search.fleet import Fleet, Rooms
 from sbi_rui.search.frame import Frame, home_of, narrow
 from sbi_rui.search.goal import Arrival, Goal
-from sbi_rui.search.scouting import into_model
+from sbi_rui.search.starts import varied_starts
 from sbi_rui.search.terrain import Terrain
 from sbi_rui.spaces.chart import Chart
 
@@ -24,11 +24,10 @@ __all__ = ["Target", "Waves"]
 _WAVES = (0, 1), (2, 3), (4, 5)  # those in a pair sail together
 _ROUNDS, _ROUNDS_A_PARAMETER = 36, 2  # calls of the test, after which a climb is given up
 _EFFORTS = 3  # after so many times the effort's tests, no further pair sets out
-_OUTSIDERS = 400  # hideouts drawn for each team
 _HOPS, _HOP_STARTS = 2, 4
 _AGREEMENT = 0.4  # of a goal's tolerance, since its unit may come from a wider set than its own
 _NEAR_THE_LEAD = 0.02  # of the unit: after a rehearsal, corners within this are tried exactly
-_SMALL_GAIN, _FINE_GAIN = 1e-4, 1e-6
+_SMALL_GAIN, _FINE_GAIN = 1e-4, 1e-6  # at which a climb stops: to compare corners, and to report
 _POLISHING_ROUNDS = 10
 _SKETCHING_STARTS, _SKETCHING_ROUNDS, _ROUGH_GAIN = 8, 20, 1e-3
 
@@ -101,38 +100,12 @@ class Waves:
         return close or (passes_follow and not any(arrival.converged for arrival in arrivals))
 
     def _starts(self, aim: int, number: int, members: Array) -> Array:
-        """A quarter each from the front, from different islands, and from hideouts that need not
-        be members. The rest are from the rim."""
-        terrain, rng, count = self._scouted, self._rng, self._starts_a_wave
-        islands = terrain.islands(number)
+        """After the first wave, each sees only half of the known members, so that they differ."""
+        terrain, rng, islands = self._scouted, self._rng, self._scouted.islands(number)
         known = terrain.in_solids(members if number == 0 else terrain.known)
         known = known if number == 0 else rng.permutation(known)[: (len(known) + 1) // 2]
         pool = np.vstack([known, islands.members, self._finds])
-        values = self._goals[aim].values(pool)
-        if not len(pool := pool[values.argsort()[: (values < np.inf).sum()]]):
-            return pool
-        front = (len(pool) ** rng.random(max(count // 4, 1))).astype(int) - 1
-        front[0] = 0
-        order = rng.permutation(len(islands.label))
-        apart = order[np.sort(np.unique(islands.label[order], return_index=True)[1])]
-        apart = islands.members[apart[: count // 4]]
-        centre, low, high = np.quantile(pool, [0.5, 0.1, 0.9], axis=0)
-        remoteness = abs((pool - centre) / (high - low + 1e-100)).clip(max=3).sum(axis=1)
-        lots = remoteness.argsort()[(len(pool) * rng.random(count) ** (1 / 3)).astype(int)]
-        return np.vstack([pool[np.unique(front)], apart, self._outside(aim, pool), pool[lots]])[
-            :count
-        ]
-
-    def _outside(self, aim: int, pool: Array) -> Array:
-        """Hideouts that pass every member in the pool, the least rejected first. A climb from one
-        heads for the nearest members, which may be on an island that no scout has met."""
-        terrain, goal = self._scouted, self._goals[aim]
-        if not terrain.effort.basins:
-            return pool[:0]
-        hidden = into_model(terrain.test, terrain.test.hideouts(pool, _OUTSIDERS, self._rng))
-        hidden = hidden[goal.values(hidden) < goal.values(pool[:1]) - goal.tolerance]
-        hidden = hidden[: _OUTSIDERS // 4]
-        return hidden[terrain.excess(hidden).argsort()[: self._starts_a_wave // 4]]
+        return varied_starts(terrain, self._goals[aim], pool, islands, self._starts_a_wave, rng)
 
     def _sail(self, aims: list[int], starts: list[Array], small_gain: float) -> list[Arrival]:
         """The best arrival of each team, which has one aim and several starts."""
