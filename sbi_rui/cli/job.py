@@ -1,6 +1,8 @@
 """One run of the command: read the data, build the set, write the results."""
 
 import json
+import os
+import sys
 import warnings
 from pathlib import Path
 from typing import Any
@@ -34,13 +36,13 @@ def run(config: DictConfig, folder: Path) -> None:
     fraction(config.alpha, "alpha")
     table = _read(config.data)
     for note in table.notes:
-        print(f"Note: {note}")
+        _say(f"Note: {note}")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)  # the summary has them
         region = _build(config, table, folder)
         region.save(folder / "set.rui")
         stages = findings_with(region, _quantities(config))
-        print(f"\n{as_text(next(stages))}\n", flush=True)
+        _say(f"\n{as_text(next(stages))}\n")
         found = next(stages)
     notes = "".join(f"# {note}\n" for note in table.notes)
     picture = write_page(
@@ -51,7 +53,15 @@ def run(config: DictConfig, folder: Path) -> None:
     summary = as_json(found) | {"notes": table.notes}
     with replacing(folder / SUMMARY) as file:
         file.write(json.dumps(summary, indent=2, allow_nan=False).encode())
-    print(f"Wrote {SUMMARY}, set.png, report.html and set.rui to {folder}")
+    _say(f"Wrote {SUMMARY}, set.png, report.html and set.rui to {folder}")
+
+
+def _say(text: str) -> None:
+    """A reader that stops early, as `head` does, must not cost the results."""
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _quantities(config: DictConfig) -> Any:

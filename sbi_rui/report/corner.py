@@ -85,11 +85,20 @@ def _corner(picture: SetPicture, shadows: Shadows, grid: Array, title: str) -> F
 
 
 def _leave_out(ax: Axes) -> None:
-    """A wholly filled panel says nothing. Its labels stay, since its row and column share them."""
+    """A filled panel adds nothing to the diagonal. Its labels stay, since its row and column share them."""
     for artist in [*ax.collections, *ax.lines]:
         artist.set_visible(False)
     ax.set_frame_on(False)
-    ax.text(0.5, 0.5, "any pair", color="0.45", ha="center", va="center", transform=ax.transAxes)
+    ax.text(
+        0.5,
+        0.5,
+        "almost any pair\nin the intervals",
+        color="0.45",
+        fontsize=8,
+        ha="center",
+        va="center",
+        transform=ax.transAxes,
+    )
 
 
 def _shadow(picture: SetPicture, shadows: Shadows, pair: tuple[int, int], ax: Axes) -> None:

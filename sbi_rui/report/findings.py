@@ -76,7 +76,7 @@ class SetPicture:
     """The set in the parameters `names`. `outline` is None if no member was found.
 
     `estimate` and `truth` have a row a θ, and a column for each of the names. `filled` lists the
-    pairs of columns of which the set holds all that the window does.
+    pairs of columns that may take almost any two values from their intervals.
     """
 
     alpha: float

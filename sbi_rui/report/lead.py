@@ -98,8 +98,8 @@ def how_to_read(lead: Lead, alpha: float) -> list[str]:
     paragraphs = [" ".join([target, *meanings]), f"{kinds} {lead.why_not_focused}".strip()]
     if lead.labels_can_swap and any(_runs_on(each) for each in lead.answers):
         paragraphs.append(
-            "An end is infinite where a component with almost no weight could lie as far out as "
-            "one likes. Probabilities and quantiles hardly depend on such a component."
+            "An end is infinite where a light component could lie as far out as one likes. The "
+            "median and the chance of a given value hardly depend on such a component."
         )
     return paragraphs
 

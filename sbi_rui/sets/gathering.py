@@ -21,7 +21,7 @@ from sbi_rui.storage.state import describe_settings
 __all__ = ["findings_of", "fit_picture", "illustrated", "rounds_picture", "set_picture"]
 
 _MOST_DRAWN = 5  # parameters, unless they are chosen
-_WHOLLY = 0.99  # a raster's search leaves a few cells untried
+_WHOLLY = 0.96  # of a panel's cells. A few are left untried, and a few holes tell a reader little.
 _CURVE_POINTS = 400
 _CURVE_MARGIN = 0.3  # of the interval's width, on each side
 
@@ -84,18 +84,15 @@ def set_picture(
 def _filled(
     explored: Exploration, columns: list[int], shadows: Shadows
 ) -> frozenset[tuple[int, int]]:
-    """The pairs whose shadow takes up the window, or for two weights, all that their sum allows."""
-    window, found = explored.geometry.window, set()
-    spanned = [
-        np.ptp(edges) > _WHOLLY * (window.upper[j] - window.lower[j])
-        for j, edges in zip(columns, shadows.edges, strict=True)
-    ]
+    """The pairs whose shadow fills the rectangle of their two intervals, or for two weights, the
+    part of it that their sum allows."""
+    is_weight, found = explored.space.cells[0].is_weight, set()
     for (i, j), scores in shadows.scores.items():
-        allowed = np.ones(scores.shape, dtype=bool)
-        if window.cells[0].is_weight[[columns[i], columns[j]]].all():
-            allowed = shadows.edges[i][1:, None] + shadows.edges[j][1:] <= 1
-        held = scores[allowed] <= explored.build.boundary
-        if spanned[i] and spanned[j] and held.sum() >= _WHOLLY * len(held):
+        held = scores <= explored.build.boundary
+        allowed = np.outer(held.any(axis=1), held.any(axis=0))
+        if is_weight[[columns[i], columns[j]]].all():
+            allowed &= shadows.edges[i][1:, None] + shadows.edges[j][1:] <= 1
+        if allowed.sum() > len(held) and held[allowed].mean() >= _WHOLLY:
             found.add((i, j))
     return frozenset(found)
 

@@ -125,7 +125,7 @@ def test_a_wholly_filled_panel_is_left_out():
 
     grid = np.reshape(quick(rui.ScoreTest(score, cube(3))).plot().axes, (3, 3))
     shown = [grid[at].collections[0].get_visible() for at in ((1, 0), (2, 0), (2, 1))]
-    assert shown == [True, False, False] and grid[2, 0].texts[0].get_text() == "any pair"
+    assert shown == [True, False, False] and "any pair" in grid[2, 0].texts[0].get_text()
 
 
 def test_a_regressions_forest_shows_on_which_side_of_0_each_interval_lies():
