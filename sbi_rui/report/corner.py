@@ -85,7 +85,7 @@ def _corner(picture: SetPicture, shadows: Shadows, grid: Array, title: str) -> F
 
 
 def _leave_out(ax: Axes) -> None:
-    """A filled panel adds nothing to the diagonal. Its labels stay, since its row and column share them."""
+    """A filled panel adds nothing to the diagonal. Its labels serve its row and column."""
     for artist in [*ax.collections, *ax.lines]:
         artist.set_visible(False)
     ax.set_frame_on(False)

@@ -64,7 +64,7 @@ class Search:
         if left := [
             p for p, is_done in zip(pursuits, done, strict=True) if in_any_case or not is_done
         ]:
-            self._make_passes(left)
+            self._make_passes(left, in_full=thorough or not any(sailed))
         for pursuit in pursuits:
             pursuit.review(self.members)
         return [pursuit.end(self.terrain, self.members) for pursuit in pursuits]
@@ -87,16 +87,17 @@ class Search:
 
         return Waves(terrain, [Target(terrain, goal) for goal in goals], rooms, self.rng)
 
-    def _make_passes(self, pursuits: list[Pursuit]) -> None:
+    def _make_passes(self, pursuits: list[Pursuit], in_full: bool) -> None:
         """Each pass climbs toward each goal from fresh islands, and never from its own earlier end.
 
         Passes go on while a goal is unsettled and the effort lasts. One goal's witness may pass
-        another's, so all are reviewed after every pass.
+        another's, so all are reviewed after every pass. `in_full`, the first two passes are made
+        whatever they cost.
         """
-        allowed = math.inf
+        allowed = math.inf if in_full else self.terrain.efforts_spent + 1
         for number in range(_MOST_PASSES):
             islands = self._islands(number)
-            if number == _LEAST_PASSES:
+            if in_full and number == _LEAST_PASSES:
                 allowed = self.terrain.efforts_spent + 1
             for pursuit in pursuits if len(self.members) else []:
                 pursuit.goal = self._scaled(pursuit.goal)
@@ -109,14 +110,18 @@ class Search:
                     self._pursue(pursuit, islands, climbs, first=number == 0)
             for pursuit in pursuits:
                 pursuit.review(self.members)
-                if len(set(islands.label)) > 1 and not pursuit.is_finished:
+                if (
+                    len(set(islands.label)) > 1
+                    and not pursuit.is_finished
+                    and (in_full or self.terrain.efforts_spent < allowed)
+                ):
                     self._borrow(pursuit, 2 * climbs)
             for pursuit in pursuits:
                 pursuit.review(self.members)
             done = all(p.settled if number else p.is_finished for p in pursuits)
             if done or self.terrain.efforts_spent >= allowed:
                 break
-        for pursuit in pursuits:
+        for pursuit in pursuits if in_full or self.terrain.efforts_spent < allowed else []:
             self._polish(pursuit)
 
     def sketch(self, goals: Sequence[Goal]) -> list[End]:

@@ -11,7 +11,6 @@ from sbi_rui.core.errors import warn
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
 from sbi_rui.models.quantities import Named, all_named
-from sbi_rui.models.regression import Regression
 from sbi_rui.search.ends import Search
 from sbi_rui.search.exact import Exact
 from sbi_rui.search.fleet import Rooms
@@ -77,9 +76,8 @@ def focused_intervals(
 
 
 def _scouted(envelope: SharpTest, boundary: float, rng: np.random.Generator) -> Terrain:
-    """Under `kl` a regression's loss has only one basin."""
-    convex = isinstance(envelope.model, Regression) and envelope.divergence.name == "kl"
-    effort, exact = replace(Effort.for_cost(envelope.cost or 1), basins=not convex), Exact(envelope)
+    effort = replace(Effort.for_cost(envelope.cost or 1), basins=not envelope.is_regular)
+    exact = Exact(envelope)
     seeds = envelope.around_fit(_SEEDS_A_PARAMETER * (len(envelope.space.names) + 2), rng)
     return Terrain(exact, boundary, seeds[exact(seeds) <= boundary], effort, seed=0)
 

@@ -30,6 +30,7 @@ class Allowance(NamedTuple):
 
     dispersion: float = 1.0
     sd: float = 1.0
+    carrying: float = 0.0  # ν, where it was worked out
 
     def raised(self, estimate: Tensor) -> Tensor:
         """φ from its estimate. The model's own value, 1, is no estimate, and so stays as it is."""
@@ -51,4 +52,5 @@ def allowance_for(model: Model, beta: float, sample: Sample) -> Allowance:
     return Allowance(
         1 + _RAISE * max(1 / carrying - 1 / _ENOUGH_ROWS, 0),
         math.exp(_SLACK * math.sqrt(max(1 / carrying - _LIGHT / sample.size, 0))),
+        carrying,
     )

@@ -32,6 +32,7 @@ __all__ = ["SharpTest"]
 
 _HOPELESS = math.log(1e-12)  # where the guard's p is below this, the dear tests are skipped
 _ELEMENTS = 2**17  # of a chunk's matrices
+_REGULAR_ROWS = 100  # that in effect carry the residuals' variance
 _LEAST_DISPERSION = 1e-6  # where it may fall below 1; it only keeps φV from vanishing
 
 
@@ -175,9 +176,16 @@ class SharpTest(ModelTest):
                 )
         return np.vstack(found)
 
+    @property
+    def is_regular(self) -> bool:
+        """Whether the set is one small body around the fit: that of a regression under `kl`, whose
+        loss is convex, with residuals that no few rows dominate. Where a few do, the local test
+        loses its power further out, and the set goes on there up to the guard's."""
+        return self._allowance.carrying >= _REGULAR_ROWS and not self.few_rows
+
     def hideouts(self, near: Array, count: int, rng: np.random.Generator) -> Array:
-        """For a mixture, also θ from all over the guard's set, and the hideouts beside them."""
-        if self.model.components is None or len(near) < 2 or not len(self._over_the_guards_set):
+        """Also θ from all over the guard's set, and the hideouts beside them."""
+        if self.is_regular or len(near) < 2 or not len(self._over_the_guards_set):
             return super().hideouts(near, count, rng)
         wider = rng.permutation(self._over_the_guards_set)[: count // 2]
         own = super().hideouts(near, count // 4, rng), super().hideouts(wider, count // 4, rng)

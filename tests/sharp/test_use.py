@@ -10,6 +10,8 @@ from torch import distributions as D
 
 import sbi_rui as rui
 from experiments import sharp_coverage
+from experiments.ends_problems import Case, make
+from experiments.rival_search import evolve
 from sbi_rui.sharp.focused import Foci
 from tests.shapes import ROUNDING, quick
 
@@ -226,3 +228,13 @@ def test_near_a_sharp_set_of_a_mixture_the_exact_test_answers():
     theta = np.vstack([test.around_fit(3000, np.random.default_rng(0)), test.space.sample(5000)])
     region, truth = quick(test, audit_budget=5000), test.contains(theta)
     assert truth.sum() > 100 and (region.contains(theta) == truth).mean() > 0.999
+
+
+def test_a_focused_interval_holds_the_far_members_that_outliers_allow():
+    """An independent search once found members four widths beyond these ends."""
+    case = Case("Poisson regression", "kl", "contaminated")
+    guard, values = make(case, seed=4)
+    found, focused = rui.confint(guard, "coef_1").iloc[0], rui.focus(guard, "coef_1")
+    members = evolve(focused, values, focused.hints, 40, np.random.default_rng(0))[:, 1]
+    slack = 0.005 * (found.upper - found.lower)
+    assert found.lower - slack <= members.min() and members.max() <= found.upper + slack
