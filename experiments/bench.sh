@@ -9,7 +9,7 @@ if [ "$1" = accuracy ]; then
   sweep accuracy "problem=$problems${2:+,apples,hawaii}" seed=0,1,2 geometry=true "data_folder=${2:-null}"
 elif [ "$1" = sharp ]; then
   problems=sharp_geometric_2,sharp_geometric_5,sharp_geometric_10,sharp_geometric_20,sharp_normal_mixture
-  sweep sharp "problem=$problems" seed=0,1,2 members=1000
+  sweep sharp "problem=$problems" members=1000
 else
   some=(problem=geometric_2,geometric_5,balls,location_20 fraction=0.05,0.2,1)
   sweep compare/proposals "${some[@]}" proposal=boundary,uniform,sobol,straddle,rays,grid

@@ -35,4 +35,8 @@ def test_a_type_checker_sees_real_signatures(tmp_path):
     assert sum("Revealed" in line for line in lines) == len(rui.__all__) + 2
     revealed = zip(rui.__all__, [line for line in lines if "Revealed" in line][2:], strict=True)
     vague = {name for name, line in revealed if line.endswith(('is "Any"', '-> Any"'))}
-    assert vague <= {"confint", "gather_sweep"}  # they return DataFrames, and pandas ships no types
+    assert vague <= {
+        "confint",
+        "gather_quantities",
+        "gather_sweep",
+    }  # they return DataFrames, and pandas ships no types

@@ -168,6 +168,12 @@ class Search:
     def _pursue(self, pursuit: Pursuit, islands: Islands, climbs: int, first: bool) -> None:
         terrain, goal = self.terrain, pursuit.goal
         known = terrain.in_solids(np.vstack([terrain.known, islands.members]))
+        if not first and goal.floor == -math.inf:  # to stay on the best member confirms nothing
+            known, others = (
+                known[goal.values(known) > pursuit.least],
+                goal.values(islands.members) > pursuit.least,
+            )
+            islands = Islands(islands.members[others], islands.label[others])
         if first or not (goal.values(known) < np.inf).any():  # else passes must stay independent
             known = terrain.in_solids(self.members)
         if (values := goal.values(known)).min(initial=np.inf) == np.inf:

@@ -78,9 +78,12 @@ class Foci:
         return rooms
 
     def rehearsal(self, members: Array, boundary: float) -> "Foci | None":
-        """A cheap likeness among these members of the envelope, if a faithful one can be had."""
+        """A cheap likeness among these members of the envelope, if a faithful one can be had.
+
+        A set that is not regular reaches far from these members, where a likeness would mislead.
+        """
         tried, fitted, exact = members[:_REHEARSED], members[_REHEARSED:], self.envelope
-        if not Quadratic.pays(fitted, len(exact.sample.rows)):
+        if not exact.is_regular or not Quadratic.pays(fitted, len(exact.sample.rows)):
             return None
         quadratic, other = Quadratic(fitted, exact.summer.axes), copy.copy(self)
         summer, guard = SummerLikeness(exact.summer, quadratic), exact.guard

@@ -45,9 +45,13 @@ def test_rounding_floors_a_mixtures_sd_as_part_of_the_model(unit, tmp_path):
     first, region = test.pilot.copy(), quick(test)
     first[-1] = 0.99 * unit
     assert test.p_value(first) == 0 and region.project("sd_1").lower == pytest.approx(unit)
-    assert "rounded to steps" in region.summary()["test"]["note"] and "sd ≥" in str(region)
     region.save(tmp_path / "set.rui")
     assert rui.load(tmp_path / "set.rui").test.details == test.details
+
+
+def test_the_summary_names_the_floor():
+    region = quick(rui.split_test(MINUTES, rui.NormalMixture(2)))
+    assert "rounded to steps" in region.summary()["test"]["note"] and "sd ≥" in str(region)
 
 
 def test_bounds_or_a_pilot_of_the_users_replace_the_floor():
