@@ -21,6 +21,7 @@ from experiments import speed_baselines as plain
 from experiments.amortized_coverage import PROJECTION
 from experiments.memory import peak_gigabytes
 from sbi_rui.core.arrays import Array
+from sbi_rui.core.threads import one_thread
 from sbi_rui.sharp.tests import SharpTest
 from sbi_rui.splitting.split import split_tests
 from sbi_rui.studies.problems import example_counts
@@ -147,12 +148,13 @@ def sharp() -> Iterator[Row]:
     design, counts, rows = sm.add_constant(x).to_numpy(), y.to_numpy(), len(y)
     resamples = [rng.integers(rows, size=rows) for _ in range(500)]
     family = sm.families.Poisson()
-    theirs = seconds(
-        lambda: [sm.GLM(counts[k], design[k], family).fit().params for k in resamples], 1
-    )
-    newton = seconds(
-        lambda: [sm.Poisson(counts[k], design[k]).fit(disp=0).params for k in resamples], 1
-    )
+    with one_thread():  # these small fits are slower on more
+        theirs = seconds(
+            lambda: [sm.GLM(counts[k], design[k], family).fit().params for k in resamples], 1
+        )
+        newton = seconds(
+            lambda: [sm.Poisson(counts[k], design[k]).fit(disp=0).params for k in resamples], 1
+        )
     details = f"{ours:.1f} s against {theirs:.1f} s with GLM, or {newton:.1f} s with Poisson"
     yield "confint on randhie, against 500 refits", theirs / ours, "≥ 1", details
 
