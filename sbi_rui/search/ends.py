@@ -168,7 +168,8 @@ class Search:
     def _pursue(self, pursuit: Pursuit, islands: Islands, climbs: int, first: bool) -> None:
         terrain, goal = self.terrain, pursuit.goal
         known = terrain.in_solids(np.vstack([terrain.known, islands.members]))
-        if not first and goal.floor == -math.inf:  # to stay on the best member confirms nothing
+        alone = len(np.unique(known[goal.values(known) <= pursuit.least], axis=0)) == 1
+        if alone and not first and goal.floor == -math.inf:  # to stay on it would confirm nothing
             known, others = (
                 known[goal.values(known) > pursuit.least],
                 goal.values(islands.members) > pursuit.least,
