@@ -1,5 +1,7 @@
 """Starting Hydra, and turning bad input into a line or two."""
 
+import atexit
+import gc
 import json
 import os
 import re
@@ -21,17 +23,28 @@ from sbi_rui.core.errors import InputError, unknown_name
 
 __all__ = ["SweepFolder", "launch", "main", "recorded"]
 
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000  # more would keep dead figures longer, and gain little
+
 
 @hydra.main(version_base="1.3", config_path="pkg://sbi_rui.conf", config_name="config")
 def _command(config: DictConfig) -> None:
+    gc.collect()  # what a sweep's last job left behind
     from sbi_rui.cli.job import run
 
     recorded(run, config)
 
 
 def main() -> None:
-    register()
-    launch(_command_and_overview)
+    """torch and Lightning leave a million lasting objects. Python's collector would go over them
+    again and again while they load, and once more at the exit: a sixth of a short run."""
+    usual = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+    try:
+        register()
+        launch(_command_and_overview)
+    finally:
+        gc.set_threshold(*usual)
 
 
 class SweepFolder(Callback):

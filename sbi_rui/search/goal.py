@@ -16,6 +16,7 @@ Objective = Callable[[Array], Array]  # (B, P) to (B,)
 # Two searches agree if they end within this share of the objective's range. It is well under the
 # half percent that an interval may err by, and well over an optimiser's own error.
 _AGREEMENT = 2e-3
+_OF_THE_WAY = 0.1
 _TAIL = 10  # a range more than this many times its central 98% is taken to be a long tail
 
 
@@ -27,6 +28,7 @@ class Goal:
         limit: The value that no θ of the model can pass. It may be −∞.
         far: A member at or below this value shows that the set runs on to the limit.
         floor: Only members at or above it count. It walls off one side of a gap.
+        whole: Whether only its whole part is reported.
         centre, unit: A typical value over the members, and how much it varies.
     """
 
@@ -34,6 +36,7 @@ class Goal:
     limit: float = -math.inf
     far: float = -math.inf
     floor: float = -math.inf
+    whole: bool = False
     centre: float = 0.0
     unit: float = 1.0
 
@@ -41,14 +44,22 @@ class Goal:
     def tolerance(self) -> float:
         return _AGREEMENT * self.unit
 
+    def tolerance_at(self, value: float) -> float:
+        """Searches for a whole number may also differ by a little of the way to the next one."""
+        return max(self.tolerance, _OF_THE_WAY * (value % 1)) if self.whole else self.tolerance
+
     def values(self, theta: Array) -> Array:
         """The objective, but +∞ below the floor and where it is undefined."""
         values = self.objective(theta) if len(theta) else np.empty(0)
         return np.where(values >= self.floor, values, np.inf)
 
+    @property
+    def enough(self) -> float:
+        """The value from which searching on could gain nothing worth having."""
+        return max(self.far, self.limit + 1e-6 * self.unit)
+
     def is_reached(self, value: float) -> bool:
-        """Whether searching on could gain nothing worth having."""
-        return value <= max(self.far, self.limit + 1e-6 * self.unit)
+        return value <= self.enough
 
     def scaled_to(self, members: Array, in_window: Array) -> "Goal":
         """Members beyond the window are left out, or they would make every difference look small.

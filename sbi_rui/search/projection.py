@@ -86,8 +86,8 @@ class Quantity:
     def goals(self) -> list[Goal]:
         (least, greatest), (low, high) = self.limits, self.horizon or self.limits
         return [
-            Goal(self.function, least, low),
-            Goal(lambda theta: -self.function(theta), -greatest, -high),
+            Goal(self.function, least, low, whole=self.whole),
+            Goal(lambda theta: -self.function(theta), -greatest, -high, whole=self.whole),
         ]
 
 

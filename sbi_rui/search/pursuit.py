@@ -53,14 +53,18 @@ class Pursuit:
     @property
     def is_smooth(self) -> bool:
         """Whether its end was reached by a climb that converged, or nothing can lie further."""
-        near = self.least + self.goal.tolerance
+        near = self._near
         return self.is_finished or any(a.converged and a.value <= near for a in self.arrivals)
+
+    @property
+    def _near(self) -> float:
+        return self.least + self.goal.tolerance_at(self.least)
 
     def review(self, members: Array) -> None:
         """It is settled if nothing lies further, or if two passes reached the least value apart."""
         self.least = float(self.goal.values(members).min(initial=math.inf))
         reached = [min(arrival.value, self.at_points) for arrival in self.arrivals]
-        agreeing = sum(value <= self.least + self.goal.tolerance for value in reached)
+        agreeing = sum(value <= self._near for value in reached)
         self.settled = self.is_finished or agreeing >= 2
 
     def end(self, terrain: Terrain, members: Array) -> End:

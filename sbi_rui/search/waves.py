@@ -29,6 +29,7 @@ _AGREEMENT = 0.4  # of a goal's tolerance, since its unit may come from a wider 
 _NEAR_THE_LEAD = 0.02  # of the unit: after a rehearsal, corners within this are tried exactly
 _SMALL_GAIN, _FINE_GAIN = 1e-4, 1e-6  # at which a climb stops: to compare corners, and to report
 _POLISHING_ROUNDS = 10
+_AT_A_LIMIT = 32  # θ that are tried for a target, of those that reach its limit
 _SKETCHING_STARTS, _SKETCHING_ROUNDS, _ROUGH_GAIN = 8, 20, 1e-3
 
 
@@ -63,7 +64,7 @@ class Waves:
 
     def arrivals(self, members: Array) -> list[list[Arrival]]:
         """For each target, the best of each wave. The first also starts from the `members`."""
-        found: list[list[Arrival]] = [[] for _ in self._targets]
+        found = self._at_limits(members)
         for numbers in _WAVES:
             waiting = [aim for aim, own in enumerate(found) if not self._agree(aim, own)]
             if not waiting or self._spent > _EFFORTS * self._scouted.effort.tests:
@@ -76,6 +77,18 @@ class Waves:
             if self._scouted.effort.basins:
                 self._borrow(found)
         self._finish(found)
+        return found
+
+    def _at_limits(self, members: Array) -> list[list[Arrival]]:
+        """A target needs no wave if a θ at hand reaches its limit, as a weight of 0 does."""
+        pool = self._scouted.in_solids(np.vstack([members, self._scouted.islands(0).members]))
+        found: list[list[Arrival]] = []
+        for aim, goal in enumerate(self._goals):
+            values = goal.values(pool)
+            there = np.flatnonzero(values <= goal.enough)[-_AT_A_LIMIT:]
+            if len(there):
+                there = there[self._rooms(pool[there], np.full(len(there), aim)).min(axis=1) > 0]
+            found.append([Arrival(pool[k], values[k], converged=True) for k in there[-1:]] * 2)
         return found
 
     def sketch(self, members: Array) -> list[Arrival]:

@@ -21,7 +21,7 @@ from sbi_rui.search.waves import Target, Waves
 from sbi_rui.sets.exploration import unsettled_doubts
 from sbi_rui.sets.quantities import searchable, table_of
 from sbi_rui.sharp.focused import Foci, FocusedTest
-from sbi_rui.sharp.making import guard_of
+from sbi_rui.sharp.making import as_sharp
 from sbi_rui.sharp.tests import SharpTest
 from sbi_rui.splitting.base import ModelTest
 
@@ -44,9 +44,8 @@ def confint(test: ModelTest, quantities: Any = None, *, alpha: float = 0.05) -> 
             or for a mixture, quantities that need no labels.
         alpha: Each interval has confidence 1 − α.
     """
-    guard = guard_of(test)
-    sharp = test if type(test) is SharpTest else SharpTest(guard)
-    asked = all_named(quantities, guard.model, guard.space)
+    sharp = as_sharp(test)
+    asked = all_named(quantities, sharp.model, sharp.guard.space)
     found, doubts = focused_intervals(sharp, asked, sharp.boundary(alpha))
     for text in doubts:
         warn(text)

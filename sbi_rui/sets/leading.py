@@ -14,8 +14,7 @@ from sbi_rui.sets.exploration import Exploration, unsettled_doubts
 from sbi_rui.sets.quantities import estimates_of, searchable
 from sbi_rui.sets.richness import bound_richness, has_richness
 from sbi_rui.sharp.focused import FocusedTest
-from sbi_rui.sharp.making import guard_of
-from sbi_rui.sharp.tests import SharpTest
+from sbi_rui.sharp.making import as_sharp
 from sbi_rui.splitting.base import ModelTest
 
 __all__ = ["Leading", "quantities_for"]
@@ -60,7 +59,7 @@ class Leading:
         if not isinstance(test, ModelTest) or test.only_alpha is not None:
             return none, [], ""
         try:
-            sharp = test if type(test) is SharpTest else SharpTest(guard_of(test))
+            sharp = as_sharp(test)
         except InputError:
             return none, [], "Focused intervals do not exist for this model, divergence or rule."
         if (sharp.cost or 0) * len(test.space.names) * len(self.quantities) > _AFFORDABLE:

@@ -27,6 +27,7 @@ from sbi_rui.search.terrain import Effort, Terrain
 from sbi_rui.sets.confint import focused_intervals
 from sbi_rui.sets.exploration import unsettled_doubts
 from sbi_rui.sets.quantities import searchable
+from sbi_rui.sharp.making import as_sharp
 from sbi_rui.sharp.tests import SharpTest
 from sbi_rui.splitting.base import ModelTest
 
@@ -76,8 +77,7 @@ def bound_richness(test: ModelTest, alpha: float) -> tuple[Richness, list[str]]:
     odds = Named(_NAME, odds_of, odds_of, (0, math.inf), only_lower=True)
     boundary, seen = test.boundary(_FOR_THE_ODDS * alpha), test.n_rows
     if isinstance(test, SharpTest):
-        sharp = test if type(test) is SharpTest else SharpTest(test.guard)
-        (found,), doubts = focused_intervals(sharp, [odds], boundary)
+        (found,), doubts = focused_intervals(as_sharp(test), [odds], boundary)
     else:
         found = _over_the_split_set(test, odds, boundary)
         doubts = test.warnings + unsettled_doubts({_NAME: found})

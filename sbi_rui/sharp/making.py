@@ -15,7 +15,7 @@ from sbi_rui.splitting.combined import CombinedTest
 from sbi_rui.splitting.single import SplitTest
 from sbi_rui.splitting.split import split_test
 
-__all__ = ["focus", "guard_of", "sharp_test", "sharpened"]
+__all__ = ["as_sharp", "focus", "guard_of", "sharp_test", "sharpened"]
 
 
 def sharp_test(
@@ -61,6 +61,11 @@ def sharpened(test: ModelTest, method: Any, quantity: Any = None) -> ModelTest:
     if quantity is not None:
         return focus(test, quantity)
     return SharpTest(test) if method == "sharp" else test
+
+
+def as_sharp(test: Any) -> SharpTest:
+    """The sharp test on the same data, model and guard."""
+    return test if type(test) is SharpTest else SharpTest(guard_of(test))
 
 
 def guard_of(test: Any) -> ModelTest:
