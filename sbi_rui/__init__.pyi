@@ -17,6 +17,9 @@ from .models.linear_regression import LinearRegression as LinearRegression
 from .models.logistic_regression import LogisticRegression as LogisticRegression
 from .models.multivariate_normal import MultivariateNormal as MultivariateNormal
 from .models.negative_binomial import NegativeBinomial as NegativeBinomial
+from .models.negative_binomial_regression import (
+    NegativeBinomialRegression as NegativeBinomialRegression,
+)
 from .models.normal import Normal as Normal
 from .models.normal import NormalMixture as NormalMixture
 from .models.poisson import Poisson as Poisson

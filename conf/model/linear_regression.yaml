@@ -1,4 +1,5 @@
 _target_: sbi_rui.LinearRegression
+formula: null
 intercept: null
 coef: null
 sd: null

@@ -1,3 +1,4 @@
 _target_: sbi_rui.LogisticRegression
+formula: null
 intercept: null
 coef: null

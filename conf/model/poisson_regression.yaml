@@ -1,3 +1,4 @@
 _target_: sbi_rui.PoissonRegression
+formula: null
 intercept: null
 coef: null

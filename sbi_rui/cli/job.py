@@ -29,12 +29,15 @@ from sbi_rui.tables.reading import Table, read_table
 __all__ = ["run"]
 
 _SPLIT = ("test_fraction", "crossfit", "splits", "seed")
+_OF_A_FILE = ("columns", "counts", "response", "formula", "groups", "row")
 _BUILD = ("budget", "rounds", "target", "features", "seed", "n_jobs", "progress", "audit_budget")
 
 
 def run(config: DictConfig, folder: Path) -> None:
     fraction(config.alpha, "alpha")
-    table = _read(config.data)
+    table = _read(
+        config.data, config.model.get("formula") if OmegaConf.is_dict(config.model) else None
+    )
     for note in table.notes:
         _say(f"Note: {note}")
     with warnings.catch_warnings():
@@ -69,10 +72,11 @@ def _quantities(config: DictConfig) -> Any:
     return OmegaConf.to_container(asked, resolve=True) if OmegaConf.is_config(asked) else asked
 
 
-def _read(data: DictConfig) -> Table:
+def _read(data: DictConfig, formula: Any) -> Table:
     options: Any = OmegaConf.to_container(data, resolve=True)
     path, rows, seed = (options.pop(key) for key in ("path", "rows", "seed"))
-    if path == "" or (path is None and any(options[k] for k in ("columns", "counts", "response"))):
+    options["formula"] = None if formula is None else str(formula)
+    if path == "" or (path is None and any(options[key] for key in _OF_A_FILE)):
         raise InputError("data.path is not set. Give the file to read.")
     if path is not None:
         return read_table(Path(HydraConfig.get().runtime.cwd) / Path(path).expanduser(), **options)
@@ -89,11 +93,17 @@ def _build(config: DictConfig, table: Table, folder: Path) -> ConfidenceSet:
     options |= {key: config[key] for key in _BUILD}
     try:
         split = split_test(
-            table.data, model, counts=table.counts, **rules, **{k: config[k] for k in _SPLIT}
+            table.data,
+            model,
+            counts=table.counts,
+            groups=table.groups,
+            **rules,
+            **{k: config[k] for k in _SPLIT},
         )
         test = sharpened(split, config.method)
     except RowError as error:
-        raise InputError(f"Row {table.lines[error.row]} of the data {error.problem}") from None
+        unit = "Row" if config.data.row is None else "Column"
+        raise InputError(f"{unit} {table.lines[error.row]} of the data {error.problem}") from None
     except InputError as error:
         if str(error).startswith("The data have shape"):
             raise InputError(

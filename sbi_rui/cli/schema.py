@@ -17,6 +17,8 @@ class Data:
     columns: Any = None
     counts: Any = None
     response: Any = None
+    groups: Any = None
+    row: Any = None
     missing: str = "error"
     drop_zeros: bool = False
     sheet: Any = None

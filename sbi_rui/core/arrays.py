@@ -1,5 +1,6 @@
 """Turning what callers pass into checked float64 arrays and plain numbers."""
 
+import math
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
@@ -7,26 +8,37 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sbi_rui.core.errors import InputError
+from sbi_rui.core.limits import MAX_DENSE, refuse_above
 
 __all__ = ["Array", "as_array", "fraction", "positive", "whole", "workers"]
 
 Array: TypeAlias = NDArray[Any]
 
+_NOT_A_TIME = float(np.iinfo(np.int64).min)  # what a missing date or duration is as a number
+
 
 def as_array(values: Any, what: str) -> Array:
-    """A float64 array from NumPy, torch, pandas or lists. Missing entries become NaN."""
+    """A float64 array from NumPy, torch, pandas, SciPy or lists. Missing entries become NaN."""
+    if hasattr(values, "toarray") or getattr(values, "is_sparse", False):
+        refuse_above(MAX_DENSE, math.prod(values.shape), f"{what}, once dense, has a size that")
+    numeric = getattr(getattr(values, "dtype", None), "kind", "O") in "fb"
     try:
         if hasattr(values, "detach"):
-            values = values.detach().cpu().double().numpy()
+            values, numeric = values.detach().to_dense().cpu().double().numpy(), True
+        elif hasattr(values, "toarray"):
+            values = values.toarray()
         elif hasattr(values, "isna"):
             values = values.to_numpy(dtype=np.float64, na_value=np.nan)
         elif np.ma.isMaskedArray(values):
             values = np.ma.filled(values.astype(np.float64), np.nan)
         if np.iscomplexobj(values):
             raise TypeError("they are complex")
-        return np.asarray(values, dtype=np.float64)
+        found = np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be a rectangular array of real numbers: {error}") from None
+    if not numeric and (found == _NOT_A_TIME).any():
+        return np.where(found == _NOT_A_TIME, np.nan, found)
+    return found
 
 
 def whole(value: Any, what: str, least: int = 1) -> int:

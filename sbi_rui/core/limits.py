@@ -5,6 +5,7 @@ from sbi_rui.core.errors import InputError
 MIN_ROWS = 4  # two for the pilot, two for a variance
 MAX_ROWS = 20_000_000  # also the most test rows that a rule reading them in order will expand
 MAX_TOTAL_FREQUENCY = 10**9 - 1  # NumPy's multivariate hypergeometric draw stops here
+MAX_DENSE = 500_000_000  # entries of a sparse matrix, which is used in full: 4 GB
 MAX_DIMENSION = 500
 MAX_BUDGET = 10_000_000
 MAX_SPLITS = 1_000

@@ -12,6 +12,7 @@ from sbi_rui.models.linear_regression import LinearRegression
 from sbi_rui.models.logistic_regression import LogisticRegression
 from sbi_rui.models.multivariate_normal import MultivariateNormal
 from sbi_rui.models.negative_binomial import NegativeBinomial
+from sbi_rui.models.negative_binomial_regression import NegativeBinomialRegression
 from sbi_rui.models.normal import Normal, NormalMixture
 from sbi_rui.models.poisson import Poisson, PoissonMixture
 from sbi_rui.models.poisson_regression import PoissonRegression
@@ -29,6 +30,7 @@ MODELS: dict[str, type[Model]] = {  # those that a saved set can name
     "logistic_regression": LogisticRegression,
     "multivariate_normal": MultivariateNormal,
     "negative_binomial": NegativeBinomial,
+    "negative_binomial_regression": NegativeBinomialRegression,
     "normal": Normal,
     "normal_mixture": NormalMixture,
     "poisson": Poisson,

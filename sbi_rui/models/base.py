@@ -81,9 +81,13 @@ class Model(ABC):
         """The part of the rows whose distribution is modelled."""
         return sample
 
-    def cautions(self, sample: Sample) -> list[str]:
-        """Warnings about using this model on these rows."""
+    def cautions(self, sample: Sample, rows: str) -> list[str]:
+        """Warnings about using this model on a sample, which they call by the words `rows`."""
         return []
+
+    def as_pilot(self, sample: Sample, fit: Array) -> Array:
+        """The fit of greatest likelihood, or a θ that will predict other rows better."""
+        return fit
 
     def starts(self, sample: Sample, rng: np.random.Generator) -> Array:
         """Where to start looking for a pilot, the most robust guess first."""

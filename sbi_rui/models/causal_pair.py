@@ -41,10 +41,10 @@ class CausalPair(Model):
     def prepare(self, rows: Array, counts: Array | None) -> Array:
         return rows - np.average(rows, axis=0, weights=counts) if self.settings["center"] else rows
 
-    def cautions(self, sample: Sample) -> list[str]:
+    def cautions(self, sample: Sample, rows: str) -> list[str]:
         if (abs(sample.mean) <= 6 * sample.sd / np.sqrt(sample.size)).all():
             return []
-        return ["CausalPair has no intercepts, but the test rows are not centred on zero."]
+        return [f"CausalPair has no intercepts, but the {rows} are not centred on zero."]
 
     def space_for(self, sample: Sample | None) -> Space:
         windows: dict[str, Any] | None = None

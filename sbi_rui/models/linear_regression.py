@@ -18,67 +18,70 @@ __all__ = ["LinearRegression"]
 class LinearRegression(Regression):
     """y given x is N(`intercept` + x · coefficients, `sd`²)."""
 
-    def __init__(self, intercept: Any = None, coef: Any = None, sd: Any = None) -> None:
-        super().__init__(intercept, coef)
+    def __init__(
+        self, intercept: Any = None, coef: Any = None, sd: Any = None, *, formula: str | None = None
+    ) -> None:
+        super().__init__(intercept, coef, formula=formula)
         self.settings["sd"] = sd
 
-    def _extras(self) -> list[Parameter]:
-        return [Parameter("sd", self.settings["sd"], ["sd"], ABOVE_ZERO)]
+    def _extra(self) -> Parameter:
+        return Parameter("sd", self.settings["sd"], ["sd"], ABOVE_ZERO)
 
     def _linearised(self, y: Array) -> Array:
         return y
 
-    def _working(self, predictor: Array, y: Array) -> tuple[Array, Array]:
+    def _working(self, predictor: Array, y: Array, extra: float) -> tuple[Array, Array]:
         return np.ones_like(y), y - predictor
 
-    def _estimate(self, sample: Sample, weights: Array) -> dict[str, Any]:
-        fit = super()._estimate(sample, weights)
-        x, y = self.present(sample.rows)
-        sd = np.sqrt(weights @ (y - fit["intercept"] - x @ fit["coef"]) ** 2)
-        return fit | {"sd": max(sd, 1e-9 * (self.outcomes(sample).sd or 1.0))}
+    def _with_sd(self, rows: Array, weights: Array) -> tuple[Array, float]:
+        fit, y = self._least_squares(rows, weights), rows[:, -1]
+        sd = np.sqrt(weights @ (y - self._fitted(rows, fit)) ** 2)
+        return fit, max(sd, 1e-9 * (np.sqrt(weights @ (y - weights @ y) ** 2) or 1.0))
 
-    def _windows(self, sample: Sample) -> dict[str, Any]:
-        sd = self._estimate(sample, sample.weights)["sd"]
-        return super()._windows(sample) | {"sd": (1e-4 * sd, 10 * sd)}
+    def _estimate(self, rows: Array, weights: Array) -> Array:
+        fit, sd = self._with_sd(rows, weights)
+        return self.coefficients.pack(fit[None], sd)[0]
+
+    def _extra_window(self, sample: Sample) -> tuple[float, float]:
+        sd = self._with_sd(sample.rows, sample.weights)[1]
+        return 1e-4 * sd, 10 * sd
 
     def scale_floors(self, sample: Sample) -> dict[str, float]:
-        return {"sd": self._windows(sample)["sd"][0]}
+        return {"sd": self._extra_window(sample)[0]}
 
     def hideouts(self, sample: Sample, near: Array, count: int, rng: np.random.Generator) -> Array:
         """Also planes through a few rows, or level with a tied response, with a small sd."""
         planes = self._elemental_fits(sample, count // 2, rng)
         planes[::8] = 0
-        planes[::8, 0] = sample.quantiles(rng.random(len(planes[::8])))[:, -1]
+        if self.coefficients.is_free[0]:
+            planes[::8, 0] = sample.quantiles(rng.random(len(planes[::8])))[:, -1]
         sd = self.outcomes(sample).spread * 10 ** rng.uniform(-5, 0, (len(planes), 1))
-        exact = self.layout.pack(intercept=planes[:, :1], coef=planes[:, 1:], sd=sd)
+        exact = self.coefficients.pack(planes, sd)
         return np.vstack([super().hideouts(sample, near, count // 2, rng), exact])
 
     def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
-        sd = self.layout.unpack(theta)[2]
+        sd = self.coefficients.extra(theta)
         squares = self._predictor(theta, x).sub_(x[:, -1].contiguous()).square_()
         return squares.mul_(-0.5 / sd**2).sub_(sd.log() + LOG_ROOT_2PI)
 
     def row_slopes(self, theta: Tensor, x: Tensor) -> list[Tensor]:
-        sd = self.layout.unpack(theta)[2]
+        sd = self.coefficients.extra(theta)
         z = (x[:, -1] - self._predictor(theta, x)) / sd
-        return [z / sd] if "sd" in self.layout.fixed else [z / sd, (z**2 - 1) / sd]
+        return [z / sd, (z**2 - 1) / sd] if self.coefficients.has_extra else [z / sd]
 
     def row_moments(
         self, theta: Tensor, x: Tensor, power: float
     ) -> tuple[Tensor, list[Tensor], list[Tensor]]:
         """Under p^(1+γ) the errors' variance shrinks by τ."""
-        sd, tau, count = (
-            self.layout.unpack(theta)[2],
-            1 / (1 + power),
-            2 - ("sd" in self.layout.fixed),
-        )
+        sd, tau = self.coefficients.extra(theta), 1 / (1 + power)
+        count = 1 + self.coefficients.has_extra
         mass = self.power_integral(theta, power, x)
         first = [0 * mass, mass * (tau - 1) / sd]
         second = [mass * tau / sd**2, mass * (3 * tau**2 - 2 * tau + 1) / sd**2]
         return mass, first[:count], second[:count]
 
     def peak(self, theta: Tensor) -> Tensor:
-        return (-self.layout.unpack(theta)[2].log() - LOG_ROOT_2PI).exp()
+        return (-self.coefficients.extra(theta).log() - LOG_ROOT_2PI).exp()
 
     def power_integral(self, theta: Tensor, beta: float, x: Tensor) -> Tensor:
         return normal_power_integral(self.peak(theta).log(), beta)

@@ -23,7 +23,13 @@ class LogisticRegression(Regression):
         require_binary(rows[:, -1])
         return rows
 
-    def _working(self, predictor: Array, y: Array) -> tuple[Array, Array]:
+    def _pull(self, y: Array) -> Array:
+        return 2 * y - 1
+
+    def _shrunk(self, y: Array, leverage: Array) -> Array:
+        return (y + leverage / 2) / (1 + leverage)
+
+    def _working(self, predictor: Array, y: Array, extra: float) -> tuple[Array, Array]:
         prob = 1 / (1 + np.exp(-predictor.clip(-30, 30)))
         return prob * (1 - prob), (y - prob) / (prob * (1 - prob))
 

@@ -15,7 +15,7 @@ from sbi_rui.models.sample import Sample
 from sbi_rui.models.univariate import doublings
 from sbi_rui.spaces import ABOVE_ZERO
 
-__all__ = ["NegativeBinomial"]
+__all__ = ["NegativeBinomial", "log_rising", "size_slope"]
 
 _LARGE_SIZE = 1e4
 
@@ -40,14 +40,11 @@ class NegativeBinomial(Family):
     def part_log_density(self, x: Tensor, log_weight: Tensor, *parameters: Tensor) -> Tensor:
         mean, size = parameters
         odds = torch.xlogy(x, mean) - (x + size) * torch.log1p(mean / size)
-        return _log_rising(x, size) - torch.lgamma(x + 1) + odds
+        return log_rising(x, size) - torch.lgamma(x + 1) + odds
 
     def part_slopes(self, x: Tensor, *parameters: Tensor) -> list[Tensor]:
         mean, size = parameters
-        gap = (x - mean) / (mean + size)
-        direct = torch.digamma(x + size) - torch.digamma(size) - torch.log1p(mean / size) - gap
-        series = torch.log1p(gap) - gap + x / (2 * size * (x + size))  # where the digammas cancel
-        return [gap * size / mean, torch.where(size < _LARGE_SIZE, direct, series)]
+        return [(x - mean) / (mean + size) * size / mean, size_slope(x, mean, size)]
 
     def part_log_tails(self, x: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]:
         count, mean, size = (part.cpu().numpy() for part in (x.clamp(min=0), *parameters))
@@ -73,10 +70,20 @@ class NegativeBinomial(Family):
         return {"mean": mean, "size": mean**2 / np.maximum(spread**2 - mean, mean / 10)}
 
 
-def _log_rising(x: Tensor, size: Tensor) -> Tensor:
+def log_rising(x: Tensor, size: Tensor) -> Tensor:
     """log Γ(x + size) / (Γ(size) size^x). For a large size the gammas cancel, so use Stirling."""
     direct = torch.lgamma(x + size) - torch.lgamma(size) - x * size.log()
     if size.amax() < _LARGE_SIZE:
         return direct
     series = (x + size - 0.5) * torch.log1p(x / size) - x - x / (12 * size * (x + size))
     return torch.where(size < _LARGE_SIZE, direct, series)
+
+
+def size_slope(x: Tensor, mean: Tensor, size: Tensor) -> Tensor:
+    """Of the log density. For a large size the digammas cancel, so a series takes over."""
+    gap = (x - mean) / (mean + size)
+    direct = torch.digamma(x + size) - torch.digamma(size) - torch.log1p(mean / size) - gap
+    if size.amax() < _LARGE_SIZE:
+        return direct
+    log_ratio = torch.where(gap > -0.5, torch.log1p(gap), ((x + size) / (mean + size)).log())
+    return torch.where(size < _LARGE_SIZE, direct, log_ratio - gap + x / (2 * size * (x + size)))

@@ -12,11 +12,11 @@ from sbi_rui.models.poisson import Poisson
 from sbi_rui.models.regression import Regression
 from sbi_rui.models.sample import require_counts
 
-__all__ = ["PoissonRegression"]
+__all__ = ["CountRegression", "PoissonRegression"]
 
 
-class PoissonRegression(Regression):
-    """y given x is Poisson with log rate `intercept` + x · coefficients."""
+class CountRegression(Regression):
+    """The predictor is the log of a count's mean."""
 
     discrete = True
 
@@ -28,9 +28,14 @@ class PoissonRegression(Regression):
     def _linearised(self, y: Array) -> Array:
         return np.log(y + 0.5)
 
-    def _working(self, predictor: Array, y: Array) -> tuple[Array, Array]:
+    def _working(self, predictor: Array, y: Array, extra: float) -> tuple[Array, Array]:
+        """The variance is mean + mean²/`extra`."""
         rate = np.exp(predictor.clip(-30, 30))
-        return rate, y / rate - 1
+        return rate / (1 + rate / extra), y / rate - 1
+
+
+class PoissonRegression(CountRegression):
+    """y given x is Poisson with log rate `intercept` + x · coefficients."""
 
     def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
         log_rate, y = _without_overflow(self._predictor(theta, x)), x[:, -1].contiguous()

@@ -2,7 +2,7 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,84 +12,131 @@ from torch import Tensor
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.models.base import Model
-from sbi_rui.models.parameters import Layout, Parameter, suffixed
+from sbi_rui.models.coefficients import Coefficients, whitening
+from sbi_rui.models.factors import Factors, as_frame, rows_of, x_and_y
+from sbi_rui.models.formula import INTERCEPT, Formula
+from sbi_rui.models.parameters import Parameter, suffixed
 from sbi_rui.models.sample import Sample, as_rows
+from sbi_rui.models.separation import separated, undetermined
 from sbi_rui.models.slopes import unit_of
 from sbi_rui.spaces import Space
 
-__all__ = ["Regression", "whitening"]
+__all__ = ["Regression"]
 
 # Planes through a few random rows each. With 5 coefficients and 30% bad rows, one of 200 is almost
 # surely clean. With many more coefficients the other cores must do.
 _ELEMENTAL_FITS = 200
 _INLIER = 4.0  # median absolute residuals, which is 2.7 sd of normal errors
+_RUN_OFF = 15.0  # a fitted log rate or log odds beyond this may be a sign of separation
 
 
 class Regression(Model):
-    """θ = (`intercept`, one coefficient a column, …). The data are the pair `(X, y)`.
+    """θ = (the intercept, one coefficient a column, …).
 
-    A DataFrame's columns name the coefficients; otherwise they are `coef_1`, `coef_2`, ….
-    `coef` bounds them all, and `intercept=0` leaves the intercept out.
+    Args:
+        intercept: Its bounds, or a number that fixes it; 0 leaves it out.
+        coef: Bounds or a number for all the coefficients, or a dict of them by name.
+        formula: Such as "y ~ dose * C(site) + offset(np.log(years))". The data are then one
+            DataFrame. Without one they are the pair `(X, y)`, where a DataFrame's columns name the
+            coefficients, and a column of words or a Categorical is a factor.
     """
 
     divergences = ("kl", "density_power")
-    layout: Layout
+    coefficients: Coefficients
 
-    def __init__(self, intercept: Any = None, coef: Any = None) -> None:
-        super().__init__(intercept=intercept, coef=coef)
+    def __init__(
+        self, intercept: Any = None, coef: Any = None, *, formula: str | None = None
+    ) -> None:
+        if formula is not None and not isinstance(formula, str):
+            raise InputError(f"formula must be text, such as 'y ~ x', not {formula!r}.")
+        if isinstance(intercept, str):
+            raise InputError(f"Give a formula by name: formula={intercept!r}.")
+        coef = dict(coef) if isinstance(coef, Mapping) else coef
+        super().__init__(intercept=intercept, coef=coef, formula=formula)
+        self.formula = formula
         self.columns: list[str] | None = None
+        self.implied: dict[str, float] = {}  # the coefficients that the formula pins
+        self._coding: Factors | Formula | None = None
 
     @abstractmethod
-    def _working(self, predictor: Array, y: Array) -> tuple[Array, Array]:
+    def _working(self, predictor: Array, y: Array, extra: float) -> tuple[Array, Array]:
         """The weights and residuals of one step of iteratively reweighted least squares."""
 
     def _linearised(self, y: Array) -> Array | None:
         """The response on the predictor's scale, if a single row says much about that."""
         return None
 
+    def _pull(self, y: Array) -> Array:
+        """1 or −1 for a row whose likelihood rises all the way to that infinite predictor."""
+        return -1.0 * (y == 0) * self.discrete
+
+    def _shrunk(self, y: Array, leverage: Array) -> Array:
+        """Responses with Firth's share of half a count each, whose fit is always finite."""
+        return y + leverage / 2
+
     @abstractmethod
     def row_slopes(self, theta: Tensor, x: Tensor) -> list[Tensor]:
-        """The slope of log p in the predictor, and then in each free extra parameter: (B, n)."""
+        """The slope of log p in the predictor, and then in a free extra parameter: (B, n)."""
 
     @abstractmethod
     def row_moments(
         self, theta: Tensor, x: Tensor, power: float
     ) -> tuple[Tensor, list[Tensor], list[Tensor]]:
-        """∫p^(1+γ) for each row, and the same times each of those slopes and their squares.
+        """∫p^(1+γ) for each row, the same times each of those slopes, and times their squares.
 
-        The slopes must be uncorrelated under p^(1+γ).
+        The product of two slopes may follow the squares. Otherwise its integral is 0.
         """
 
-    def _extras(self) -> list[Parameter]:
-        return []
+    def _extra(self) -> Parameter | None:
+        return None
+
+    def _extra_window(self, sample: Sample) -> tuple[float, float] | None:
+        return None
 
     def bound_to(self, data: Any) -> "Regression":
-        covariates = _pair(data)[0]
-        labels = list(getattr(covariates, "columns", [getattr(covariates, "name", None)]))
-        if not all(isinstance(label, str) for label in labels):
+        """A model that has met data keeps their levels, and takes a design matrix as it is."""
+        known = self._coding is not None and self._coding.serves(data)
+        if known and (self.formula or self._coding.levels):  # type: ignore[union-attr]
+            return self
+        coding: Factors | Formula
+        if self.formula is not None:
+            if self.columns is not None and isinstance(data, tuple):
+                return self
+            coding = Formula.of(self.formula, data)
+        elif (frame := as_frame(covariates := x_and_y(data)[0])) is None or (
+            self.columns is not None and not all(isinstance(n, str) for n in frame.columns)
+        ):
             if self.columns is not None:
                 return self
-            labels = suffixed("coef", np.atleast_2d(as_rows(covariates, None).T).shape[0])
-        return self.with_columns(labels)
+            return self.with_columns(
+                suffixed("coef", len(np.atleast_2d(as_rows(covariates, None).T)))
+            )
+        else:
+            coding = Factors.of(frame, not np.array_equal(self.settings["intercept"], 0))
+        return self.with_columns(coding.columns, coding.pinned, coding)
 
-    def with_columns(self, columns: list[str]) -> "Regression":
-        if len(set(columns)) < len(columns):
-            raise InputError("Two columns of X have the same name.")
+    def with_columns(
+        self,
+        columns: list[str],
+        implied: Mapping[str, float] | None = None,
+        coding: Factors | Formula | None = None,
+    ) -> "Regression":
         bound = copy.copy(self)
-        bound.columns = columns
-        bound.layout = Layout(
-            Parameter("intercept", self.settings["intercept"], ["intercept"]),
-            Parameter("coef", self.settings["coef"], columns),
-            *self._extras(),
+        bound.columns, bound.implied, bound._coding = columns, dict(implied or {}), coding  # noqa: SLF001
+        bound.coefficients = Coefficients.from_settings(
+            [INTERCEPT if self.formula else "intercept", *columns],
+            self.settings["intercept"],
+            self.settings["coef"],
+            bound.implied,
+            self._extra(),
         )
         return bound
 
     def read(self, data: Any) -> Array:
-        covariates, response = _pair(data)
-        x, y = as_rows(covariates, len(self.columns) if self.columns else None), as_rows(response)
-        if len(x) != len(y):
-            raise InputError(f"X has {len(x)} rows, but y has {len(y)}.")
-        return np.column_stack([x, y])
+        if self._coding is not None and self._coding.serves(data):
+            return self._coding.rows(data)
+        assert self.columns is not None, "the model must be bound to data first"
+        return rows_of(*x_and_y(data), len(self.columns))
 
     def present(self, rows: Array) -> tuple[Array, Array]:
         return rows[:, :-1], rows[:, -1]
@@ -98,23 +145,13 @@ class Regression(Model):
         return Sample.tally(sample.rows[:, -1], sample.counts)
 
     def _predictor(self, theta: Tensor, x: Tensor) -> Tensor:
-        intercept, coef = self.layout.unpack(theta)[:2]
-        return torch.addmm(intercept, coef, x[:, :-1].T)
-
-    def free_design(self, rows: Any) -> Any:
-        """The columns that the free intercept and coefficients multiply, for NumPy or torch."""
-        design = rows[:, [-1, *range(rows.shape[1] - 1)]]
-        design[:, 0] = 1
-        names = ["intercept"] + ["coef"] * (design.shape[1] - 1)
-        return design[:, [k for k, name in enumerate(names) if name not in self.layout.fixed]]
+        return self.coefficients.predictor(theta, x)
 
     def axes(self, sample: Sample) -> Array:
         """Steps that move the predictor by one unit, in uncorrelated ways."""
         unit = 1.0 if self.discrete else unit_of(sample.rows[:, -1], sample)
-        design, axes = (
-            self.free_design(sample.rows),
-            unit * np.eye(len(self.space_for(sample).names)),
-        )
+        design = self.coefficients.design(sample.rows)
+        axes = unit * np.eye(design.shape[1] + self.coefficients.has_extra)
         if free := design.shape[1]:
             axes[:free, :free] = unit * whitening(design, sample.weights)[0]
         return axes
@@ -122,84 +159,101 @@ class Regression(Model):
     def why_not_smooth(self, theta: Tensor) -> None:
         """A regression gives `row_slopes` and `row_moments` in place of `slopes` and `moments`."""
 
-    def _least_squares(self, sample: Sample, weights: Array) -> tuple[Array, Array]:
-        """Reweighted least squares: (intercept, coefficients), and their spread for one row."""
-        design = np.column_stack([np.ones(len(weights)), sample.rows[:, :-1]])
-        y, fixed = sample.rows[:, -1], self.layout.fixed
-        names = ["intercept"] + ["coef"] * (design.shape[1] - 1)
-        free = np.array([name not in fixed for name in names])
-        estimate = np.array([fixed.get(name, 0.0) for name in names])
-        basis, determined = whitening(design[:, free], weights)
-        scaled = design[:, free] @ basis * determined
-        ridge = 1e-12 * np.eye(free.sum())  # keeps collinear columns and separated classes finite
+    def _least_squares(
+        self, rows: Array, weights: Array, extra: float = np.inf, start: Array | None = None
+    ) -> Array:
+        """The free coefficients, by reweighted least squares."""
+        design, offset = self.coefficients.design(rows), self.coefficients.offset(rows)
+        basis, determined = whitening(design, weights)
+        scaled, estimate = (
+            design @ basis * determined,
+            np.zeros(len(basis)) if start is None else start,
+        )
+        ridge = 1e-12 * np.eye(len(basis))  # keeps collinear columns and separated classes finite
         for _ in range(100):
-            working, residual = self._working(design @ estimate, y)
+            working, residual = self._working(design @ estimate + offset, rows[:, -1], extra)
             weighted = scaled.T * weights * working
             step = np.linalg.solve(weighted @ scaled + ridge, weighted @ residual)
             reach = abs(scaled @ step).max()
-            estimate[free] += basis @ step / (max(1, reach / 3) if self.discrete else 1)
+            estimate = estimate + basis @ step / (max(1, reach / 3) if self.discrete else 1)
             if reach < 1e-8 or not self.discrete:
                 break
-        spread = np.zeros(len(names))
-        spread[free] = np.linalg.norm(basis, axis=1)
-        return estimate, spread
+        return estimate
+
+    def _fitted(self, rows: Array, coefficients: Array) -> Array:
+        return self.coefficients.design(rows) @ coefficients + self.coefficients.offset(rows)
+
+    def _estimate(self, rows: Array, weights: Array) -> Array:
+        """θ of the greatest weighted likelihood, without regard to bounds."""
+        return self._least_squares(rows, weights)
+
+    def maximum_likelihood(self, sample: Sample) -> Array:
+        return self._estimate(sample.rows, sample.weights)
+
+    def _runs_off(self, sample: Sample, theta: Array) -> bool:
+        fitted = self._fitted(sample.rows, theta[: len(self.coefficients.names)])
+        return bool((fitted * self._pull(sample.rows[:, -1])).max() > _RUN_OFF)
+
+    def as_pilot(self, sample: Sample, fit: Array) -> Array:
+        """Where a level's responses are all 0, the fit calls any other impossible. One such test
+        row would then outweigh the rest, and no θ be rejected."""
+        if not self._runs_off(sample, fit):
+            return fit
+        rows, design = sample.rows.copy(), self.coefficients.design(sample.rows)
+        basis, determined = whitening(design, sample.weights)
+        leverage = np.square(design @ basis * determined).sum(axis=1) / sample.size
+        rows[:, -1] = self._shrunk(rows[:, -1], leverage)
+        finite = self._estimate(rows, sample.weights)
+        return finite if self.space_for(sample).holds(finite[None], beyond_window=True)[0] else fit
 
     def whitener(
         self, sample: Sample
     ) -> tuple[Callable[[Sample], Sample], Callable[[Array], Array]]:
         """A change that makes this sample's covariates uncorrelated units, and the way back for θ.
 
-        An optimiser then meets no narrow valley. Bounds on θ would not survive the change.
+        An optimiser then meets no narrow valley. Bounds would not survive the change, so it leaves
+        out the columns that have some.
         """
-        intercept, x = self.settings["intercept"], self.present(sample.rows)[0]
-        free = intercept is None
-        if self.settings["coef"] is not None or not (free or "intercept" in self.layout.fixed):
-            return lambda rows: rows, lambda theta: theta
-        centre = free * (sample.weights @ x)
-        basis, determined = whitening(x, sample.weights, centre)
-        basis, coef = basis * determined, slice(free, free + len(centre))
+        own = self.coefficients
+        place = np.flatnonzero(own.is_free) - 1  # of each free coefficient's column; −1 has none
+        changed = np.flatnonzero(own.is_unbounded & (place >= 0))
+        columns, centred = place[changed], own.is_free[0] and own.is_unbounded[0]
+        centre = centred * (sample.weights @ sample.rows[:, columns])
+        basis, determined = whitening(sample.rows[:, columns], sample.weights, centre)
+        basis = basis * determined
 
-        def whiten(rows: Sample) -> Sample:
-            x, y = self.present(rows.rows)
-            return Sample.tally(np.column_stack([(x - centre) @ basis, y]), rows.counts)
+        def whiten(given: Sample) -> Sample:
+            rows = given.rows.copy()
+            rows[:, columns] = (rows[:, columns] - centre) @ basis
+            return Sample.tally(rows, given.counts)
 
         def restore(theta: Array) -> Array:
             theta = theta.copy()
-            theta[:, coef] = theta[:, coef] @ basis.T
-            theta[:, 0] -= theta[:, coef] @ centre
+            theta[:, changed] = theta[:, changed] @ basis.T
+            theta[:, 0] -= theta[:, changed] @ centre
             return theta
 
         return whiten, restore
 
-    def cautions(self, sample: Sample) -> list[str]:
-        x = self.present(sample.rows)[0]
-        if "intercept" not in self.layout.fixed:
-            x = np.column_stack([np.ones(len(x)), x])
-        if "coef" in self.layout.fixed or whitening(x, sample.weights)[1].all():
-            return []
-        return [
-            "The covariates of the test rows are collinear, so the data may not bound some "
-            "coefficients. Drop a constant or redundant column."
-        ]
-
-    def _windows(self, sample: Sample) -> dict[str, Any]:
-        estimate, spread = self._least_squares(sample, sample.weights)
-        unit = 1.0 if self.discrete else self.outcomes(sample).sd or 1.0
-        reach = 6 * unit * spread + abs(estimate)
-        lower, upper = estimate - reach, estimate + reach
-        return {"intercept": (lower[0], upper[0]), "coef": (lower[1:], upper[1:])}
+    def cautions(self, sample: Sample, rows: str) -> list[str]:
+        found = undetermined(self.coefficients, sample, rows)
+        if self.discrete and self._runs_off(
+            sample, self._least_squares(sample.rows, sample.weights)
+        ):
+            found += separated(self.coefficients, sample, self._pull(sample.rows[:, -1]), rows)
+        return found
 
     def space_for(self, sample: Sample | None) -> Space:
         if self.columns is None:
             raise InputError("A regression's parameters come from the data: use the test's space.")
-        return self.layout.space(None if sample is None else self._windows(sample))
-
-    def _estimate(self, sample: Sample, weights: Array) -> dict[str, Any]:
-        estimate = self._least_squares(sample, weights)[0]
-        return {"intercept": estimate[:1], "coef": estimate[1:]}
-
-    def maximum_likelihood(self, sample: Sample) -> Array:
-        return self.layout.pack(**self._estimate(sample, sample.weights))[0]
+        if sample is None:
+            return self.coefficients.space(None, None)
+        estimate = self._least_squares(sample.rows, sample.weights)
+        basis = whitening(self.coefficients.design(sample.rows), sample.weights)[0]
+        unit = 1.0 if self.discrete else self.outcomes(sample).sd or 1.0
+        reach = 6 * unit * np.linalg.norm(basis, axis=1) + abs(estimate)
+        ends = estimate - reach, estimate + reach
+        return self.coefficients.space(ends, self._extra_window(sample))
 
     def starts(self, sample: Sample, rng: np.random.Generator) -> Array:
         """A fit to the rows that fit best, which outliers do not drag, and a fit to all."""
@@ -208,7 +262,7 @@ class Regression(Model):
             likelihood = self.log_density(torch.tensor(guesses[-1][None]), rows)
             kept = sample.weights * (likelihood[0] >= likelihood.nanmedian()).numpy()
             kept += 1e-9 * sample.weights
-            guesses.append(self.layout.pack(**self._estimate(sample, kept / kept.sum()))[0])
+            guesses.append(self._estimate(sample.rows, kept / kept.sum()))
         return np.array([guesses[-1], guesses[0]])
 
     def cores(self, sample: Sample, rng: np.random.Generator) -> list[Sample]:
@@ -216,32 +270,33 @@ class Regression(Model):
 
         Residuals from least squares cannot expose bad covariates, which pull the fit to themselves.
         """
-        cores, width = super().cores(sample, rng), sample.rows.shape[1]
+        cores, rows = super().cores(sample, rng), sample.rows
         distance = np.linalg.norm(sample.remoteness()[:, :-1], axis=1)
         subsets = [distance <= np.quantile(distance, 0.6)]
-        if (y := self._linearised(sample.rows[:, -1])) is not None:
+        if (y := self._linearised(rows[:, -1])) is not None:
             planes = self._elemental_fits(sample, _ELEMENTAL_FITS, rng)
-            misses = abs(y - planes[:, :1] - planes[:, 1:] @ sample.rows[:, :-1].T)
+            misses = abs(
+                y - self.coefficients.offset(rows) - planes @ self.coefficients.design(rows).T
+            )
             typical = np.median(misses, axis=1)
             subsets.append(misses[typical.argmin()] <= _INLIER * typical.min())
         return cores + [
-            sample.where(kept) for kept in subsets if 2 * width < kept.sum() < len(kept)
+            sample.where(kept) for kept in subsets if 2 * rows.shape[1] < kept.sum() < len(kept)
         ]
 
     def _elemental_fits(self, sample: Sample, count: int, rng: np.random.Generator) -> Array:
-        """(intercept, coefficients) of planes that each pass through a few random rows."""
-        width = sample.rows.shape[1]
-        rows = sample.quantiles(rng.random((count, width)))
-        centre, unit = sample.mean[:-1], np.where(sample.sd > 0, sample.sd, 1)[:-1]
-        design = np.concatenate([np.ones((count, width, 1)), (rows[..., :-1] - centre) / unit], 2)
-        planes = (np.linalg.pinv(design) @ self._linearised(rows[..., -1:]))[..., 0]
-        coef = planes[:, 1:] / unit
-        return np.column_stack([planes[:, 0] - coef @ centre, coef])
+        """The free coefficients of planes that each pass through a few random rows."""
+        own = self.coefficients
+        rows = sample.quantiles(rng.random((count, len(own.names))))
+        basis, determined = whitening(own.design(sample.rows), sample.weights)
+        heights = self._linearised(rows[..., -1]) - own.offset(rows)
+        inverse = np.linalg.pinv(own.design(rows) @ basis * determined)
+        return (inverse @ heights[..., None])[..., 0] @ basis.T
 
     def hideouts(self, sample: Sample, near: Array, count: int, rng: np.random.Generator) -> Array:
         """θ far along directions that the rows do not determine, and θ steepened toward a step."""
         theta = near[rng.integers(len(near), size=count)]
-        design = self.free_design(sample.rows)
+        design = self.coefficients.design(sample.rows)
         if not (free := design.shape[1]):
             return near[:0]
         basis, determined = whitening(design, sample.weights)
@@ -255,23 +310,3 @@ class Regression(Model):
         else:
             return near[:0]
         return theta
-
-
-def whitening(x: Array, weights: Array, centre: Array | float = 0.0) -> tuple[Array, Array]:
-    """A square B for which (x − centre) B has orthonormal columns, and which of them x determines.
-
-    The normal equations would square the condition number, and lose a covariate such as a date.
-    """
-    size = np.sqrt(weights @ x**2)
-    size[size == 0] = 1
-    scaled = np.sqrt(weights)[:, None] * (x - centre) / size
-    padding = np.zeros((len(size), len(size)))  # for fewer rows than columns
-    _, lengths, axes = np.linalg.svd(np.vstack([scaled, padding]), full_matrices=False)
-    determined = lengths > 1e-12
-    return axes.T / np.where(determined, lengths, 1e-3) / size[:, None], determined
-
-
-def _pair(data: Any) -> tuple[Any, Any]:
-    if not isinstance(data, tuple | list) or len(data) != 2:
-        raise InputError("A regression takes the pair (X, y). In the command, set data.response.")
-    return data[0], data[1]

@@ -8,24 +8,46 @@ import numpy as np
 from sbi_rui.core import limits
 from sbi_rui.core.arrays import Array, as_array
 from sbi_rui.core.errors import InputError, RowError
+from sbi_rui.models.groups import Groups
 
 __all__ = ["Sample", "as_frequencies", "as_rows", "refuse_rows", "require_counts"]
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Distinct `rows`, (m,) or (m, D), in increasing order, and how often each occurs."""
+    """Distinct `rows`, (m,) or (m, D), in increasing order, and how often each occurs.
+
+    Only a test needs the `groups`. Parts of a sample, which serve fits, have none.
+    """
 
     rows: Array
     counts: Array
+    groups: Groups | None = None
 
     @classmethod
-    def tally(cls, rows: Array, counts: Array | None = None) -> "Sample":
-        if counts is None:
+    def tally(
+        cls, rows: Array, counts: Array | None = None, codes: Array | None = None
+    ) -> "Sample":
+        """`codes` numbers each row's group."""
+        if counts is None and codes is None:
             return cls(*np.unique(rows, axis=0 if rows.ndim > 1 else None, return_counts=True))
+        counts = np.ones(len(rows), np.int64) if counts is None else counts
         seen = counts > 0
         distinct, which = np.unique(rows[seen], axis=0, return_inverse=True)
-        return cls(distinct, np.bincount(which.ravel(), counts[seen]).astype(np.int64))
+        groups = None if codes is None else Groups.of(codes[seen], which.ravel(), counts[seen])
+        return cls(distinct, np.bincount(which.ravel(), counts[seen]).astype(np.int64), groups)
+
+    def untallied(self) -> tuple[Array, Array, Array | None]:
+        """The arguments of `tally` that give this sample."""
+        if self.groups is None:
+            return self.rows, self.counts, None
+        return self.rows[self.groups.row], self.groups.count, self.groups.group
+
+    def joined(self, other: "Sample") -> "Sample":
+        """Both samples. They share no group, and the result has groups only if both do."""
+        (rows, counts, first), (others, more, second) = self.untallied(), other.untallied()
+        codes = None if first is None or second is None else np.r_[first, second + first.max() + 1]
+        return Sample.tally(np.concatenate([rows, others]), np.r_[counts, more], codes)
 
     @property
     def size(self) -> int:
@@ -91,7 +113,9 @@ def as_rows(data: Any, columns: int | None = 1) -> Array:
         wanted = "rows of numbers" if columns is None else f"{columns} column(s), a row a case"
         raise InputError(f"The data have shape {rows.shape}, but this model takes {wanted}.")
     limits.refuse_above(limits.MAX_ROWS, len(rows), "The number of rows")
-    refuse_rows(np.isnan(rows), rows, "is NaN. Remove or fill missing values first.")
+    refuse_rows(
+        np.isnan(rows), rows, "is NaN, or a missing time. Remove or fill missing values first."
+    )
     refuse_rows(np.isinf(rows), rows, "is infinite: {}.")
     return rows.reshape(-1) if found == 1 else rows
 

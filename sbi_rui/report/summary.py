@@ -56,6 +56,8 @@ def facts(found: Findings) -> dict[str, str]:
     """Short lines on how the set was made."""
     window, details = found.window, dict(found.details)
     rows = {"data": f"{details.pop('n_rows'):,} rows"} if "n_rows" in details else {}
+    if "n_groups" in details:
+        rows["data"] += f" in {details.pop('n_groups'):,} groups"
     rows |= {name: str(value) for name, value in details.items() if name != "nu"}
     if is_window := any(map(_leaves_out_some_of_the_model, window.cells)):
         rows["search window"] = f"{window!r}. The intervals are not confined to it."

@@ -51,7 +51,8 @@ def richness(test: ModelTest, *, alpha: float = 0.05) -> Richness:
     if not has_richness(test):
         raise InputError(
             "richness needs a test of a GeometricMixture with start=1, from split_test or "
-            "sharp_test. The other models are not truncated at zero, and so imply no unseen taxa."
+            "sharp_test and without groups. The other models are not truncated at zero, and so "
+            "imply no unseen taxa."
         )
     found, doubts = bound_richness(test, fraction(alpha, "alpha"))
     for text in doubts:
@@ -62,7 +63,8 @@ def richness(test: ModelTest, *, alpha: float = 0.05) -> Richness:
 def has_richness(test: Any) -> bool:
     if not isinstance(test, ModelTest) or test.only_alpha is not None:
         return False
-    return isinstance(test.model, GeometricMixture) and test.model.start == 1
+    by_taxa = test.sample.groups is None  # the chance in the number seen assumes it
+    return by_taxa and isinstance(test.model, GeometricMixture) and test.model.start == 1
 
 
 def bound_richness(test: ModelTest, alpha: float) -> tuple[Richness, list[str]]:

@@ -30,6 +30,11 @@ def power_of(guard: ModelTest) -> float:
         raise InputError(
             "'split_lrt' needs the model to be right, so it cannot guard a sharp test."
         )
+    if guard.sample.groups is not None and guard.all_rows.groups is None:
+        raise InputError(
+            "The groups of the pilot rows are not known. Give groups as a column's name, or use "
+            "sharp_test."
+        )
     if flaw := guard.model.why_not_smooth(guard.pilot_law.theta):
         raise InputError(
             f"The sharp and focused tests need a density that is smooth in θ, but {flaw}. They "
@@ -56,8 +61,9 @@ def guarantee_of(divergence: Divergence, quantity: str | None) -> str:
     )
 
 
-def few_rows_decide(slopes: Array, counts: Array, beta: float) -> list[str]:
-    """A warning if (Σg²)²/Σg⁴ is small along some axis. `slopes` are those at the fit, (n, P)."""
+def few_rows_decide(slopes: Array, counts: Array, beta: float, unit: str) -> list[str]:
+    """A warning if (Σg²)²/Σg⁴ is small along some axis. `slopes` are those at the fit, (n, P),
+    each of one `unit`: a row or a group."""
     sizes = abs(slopes).max(axis=0)
     squares = (slopes[:, (sizes > 1e-6 * sizes.max(initial=0)) & (sizes < 1e100)]) ** 2
     squares = squares / squares.max(axis=0)
@@ -66,6 +72,6 @@ def few_rows_decide(slopes: Array, counts: Array, beta: float) -> list[str]:
         return []
     remedy = "Use split_test" if beta else "Use 'density_power', which gives outliers less say"
     return [
-        f"In one direction the fit rests in effect on only {rows:.0f} row(s), so this test may "
+        f"In one direction the fit rests in effect on only {rows:.0f} {unit}(s), so this test may "
         f"cover too rarely. {remedy}."
     ]

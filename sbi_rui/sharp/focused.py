@@ -87,7 +87,10 @@ class Foci:
             return None
         quadratic, other = Quadratic(fitted, exact.summer.axes), copy.copy(self)
         summer, guard = SummerLikeness(exact.summer, quadratic), exact.guard
-        judge = GuardLikeness(guard, quadratic) if isinstance(guard, SplitTest) else guard
+        by_rows = guard.sample.groups is None
+        judge = (
+            GuardLikeness(guard, quadratic) if isinstance(guard, SplitTest) and by_rows else guard
+        )
         other.tests = [test.answered_by(summer, judge) for test in self.tests]
         which = np.arange(len(tried)) % len(self.tests)
         errors = other.rooms(tried, which, boundary) - self.rooms(tried, which, boundary)

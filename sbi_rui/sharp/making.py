@@ -24,6 +24,7 @@ def sharp_test(
     *,
     divergence: str | Divergence = "kl",
     counts: Any = None,
+    groups: Any = None,
     seed: int = 0,
 ) -> SharpTest:
     """Test each θ on all the rows, against every small step that the model allows.
@@ -32,14 +33,16 @@ def sharp_test(
     test and not the paper's, and rests on a large-sample argument and on simulation.
 
     Args:
-        data: The rows, or `(X, y)` for a regression.
+        data: The rows. For a regression, `(X, y)`, or one DataFrame if it has a formula.
         model: A family with a density that is smooth in θ. It need not hold the truth.
         divergence: "kl", "density_power" or "l2", by name or as an object.
-        counts: Each row's frequency.
+        counts: Each row's frequency, or a column's name.
+        groups: Each row's label, or a column's name. Rows with one label need not be independent.
         seed: Decides the split of the guard, which seldom decides anything.
     """
     require_loss(resolve("divergence", divergence, DIVERGENCES, "terms", "loss"))
-    return SharpTest(split_test(data, model, divergence=divergence, counts=counts, seed=seed))
+    guard = split_test(data, model, divergence=divergence, counts=counts, groups=groups, seed=seed)
+    return SharpTest(guard)
 
 
 def focus(test: ModelTest, quantity: Any) -> FocusedTest:

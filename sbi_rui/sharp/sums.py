@@ -5,6 +5,9 @@ A row's loss is −log p, or ∫p^(1+β) − (1 + 1/β) p^β. With s = ∇log p,
     g = (1 + β)(∫p^(1+β) s − p^β s) / ∫p^(1+β),
 
 which is −s under `kl`, where β = 0. All slopes are taken along the model's `axes`.
+
+For rows in groups, V̂ is the sum of S Sᵀ/N, where S is a group's sum of slopes. That is the test
+with each group as one row, multiplied through by the mean size of a group, so nothing else changes.
 """
 
 from typing import NamedTuple
@@ -14,6 +17,7 @@ import torch
 from torch import Tensor
 
 from sbi_rui.models import Model, Sample
+from sbi_rui.models.groups import Groups, summed
 
 __all__ = ["Part", "Summer", "Sums", "in_folds"]
 
@@ -29,6 +33,11 @@ class Part(NamedTuple):
 
     x: Tensor
     shares: Tensor
+    groups: Groups | None
+
+    @classmethod
+    def of(cls, sample: Sample, n: int, like: Tensor) -> "Part":
+        return cls(like.new_tensor(sample.rows), like.new_tensor(sample.counts / n), sample.groups)
 
 
 class Sums(NamedTuple):
@@ -45,20 +54,23 @@ class Summer:
     """Sums over the `parts` of the sample. Only a regression needs more than one."""
 
     def __init__(self, model: Model, beta: float, sample: Sample, parts: list[Part]) -> None:
-        self._model, self._beta, self._parts = model, beta, parts
+        self._model, self._beta, self._parts, self._n = model, beta, parts, sample.size
         self.axes = parts[0].x.new_tensor(model.axes(sample))
         self.shares = torch.stack([part.shares.sum() for part in parts])
         nodes = _NODES * model.width * (sample.rows.ndim == 1)
-        self.numbers = (len(sample.rows) + nodes) * len(self.axes)  # that one θ holds
+        in_groups = len(sample.groups or ())
+        self.numbers = (len(sample.rows) + nodes + in_groups) * len(self.axes)  # that one θ holds
         self.chunk = max(1, _NUMBERS // self.numbers)
 
     def slopes(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """For one θ: each row's g up to its divisor, (n, P), and each row's share."""
-        x, shares = map(torch.cat, zip(*self._parts, strict=True))
+        """For one θ: each row's or group's g up to its divisor, (n, P), and how many have it."""
+        ((x, shares, groups),) = self._parts
         slopes = self._model.slopes(theta, x, self._beta, self.axes).neg_()
         if self._beta:
             slopes += self._model.moments(theta, self._beta, self.axes).first[:, None]
-        return slopes[0], shares
+        if groups is None:
+            return slopes[0], self._n * shares
+        return summed(groups.matrix, slopes[0]), shares.new_ones(len(groups))
 
     def __call__(self, theta: Tensor, with_metric: bool) -> Sums:
         order = self._model.by_reach(theta) if len(theta) > self.chunk else torch.arange(len(theta))
@@ -79,7 +91,7 @@ class Summer:
 
     def _undivided(self, theta: Tensor, with_metric: bool) -> tuple[Tensor, ...]:
         """∫p^(1+β), and then the fields of `Sums` before their division by it."""
-        model, beta, ((x, shares),) = self._model, self._beta, self._parts
+        model, beta, ((x, shares, groups),) = self._model, self._beta, self._parts
         slopes, own = (
             model.slopes(theta, x, beta, self.axes).neg_(),
             model.moments(theta, beta, self.axes),
@@ -91,7 +103,12 @@ class Summer:
                 squared = model.moments(theta, 2 * beta, self.axes).second
             expected = squared - own.first[:, :, None] * own.first[:, None]
         weighted = (slopes * shares[:, None]).mT
-        found = own.mass, weighted.sum(dim=2), weighted @ slopes, expected, own.second
+        if groups is None:
+            observed = weighted @ slopes
+        else:
+            sums = summed(groups.matrix, slopes.transpose(0, 1)).transpose(0, 1)
+            observed = sums.mT @ sums / self._n
+        found = own.mass, weighted.sum(dim=2), observed, expected, own.second
         return tuple(each[None] for each in found)
 
 
@@ -104,10 +121,12 @@ def _without(matrices: Tensor, axes: Tensor) -> Tensor:
 
 
 def in_folds(sample: Sample, folds: int, rng: np.random.Generator, like: Tensor) -> list[Part]:
-    """The individuals, dealt at random into so many parts."""
-    dealt = rng.multinomial(sample.counts, np.full(folds, 1 / folds)).T
-    return [
-        Part(like.new_tensor(sample.rows[own > 0]), like.new_tensor(own[own > 0] / sample.size))
-        for own in dealt
-        if own.any()
-    ]
+    """The individuals, or else whole groups, dealt at random into so many parts."""
+    rows, counts, codes = sample.untallied()
+    if codes is None:
+        dealt = rng.multinomial(counts, np.full(folds, 1 / folds)).T
+        parts = [Sample(rows[own > 0], own[own > 0]) for own in dealt if own.any()]
+    else:
+        fold = rng.permutation(codes.max() + 1)[codes] % folds
+        parts = [Sample.tally(rows, counts * (fold == k), codes) for k in np.unique(fold)]
+    return [Part.of(part, sample.size, like) for part in parts]

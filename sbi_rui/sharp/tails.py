@@ -3,12 +3,14 @@
 A sample that has missed the tail looks both too low and too tight, and the dispersion φ, which is
 estimated from the same rows, then hides neither. Two allowances mend that. Both come from the
 Pearson residuals r at the fit to all N rows, through ν = (Σr²)²/Σr⁴: the number of rows that in
-effect carry their variance. N/ν is their kurtosis. Both allowances vanish as N grows.
+effect carry their variance. N/ν is their kurtosis. Both allowances vanish as N grows. For rows in
+groups, r is a group's sum of residuals, and N the number of groups.
 """
 
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -44,13 +46,16 @@ def allowance_for(model: Model, beta: float, sample: Sample) -> Allowance:
         return Allowance()
     theta, rows = torch.tensor(model.maximum_likelihood(sample)[None]), torch.tensor(sample.rows)
     variance = model.row_moments(theta, rows, 0.0)[2][0]
-    squares = (model.row_slopes(theta, rows)[0] ** 2 / variance)[0].nan_to_num(0, 0).numpy()
-    if not squares.any():
+    residuals = (model.row_slopes(theta, rows)[0] / variance.sqrt())[0].nan_to_num(0, 0, 0).numpy()
+    counts = sample.counts
+    if sample.groups is not None:
+        residuals, counts = sample.groups.matrix @ residuals, np.ones(len(sample.groups))
+    if not residuals.any():
         return Allowance()
-    squares = squares / squares.max()
-    carrying = float((sample.counts @ squares) ** 2 / (sample.counts @ squares**2))
+    squares = (residuals / abs(residuals).max()) ** 2
+    carrying = float((counts @ squares) ** 2 / (counts @ squares**2))
     return Allowance(
         1 + _RAISE * max(1 / carrying - 1 / _ENOUGH_ROWS, 0),
-        math.exp(_SLACK * math.sqrt(max(1 / carrying - _LIGHT / sample.size, 0))),
+        math.exp(_SLACK * math.sqrt(max(1 / carrying - _LIGHT / counts.sum(), 0))),
         carrying,
     )

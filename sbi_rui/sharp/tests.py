@@ -58,7 +58,7 @@ class SharpTest(ModelTest):
 
     def _make_summer(self) -> Summer:
         sample, like = self.sample, self.pilot_law.theta
-        parts = [Part(like.new_tensor(sample.rows), like.new_tensor(sample.weights))]
+        parts = [Part.of(sample, sample.size, like)]
         if not isinstance(self.model, Regression):
             return Summer(self.model, self._beta, sample, parts)
         if self._folds > 1:  # they are the same under every seed
@@ -69,7 +69,7 @@ class SharpTest(ModelTest):
         """Under `kl`, a linear regression's sd rests on fourth moments, and heavy tails would void
         the whole test. So the guard alone bounds it, and φ follows it down as well as up."""
         model, self._held = self.model, np.zeros(len(self.space.names), dtype=bool)
-        if isinstance(model, LinearRegression) and "sd" not in model.layout.fixed:
+        if isinstance(model, LinearRegression) and model.coefficients.has_extra:
             self._held[-1] = not self._beta and not tests_sd
         self._planes = {
             cell: Plane(cell, self.summer.axes, self._held) for cell in self.guard.space.cells
@@ -217,10 +217,16 @@ class SharpTest(ModelTest):
     @cached_property
     def few_rows(self) -> list[str]:
         with torch.no_grad():
-            slopes, shares = self.summer.slopes(self._tensor(self.guard.first_fits[:1]))
-        counts = self.n_rows * shares.cpu().numpy()
-        return few_rows_decide(slopes.cpu().numpy()[:, ~self._held], counts, self._beta)
+            found = self.summer.slopes(self._tensor(self.guard.first_fits[:1]))
+        slopes, counts = (own.cpu().numpy() for own in found)
+        unit = "row" if self.sample.groups is None else "group"
+        return few_rows_decide(slopes[:, ~self._held], counts, self._beta, unit)
+
+    @cached_property
+    def cautions(self) -> list[str]:
+        return self.model.cautions(self.sample, "rows")
 
     @property
     def warnings(self) -> list[str]:
-        return self.guard.warnings + self.few_rows
+        of_the_rule = [text for text in self.guard.warnings if text not in self.guard.cautions]
+        return self.cautions + of_the_rule + self.few_rows

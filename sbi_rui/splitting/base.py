@@ -119,18 +119,28 @@ class ModelTest(InvertibleTest):
 
     @property
     def details(self) -> dict[str, Any]:
+        further = {"n_groups": len(self.all_rows.groups or ()), "note": self.model.note}
         return {
             "n_rows": self.n_rows,
             "model": repr(self.model),
             "divergence": repr(self.divergence),
             "threshold": repr(self.threshold),
             "nu": self.divergence.nu,
-        } | ({"note": self.model.note} if self.model.note else {})
+        } | {name: value for name, value in further.items() if value}
+
+    @cached_property
+    def cautions(self) -> list[str]:
+        """The model's warnings about the rows that are tested."""
+        return self.model.cautions(self.sample, "test rows")
 
     @property
     def digest(self) -> str:
         rows = self.all_rows
         data = rows.rows.astype("<f8").tobytes() + rows.counts.astype("<i8").tobytes()
+        if rows.groups is not None:
+            data += np.array(
+                [rows.groups.group, rows.groups.row, rows.groups.count], "<i8"
+            ).tobytes()
         return hashlib.sha256(data).hexdigest()
 
     @property

@@ -1,6 +1,7 @@
 """Tests that combine several splits of the same data."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,10 @@ class CombinedTest(ModelTest):
     def details(self) -> dict[str, Any]:
         splits = len(self.parts) if isinstance(self, VoteTest) else 1
         return super().details | {"crossfit": self._crossfit, "splits": splits}
+
+    @cached_property
+    def cautions(self) -> list[str]:
+        return [text for part in self.parts for text in part.cautions]
 
     @property
     def warnings(self) -> list[str]:

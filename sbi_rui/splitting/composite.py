@@ -8,8 +8,11 @@ import torch
 from sbi_rui.core.errors import InputError, warn
 from sbi_rui.models import Law, Model
 from sbi_rui.models.base import as_model
+from sbi_rui.models.regression import Regression
 from sbi_rui.models.univariate import Univariate
 from sbi_rui.search.peak import least_score
+from sbi_rui.splitting.given import unpacked
+from sbi_rui.splitting.sharing import on_one_design
 from sbi_rui.splitting.single import SplitTest
 from sbi_rui.splitting.split import split_test
 from sbi_rui.thresholds import SplitLRT
@@ -43,6 +46,7 @@ def composite_test(
     divergence: Any = "kl",
     threshold: Any = "studentized",
     counts: Any = None,
+    groups: Any = None,
     test_fraction: float = 0.5,
     seed: int = 0,
 ) -> CompositeResult:
@@ -51,14 +55,20 @@ def composite_test(
     The pilot comes from the alternative, and the p-value is the largest over the null family.
     Neither family need hold the truth. The other arguments are those of `split_test`.
     """
-    null = as_model(null).bound_to(data)
-    null.read(data)
+    given = unpacked(as_model(alternative), data, counts, groups)
+    own = unpacked(as_model(null), data, counts, groups).data
+    if isinstance(null, Regression) and isinstance(alternative, Regression):
+        null, alternative, data = on_one_design(null, own, alternative, given.data)
+    else:
+        null, data = null.bound_to(own), given.data
+        null.read(own)
     rival = split_test(
         data,
         alternative,
         divergence=divergence,
         threshold=threshold,
-        counts=counts,
+        counts=given.counts,
+        groups=given.groups,
         test_fraction=test_fraction,
         seed=seed,
     )
@@ -70,6 +80,7 @@ def composite_test(
         divergence=rival.divergence,
         threshold=rival.threshold,
         counts=rival.test_counts,
+        groups=rival.test_groups,
         pilot_rows=rival.pilot_sample,
         seed=rival.seed,
     )

@@ -14,6 +14,7 @@ from sbi_rui.models import Model
 from sbi_rui.models.base import as_model
 from sbi_rui.models.family import Family
 from sbi_rui.splitting.composite import composite_test
+from sbi_rui.splitting.given import unpacked
 
 __all__ = ["ComponentCount", "count_components"]
 
@@ -44,6 +45,7 @@ def count_components(
     *,
     divergence: Any = "kl",
     counts: Any = None,
+    groups: Any = None,
     alpha: float = 0.05,
     seed: int = 0,
 ) -> ComponentCount:
@@ -55,7 +57,7 @@ def count_components(
     Args:
         data: The rows.
         model: A built-in mixture with the most components that are of interest.
-        divergence, counts, seed: As in `split_test`. All the tests share one split.
+        divergence, counts, groups, seed: As in `split_test`. All the tests share one split.
         alpha: The chance of overstating.
     """
     model, alpha = as_model(model), fraction(alpha, "alpha")
@@ -65,10 +67,11 @@ def count_components(
             "For a mixture of your own, call composite_test on each pair of families."
         )
     rule = resolve("divergence", divergence, DIVERGENCES, "terms", "loss")
+    data, counts, groups = unpacked(model, data, counts, groups)
     family: Any = model.bound_to(data)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)  # those that matter are raised below
-        options = {"divergence": rule, "counts": counts, "seed": seed}
+        options = {"divergence": rule, "counts": counts, "groups": groups, "seed": seed}
         results = [
             composite_test(data, family.with_components(k), family, **options)
             for k in range(1, model.width)

@@ -10,7 +10,7 @@ from sbi_rui.models import Law, Model, Simulator
 from sbi_rui.models.sample import refuse_rows
 from sbi_rui.thresholds import THRESHOLDS, BoundedRule, SplitLRT, Studentized, Threshold
 
-__all__ = ["guarantee_of", "pair", "require_range", "require_support"]
+__all__ = ["guarantee_of", "pair", "require_groups", "require_range", "require_support"]
 
 
 def pair(model: Model, divergence: Any, threshold: Any) -> tuple[Divergence, Threshold]:
@@ -39,6 +39,14 @@ def require_range(divergence: Divergence, threshold: Threshold, pilot: Law) -> N
             f"unbounded for {type(pilot.model).__name__}. Use 'studentized', or a bounded "
             f"divergence such as 'l2' or 'hellinger', or give the terms' range as "
             f"{type(threshold).__name__}(bounds=(a, b))."
+        )
+
+
+def require_groups(threshold: Threshold) -> None:
+    if not getattr(threshold, "serves_groups", False):
+        raise InputError(
+            f"{threshold!r} needs independent rows, and cannot serve groups. Use 'studentized', "
+            "without jitter."
         )
 
 

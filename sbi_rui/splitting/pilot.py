@@ -63,7 +63,8 @@ def fit_pilots(
     model: Model, divergence: Divergence, samples: Sequence[Sample], seeds: Sequence[int]
 ) -> list[Array]:
     """The best θ for each sample, inside the model. Each depends on its own sample alone."""
-    return [fits[0] for fits in fit_cells(model, divergence, samples, seeds)]
+    fits = [own[0] for own in fit_cells(model, divergence, samples, seeds)]
+    return list(map(model.as_pilot, samples, fits)) if isinstance(divergence, KL) else fits
 
 
 def fit_cells(

@@ -13,10 +13,18 @@ from sbi_rui.core.errors import InputError
 from sbi_rui.divergences import Divergence
 from sbi_rui.models import Law, Sample
 from sbi_rui.models.base import as_model
+from sbi_rui.models.groups import as_codes
 from sbi_rui.models.sample import as_frequencies
 from sbi_rui.protocol import Verdict, blame
 from sbi_rui.splitting.base import ModelTest
-from sbi_rui.splitting.pairing import guarantee_of, pair, require_range, require_support
+from sbi_rui.splitting.given import Given, few_groups, unpacked
+from sbi_rui.splitting.pairing import (
+    guarantee_of,
+    pair,
+    require_groups,
+    require_range,
+    require_support,
+)
 from sbi_rui.splitting.pilot import admitting, checked_pilot, fit_cells, window_for
 from sbi_rui.splitting.shuffling import shuffle_for
 from sbi_rui.splitting.ties import tie_warnings
@@ -30,7 +38,8 @@ class SplitTest(ModelTest):
     """Rejects θ when the pilot fits the test rows significantly better. For a split of your own.
 
     `pilot_theta` must lie in the model, and must not depend on `test_rows`. `counts` gives the
-    frequency of each test row. Defaults that would come from `pilot_rows` (a kernel's bandwidth)
+    frequency of each test row, and `groups` its group, none of which may have a row among those
+    that the pilot saw. Defaults that would come from `pilot_rows` (a kernel's bandwidth)
     come from the pilot distribution if there are none. `seed` shuffles the rows for rules that
     read them in order.
     """
@@ -46,12 +55,16 @@ class SplitTest(ModelTest):
         divergence: Any = "kl",
         threshold: Any = "studentized",
         counts: Any = None,
+        groups: Any = None,
         pilot_rows: Any = None,
         seed: int = 0,
     ) -> None:
-        self.model, self.seed = as_model(model).bound_to(test_rows), whole(seed, "seed", 0)
+        given = unpacked(as_model(model), test_rows, counts, groups)
+        self.model, self.seed = model.bound_to(given.data), whole(seed, "seed", 0)
         divergence, self.threshold = pair(self.model, divergence, threshold)
-        self._take_rows(test_rows, counts, pilot_rows)
+        self._take_rows(given)
+        self.pilot_sample = self._pilot_part(pilot_rows, given, counts, groups)
+        self.n_rows = self.sample.size + (self.pilot_sample.size if self.pilot_sample else 0)
         self._take_pilot(pilot_theta, divergence)
         self.divergence = divergence.settled(self.model, self.pilot_sample or self.pilot_law, seed)
         self._require_guarantee()
@@ -60,20 +73,37 @@ class SplitTest(ModelTest):
         self._integrates = self.divergence.nodes_for(Law(self.model, self._any_own), self._x) > 0
         self._shuffle = shuffle_for(self.threshold, self._rows, self.test_counts, seed, self._x)
         parts = self.model, self.divergence, self.threshold
-        self.cost, self.chunk = workload_of(*parts, self.pilot_law, self._x, self.sample.size)
+        self.cost, self.chunk = workload_of(*parts, self.pilot_law, self._x, self.sample)
 
-    def _take_rows(self, test_rows: Any, counts: Any, pilot_rows: Any) -> None:
-        self._rows = self.model.read(test_rows).copy()
-        self.test_counts = as_frequencies(counts, len(self._rows))
-        self.sample = Sample.tally(self._rows, self.test_counts)
+    def _take_rows(self, given: Given) -> None:
+        self._rows = self.model.read(given.data).copy()
+        self.test_counts = as_frequencies(given.counts, len(self._rows))
+        self.test_groups = as_codes(given.groups, len(self._rows))
+        self.sample = Sample.tally(self._rows, self.test_counts, self.test_groups)
         if self.sample.size < 2:
             raise InputError(f"Too few test rows: there are {self.sample.size}, and it takes 2.")
-        if pilot_rows is not None and not isinstance(pilot_rows, Sample):
-            pilot_rows = Sample.tally(self.model.read(pilot_rows))
-        self.pilot_sample: Sample | None = pilot_rows if pilot_rows and pilot_rows.size else None
-        self.n_rows = self.sample.size + (self.pilot_sample.size if self.pilot_sample else 0)
-        self._x = torch.tensor(self.sample.rows, device=device_of(test_rows))
+        if self.sample.groups is not None:
+            require_groups(self.threshold)
+            if len(self.sample.groups) < 2:
+                raise InputError("Too few groups: the test rows are all in one, and it takes 2.")
+        self._x = torch.tensor(self.sample.rows, device=device_of(given.data))
         self._weights = self._x.new_tensor(self.sample.weights)
+
+    def _pilot_part(self, rows: Any, tested: Given, counts: Any, groups: Any) -> Sample | None:
+        """Frequencies and groups that are given as columns' names serve these rows too."""
+        if rows is not None and not isinstance(rows, Sample):
+            names = [name if isinstance(name, str) else None for name in (counts, groups)]
+            given = unpacked(self.model, rows, *names)
+            if given.groups is not None and given.groups.isin(tested.groups).any():
+                raise InputError(
+                    "A group has both test rows and pilot rows. Split by whole groups."
+                )
+            read = self.model.read(given.data)
+            size = len(read)
+            rows = Sample.tally(
+                read, as_frequencies(given.counts, size), as_codes(given.groups, size)
+            )
+        return rows if rows and rows.size else None
 
     def _take_pilot(self, given: Any, divergence: Divergence) -> None:
         """Set the pilot, and a window that holds it."""
@@ -129,9 +159,7 @@ class SplitTest(ModelTest):
     def all_rows(self) -> Sample:
         if self.pilot_sample is None:
             return self.sample
-        parts = self.sample, self.pilot_sample
-        rows, counts = (np.concatenate([getattr(p, a) for p in parts]) for a in ("rows", "counts"))
-        return Sample.tally(rows, counts)
+        return self.sample.joined(self.pilot_sample)
 
     @property
     def estimate(self) -> Array | None:
@@ -145,7 +173,8 @@ class SplitTest(ModelTest):
 
     @property
     def warnings(self) -> list[str]:
-        found = self.model.cautions(self.sample)
+        groups = self.all_rows.groups or self.sample.groups
+        found = self.cautions + ([] if groups is None else few_groups(groups))
         outcomes = self.model.outcomes(self.sample)
         unusual = outcomes.size - outcomes.counts.max()
         if isinstance(self.threshold, Studentized) and unusual < 10:
@@ -193,7 +222,7 @@ class SplitTest(ModelTest):
         constant, rows, noise = self.divergence.terms(p, self.pilot_law, self._x, self._prepared)
         terms = Terms(constant, rows, self._weights, self.sample.size, self._scale, noise=noise)
         terms.order, terms.normals = self._shuffle
-        terms.log_ratios = self.divergence.name == "kl"
+        terms.log_ratios, terms.groups = self.divergence.name == "kl", self.sample.groups
         if isinstance(self.threshold, BoundedRule) and self.threshold.needs_range:
             if self.threshold.bounds is None:
                 terms.lower, terms.upper = self.divergence.bounds(p, self.pilot_law, constant)

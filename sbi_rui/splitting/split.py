@@ -15,10 +15,12 @@ from sbi_rui.core.seeds import generator
 from sbi_rui.divergences import MMD, Divergence
 from sbi_rui.models import Model, Sample
 from sbi_rui.models.base import as_model
+from sbi_rui.models.groups import as_codes
 from sbi_rui.models.sample import as_frequencies
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.combined import CrossfitTest, VoteTest
-from sbi_rui.splitting.pairing import pair, require_support
+from sbi_rui.splitting.given import Given, unpacked
+from sbi_rui.splitting.pairing import pair, require_groups, require_support
 from sbi_rui.splitting.pilot import admitting, fit_pilots
 from sbi_rui.splitting.single import SplitTest, device_of
 from sbi_rui.thresholds import Threshold
@@ -34,6 +36,7 @@ def split_test(
     divergence: str | Divergence = ...,
     threshold: str | Threshold = ...,
     counts: Any = ...,
+    groups: Any = ...,
     test_fraction: float = ...,
     crossfit: Literal[False] = ...,
     splits: Literal[1] = ...,
@@ -48,6 +51,7 @@ def split_test(
     divergence: str | Divergence = ...,
     threshold: str | Threshold = ...,
     counts: Any = ...,
+    groups: Any = ...,
     test_fraction: float = ...,
     crossfit: bool = ...,
     splits: int = ...,
@@ -61,6 +65,7 @@ def split_test(
     divergence: str | Divergence = "kl",
     threshold: str | Threshold = "studentized",
     counts: Any = None,
+    groups: Any = None,
     test_fraction: float = 0.5,
     crossfit: bool = False,
     splits: int = 1,
@@ -70,12 +75,14 @@ def split_test(
     """Split the data at random, fit a pilot on one part, and test each θ against it on the other.
 
     Args:
-        data: The rows, or `(X, y)` for a regression.
+        data: The rows. For a regression, `(X, y)`, or one DataFrame if it has a formula.
         model: The family of distributions. It need not hold the truth.
         divergence: What "closest" means, and so what is covered: a name or an object.
         threshold: The rule that turns terms into a p-value: a name or an object.
-        counts: Each row's frequency. A table is split by individuals, and is not expanded.
-        test_fraction: The share of the rows that is tested.
+        counts: Each row's frequency, or a column's name. A table is split by individuals.
+        groups: Each row's label, or a column's name. Rows with the same label need not be
+            independent, and stay together in the split.
+        test_fraction: The share of the rows, or of the groups, that is tested.
         crossfit: Also swap the two parts, and pool the two folds.
         splits: Take a majority vote over this many random splits.
         pilot: A function from the pilot rows to a θ inside the model, in place of the built-in fit.
@@ -88,6 +95,7 @@ def split_test(
         divergence=divergence,
         threshold=threshold,
         counts=counts,
+        groups=groups,
         test_fraction=test_fraction,
         crossfit=crossfit,
         splits=splits,
@@ -106,6 +114,11 @@ DEFAULTS = {  # of the settings that several data sets can share
 class _Part:
     rows: Array
     counts: Array | None
+    codes: Array | None = None  # of the groups
+
+    def where(self, kept: Array) -> "_Part":
+        counts, codes = (None if own is None else own[kept] for own in (self.counts, self.codes))
+        return _Part(self.rows[kept], counts, codes)
 
 
 @dataclass
@@ -116,7 +129,8 @@ class _Fold:
     device: torch.device
 
     def __post_init__(self) -> None:
-        self.pilot_sample = Sample.tally(self.pilot_part.rows, self.pilot_part.counts)
+        part = self.pilot_part
+        self.pilot_sample = Sample.tally(part.rows, part.counts, part.codes)
 
 
 @dataclass
@@ -127,6 +141,7 @@ class _Recipe:
     divergence: Any
     threshold: Any
     counts: Any
+    groups: Any
     test_fraction: float
     crossfit: bool
     splits: int
@@ -134,6 +149,8 @@ class _Recipe:
 
     def __post_init__(self) -> None:
         self.divergence, self.threshold = pair(self.model, self.divergence, self.threshold)
+        if self.groups is not None:
+            require_groups(self.threshold)
         self.test_fraction = fraction(self.test_fraction, "test_fraction")
         self.splits = whole(self.splits, "splits")
         limits.refuse_above(limits.MAX_SPLITS, self.splits, "splits")
@@ -153,9 +170,10 @@ def split_tests(
     datasets: Sequence[Any], model: Model, seeds: Sequence[int], **settings: Any
 ) -> list[ModelTest]:
     """`split_test` for several data sets of one layout, with all their pilots fitted together."""
-    model = as_model(model).bound_to(datasets[0])
-    recipe = _Recipe(model, **DEFAULTS | settings)
-    pairs = zip(datasets, seeds, strict=True)
+    recipe = _Recipe(as_model(model), **DEFAULTS | settings)
+    given = [unpacked(model, data, recipe.counts, recipe.groups) for data in datasets]
+    model = recipe.model = model.bound_to(given[0].data)
+    pairs = zip(given, seeds, strict=True)
     folds = [fold for data, seed in pairs for fold in _folds(recipe, data, seed)]
     if recipe.pilot is None:
         pilots = _fit(model, recipe.divergence, folds)
@@ -170,6 +188,7 @@ def split_tests(
             divergence=recipe.divergence,
             threshold=recipe.threshold,
             counts=fold.test_part.counts,
+            groups=fold.test_part.codes,
             pilot_rows=fold.pilot_sample,
             seed=fold.seed,
         )
@@ -183,30 +202,37 @@ def split_tests(
     return tests
 
 
-def _folds(recipe: _Recipe, data: Any, seed: int) -> list[_Fold]:
+def _folds(recipe: _Recipe, given: Given, seed: int) -> list[_Fold]:
     """One for each split of one data set, or two under crossfit."""
-    rows = recipe.model.read(data)
+    rows = recipe.model.read(given.data)
     require_support(recipe.divergence, rows)
-    frequencies = as_frequencies(recipe.counts, len(rows))
-    size = len(rows) if frequencies is None else int(frequencies.sum())
+    frequencies, codes = as_frequencies(given.counts, len(rows)), as_codes(given.groups, len(rows))
+    size, unit = len(rows) if frequencies is None else int(frequencies.sum()), "rows"
+    if codes is not None:
+        seen = np.ones(len(rows), bool) if frequencies is None else frequencies > 0
+        size, unit = len(np.unique(codes[seen])), "groups"
     tested = round(size * recipe.test_fraction)
     if min(tested, size - tested) < limits.MIN_ROWS // 2:
         raise InputError(
-            f"Too few rows: {size} with test_fraction={recipe.test_fraction:g} leave "
+            f"Too few {unit}: {size} with test_fraction={recipe.test_fraction:g} leave "
             f"{size - tested} for the pilot and {tested} for the test, and each needs "
             f"{limits.MIN_ROWS // 2}."
         )
-    whole_data, folds = _Part(recipe.model.prepare(rows, frequencies), frequencies), []
+    whole_data, folds = _Part(recipe.model.prepare(rows, frequencies), frequencies, codes), []
+    whole_data = whole_data if codes is None else whole_data.where(seen)
     for k in range(recipe.splits):
         rng = generator(seed, "split", k)
         first, second = _divide(whole_data, tested, rng)
         for parts in [(first, second), (second, first)][: 1 + bool(recipe.crossfit)]:
-            folds.append(_Fold(*parts, int(rng.integers(2**62)), device_of(data)))
+            folds.append(_Fold(*parts, int(rng.integers(2**62)), device_of(given.data)))
     return folds
 
 
 def _divide(data: _Part, tested: int, rng: np.random.Generator) -> tuple[_Part, _Part]:
-    """The pilot part and the test part."""
+    """The pilot part and the test part, which has so many individuals, or else groups."""
+    if data.codes is not None:
+        is_tested = np.isin(data.codes, rng.permutation(np.unique(data.codes))[:tested])
+        return data.where(~is_tested), data.where(is_tested)
     if data.counts is None:
         rows = data.rows[rng.permutation(len(data.rows))]
         return _Part(rows[tested:], None), _Part(rows[:tested], None)

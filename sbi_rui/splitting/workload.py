@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from sbi_rui.divergences import Divergence
-from sbi_rui.models import Law, Model, Simulator
+from sbi_rui.models import Law, Model, Sample, Simulator
 from sbi_rui.thresholds import Threshold
 
 __all__ = ["Workload", "workload_of"]
@@ -21,15 +21,23 @@ class Workload(NamedTuple):
 
 
 def workload_of(
-    model: Model, divergence: Divergence, threshold: Threshold, pilot: Law, x: Tensor, size: int
+    model: Model,
+    divergence: Divergence,
+    threshold: Threshold,
+    pilot: Law,
+    x: Tensor,
+    sample: Sample,
 ) -> Workload:
-    """`x` holds the distinct test rows, which stand for `size` individuals."""
-    in_order = _PASSES_IN_ORDER * size if threshold.ordered else 0
-    widest = max(len(x) * model.width, in_order, divergence.work * model.width**2)
+    """`x` holds the sample's distinct rows."""
+    in_order = _PASSES_IN_ORDER * sample.size if threshold.ordered else 0
+    in_groups = 0 if sample.groups is None else len(sample.groups.row)
+    widest = max(
+        len(x) * model.width, in_order, len(sample.groups or ()), divergence.work * model.width**2
+    )
     on_rows = len(x) * (model.width * model.row_work + x[0].numel() / _COLUMNS_A_DENSITY)
     if isinstance(model, Simulator):  # kernels among its draws, and between them and the rows
         hidden: float = model.draws * (2 * model.draws + len(x))
     else:  # integrals, and the rule itself
         nodes = divergence.nodes_for(pilot, x) * model.width**1.5
         hidden = nodes * divergence.passes * model.dearness + threshold.work
-    return Workload(on_rows + in_order + hidden, max(1, int(_ELEMENTS / widest)))
+    return Workload(on_rows + in_order + in_groups + hidden, max(1, int(_ELEMENTS / widest)))

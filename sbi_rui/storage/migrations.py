@@ -66,6 +66,7 @@ def rebuilt(test: InvertibleTest, pilots: Mapping[int, Array], first_rules: bool
         divergence=test.divergence,
         threshold=uncapped(test.threshold) if first_rules else test.threshold,
         counts=test.test_counts,
+        groups=test.test_groups,
         pilot_rows=test.pilot_sample,
         seed=test.seed,
     )

@@ -30,6 +30,7 @@ __all__ = ["Supplied", "decode_space", "decode_test", "encode_space", "encode_te
 
 _COMBINED = {"crossfit": CrossfitTest, "vote": VoteTest}
 _QUANTITIES = {"probability": Probability, "quantile": Quantile}
+_PILOT_PART = ("pilot_rows", "pilot_counts", "pilot_groups")
 _BOUNDS = ("lower", "upper", "floor", "ceiling")
 
 
@@ -72,7 +73,8 @@ def encode_test(test: InvertibleTest, arrays: dict[str, Array]) -> dict[str, Any
                 return {"kind": kind, "parts": [encode(part) for part in test.parts]}
         if type(test) is not SplitTest:
             return {"kind": "custom"}
-        divergence, pilot_part = test.divergence, test.pilot_sample
+        divergence = test.divergence
+        pilot_part = test.pilot_sample.untallied() if test.pilot_sample else (None,) * 3
         return {
             "kind": "split",
             "model": _encode_model(test.model),
@@ -84,8 +86,8 @@ def encode_test(test: InvertibleTest, arrays: dict[str, Array]) -> dict[str, Any
             "pilot": keep(test.pilot),
             "rows": keep(test.model.read(test.test_rows)),
             "counts": keep(test.test_counts),
-            "pilot_rows": keep(pilot_part.rows if pilot_part else None),
-            "pilot_counts": keep(pilot_part.counts if pilot_part else None),
+            "groups": keep(test.test_groups),
+            **{name: keep(array) for name, array in zip(_PILOT_PART, pilot_part, strict=True)},
         }
 
     probes = test.probes if isinstance(test, ModelTest) and test.has_fingerprint else None
@@ -118,7 +120,8 @@ def decode_test(
             return _needed(None, "test", "test")
         model, pilot_part = _decode_model(entry["model"], own.model), None
         if entry["pilot_rows"]:
-            pilot_part = Sample(arrays[entry["pilot_rows"]], arrays[entry["pilot_counts"]])
+            rows, counts, codes = (entry.get(name) or "" for name in _PILOT_PART)
+            pilot_part = Sample.tally(arrays[rows], arrays[counts], arrays.get(codes))
         return SplitTest(
             model,
             model.present(arrays[entry["rows"]]),
@@ -126,6 +129,7 @@ def decode_test(
             divergence=part_from(entry["divergence"], DIVERGENCES),
             threshold=_decode_threshold(entry["threshold"]),
             counts=arrays.get(entry["counts"]),
+            groups=arrays.get(entry.get("groups") or ""),
             pilot_rows=pilot_part,
             seed=entry["seed"],
         )
@@ -164,27 +168,38 @@ def _needed(value: Any, argument: str, what: str) -> Any:
 def _encode_model(model: Model) -> dict[str, Any]:
     for name, kind in MODELS.items():
         if type(model) is kind:
-            options = {
-                key: {"space": encode_space(value)} if isinstance(value, Space) else value
-                for key, value in model.settings.items()
+            options = {key: _encode_option(value) for key, value in model.settings.items()}
+            found = {"name": name, "options": options}
+            if isinstance(model, Regression):
+                return found | {"columns": model.columns, "implied": model.implied}
+            return found | {
+                "sd_floor": model.sd_floor if isinstance(model, NormalMixture) else None
             }
-            columns = model.columns if isinstance(model, Regression) else None
-            floor = model.sd_floor if isinstance(model, NormalMixture) else None
-            return {"name": name, "options": options, "columns": columns, "sd_floor": floor}
     return {"custom": repr(model)}
 
 
 def _decode_model(spec: Mapping[str, Any], own: Model | None) -> Model:
     if "custom" in spec:
         return _needed(own, "model", f"model, {spec['custom']}")
-    options = {
-        key: decode_space(value["space"]) if isinstance(value, dict) else value
-        for key, value in spec["options"].items()
-    }
+    options = {key: _decode_option(value) for key, value in spec["options"].items()}
     model = MODELS[spec["name"]](**options)
     if isinstance(model, NormalMixture):  # format 1 had no floor
         return model.with_floor(spec.get("sd_floor") or 0.0)
-    return model.with_columns(spec["columns"]) if isinstance(model, Regression) else model
+    if isinstance(model, Regression):  # its formula is only shown: the file has the design matrix
+        return model.with_columns(spec["columns"], spec.get("implied"))
+    return model
+
+
+def _encode_option(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {"by_name": {name: _encode_option(own) for name, own in value.items()}}
+    return {"space": encode_space(value)} if isinstance(value, Space) else value
+
+
+def _decode_option(value: Any) -> Any:
+    if isinstance(value, dict) and "by_name" in value:
+        return {name: _decode_option(own) for name, own in value["by_name"].items()}
+    return decode_space(value["space"]) if isinstance(value, dict) else value
 
 
 def encode_space(space: Space) -> dict[str, Any]:

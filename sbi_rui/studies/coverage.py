@@ -5,6 +5,7 @@ import os
 import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from sbi_rui.core.threads import one_thread
 from sbi_rui.divergences import MMD
 from sbi_rui.models import Model
 from sbi_rui.models.base import as_model
+from sbi_rui.models.regression import Regression
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.pairing import pair
 from sbi_rui.splitting.split import DEFAULTS
@@ -81,7 +83,8 @@ def coverage_study(
         n_jobs: joblib workers; −1 for all.
         progress: Whether to show a progress bar.
         checkpoint: A folder that keeps finished replicates, which are then not run again.
-        settings: For `split_test`: divergence, threshold, test_fraction, crossfit, splits, pilot.
+        settings: For `split_test`: divergence, threshold, groups, test_fraction, crossfit, splits
+            and pilot. With groups, n may count them and not the rows.
     """
     source, model, n_jobs = Source(simulate), as_model(model), workers(n_jobs)
     alpha, seed, sizes = fraction(alpha, "alpha"), whole(seed, "seed", 0), whole(sizes, "sizes", 0)
@@ -100,9 +103,14 @@ def coverage_study(
         for rows in _sample_sizes(n):
             design = Design(source, model, rows, settings, seed, method, quantity)
             test = design.rehearse()
+            if isinstance(test.model, Regression):  # every replicate keeps these levels
+                model = test.model
+                design = replace(design, model=model)
             built.rehearse(test, alpha)
             if target is None or source.is_function or target.pooled:
-                target = find_target(source, test, rows, projection, sized=sizes > 0, seed=seed)
+                target = find_target(
+                    source, test, rows, projection, settings["groups"], sized=sizes > 0, seed=seed
+                )
             none = np.empty((0, len(target.theta)))
             others = none if alternatives is None else test.space.batch(alternatives)[0]
             trials[rows] = Trial(design, target, others, alpha, sizes, built)
@@ -110,6 +118,8 @@ def coverage_study(
 
     plain = {"model": model, "alpha": alpha, "sizes": sizes, "seed": seed, **settings}
     plain |= {"alternatives": np.ravel(others).tolist(), "pilot": settings["pilot"] is None}
+    if settings["groups"] is None:
+        del plain["groups"]
     if built.intervals or built.amortized:
         plain["intervals, amortized or build"] = built
     if method != "split" or quantity is not None:

@@ -61,7 +61,7 @@ class Design:
         data = [self.source.draw(self.n, rng) for rng in rngs]
         tests = split_tests(data, self.model, seeds, **self.settings)
         for test in tests:
-            if test.n_rows != self.n:
+            if test.n_rows != self.n and len(test.all_rows.groups or ()) != self.n:
                 raise InputError(f"simulate gave {test.n_rows} rows when asked for {self.n}.")
         return [sharpened(test, self.method, self.quantity) for test in tests]
 

@@ -9,8 +9,9 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.seeds import generator
 from sbi_rui.divergences.affinity import Affinity
-from sbi_rui.models import Model, Simulator
+from sbi_rui.models import Simulator
 from sbi_rui.splitting.base import ModelTest
+from sbi_rui.splitting.given import unpacked
 from sbi_rui.studies.convergence import convergence_doubts
 from sbi_rui.studies.population import Population
 from sbi_rui.studies.sources import Source
@@ -62,7 +63,7 @@ class Target:
 
 
 def find_target(
-    source: Source, test: ModelTest, n: int, given: Any, *, sized: bool, seed: int
+    source: Source, test: ModelTest, n: int, given: Any, groups: Any, *, sized: bool, seed: int
 ) -> Target:
     """`test` is any test of the study. `given` is the user's projection, or None."""
     model, divergence = test.model, test.divergence
@@ -80,7 +81,7 @@ def find_target(
         population, pooled, quarters = Population(model, divergence, *exact), 0, []
         origin = "was computed from the distribution itself"
     else:
-        rows, pooled = _pool(source, model, n, test.sample.rows[0].size, seed)
+        rows, pooled = _pool(source, test, n, groups, seed)
         population = Population.of_rows(model, divergence, rows)
         quarters = [
             Population.of_rows(model, divergence, part) for part in np.array_split(rows, _QUARTERS)
@@ -112,13 +113,15 @@ def _checked(given: Any, test: ModelTest) -> Array:
     return batch[0]
 
 
-def _pool(source: Source, model: Model, n: int, columns: int, seed: int) -> tuple[Array, int]:
+def _pool(source: Source, test: ModelTest, n: int, groups: Any, seed: int) -> tuple[Array, int]:
     """Many data sets of n rows, rather than one long one, since P* may depend on n."""
+    model, columns = test.model, test.sample.rows[0].size
     wanted = _DATA_SETS if columns == 1 else _DATA_SETS_OF_COLUMNS
     parts = []
-    for k in range(max(_QUARTERS, min(wanted, _MOST_NUMBERS // (n * columns)))):
+    for k in range(max(_QUARTERS, min(wanted, _MOST_NUMBERS // (test.n_rows * columns)))):
         try:
-            parts.append(model.read(source.draw(n, generator(seed, "population", n, k))))
+            data = source.draw(n, generator(seed, "population", n, k))
+            parts.append(model.read(unpacked(model, data, groups=groups).data))
         except Exception:  # the replicates meet the same failures, and report them
             continue
     if len(parts) < _QUARTERS:

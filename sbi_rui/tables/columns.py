@@ -6,14 +6,14 @@ from collections.abc import Collection
 from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.tables.grid import Grid, is_text, matches, name_key
 from sbi_rui.tables.numerals import has_numbers
+from sbi_rui.tables.words import as_words, has_units, is_dates, is_factor, is_labels
 
-__all__ = ["data_columns", "find_column"]
+__all__ = ["data_columns", "find_column", "is_row_names"]
 
 _ROW_NAMES = re.compile(
     r"#|(?:#?otu|row|sample|taxon)?[_.]?id|index|row[_.]?(?:names?)?"
     r"|unnamed:0|\.\.\.1|__index_level_\d+__"
 )
-_WITH_UNIT = r"[$€£<>] ?[-+]?[0-9][0-9.,]*|[-+]?[0-9][0-9.,]*(?: ?[%€°]| [^0-9 ]{1,3})"
 
 
 def find_column(grid: Grid, wanted: str | int) -> int:
@@ -45,10 +45,11 @@ def find_column(grid: Grid, wanted: str | int) -> int:
     raise unknown_name("column", wanted, names)
 
 
-def data_columns(grid: Grid, taken: Collection[int], notes: list[str]) -> list[int]:
-    """All columns but those taken, the empty ones, row names and labels."""
+def data_columns(grid: Grid, taken: Collection[int], factors: bool, notes: list[str]) -> list[int]:
+    """All columns but those taken, the empty ones and labels. Words count only as `factors`."""
+    grid.require_sound(grid.flaws.keys() - grid.not_data.keys())
     free = [j for j in range(len(grid.columns)) if j not in taken and not _is_spacer(grid, j)]
-    reasons = {j: reason for j in free if (reason := _reason_to_leave_out(grid, j))}
+    reasons = {j: reason for j in free if (reason := _reason_to_leave_out(grid, j, factors))}
     chosen = [j for j in free if j not in reasons]
     left_out = ", ".join(f"{grid.name(j)!r} ({reason})" for j, reason in list(reasons.items())[:10])
     if not chosen:
@@ -71,16 +72,23 @@ def _is_spacer(grid: Grid, j: int) -> bool:
     return not is_named and is_text(cells) and bool(matches(cells, "").all())
 
 
-def _reason_to_leave_out(grid: Grid, j: int) -> str | None:
-    cells = grid.columns[j]
-    has_units = is_text(cells) and matches(cells[:1], _WITH_UNIT).any()  # refused when parsed
-    if not has_units and not has_numbers(cells):
-        return "no numbers"
+def is_row_names(grid: Grid, j: int) -> bool:
     if grid.header is None:
-        return None
-    if not grid.header[j]:
-        return "no name" if j else "row names"
-    return "row names" if _ROW_NAMES.fullmatch(name_key(grid.header[j])) else None
+        return False
+    return bool(_ROW_NAMES.fullmatch(name_key(grid.header[j]))) if grid.header[j] else j == 0
+
+
+def _reason_to_leave_out(grid: Grid, j: int, factors: bool) -> str | None:
+    if j in grid.not_data:
+        return grid.not_data[j]
+    if factors and is_factor(grid, j):
+        if is_labels(grid, j):
+            return "one value" if len(as_words(grid, j).categories) < 2 else "labels"
+    elif not has_numbers(grid.columns[j]) and not has_units(grid, j):  # those are refused later
+        return "dates or times" if is_dates(grid, j) else "no numbers"
+    if is_row_names(grid, j):
+        return "row names"
+    return "no name" if grid.header and not grid.header[j] else None
 
 
 def _refuse_repeated_names(grid: Grid, chosen: list[int]) -> None:

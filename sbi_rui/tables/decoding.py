@@ -29,7 +29,7 @@ def decode(raw: bytes, encoding: str | None, names: Sequence[str], notes: list[s
     encoding = encoding or _marked_encoding(raw)
     text = _decode_as(raw, encoding) if encoding else _decode_unmarked(raw, names, notes)
     if len(re.findall("[\x01-\x08\x0e-\x19]", text[:2000])) > len(text[:2000]) / 50:
-        raise InputError("The file is not a table of text. Save it as CSV, xlsx, Parquet or npy.")
+        raise InputError("The file is not a table of text. Save it as CSV, xlsx or Parquet.")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -9,7 +9,7 @@ from statistics import mode
 
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.limits import MAX_ROWS, refuse_above
-from sbi_rui.tables.grid import BLANKS, Grid, as_override, listed
+from sbi_rui.tables.grid import BLANKS, QUOTES, Grid, as_override, listed
 from sbi_rui.tables.header import HEAD_ROWS
 from sbi_rui.tables.numerals import is_missing, is_number
 from sbi_rui.tables.records import Records
@@ -24,6 +24,11 @@ _JOINED_BY = {  # lines that could be one number or several
     ",": re.compile(r"^ *[-+]?\d[\d.]*,[\d,.]+(?:[eE][-+]?\d+)? *$", re.MULTILINE),
     " ": re.compile(r"^ *[-+]?[1-9]\d{0,2}(?: \d{3})+(?:[.,]\d+)? *$", re.MULTILINE),
 }
+_IN_OTHER_QUOTES = re.compile(
+    rf"(?<![^\n \t,;|])[{QUOTES}]((?:[^\n{QUOTES}]|(?<=\w)['’](?=\w))*)[{QUOTES}](?![^\n \t,;|])"
+)
+_QUOTED = r'"[^"]*"'
+_LOOKED_AT = 100_000  # characters of a line, to find the delimiter
 
 
 def read_delimited(
@@ -45,6 +50,8 @@ def read_delimited(
     sample = list(islice((line for line in lines if line.strip(BLANKS + ',;"')), HEAD_ROWS))
     if not sample:
         raise InputError("The file is empty.")
+    if (requoted := _requoted(text, sample)) is not text:
+        text, sample = requoted, [_requoted(line, sample) for line in sample]
     if delimiter is None:
         delimiter = _find_delimiter(text, sample, marks, several)
     delimiter = _BY_NAME.get(str(delimiter).lower(), str(delimiter))
@@ -57,6 +64,13 @@ def read_delimited(
     return records.to_grid(header, names, notes, delimiter, _is_numbered(sample, delimiter))
 
 
+def _requoted(text: str, sample: list[str]) -> str:
+    """Cells in other quotes, such as 'plot a' or “plot a”, as the csv module knows them."""
+    if any('"' in line for line in sample) or not any(map(_IN_OTHER_QUOTES.search, sample)):
+        return text
+    return _IN_OTHER_QUOTES.sub(r'"\1"', text)
+
+
 def _spaced(lines: Iterable[str], delimiter: str) -> Iterable[str]:
     if delimiter == " ":
         return (line.replace("\t", " ").strip() + "\n" for line in lines)
@@ -65,7 +79,7 @@ def _spaced(lines: Iterable[str], delimiter: str) -> Iterable[str]:
 
 def _cells(line: str, delimiter: str) -> list[str]:
     rows = csv.reader(
-        _spaced([line[:100_000]], delimiter), delimiter=delimiter, skipinitialspace=True
+        _spaced([line[:_LOOKED_AT]], delimiter), delimiter=delimiter, skipinitialspace=True
     )
     return [cell.strip(BLANKS) for cell in next(rows)]
 
@@ -123,7 +137,14 @@ def _one_or_several(line: int, value: str, mark: str) -> InputError:
 
 
 def _is_numbered(sample: list[str], delimiter: str) -> bool:
-    """Whether rows open with R's row numbers: quoted unlike other numbers, or counting from 1."""
+    """Whether rows open with R's row names: words that are all different, and quoted like the
+    header or set off by tabs; numbers quoted unlike the others; or numbers that count from 1."""
+    firsts = [_cells(line[:1000], delimiter)[0] for line in _body(sample)]
+    in_quotes = all(re.match(_QUOTED, line) for line in (sample[0], *_body(sample)))
+    if (in_quotes or delimiter == "\t") and len(set(firsts)) == len(firsts):
+        ends_empty = any(line.rstrip(" ").endswith(delimiter) for line in _body(sample))
+        if not ends_empty and not any(map(is_number, firsts)):
+            return True
     if all(re.match(r'"\d+"', line) for line in _body(sample)) and not any(
         re.search(r'."[-\d.,]+"', line) for line in _body(sample)
     ):

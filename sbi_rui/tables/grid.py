@@ -2,15 +2,20 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+
+from sbi_rui.core.errors import InputError
 
 __all__ = [
     "BLANKS",
     "MAX_BYTES",
+    "QUOTES",
     "Grid",
     "as_override",
     "is_text",
@@ -18,10 +23,12 @@ __all__ = [
     "matches",
     "name_key",
     "quoted",
+    "unquoted",
 ]
 
 MAX_BYTES = 2_000_000_000  # of a text file, or of a workbook once unpacked
 BLANKS = " \t\n\x00\x0c\u00a0\u202f\u3000\u200b\ufeff"
+QUOTES = "'\"`´‘’‚“”„«»‹›「」"
 
 
 @dataclass(frozen=True)
@@ -31,8 +38,17 @@ class Grid:
     columns: list[pa.Array]
     header: list[str] | None  # "" where a column has no name
     lines: np.ndarray
-    unit: str  # what a person calls one of `lines`: "line" or "row"
+    unit: str  # what a person calls one of `lines`: "line", "row" or "column"
     delimiter: str | None = None
+    # By column: why the file marks it as no data; its levels, if the file marks it as a factor; and
+    # a refusal, to be raised only if the column is used.
+    not_data: dict[int, str] = field(default_factory=dict)
+    factors: dict[int, pd.Categorical] = field(default_factory=dict)
+    flaws: dict[int, str] = field(default_factory=dict)
+
+    def require_sound(self, used: Iterable[int]) -> None:
+        for j in sorted(self.flaws.keys() & set(used)):
+            raise InputError(self.flaws[j])
 
     def name(self, j: int) -> str:
         return (self.header and self.header[j]) or f"column_{j + 1}"
@@ -41,6 +57,8 @@ class Grid:
         """The opening of a message about the first cell of column `j` that `where` marks."""
         i = int(where.argmax())
         cell = quoted(str(self.columns[j][i].as_py()))
+        if self.unit == "column":  # of one sample's row
+            return f"Column {self.lines[i]} has {cell}"
         return f"{self.unit.title()} {self.lines[i]} has {cell} in column {self.name(j)!r}"
 
 
@@ -54,8 +72,12 @@ def matches(cells: pa.Array, pattern: str) -> np.ndarray:
 
 
 def name_key(name: str) -> str:
-    """What is left of a name without its letter case, its spaces and the form of its accents."""
-    return re.sub(r"\s", "", unicodedata.normalize("NFKC", name).casefold())
+    """What is left of a name without its letter case, quotes, spaces and form of accents."""
+    return re.sub(r"\s", "", unicodedata.normalize("NFKC", unquoted(name)).casefold())
+
+
+def unquoted(name: str) -> str:
+    return name[1:-1].strip() if len(name) > 1 and {name[0], name[-1]} <= set(QUOTES) else name
 
 
 def as_override(option: str, mark: str) -> str:

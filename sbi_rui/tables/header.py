@@ -7,11 +7,12 @@ from typing import NamedTuple, NoReturn
 
 from sbi_rui.core.errors import InputError
 from sbi_rui.tables.grid import name_key, quoted
-from sbi_rui.tables.numerals import is_missing, is_number
+from sbi_rui.tables.numerals import is_missing, is_number, is_unit
 
 __all__ = ["HEAD_ROWS", "Head", "Row"]
 
 HEAD_ROWS = 200
+_COLUMNS_AN_END = 300  # of a wide table, only so many at either end are looked at
 _NEARLY_A_NUMBER = re.compile(r"(?:\W*|(?:ca?|approx|about)\.? ?)\d[\d.,\s]*\W*", re.IGNORECASE)
 
 
@@ -40,7 +41,7 @@ class Head:
         body = [row for row in later if any(map(is_number, row.cells))][-20:] or later
         self.width = mode(len(row.cells) for row in body)
         self.numeric, self.labels = [], []
-        for j in range(self.width):
+        for j in (j for j in range(self.width) if min(j, self.width - 1 - j) < _COLUMNS_AN_END):
             numbers = [is_number(row.at(j)) for row in body if not is_missing(row.at(j))]
             if numbers and 2 * sum(numbers) >= len(numbers):
                 self.numeric.append(j)
@@ -78,12 +79,23 @@ class Head:
         *earlier, last = worded or candidates[:1]
         if earlier and not self._is_title_of(self.rows[earlier[-1]], self.rows[last]):
             above, row = self.rows[earlier[-1]], self.rows[last]
+            self._refuse_units(row)
             raise InputError(
                 f"The header could be {self.unit} {above.line} ({quoted(above.text)}) or "
                 f"{self.unit} {row.line} ({quoted(row.text)}). Set data.header to its number, "
                 "and delete any row of units below it."
             )
+        if earlier and self.rows[earlier[-1]].filled >= self.rows[last].filled > 1:
+            self._refuse_units(self.rows[last])
         return last
+
+    def _refuse_units(self, row: Row) -> None:
+        cells = [row.at(j) for j in self.numeric if not is_missing(row.at(j))]
+        if cells and all(map(is_unit, cells)):
+            raise InputError(
+                f"{self.unit.title()} {row.line} ({quoted(row.text)}) is a row of units below the "
+                "header. Delete that row, or if it is the header, set data.header to its number."
+            )
 
     def _find_named(self, names: Sequence[str], first: int) -> int | None:
         """The lowest row, down to the first like data, that holds all the names asked for."""

@@ -11,7 +11,16 @@ import pyarrow.compute as pc
 from sbi_rui.core.errors import InputError
 from sbi_rui.tables.grid import Grid, as_override, is_text, matches
 
-__all__ = ["decimal_mark", "has_numbers", "is_missing", "is_number", "parse_columns"]
+__all__ = [
+    "all_numbers",
+    "decimal_mark",
+    "has_numbers",
+    "is_missing",
+    "is_number",
+    "is_unit",
+    "missing_cells",
+    "parse_columns",
+]
 
 _SPACES = " \u00a0\u202f\u2009"
 _APOSTROPHES = "'’"
@@ -23,6 +32,12 @@ _MISSING = (
     r"|NA|na|<NA>|[-–—.?]|--"
     r"|(?i:[-+]?nan|n/a|n\.a\.|null|none|missing|#(?:n/a|nv|div/0!|value!|ref!|num!|name\?|null!))"
 )
+_MEASURE = (
+    r"(?:[kcmdµμun]?(?:m|g|l|L|s|mol|M|Pa|Hz|W|V|A|J|N)|ha|h|hrs?|min|sec|d|yrs?|in|ft|lbs?|oz|K"
+    r"|pp[mb]|mmHg|bpm|kcal|USD|EUR|deg ?[CF]?|°[CF]?|[%‰$€£]|counts?|percent"
+    r"|(?:year|month|week|day|hour|minute|second|metre|meter|gram|degree)s?)(?:\^?-?[123]|[²³])?"
+)
+_UNIT = rf"[(\[].*[)\]]|(?:1|{_MEASURE})(?:(?: ?/ ?| per |[ .·]){_MEASURE})+|{_MEASURE}"
 _INFINITE = r"[-+]?(?i:inf|infinity|∞)"
 _TRUE, _FALSE = "(?i:true)", "(?i:false)"
 _EXPONENT = r"(?:[eE][-+]?[0-9]+)?"
@@ -49,6 +64,18 @@ def is_number(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     return re.fullmatch(_MISSING, cell) is not None
+
+
+def missing_cells(cells: pa.Array) -> np.ndarray:
+    return matches(cells, _MISSING)
+
+
+def is_unit(cell: str) -> bool:
+    return re.fullmatch(_UNIT, cell) is not None
+
+
+def all_numbers(cells: pa.Array) -> bool:
+    return bool(matches(cells, f"{_NUMBER}|{_MISSING}").all())
 
 
 def has_numbers(cells: pa.Array) -> bool:
@@ -162,6 +189,8 @@ def _parse(grid: Grid, j: int, cells: pa.Array, decimal: str, notes: list[str]) 
             notes.append(f"In column {grid.name(j)!r}, true was read as 1 and false as 0.")
     values[matches(cells, _INFINITE)] = np.inf
     if (bad := np.isnan(values) & ~missing).any():
+        if bad[0] and bad.sum() == 1 and grid.header and is_unit(cells[0].as_py()):
+            raise InputError(f"{grid.describe(j, bad)}, so it is a row of units. Delete that row.")
         remedy = "Correct it, delete the row, or choose other data.columns."
         if _proof_of(_OTHER_MARK[decimal], cells.filter(bad)[:1]).any():
             remedy = f'The decimal mark in use is "{decimal}": correct the value or data.decimal.'

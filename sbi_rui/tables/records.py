@@ -1,6 +1,6 @@
 """Rows of text, as a text file or a sheet gives them, to the columns below their header."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
@@ -9,10 +9,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sbi_rui.core.errors import InputError
-from sbi_rui.tables.grid import BLANKS, Grid, listed, quoted
+from sbi_rui.tables.grid import BLANKS, Grid, listed, quoted, unquoted
 from sbi_rui.tables.header import HEAD_ROWS, Head, Row
 
 __all__ = ["Records"]
+
+_BLOCK = 1_000_000  # cells that are sorted into columns at once
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class Records:
         delimiter: str | None = None,
         numbered: bool = False,
     ) -> Grid:
-        """`delimiter` is None for a sheet. `numbered` says that rows open with R's row numbers."""
+        """`delimiter` is None for a sheet. `numbered` says that rows open with R's row names."""
         if not len(self.lines):
             raise InputError("The file is empty.")
         unit = "row" if delimiter is None else "line"
@@ -72,16 +74,19 @@ class Records:
             notes.append("The header is one name short, so the first column was read as row names.")
         if delimiter is not None:
             self._refuse_ragged(start, found)
-        columns = [self._column(j, start) for j in range(self.filled[start:].max())]
-        labels = None
-        if found is not None:
-            columns += [self._column(j, start) for j in range(len(columns), found.filled)]
-            labels = (found.cells + [""] * len(columns))[: len(columns)]
-        return Grid(columns, labels, self.lines[start:], unit, delimiter)
+        width = max(self.filled[start:].max(), found.filled if found else 0)
+        labels = found and [unquoted(found.at(j)) for j in range(width)]
+        return Grid(list(self._columns(width, start)), labels, self.lines[start:], unit, delimiter)
 
-    def _column(self, j: int, start: int) -> pa.Array:
-        places = pa.array(self.starts[start:] + j, mask=self.widths[start:] <= j)
-        return self.cells.take(places).fill_null("")
+    def _columns(self, width: int, start: int) -> Iterator[pa.Array]:
+        rows = len(self.lines) - start
+        for block in np.array_split(np.arange(width), min(width, 1 + width * rows // _BLOCK)):
+            places, absent = (
+                self.starts[start:] + block[:, None],
+                self.widths[start:] <= block[:, None],
+            )
+            cells = self.cells.take(pa.array(places.ravel(), mask=absent.ravel())).fill_null("")
+            yield from (cells.slice(at, rows) for at in range(0, len(cells), rows))
 
     def _note_titles(self, count: int, unit: str, notes: list[str]) -> None:
         if count:

@@ -31,9 +31,10 @@ def refuse_total_row(grid: Grid) -> None:
         if matches(cells[-1:], _TOTAL_IF_LAST)[0] and matches(cells, _TOTAL_IF_LAST).sum() == 1:
             total[-1] = True
         if total.any():
+            line = "column" if grid.unit == "column" else "row"
             raise InputError(
-                f"{grid.describe(j, total)}, so it looks like a total of other rows. "
-                "Delete that row, or change its label if it is an observation."
+                f"{grid.describe(j, total)}, so it looks like a total of the others. "
+                f"Delete that {line}, or change its label if it is an observation."
             )
 
 
@@ -43,7 +44,7 @@ def note_unlabelled_total(grid: Grid, values: dict[int, np.ndarray], notes: list
         with np.errstate(all="ignore"):
             return bool(np.count_nonzero(above) > 3 and np.isclose(np.nansum(above), column[-1]))
 
-    if all(map(ends_in_its_sum, values.values())):
+    if values and all(map(ends_in_its_sum, values.values())):
         notes.append(
             f"{grid.unit.title()} {grid.lines[-1]} equals the sum of the rows above it, and was "
             "kept. Delete it if it is a total."
@@ -51,10 +52,9 @@ def note_unlabelled_total(grid: Grid, values: dict[int, np.ndarray], notes: list
 
 
 def complete_rows(
-    grid: Grid, values: dict[int, np.ndarray], missing: str, notes: list[str]
+    grid: Grid, gaps: dict[int, np.ndarray], missing: str, notes: list[str]
 ) -> np.ndarray:
     """Which rows have all their values. The others are refused unless `missing` is "drop"."""
-    gaps = {j: np.isnan(column) for j, column in values.items()}
     lacking = np.logical_or.reduce(list(gaps.values()))
     if not lacking.any():
         return ~lacking

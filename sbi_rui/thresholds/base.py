@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.models.groups import Groups, summed
 from sbi_rui.protocol import Verdict
 from sbi_rui.spaces.shapes import as_window
 
@@ -31,6 +32,7 @@ class Terms:
     normals: Tensor | None = None  # n standard normal draws, likewise
     noise: Tensor | None = None  # (B,), simulation variance in T̄
     log_ratios: bool = False  # whether T is a log likelihood ratio, with a constant of 0
+    groups: Groups | None = None  # of the m rows, for a rule that `serves_groups`
 
     def mean(self) -> Tensor:
         """T̄. One term of +∞ rejects θ whatever the others are, so it outweighs −∞."""
@@ -39,6 +41,19 @@ class Terms:
             rejected = (self.rows == torch.inf).any(dim=1) & ~self.rows.isnan().any(dim=1)
             mean.masked_fill_(rejected, torch.inf)
         return mean.add_(self.constant[:, 0])
+
+    def by_group(self) -> "Terms":
+        """Each group's sum, over the mean size of a group, in place of the rows."""
+        assert self.groups is not None
+        count, values = len(self.groups), self.rows.add_(self.constant)
+        sums = summed(self.groups.matrix, values.T).T.mul_(count / self.n)
+        if not sums.sum().isfinite():  # +∞ outweighs −∞ within a group too
+            rejected = (values == torch.inf).any(dim=1) & ~values.isnan().any(dim=1)
+            sums[rejected] = torch.inf
+        even = self.weights.new_full((count,), 1 / count)
+        return Terms(
+            torch.zeros_like(self.constant), sums, even, count, self.scale, noise=self.noise
+        )
 
     def in_order(self) -> Tensor:
         """T on the shuffled rows, (B, n)."""
@@ -57,6 +72,11 @@ class Threshold(ABC):
     @property
     def ordered(self) -> bool:
         """Whether the rule reads individual rows in order, so that tallies will not do."""
+        return False
+
+    @property
+    def serves_groups(self) -> bool:
+        """Whether it stays valid for rows in groups. A range for one row is none for a group."""
         return False
 
     @abstractmethod

@@ -41,6 +41,10 @@ class Studentized(Threshold):
     def ordered(self) -> bool:
         return self.jitter
 
+    @property
+    def serves_groups(self) -> bool:
+        return not self.jitter
+
     def judge(self, terms: Terms) -> Verdict:
         return self.crossfit([terms])
 
@@ -61,6 +65,7 @@ class Studentized(Threshold):
 
     def _pooled(self, folds: Sequence[Terms]) -> Tensor:
         """The size-weighted mean of the folds' means, and the plain mean of their variances."""
+        folds = [fold if fold.groups is None else fold.by_group() for fold in folds]
         n = sum(fold.n for fold in folds)
         means, sds = zip(*map(self._moments, folds), strict=True)
         mean, sd = means[0], sds[0]

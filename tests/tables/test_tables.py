@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sbi_rui.core.errors import InputError
-from sbi_rui.tables import delimited, reading
+from sbi_rui.tables import delimited, formats
 from sbi_rui.tables.reading import read_table
 
 
@@ -148,7 +148,7 @@ def test_reads(read, text, options, expected):
         ("<5\n2\n3\n", {}, "Line 1…header or data"),
         ("oak,3\nash,4\n", {}, "Line 1…data.header=false"),
         ("0,1\n0.5,1.5\n2.5,3.5\n", {}, "Line 1…data.header=1"),
-        ("x,y\ncm,kg\n1,2\n3,4\n", {}, "line 1…line 2…data.header"),
+        ("x,y\ncm,kg\n1,2\n3,4\n", {}, "Line 2…row of units…data.header"),
         ("x,y\ncm,kg\n1,2\n3,4\n", {"columns": "x"}, "Line 2 has 'cm'"),
         ("x,y\n1,5,2,5\n3,5,4,5\n", {}, "Line 1…4 fields"),
         ("x,y\n1,5,2,5\n3,5,4,5\n", {"columns": "y"}, "Line 2…4 field"),
@@ -249,7 +249,7 @@ def test_limits_on_rows_and_bytes(read, monkeypatch):
     monkeypatch.setattr(delimited, "MAX_ROWS", 10)
     with pytest.raises(InputError, match=r"lines.*limit of 10"):
         read("1\n" * 1000)
-    monkeypatch.setattr(reading, "MAX_BYTES", 10)
+    monkeypatch.setattr(formats, "MAX_BYTES", 10)
     with pytest.raises(InputError, match=r"bytes.*limit of 10"):
         read("1\n" * 10)
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from sbi_rui.core.errors import InputError
-from sbi_rui.tables import binary_tables
+from sbi_rui.tables import typed_tables
 from sbi_rui.tables.reading import read_table
 
 
@@ -96,7 +96,7 @@ def test_npy(tmp_path, array, options, expected):
     ],
 )
 def test_bad_npy(tmp_path, monkeypatch, array, message):
-    monkeypatch.setattr(binary_tables, "MAX_ROWS", 10)
+    monkeypatch.setattr(typed_tables, "MAX_ROWS", 10)
     np.save(tmp_path / "a.npy", array)
     with pytest.raises(InputError, match=message):
         read_table(tmp_path / "a.npy")

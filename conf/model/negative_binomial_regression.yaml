@@ -1,0 +1,5 @@
+_target_: sbi_rui.NegativeBinomialRegression
+formula: null
+intercept: null
+coef: null
+size: null

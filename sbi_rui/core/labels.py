@@ -1,0 +1,54 @@
+"""The names and labels that data frames carry."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+from sbi_rui.core.errors import InputError
+
+__all__ = ["is_pandas", "require_same_order", "variables_in"]
+
+_EVERY_OTHER = re.compile(r"(?<![\w.)\]`])\.(?![\w.])")  # the dot of "y ~ ."
+
+
+def is_pandas(value: Any) -> bool:
+    """Whether it is a Series or a DataFrame. Asking does not import pandas."""
+    return hasattr(value, "iloc") and hasattr(value, "index")
+
+
+def require_same_order(**given: Any) -> None:
+    """Refuse pandas objects that have the same labels in different orders.
+
+    They are not aligned, since an index may be left over from a shuffle that the other never had.
+    """
+    indexes = [(name, value.index) for name, value in given.items() if is_pandas(value)]
+    for k, (first, labels) in enumerate(indexes):
+        for second, others in indexes[k + 1 :]:
+            if labels.equals(others) or (labels.nlevels, len(labels)) != (
+                others.nlevels,
+                len(others),
+            ):
+                continue
+            if labels.isin(others).all() and others.isin(labels).all():
+                raise InputError(
+                    f"{first} and {second} have the same index labels in another order, so it is "
+                    f"not clear which rows belong together. To pair them by label, pass "
+                    f"{second}.loc[{first}.index]; by position, pass {second}.to_numpy()."
+                )
+
+
+def variables_in(formula: str, names: Iterable[Any], dot: bool = True) -> list[str]:
+    """Those of the `names` that a formula reads. Nothing in it is evaluated."""
+    every = dot and _EVERY_OTHER.search(re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "x", formula))
+    return [
+        name
+        for name in names
+        if isinstance(name, str)
+        and name
+        and (every or re.search(rf"(?<![\w.]){_spelling(name)}(?![\w(])", formula))
+    ]
+
+
+def _spelling(name: str) -> str:
+    """A name such as 1 would be the number, unless it is quoted."""
+    return rf"[`'\"]{re.escape(name)}[`'\"]" if name[0].isdigit() else re.escape(name)

@@ -1,0 +1,177 @@
+"""A table of covariates as numbers. A column of words or a Categorical is a factor."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sbi_rui.core import limits
+from sbi_rui.core.arrays import Array, as_array
+from sbi_rui.core.errors import InputError, RowError
+from sbi_rui.core.labels import is_pandas, require_same_order
+from sbi_rui.models.parameters import suffixed
+from sbi_rui.models.sample import as_rows
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+__all__ = [
+    "Factors",
+    "as_frame",
+    "is_words",
+    "refuse_labels",
+    "refuse_missing",
+    "rows_of",
+    "x_and_y",
+]
+
+_FEW_LEVELS = 20  # so many are a factor, however few the rows
+
+
+def x_and_y(data: Any) -> tuple[Any, Any]:
+    if not isinstance(data, tuple | list) or len(data) != 2:
+        raise InputError(
+            "A regression takes the pair (X, y), or a formula and one DataFrame. In the command, "
+            "set data.response or model.formula."
+        )
+    require_same_order(X=data[0], y=data[1])
+    return data[0], data[1]
+
+
+def rows_of(covariates: Any, response: Any, columns: int) -> Array:
+    """Checked rows: the covariates, and then the response."""
+    x, y = as_rows(covariates, columns), as_rows(response)
+    if len(x) != len(y):
+        raise InputError(f"X has {len(x)} rows, but y has {len(y)}.")
+    return np.column_stack([x, y])
+
+
+def as_frame(covariates: Any) -> "pd.DataFrame | None":
+    """None for plain numbers, which have neither names nor words."""
+    if hasattr(covariates, "to_pandas"):  # polars or Arrow
+        covariates = covariates.to_pandas()
+    if is_pandas(covariates):
+        return covariates if covariates.ndim == 2 else covariates.to_frame()
+    if not hasattr(covariates, "categories"):
+        try:
+            as_array(covariates, "X")
+            return None
+        except InputError:
+            if np.asarray(covariates, dtype=object).ndim not in (1, 2):
+                raise
+    import pandas as pd
+
+    return pd.DataFrame(covariates)
+
+
+@dataclass(frozen=True)
+class Factors:
+    """The `names` of a table's columns, and the `levels` of those that are factors.
+
+    Each level but the first gets a column of 0s and 1s, named as statsmodels names it. A model
+    without an intercept also needs the first level of one factor, the `full` one.
+    """
+
+    names: list[str]
+    levels: Mapping[str, list[Any]]
+    full: str | None
+    pinned: Mapping[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, frame: "pd.DataFrame", has_intercept: bool) -> "Factors":
+        names = _names(frame)
+        if len(set(names)) < len(names):
+            raise InputError("Two columns of X have the same name.")
+        found = {name: _levels(name, frame.iloc[:, j]) for j, name in enumerate(names)}
+        levels = {name: own for name, own in found.items() if own is not None}
+        return cls(names, levels, None if has_intercept else next(iter(levels), None))
+
+    @property
+    def columns(self) -> list[str]:
+        return [column for name in self.names for column in self._columns_of(name)]
+
+    def _columns_of(self, name: str) -> list[str]:
+        if name not in self.levels:
+            return [name]
+        if name == self.full:
+            return [f"{name}[{level}]" for level in self.levels[name]]
+        return [f"{name}[T.{level}]" for level in self.levels[name][1:]]
+
+    def serves(self, data: Any) -> bool:
+        frame = as_frame(x_and_y(data)[0])
+        return frame is not None and sorted(_names(frame)) == sorted(self.names)
+
+    def rows(self, data: Any) -> Array:
+        frame, response = as_frame(data[0]), data[1]
+        assert frame is not None
+        frame = frame.set_axis(_names(frame), axis=1)
+        parts = [np.empty((len(frame), 0)), *(self._coded(n, frame[n]) for n in self.names)]
+        return rows_of(np.column_stack(parts), response, len(self.columns))
+
+    def _coded(self, name: str, column: "pd.Series") -> Array:
+        if name not in self.levels:
+            return as_array(column, f"Column {name!r}")
+        import pandas as pd
+
+        refuse_missing(name, column)
+        levels = self.levels[name]
+        codes = pd.Index(levels, dtype=object).get_indexer(column.astype(object))
+        for row in np.flatnonzero(codes < 0)[:1]:
+            raise RowError(
+                int(row),
+                f"has the level {column.iloc[row]!r} of {name!r}, which the model's first data "
+                "lacked. Make the column a Categorical that lists every level.",
+            )
+        return codes[:, None] == np.arange(name != self.full, len(levels))
+
+
+def _names(frame: "pd.DataFrame") -> list[str]:
+    labels = list(frame.columns)
+    named = all(isinstance(label, str) for label in labels)
+    return labels if named else suffixed("coef", len(labels))
+
+
+def is_words(column: "pd.Series") -> bool:
+    """Whether any entry is text, under whichever of pandas' types."""
+    if column.dtype.kind not in "OUS":
+        return False
+    return any(isinstance(value, str | bytes) for value in column.dropna().to_numpy(object))
+
+
+def _levels(name: str, column: "pd.Series") -> list[Any] | None:
+    """None for a column of numbers, even if they are written as text."""
+    import pandas as pd
+
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = list(column.cat.categories)
+    elif is_words(column):
+        values = column.dropna().astype(object).drop_duplicates()
+        numbers = pd.to_numeric(values, errors="coerce").notna()
+        if numbers.all():
+            return None
+        if numbers.any():
+            raise InputError(
+                f"Column {name!r} has numbers and words, such as {values[~numbers].iloc[0]!r}. "
+                "Correct it, or if it is a factor, make it a Categorical."
+            )
+        levels = sorted(values, key=str)
+    else:
+        return None
+    refuse_labels(name, len(levels), len(column))
+    if len(levels) < 2:
+        raise InputError(f"The factor {name!r} has only one level. Leave it out.")
+    return levels
+
+
+def refuse_labels(name: str, levels: int, rows: int) -> None:
+    if levels > limits.MAX_DIMENSION or levels > max(rows / 2, _FEW_LEVELS):
+        raise InputError(
+            f"Column {name!r} has {levels:,} different values in {rows:,} rows, which are too many "
+            "for a factor. Leave it out, or give it as groups if it marks related rows."
+        )
+
+
+def refuse_missing(name: str, column: "pd.Series") -> None:
+    for row in np.flatnonzero(column.isna().to_numpy())[:1]:
+        raise RowError(int(row), f"is missing {name!r}. Remove or fill missing values first.")

@@ -1,0 +1,82 @@
+"""One sample of a table that has a row a sample and a column a taxon, turned into a column."""
+
+import re
+
+import numpy as np
+import pyarrow as pa
+
+from sbi_rui.core.errors import InputError, unknown_name
+from sbi_rui.tables.columns import is_row_names
+from sbi_rui.tables.grid import Grid, is_text, listed, name_key
+from sbi_rui.tables.numerals import has_numbers, is_number
+
+__all__ = ["row_as_column"]
+
+_MOTHUR = ["label", "group", "numotus"]  # the distance, the sample, and the number of taxa
+_OF_SAMPLES = re.compile(r"#?(?:sample|site|plot|station|quadrat|group|name)s?[_.]?(?:id|no|name)?")
+_MOST_LABELS = 50  # columns at either end among which the samples' names are looked for
+
+
+def row_as_column(
+    grid: Grid, wanted: str | int, chosen: list[int] | None, notes: list[str]
+) -> Grid:
+    """Its first column has the sample's values, and its second their names. `chosen` are taxa."""
+    width = len(grid.columns)
+    is_mothur = [
+        name_key(grid.name(j)).replace("asv", "otu") for j in range(min(width, 3))
+    ] == _MOTHUR
+    ends = [j for j in range(width) if min(j, width - 1 - j) < _MOST_LABELS]
+    labels = [1] if is_mothur else [j for j in ends if _names_rows(grid, j)]
+    i = _find_row(grid, wanted, labels)
+    cells = ["" if (cell := own[i].as_py()) is None else str(cell) for own in grid.columns]
+    if chosen is None:
+        aside = {0, 1, 2} if is_mothur else set(labels)
+        aside |= {j for j, cell in enumerate(cells) if not is_number(cell) and _names_rows(grid, j)}
+        chosen = [j for j in range(width) if j not in aside]
+        if aside:
+            names = ", ".join(repr(grid.name(j)) for j in sorted(aside)[:10])
+            notes.append(f"Left out {len(aside)} column(s) that are not counts: {names}.")
+    if not chosen:
+        raise InputError("No column of numbers is left for the sample. Check data.delimiter.")
+    grid.require_sound(chosen)
+    notes.append(
+        f"Read {grid.unit} {grid.lines[i]} as one sample of {len(chosen):,} values, from "
+        f"{grid.name(chosen[0])!r} to {grid.name(chosen[-1])!r}. Set data.columns to choose others."
+    )
+    both = [cells[j] for j in chosen], [grid.name(j) for j in chosen]
+    columns = [pa.array(own, pa.large_string()) for own in both]
+    delimiter = grid.delimiter if is_text(grid.columns[chosen[0]]) else ","  # a point is decimal
+    return Grid(columns, [str(wanted), "names"], np.array(chosen) + 1, "column", delimiter)
+
+
+def _names_rows(grid: Grid, j: int) -> bool:
+    if j == 0 and _OF_SAMPLES.fullmatch(name_key(grid.name(j))):
+        return True
+    return j in grid.not_data or is_row_names(grid, j) or not has_numbers(grid.columns[j])
+
+
+def _find_row(grid: Grid, wanted: str | int, labels: list[int]) -> int:
+    """By its name in the first column of labels that has it, or else by its position from 1."""
+    key, count = name_key(str(wanted)), len(grid.lines)
+    position = int(key) - 1 if key.isdecimal() and 1 <= int(key) <= count else None
+    every = [[str(cell) for cell in grid.columns[j].to_pylist()] for j in labels]
+    for names in every:
+        found = [i for i, name in enumerate(names) if name == str(wanted)]
+        found = found or [i for i, name in enumerate(names) if name_key(name) == key]
+        if len(found) > 1:
+            raise InputError(
+                f"{wanted!r} is on {listed(grid.unit, grid.lines[found])}. Keep one, or give "
+                "data.row as a position among the rows of data."
+            )
+        if found and position not in (None, found[0]) and not isinstance(wanted, str):
+            raise InputError(
+                f"Row {wanted} could be the one named '{wanted}' or the one in position {wanted}. "
+                f"""Give the name as text, as in data.row="'{wanted}'"."""
+            )
+        if found:
+            return found[0]
+    if position is not None:
+        return position
+    if not every or not isinstance(wanted, str):
+        raise InputError(f"There is no row {wanted!r}. Give a position from 1 to {count}.")
+    raise unknown_name("row", wanted, max(every, key=lambda names: len(set(names))))
