@@ -73,5 +73,5 @@ def few_rows_decide(slopes: Array, counts: Array, beta: float, unit: str) -> lis
     remedy = "Use split_test" if beta else "Use 'density_power', which gives outliers less say"
     return [
         f"In one direction the fit rests in effect on only {rows:.0f} {unit}(s), so this test may "
-        f"cover too rarely. {remedy}."
+        f"cover too rarely, or give very wide intervals. {remedy}."
     ]

@@ -26,7 +26,7 @@ from sbi_rui.tables.row_checks import (
 )
 from sbi_rui.tables.sample_rows import row_as_column
 from sbi_rui.tables.typed_tables import read_npy, read_parquet, read_stata
-from sbi_rui.tables.words import as_words
+from sbi_rui.tables.words import as_words, note_lookalikes
 from sbi_rui.tables.workbooks import read_workbook
 
 __all__ = ["Table", "read_table"]
@@ -180,6 +180,8 @@ def _extract(
     numbers = parse_columns(grid, roles.numbers, decimal, notes)
     note_unlabelled_total(grid, numbers, notes)
     words = {j: as_words(grid, j) for j in roles.words}
+    for j, own in words.items():
+        note_lookalikes(grid.name(j), own, notes)
     gaps = {j: pd.isna(column) for j, column in (words | numbers).items()}
     keep = complete_rows(grid, gaps, missing, notes)
     if drop_zeros:

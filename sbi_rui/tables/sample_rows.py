@@ -77,6 +77,6 @@ def _find_row(grid: Grid, wanted: str | int, labels: list[int]) -> int:
             return found[0]
     if position is not None:
         return position
-    if not every or not isinstance(wanted, str):
+    if not any(map(any, every)) or not isinstance(wanted, str):
         raise InputError(f"There is no row {wanted!r}. Give a position from 1 to {count}.")
     raise unknown_name("row", wanted, max(every, key=lambda names: len(set(names))))

@@ -5,10 +5,18 @@ import re
 import numpy as np
 import pandas as pd
 
-from sbi_rui.tables.grid import Grid, is_text, matches
+from sbi_rui.tables.grid import Grid, is_text, matches, name_key
 from sbi_rui.tables.numerals import has_numbers, missing_cells
 
-__all__ = ["as_words", "has_units", "is_dates", "is_factor", "is_labels", "named_as_factor"]
+__all__ = [
+    "as_words",
+    "has_units",
+    "is_dates",
+    "is_factor",
+    "is_labels",
+    "named_as_factor",
+    "note_lookalikes",
+]
 
 _WITH_UNIT = r"[$€£] ?[-+]?[0-9][0-9.,]*|[-+]?[0-9][0-9.,]*(?: ?[%€°]| [^0-9 ]{1,3})"
 _CENSORED = r"[<>] ?[-+]?[0-9][0-9.,]*"
@@ -62,3 +70,14 @@ def as_words(grid: Grid, j: int) -> pd.Categorical:
     if is_text(cells):
         values = values.where(~missing_cells(cells) | matches(cells, "(?i:none)"), np.nan)
     return pd.Categorical(values)
+
+
+def note_lookalikes(name: str, words: pd.Categorical, notes: list[str]) -> None:
+    """Levels such as "Drug" and "drug." are probably one, but only the user can say."""
+    seen: dict[str, object] = {}
+    for level in words.categories:
+        if (first := seen.setdefault(name_key(str(level)).rstrip("."), level)) != level:
+            notes.append(
+                f"In column {name!r}, {first!r} and {level!r} were read as different labels."
+            )
+            return

@@ -38,6 +38,18 @@ def command(tmp_path, monkeypatch):
     return run
 
 
+def test_a_formula_and_groups_come_from_the_file(command):
+    rng = np.random.default_rng(0)
+    rows = [
+        f"s{k // 2},{'ab'[k % 2]},{rng.poisson(2 + 4 * (k % 2))},{2 - k % 2}" for k in range(240)
+    ]
+    Path("d.csv").write_text("\n".join(["subject,arm,y,weeks", *rows]))
+    model = "model=poisson_regression", 'model.formula="y ~ arm + offset(np.log(weeks))"'
+    found = command("data.path=d.csv", "data.groups=subject", "divergence=kl", *model, *QUICK)
+    ratio = found["quantities"]["arm[T.b]"]["focused"]
+    assert found["test"]["n_groups"] == 120 and 1.4 < ratio["lower"] < np.log(6) < ratio["upper"]
+
+
 def test_with_no_arguments_it_runs_the_first_example(tmp_path):
     script = Path(sys.executable).with_name("sbi-rui")
     done = subprocess.run([script], cwd=tmp_path, capture_output=True, text=True, check=True)

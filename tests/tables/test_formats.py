@@ -211,3 +211,8 @@ def test_a_samples_row_is_found_or_refused(tmp_path):
             read_table(path, row=row)
     with pytest.raises(InputError, match="Column 4 has 'Total', so it looks like a total"):
         read_table(written(tmp_path, "site,a,b,Total\np,1,2,3\nq,3,4,7\n"), row="p")
+
+
+def test_levels_that_look_alike_are_noted(tmp_path):
+    table = read_table(written(tmp_path, "arm,y\n" + "drug,1\nDrug.,2\n" * 3), response="y")
+    assert "'Drug.' and 'drug' were read as different labels" in table.notes[0]
