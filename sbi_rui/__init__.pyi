@@ -12,7 +12,9 @@ from .divergences.total_variation import TotalVariation as TotalVariation
 from .divergences.wasserstein import Wasserstein as Wasserstein
 from .models.bernoulli import Bernoulli as Bernoulli
 from .models.causal_pair import CausalPair as CausalPair
+from .models.gaussian_mixture import GaussianMixture as GaussianMixture
 from .models.geometric import GeometricMixture as GeometricMixture
+from .models.latent_class import LatentClass as LatentClass
 from .models.linear_regression import LinearRegression as LinearRegression
 from .models.logistic_regression import LogisticRegression as LogisticRegression
 from .models.multivariate_normal import MultivariateNormal as MultivariateNormal

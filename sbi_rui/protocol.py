@@ -16,6 +16,7 @@ from sbi_rui.spaces import Space
 
 __all__ = ["Fit", "InvertibleTest", "ScoreTest", "Verdict", "blame", "boundary_of"]
 
+_MANY = 40  # dimensions of a mixture, beyond which a descent's walkers all share a few ancestors
 _LOG_P_CAP = -1e-6  # past this, Φ⁻¹(1 − p) dives to −∞, and is continued gently instead
 
 
@@ -76,6 +77,7 @@ class InvertibleTest(ABC):
     has_dear_calls = False  # whether one θ takes as long as hundreds, and yet it is mostly smooth
     has_fingerprint = False
     is_hard_to_learn = False  # if so, a surrogate only screens, and the test answers near the set
+    is_hard_to_descend = False  # if so, searches spread from its hints, not from the whole space
     estimate_name = "pilot"  # what pictures call the `estimate`
     only_alpha: float | None = None  # set by a test whose scores mean something at one level only
 
@@ -90,6 +92,17 @@ class InvertibleTest(ABC):
     def relabelled(self, theta: Array) -> Array:
         """Other θ, (any number, P), that have the same score as one of the batch."""
         return theta[:0]
+
+    @property
+    def exchangeable(self) -> Array | None:
+        """The columns, (K, m), of components that may be put in any order."""
+        return None
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it is a mixture whose set is surveyed by chains, and searched by waves alone."""
+        has_many = self.exchangeable is not None and self.space.dim > _MANY
+        return len(self.space.solids) == 1 and (self.is_hard_to_descend or has_many)
 
     def starts(self, rng: np.random.Generator) -> Array:
         """Rough fits, (any number, P), to follow downhill in case an island lies there."""

@@ -74,13 +74,17 @@ def audit(build: Build, evidence: Evidence) -> Audit:
     if not survey.independent:
         # With few misses, their own design effect is unknown, so the others stand in for it.
         ranks = score.argsort().argsort()
-        effect = max(1.0, *map(design_effect, (held, ranks, survey.walkers.z)))
+        places = survey.walkers.z
+        if survey.chains is not None and survey.states is not None:  # labels were shuffled in z
+            places = survey.chains.chart.invariants(survey.states)
+        effect = max(1.0, *map(design_effect, (held, ranks, places)))
         worth *= (special.ndtri(0.95) / special.stdtrit(GROUPS - 1, 0.95)) ** 2 / effect
     recall = float(held.mean())
     lower = 0.0
     if survey.doubt is None and recall > 0:  # Clopper and Pearson's bound, on the effective number
         lower = float(special.betaincinv(recall * worth, (1 - recall) * worth + 1, 0.05))
-    return Audit(recall, lower, precision, len(held), int(worth), tests, survey.how)
+    how = survey.how + f", which give no bound because {survey.doubt}" * bool(survey.doubt)
+    return Audit(recall, lower, precision, len(held), int(worth), tests, how)
 
 
 def held_out_doubts(build: Build) -> list[str]:

@@ -13,6 +13,7 @@ from sbi_rui.builder.learned import LearnedScore
 from sbi_rui.builder.settings import Settings
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
+from sbi_rui.core.progress import advance
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
 from sbi_rui.proposals import Round
@@ -74,6 +75,7 @@ class Build:
     def amortized(self, theta: Array) -> Array:
         """The calibrated score of θ that lie in the solids of the space."""
         assert self.learned is not None
+        advance()
         return self.calibration(self.learned(theta))
 
     def refitted(self, final: bool = True) -> "Build":
@@ -145,6 +147,8 @@ def _label_round(build: Build, index: int, exact: Exact) -> Labels:
         label=label,
         rng=generator(settings.seed, "round", index),
         seed=settings.seed,
+        exchangeable=build.test.exchangeable if settings.features == "fingerprint" else None,
+        is_hard_to_descend=build.test.is_hard_to_descend and len(space.solids) == 1,
     )
     scores = label(hints) if index == 0 else build.labels.score[: len(hints)]  # the first labels
     state.hints = hints[scores.argsort()[: (scores <= build.boundary).sum()]]

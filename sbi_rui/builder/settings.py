@@ -46,8 +46,8 @@ class Settings:
         test.boundary(alpha)
         if target not in ("score", "indicator"):
             raise unknown_name("target", target, ("score", "indicator"))
-        if features not in ("auto", "theta"):
-            raise unknown_name("features", features, ("auto", "theta"))
+        if features not in ("auto", "theta", "fingerprint"):
+            raise unknown_name("features", features, ("auto", "theta", "fingerprint"))
         if budget is None:
             budget = min(1000 + 1500 * test.space.dim, 80_000)
         return cls(
@@ -56,7 +56,9 @@ class Settings:
             as_proposal(proposal),
             as_surrogate(surrogate),
             target,
-            "fingerprint" if features == "auto" and test.has_fingerprint else "theta",
+            ("fingerprint" if test.has_fingerprint else "theta")
+            if features == "auto"
+            else features,
             whole(seed, "seed", 0),
             None if audit_budget is None else whole(audit_budget, "audit_budget", 1000),
         )

@@ -7,6 +7,9 @@ The first of these ways that is affordable and works is taken.
 3. Chains on the exact test that start in the *envelope*, a wider set of the surrogate's.
 4. Chains on the exact test that start at labelled members.
 
+In a large mixture no descent would arrive, and `search/spreading.py` takes the place of the last
+three. Its chains must show that they have settled.
+
 The audit's bound counts only if the survey has no `doubt`. The first way never has one, and the
 second only if its chains fail to move. The last two lean on the very surrogate that is audited, and
 `_doubt` lists all that they must pass.
@@ -23,6 +26,7 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import generator
 from sbi_rui.search.descent import KEEP, Descent, descend, in_groups
 from sbi_rui.search.exact import Exact
+from sbi_rui.search.spreading import settle, spread
 from sbi_rui.search.survey import MEMBERS, STEPS, Survey, Surveyor, copies_of
 from sbi_rui.search.walkers import Landscape, Walkers
 
@@ -39,8 +43,12 @@ _LEAST_STAYED = (
 )
 _LEAST_MOVED = 0.6  # chains that never moved are only their starts again
 
+_FOR_CHAINS = 6  # times the work, since chains stop as soon as they have settled
+_ON_THE_SURROGATE, _PRECISION_SNAPSHOTS = 0.25, 8  # of the allowance; sets of θ that are tested
+
 _TESTED_A_STEP = 0.7  # the share of a chain's moves that reach the exact test
 _SPARE_LEVELS = 4  # an exact descent goes on from the envelope down to the set
+_CHEAPER = 4  # the surrogate than an exact test that is worth learning, at the least
 _SPUR = 0.4  # a descent that finds a log share this much too small, beyond noise, took a spur
 _GUIDE_STEPS, _SPREADING_STEPS = 12, 40  # moves on the surrogate: a level, and in the envelope
 _RELEASED_STEPS = 12, 200  # the fewest and the most moves on the exact test after that
@@ -58,6 +66,7 @@ def allowance_of(build: Build) -> int:
     if settings.audit_budget is not None:
         return settings.audit_budget
     affordable = max(_BUDGETS * settings.budget, 1e5) if cost is None else _WORK / cost
+    affordable *= _FOR_CHAINS if build.test.is_large else 1
     return int(np.clip(affordable, *_ALLOWANCE))
 
 
@@ -73,9 +82,29 @@ def gather_evidence(build: Build, n_jobs: int) -> Evidence:
 
     if drawn := surveyor.by_rejection(rng, watch):
         return Evidence(drawn, _share(np.concatenate(confirmed)), exact.spent)
+    if build.test.is_large:
+        survey = spread(surveyor, build.members, rng)
+        precision = _precision_beside(build, survey, surveyor, rng)
+        return Evidence(
+            replace(survey, doubt=survey.doubt or _flaw(build, precision)), precision, exact.spent
+        )
     envelope = _Envelope(build, surveyor, rng)
     survey = _by_exact_descent(surveyor, envelope, rng) or envelope.released(rng)
     return Evidence(survey, envelope.precision, exact.spent)
+
+
+def _precision_beside(
+    build: Build, survey: Survey, surveyor: Surveyor, rng: np.random.Generator
+) -> float:
+    """The survey's chains go on over the surrogate's set. They would not see a far false island."""
+    if survey.chains is None:
+        return math.nan
+    chains, tested = survey.chains.following(build.amortized), []
+    steps, _ = settle(chains, _ON_THE_SURROGATE * surveyor.allowance, rng)
+    for _ in range(_PRECISION_SNAPSHOTS):
+        chains.walk(steps // _PRECISION_SNAPSHOTS, rng)
+        tested.append(surveyor.exact(chains.theta[chains.value <= build.boundary]))
+    return _share(np.concatenate(tested) <= build.boundary)
 
 
 def _by_exact_descent(
@@ -177,6 +206,7 @@ class _Envelope:
             share=share,
             relative_error=math.hypot(error, 1 - stayed),
             again=again,
+            tests_again=self._descent.walkers.evaluations // _CHEAPER,
             shared_error=math.hypot(1 - stayed, self._count**-0.5),
         )
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
@@ -17,6 +18,7 @@ from sbi_rui.core import limits
 from sbi_rui.core.arrays import fraction, whole
 from sbi_rui.core.errors import InputError, ReliabilityWarning, RowError
 from sbi_rui.core.files import replacing
+from sbi_rui.models.mixture import Mixture
 from sbi_rui.report.page import write_page
 from sbi_rui.report.summary import as_json, as_text
 from sbi_rui.sets.confidence_set import ConfidenceSet, build_set, findings_with
@@ -86,6 +88,15 @@ def _read(data: DictConfig, formula: Any) -> Table:
     return Table(counts, None, ["count"], np.arange(1, rows + 1), [note])
 
 
+def _named(table: Table) -> Any:
+    """Observations under their columns' names."""
+    if not isinstance(table.data, np.ndarray):
+        return table.data
+    return pd.DataFrame(
+        table.data, columns=[name.removeprefix("column_") for name in table.columns]
+    )
+
+
 def _build(config: DictConfig, table: Table, folder: Path) -> ConfidenceSet:
     model = make_part(config, "model", dim=len(table.columns))
     rules = {group: make_part(config, group) for group in ("divergence", "threshold")}
@@ -93,7 +104,7 @@ def _build(config: DictConfig, table: Table, folder: Path) -> ConfidenceSet:
     options |= {key: config[key] for key in _BUILD}
     try:
         split = split_test(
-            table.data,
+            _named(table) if isinstance(model, Mixture) else table.data,
             model,
             counts=table.counts,
             groups=table.groups,

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from sbi_rui.core.arrays import positive
+from sbi_rui.core.errors import InputError
 from sbi_rui.divergences.base import Divergence, Parts
-from sbi_rui.models import Law, Sample
+from sbi_rui.models import Law, Model, Sample
 from sbi_rui.models.regression import Regression
 
 __all__ = ["L2", "DensityPower"]
@@ -31,6 +32,14 @@ class DensityPower(Divergence):
 
     def __post_init__(self) -> None:
         self.beta = positive(self.beta, "beta")
+
+    def check(self, model: Model) -> None:
+        super().check(model)
+        if model.only_power not in (None, self.beta):
+            raise InputError(
+                f"A {type(model).__name__} has no exact integral for beta={self.beta:g}. "
+                "Use 'l2', which is robust too, or 'kl'."
+            )
 
     def integral(self, p: Law, x: Tensor) -> Tensor:
         """∫p^(1+β), in closed form where the model has one."""

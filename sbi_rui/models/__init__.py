@@ -7,7 +7,9 @@ the parameter and drops it from θ. Nothing gives a wide search window from the 
 from sbi_rui.models.base import Law, Model
 from sbi_rui.models.bernoulli import Bernoulli
 from sbi_rui.models.causal_pair import CausalPair
+from sbi_rui.models.gaussian_mixture import GaussianMixture
 from sbi_rui.models.geometric import GeometricMixture
+from sbi_rui.models.latent_class import LatentClass
 from sbi_rui.models.linear_regression import LinearRegression
 from sbi_rui.models.logistic_regression import LogisticRegression
 from sbi_rui.models.multivariate_normal import MultivariateNormal
@@ -25,7 +27,9 @@ __all__ = ["MODELS", "Law", "Model", "Sample", "Simulator", "TorchModel"]
 MODELS: dict[str, type[Model]] = {  # those that a saved set can name
     "bernoulli": Bernoulli,
     "causal_pair": CausalPair,
+    "gaussian_mixture": GaussianMixture,
     "geometric_mixture": GeometricMixture,
+    "latent_class": LatentClass,
     "linear_regression": LinearRegression,
     "logistic_regression": LogisticRegression,
     "multivariate_normal": MultivariateNormal,

@@ -37,6 +37,8 @@ class Model(ABC):
     dearness = 1  # how many times the usual work its integrals take; it sizes the audit
     support: tuple[int, int] | None = None  # the ends of a finite support that must hold the data
     divergences: tuple[str, ...] = ("kl",)  # the names of those that the model can serve
+    only_power: float | None = None  # the one β for which it has ∫p^(1+β), if it lacks others
+    moment_nodes = 0  # that the integrals of its slopes take, in several variables
     symmetric = False  # a location family that is symmetric about its centre
 
     def __init__(self, **settings: Any) -> None:

@@ -25,9 +25,14 @@ class Components:
     weights: Array
     own: Array
 
+    @property
+    def columns(self) -> Array:
+        """(K, ·): each component's weight, if it has one, and its own parameters."""
+        return np.column_stack([self.weights.reshape(len(self.own), -1), self.own])
+
     def rotated(self, theta: Array) -> Array:
         """Each θ relabelled K − 1 times, so that every component takes every label in turn."""
-        columns = np.column_stack([self.weights.reshape(len(self.own), -1), self.own])
+        columns = self.columns
         turns = np.tile(theta, (len(columns) - 1, 1, 1))
         for k, turn in enumerate(turns):
             turn[:, columns] = theta[:, np.roll(columns, k + 1, axis=0)]

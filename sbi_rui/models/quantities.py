@@ -14,6 +14,7 @@ from sbi_rui.core.chunks import in_chunks
 from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.models.base import Model
 from sbi_rui.models.family import Family
+from sbi_rui.models.mixture import Mixture
 from sbi_rui.models.quantiles import quantile_of
 from sbi_rui.models.spelling import counts_in, level_in
 from sbi_rui.models.univariate import Univariate
@@ -23,6 +24,7 @@ __all__ = ["Named", "Probability", "Quantile", "all_named", "meaning_of", "named
 
 _CHUNK = 1024
 _MOST_SORTED = 3  # components that a default list names. Data seldom determine more.
+_MOST_DEFAULTS = 30  # in several variables. Each takes a second or so.
 _NUDGE = 1e-5  # of a parameter's unit, or of its distance from a limit, in a central difference
 _WHOLE_LINE = (-math.inf, math.inf)
 
@@ -125,9 +127,12 @@ def named(asked: Any, model: Model | None, space: Space) -> Named:
         raise InputError(
             f"A quantity is a name, a Probability, a Quantile or a function of θ, not {asked!r}."
         )
-    if not offered or not isinstance(model, Univariate):
+    if isinstance(model, Mixture) and isinstance(asked, str):
+        function, limits, _ = model.offers()[asked]
+    elif offered and isinstance(model, Univariate):
+        function, limits = _of_one_variable(asked, model)
+    else:
         raise InputError("This needs a model with a density for one variable.")
-    function, limits = _of_one_variable(asked, model)
 
     def values(theta: Array) -> Array:
         with torch.no_grad():
@@ -139,7 +144,7 @@ def named(asked: Any, model: Model | None, space: Space) -> Named:
     return Named(str(asked), asked, values, limits, None, in_data_units, whole)
 
 
-def meaning_of(quantity: Named) -> str:
+def meaning_of(quantity: Named, model: Model | None) -> str:
     """A sentence on a built-in quantity whose name does not explain itself, or else nothing."""
     asked, name = quantity.asked, quantity.name
     if isinstance(asked, Probability):
@@ -147,7 +152,8 @@ def meaning_of(quantity: Named) -> str:
     if isinstance(asked, Quantile):
         return f"{name} has {100 * asked.level:g}% of the distribution at or below it."
     if quantity.column is None and str(asked).startswith("sorted_"):
-        return "The sorted_ names number the components from the lowest mean up."
+        order = model.ordered_by if isinstance(model, Mixture) else "mean"
+        return f"The sorted_ names number the components from the lowest {order} up."
     return ""
 
 
@@ -172,6 +178,8 @@ def _of_one_variable(
 
 
 def _offered(model: Model | None) -> list[str]:
+    if isinstance(model, Mixture):
+        return list(model.offers())
     if not isinstance(model, Univariate) or getattr(model, "columns", None):
         return []
     if not isinstance(model, Family) or model.width == 1:
@@ -189,6 +197,8 @@ def _defaults(model: Model | None, space: Space) -> list[Any]:
     offered = _offered(model)
     if model is None or model.components is None or not offered:
         return list(space.names)
+    if isinstance(model, Mixture):
+        return [name for name, own in model.offers().items() if own.is_default][:_MOST_DEFAULTS]
     first = [Probability(getattr(model, "start", 0))] if model.discrete else []
     by_component = [name for name in offered if name.startswith(("sorted_mean", "sorted_weight"))]
     by_component = by_component if model.width <= _MOST_SORTED else []

@@ -1,4 +1,4 @@
-"""Recognising the exchangeable components of a user's `MixtureSameFamily`."""
+"""The exchangeable components of a user's mixture: recognised, or declared and then checked."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -10,10 +10,11 @@ from torch import Tensor
 from torch import distributions as D
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError
 from sbi_rui.models.components import Components
 from sbi_rui.spaces import Space
 
-__all__ = ["find_components"]
+__all__ = ["declared_components", "find_components"]
 
 Make = Callable[[Tensor], AbstractContextManager[Any]]
 
@@ -57,6 +58,43 @@ def find_components(make: Make, space: Space) -> tuple[Components | None, dict[i
         centre = base.loc[0, 0].flatten().numpy() if hasattr(base, "loc") else np.empty(0)
     roles, variables = np.nonzero(np.isclose(theta[own[0], None], centre, rtol=1e-6, atol=0))
     return components, dict(zip(roles.tolist(), variables.tolist(), strict=True))
+
+
+def declared_components(names: Any, make: Make, space: Space) -> Components:
+    """A swap and a rotation generate every order, so those two must leave the model as it is."""
+    try:
+        columns = np.array([[space.index(name) for name in own] for own in names], dtype=int)
+    except (TypeError, ValueError) as error:
+        if isinstance(error, InputError) and not any(isinstance(own, str) for own in names):
+            raise
+        columns = np.empty(0, dtype=int)
+    if columns.ndim != 2 or len(columns) < 2 or not 0 < columns.size == len(np.unique(columns)):
+        raise InputError(
+            "components must have a list of names for each of two or more components. The lists "
+            "must be equally long, and share no name."
+        )
+    is_weight = space.cells[0].is_weight[columns[0]]
+    if len(space.cells) > 1 or is_weight.sum() > 1 or is_weight.all():
+        raise InputError(
+            "Each component needs parameters of its own and at most one weight, and the space "
+            "must be of one piece."
+        )
+    cell, theta = space.cells[0], space.sample(4, seed=1)
+    swap, rotation = np.tile(np.arange(len(space.names)), (2, 1))
+    swap[columns[:2]], rotation[columns] = columns[1::-1], np.roll(columns, 1, axis=0)
+    for order in (swap, rotation):
+        bounds = np.array([cell.lower, cell.upper, cell.is_weight])
+        if (bounds[:, order] != bounds).any() or not space.holds(theta[:, order]).all():
+            raise InputError(
+                "Exchangeable components must have the same bounds, in the same order."
+            )
+        with torch.no_grad(), torch.random.fork_rng(devices=[]), make(torch.tensor(theta)) as law:
+            torch.default_generator.manual_seed(0)
+            x = law.sample((16,))
+            with make(torch.tensor(theta[:, order])) as other:
+                if not torch.allclose(law.log_prob(x), other.log_prob(x), rtol=1e-5, atol=1e-5):
+                    raise InputError("Exchanging the declared components changes the distribution.")
+    return Components(columns[:, is_weight].ravel(), columns[:, ~is_weight])
 
 
 def _by_component(make: Make, theta: Array) -> Array | None:

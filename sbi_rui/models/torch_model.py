@@ -1,6 +1,6 @@
 """Any `torch.distributions` family as a model."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,8 +14,8 @@ from sbi_rui.core.errors import InputError
 from sbi_rui.models.components import perches
 from sbi_rui.models.sample import Sample, as_rows, refuse_rows
 from sbi_rui.models.slopes import Moments, moments_on_nodes
-from sbi_rui.models.torch_mixture import find_components
-from sbi_rui.models.torch_slopes import drawn_nodes, log_density_and_slopes
+from sbi_rui.models.torch_mixture import declared_components, find_components
+from sbi_rui.models.torch_slopes import DRAWS, drawn_nodes, log_density_and_slopes
 from sbi_rui.models.univariate import Univariate
 from sbi_rui.protocol import blame
 from sbi_rui.spaces import Space
@@ -39,18 +39,33 @@ class TorchModel(Univariate):
     Integrals are numerical, on panels placed by the distribution's location, scale and support.
     Each θ's density must integrate to 1 on them, or it is reported. A distribution of several
     variables serves `kl` only.
+
+    `components` lists the names of each exchangeable component's parameters, in the same order for
+    all, as in [["weight_1", "loc_1"], ["weight_2", "loc_2"]]. Those of a plain `MixtureSameFamily`
+    are found without it.
     """
 
     dearness = 6
 
-    def __init__(self, make: Callable[[dict[str, Tensor]], D.Distribution], space: Space) -> None:
+    def __init__(
+        self,
+        make: Callable[[dict[str, Tensor]], D.Distribution],
+        space: Space,
+        *,
+        components: Sequence[Sequence[str]] | None = None,
+    ) -> None:
         if not callable(make) or not isinstance(space, Space):
             raise InputError("TorchModel takes a function and a space, such as Box(rate=(1, 9)).")
-        super().__init__(make=make, space=space)
+        super().__init__(make=make, space=space, components=components)
         self._make, self._space = make, space
         self._examples = np.vstack([space.sample(3), space.points])
         blame(self._inspect, self._examples, space)
         self.components, self._located = find_components(self._distribution, space)
+        if components is not None:
+            declared = declared_components(components, self._distribution, space)
+            if self.components is None or not np.array_equal(declared.own, self.components.own):
+                self._located = {}
+            self.components = declared
 
     def _inspect(self, theta: Array) -> Array:
         with self._distribution(torch.tensor(theta)) as law:
@@ -66,6 +81,7 @@ class TorchModel(Univariate):
             if isinstance(law, D.MixtureSameFamily):
                 self.row_work = 4 * law.component_distribution.batch_shape[-1]
             if self.columns:
+                self.moment_nodes = DRAWS * max(self.row_work // 4, 1)
                 self.divergences = ("kl",)
             elif law.has_enumerate_support:
                 try:

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch import distributions as D
 
-__all__ = ["drawn_nodes", "log_density_and_slopes"]
+__all__ = ["DRAWS", "drawn_nodes", "log_density_and_slopes"]
 
 Make = Callable[[Tensor], AbstractContextManager[Any]]
 
-_DRAWS = 2048  # from each component. V's diagonal is then within about 5%, and V̂ backs it up.
+DRAWS = 2048  # from each component. V's diagonal is then within about 5%, and V̂ backs it up.
 
 
 def log_density_and_slopes(make: Make, theta: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -41,11 +41,11 @@ def drawn_nodes(make: Make, theta: Tensor) -> tuple[Tensor, Tensor]:
             torch.default_generator.manual_seed(0)
             if isinstance(law, D.MixtureSameFamily):
                 parts = law.component_distribution
-                x = parts.sample((_DRAWS,)).flatten(0, 2)
+                x = parts.sample((DRAWS,)).flatten(0, 2)
                 log_sum = parts.log_prob(x[:, None, None]).logsumexp(dim=2)[:, 0]
             else:
-                x = law.sample((_DRAWS,))[:, 0]
+                x = law.sample((DRAWS,))[:, 0]
                 log_sum = law.log_prob(x[:, None])[:, 0]
         nodes.append(x)
-        log_weights.append(-log_sum - torch.tensor(_DRAWS).to(theta).log())
+        log_weights.append(-log_sum - torch.tensor(DRAWS).to(theta).log())
     return torch.stack(nodes).to(theta), torch.stack(log_weights).to(theta)

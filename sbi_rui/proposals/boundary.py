@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 
 from sbi_rui.core.arrays import Array, fraction
 from sbi_rui.proposals.growth import grow
+from sbi_rui.proposals.outward import from_within
 from sbi_rui.proposals.round import Round
 from sbi_rui.search.basins import slide
 from sbi_rui.search.descent import descend, in_groups
@@ -27,6 +28,8 @@ class Boundary:
     - walkers spread evenly over sets a little smaller and larger than the target. Half come from
       the descent, and half from labelled points, more often from those that it fits badly.
       Some are also pushed onto faces of the space, which have no volume but may hold the target.
+
+    In a mixture of several variables, chains spread from the known members instead.
     """
 
     explore: float = 0.08
@@ -42,6 +45,8 @@ class Boundary:
             for hint, share in zip(hints, shares / max(shares.sum(), 1), strict=True):
                 grow(round, hint, int(min(0.65, 1 - self.explore) * share * n))
             return space.sample(round.remaining, rng)
+        if round.is_hard_to_descend:
+            return from_within(round, round.boundary + round.depth * _LEVELS, self.explore)
         predict = round.predict
 
         def landscape(unit: Array) -> Array:

@@ -30,6 +30,8 @@ class Round:
         label: Runs the exact test on a batch now, out of `remaining`, and returns the scores.
         rng: This round's random numbers.
         seed: The build's seed, for whatever must be the same in every round.
+        exchangeable: The columns, (K, m), of components whose order changes no prediction.
+        is_hard_to_descend: Whether a descent from the whole space is unlikely to reach the set.
     """
 
     space: Space
@@ -48,6 +50,8 @@ class Round:
     label: Callable[[Any], Array]
     rng: np.random.Generator
     seed: int
+    exchangeable: Array | None = None
+    is_hard_to_descend: bool = False
 
 
 class Proposal(Protocol):

@@ -16,6 +16,7 @@ from sbi_rui.spaces import Space
 
 __all__ = [
     "Answer",
+    "ClustersPicture",
     "Curve",
     "Findings",
     "FitPicture",
@@ -110,6 +111,17 @@ class MixingPicture:
 
 
 @dataclass(frozen=True)
+class ClustersPicture:
+    """The sorted components of some θ, of which the first is the fit, and some of the `rows`."""
+
+    variables: list[str]
+    rows: Array
+    weights: Array  # (θ, K)
+    means: Array  # (θ, K, D)
+    covariances: Array | None  # (θ, K, D, D). Latent classes have none.
+
+
+@dataclass(frozen=True)
 class RoundsPicture:
     labels: Labels
     boundary: float
@@ -147,6 +159,7 @@ class Findings:
     set_picture: SetPicture | None = None
     fit_picture: FitPicture | None = None
     mixing_picture: MixingPicture | None = None
+    clusters_picture: ClustersPicture | None = None
     rounds_picture: RoundsPicture | None = None
 
 

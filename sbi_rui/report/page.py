@@ -11,6 +11,7 @@ from functools import partial
 from matplotlib.figure import Figure
 
 from sbi_rui.core.files import replacing
+from sbi_rui.report.clusters import clusters_size, plot_clusters
 from sbi_rui.report.corner import plot_set
 from sbi_rui.report.findings import Findings
 from sbi_rui.report.forest import forest_height, plot_forest
@@ -38,6 +39,10 @@ def write_page(found: Findings, path: str | os.PathLike[str], configuration: str
     leading, further = {}, {}
     if found.mixing_picture is not None:
         leading["The fit and its components"] = as_png(partial(_overview, found), _OVERVIEW)
+    if (clusters := found.clusters_picture) is not None:
+        leading["The fit and its components"] = as_png(
+            partial(plot_clusters, clusters), clusters_size(clusters)
+        )
     leading["The quantities" if count <= _MOST_ROWS else f"The first {_MOST_ROWS} quantities"] = (
         as_png(*forest)
     )

@@ -17,6 +17,7 @@ from sbi_rui.search.waves import Target, Waves
 __all__ = ["Search"]
 
 _LEAST_PASSES, _MOST_PASSES = 2, 8
+_EFFORTS_IN_FULL = 30  # a few minutes at most. An end that is still open then is unsettled.
 _CLIMBS_TO_TELL, _CONVERGING = 6, 0.3  # on a smooth score most climbs converge
 _CLIMBS_ON_JUMPS = 2  # which are still made, since a stretch between two jumps is smooth
 
@@ -41,13 +42,13 @@ class Search:
     ) -> list[End]:
         """Waves go first, unless their arrivals are given. Passes take up what they leave open.
 
-        Passes climb one at a time. Where calls are dear they would take minutes, so an end that six
-        waves do not agree on is left unsettled. Elsewhere a `thorough` search of a set with several
+        Where passes are not affordable, an end that six waves do not agree on is left unsettled.
+        Elsewhere a `thorough` search of a set with several
         islands makes them in any case, since they hop and borrow more than waves do.
         """
         goals = [self._scaled(goal) for goal in goals]
         sailed = self._sailed(goals) if sailed is None else sailed
-        pursuits, by_waves = list(map(self._pursuit, goals)), self.terrain.test.has_dear_calls
+        pursuits, by_waves = list(map(self._pursuit, goals)), not self.terrain.affords_passes
         for pursuit, arrivals in zip(pursuits, sailed, strict=True):
             for arrival in arrivals:  # one that is not at a corner may only have stayed put
                 if arrival.converged or arrival.runs_on or by_waves:
@@ -91,10 +92,11 @@ class Search:
         """Each pass climbs toward each goal from fresh islands, and never from its own earlier end.
 
         Passes go on while a goal is unsettled and the effort lasts. One goal's witness may pass
-        another's, so all are reviewed after every pass. `in_full`, the first two passes are made
-        whatever they cost.
+        another's, so all are reviewed after every pass. `in_full`, the first two passes get
+        many times the effort.
         """
-        allowed = math.inf if in_full else self.terrain.efforts_spent + 1
+        allowed = self.terrain.efforts_spent + (_EFFORTS_IN_FULL if in_full else 1)
+        most = allowed + 1
         for number in range(_MOST_PASSES):
             islands = self._islands(number)
             if in_full and number == _LEAST_PASSES:
@@ -110,18 +112,17 @@ class Search:
                     self._pursue(pursuit, islands, climbs, first=number == 0)
             for pursuit in pursuits:
                 pursuit.review(self.members)
-                if (
-                    len(set(islands.label)) > 1
-                    and not pursuit.is_finished
-                    and (in_full or self.terrain.efforts_spent < allowed)
-                ):
+                is_open = len(set(islands.label)) > 1 and not pursuit.is_finished
+                if is_open and self.terrain.efforts_spent < (most if in_full else allowed):
                     self._borrow(pursuit, 2 * climbs)
             for pursuit in pursuits:
                 pursuit.review(self.members)
             done = all(p.settled if number else p.is_finished for p in pursuits)
             if done or self.terrain.efforts_spent >= allowed:
                 break
-        for pursuit in pursuits if in_full or self.terrain.efforts_spent < allowed else []:
+        for pursuit in (
+            pursuits if self.terrain.efforts_spent < (most if in_full else allowed) else []
+        ):
             self._polish(pursuit)
 
     def sketch(self, goals: Sequence[Goal]) -> list[End]:

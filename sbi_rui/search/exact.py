@@ -6,6 +6,7 @@ import numpy as np
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.chunks import in_chunks
+from sbi_rui.core.progress import advance
 from sbi_rui.core.threads import one_thread
 from sbi_rui.protocol import InvertibleTest
 
@@ -28,6 +29,7 @@ class Exact:
 
     def __call__(self, theta: Array) -> Array:
         self.spent, self.calls = self.spent + len(theta), self.calls + bool(len(theta))
+        advance(len(theta))
         blocks = -(-len(theta) // self._block)
         if self.n_jobs == 1 or blocks < 2:
             return _score(self.test, theta, self._block)
@@ -42,6 +44,7 @@ class Exact:
     def rooms(self, theta: Array, boundary: float) -> Array:
         """The test's `rooms`, for a batch that is too small to share out."""
         self.spent, self.calls = self.spent + len(theta), self.calls + 1
+        advance(len(theta))
         with one_thread():
             return in_chunks(lambda part: self.test.rooms(part, boundary), theta, self._block)
 

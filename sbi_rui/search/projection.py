@@ -145,7 +145,12 @@ def _pairs(ends: Sequence[End]) -> list[tuple[End, End]]:
 
 
 def _gaps(search: Search, quantity: Quantity, ends: tuple[End, End]) -> list[float]:
-    """On the way to an infinite end, members are too sparse to show a gap beyond the window."""
+    """On the way to an infinite end, members are too sparse to show a gap beyond the window.
+
+    A large set's gaps are filled: settling both sides of each would take most of the time.
+    """
+    if search.terrain.test.is_large:
+        return []
     if not len(inside := search.members[search.terrain.test.space.holds(search.members)]):
         return []
     values, (lower, upper) = quantity.function(inside), ends

@@ -8,7 +8,7 @@ from sbi_rui.search.survey import Survey, Surveyor
 
 __all__ = ["draw_members"]
 
-_STEPS = 24  # between one draw from a chain and its next
+_STEPS, _CHAINS_STEPS = 24, 60  # between one draw from a chain and its next
 
 
 def draw_members(
@@ -27,10 +27,14 @@ def draw_members(
             found.append(theta[exact(theta) <= boundary])
         return np.vstack(found)[:n]
     walkers = survey.walkers.take(rng.permutation(len(survey.walkers.z))[: max(n, 500)])
-    moved = 1.0
-    for _ in range(-(-n // len(walkers.z))):
-        moved = min(moved, walkers.walk(exact.on_cube, boundary, _STEPS, rng))
-        found.append(space.from_unit(walkers.unit))
+    moved, chains = 1.0, survey.chains and survey.chains.following(exact)
+    while sum(map(len, found)) < n:
+        if chains is None:
+            moved = min(moved, walkers.walk(exact.on_cube, boundary, _STEPS, rng))
+            found.append(space.from_unit(walkers.unit))
+        else:
+            chains.walk(_CHAINS_STEPS, rng)
+            found.append(chains.chart.decode(chains.chart.shuffled(chains.y, rng)))
     theta = np.vstack(found)[:n]
     # A member on a face of the space can slip out by rounding, if its chain never moved.
     if (slipped := exact(theta) > boundary).any():

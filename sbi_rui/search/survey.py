@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.search.chains import Chains
 from sbi_rui.search.descent import Descent, descend, in_groups
 from sbi_rui.search.exact import Exact
 from sbi_rui.search.walkers import Landscape, Walkers, to_normal
@@ -35,6 +36,8 @@ class Survey:
         share: Of the space, that the set fills, with its `relative_error`.
         again: Gives another estimate of those two.
         shared_error: The part of the error that such estimates have in common.
+        tests_again: About what one more such estimate costs.
+        chains, states: If `Chains` found the members: those, and the members in their coordinates.
     """
 
     walkers: Walkers | None
@@ -45,6 +48,9 @@ class Survey:
     relative_error: float = math.inf
     again: Callable[[np.random.Generator], tuple[float, float]] | None = None
     shared_error: float = 0.0
+    tests_again: int = 0
+    chains: Chains | None = None
+    states: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -128,6 +134,7 @@ class Surveyor:
             share=share,
             relative_error=error,
             again=lambda rng: self._descend(len(descent.walkers.z), rng).estimate,
+            tests_again=descent.walkers.evaluations,
         )
 
     def _descend(self, walkers: float, rng: np.random.Generator) -> Descent:

@@ -97,6 +97,11 @@ class Terrain:
         calls = self.exact.calls * (_DEARER if self.test.has_dear_calls else 1)
         return self.exact.spent / self.effort.tests + calls / _CALLS
 
+    @property
+    def affords_passes(self) -> bool:
+        """Passes climb one at a time, which on a dear test or a large set would take minutes."""
+        return not (self.test.has_dear_calls or self.test.is_large)
+
     def excess(self, theta: Array) -> Array:
         """How far each score lies above the boundary."""
         return self.exact(theta) - self.boundary

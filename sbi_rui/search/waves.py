@@ -109,7 +109,7 @@ class Waves:
         if goal.is_reached(first.value) or self._presses(aim, first):
             return True
         close = second.value <= first.value + _AGREEMENT * goal.tolerance
-        passes_follow = not self._scouted.test.has_dear_calls
+        passes_follow = self._scouted.affords_passes
         return close or (passes_follow and not any(arrival.converged for arrival in arrivals))
 
     def _starts(self, aim: int, number: int, members: Array) -> Array:

@@ -22,6 +22,7 @@ from sbi_rui.search.projection import Projection
 from sbi_rui.search.volume import Volume
 from sbi_rui.sets import gathering
 from sbi_rui.sets.building import built, refined
+from sbi_rui.sets.clusters import clusters_picture
 from sbi_rui.sets.exploration import Exploration
 from sbi_rui.sets.leading import Leading
 from sbi_rui.sets.mixing import mixing_picture
@@ -63,10 +64,10 @@ def build_set(
         proposal: A name, a torch or SciPy distribution, or an object with `propose(round)`.
         surrogate: "mlp", "boosting", "knn", or any scikit-learn estimator.
         target: "score", or the paper's "indicator", which is cut at α and not calibrated.
-        features: "auto" for the fingerprint where the test offers one, or "theta".
+        features: "fingerprint", "theta", or "auto" for whichever suits the model.
         seed: Decides every random draw, whatever `n_jobs` is.
         n_jobs: joblib workers for the exact tests; −1 for all.
-        progress: Whether to show a progress bar.
+        progress: Whether to show a progress bar, here and in any later step that takes a while.
         checkpoint: A file that is written after each round, and resumed from if it exists.
         audit_budget: About how many exact tests the audit may spend, apart from `budget`.
     """
@@ -84,7 +85,7 @@ def build_set(
         seed=seed,
         audit_budget=audit_budget,
     )
-    return ConfidenceSet(built(test, settings, n_jobs, progress, checkpoint), n_jobs)
+    return ConfidenceSet(built(test, settings, n_jobs, progress, checkpoint), n_jobs, progress)
 
 
 class ConfidenceSet:
@@ -94,8 +95,8 @@ class ConfidenceSet:
     exact test, when it is first asked for. Matplotlib is imported only to draw.
     """
 
-    def __init__(self, build: Build, n_jobs: int = 1) -> None:
-        self._explored = Exploration(build, n_jobs)
+    def __init__(self, build: Build, n_jobs: int = 1, progress: bool = True) -> None:
+        self._explored = Exploration(build, n_jobs, progress)
         self._leading = Leading(self._explored)
         self.test: InvertibleTest = build.test
         self.space: Space = build.test.space
@@ -210,7 +211,7 @@ class ConfidenceSet:
     ) -> "ConfidenceSet":
         """A new set that has spent `budget` more exact tests. This one is left as it is."""
         return ConfidenceSet(
-            refined(self._explored.build, budget, rounds, n_jobs, progress), n_jobs
+            refined(self._explored.build, budget, rounds, n_jobs, progress), n_jobs, progress
         )
 
     def enlarge(self, epsilon: float, **options: Any) -> "ConfidenceSet":
@@ -236,10 +237,16 @@ class ConfidenceSet:
 
         return plot_set(gathering.set_picture(self._explored, parameters, truth), ax)
 
-    def plot_fit(self, *, ax: "Axes | None" = None) -> "Figure":
-        """The data, with the band of the distributions in the set."""
+    def plot_fit(self, *, ax: "Axes | Figure | None" = None) -> "Figure":
+        """The data, with the band of the distributions in the set.
+
+        For a mixture of several variables it shows the components of the fit and of some members.
+        """
+        from sbi_rui.report.clusters import plot_clusters
         from sbi_rui.report.plots import plot_fit
 
+        if (clusters := clusters_picture(self._explored)) is not None:
+            return plot_clusters(clusters, ax)
         return plot_fit(gathering.fit_picture(self._explored), ax)
 
     def plot_mixing(self, *, ax: "Axes | None" = None) -> "Figure":

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sbi_rui.core.errors import warn
+from sbi_rui.core.progress import showing
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
 from sbi_rui.models.quantities import Named, all_named
@@ -32,7 +33,9 @@ _FIRST_MEMBERS = 40  # of those, so many are tried in each quantity's own set
 _NONE_FOUND = "None found: no search reached a member of the set for {}."
 
 
-def confint(test: ModelTest, quantities: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+def confint(
+    test: ModelTest, quantities: Any = None, *, alpha: float = 0.05, progress: bool = True
+) -> pd.DataFrame:
     """A focused interval for each quantity: `estimate`, `lower`, `upper` and `at_edge`.
 
     Each holds by itself, with confidence 1 − α, and not together with the others. In a regular
@@ -43,10 +46,12 @@ def confint(test: ModelTest, quantities: Any = None, *, alpha: float = 0.05) -> 
         quantities: What `focus` takes; one, a list, or a dict by name. By default the parameters,
             or for a mixture, quantities that need no labels.
         alpha: Each interval has confidence 1 − α.
+        progress: Whether to count the exact tests on the screen, after a few seconds.
     """
     sharp = as_sharp(test)
     asked = all_named(quantities, sharp.model, sharp.guard.space)
-    found, doubts = focused_intervals(sharp, asked, sharp.boundary(alpha))
+    with showing("Focused intervals", progress):
+        found, doubts = focused_intervals(sharp, asked, sharp.boundary(alpha))
     for text in doubts:
         warn(text)
     return table_of(asked, found, sharp)

@@ -1,5 +1,7 @@
 """All that is worked out about a built set, each part when it is first asked for, and only once."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property, partial
 
 import numpy as np
@@ -10,12 +12,14 @@ from sbi_rui.builder.rounds import Build
 from sbi_rui.builder.survey import Evidence, allowance_of, gather_evidence
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError, warn
+from sbi_rui.core.progress import showing
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
 from sbi_rui.search.exact import Exact
 from sbi_rui.search.geometry import Geometry
 from sbi_rui.search.projection import Projection, Quantity
 from sbi_rui.search.sampling import draw_members
+from sbi_rui.search.spreading import spread
 from sbi_rui.search.survey import Survey, Surveyor
 from sbi_rui.search.volume import Volume, measure_volume
 from sbi_rui.sets.amortized import Amortized
@@ -29,11 +33,17 @@ _FAR_OUTSIDE = 2  # depths above the boundary, at which a missed member is a mis
 class Exploration:
     """Each part has its own random stream, so no answer depends on what was asked before it."""
 
-    def __init__(self, build: Build, n_jobs: int = 1) -> None:
+    def __init__(self, build: Build, n_jobs: int, progress: bool) -> None:
         self.build, self.test, self.space = build, build.test, build.test.space
-        self._n_jobs = n_jobs
+        self._n_jobs, self._progress = n_jobs, progress
         self._said = set(self.test.warnings + held_out_doubts(build))  # when it was built
         self.amortized = Amortized(build, partial(getattr, self, "geometry"), n_jobs)
+
+    @contextmanager
+    def showing(self, step: str) -> Iterator[None]:
+        """A step that may take a while."""
+        with one_thread(), showing(step, self._progress):
+            yield
 
     def say(self, doubts: list[str]) -> None:
         """Raise as warnings those that have not been raised yet."""
@@ -60,7 +70,8 @@ class Exploration:
     ) -> list[Projection]:
         """Their doubts are raised, but stay out of `warnings`, which no question may change."""
         self.say(self._interval_doubts)
-        found = self.geometry.project(list(quantities.values()), pieces=pieces, rough=rough)
+        with self.showing("Intervals"):
+            found = self.geometry.project(list(quantities.values()), pieces=pieces, rough=rough)
         self.say(unsettled_doubts(dict(zip(quantities, found, strict=True))))
         return found
 
@@ -79,7 +90,13 @@ class Exploration:
 
     @cached_property
     def _projections(self) -> list[Projection]:
-        return self.amortized.with_held_witnesses(self.geometry.projections)
+        return self.amortized.with_held_witnesses(self._searched)
+
+    @cached_property
+    def _searched(self) -> list[Projection]:
+        geometry = self.geometry
+        with self.showing("Intervals"):
+            return geometry.projections
 
     @cached_property
     def points(self) -> Array:
@@ -91,7 +108,7 @@ class Exploration:
         if not self.space.solids:
             survey = Survey(None, "every point of the space is tested exactly", share=0.0)
             return Evidence(survey, 1.0, len(self.space.points))
-        with one_thread():
+        with self.showing("Audit"):
             return gather_evidence(self.build, self._n_jobs)
 
     @cached_property
@@ -120,15 +137,17 @@ class Exploration:
         surveyor = Surveyor(exact, build.boundary, allowance_of(build))
         if window is self.space:
             return surveyor, self._evidence.survey
-        with one_thread():
+        with self.showing("Survey of the wider window"):
             rng = generator(build.settings.seed, "wider survey")
+            if self.test.is_large:
+                return surveyor, spread(surveyor, rng.permutation(self.geometry.members), rng)
             return surveyor, surveyor.unaided(self.geometry.members, rng)
 
     @cached_property
     def volume(self) -> Volume:
         if not self.space.solids:
             return Volume(0.0, 0.0)
-        with one_thread():
+        with self.showing("Volume"):
             return measure_volume(*self._in_window, generator(self.build.settings.seed, "volume"))
 
     def sample(self, n: int, rng: np.random.Generator) -> Array:
@@ -139,7 +158,7 @@ class Exploration:
                     "None found: no search reached a member, so there is none to sample."
                 )
             return rng.choice(self.points, n)
-        with one_thread():
+        with self.showing("Samples"):
             return draw_members(surveyor, survey, self.build.members, n, rng)
 
     @property
@@ -148,10 +167,7 @@ class Exploration:
 
     @cached_property
     def _interval_doubts(self) -> list[str]:
-        geometry, named = (
-            self.geometry,
-            zip(self.space.names, self.geometry.projections, strict=True),
-        )
+        geometry, named = self.geometry, zip(self.space.names, self._searched, strict=True)
         found = self.test.doubts(geometry.members, self.build.boundary)
         return found + unsettled_doubts(dict(named)) + self._missed_part()
 

@@ -10,6 +10,7 @@ from scipy import special
 from sbi_rui.core.errors import InputError
 from sbi_rui.report.findings import Curve, Findings, FitPicture, RoundsPicture, SetPicture
 from sbi_rui.search.shadows import Shadows
+from sbi_rui.sets.clusters import clusters_picture
 from sbi_rui.sets.exploration import Exploration
 from sbi_rui.sets.leading import Leading
 from sbi_rui.sets.mixing import has_mixing, mixing_picture
@@ -57,6 +58,7 @@ def illustrated(explored: Exploration, leading: Leading) -> Findings:
         set_picture=set_picture(explored),
         fit_picture=None if explored.test.fit is None else fit_picture(explored),
         mixing_picture=mixing_picture(explored) if has_mixing(explored.test) else None,
+        clusters_picture=clusters_picture(explored),
         rounds_picture=rounds_picture(explored) if explored.build.history else None,
     )
 
@@ -138,7 +140,8 @@ def _outline(explored: Exploration, columns: list[int]) -> Shadows | Curve | Non
         return None
     others_vary = len(space.names) > 1 and (space.dim > 1 or space.cells[0].simplices)
     if len(columns) > 1 or others_vary:
-        return explored.geometry.shadows(columns)
+        with explored.showing("Picture"):
+            return explored.geometry.shadows(columns)
     column, stretches = columns[0], []
     found = explored.projections()[column]
     margin = _CURVE_MARGIN * (found.upper - found.lower) or np.inf

@@ -22,6 +22,7 @@ __all__ = ["Leading", "quantities_for"]
 # A sharp test's cost × parameters × quantities, up to which focused intervals take under a minute
 # or so. Beyond it they would hold up the summary, and are left for the user to ask for.
 _AFFORDABLE = 4e7
+_IF_LARGE = 10  # times dearer, for their slides among a mixture's many local fits
 
 
 def quantities_for(test: Any, asked: Any) -> list[Named]:
@@ -46,7 +47,8 @@ class Leading:
         by_parameter, boundary = explored.projections(), explored.build.boundary
         others = [quantity for quantity in self.quantities if quantity.column is None]
         sought = [searchable(quantity, self._test, boundary, doubts.append) for quantity in others]
-        found = explored.geometry.project(sought, pieces=False) if sought else []
+        with explored.showing("Quantities"):
+            found = explored.geometry.project(sought, pieces=False) if sought else []
         named = {quantity.name: own for quantity, own in zip(others, found, strict=True)}
         every = [
             named[q.name] if q.column is None else by_parameter[q.column] for q in self.quantities
@@ -62,9 +64,11 @@ class Leading:
             sharp = as_sharp(test)
         except InputError:
             return none, [], "Focused intervals do not exist for this model, divergence or rule."
-        if (sharp.cost or 0) * len(test.space.names) * len(self.quantities) > _AFFORDABLE:
+        work = (sharp.cost or 0) * len(test.space.names) * len(self.quantities)
+        if work > _AFFORDABLE / (_IF_LARGE if test.is_large else 1):
             return none, [], "Focused intervals would take minutes here. confint gives them."
-        found, doubts = focused_intervals(sharp, self.quantities, self._explored.build.boundary)
+        with self._explored.showing("Focused intervals"):
+            found, doubts = focused_intervals(sharp, self.quantities, self._explored.build.boundary)
         return found, [f"For the focused intervals: {text}" for text in self._news(doubts)], ""
 
     def _news(self, doubts: list[str]) -> list[str]:
@@ -76,14 +80,15 @@ class Leading:
         focused, doubts, why_not = self._focused()
         richness, model = None, test.model if isinstance(test, ModelTest) else None
         if isinstance(test, ModelTest) and has_richness(test):
-            richness, own = bound_richness(test, self._explored.build.settings.alpha)
+            with self._explored.showing("Richness"):
+                richness, own = bound_richness(test, self._explored.build.settings.alpha)
             doubts += [f"For the richness: {text}" for text in self._news(own)]
         each = zip(
             self.quantities, estimates_of(self.quantities, test), simultaneous, focused, strict=True
         )
         return Lead(
             answers=[
-                Answer(q.name, meaning_of(q), q.limits, fit, joint, own)
+                Answer(q.name, meaning_of(q, model), q.limits, fit, joint, own)
                 for q, fit, joint, own in each
             ],
             divergence=test.divergence.title if isinstance(test, ModelTest) else None,

@@ -35,7 +35,9 @@ def mixing_picture(explored: Exploration) -> MixingPicture:
         or not isinstance(test.model, Family)
         or not has_mixing(test)
     ):
-        raise InputError("This needs a built-in mixture of two or more components.")
+        raise InputError(
+            "This needs a built-in mixture of one variable, with two or more components."
+        )
     model, start = test.model, getattr(test.model, "start", 0)
 
     def components(theta: Array) -> tuple[Array, Array]:
@@ -61,7 +63,8 @@ def mixing_picture(explored: Exploration) -> MixingPicture:
         for k, at in enumerate(np.linspace(searched[0], searched[-1], 2 * _SEARCHED - 1))
         for sign in (1, -1)
     ]
-    members = explored.geometry.outline(goals)
+    with explored.showing("Picture"):
+        members = explored.geometry.outline(goals)
     parts = [cumulative(members[at : at + _CHUNK]) for at in range(0, len(members), _CHUNK)]
     columns = {
         "lower": np.min([part.min(axis=0) for part in parts], axis=0) if parts else np.nan,

@@ -57,7 +57,7 @@ class Summer:
         self._model, self._beta, self._parts, self._n = model, beta, parts, sample.size
         self.axes = parts[0].x.new_tensor(model.axes(sample))
         self.shares = torch.stack([part.shares.sum() for part in parts])
-        nodes = _NODES * model.width * (sample.rows.ndim == 1)
+        nodes = _NODES * model.width if sample.rows.ndim == 1 else model.moment_nodes
         in_groups = len(sample.groups or ())
         self.numbers = (len(sample.rows) + nodes + in_groups) * len(self.axes)  # that one θ holds
         self.chunk = max(1, _NUMBERS // self.numbers)

@@ -67,9 +67,11 @@ class SharpTest(ModelTest):
 
     def _lay_planes(self, tests_sd: bool) -> None:
         """Under `kl`, a linear regression's sd rests on fourth moments, and heavy tails would void
-        the whole test. So the guard alone bounds it, and φ follows it down as well as up."""
+        the whole test. So the guard alone bounds it, and φ follows it down as well as up.
+        The same goes for a Negative Binomial's size when the rows are in groups."""
         model, self._held = self.model, np.zeros(len(self.space.names), dtype=bool)
-        if isinstance(model, LinearRegression) and model.coefficients.has_extra:
+        is_fragile = isinstance(model, LinearRegression) or self.sample.groups is not None
+        if is_fragile and isinstance(model, Regression) and model.coefficients.has_extra:
             self._held[-1] = not self._beta and not tests_sd
         self._planes = {
             cell: Plane(cell, self.summer.axes, self._held) for cell in self.guard.space.cells
@@ -123,7 +125,8 @@ class SharpTest(ModelTest):
     def _guards_log_p(self, theta: Array) -> Array:
         """Where the guard alone bounds an sd, it may also try a smaller one, nearer the pilot's."""
         log_p, pilots = self._guards_verdict(theta).log_p, float(self.pilot_law.theta[0, -1])
-        if self.spares_sd and self._allowance.sd > 1 and (loose := theta[:, -1] > pilots).any():
+        has_slack = isinstance(self.model, LinearRegression) and self._allowance.sd > 1
+        if self.spares_sd and has_slack and (loose := theta[:, -1] > pilots).any():
             tighter = theta[loose]
             tighter[:, -1] = np.maximum(tighter[:, -1] / self._allowance.sd, pilots)
             log_p[loose] = np.maximum(log_p[loose], self._guards_verdict(tighter).log_p)

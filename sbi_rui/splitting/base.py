@@ -8,10 +8,13 @@ import numpy as np
 import torch
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.core.chunks import in_chunks
 from sbi_rui.divergences import Divergence
 from sbi_rui.models import Law, Model, Sample
+from sbi_rui.models.mixture import Mixture
 from sbi_rui.models.univariate import Univariate
 from sbi_rui.protocol import Fit, InvertibleTest
+from sbi_rui.splitting.fingerprints import Summaries, probes_of
 from sbi_rui.splitting.pilot import fit_cells, fit_thoroughly
 from sbi_rui.thresholds import Threshold
 
@@ -31,26 +34,52 @@ class ModelTest(InvertibleTest):
     sample: Sample  # the rows that are tested
     pilot_law: Law
     n_rows: int
+    is_summarised = (
+        True  # whether a fingerprint in several variables has `Summaries`, as in format 2
+    )
 
     @property
     def has_fingerprint(self) -> bool:  # type: ignore[override]
-        """The other built-in models are identified, and their θ is the smoother input."""
-        return isinstance(self.model, Univariate)
+        """Whether it is the better input. In an identified model θ itself is smoother."""
+        return isinstance(self.model, Univariate | Mixture)
 
     def fingerprint(self, theta: Array) -> Array:
+        summaries = self._summaries if self.is_summarised and self.sample.rows.ndim > 1 else None
         probes, log_q = self._at_probes
-        chunk = max(1, 2**17 // (len(probes) * self.model.width))
+        probed = summaries is None or not (summaries.covers_all and self._is_one_plain_mean)
+
+        def features(part: Array) -> Array:
+            law = Law(self.model, probes.new_tensor(part))
+            found = [self.divergence.fingerprint(law, probes, log_q)] if probed else []
+            return torch.cat(found + ([summaries(law)] if summaries else []), dim=1).cpu().numpy()
+
+        rows = len(summaries.x) // 2 if summaries else len(probes)
         with torch.no_grad():
-            pieces = [
-                self.divergence.fingerprint(Law(self.model, part), probes, log_q)
-                for part in probes.new_tensor(theta).split(chunk)
-            ]
-        return torch.cat(pieces).cpu().numpy()
+            if not len(theta):
+                return features(self.space.sample(1))[:0]
+            return in_chunks(features, theta, max(1, 2**17 // (max(rows, 1) * self.model.width)))
+
+    @property
+    def _is_one_plain_mean(self) -> bool:
+        """Whether the score rests on the mean and the spread of the rows' terms, and no more."""
+        return False
+
+    @cached_property
+    def _summaries(self) -> Summaries:
+        return Summaries(self.divergence, self.pilot_law, self.sample)
 
     def relabelled(self, theta: Array) -> Array:
         """A mixture's θ with its components rotated, so that each takes every label in turn."""
         components = self.model.components
         return theta[:0] if components is None else components.rotated(theta)
+
+    @property
+    def exchangeable(self) -> Array | None:
+        return None if self.model.components is None else self.model.components.columns
+
+    @property
+    def is_hard_to_descend(self) -> bool:  # type: ignore[override]
+        return self.model.components is not None and self.sample.rows.ndim > 1
 
     def starts(self, rng: np.random.Generator) -> Array:
         sketch = self.sample.thinned(_SKETCH, rng)
@@ -100,16 +129,8 @@ class ModelTest(InvertibleTest):
 
     @cached_property
     def probes(self) -> Array:
-        """Quantiles of the tested rows, dense in the tails. They shape no test, only features."""
-        rows, wanted = self.sample.rows, int(np.clip(3 * self.space.dim, 12, 48))
-        if rows.ndim > 1 or len(rows) <= 2 * wanted:
-            return rows[np.unique(np.linspace(0, len(rows) - 1, 2 * wanted).astype(int))]
-        if self.model.discrete:
-            tails = rows[np.linspace(0, len(rows) - 1, wanted // 2).astype(int)]
-        else:  # a narrow component can hide between probes, so these are twice as dense
-            tails, wanted = np.linspace(rows[0], rows[-1], wanted), 2 * wanted
-        levels = 0.5 + np.sin(np.pi / 2 * np.linspace(-1, 1, wanted)) / 2
-        return np.unique(np.r_[self.sample.quantiles(levels), tails])
+        """Where the fingerprint reads the density. They shape no test, only features."""
+        return probes_of(self.sample, self.space.dim, self.model.discrete)
 
     @cached_property
     def _at_probes(self) -> tuple[torch.Tensor, torch.Tensor]:

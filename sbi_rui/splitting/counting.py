@@ -13,6 +13,7 @@ from sbi_rui.divergences import DIVERGENCES
 from sbi_rui.models import Model
 from sbi_rui.models.base import as_model
 from sbi_rui.models.family import Family
+from sbi_rui.models.mixture import Mixture
 from sbi_rui.splitting.composite import composite_test
 from sbi_rui.splitting.given import unpacked
 
@@ -61,7 +62,7 @@ def count_components(
         alpha: The chance of overstating.
     """
     model, alpha = as_model(model), fraction(alpha, "alpha")
-    if not isinstance(model, Family) or model.width < 2:
+    if not isinstance(model, Family | Mixture) or model.width < 2:
         raise InputError(
             f"count_components needs a built-in mixture of 2 or more components, not {model!r}. "
             "For a mixture of your own, call composite_test on each pair of families."

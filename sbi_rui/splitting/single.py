@@ -151,6 +151,10 @@ class SplitTest(ModelTest):
         return found[0], found[1]
 
     @property
+    def _is_one_plain_mean(self) -> bool:
+        return self.sample.groups is None and not self.threshold.ordered
+
+    @property
     def test_rows(self) -> Any:
         """The rows as given, in the order of `terms`. `test_counts` has their frequencies."""
         return self.model.present(self._rows)

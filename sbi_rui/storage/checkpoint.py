@@ -19,6 +19,7 @@ from sbi_rui.storage.migrations import (
     folds_of,
     pilots_in_labels,
     rebuilt,
+    unsummarised,
     window_in_text,
 )
 from sbi_rui.storage.specs import decode_space, encode_space
@@ -85,6 +86,7 @@ class Checkpoint:
                 test = rebuilt(test, pilots, self._first_rules)
             except InputError:  # a saved pilot lies outside this model
                 return None
+        test = unsummarised(test) if self._first_rules else test
         if manifest["version"] == 1:
             window = window_in_text(manifest["space"], test.space, theta)
         else:

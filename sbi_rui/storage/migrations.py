@@ -1,7 +1,8 @@
 """Opening files of format 1 under the rules that they were built with.
 
-Format 1 had no ceiling on `kl` terms and no floor from rounding, and its checkpoints kept the
-window only as text and the pilots only among the labels.
+Format 1 had no ceiling on `kl` terms, no floor from rounding, and no summaries in a fingerprint of
+several variables. Its checkpoints kept the window only as text, and the pilots only among the
+labels.
 """
 
 import copy
@@ -16,12 +17,21 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.sharp.tests import SharpTest
 from sbi_rui.spaces import Space
+from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.combined import CombinedTest
 from sbi_rui.splitting.enlargement import EnlargedTest
 from sbi_rui.splitting.single import SplitTest
 from sbi_rui.thresholds import Studentized
 
-__all__ = ["FIRST_RULES", "folds_of", "pilots_in_labels", "rebuilt", "uncapped", "window_in_text"]
+__all__ = [
+    "FIRST_RULES",
+    "folds_of",
+    "pilots_in_labels",
+    "rebuilt",
+    "uncapped",
+    "unsummarised",
+    "window_in_text",
+]
 
 Rule = TypeVar("Rule")
 
@@ -103,3 +113,11 @@ def window_in_text(text: str, space: Space, theta: Array) -> Space | None:
         lower, upper = np.where(is_open, [lower, upper], own)
         cells.append(replace(cell, lower=lower, upper=upper))
     return Space(space.names, cells)
+
+
+def unsummarised(test: InvertibleTest) -> InvertibleTest:
+    """The test with the fingerprint of format 1."""
+    if isinstance(test, ModelTest):
+        test = copy.copy(test)
+        test.is_summarised = False
+    return test

@@ -13,7 +13,7 @@ from sbi_rui.core.errors import InputError, warn
 from sbi_rui.proposals import PROPOSALS, Boundary, Round
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.storage.archive import read_archive, understood, write_archive
-from sbi_rui.storage.migrations import pilots_in_labels, rebuilt
+from sbi_rui.storage.migrations import pilots_in_labels, rebuilt, unsummarised
 from sbi_rui.storage.specs import Supplied, decode_space, decode_test, encode_test, part_from
 from sbi_rui.storage.state import agrees, pack, unpack
 from sbi_rui.surrogates import SURROGATES, Surrogate, as_surrogate
@@ -34,6 +34,7 @@ def read_set(path: str | os.PathLike[str], own: Supplied, surrogate: Any) -> Bui
         test = decode_test(manifest["test"], arrays, own)
         if own.test is not None:
             test = _as_saved(test, manifest, arrays)
+        test = test if manifest["test"].get("summarised") else unsummarised(test)
         saved = manifest["settings"]
         proposal = saved["proposal"]
         parts = {

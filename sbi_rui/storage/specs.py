@@ -10,6 +10,8 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.divergences import DIVERGENCES, MMD
 from sbi_rui.models import MODELS, Model, Sample
+from sbi_rui.models.gaussian_mixture import GaussianMixture
+from sbi_rui.models.mixture import Mixture
 from sbi_rui.models.normal import NormalMixture
 from sbi_rui.models.quantities import Probability, Quantile
 from sbi_rui.models.regression import Regression
@@ -90,8 +92,9 @@ def encode_test(test: InvertibleTest, arrays: dict[str, Array]) -> dict[str, Any
             **{name: keep(array) for name, array in zip(_PILOT_PART, pilot_part, strict=True)},
         }
 
-    probes = test.probes if isinstance(test, ModelTest) and test.has_fingerprint else None
-    return encode(test) | {"space": encode_space(test.space), "probes": keep(probes)}
+    probes = test.probes if isinstance(test, ModelTest) else None
+    entry = encode(test) | {"space": encode_space(test.space), "probes": keep(probes)}
+    return entry | {"summarised": isinstance(test, ModelTest) and test.is_summarised}
 
 
 def decode_test(
@@ -170,6 +173,11 @@ def _encode_model(model: Model) -> dict[str, Any]:
         if type(model) is kind:
             options = {key: _encode_option(value) for key, value in model.settings.items()}
             found = {"name": name, "options": options}
+            if isinstance(model, Mixture):
+                return found | {
+                    "variables": model.variables,
+                    "scales": getattr(model, "scales", None),
+                }
             if isinstance(model, Regression):
                 return found | {"columns": model.columns, "implied": model.implied}
             return found | {
@@ -185,6 +193,9 @@ def _decode_model(spec: Mapping[str, Any], own: Model | None) -> Model:
     model = MODELS[spec["name"]](**options)
     if isinstance(model, NormalMixture):  # format 1 had no floor
         return model.with_floor(spec.get("sd_floor") or 0.0)
+    if isinstance(model, Mixture):
+        model = model.with_variables(spec["variables"])
+        return model.with_scales(spec["scales"]) if isinstance(model, GaussianMixture) else model
     if isinstance(model, Regression):  # its formula is only shown: the file has the design matrix
         return model.with_columns(spec["columns"], spec.get("implied"))
     return model

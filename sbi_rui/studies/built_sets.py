@@ -84,7 +84,7 @@ def _all_cover(region: ConfidenceSet, theta: Array) -> bool:
 
 
 def _focused_covers(test: FocusedTest, theta: Array, alpha: float) -> bool:
-    found = confint(test, test.quantity.asked, alpha=alpha).iloc[0]
+    found = confint(test, test.quantity.asked, alpha=alpha, progress=False).iloc[0]
     return bool(found["lower"] <= test.quantity.values(theta[None])[0] <= found["upper"])
 
 

@@ -14,7 +14,13 @@ from torch import Tensor
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError, unknown_name
-from sbi_rui.models import GeometricMixture, MultivariateNormal, NormalMixture
+from sbi_rui.models import (
+    GaussianMixture,
+    GeometricMixture,
+    LatentClass,
+    MultivariateNormal,
+    NormalMixture,
+)
 from sbi_rui.protocol import InvertibleTest, ScoreTest, boundary_of
 from sbi_rui.sharp.making import guard_of
 from sbi_rui.sharp.tests import SharpTest
@@ -60,6 +66,29 @@ def _species(name: str, folder: Folder) -> InvertibleTest:
 def _normal_mixture(folder: Folder) -> InvertibleTest:
     rows = np.random.default_rng(0).standard_t(8, 4000)
     return split_test(rows, NormalMixture(3, mean=(-4, 4), sd=(0.2, 4)))
+
+
+def _normals(count: int, size: int, rows: int, covariance: str, folder: Folder) -> InvertibleTest:
+    """Clusters that touch, with heavier tails than normal ones, and correlations if "full"."""
+    rng = np.random.default_rng(0)
+    which = rng.choice(
+        count, rows, p=np.arange(count, 2 * count) / np.arange(count, 2 * count).sum()
+    )
+    centres = 2.5 * (
+        np.arange(count)[:, None] + np.arange(size) * (np.arange(count)[:, None] + 1) % count
+    )
+    roots = np.eye(size) * rng.uniform(0.6, 1.4, (count, size, 1))
+    roots += np.tril(rng.normal(0, 0.4, roots.shape), -1) * (covariance == "full")
+    noise = rng.standard_normal((rows, size)) / np.sqrt(rng.chisquare(20, (rows, 1)) / 20)
+    data = centres[which] + np.einsum("nij,nj->ni", roots[which], noise)
+    return split_test(data, GaussianMixture(count, covariance))
+
+
+def _classes(count: int, items: int, rows: int, folder: Folder) -> InvertibleTest:
+    """The model has one class more than the truth."""
+    rng = np.random.default_rng(0)
+    probs = rng.uniform(0.1, 0.9, (count - 1, items))[rng.integers(count - 1, size=rows)]
+    return split_test(rng.random(probs.shape) < probs, LatentClass(count))
 
 
 def _location(folder: Folder) -> InvertibleTest:
@@ -146,11 +175,17 @@ PROBLEMS = {
     "shell": Problem(partial(_shape, _shell), 30_000, 0.98, 0.85, _around_shell),
     "balls": Problem(partial(_shape, _balls), 30_000, 0.98, 0.85, _around_balls),
     "tube": Problem(partial(_shape, _tube), 30_000, 0.98, 0.85, _around_tube),
+    "normals_14": Problem(
+        partial(_normals, 3, 3, 1500, "spherical"), 22_000, 0.995, 0.95, _whole_space
+    ),
+    "normals_20": Problem(partial(_normals, 3, 3, 1500, "diag"), 31_000, 0.995, 0.95, _whole_space),
+    "normals_59": Problem(partial(_normals, 4, 4, 5000, "full"), 80_000, 0.99, 0.9, _whole_space),
+    "classes_83": Problem(partial(_classes, 4, 20, 3000), 80_000, 0.99, 0.9, _whole_space),
+    "geometric_50": Problem(partial(_geometric, 50, 1000), 20_000, 0.995, 0.95, _whole_space),
 }
 PROBLEMS |= {
     f"sharp_{name}": _sharpened(PROBLEMS[name])
-    for name in PROBLEMS
-    if name.startswith("geometric") or name == "normal_mixture"
+    for name in ("geometric_2", "geometric_5", "geometric_10", "geometric_20", "normal_mixture")
 }
 
 

@@ -1,0 +1,5 @@
+_target_: sbi_rui.GaussianMixture
+components: 2
+covariance: full
+mean: null
+sd: null

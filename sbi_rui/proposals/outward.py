@@ -1,0 +1,38 @@
+"""Closing in on the boundary from within alone, where a descent from outside would not arrive."""
+
+import numpy as np
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.proposals.round import Round
+from sbi_rui.search.chains import Chains
+from sbi_rui.search.unbounded import Unbounded
+
+__all__ = ["from_within"]
+
+_CHAINS = 256
+_TUNING_STEPS, _STEPS_A_SNAPSHOT = 150, 4  # each round goes on from the labels of the one before
+_ON_THE_WAY = 0.15  # the share of a round that lies between the set and the rest of the space
+
+
+def from_within(round: Round, levels: Array, explore: float) -> Array:
+    """Chains on the surrogate, each at one of the `levels`, with some θ further out."""
+    space, rng, n = round.space, round.rng, round.remaining
+    assert round.predict is not None
+    chart, near = Unbounded(space.solids[0], round.exchangeable), round.boundary + round.depth
+    starts = round.theta[round.score <= near][-4 * _CHAINS :]
+    if round.index == 1 or len(starts) < _CHAINS // 4:
+        deepest = round.theta[[round.score.argmin()]]
+        near = max(near, float(round.predict(deepest)[0]) + round.depth)
+        chains = Chains.around(chart, deepest[0], round.predict, near, _CHAINS, rng)
+    else:
+        chains = Chains.at(chart, rng.choice(starts, _CHAINS), round.predict, near, rng)
+    chains.level = rng.choice(levels, _CHAINS)
+    chains.tune(_TUNING_STEPS, rng)
+    anywhere, beside = int(np.ceil(explore * n)), int(_ON_THE_WAY * n)
+    shares = 10 ** rng.uniform(-3, 0, (beside, 1))
+    way = (1 - shares) * rng.choice(chains.theta, beside) + shares * space.sample(beside, rng)
+    found = [space.sample(anywhere, rng), space.solids[0].clip(way)]
+    while sum(map(len, found)) < n:
+        chains.walk(_STEPS_A_SNAPSHOT, rng)
+        found.append(chains.theta)
+    return np.vstack(found)[:n]
