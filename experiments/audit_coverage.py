@@ -1,6 +1,6 @@
 """Do the audit's bound on recall and the volume's error bar hold over repeated, imperfect builds?
 
-python -m experiments.audit_coverage [builds]
+python -m experiments.audit_coverage [builds] [problems …]
 """
 
 import sys
@@ -18,6 +18,11 @@ CASES = {  # between them, they take each of the audit's ways of drawing members
     "balls": {"budget": 800, "surrogate": "knn", "audit_budget": 200_000},
     "geometric_10": {"budget": 400, "audit_budget": 200_000},
     "geometric_5": {"budget": 600, "audit_budget": 10_000},
+    # Chains from known members. With these surrogates or features, there is something to miss.
+    "normals_14": {"budget": 1500, "surrogate": "boosting"},
+    "normals_20": {"budget": 3000, "surrogate": "knn", "features": "theta"},
+    "classes_83": {"budget": 4000, "surrogate": "boosting"},
+    "geometric_50": {"budget": 4000, "surrogate": "boosting"},
 }
 
 
@@ -31,6 +36,7 @@ def repeat(name: str, builds: int) -> dict[str, float]:
         allowed = 2 * np.hypot(error, reference.share * reference.relative_error)
         rows.append(
             {
+                "claimed": region.audit.recall_lower > 0,
                 "recall": recall,
                 "bound": region.audit.recall_lower,
                 "bound holds": region.audit.recall_lower <= recall,
@@ -42,5 +48,5 @@ def repeat(name: str, builds: int) -> dict[str, float]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", rui.ReliabilityWarning)
-    for case in CASES:
+    for case in sys.argv[2:] or CASES:
         print(case, repeat(case, int(sys.argv[1]) if len(sys.argv) > 1 else 60), flush=True)

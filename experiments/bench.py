@@ -63,17 +63,26 @@ def run(config: DictConfig, folder: Path) -> None:
     if config.geometry:
         start, volume = time.process_time(), region.volume()
         region.intervals()
+        geometry = time.process_time() - start
+        if test.is_large:
+            result["summary_seconds"] = _seconds_to_print(region) + geometry + result["seconds"]
         result |= {
             "volume_ratio": volume.fraction / reference.share,
             "volume_error": volume.standard_error / volume.fraction,
             "audit_lower": region.audit.recall_lower,
             "audit_tests": region.audit.tests,
-            "geometry_seconds": time.process_time() - start,
+            "geometry_seconds": geometry,
             "gigabytes": peak_gigabytes(),
         }
     text = json.dumps(as_strict_json(result))
     (folder / SUMMARY).write_text(text)
     print(text, flush=True)
+
+
+def _seconds_to_print(region: rui.ConfidenceSet) -> float:
+    start = time.process_time()
+    str(region)
+    return time.process_time() - start
 
 
 def _name(config: DictConfig, group: str) -> str:

@@ -124,6 +124,16 @@ FAMILIES = {
     ),
     "torch Student": Family(_student, lambda n, r: r.standard_t(4, n), "l2"),
     "torch mixture": Family(normals_in_three_variables, _clusters, None),
+    "Gaussian mixture": Family(lambda: rui.GaussianMixture(3, "diag"), _clusters, "l2"),
+    "full Gaussian mixture": Family(rui.GaussianMixture, lambda n, r: _clusters(n, r)[:, :2], "l2"),
+    "latent classes": Family(
+        rui.LatentClass, lambda n, r: r.random((n, 6)) < r.choice([0.2, 0.7], (n, 1)), "l2"
+    ),
+    "Negative Binomial regression": Family(
+        rui.NegativeBinomialRegression,
+        _regression(lambda log, r: r.negative_binomial(2, 2 / (2 + np.exp(log)))),
+        "density_power",
+    ),
     "simulator": Family(_censored, lambda n, r: np.maximum(r.normal(0.5, 1, n), 0), "mmd", None),
 }
 

@@ -148,7 +148,7 @@ def _label_round(build: Build, index: int, exact: Exact) -> Labels:
         rng=generator(settings.seed, "round", index),
         seed=settings.seed,
         exchangeable=build.test.exchangeable if settings.features == "fingerprint" else None,
-        is_hard_to_descend=build.test.is_hard_to_descend and len(space.solids) == 1,
+        is_large=build.test.is_large,
     )
     scores = label(hints) if index == 0 else build.labels.score[: len(hints)]  # the first labels
     state.hints = hints[scores.argsort()[: (scores <= build.boundary).sum()]]

@@ -1,5 +1,6 @@
 """A counter of exact tests, which shows itself once a step has taken a few seconds."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -7,7 +8,7 @@ from typing import Any
 
 __all__ = ["advance", "showing"]
 
-_DELAY = 3.0  # seconds
+_DELAY, _PAUSE_IN_A_LOG = 3.0, 5.0  # seconds
 _BAR: ContextVar[Any] = ContextVar("bar", default=None)
 
 
@@ -15,7 +16,8 @@ _BAR: ContextVar[Any] = ContextVar("bar", default=None)
 def showing(step: str, wanted: bool) -> Iterator[None]:
     from tqdm.auto import tqdm
 
-    options = {"unit": " tests", "unit_scale": True, "miniters": 0, "mininterval": 1}
+    pause = 1 if getattr(sys.stderr, "isatty", bool)() else _PAUSE_IN_A_LOG
+    options = {"unit": " tests", "unit_scale": True, "miniters": 0, "mininterval": pause}
     with tqdm(desc=step, delay=_DELAY, leave=False, disable=not wanted, **options) as bar:
         token = _BAR.set(bar)
         try:

@@ -33,6 +33,7 @@ class Model(ABC):
     width = 1  # numbers held for each θ and row, such as a mixture's components; it sizes chunks
     components: Components | None = None  # a mixture's exchangeable parts
     note = ""  # what a summary must say of anything that the model took from the data
+    chunks_itself = False  # whether its density holds only some of those at a time
     row_work = 1  # how many times the usual work its density takes, for each of those numbers
     dearness = 1  # how many times the usual work its integrals take; it sizes the audit
     support: tuple[int, int] | None = None  # the ends of a finite support that must hold the data

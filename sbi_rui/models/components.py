@@ -11,6 +11,7 @@ from sbi_rui.models.sample import Sample
 __all__ = ["Components", "perches"]
 
 _IDLE = 0.15  # the share of moved components that get no weight, and so may lie anywhere
+_APART = 1e-6  # the two halves of a split component differ by this share, to sort either way
 _LARGEST_CROWD = 7  # neighbouring rows whose middle is tried
 _ROWS_CARRIED = 0.5, 30.0  # the others get the weight of between so many rows
 
@@ -37,6 +38,32 @@ class Components:
         for k, turn in enumerate(turns):
             turn[:, columns] = theta[:, np.roll(columns, k + 1, axis=0)]
         return turns.reshape(-1, theta.shape[1])
+
+    def with_one_split(self, near: Array, count: int, rng: np.random.Generator) -> Array:
+        """θ from `near` in which a component joins another, and then takes a share of a third."""
+        theta, each, size = (
+            near[rng.integers(len(near), size=count)],
+            np.arange(count),
+            len(self.own),
+        )
+        weights = theta[:, self.weights]
+        moved = np.where(
+            rng.random(count) < 0.6, weights.argmin(axis=1), rng.integers(size, size=count)
+        )
+        heir, parent = (moved + rng.integers(1, size, size=(2, count))) % size
+        joint = weights[each, moved] + weights[each, heir] + 1e-300
+        of_heir, of_moved, of_parent = ((each[:, None], self.own[k]) for k in (heir, moved, parent))
+        theta[of_heir] += (weights[each, moved] / joint)[:, None] * (
+            theta[of_moved] - theta[of_heir]
+        )
+        weights[each, heir] = joint
+        weights[each, moved] = weights[each, parent] * rng.uniform(-0.2, 1.2, count).clip(0, 1)
+        weights[each, parent] -= weights[each, moved]
+        theta[:, self.weights] = weights
+        theta[of_moved] = theta[of_parent] * (
+            1 + _APART * rng.standard_normal(self.own[moved].shape)
+        )
+        return theta
 
     def with_one_moved(self, near: Array, own: Array, rows: int, rng: np.random.Generator) -> Array:
         """One of the θ `near` for each row of `own`, with a component moved there and made light.

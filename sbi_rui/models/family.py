@@ -17,7 +17,7 @@ from sbi_rui.models.slopes import Moments, moments_of_roots, unit_of
 from sbi_rui.models.univariate import Univariate
 from sbi_rui.spaces import Product, Simplex, Space
 
-__all__ = ["LOWEST_EXPONENT", "Family", "summed_over_components"]
+__all__ = ["LOWEST_EXPONENT", "Family"]
 
 _INSIDE = 1e-13
 _NEGLIGIBLE = 1e-300
@@ -106,7 +106,7 @@ class Family(Univariate):
         logs = self._weighted_logs(theta, x)
         if self.width == 1:
             return logs[:, 0]
-        total = summed_over_components(logs.clamp_(min=LOWEST_EXPONENT).exp_()).log_()
+        total = _summed(logs.clamp_(min=LOWEST_EXPONENT).exp_()).log_()
         if total.amin() < LOWEST_EXPONENT + 50:  # far out in the tails, stay in logarithms
             far = total.amin(dim=0) < LOWEST_EXPONENT + 50
             total[:, far] = self._weighted_logs(theta, x[..., far]).logsumexp(dim=1)
@@ -114,7 +114,7 @@ class Family(Univariate):
 
     def density(self, theta: Tensor, x: Tensor) -> Tensor:
         logs = self._weighted_logs(theta, x).clamp_(min=LOWEST_EXPONENT).exp_()
-        return torch.threshold_(summed_over_components(logs), 1e-300, 0.0)
+        return torch.threshold_(_summed(logs), 1e-300, 0.0)
 
     def axes(self, sample: Sample) -> Array:
         """A weight or a probability has the unit 1, and a location or a scale the data's spread."""
@@ -149,7 +149,7 @@ class Family(Univariate):
         logs = self.part_log_density(x, torch.zeros_like(weight), *parameters).clamp_(min=-1e300)
         shares = logs + weight.log()
         highest = shares.amax(dim=1, keepdim=True)
-        total = summed_over_components(_exp_(shares.sub_(highest)))[:, None]
+        total = _summed(_exp_(shares.sub_(highest)))[:, None]
         log_p = total.log().add_(highest)
         log_scale = log_p * power + log_factor
         scale = _exp_(log_scale.clone())
@@ -225,7 +225,7 @@ def _exp_(logs: Tensor) -> Tensor:
     return torch.threshold_(logs.clamp_(min=LOWEST_EXPONENT).exp_(), _NEGLIGIBLE, 0.0)
 
 
-def summed_over_components(parts: Tensor) -> Tensor:
+def _summed(parts: Tensor) -> Tensor:
     """The sum over components. For a few, plain additions are faster than torch's reduction."""
     if parts.shape[1] > 6:
         return parts.sum(dim=1)

@@ -28,7 +28,7 @@ _KINDS = ("full", "diag", "spherical")
 # The floor under each sd, as shares of a first fit's: of its typical component's, and at most of
 # its narrowest one's. Lower would let a spike on one row into the set. Higher might bind.
 _OF_THE_TYPICAL, _OF_THE_NARROWEST = 0.1, 0.5
-_FIRST_FLOOR = 1e-4  # of a variable's spread, in that first fit
+_FIRST_FLOOR = 1e-6  # of a variable's spread, in that first fit
 _ROWS_A_VARIABLE = 5  # a component with fewer is no evidence of a narrow cluster
 _NODES = 256  # for each component. V is then within a few percent, and V̂ backs it up.
 
@@ -77,7 +77,7 @@ class GaussianMixture(Mixture):
             return bound.with_scales([*scales, np.full(len(rows.T), self._sd.lower)])
         first = bound.with_scales([*scales, _FIRST_FLOOR * np.array(scales[1])])
         with one_thread():
-            floors = first.floors_from(first.tame(sample))
+            floors = np.minimum(first.floors_from(sample), first.floors_from(first.tame(sample)))
         return bound.with_scales([*scales, np.maximum(floors, list(map(rounding_step, rows.T)))])
 
     def floors_from(self, sample: Sample) -> Array:
@@ -202,7 +202,8 @@ class GaussianMixture(Mixture):
         of_root = of_root.sum(dim=3, keepdim=True) if self._kind == "spherical" else of_root
         return logs, torch.cat([of_mean, of_root], dim=3)
 
-    def part_nodes(self, own: Tensor) -> tuple[Tensor, Tensor]:
+    def part_nodes(self, own: Tensor, power: float) -> tuple[Tensor, Tensor]:
+        own = torch.cat([self.part_means(own), own[..., len(self.variables) :] / power**0.5], dim=2)
         z = own.new_tensor(_normal_nodes(len(self.variables)))
         nodes = (self.part_means(own)[:, :, None] + z @ self.roots(own).mT).flatten(1, 2)
         return nodes, self._whitened(own, nodes[:, None])[1].logsumexp(dim=1).neg_().exp_() / len(z)

@@ -81,12 +81,14 @@ class LatentClass(Mixture):
         yes = own.clamp(_INSIDE, 1 - _INSIDE)[:, :, None]
         return self._logs(own, x), (x - yes).div_(yes * (1 - yes))
 
-    def part_nodes(self, own: Tensor) -> tuple[Tensor, Tensor]:
+    def part_nodes(self, own: Tensor, power: float) -> tuple[Tensor, Tensor]:
         """No answer is rarer among the nodes than one step of the grid, however rare it is."""
         if (items := own.shape[2]) <= _ALL_PATTERNS:
             patterns = own.new_tensor(_patterns(items))
             return patterns[None], own.new_ones(len(own), len(patterns))
-        rounded = (own * _GRID).round().clamp(1, _GRID - 1) / _GRID
+        rounded = (own.logit(_INSIDE).mul_(power).sigmoid_() * _GRID).round().clamp(
+            1, _GRID - 1
+        ) / _GRID
         nodes = (own.new_tensor(_uniform_nodes(items)) < rounded[:, :, None]).flatten(1, 2).to(own)
         return nodes, self._logs(rounded, nodes[:, None]).logsumexp(dim=1).neg_().exp_() / _NODES
 

@@ -16,14 +16,15 @@ from sbi_rui.core.labels import is_pandas
 from sbi_rui.models.base import Model
 from sbi_rui.models.components import Components
 from sbi_rui.models.em import fit_by_em
-from sbi_rui.models.family import LOWEST_EXPONENT, summed_over_components
+from sbi_rui.models.family import LOWEST_EXPONENT
 from sbi_rui.models.sample import Sample, as_rows
 from sbi_rui.models.slopes import Moments, moments_on_nodes
 from sbi_rui.spaces import Box, Product, Simplex, Space, Window
 
 __all__ = ["Mixture", "Offer"]
 
-_ELEMENTS = 2**17  # of θ × components × rows that are held at once: about a core's cache
+_SAFE_EXPONENT = -LOWEST_EXPONENT - 50
+_ELEMENTS = 2**16  # of θ × components × rows that are held at once: about a core's cache
 
 
 class Offer(NamedTuple):
@@ -43,6 +44,7 @@ class Mixture(Model):
 
     divergences = ("kl", "density_power")
     only_power = 1.0
+    chunks_itself = True
     ordered_by: str  # what the components are sorted by, in words
 
     def __init__(self, count: int, what: str, **settings: Any) -> None:
@@ -80,8 +82,8 @@ class Mixture(Model):
         """For x of shape (B or 1, 1, n, D): log densities, (B, K, n), and slopes, (B, K, n, m)."""
 
     @abstractmethod
-    def part_nodes(self, own: Tensor) -> tuple[Tensor, Tensor]:
-        """Nodes that follow every component, (B, N, D), and their weights in an integral."""
+    def part_nodes(self, own: Tensor, power: float) -> tuple[Tensor, Tensor]:
+        """Nodes, (B, N, D), that follow this power of each component, and their weights."""
 
     @abstractmethod
     def part_overlaps(self, own: Tensor) -> Tensor:
@@ -163,13 +165,15 @@ class Mixture(Model):
         if (kept := self._featured) is None or kept[0] is not x:  # a test passes the same rows
             kept = self._featured = x, self.features(x)
         features, found = kept[1], theta.new_empty(len(theta), len(x))
-        size = max(1, _ELEMENTS // (len(x) * self.width))
-        for natural, out in zip(self.natural(theta).split(size), found.split(size), strict=True):
-            parts = (natural @ features).clamp_(LOWEST_EXPONENT, -LOWEST_EXPONENT).exp_()
-            torch.log(summed_over_components(parts), out=out)
-            if out.amin() < LOWEST_EXPONENT + 50 or out.amax() > -LOWEST_EXPONENT - 50:
-                far = out.abs().amax(dim=0) > -LOWEST_EXPONENT - 50  # there, stay in logarithms
-                out[:, far] = (natural @ features[:, far]).logsumexp(dim=1)
+        every, size = self.natural(theta), max(1, _ELEMENTS // (len(x) * self.width))
+        space = theta.new_empty(min(size, len(theta)), self.width, len(x))  # fresh pages are dear
+        for natural, out in zip(every.split(size), found.split(size), strict=True):
+            parts = torch.matmul(natural, features, out=space[: len(natural)])
+            torch.sum(parts.clamp_(LOWEST_EXPONENT, -LOWEST_EXPONENT).exp_(), dim=1, out=out).log_()
+        least, most = found.aminmax()
+        if not max(-least, most) < _SAFE_EXPONENT:  # far out in the tails, stay in logarithms
+            far = ~(found.abs().amax(dim=0) < _SAFE_EXPONENT)
+            found[:, far] = (every @ features[:, far]).logsumexp(dim=1)
         return found
 
     def power_integral(self, theta: Tensor, beta: float, x: Tensor) -> Tensor:
@@ -197,7 +201,7 @@ class Mixture(Model):
 
     def moments(self, theta: Tensor, power: float, axes: Tensor) -> Moments:
         """Nodes serve only the second moments. An error in the first would move the target."""
-        nodes, weights = self.part_nodes(self.parts(theta)[1])
+        nodes, weights = self.part_nodes(self.parts(theta)[1], 1 + 2 * power)
         found = moments_on_nodes(*self._slopes(theta, nodes, (1 + power) / 2, axes), weights, power)
         if not power:
             return found._replace(mass=torch.ones_like(found.mass), first=0 * found.first)
@@ -217,8 +221,11 @@ class Mixture(Model):
     def hideouts(self, sample: Sample, near: Array, count: int, rng: np.random.Generator) -> Array:
         if self.components is None:
             return near[:0]
-        own = self.part_hideouts(sample, count, rng)
-        return self.components.with_one_moved(near, own, sample.size, rng)
+        own = self.part_hideouts(sample, count - count // 4, rng)
+        moved = self.components.with_one_moved(near, own, sample.size, rng)
+        return rng.permutation(
+            np.vstack([moved, self.components.with_one_split(near, count // 4, rng)])
+        )
 
     def offers(self) -> dict[str, Offer]:
         """The quantities that need no labels, by name."""

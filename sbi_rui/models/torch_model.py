@@ -27,6 +27,7 @@ _BIAS, _DRAWN_BIAS = (
     1e-3,
     0.15,
 )  # in sds of a slope: well over the error of quadrature, and of draws
+_CLUSTERINGS = 4
 _NEAR = (0.5, 1, 1.5, 2, 3, 4, 5, 6, 7, 8.5, 11, 15, 19, 24)
 _OUTWARD = np.r_[_NEAR, 2.0 ** np.arange(5, 12), 4.0 ** np.arange(6, 21)]
 _STEPS = np.r_[-_OUTWARD[::-1], 0, _OUTWARD]  # in scales, from the centre
@@ -130,6 +131,28 @@ class TorchModel(Univariate):
                 logs = logs.masked_fill(outside, -torch.inf)
             logs = logs.masked_fill(~_valid(law).to(x.device), torch.nan)
         return logs.T.to(x).contiguous()
+
+    def starts(self, sample: Sample, rng: np.random.Generator) -> Array:
+        """Blind guesses. In half of them, a mixture of several variables is put on clusters."""
+        theta = super().starts(sample, rng)
+        if (
+            self.components is None
+            or not self.columns
+            or len(sample.rows) < len(self.components.own)
+        ):
+            return theta
+        from sklearn.cluster import KMeans
+
+        own, weights, unit = self.components.own, self.components.weights, sample.sd + 1e-300
+        for guesses in (
+            np.array_split(theta[: len(theta) // 2], _CLUSTERINGS) if self._located else ()
+        ):
+            clusters = KMeans(len(own), n_init=1, random_state=rng.integers(2**32))
+            centres = clusters.fit(sample.rows / unit, sample_weight=sample.counts).cluster_centers_
+            guesses[:, own], guesses[:, weights] = guesses[:, own[:1]], 1 / len(own)
+            for role, variable in self._located.items():
+                guesses[:, own[:, role]] = centres[:, variable] * unit[variable]
+        return theta
 
     def hideouts(self, sample: Sample, near: Array, count: int, rng: np.random.Generator) -> Array:
         """For a mixture, a light component on a row, with its other parameters near a bound."""

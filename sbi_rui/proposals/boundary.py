@@ -29,7 +29,7 @@ class Boundary:
       the descent, and half from labelled points, more often from those that it fits badly.
       Some are also pushed onto faces of the space, which have no volume but may hold the target.
 
-    In a mixture of several variables, chains spread from the known members instead.
+    In a large mixture, chains spread from the known members instead.
     """
 
     explore: float = 0.08
@@ -45,8 +45,8 @@ class Boundary:
             for hint, share in zip(hints, shares / max(shares.sum(), 1), strict=True):
                 grow(round, hint, int(min(0.65, 1 - self.explore) * share * n))
             return space.sample(round.remaining, rng)
-        if round.is_hard_to_descend:
-            return from_within(round, round.boundary + round.depth * _LEVELS, self.explore)
+        if round.is_large:
+            return from_within(round, self.explore)
         predict = round.predict
 
         def landscape(unit: Array) -> Array:

@@ -10,12 +10,15 @@ from sbi_rui.search.unbounded import Unbounded
 __all__ = ["from_within"]
 
 _CHAINS = 256
+# In depths, from the boundary. The depth is that of a typical labelled member, so most of those
+# must be spread over the set itself.
+_LEVELS = np.array([-1, 0, 0, 0, 0.5, 1, 2, 4])
 _TUNING_STEPS, _STEPS_A_SNAPSHOT = 150, 4  # each round goes on from the labels of the one before
 _ON_THE_WAY = 0.15  # the share of a round that lies between the set and the rest of the space
 
 
-def from_within(round: Round, levels: Array, explore: float) -> Array:
-    """Chains on the surrogate, each at one of the `levels`, with some θ further out."""
+def from_within(round: Round, explore: float) -> Array:
+    """Chains on the surrogate, each at a level near the boundary, with some θ further out."""
     space, rng, n = round.space, round.rng, round.remaining
     assert round.predict is not None
     chart, near = Unbounded(space.solids[0], round.exchangeable), round.boundary + round.depth
@@ -26,7 +29,7 @@ def from_within(round: Round, levels: Array, explore: float) -> Array:
         chains = Chains.around(chart, deepest[0], round.predict, near, _CHAINS, rng)
     else:
         chains = Chains.at(chart, rng.choice(starts, _CHAINS), round.predict, near, rng)
-    chains.level = rng.choice(levels, _CHAINS)
+    chains.level = round.boundary + round.depth * rng.choice(_LEVELS, _CHAINS)
     chains.tune(_TUNING_STEPS, rng)
     anywhere, beside = int(np.ceil(explore * n)), int(_ON_THE_WAY * n)
     shares = 10 ** rng.uniform(-3, 0, (beside, 1))

@@ -31,7 +31,7 @@ class Round:
         rng: This round's random numbers.
         seed: The build's seed, for whatever must be the same in every round.
         exchangeable: The columns, (K, m), of components whose order changes no prediction.
-        is_hard_to_descend: Whether a descent from the whole space is unlikely to reach the set.
+        is_large: Whether it is a mixture so large that a descent would not reach the set.
     """
 
     space: Space
@@ -51,7 +51,7 @@ class Round:
     rng: np.random.Generator
     seed: int
     exchangeable: Array | None = None
-    is_hard_to_descend: bool = False
+    is_large: bool = False
 
 
 class Proposal(Protocol):

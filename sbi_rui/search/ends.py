@@ -70,10 +70,14 @@ class Search:
             pursuit.review(self.members)
         return [pursuit.end(self.terrain, self.members) for pursuit in pursuits]
 
-    def _sailed(self, goals: Sequence[Goal]) -> list[list[Arrival]]:
-        terrain = self.terrain
+    def scout(self) -> None:
+        """Meet the members that no goal decides."""
         for number in range(_LEAST_PASSES):
             self._islands(number)
+
+    def _sailed(self, goals: Sequence[Goal]) -> list[list[Arrival]]:
+        terrain = self.terrain
+        self.scout()
         if any(goal.floor > -math.inf for goal in goals) or not len(
             terrain.in_solids(self.members)
         ):

@@ -35,6 +35,7 @@ _HOPELESS = 0.01  # a climb stops if its next step would make up less than this 
 _SHORTEST = 1e-3  # of its step: a climb that must shorten it further is stuck
 _FARTHEST_BACK = 0.5  # in y: a step may not leave a climb further than this outside a flat rim
 _AT_REST, _FLAT = 2e-3, 0.2  # of the goal's range; of its slope
+_MANY, _REACHES = 24, 2
 _NEAR_FACE, _NEAR_THE_SET = 1e-8, 1e-2
 
 
@@ -49,7 +50,11 @@ class Fleet:
             for name in ("origin", "axes", "steps")
         )
         self._inverse_axes, every = np.linalg.inv(self._axes), np.arange(len(aims))
-        self._curvature = _FIRST_CURVATURE * np.eye(self._z.shape[1]) * np.ones_like(self._axes)
+        # In many dimensions the members' sd is a small part of the set's radius.
+        self._radius = self._z.shape[1] ** 0.5 / _FIRST_REACH if self._z.shape[1] > _MANY else 1
+        self._curvature = (
+            _FIRST_CURVATURE / self._radius * np.eye(self._z.shape[1]) * np.ones_like(self._axes)
+        )
         self._best = self._chart.decode(self._z, every)  # each one's best member, if it met one
         self._least = np.full(len(aims), np.inf)
         self._first = self._values(self._best, every).clip(-1e300, 1e300)
@@ -70,7 +75,7 @@ class Fleet:
         self._levels[live], self._slopes[live] = levels, slopes
         self._step, self._forces = np.zeros_like(self._z), np.zeros((count, columns - 1))
         self._prices, self._hope = np.zeros_like(self._forces), np.zeros(count)
-        self._share, self._reach = np.ones(count), np.full(count, _FIRST_REACH)
+        self._share, self._reach = np.ones(count), np.full(count, _FIRST_REACH * self._radius)
         self._lead, moved = np.full(len(self._goals), np.inf), live
         for _ in range(rounds):
             self._plan(moved, small_gain)
@@ -129,11 +134,17 @@ class Fleet:
         z, axes, count = self._z[which], self._axes[which], rooms.shape[1]
         lengths = np.linalg.norm(axes, axis=2)
         faces, normals = np.hstack([z, 1 - z]) / np.tile(lengths, 2), axes / lengths[..., None]
+        normals = np.hstack([normals, -normals])
+        if z.shape[1] > _MANY:  # only faces that a step could meet are worth their algebra
+            most = (faces < _REACHES * self._reach[which, None]).sum(axis=1).max()
+            nearest = faces.argsort(axis=1)[:, :most]
+            faces = np.take_along_axis(faces, nearest, axis=1)
+            normals = np.take_along_axis(normals, nearest[..., None], axis=1)
         step, forces = elastic_steps(
             self._curvature[which],
             slope,
             np.hstack([rooms, faces.clip(max=1e3)]),
-            np.hstack([self._slopes[which, 1:], normals, -normals]),
+            np.hstack([self._slopes[which, 1:], normals]),
             np.repeat([_PRICE, _PRICE_OF_A_FACE], [count, faces.shape[1]]),
         )
         return step, forces[:, :count]

@@ -78,10 +78,10 @@ class Geometry:
 
     @cached_property
     def _by_parameter(self) -> tuple[list[Projection], Search, int]:
-        exact, known, cost = Exact(self.test), self._known(), self.test.cost
-        effort = Effort(self._allowance) if cost is None else Effort.for_cost(cost)
+        exact, known = Exact(self.test), self._known()
+        effort = Effort(self._allowance) if self.test.cost is None else Effort.for_test(self.test)
         terrain = Terrain(exact, self.boundary, known, effort, self._seed)
-        search = Search(terrain, known, generator(self._seed, "ends"))
+        search = Search(terrain, terrain.known, generator(self._seed, "ends"))
         with one_thread():
             return project_parameters(search), search, exact.spent
 

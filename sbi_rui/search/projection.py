@@ -124,14 +124,42 @@ def project_parameters(search: Search) -> list[Projection]:
     columns = np.arange(len(quantities))[None]
     twin = np.vstack([columns, test.relabelled(columns)]).min(axis=0).astype(int)
     kinds = np.unique(twin)
-    found = search.settle([goal for j in kinds for goal in quantities[j].goals], thorough=True)
+    if search.terrain.labelling is None:
+        found = search.settle([goal for j in kinds for goal in quantities[j].goals], thorough=True)
+    else:
+        twins = [[quantities[k].goals for k in np.flatnonzero(twin == j)] for j in kinds]
+        found = _least_of(search, [goals for own in twins for goals in zip(*own, strict=True)])
     ends = dict(zip(kinds, _pairs(found), strict=True))
     cuts = {j: _gaps(search, quantities[j], ends[j]) for j in kinds}
-    if len(kinds) < len(twin) and len(search.members):
-        values = search.members
-        search.add(values[np.unique([values.argmin(axis=0), values.argmax(axis=0)])])
+    members = search.members
+    if len(kinds) < len(twin) and len(members):
+        outermost = members[np.unique([members.argmin(axis=0), members.argmax(axis=0)])]
+        if search.terrain.labelling is None:
+            search.add(outermost)
+            members = search.members
+        else:
+            members = np.vstack([members, test.relabelled(outermost)])
     own = zip(quantities, twin, strict=True)
-    return [_read(search.members, quantity, ends[j], cuts[j]) for quantity, j in own]
+    return [_read(members, quantity, ends[j], cuts[j]) for quantity, j in own]
+
+
+def _least_of(search: Search, teams: Sequence[Sequence[Goal]]) -> list[End]:
+    """Under one labelling, each twin is pursued, since the members' own range says little of which
+    goes furthest. If one is at its limit already, the others need not be."""
+    search.scout()
+    pursued = []
+    for team in teams:
+        least = [goal.values(search.members).min(initial=math.inf) for goal in team]
+        there = [
+            goal for goal, own in zip(team, least, strict=True) if own <= max(goal.limit, goal.far)
+        ]
+        pursued.append(there[:1] or team)
+    ends = iter(search.settle([goal for team in pursued for goal in team], thorough=True))
+    found = []
+    for own in ([next(ends) for _ in team] for team in pursued):
+        best = min(own, key=lambda end: end.value)
+        found.append(best._replace(settled=best.at_limit or all(end.settled for end in own)))
+    return found
 
 
 def _column(j: int) -> Objective:

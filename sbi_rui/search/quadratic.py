@@ -24,6 +24,13 @@ def elastic_steps(
     The shapes are (B, D, D), (B, D), (B, C), (B, C, D) and (C,). A constraint that cannot be met is
     thus only paid for. Returns s and the constraints' multipliers, by a primal-dual interior point.
     """
+    if 2 * normals.shape[1] < slope.shape[1]:  # the constraints bend the step only in their span
+        pushes = np.linalg.solve(curvature, np.dstack([slope, normals.swapaxes(1, 2)]))
+        free, basis = -pushes[..., 0], np.linalg.qr(pushes[..., 1:])[0]
+        reduced = basis.swapaxes(1, 2) @ curvature @ basis
+        own = 0 * room, room + times(normals, free), normals @ basis
+        step, force = elastic_steps(reduced, *own, price)
+        return free + times(basis, step), force
     step, across = np.zeros_like(slope), np.ascontiguousarray(normals.swapaxes(1, 2))
     slack = room.clip(0) + 1
     force = 1 / (slack + 2 / price)

@@ -12,7 +12,9 @@ import numpy as np
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import generator, mostly_first
+from sbi_rui.protocol import InvertibleTest
 from sbi_rui.search.exact import Exact
+from sbi_rui.search.labelling import TOLD_APART, Labelling
 from sbi_rui.search.scouting import SLIDE_ITERATIONS, into_model, probes, slide_from
 from sbi_rui.spaces import Cell
 
@@ -20,6 +22,7 @@ __all__ = ["Effort", "Islands", "Terrain"]
 
 _WORK = 4e9  # density evaluations that a search plans for: some seconds on one core
 _CALLS = 10_000  # so many small batches take about as long, whatever their size
+_ALGEBRA = 3  # density evaluations for each test and each squared dimension
 _DEARER = 10  # what a call counts for where calls are dear
 _CLIMBED_PARAMETERS = 400  # climbs in a pass × parameters: some seconds of the optimiser's calls
 _FLEET_PARAMETERS = 3000  # climbs in a wave × parameters: a second or two of their own algebra
@@ -37,7 +40,9 @@ class Effort:
     basins: bool = True  # whether the score may have basins that no known member lies in
 
     @classmethod
-    def for_cost(cls, cost: float) -> "Effort":
+    def for_test(cls, test: InvertibleTest) -> "Effort":
+        """In a large set the optimiser's own algebra may cost more than the tests."""
+        cost = (test.cost or 1) + _ALGEBRA * test.space.dim**2 * test.is_large
         return cls(int(np.clip(_WORK / cost, 2e4, 2e6)))
 
     @property
@@ -60,9 +65,11 @@ class Effort:
         by_calls = _CLIMBED_PARAMETERS / (max(goals, 6) * parameters)  # more take more iterations
         return int(np.clip(min(by_tests, by_calls), 2, 8))
 
-    def fleet(self, goals: int, parameters: int) -> int:
+    def fleet(self, goals: int, parameters: int, is_large: bool) -> int:
         """The climbs toward each goal in a wave, at some 10 slopes each."""
         by_tests = self.tests / (2 * 10 * goals * (parameters + 1))
+        if is_large:  # its algebra is counted among the tests
+            return int(np.clip(by_tests, 1, 4))
         by_algebra = _FLEET_PARAMETERS / (goals * parameters * max(1, parameters / 12))
         return int(np.clip(min(by_tests, by_algebra), 2, 24))
 
@@ -86,6 +93,9 @@ class Terrain:
     ) -> None:
         """`shape` holds θ that are spread about as the set is. By default they are the `known`."""
         self.exact, self.test, self.boundary = exact, exact.test, boundary
+        self.labelling = _labelling_for(self.test, known if shape is None else shape, seed)
+        if self.labelling is not None:
+            known, shape = self.labelling(known), None if shape is None else self.labelling(shape)
         self.known, self.effort, self._seed = known, effort, seed
         self._passes: list[Islands] = []
         some = generator(seed, "bulk").permutation(known if shape is None else shape)
@@ -122,7 +132,10 @@ class Terrain:
         return self._bulk[cell]
 
     def with_twins(self, members: Array) -> Array:
-        """The members, and those of their relabellings that the exact test confirms."""
+        """The members, and those of their relabellings that the exact test confirms. Under one
+        `labelling` they come in that alone."""
+        if self.labelling is not None:
+            return self.labelling(members)
         twins = self.test.relabelled(members)
         return np.vstack([members, twins[self.holds(twins)]])
 
@@ -190,6 +203,14 @@ class Terrain:
             label[np.r_[left[0], joined]] = island
             left = left[label[left] != island]
         return Islands(members, label)
+
+
+def _labelling_for(test: InvertibleTest, members: Array, seed: int) -> Labelling | None:
+    """In many dimensions an optimiser needs the shape of one copy of the set, and not of all."""
+    columns, members = test.exchangeable, members[test.space.holds(members)]
+    if not test.is_large or columns is None or len(columns) > TOLD_APART or not len(members):
+        return None
+    return Labelling(columns, generator(seed, "labelling").permutation(members)[:_BULK])
 
 
 def _inflated(theta: Array, members: Array, rng: np.random.Generator) -> Array:

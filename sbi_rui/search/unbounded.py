@@ -4,12 +4,12 @@ import numpy as np
 from scipy import special
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.search.labelling import TOLD_APART, nearest_to, permuted
 from sbi_rui.search.walkers import to_cube, to_normal
 from sbi_rui.spaces import Cell
 
 __all__ = ["Unbounded"]
 
-_TOLD_APART = 6  # more components than this are taken to overlap, and keep no labels
 _FARTHEST = 4.0  # a start on a face is moved inside, to this many sds
 
 
@@ -25,7 +25,7 @@ class Unbounded:
         self._cell, self._weights = cell, np.flatnonzero(cell.is_weight)
         self.is_weight, self.exchangeable = cell.is_weight, exchangeable
         self._ranges = 1.0 * ~cell.is_weight
-        self.is_pooled = exchangeable is not None and len(exchangeable) > _TOLD_APART
+        self.is_pooled = exchangeable is not None and len(exchangeable) > TOLD_APART
 
     def decode(self, y: Array) -> Array:
         cell = self._cell
@@ -60,29 +60,17 @@ class Unbounded:
             y[:, block] += np.log(total / np.exp(y[:, block]).sum(axis=1, keepdims=True))
         return y
 
-    def _permuted(self, y: Array, orders: Array) -> Array:
-        assert self.exchangeable is not None
-        other = y.copy()
-        other[:, self.exchangeable] = np.take_along_axis(
-            y[:, self.exchangeable], orders[..., None], 1
-        )
-        return other
-
     def shuffled(self, y: Array, rng: np.random.Generator) -> Array:
         """Under random labels."""
-        if self.exchangeable is None:
+        if (columns := self.exchangeable) is None:
             return y
-        return self._permuted(y, rng.random((len(y), len(self.exchangeable))).argsort(axis=1))
+        return permuted(y, columns, rng.random((len(y), len(columns))).argsort(axis=1))
 
     def nearest_to(self, y: Array, centre: Array, sd: Array) -> Array:
-        """Each under the labels that make it likeliest for that normal, if labels are kept."""
-        from scipy.optimize import linear_sum_assignment
-
-        if (columns := self.exchangeable) is None or self.is_pooled:
+        """Each under the labels that suit that normal, if labels are kept."""
+        if self.exchangeable is None or self.is_pooled:
             return y
-        gaps = (y[:, columns][:, None] - centre[columns][:, None]) / (sd[columns][:, None] + 1e-12)
-        orders = [linear_sum_assignment(cost)[1] for cost in (gaps**2).sum(axis=3)]
-        return self._permuted(y, np.array(orders))
+        return nearest_to(y, self.exchangeable, centre, sd)
 
     def invariants(self, y: Array) -> Array:
         """Numbers that describe θ, and do not change under the labels that chains swap."""

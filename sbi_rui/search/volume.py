@@ -13,6 +13,7 @@ __all__ = ["Volume", "measure_volume"]
 
 _GOOD_ENOUGH = 0.045  # a relative standard error
 _REPEATS, _ALLOWANCES = 8, 4  # the most descents, and the most that they may spend together
+_UNSETTLED = 0.04  # allows for a drift of the chains that is too slow for their checks to see
 _MOST_DRAWS = 40_000
 
 
@@ -33,6 +34,7 @@ def measure_volume(surveyor: Surveyor, survey: Survey, rng: np.random.Generator)
     draws = min(surveyor.allowance // 4, _MOST_DRAWS)
     if survey.chains is not None and survey.states is not None:
         share, error = bridge_chains(survey.chains, survey.states, draws, rng)
+        error = math.hypot(error, _UNSETTLED)
     elif survey.walkers is not None and not survey.independent and error > _GOOD_ENOUGH:
         z = survey.walkers.z
         most = min(12, len(z) // (2 * (z.shape[1] + 1) * (z.shape[1] + 2)))

@@ -60,24 +60,38 @@ class Waves:
         self._goals, width = [target.goal for target in targets], scouted.known.shape[1]
         self._lent, self._finds = set[bytes](), scouted.known[:0]
         self._rounds = _ROUNDS + _ROUNDS_A_PARAMETER * width
-        self._starts_a_wave = scouted.effort.fleet(len(targets), width)
+        self._starts_a_wave = scouted.effort.fleet(len(targets), width, scouted.test.is_large)
+        if scouted.test.is_large and scouted.labelling is None:  # each climb takes many rounds
+            self._starts_a_wave = 1
 
     def arrivals(self, members: Array) -> list[list[Arrival]]:
         """For each target, the best of each wave. The first also starts from the `members`."""
         found = self._at_limits(members)
         for numbers in _WAVES:
             waiting = [aim for aim, own in enumerate(found) if not self._agree(aim, own)]
-            if not waiting or self._spent > _EFFORTS * self._scouted.effort.tests:
+            if not waiting or self._is_spent:
                 break
             teams = [(aim, number) for aim in waiting for number in numbers]
             aims = [aim for aim, _ in teams]
             best = self._sail(aims, [self._starts(*team, members) for team in teams], _SMALL_GAIN)
             for aim, arrival in zip(aims, self._hopped(aims, best), strict=True):
                 found[aim].append(arrival)
-            if self._scouted.effort.basins:
+            if self._scouted.effort.basins and (
+                not self._scouted.test.is_large or self._may_borrow(found)
+            ):
                 self._borrow(found)
         self._finish(found)
         return found
+
+    @property
+    def _is_spent(self) -> bool:
+        return self._spent > _EFFORTS * self._scouted.effort.tests
+
+    def _may_borrow(self, found: list[list[Arrival]]) -> bool:
+        """In a large set that costs as much as a wave, and is left out if all is plain."""
+        is_plain = len(set(self._scouted.islands(0).label)) == 1
+        is_plain &= all(self._agree(aim, own) for aim, own in enumerate(found))
+        return not is_plain and not self._is_spent
 
     def _at_limits(self, members: Array) -> list[list[Arrival]]:
         """A target needs no wave if a θ at hand reaches its limit, as a weight of 0 does."""
@@ -139,6 +153,9 @@ class Waves:
             fleet.sail(self._rehearsal, live, self._rounds, small_gain)
             live = self._leaders(np.array(aims)[team], team, fleet)
         rounds = _POLISHING_ROUNDS if small_gain == _FINE_GAIN else self._rounds
+        if terrain.test.is_large:  # most climbs stop early, so this is seldom reached
+            affordable = _EFFORTS * terrain.effort.tests / len(team) / (len(start) + 1)
+            rounds = min(rounds, max(int(affordable), _ROUNDS))
         fleet.sail(self._rooms, live, rounds, small_gain)
         arrivals = fleet.arrivals()
         return [

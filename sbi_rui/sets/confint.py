@@ -80,7 +80,7 @@ def focused_intervals(
 
 
 def _scouted(envelope: SharpTest, boundary: float, rng: np.random.Generator) -> Terrain:
-    effort = replace(Effort.for_cost(envelope.cost or 1), basins=not envelope.is_regular)
+    effort = replace(Effort.for_test(envelope), basins=not envelope.is_regular)
     exact = Exact(envelope)
     seeds = envelope.around_fit(_SEEDS_A_PARAMETER * (len(envelope.space.names) + 2), rng)
     return Terrain(exact, boundary, seeds[exact(seeds) <= boundary], effort, seed=0)
@@ -90,7 +90,8 @@ def _search_of(test: FocusedTest, scouted: Terrain, rng: np.random.Generator) ->
     exact, boundary = Exact(test), scouted.boundary
     known = np.vstack([test.fits, scouted.known[:_FIRST_MEMBERS], test.space.points])
     known = known[exact(known) <= boundary]
-    return Search(Terrain(exact, boundary, known, scouted.effort, 0, scouted.known), known, rng)
+    terrain = Terrain(exact, boundary, known, scouted.effort, 0, scouted.known)
+    return Search(terrain, terrain.known, rng)
 
 
 def _sailed(

@@ -102,6 +102,6 @@ def _over_the_split_set(test: ModelTest, odds: Named, boundary: float) -> Projec
         known = test.hints[exact(test.hints) <= boundary]
         if (walkers := Surveyor(exact, boundary, _SURVEY).unaided(known, rng).walkers) is not None:
             known = np.vstack([known, test.space.from_unit(walkers.unit)])
-        terrain = Terrain(Exact(test), boundary, known, Effort.for_cost(test.cost or 1), seed=0)
+        terrain = Terrain(Exact(test), boundary, known, Effort.for_test(test), seed=0)
         sought = searchable(odds, test, boundary, warn)
         return project(Search(terrain, known, rng), [sought], pieces=False)[0]

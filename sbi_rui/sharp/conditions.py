@@ -70,7 +70,9 @@ def few_rows_decide(slopes: Array, counts: Array, beta: float, unit: str) -> lis
     rows = ((counts @ squares) ** 2 / (counts @ squares**2)).min(initial=_FEWEST_ROWS)
     if rows >= _FEWEST_ROWS:
         return []
-    remedy = "Use split_test" if beta else "Use 'density_power', which gives outliers less say"
+    remedy = (
+        "Use split_test" if beta else "Use 'density_power' or 'l2', which give outliers less say"
+    )
     return [
         f"In one direction the fit rests in effect on only {rows:.0f} {unit}(s), so this test may "
         f"cover too rarely, or give very wide intervals. {remedy}."

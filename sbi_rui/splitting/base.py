@@ -53,11 +53,12 @@ class ModelTest(InvertibleTest):
             found = [self.divergence.fingerprint(law, probes, log_q)] if probed else []
             return torch.cat(found + ([summaries(law)] if summaries else []), dim=1).cpu().numpy()
 
-        rows = len(summaries.x) // 2 if summaries else len(probes)
+        rows = len(summaries.x) if summaries else len(probes)
+        held = rows * (1 if self.model.chunks_itself else self.model.width)
         with torch.no_grad():
             if not len(theta):
                 return features(self.space.sample(1))[:0]
-            return in_chunks(features, theta, max(1, 2**17 // (max(rows, 1) * self.model.width)))
+            return in_chunks(features, theta, max(1, 2**17 // held))
 
     @property
     def _is_one_plain_mean(self) -> bool:

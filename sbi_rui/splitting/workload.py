@@ -31,9 +31,8 @@ def workload_of(
     """`x` holds the sample's distinct rows."""
     in_order = _PASSES_IN_ORDER * sample.size if threshold.ordered else 0
     in_groups = 0 if sample.groups is None else len(sample.groups.row)
-    widest = max(
-        len(x) * model.width, in_order, len(sample.groups or ()), divergence.work * model.width**2
-    )
+    held = len(x) * (1 if model.chunks_itself else model.width)
+    widest = max(held, in_order, len(sample.groups or ()), divergence.work * model.width**2)
     on_rows = len(x) * (model.width * model.row_work + x[0].numel() / _COLUMNS_A_DENSITY)
     if isinstance(model, Simulator):  # kernels among its draws, and between them and the rows
         hidden: float = model.draws * (2 * model.draws + len(x))

@@ -55,6 +55,19 @@ def _geometric(components: int, rows: int, folder: Folder) -> InvertibleTest:
     return split_test(counts, GeometricMixture(components), divergence="l2")
 
 
+_OTHER_COUNTS: dict[str, Callable[[np.random.Generator], Any]] = {
+    "lognormal": lambda rng: rng.lognormal(1, 1, 1500).round(),
+    "poisson": lambda rng: rng.poisson(4, 1000),
+    "two_kinds": lambda rng: rng.geometric(rng.choice([0.08, 0.42], 1000)) - 1,
+    "many_zeros": lambda rng: rng.poisson(6, 600) * (rng.random(600) < 0.4),
+}
+
+
+def _two_geometrics(kind: str, folder: Folder) -> InvertibleTest:
+    counts = _OTHER_COUNTS[kind](np.random.default_rng(0))
+    return split_test(counts, GeometricMixture(2), divergence="l2")
+
+
 def _species(name: str, folder: Folder) -> InvertibleTest:
     if folder is None:
         raise InputError(f"The problem {name!r} needs the folder that holds {name}.csv.")
@@ -164,7 +177,7 @@ def _sharpened(split: Problem) -> Problem:
 
 
 PROBLEMS = {
-    "geometric_2": Problem(partial(_geometric, 2, 1000), 2000, 0.99, 0.95, _whole_space),
+    "geometric_2": Problem(partial(_geometric, 2, 1000), 2000, 0.99, 0.97, _whole_space),
     "geometric_5": Problem(partial(_geometric, 5, 10_000), 10_000, 0.99, 0.97, _whole_space),
     "geometric_10": Problem(partial(_geometric, 10, 1000), 20_000, 0.99, 0.97, _whole_space),
     "geometric_20": Problem(partial(_geometric, 20, 1000), 20_000, 0.99, 0.97, _whole_space),
@@ -179,9 +192,16 @@ PROBLEMS = {
         partial(_normals, 3, 3, 1500, "spherical"), 22_000, 0.995, 0.95, _whole_space
     ),
     "normals_20": Problem(partial(_normals, 3, 3, 1500, "diag"), 31_000, 0.995, 0.95, _whole_space),
+    "normals_20_tenfold": Problem(
+        partial(_normals, 3, 3, 15_000, "diag"), 31_000, 0.995, 0.95, _whole_space
+    ),
     "normals_59": Problem(partial(_normals, 4, 4, 5000, "full"), 80_000, 0.99, 0.9, _whole_space),
     "classes_83": Problem(partial(_classes, 4, 20, 3000), 80_000, 0.99, 0.9, _whole_space),
     "geometric_50": Problem(partial(_geometric, 50, 1000), 20_000, 0.995, 0.95, _whole_space),
+}
+PROBLEMS |= {
+    f"geometric_2_{kind}": Problem(partial(_two_geometrics, kind), 2000, 0.99, 0.97, _whole_space)
+    for kind in _OTHER_COUNTS
 }
 PROBLEMS |= {
     f"sharp_{name}": _sharpened(PROBLEMS[name])

@@ -10,8 +10,11 @@ from sbi_rui.core.errors import InputError
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
 from sbi_rui.protocol import InvertibleTest, boundary_of
+from sbi_rui.search.bridges import bridge_chains
+from sbi_rui.search.chains import Chains
 from sbi_rui.search.descent import descend, design_effect, in_groups, pooled
 from sbi_rui.search.exact import Exact
+from sbi_rui.search.unbounded import Unbounded
 from sbi_rui.search.walkers import Walkers
 from sbi_rui.sets.confidence_set import ConfidenceSet
 from sbi_rui.sharp.tests import SharpTest
@@ -21,6 +24,7 @@ __all__ = ["Reference", "precision_of", "reference_for"]
 
 _WORK = 1e10  # density evaluations that rejection may take: about a minute
 _BATCH = 100_000
+_CHAINS, _STEPS_A_DIMENSION = 256, 60
 _STALLED = "The descent for the reference set stalled before it reached the set."
 
 
@@ -40,6 +44,8 @@ def reference_for(problem: Problem, test: InvertibleTest, members: int = 4000) -
     found: list[Array] = []
     most = _WORK / max(test.cost or 0, 200)
     with one_thread():
+        if test.is_large:
+            return _from_the_fit(exact, boundary, members, rng)
         if isinstance(test, SharpTest):
             return _within_the_guard(test, boundary, members, rng)
         while (count := sum(map(len, found))) < members:
@@ -75,6 +81,26 @@ def _within_the_guard(
     return Reference(theta, worth, wider.share * share, math.hypot(wider.relative_error, error))
 
 
+def _from_the_fit(
+    exact: Exact, boundary: float, members: int, rng: np.random.Generator
+) -> Reference:
+    """Chains that spread from the fit for several times as long as an audit's do."""
+    test, states = exact.test, []
+    chart = Unbounded(test.space.solids[0], test.exchangeable)
+    chains = Chains.around(
+        chart, test.hints[exact(test.hints).argmin()], exact, boundary, _CHAINS, rng
+    )
+    chains.tune(_STEPS_A_DIMENSION * test.space.dim, rng)
+    for _ in range(-(-members // _CHAINS)):
+        chains.walk(_STEPS_A_DIMENSION * test.space.dim // 40, rng)
+        states.append(chains.y.copy())
+    y = np.stack(states, axis=1).reshape(-1, chains.y.shape[1])
+    worth = len(y) / max(design_effect(chart.invariants(y)), 1)
+    return Reference(
+        chart.decode(chart.shuffled(y, rng)), worth, *bridge_chains(chains, y, _BATCH, rng)
+    )
+
+
 def _by_chains(exact: Exact, boundary: float, members: int, rng: np.random.Generator) -> Reference:
     start = rng.random((in_groups(members), exact.test.space.dim))
     descent = descend(exact.on_cube, start, boundary, rng, steps=120)
@@ -96,7 +122,7 @@ def precision_of(region: ConfidenceSet, reference: Reference, draws: int = 2000)
     """The share of members among uniform draws from the amortized set; NaN if none is found.
 
     The draws descend the surrogate from the whole space, so far false islands count. Where that
-    stalls, they spread from the reference members that the set holds.
+    stalls, or in a large mixture, they spread from the reference members.
     """
     space, boundary, rng = region.space, boundary_of(region.alpha), generator(0, "precision")
 
@@ -104,6 +130,8 @@ def precision_of(region: ConfidenceSet, reference: Reference, draws: int = 2000)
         return np.asarray(region.surrogate_score(space.from_unit(unit)))
 
     with one_thread():
+        if region.test.is_large:
+            return _precision_by_chains(region, reference, draws, rng)
         start = rng.random((in_groups(draws), space.dim))
         descent = descend(landscape, start, boundary, rng, steps=12)
         walkers = descent.walkers
@@ -115,3 +143,24 @@ def precision_of(region: ConfidenceSet, reference: Reference, draws: int = 2000)
             walkers = Walkers.at(space.to_unit(rng.choice(held, len(start))), landscape)
         walkers.walk(landscape, boundary, 60, rng)
         return float((region.test.scores(space.from_unit(walkers.unit)) <= boundary).mean())
+
+
+def _precision_by_chains(
+    region: ConfidenceSet, reference: Reference, draws: int, rng: np.random.Generator
+) -> float:
+    def score(theta: Array) -> Array:
+        return np.asarray(region.surrogate_score(theta))
+
+    chart, boundary = (
+        Unbounded(region.space.solids[0], region.test.exchangeable),
+        boundary_of(region.alpha),
+    )
+    chains, held = (
+        Chains.at(chart, rng.choice(reference.members, _CHAINS), score, boundary, rng),
+        [],
+    )
+    chains.tune(4 * region.space.dim + 100, rng)
+    for _ in range(-(-draws // _CHAINS)):
+        chains.walk(25, rng)
+        held.append(region.test.scores(chains.theta[chains.value <= boundary]) <= boundary)
+    return float(np.concatenate(held).mean())

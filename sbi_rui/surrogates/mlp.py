@@ -50,7 +50,7 @@ class MLP:
             generator = torch.Generator().manual_seed(lesson.seed)
             fitted = FittedNetwork(Network(lesson.x.shape[1], self.width, self.depth, generator))
         rows = len(lesson.y)
-        steps = np.clip(rows / 5, 600, 6000) if lesson.final else np.clip(rows / 40, 100, 500)
+        steps = np.clip(rows / 5, 900, 6000) if lesson.final else np.clip(rows / 40, 100, 500)
         if lesson.final and previous is None:
             steps *= 1.5
         train(fitted.network, lesson, max(1, int(self.effort * steps)))
