@@ -12,6 +12,7 @@ from scipy import special
 from sbi_rui.core.arrays import Array, as_array, fraction
 from sbi_rui.core.chunks import in_chunks
 from sbi_rui.core.errors import InputError
+from sbi_rui.core.progress import advance
 from sbi_rui.spaces import Space
 
 __all__ = ["Fit", "InvertibleTest", "ScoreTest", "Verdict", "blame", "boundary_of"]
@@ -76,6 +77,7 @@ class InvertibleTest(ABC):
     cost: float | None = None  # rough density evaluations for one θ; it sizes the audit
     has_dear_calls = False  # whether one θ takes as long as hundreds, and yet it is mostly smooth
     has_fingerprint = False
+    is_exact = True  # and not a surrogate that stands in for a test
     is_hard_to_learn = False  # if so, a surrogate only screens, and the test answers near the set
     is_hard_to_descend = False  # if so, searches spread from its hints, not from the whole space
     estimate_name = "pilot"  # what pictures call the `estimate`
@@ -194,6 +196,7 @@ class InvertibleTest(ABC):
 
     def _judge(self, theta: Array) -> Verdict:
         inside = self.space.holds(theta, beyond_window=True)
+        advance(int(inside.sum()) * self.is_exact)
         if len(theta) and inside.all():
             return blame(self.verdict, theta, self.space)
         score, log_p = np.full(len(theta), np.inf), np.full(len(theta), -np.inf)

@@ -92,7 +92,10 @@ def held_out_doubts(build: Build) -> list[str]:
     if build.learned is None:
         return []
     if not len(build.members):
-        if (build.test.scores(build.test.space.points) <= build.boundary).any():
+        checks, test = build.checks, build.test
+        if (
+            (checks.of_points if checks else test.scores(test.space.points)) <= build.boundary
+        ).any():
             return []
         return [
             f"None found: no member turned up in {len(build.labels):,} training tests. That does "

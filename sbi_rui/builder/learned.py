@@ -1,6 +1,7 @@
 """The learned score: features, whitened around the set, into a surrogate."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -18,6 +19,7 @@ __all__ = ["LearnedScore", "depth_of"]
 
 _CHUNK = 8192
 _REACH = 1e3, -20.0  # scores are clipped this many depths above and below the boundary
+_DEEPEST = 20  # a lower score does not count toward the depth
 _RIDGE = {"fingerprint": 3e-3, "theta": 1e-12}  # of the greatest variance, added to each
 
 
@@ -43,6 +45,8 @@ class LearnedScore:
     ) -> "LearnedScore":
         taught, boundary = labels[~labels.held_out], boundary_of(settings.alpha)
         depth = depth_of(taught.score, boundary)
+        if settings.knows_its_error:  # its labels crowd on the boundary, and show no depth
+            depth = max(depth, boundary - float(taught.score.clip(-_DEEPEST).min()))
         raw = _raw(test, settings, taught.theta)
         near = max((taught.score <= boundary + depth).sum(), 20 + 4 * test.space.dim)
         axes = _whitening(raw, taught.score.argsort(kind="stable")[:near], settings.features)
@@ -56,7 +60,7 @@ class LearnedScore:
             y = _sloped(x / np.sqrt(test.space.dim), y)
             weights = 0.15 + 1 / (1 + (y / 1.5) ** 2)
         seed = int(generator(settings.seed, "fit", int(labels.round.max())).integers(2**62))
-        lesson = Lesson(x, y, weights, seed, final, indicator)
+        lesson = Lesson(x, y, weights, seed, final, indicator, settings.features == "fingerprint")
         learned.fitted = settings.surrogate.learn(lesson, previous.fitted if previous else None)
         return learned
 
@@ -66,6 +70,8 @@ class LearnedScore:
     def _whitened(self, raw: Array) -> Array:
         """Far points are drawn in along their rays, so that a wide space fits the same scale."""
         x = (raw - self.centre) @ self.whiten
+        if self.settings.knows_its_error:  # it does that itself, since its trend needs them linear
+            return x
         radius = np.sqrt(np.einsum("ij,ij->i", x, x) / (9 * self.test.space.dim)) + 1e-12
         return x * (np.arcsinh(radius) / radius)[:, None]
 
@@ -80,6 +86,21 @@ class LearnedScore:
         if self.settings.target == "indicator":  # read as a p-value, so that it is cut at α
             return -special.ndtri(y.clip(1e-9, 1 - 1e-9))
         return boundary_of(self.settings.alpha) + self.depth * np.sinh(y.clip(-50, 50))
+
+    def with_sd(self, theta: Array) -> tuple[Array, Array]:
+        """The score and its sd. It lies as many sds from the boundary as the fit itself does."""
+        fitted: Any = self.fitted
+        if not len(theta):
+            return np.empty(0), np.empty(0)
+        y, sd = in_chunks(
+            lambda part: fitted.predict_with_sd(self.features(part)), theta, _CHUNK, 1
+        )
+        y = y.clip(-50, 50) + 1e-300
+        excess = self.depth * np.sinh(y)
+        return boundary_of(self.settings.alpha) + excess, sd * excess / y
+
+    def sd(self, theta: Array) -> Array:
+        return self.with_sd(theta)[1]
 
 
 def depth_of(score: Array, boundary: float) -> float:

@@ -8,6 +8,8 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from sbi_rui.builder.calibration import Calibration
+from sbi_rui.builder.checks import Checks
+from sbi_rui.builder.estimate import Timed
 from sbi_rui.builder.labels import Labels
 from sbi_rui.builder.learned import LearnedScore
 from sbi_rui.builder.settings import Settings
@@ -23,6 +25,12 @@ from sbi_rui.search.exact import Exact
 __all__ = ["Build", "run_rounds"]
 
 _HELD_OUT = 0.2
+_FEW_A_ROUND = 1000
+_LEAST_SURPRISE = 0.6  # the most that small errors may narrow a cut
+_RECENT, _MOST_SURPRISE = (
+    3,
+    8.0,
+)  # rounds whose errors widen a cut; the most sds that one counts for
 _SCREEN = 6  # depths above the boundary. More would miss less, and leave more θ to the exact test.
 
 
@@ -36,6 +44,22 @@ class Build:
     learned: LearnedScore | None = None
     calibration: Calibration = field(default_factory=Calibration.none)
     history: tuple[dict[str, float], ...] = ()
+    checks: Checks | None = None  # under a total budget, once the rounds are done
+
+    @property
+    def is_capped(self) -> bool:
+        return self.settings.total_budget is not None
+
+    @property
+    def block(self) -> int:
+        """The θ in one call of the test. Dear ones go singly, so that every worker gets some."""
+        return 1 if self.is_capped and max(self.settings.plan) <= _FEW_A_ROUND else 64
+
+    @property
+    def known(self) -> tuple[Array, Array]:
+        """Every θ of the solids that has been tested, and its score."""
+        parts: list[Any] = [self.labels] + ([] if self.checks is None else [self.checks])
+        return np.vstack([p.theta for p in parts]), np.concatenate([p.score for p in parts])
 
     @property
     def boundary(self) -> float:
@@ -49,17 +73,22 @@ class Build:
 
     @property
     def members(self) -> Array:
-        return self.labels.theta[self.labels.score <= self.boundary]
+        theta, score = self.known
+        return theta[score <= self.boundary]
 
     @property
     def checked_on(self) -> int:
         """The members on which the cut was set, or that an indicator was fitted to."""
-        labels = self.validation if self.settings.target == "score" else self.labels
+        labels = self.validation if self._holds_out else self.labels
         return int((labels.score <= self.boundary).sum())
 
     @property
+    def _holds_out(self) -> bool:
+        return self.settings.target == "score" and not self.settings.knows_its_error
+
+    @property
     def starved(self) -> bool:
-        return self.checked_on < 20 + self.test.space.dim
+        return self.checked_on < (4 if self.settings.knows_its_error else 20) + self.test.space.dim
 
     @property
     def screen(self) -> float | None:
@@ -67,6 +96,7 @@ class Build:
         if (
             not self.test.is_hard_to_learn
             or self.learned is None
+            or self.is_capped
             or self.settings.target != "score"
         ):
             return None
@@ -76,14 +106,19 @@ class Build:
         """The calibrated score of θ that lie in the solids of the space."""
         assert self.learned is not None
         advance()
-        return self.calibration(self.learned(theta))
+        if not self.settings.knows_its_error:
+            return self.calibration(self.learned(theta))
+        score, sd = self.learned.with_sd(theta)
+        recent = [row["surprise"] for row in self.history[-_RECENT:] if row.get("surprise")]
+        surprise = max(_LEAST_SURPRISE, float(np.mean(np.square(recent or [1]))) ** 0.5)
+        return score - getattr(self.settings.surrogate, "width") * surprise * sd  # noqa: B009
 
     def refitted(self, final: bool = True) -> "Build":
         """With the surrogate fitted to all the labels. Only a `final` fit answers the user, and so
         is calibrated: proposals are given the raw one."""
         learned = LearnedScore.fit(self.test, self.settings, self.labels, self.learned, final)
         calibration, held = Calibration.none(), self.validation
-        if final and self.settings.target == "score":
+        if final and self._holds_out:
             calibration = Calibration.fit(
                 learned(held.theta), held.score, self.boundary, learned.depth
             )
@@ -91,10 +126,20 @@ class Build:
 
 
 def run_rounds(
-    build: Build, n_jobs: int, progress: bool, after_round: Callable[[Build], None] | None = None
+    build: Build,
+    n_jobs: int,
+    progress: bool,
+    expected: int = 0,
+    after_round: Callable[[Build], None] | None = None,
 ) -> Build:
-    """Run the rounds of the plan that are still to do. A space of single points needs none."""
-    plan, exact = build.settings.plan, Exact(build.test, n_jobs, block=64)
+    """Run the rounds of the plan that are still to do. A space of single points needs none.
+
+    If the whole run is `expected` to take so many exact tests, it says how long that will be.
+    """
+    plan = build.settings.plan
+    exact: Callable[[Array], Array] = Exact(build.test, n_jobs, build.block)
+    if expected and not build.history:
+        exact = Timed(exact, expected, progress)
     if not build.test.space.solids:
         return build
     done = len(build.history)
@@ -102,8 +147,9 @@ def run_rounds(
     with bar, one_thread():
         for index in range(done, len(plan)):
             fresh = _label_round(build, index, exact)
+            foreseen = _foreseen(build, fresh) if build.settings.knows_its_error else {}
             build = replace(build, labels=build.labels + fresh).refitted(index == len(plan) - 1)
-            build = replace(build, history=(*build.history, _record(build, fresh)))
+            build = replace(build, history=(*build.history, _record(build, fresh) | foreseen))
             if after_round is not None:
                 after_round(build)
             bar.set_postfix(round=index + 1, members=len(build.members), refresh=False)
@@ -111,7 +157,7 @@ def run_rounds(
     return build
 
 
-def _label_round(build: Build, index: int, exact: Exact) -> Labels:
+def _label_round(build: Build, index: int, exact: Callable[[Array], Array]) -> Labels:
     settings, space, learned = build.settings, build.test.space, build.learned
     batches = [(np.empty((0, len(space.names))), np.empty(0))]
 
@@ -147,6 +193,7 @@ def _label_round(build: Build, index: int, exact: Exact) -> Labels:
         label=label,
         rng=generator(settings.seed, "round", index),
         seed=settings.seed,
+        uncertainty=learned.sd if learned and settings.knows_its_error else None,
         exchangeable=build.test.exchangeable if settings.features == "fingerprint" else None,
         is_large=build.test.is_large,
     )
@@ -162,7 +209,23 @@ def _label_round(build: Build, index: int, exact: Exact) -> Labels:
     searched = len(theta) - len(batches[-1][1])
     unfit = searched if searched <= 0.75 * len(theta) else 0
     held_out[: max(unfit, max(2, len(hints)) * (index == 0))] = False
-    return Labels(theta, score, np.full(len(theta), index), held_out & (settings.target == "score"))
+    held_out &= settings.target == "score" and not settings.knows_its_error
+    return Labels(theta, score, np.full(len(theta), index), held_out)
+
+
+def _foreseen(build: Build, fresh: Labels) -> dict[str, float]:
+    """How far the labels that were expected near the boundary lay from their predictions."""
+    if build.learned is None or not len(fresh):
+        return {}
+    (score, sd), depth = build.learned.with_sd(fresh.theta), build.learned.depth
+    if not (near := abs(score - build.boundary) < 3 * sd + depth / 10).any():
+        return {}
+    errors = (fresh.score - score)[near].clip(-depth, depth)
+    sds = (errors / sd[near]).clip(-_MOST_SURPRISE, _MOST_SURPRISE)
+    return {
+        "validation_error": float(abs(errors).mean()),
+        "surprise": float(np.mean(sds**2) ** 0.5),
+    }
 
 
 def _record(build: Build, fresh: Labels) -> dict[str, float]:

@@ -8,11 +8,15 @@ from sbi_rui.core.arrays import fraction, whole
 from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.proposals import Proposal, as_proposal
 from sbi_rui.protocol import InvertibleTest
-from sbi_rui.surrogates import Surrogate, as_surrogate
+from sbi_rui.surrogates import GP, Surrogate, as_surrogate
 
-__all__ = ["Settings", "plan_rounds"]
+__all__ = ["SPOT_CHECKS", "Settings", "plan_rounds"]
 
-_LEAST_A_ROUND = 10
+_LEAST_A_ROUND, _LEAST_TOTAL = 10, 20
+_FEW = 1200  # labels, up to which a Gaussian process beats the network, and is quick enough
+_BATCHES = 12  # for a Gaussian process. More would use each test better, but run fewer at once.
+_AUDIT, _MOST_AUDIT = 0.2, 2000  # its share of a total budget
+SPOT_CHECKS = 2  # of a total budget, which tell on resuming that the test is still the same
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,7 @@ class Settings:
     features: str
     seed: int
     audit_budget: int | None
+    total_budget: int | None = None
 
     @classmethod
     def checked(
@@ -42,30 +47,75 @@ class Settings:
         features: str,
         seed: int,
         audit_budget: int | None,
+        total_budget: int | None,
     ) -> "Settings":
         test.boundary(alpha)
         if target not in ("score", "indicator"):
             raise unknown_name("target", target, ("score", "indicator"))
         if features not in ("auto", "theta", "fingerprint"):
             raise unknown_name("features", features, ("auto", "theta", "fingerprint"))
-        if budget is None:
-            budget = min(1000 + 1500 * test.space.dim, 80_000)
+        plan, surrogate, kept = _shares(test, budget, rounds, surrogate, audit_budget, total_budget)
+        if isinstance(proposal, str) and proposal == "auto":
+            proposal = "uncertain" if isinstance(surrogate, GP) else "boundary"
+        if total_budget is not None and target != "score":
+            raise InputError("A total_budget needs a calibrated surrogate: use target='score'.")
         return cls(
             fraction(alpha, "alpha"),
-            plan_rounds(budget, rounds, usual=8),
+            plan,
             as_proposal(proposal),
-            as_surrogate(surrogate),
+            surrogate,
             target,
             ("fingerprint" if test.has_fingerprint else "theta")
             if features == "auto"
             else features,
             whole(seed, "seed", 0),
-            None if audit_budget is None else whole(audit_budget, "audit_budget", 1000),
+            kept,
+            None if total_budget is None else int(total_budget),
         )
 
     @property
     def budget(self) -> int:
         return sum(self.plan)
+
+    @property
+    def knows_its_error(self) -> bool:
+        """Whether the surrogate does, so that no label need be held out to calibrate it."""
+        return isinstance(self.surrogate, GP)
+
+    @property
+    def kept_for_audit(self) -> int:
+        return self.audit_budget or 0
+
+
+def _shares(
+    test: InvertibleTest, budget: Any, rounds: Any, surrogate: Any, audit: Any, total: Any
+) -> tuple[tuple[int, ...], Surrogate, int | None]:
+    """The plan, the surrogate that suits it, and the audit's tests."""
+    if total is None:
+        audit = None if audit is None else whole(audit, "audit_budget", 1000)
+    else:
+        free = whole(total, "total_budget", _LEAST_TOTAL + len(test.space.points))
+        free -= len(test.space.points) + SPOT_CHECKS
+        audit = whole(
+            min(_AUDIT * free, _MOST_AUDIT) // 1 if audit is None else audit, "audit_budget", 2
+        )
+        budget = free - audit if budget is None else whole(budget, "budget")
+        if budget + audit > free or budget < _LEAST_A_ROUND:
+            raise InputError(
+                f"total_budget={total} leaves {free} tests for budget and audit_budget together, "
+                f"and the budget must be at least {_LEAST_A_ROUND}. Leave both out."
+            )
+    if isinstance(surrogate, str) and surrogate == "auto":
+        surrogate = "gp" if total is not None and budget <= _FEW else "mlp"
+    surrogate, dim = as_surrogate(surrogate), test.space.dim
+    if not isinstance(surrogate, GP):
+        budget = min(1000 + 1500 * dim, 80_000) if budget is None else budget
+        return plan_rounds(budget, rounds, usual=8), surrogate, audit
+    budget = whole(
+        min(50 + 125 * dim, _FEW) if budget is None else budget, "budget", _LEAST_A_ROUND
+    )
+    rounds = min(_BATCHES, budget // _LEAST_A_ROUND) if rounds is None else rounds
+    return plan_rounds(budget, rounds, usual=_BATCHES), surrogate, audit
 
 
 def plan_rounds(budget: int, rounds: int | None, usual: int) -> tuple[int, ...]:

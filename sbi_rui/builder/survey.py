@@ -30,10 +30,11 @@ from sbi_rui.search.spreading import settle, spread
 from sbi_rui.search.survey import MEMBERS, STEPS, Survey, Surveyor, copies_of
 from sbi_rui.search.walkers import Landscape, Walkers
 
-__all__ = ["Evidence", "allowance_of", "gather_evidence"]
+__all__ = ["ALLOWANCE", "Evidence", "allowance_of", "gather_evidence"]
 
 _WORK = 2e9  # density evaluations that a survey may spend: some seconds on one core
 _ALLOWANCE = 1e4, 1.5e6  # its least and greatest number of exact tests
+ALLOWANCE = 60_000  # under a total budget: the predictions that take their place
 _BUDGETS = 25  # a test of unknown cost is allowed so many times the training budget
 
 # What a survey that leans on the surrogate must show. Stricter would void more sound bounds.
@@ -63,6 +64,8 @@ class Evidence(NamedTuple):
 def allowance_of(build: Build) -> int:
     """The exact tests that one survey may spend."""
     settings, cost = build.settings, build.test.cost
+    if build.is_capped:
+        return ALLOWANCE
     if settings.audit_budget is not None:
         return settings.audit_budget
     affordable = max(_BUDGETS * settings.budget, 1e5) if cost is None else _WORK / cost

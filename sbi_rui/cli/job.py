@@ -19,6 +19,7 @@ from sbi_rui.core.arrays import fraction, whole
 from sbi_rui.core.errors import InputError, ReliabilityWarning, RowError
 from sbi_rui.core.files import replacing
 from sbi_rui.models.mixture import Mixture
+from sbi_rui.proposals import Boundary
 from sbi_rui.report.page import write_page
 from sbi_rui.report.summary import as_json, as_text
 from sbi_rui.sets.confidence_set import ConfidenceSet, build_set, findings_with
@@ -26,13 +27,24 @@ from sbi_rui.sets.leading import quantities_for
 from sbi_rui.sharp.making import sharpened
 from sbi_rui.splitting.split import split_test
 from sbi_rui.studies.problems import example_counts
+from sbi_rui.surrogates import MLP
 from sbi_rui.tables.reading import Table, read_table
 
 __all__ = ["run"]
 
 _SPLIT = ("test_fraction", "crossfit", "splits", "seed")
 _OF_A_FILE = ("columns", "counts", "response", "formula", "groups", "row")
-_BUILD = ("budget", "rounds", "target", "features", "seed", "n_jobs", "progress", "audit_budget")
+_BUILD = (
+    "budget",
+    "rounds",
+    "target",
+    "features",
+    "seed",
+    "n_jobs",
+    "progress",
+    "audit_budget",
+    "total_budget",
+)
 
 
 def run(config: DictConfig, folder: Path) -> None:
@@ -101,6 +113,13 @@ def _build(config: DictConfig, table: Table, folder: Path) -> ConfidenceSet:
     model = make_part(config, "model", dim=len(table.columns))
     rules = {group: make_part(config, group) for group in ("divergence", "threshold")}
     options = {group: make_part(config, group) for group in ("proposal", "surrogate")}
+    if config.total_budget is not None:  # the parts that nobody chose then suit the budget
+        chosen = {
+            line.lstrip("+").split("=")[0].split(".")[0]
+            for line in HydraConfig.get().overrides.task
+        }
+        usual = {"proposal": Boundary(), "surrogate": MLP()}
+        options |= {k: "auto" for k in usual if k not in chosen and options[k] == usual[k]}
     options |= {key: config[key] for key in _BUILD}
     try:
         split = split_test(

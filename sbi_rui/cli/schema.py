@@ -54,6 +54,7 @@ class Command:
     target: str = "score"
     features: str = "auto"
     audit_budget: int | None = None
+    total_budget: int | None = None
     n_jobs: int = 1
     progress: bool = True
     checkpoint: str | None = None

@@ -1,32 +1,47 @@
-"""A counter of exact tests, which shows itself once a step has taken a few seconds."""
+"""Counting exact tests by step, on a bar that shows itself once a step has taken a few seconds."""
 
 import sys
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
 
-__all__ = ["advance", "showing"]
+__all__ = ["advance", "counting", "showing"]
 
 _DELAY, _PAUSE_IN_A_LOG = 3.0, 5.0  # seconds
-_BAR: ContextVar[Any] = ContextVar("bar", default=None)
+_COUNT: ContextVar[Callable[[int], object] | None] = ContextVar("count", default=None)
 
 
 @contextmanager
-def showing(step: str, wanted: bool) -> Iterator[None]:
+def counting(count: Callable[[int], object] | None) -> Iterator[None]:
+    """Tell `count` of the exact tests that run within, but for those of an inner step."""
+    token = _COUNT.set(count)
+    try:
+        yield
+    finally:
+        _COUNT.reset(token)
+
+
+@contextmanager
+def showing(step: str, wanted: bool, spent: Counter[str] | None = None) -> Iterator[None]:
     from tqdm.auto import tqdm
+
+    def count(tests: int) -> None:
+        bar.update(tests)
+        if spent is not None:
+            spent[step] += tests
 
     pause = 1 if getattr(sys.stderr, "isatty", bool)() else _PAUSE_IN_A_LOG
     options = {"unit": " tests", "unit_scale": True, "miniters": 0, "mininterval": pause}
-    with tqdm(desc=step, delay=_DELAY, leave=False, disable=not wanted, **options) as bar:
-        token = _BAR.set(bar)
-        try:
-            yield
-        finally:
-            _BAR.reset(token)
+    title = step.capitalize().replace("_", " ")
+    with (
+        tqdm(desc=title, delay=_DELAY, leave=False, disable=not wanted, **options) as bar,
+        counting(count),
+    ):
+        yield
 
 
 def advance(tests: int = 0) -> None:
     """With no tests, it only moves the clock."""
-    if (bar := _BAR.get()) is not None:
-        bar.update(tests)
+    if (count := _COUNT.get()) is not None:
+        count(tests)

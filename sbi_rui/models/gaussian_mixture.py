@@ -27,9 +27,11 @@ __all__ = ["GaussianMixture"]
 _KINDS = ("full", "diag", "spherical")
 # The floor under each sd, as shares of a first fit's: of its typical component's, and at most of
 # its narrowest one's. Lower would let a spike on one row into the set. Higher might bind.
-_OF_THE_TYPICAL, _OF_THE_NARROWEST = 0.1, 0.5
+_OF_THE_TYPICAL, _OF_THE_NARROWEST = 0.25, 0.5
 _FIRST_FLOOR = 1e-6  # of a variable's spread, in that first fit
 _ROWS_A_VARIABLE = 5  # a component with fewer is no evidence of a narrow cluster
+_WILD = 3e3  # floors from the centre, at which a log density has an error of 1e-9
+_NARROW, _LIGHT = 1.5, 0.05  # a spike's sds, in floors, and its weight
 _NODES = 256  # for each component. V is then within a few percent, and V̂ backs it up.
 
 
@@ -84,7 +86,10 @@ class GaussianMixture(Mixture):
         weight, own = self.parts(torch.tensor(self.maximum_likelihood(sample)[None]))
         weights, sds = weight[0].numpy(), self.roots(own)[0].diagonal(dim1=1, dim2=2).numpy()
         sound = weights * sample.size >= _ROWS_A_VARIABLE * (sds.shape[1] + 1)
-        narrowest = sds[sound & (sds > 2 * self.scales[2]).all(axis=1)].min(axis=0, initial=np.inf)
+        rounding = _FIRST_FLOOR * abs(self.part_means(own)[0].numpy() - self.scales[0])
+        narrowest = sds[sound & (sds > 2 * self.scales[2] + rounding).all(axis=1)].min(
+            axis=0, initial=np.inf
+        )
         floors = np.minimum(_OF_THE_TYPICAL * weights @ sds, _OF_THE_NARROWEST * narrowest)
         return np.array([float(f"{floor:.2g}") for floor in floors])
 
@@ -172,6 +177,20 @@ class GaussianMixture(Mixture):
         constant = self._log_peaks(own)[..., None] - whitened.square().sum(dim=2) / 2
         quadratic = (inverse.mT @ inverse)[..., i, j] * own.new_tensor(np.where(i == j, -0.5, -1))
         return torch.cat([constant, (inverse.mT @ whitened)[..., 0], quadratic], dim=2)
+
+    def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
+        """The features' squares would cancel for a row that lies very far out."""
+        found, (centre, _, floors) = super().log_density(theta, x), x.new_tensor(self.scales)
+        if (wild := ((x - centre).abs() > _WILD * floors).any(dim=1)).any():
+            weight, own = self.parts(theta)
+            logs = self._whitened(own, x[wild][None, None])[1]
+            found[:, wild] = (logs + weight.log()[..., None]).logsumexp(dim=1)
+        return found
+
+    def spiked(self, theta: Array) -> Array:
+        weight, own = self.parts(torch.tensor(theta))
+        narrow = self.roots(own).diagonal(dim1=2, dim2=3) < _NARROW * own.new_tensor(self.scales[2])
+        return (narrow.all(dim=2) & (weight < _LIGHT) & (weight > 0)).numpy()
 
     def part_fit(self, means: Tensor) -> Tensor:
         size, (i, j) = len(self.variables), self._pairs

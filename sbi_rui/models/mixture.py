@@ -227,6 +227,10 @@ class Mixture(Model):
             np.vstack([moved, self.components.with_one_split(near, count // 4, rng)])
         )
 
+    def spiked(self, theta: Array) -> Array:
+        """(B, K): which components are light, and as narrow as the model allows."""
+        return np.zeros((len(theta), self.width), dtype=bool)
+
     def offers(self) -> dict[str, Offer]:
         """The quantities that need no labels, by name."""
 

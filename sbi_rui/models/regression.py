@@ -3,6 +3,7 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -294,8 +295,11 @@ class Regression(Model):
         return (inverse @ heights[..., None])[..., 0] @ basis.T
 
     def hideouts(self, sample: Sample, near: Array, count: int, rng: np.random.Generator) -> Array:
-        """θ far along directions that the rows do not determine, and θ steepened toward a step."""
+        """θ far along directions that the rows do not determine; θ steepened toward a step; and θ
+        with one absurd coefficient, whose largest term can drown out all others."""
         theta = near[rng.integers(len(near), size=count)]
+        if self.discrete and (clean := _fit_without_wild_rows(self, sample)) is not None:
+            theta[::3] = clean
         design = self.coefficients.design(sample.rows)
         if not (free := design.shape[1]):
             return near[:0]
@@ -306,7 +310,18 @@ class Regression(Model):
             steps = rng.standard_normal((count, (~determined).sum())) @ basis[:, ~determined].T
             theta[:, :free] += unit * reach * steps
         elif self.discrete:
+            alone = np.eye(free)[rng.integers(free, size=count)] * (rng.random((count, 1)) < 0.3)
+            swung = theta[:, :free] + alone * rng.choice(
+                [-1e3, 1e3], (count, 1)
+            ) * reach / design.std(axis=0).clip(1)
             theta[:, :free] *= np.where(rng.random((count, 1)) < 0.5, reach, reach**0.2)
+            theta[:, :free] = np.where(alone.any(axis=1, keepdims=True), swung, theta[:, :free])
         else:
             return near[:0]
         return theta
+
+
+@lru_cache(maxsize=2)
+def _fit_without_wild_rows(model: Regression, sample: Sample) -> Array | None:
+    tame = model.tame(sample)
+    return None if tame is sample else model.maximum_likelihood(tame)

@@ -1,6 +1,7 @@
 """Where to test next. What to use when:
 
 - `boundary`: the default, and the one for sets that are a small part of the space.
+- `uncertain`: with the surrogate `gp`, when each test is dear.
 - `uniform`, `sobol`, or a distribution: when the set is a good share of the space.
 - `straddle`, `rays`, `grid`: baselines for research.
 """
@@ -15,6 +16,7 @@ from sbi_rui.proposals.fixed import Grid, Sobol, Uniform
 from sbi_rui.proposals.rays import Rays
 from sbi_rui.proposals.round import Proposal, Round
 from sbi_rui.proposals.straddle import Straddle
+from sbi_rui.proposals.uncertain import Uncertain
 
 __all__ = [
     "PROPOSALS",
@@ -25,6 +27,7 @@ __all__ = [
     "Round",
     "Sobol",
     "Straddle",
+    "Uncertain",
     "Uniform",
     "as_proposal",
 ]
@@ -36,6 +39,7 @@ PROPOSALS: dict[str, Callable[..., Proposal]] = {
     "straddle": Straddle,
     "rays": Rays,
     "grid": Grid,
+    "uncertain": Uncertain,
 }
 
 

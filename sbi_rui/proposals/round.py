@@ -30,6 +30,7 @@ class Round:
         label: Runs the exact test on a batch now, out of `remaining`, and returns the scores.
         rng: This round's random numbers.
         seed: The build's seed, for whatever must be the same in every round.
+        uncertainty: The standard deviation of `predict`, if the surrogate has one; else None.
         exchangeable: The columns, (K, m), of components whose order changes no prediction.
         is_large: Whether it is a mixture so large that a descent would not reach the set.
     """
@@ -50,6 +51,7 @@ class Round:
     label: Callable[[Any], Array]
     rng: np.random.Generator
     seed: int
+    uncertainty: Callable[[Array], Array] | None = None
     exchangeable: Array | None = None
     is_large: bool = False
 

@@ -75,6 +75,7 @@ def _ellipses(picture: ClustersPicture, panels: list[Axes]) -> str:
         centres = picture.means[..., pair]
         lines = centres[..., None] + (axes * np.sqrt(variances.clip(0))[..., None, :]) @ _CIRCLE
         ax.plot(*picture.rows[:, pair].T, ".", color="0.45", ms=2, zorder=1, rasterized=True)
+        ax.margins(0.15)
         _lines(ax, lines.mT, picture.weights)
         for k, centre in enumerate(centres[0]):
             box = {"boxstyle": "circle,pad=0.15", "fc": "white", "ec": DARK}

@@ -21,6 +21,7 @@ __all__ = ["plot_set"]
 
 def plot_set(picture: SetPicture, ax: Any) -> Figure:
     names, outline, title = picture.names, picture.outline, heading(picture.alpha)
+    title += ", as learned" * picture.is_learned
     if picture.out_of:
         title += f"\n{len(names)} of {picture.out_of} parameters"
     if outline is None:

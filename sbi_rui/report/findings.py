@@ -37,6 +37,7 @@ class Answer(NamedTuple):
     estimate: float
     simultaneous: Projection
     focused: Projection | None
+    confirmed: tuple[float, float] | None = None  # by exact members, if the interval is learned
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,10 @@ class Lead:
     richness: Richness | None
     labels_can_swap: bool
     zero_matters: bool
+
+    @property
+    def is_learned(self) -> bool:
+        return any(answer.confirmed is not None for answer in self.answers)
 
     @property
     def has_focused(self) -> bool:
@@ -89,6 +94,7 @@ class SetPicture:
     estimate_name: str
     truth: Array | None
     filled: frozenset[tuple[int, int]] = frozenset()
+    is_learned: bool = False
 
 
 @dataclass(frozen=True)

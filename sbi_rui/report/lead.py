@@ -10,6 +10,12 @@ from sbi_rui.search.projection import Projection
 
 __all__ = ["how_to_read", "lead_json", "lead_table", "note_on", "shown_estimate"]
 
+_LEARNED = (
+    "The exact tests were capped, so the intervals and pictures are those of a surrogate's set, "
+    "which is made to err outward. Each true end lies between the learned one and the confirmed "
+    "one, unless the surrogate is wrong. The confidence level holds only as far as it is right."
+)
+
 
 def lead_json(lead: Lead) -> dict[str, Any]:
     def ends(found: Projection | None) -> dict[str, float] | None:
@@ -21,6 +27,11 @@ def lead_json(lead: Lead) -> dict[str, Any]:
             "simultaneous": ends(each.simultaneous),
             "focused": ends(each.focused),
         }
+        | (
+            {}
+            if each.confirmed is None
+            else {"confirmed": dict(zip(("lower", "upper"), each.confirmed, strict=True))}
+        )
         for each in lead.answers
     }
     found: dict[str, Any] = {"quantities": quantities, "cautions": lead.cautions}
@@ -40,10 +51,20 @@ def lead_table(lead: Lead) -> pd.DataFrame:
         ],
         "focused": [str(each.focused) for each in answers],
         "simultaneous": [str(each.simultaneous) for each in answers],
+        "confirmed by exact tests": list(map(_confirmed, answers)),
         "note": [_note(each) for each in answers],
     }
     unused = ["focused"] * (not lead.has_focused) + ["note"] * (not any(columns["note"]))
-    return pd.DataFrame(columns).drop(columns=unused)
+    table = pd.DataFrame(columns).drop(columns=unused)
+    if lead.is_learned:
+        return table.rename(columns={"simultaneous": "simultaneous, as learned"})
+    return table.drop(columns="confirmed by exact tests")
+
+
+def _confirmed(answer: Answer) -> str:
+    if answer.confirmed is None or math.isnan(answer.confirmed[0]):
+        return "none"
+    return "[{1:.{0}g}, {2:.{0}g}]".format(answer.simultaneous.digits, *answer.confirmed)
 
 
 def shown_estimate(value: float, interval: Projection) -> str:
@@ -78,8 +99,9 @@ def note_on(found: Projection) -> str:
 def how_to_read(lead: Lead, alpha: float) -> list[str]:
     """Short paragraphs, for a reader who knows nothing of the method."""
     level = f"{100 * (1 - alpha):g}%"
+    learned = [_LEARNED] * lead.is_learned
     if lead.divergence is None:
-        return ["Each interval is the range of one quantity over the set."]
+        return ["Each interval is the range of one quantity over the set.", *learned]
     target = (
         f"These describe the model's closest fit to the truth (in {lead.divergence}), so the model "
         "itself may be wrong. The estimates use all the rows."
@@ -95,7 +117,11 @@ def how_to_read(lead: Lead, alpha: float) -> list[str]:
             f"simultaneous ones otherwise: they have {level} confidence all at once. Do not pick "
             "whichever is narrower."
         )
-    paragraphs = [" ".join([target, *meanings]), f"{kinds} {lead.why_not_focused}".strip()]
+    paragraphs = [
+        " ".join([target, *meanings]),
+        f"{kinds} {lead.why_not_focused}".strip(),
+        *learned,
+    ]
     if lead.labels_can_swap and any(_runs_on(each) for each in lead.answers):
         paragraphs.append(
             "An end is infinite where a light component could lie as far out as one likes. The "

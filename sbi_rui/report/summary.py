@@ -46,6 +46,7 @@ def as_json(found: Findings) -> dict[str, Any]:
         },
         "build": settings,
         "exact_tests": found.exact_tests,
+        "learned": found.lead.is_learned,
         "versions": {"sbi_rui": __version__, "python": platform.python_version()}
         | {name: metadata.version(name) for name in _LIBRARIES},
     }
@@ -67,8 +68,14 @@ def facts(found: Findings) -> dict[str, str]:
     fraction, error = found.volume
     if window.solids and not math.isnan(fraction):
         rows["volume"] = f"{fraction:.3g} ± {error:.1g} of the {'window' if is_window else 'space'}"
-    spent = found.exact_tests["training"], found.rounds, found.exact_tests["intervals"]
-    rows["exact tests"] = "{:,} to train, in {} rounds; {:,} for the intervals".format(*spent)
+    if found.lead.is_learned and "volume" in rows:
+        rows["volume"] += ", as learned"
+    spent = found.exact_tests
+    rows["exact tests"] = f"{spent['training']:,} to train, in {found.rounds} rounds; " + (
+        f"{spent['total']:,} in all, of a total budget of {found.settings['total_budget']:,}"
+        if found.lead.is_learned
+        else f"{spent['intervals']:,} for the intervals; {spent['volume']:,} for the volume"
+    )
     return rows
 
 
@@ -96,7 +103,9 @@ def parameters_preface(found: Findings) -> str | None:
     """What stands above the parameters' own table. None if the quantities include them all."""
     if set(found.projections) <= {answer.name for answer in found.lead.answers}:
         return None
-    text = "The parameters, with simultaneous intervals."
+    text = "The parameters, with simultaneous intervals" + (
+        ", as learned." if found.lead.is_learned else "."
+    )
     if found.lead.labels_can_swap:
         text += (
             " These are wide because the components can swap labels, and one with little weight "

@@ -6,7 +6,7 @@ import numpy as np
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.chunks import in_chunks
-from sbi_rui.core.progress import advance
+from sbi_rui.core.progress import advance, counting
 from sbi_rui.core.threads import one_thread
 from sbi_rui.protocol import InvertibleTest
 
@@ -29,7 +29,6 @@ class Exact:
 
     def __call__(self, theta: Array) -> Array:
         self.spent, self.calls = self.spent + len(theta), self.calls + bool(len(theta))
-        advance(len(theta))
         blocks = -(-len(theta) // self._block)
         if self.n_jobs == 1 or blocks < 2:
             return _score(self.test, theta, self._block)
@@ -39,12 +38,13 @@ class Exact:
         parts = np.split(theta, [share[0] * self._block for share in shares[1:]])
         # As a plain argument, an array would be kept on one Dask worker, and be lost with it.
         tasks = (delayed(partial(_score, self.test, part, self._block))() for part in parts)
-        return np.concatenate(Parallel(self.n_jobs)(tasks))
+        advance(len(theta) * self.test.is_exact)
+        with counting(None):  # whether or not joblib runs them in this thread
+            return np.concatenate(Parallel(self.n_jobs)(tasks))
 
     def rooms(self, theta: Array, boundary: float) -> Array:
         """The test's `rooms`, for a batch that is too small to share out."""
         self.spent, self.calls = self.spent + len(theta), self.calls + 1
-        advance(len(theta))
         with one_thread():
             return in_chunks(lambda part: self.test.rooms(part, boundary), theta, self._block)
 

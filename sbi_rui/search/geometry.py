@@ -77,13 +77,13 @@ class Geometry:
         return theta[self._exact(theta) <= self.boundary]
 
     @cached_property
-    def _by_parameter(self) -> tuple[list[Projection], Search, int]:
+    def _by_parameter(self) -> tuple[list[Projection], Search]:
         exact, known = Exact(self.test), self._known()
         effort = Effort(self._allowance) if self.test.cost is None else Effort.for_test(self.test)
         terrain = Terrain(exact, self.boundary, known, effort, self._seed)
         search = Search(terrain, terrain.known, generator(self._seed, "ends"))
         with one_thread():
-            return project_parameters(search), search, exact.spent
+            return project_parameters(search), search
 
     @property
     def projections(self) -> list[Projection]:
@@ -94,10 +94,6 @@ class Geometry:
     def members(self) -> Array:
         """All the members at hand, the witnesses last. Some may lie far beyond the window."""
         return self._by_parameter[1].members
-
-    @property
-    def interval_tests(self) -> int:
-        return self._by_parameter[2]
 
     @property
     def witnesses(self) -> Array:

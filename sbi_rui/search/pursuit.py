@@ -77,6 +77,8 @@ class Pursuit:
         witness = members[goal.values(members).argmin()]
         if not goal.is_reached(least) and _rests_on_horizon(terrain, witness):
             return End(goal.limit, True, True)
+        if terrain.test.is_large and _is_far_beyond(terrain, goal, least, witness):
+            return End(goal.limit, True, True)
         for limit in _limits_beyond(terrain, goal, witness):
             if 0 < least - limit <= _BESIDE_LIMIT * goal.unit:
                 return End(limit, limit in (goal.limit, 0), self.settled)
@@ -96,6 +98,13 @@ def _rests_on_horizon(terrain: Terrain, witness: Array) -> bool:
         return False
     nearer = np.where(tiny, np.sqrt(abs(witness * cell.horizon.lower)), witness)
     return bool(np.diff(terrain.excess(np.array([witness, nearer])))[0] > _STILL_GAINING)
+
+
+def _is_far_beyond(terrain: Terrain, goal: Goal, least: float, witness: Array) -> bool:
+    """A light component that has left the window can go on by ever widening, which no climb in
+    many dimensions follows to its end. Such an end is taken to run on, which errs outward."""
+    is_outside = not terrain.test.space.holds(witness[None])[0]
+    return is_outside and goal.limit == -math.inf and least < goal.centre - 2 * goal.unit
 
 
 def _limits_beyond(terrain: Terrain, goal: Goal, witness: Array) -> list[float]:

@@ -11,6 +11,7 @@ from sbi_rui.builder.marks import is_marked, marked
 from sbi_rui.builder.rounds import Build
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.threads import one_thread
+from sbi_rui.protocol import InvertibleTest
 from sbi_rui.search.exact import Exact
 from sbi_rui.search.geometry import Geometry
 from sbi_rui.search.projection import Projection
@@ -29,13 +30,18 @@ class Amortized:
     it shows. Where it is dear it is never run from here, and witnesses are marked instead.
     """
 
-    def __init__(self, build: Build, geometry: Callable[[], Geometry], n_jobs: int) -> None:
+    def __init__(
+        self, build: Build, geometry: Callable[[], Geometry], n_jobs: int, judge: InvertibleTest
+    ) -> None:
         self._build, self._space, self._geometry = build, build.test.space, geometry
+        self._judge = judge
         self._exact, self._put_off, cost = Exact(build.test, n_jobs), 0, build.test.cost
         self._may_search = cost is not None and cost * self._space.dim**2 <= _CHEAP_SEARCH
 
     def unmended(self, theta: Array) -> Array:
         """The surrogate's score in the window, and the exact one beyond it and at single points."""
+        if self._build.is_capped:
+            return self(theta)
         return self._unmended(theta, self._space.in_solids(theta))
 
     def _unmended(self, theta: Array, learned: Array) -> Array:
@@ -47,6 +53,8 @@ class Amortized:
         return score
 
     def __call__(self, theta: Array) -> Array:
+        if self._build.is_capped:
+            return Exact(self._judge)(theta)
         learned, boundary = self._space.in_solids(theta), self._build.boundary
         score = self._unmended(theta, learned)
         self._mend_cusps(theta, score)
@@ -62,7 +70,7 @@ class Amortized:
     def with_held_witnesses(self, projections: list[Projection]) -> list[Projection]:
         """The parameters' projections, with their witnesses marked if they need to be."""
         members = self._geometry().members
-        if self._may_search or not len(members):
+        if self._may_search or self._build.is_capped or not len(members):
             return projections
         with one_thread():
             return [

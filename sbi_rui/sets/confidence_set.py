@@ -44,8 +44,8 @@ def build_set(
     alpha: float = 0.05,
     budget: int | None = None,
     rounds: int | None = None,
-    proposal: Any = "boundary",
-    surrogate: Any = "mlp",
+    proposal: Any = "auto",
+    surrogate: Any = "auto",
     target: str = "score",
     features: str = "auto",
     seed: int = 0,
@@ -53,6 +53,7 @@ def build_set(
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     audit_budget: int | None = None,
+    total_budget: int | None = None,
 ) -> "ConfidenceSet":
     """Invert a test: propose θ, label them by the exact test, learn a surrogate, and repeat.
 
@@ -62,7 +63,9 @@ def build_set(
         budget: The most exact tests to spend on training. By default 1,000 + 1,500 a dimension.
         rounds: How many rounds share the budget; 8 by default.
         proposal: A name, a torch or SciPy distribution, or an object with `propose(round)`.
-        surrogate: "mlp", "boosting", "knn", or any scikit-learn estimator.
+            "auto" is "boundary", or "uncertain" for a Gaussian process.
+        surrogate: "mlp", "gp", "boosting", "knn", or any scikit-learn estimator. "auto" is "mlp",
+            or "gp" under a `total_budget` of up to about 1,500.
         target: "score", or the paper's "indicator", which is cut at α and not calibrated.
         features: "fingerprint", "theta", or "auto" for whichever suits the model.
         seed: Decides every random draw, whatever `n_jobs` is.
@@ -70,6 +73,8 @@ def build_set(
         progress: Whether to show a progress bar, here and in any later step that takes a while.
         checkpoint: A file that is written after each round, and resumed from if it exists.
         audit_budget: About how many exact tests the audit may spend, apart from `budget`.
+        total_budget: The most exact tests that the set ever runs. All are run now, and every later
+            answer comes from the surrogate, and errs outward.
     """
     if not isinstance(test, InvertibleTest):
         raise InputError(f"build_set takes a test from split_test or ScoreTest, not {test!r}.")
@@ -84,6 +89,7 @@ def build_set(
         features=features,
         seed=seed,
         audit_budget=audit_budget,
+        total_budget=total_budget,
     )
     return ConfidenceSet(built(test, settings, n_jobs, progress, checkpoint), n_jobs, progress)
 
@@ -92,7 +98,7 @@ class ConfidenceSet:
     """Every θ that `test` does not reject at level `alpha`. It comes from `build_set` or `load`.
 
     `contains` and `p_value` are amortized: a surrogate answers, and errs outward. All else runs the
-    exact test, when it is first asked for. Matplotlib is imported only to draw.
+    exact test, when it is first asked for. Under a `total_budget` the surrogate answers everything.
     """
 
     def __init__(self, build: Build, n_jobs: int = 1, progress: bool = True) -> None:
@@ -150,7 +156,8 @@ class ConfidenceSet:
         leading = self._lead_with(quantities)
         found, doubts = leading.simultaneous
         self._explored.say(doubts)
-        return table_of(leading.quantities, found, self.test)
+        table = table_of(leading.quantities, found, self.test)
+        return self._explored.with_confirmed(table, [q.values for q in leading.quantities])
 
     def _lead_with(self, quantities: Any) -> Leading:
         return self._leading if quantities is None else Leading(self._explored, quantities)
@@ -220,6 +227,8 @@ class ConfidenceSet:
         It covers the projection itself if the divergence is a metric, in which the truth lies
         within `epsilon` of the model.
         """
+        if self._explored.build.is_capped:
+            raise InputError("A set that was built under a total_budget cannot be enlarged.")
         if not self._explored.projections()[0].pieces:
             raise InputError("None found: no search reached a member, so there is none to enlarge.")
         test = EnlargedTest.around(self._explored.geometry, epsilon, self.alpha)

@@ -50,7 +50,7 @@ def confint(
     """
     sharp = as_sharp(test)
     asked = all_named(quantities, sharp.model, sharp.guard.space)
-    with showing("Focused intervals", progress):
+    with showing("focused_intervals", progress):
         found, doubts = focused_intervals(sharp, asked, sharp.boundary(alpha))
     for text in doubts:
         warn(text)

@@ -1,13 +1,17 @@
 """All that is worked out about a built set, each part when it is first asked for, and only once."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property, partial
+from operator import itemgetter
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sbi_rui.builder.audit import Audit, audit, held_out_doubts
+from sbi_rui.builder.capped import StandIn, audit_of_checks
 from sbi_rui.builder.rounds import Build
 from sbi_rui.builder.survey import Evidence, allowance_of, gather_evidence
 from sbi_rui.core.arrays import Array
@@ -35,14 +39,17 @@ class Exploration:
 
     def __init__(self, build: Build, n_jobs: int, progress: bool) -> None:
         self.build, self.test, self.space = build, build.test, build.test.space
-        self._n_jobs, self._progress = n_jobs, progress
+        self._progress = progress
         self._said = set(self.test.warnings + held_out_doubts(build))  # when it was built
-        self.amortized = Amortized(build, partial(getattr, self, "geometry"), n_jobs)
+        self.spent: Counter[str] = Counter()  # exact tests since the build, by step
+        self.judge = StandIn(build) if build.is_capped else self.test  # what geometry runs on
+        self.amortized = Amortized(build, partial(getattr, self, "geometry"), n_jobs, self.judge)
+        self._n_jobs = 1 if build.is_capped else n_jobs
 
     @contextmanager
     def showing(self, step: str) -> Iterator[None]:
         """A step that may take a while."""
-        with one_thread(), showing(step, self._progress):
+        with one_thread(), showing(step, self._progress, self.spent):
             yield
 
     def say(self, doubts: list[str]) -> None:
@@ -70,7 +77,7 @@ class Exploration:
     ) -> list[Projection]:
         """Their doubts are raised, but stay out of `warnings`, which no question may change."""
         self.say(self._interval_doubts)
-        with self.showing("Intervals"):
+        with self.showing("pictures" if rough else "quantities"):
             found = self.geometry.project(list(quantities.values()), pieces=pieces, rough=rough)
         self.say(unsettled_doubts(dict(zip(quantities, found, strict=True))))
         return found
@@ -83,7 +90,22 @@ class Exploration:
             "estimate": np.nan if estimate is None else estimate,
             "at_edge": [projection.at_edge for projection in found],
         }
-        return pd.DataFrame(columns, index=pd.Index(self.space.names, name="parameter"))
+        table = pd.DataFrame(columns, index=pd.Index(self.space.names, name="parameter"))
+        return self.with_confirmed(table, [itemgetter((..., j)) for j in range(len(table))])
+
+    def confirmed(self, function: Callable[[Array], Array]) -> tuple[float, float] | None:
+        """Under a total budget, the function's range over the exact members that are known."""
+        if not self.build.is_capped:
+            return None
+        members = np.vstack([self.build.members, self.points])
+        if not len(members := np.vstack([members, self.test.relabelled(members)])):
+            return np.nan, np.nan
+        return float(np.nanmin(values := function(members))), float(np.nanmax(values))
+
+    def with_confirmed(self, table: pd.DataFrame, functions: list[Any]) -> pd.DataFrame:
+        if self.build.is_capped:
+            table[["confirmed_lower", "confirmed_upper"]] = list(map(self.confirmed, functions))
+        return table
 
     def history(self) -> pd.DataFrame:
         return pd.DataFrame(list(self.build.history), columns=_HISTORY)
@@ -95,24 +117,33 @@ class Exploration:
     @cached_property
     def _searched(self) -> list[Projection]:
         geometry = self.geometry
-        with self.showing("Intervals"):
+        with self.showing("intervals"):
             return geometry.projections
 
     @cached_property
     def points(self) -> Array:
         """The single points of the space that are members."""
-        return self.space.points[self.test.scores(self.space.points) <= self.build.boundary]
+        with self.showing("intervals"):
+            return self.space.points[self.judge.scores(self.space.points) <= self.build.boundary]
 
     @cached_property
     def _evidence(self) -> Evidence:
         if not self.space.solids:
             survey = Survey(None, "every point of the space is tested exactly", share=0.0)
             return Evidence(survey, 1.0, len(self.space.points))
-        with self.showing("Audit"):
+        with self.showing("audit"):
+            if self.build.is_capped:
+                surveyor = Surveyor(
+                    Exact(self.judge), self.build.boundary, allowance_of(self.build)
+                )
+                rng = generator(self.build.settings.seed, "survey")
+                return Evidence(surveyor.unaided(self.build.members, rng), np.nan, 0)
             return gather_evidence(self.build, self._n_jobs)
 
     @cached_property
     def _audit(self) -> Audit:
+        if self.build.is_capped:
+            return audit_of_checks(self.build)
         with one_thread():
             return audit(self.build, self._evidence)
 
@@ -121,7 +152,7 @@ class Exploration:
         build, walkers = self.build, self._evidence.survey.walkers
         surveyed = [] if walkers is None else [self.space.from_unit(walkers.unit)]
         return Geometry(
-            self.test,
+            self.judge,
             build.boundary,
             np.vstack([build.members, *surveyed]),
             seed=build.settings.seed,
@@ -133,13 +164,13 @@ class Exploration:
     def _in_window(self) -> tuple[Surveyor, Survey]:
         """The audit's survey, or a new one if the window had to widen to hold the set."""
         build, window = self.build, self.geometry.window
-        exact = Exact(self.test.within(window), self._n_jobs)
+        exact = Exact(self.judge.within(window), self._n_jobs)
         surveyor = Surveyor(exact, build.boundary, allowance_of(build))
         if window is self.space:
             return surveyor, self._evidence.survey
-        with self.showing("Survey of the wider window"):
+        with self.showing("volume"):
             rng = generator(build.settings.seed, "wider survey")
-            if self.test.is_large:
+            if self.judge.is_large:
                 return surveyor, spread(surveyor, rng.permutation(self.geometry.members), rng)
             return surveyor, surveyor.unaided(self.geometry.members, rng)
 
@@ -147,8 +178,21 @@ class Exploration:
     def volume(self) -> Volume:
         if not self.space.solids:
             return Volume(0.0, 0.0)
-        with self.showing("Volume"):
-            return measure_volume(*self._in_window, generator(self.build.settings.seed, "volume"))
+        with self.showing("volume"):
+            found = measure_volume(*self._in_window, generator(self.build.settings.seed, "volume"))
+            return self._as_learned(found) if self.build.is_capped else found
+
+    def _as_learned(self, outer: Volume) -> Volume:
+        """The volume at the surrogate's best guess. Half of the outward margin is its error."""
+        (surveyor, survey), learned = self._in_window, self.build.learned
+        if survey.walkers is None or learned is None:
+            return outer
+        theta = surveyor.exact.test.space.from_unit(survey.walkers.unit)
+        share = (
+            learned(theta.clip(self.space.lower, self.space.upper)) <= self.build.boundary
+        ).mean()
+        margin = np.hypot(share * outer.standard_error, (1 - share) * outer.fraction / 2)
+        return Volume(float(share * outer.fraction), float(margin))
 
     def sample(self, n: int, rng: np.random.Generator) -> Array:
         surveyor, survey = self._in_window
@@ -158,7 +202,7 @@ class Exploration:
                     "None found: no search reached a member, so there is none to sample."
                 )
             return rng.choice(self.points, n)
-        with self.showing("Samples"):
+        with self.showing("samples"):
             return draw_members(surveyor, survey, self.build.members, n, rng)
 
     @property
@@ -168,12 +212,13 @@ class Exploration:
     @cached_property
     def _interval_doubts(self) -> list[str]:
         geometry, named = self.geometry, zip(self.space.names, self._searched, strict=True)
-        found = self.test.doubts(geometry.members, self.build.boundary)
+        with self.showing("intervals"):
+            found = self.judge.doubts(geometry.members, self.build.boundary)
         return found + unsettled_doubts(dict(named)) + self._missed_part()
 
     def _missed_part(self) -> list[str]:
         build, strays = self.build, self.geometry.strays
-        if build.learned is None or not len(strays) or self._audit_doubts:
+        if build.learned is None or build.is_capped or not len(strays) or self._audit_doubts:
             return []
         far = build.amortized(strays) > build.boundary + _FAR_OUTSIDE * build.learned.depth
         return [

@@ -43,12 +43,14 @@ def findings_of(explored: Exploration, leading: Leading) -> Findings:
         warnings=explored.warnings(),
         settings=describe_settings(build.settings),
         rounds=len(build.history),
-        exact_tests={
-            "training": len(build.labels),
-            "audit": explored.audit().tests,
-            "intervals": explored.geometry.interval_tests,
-        },
+        exact_tests=_exact_tests(explored),  # last, since the others may run some
     )
+
+
+def _exact_tests(explored: Exploration) -> dict[str, int]:
+    spent = dict.fromkeys(("intervals", "quantities", "volume", "pictures"), 0) | explored.spent
+    spent = {"training": len(explored.build.labels)} | spent | {"audit": explored.audit().tests}
+    return spent | {"total": sum(spent.values())}
 
 
 def illustrated(explored: Exploration, leading: Leading) -> Findings:
@@ -60,6 +62,7 @@ def illustrated(explored: Exploration, leading: Leading) -> Findings:
         mixing_picture=mixing_picture(explored) if has_mixing(explored.test) else None,
         clusters_picture=clusters_picture(explored),
         rounds_picture=rounds_picture(explored) if explored.build.history else None,
+        exact_tests=_exact_tests(explored),
     )
 
 
@@ -69,9 +72,11 @@ def set_picture(
     space, estimate = explored.space, explored.test.estimate
     columns, left_out = _choose(space, parameters)
     truth = None if truth is None else space.batch(truth)[0][:, columns]
-    outline = _outline(explored, columns)
+    with explored.showing("pictures"):
+        outline = _outline(explored, columns)
     return SetPicture(
         alpha=explored.build.settings.alpha,
+        is_learned=explored.build.is_capped,
         boundary=explored.build.boundary,
         names=[space.names[j] for j in columns],
         out_of=len(space.names) if left_out else None,
@@ -140,8 +145,7 @@ def _outline(explored: Exploration, columns: list[int]) -> Shadows | Curve | Non
         return None
     others_vary = len(space.names) > 1 and (space.dim > 1 or space.cells[0].simplices)
     if len(columns) > 1 or others_vary:
-        with explored.showing("Picture"):
-            return explored.geometry.shadows(columns)
+        return explored.geometry.shadows(columns)
     column, stretches = columns[0], []
     found = explored.projections()[column]
     margin = _CURVE_MARGIN * (found.upper - found.lower) or np.inf
@@ -150,6 +154,6 @@ def _outline(explored: Exploration, columns: list[int]) -> Shadows | Curve | Non
         ends[:, column] = ends[:, column].clip(found.lower - margin, found.upper + margin)
         first, last = cell.clip(ends)
         theta = np.linspace(first, last, _CURVE_POINTS)
-        stretches.append((theta[:, column], special.ndtr(-explored.test.scores(theta))))
-    at_points = special.ndtr(-explored.test.scores(space.points))
+        stretches.append((theta[:, column], special.ndtr(-explored.judge.scores(theta))))
+    at_points = special.ndtr(-explored.judge.scores(space.points))
     return Curve(stretches, (space.points[:, column], at_points))

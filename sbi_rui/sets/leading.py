@@ -46,8 +46,11 @@ class Leading:
         explored, doubts = self._explored, list[str]()
         by_parameter, boundary = explored.projections(), explored.build.boundary
         others = [quantity for quantity in self.quantities if quantity.column is None]
-        sought = [searchable(quantity, self._test, boundary, doubts.append) for quantity in others]
-        with explored.showing("Quantities"):
+        sought = [
+            searchable(quantity, self._test, boundary, doubts.append, explored.judge)
+            for quantity in others
+        ]
+        with explored.showing("quantities"):
             found = explored.geometry.project(sought, pieces=False) if sought else []
         named = {quantity.name: own for quantity, own in zip(others, found, strict=True)}
         every = [
@@ -60,6 +63,8 @@ class Leading:
         test, none = self._test, [None] * len(self.quantities)
         if not isinstance(test, ModelTest) or test.only_alpha is not None:
             return none, [], ""
+        if self._explored.build.is_capped:
+            return none, [], "Focused intervals would need further exact tests. confint gives them."
         try:
             sharp = as_sharp(test)
         except InputError:
@@ -67,7 +72,7 @@ class Leading:
         work = (sharp.cost or 0) * len(test.space.names) * len(self.quantities)
         if work > _AFFORDABLE / (_IF_LARGE if test.is_large else 1):
             return none, [], "Focused intervals would take minutes here. confint gives them."
-        with self._explored.showing("Focused intervals"):
+        with self._explored.showing("focused_intervals"):
             found, doubts = focused_intervals(sharp, self.quantities, self._explored.build.boundary)
         return found, [f"For the focused intervals: {text}" for text in self._news(doubts)], ""
 
@@ -79,8 +84,12 @@ class Leading:
         test, (simultaneous, cautions) = self._test, self.simultaneous
         focused, doubts, why_not = self._focused()
         richness, model = None, test.model if isinstance(test, ModelTest) else None
-        if isinstance(test, ModelTest) and has_richness(test):
-            with self._explored.showing("Richness"):
+        if (
+            isinstance(test, ModelTest)
+            and has_richness(test)
+            and not self._explored.build.is_capped
+        ):
+            with self._explored.showing("richness"):
                 richness, own = bound_richness(test, self._explored.build.settings.alpha)
             doubts += [f"For the richness: {text}" for text in self._news(own)]
         each = zip(
@@ -88,7 +97,15 @@ class Leading:
         )
         return Lead(
             answers=[
-                Answer(q.name, meaning_of(q, model), q.limits, fit, joint, own)
+                Answer(
+                    q.name,
+                    meaning_of(q, model),
+                    q.limits,
+                    fit,
+                    joint,
+                    own,
+                    self._explored.confirmed(q.values),
+                )
                 for q, fit, joint, own in each
             ],
             divergence=test.divergence.title if isinstance(test, ModelTest) else None,

@@ -63,7 +63,7 @@ def mixing_picture(explored: Exploration) -> MixingPicture:
         for k, at in enumerate(np.linspace(searched[0], searched[-1], 2 * _SEARCHED - 1))
         for sign in (1, -1)
     ]
-    with explored.showing("Picture"):
+    with explored.showing("pictures"):
         members = explored.geometry.outline(goals)
     parts = [cumulative(members[at : at + _CHUNK]) for at in range(0, len(members), _CHUNK)]
     columns = {

@@ -36,7 +36,9 @@ def projection_of(explored: Exploration, asked: Any) -> Projection:
     quantity = named(asked, test.model if isinstance(test, ModelTest) else None, test.space)
     if quantity.column is not None:
         return explored.projections()[quantity.column]
-    own = searchable(quantity, test, explored.build.boundary, lambda text: explored.say([text]))
+    own = searchable(
+        quantity, test, explored.build.boundary, lambda text: explored.say([text]), explored.judge
+    )
     return explored.project({quantity.name: own})[0]
 
 
@@ -83,9 +85,13 @@ def band_of(explored: Exploration, values: Any, *, rough: bool) -> pd.DataFrame:
 
 
 def searchable(
-    quantity: Named, test: InvertibleTest, boundary: float, say: Callable[[str], None]
+    quantity: Named,
+    test: InvertibleTest,
+    boundary: float,
+    say: Callable[[str], None],
+    judge: InvertibleTest | None = None,
 ) -> Quantity:
-    """The quantity as a search takes it. It need be defined only on the set."""
+    """The quantity as a search takes it. It need be defined only on the `judge`'s set."""
     space = test.space
     if quantity.column is not None:
         return parameters_of(space)[quantity.column]
@@ -93,7 +99,7 @@ def searchable(
     def values(theta: Array) -> Array:
         found = quantity.function(theta)
         if len(undefined := theta[np.isnan(found) & np.isfinite(theta).all(axis=1)]):
-            undefined = undefined[test.scores(undefined) <= boundary]
+            undefined = undefined[(judge or test).scores(undefined) <= boundary]
             for culprit in undefined[space.holds(undefined)][:1]:
                 raise InputError(f"The function gave NaN at θ = ({space.describe(culprit)}).")
             if len(undefined):

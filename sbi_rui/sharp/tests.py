@@ -12,6 +12,7 @@ from torch import Tensor
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.chunks import in_chunks
+from sbi_rui.core.progress import advance
 from sbi_rui.core.seeds import generator
 from sbi_rui.models import Model
 from sbi_rui.models.linear_regression import LinearRegression
@@ -85,6 +86,7 @@ class SharpTest(ModelTest):
         """The same rules, on likenesses of its sums and its guard."""
         other = copy.copy(self)
         other.summer, other._guards_verdict = summer, guard.verdict  # noqa: SLF001
+        other.is_exact = False
         return other
 
     def gradient(self, theta: Array) -> Array:
@@ -102,6 +104,7 @@ class SharpTest(ModelTest):
         room = np.full((len(theta), len(self.shares)), -np.inf)
         if (inside := self.space.holds(theta, beyond_window=True)).any():
             given = theta if gradient is None else np.hstack([theta, gradient])
+            advance(int(inside.sum()) * self.is_exact)
             log_p = blame(self._log_p, given[inside], self.space)
             needed = np.log(self.shares) + special.log_ndtr(-boundary)
             room[inside] = np.sqrt(1 - 2 * needed) - np.sqrt(1 - 2 * log_p.clip(max=0))

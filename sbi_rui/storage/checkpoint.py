@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from sbi_rui.builder.rounds import Build
+from sbi_rui.builder.settings import SPOT_CHECKS
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError, warn
 from sbi_rui.protocol import InvertibleTest
@@ -55,25 +56,27 @@ class Checkpoint:
         with understood(self.path, _KIND):
             saved, wanted = manifest["settings"], describe_settings(start.settings)
             differing = [
-                name for name in wanted if name != "audit_budget" and saved[name] != wanted[name]
+                name
+                for name in wanted
+                if saved.get(name) != wanted[name] and (name != "audit_budget" or start.is_capped)
             ]
             if differing:
                 names = ", ".join(differing).replace("plan", "budget or rounds")
                 self._refuse(f"other settings ({names})")
             self._first_rules = manifest["version"] == 1 or manifest["first_rules"]
             same_data = manifest["data"] == start.test.digest
-            test = self._as_built(start.test, manifest, arrays) if same_data else None
-            if test is None or not agrees(test, arrays):
+            test = self._as_built(start, manifest, arrays) if same_data else None
+            if test is None or not agrees(test, arrays, *[SPOT_CHECKS] * start.is_capped):
                 self._refuse("other data, or another test")
             if self._first_rules and folds_of(test):
                 warn(FIRST_RULES.format(f"The checkpoint {self.path}"))
             return unpack(replace(start, test=test), manifest, arrays)
 
     def _as_built(
-        self, test: InvertibleTest, manifest: Mapping[str, Any], arrays: Mapping[str, Array]
+        self, start: Build, manifest: Mapping[str, Any], arrays: Mapping[str, Array]
     ) -> InvertibleTest | None:
         """The caller's test with the file's pilots, rules and window; None if its model differs."""
-        theta = arrays["labels/theta"]
+        test, theta = start.test, arrays["labels/theta"]
         if theta.shape[1] != len(test.space.names):
             return None
         if manifest["version"] == 1:
@@ -81,12 +84,12 @@ class Checkpoint:
             pilots = pilots_in_labels(test, hints)
         else:
             pilots = dict(zip(map(id, folds_of(test)), arrays["pilots"], strict=False))
-        if self._first_rules or not agrees(test, arrays):
+        if self._first_rules or start.is_capped or not agrees(test, arrays):
             try:
                 test = rebuilt(test, pilots, self._first_rules)
             except InputError:  # a saved pilot lies outside this model
                 return None
-        test = unsummarised(test) if self._first_rules else test
+        test = unsummarised(test) if self._first_rules or start.is_capped else test
         if manifest["version"] == 1:
             window = window_in_text(manifest["space"], test.space, theta)
         else:

@@ -116,7 +116,7 @@ def window_in_text(text: str, space: Space, theta: Array) -> Space | None:
 
 
 def unsummarised(test: InvertibleTest) -> InvertibleTest:
-    """The test with the fingerprint of format 1."""
+    """The test with a fingerprint that never reads the test rows in full, as in format 1."""
     if isinstance(test, ModelTest):
         test = copy.copy(test)
         test.is_summarised = False

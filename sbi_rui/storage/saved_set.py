@@ -32,8 +32,11 @@ def read_set(path: str | os.PathLike[str], own: Supplied, surrogate: Any) -> Bui
     manifest, arrays = read_archive(path, _KIND)
     with understood(path, _KIND):
         test = decode_test(manifest["test"], arrays, own)
-        if own.test is not None:
+        spot_checks = 24 if manifest["settings"].get("total_budget") is None else 0
+        if own.test is not None and spot_checks:
             test = _as_saved(test, manifest, arrays)
+        elif own.test is not None:
+            test = test.within(decode_space(manifest["test"]["space"]))
         test = test if manifest["test"].get("summarised") else unsummarised(test)
         saved = manifest["settings"]
         proposal = saved["proposal"]
@@ -45,7 +48,7 @@ def read_set(path: str | os.PathLike[str], own: Supplied, surrogate: Any) -> Bui
             "surrogate": _surrogate(saved["surrogate"], surrogate),
         }
         start = Build(test, Settings(**saved | parts), Labels.none(len(test.space.names)))
-        if not agrees(test, arrays):
+        if not agrees(test, arrays, spot_checks):
             raise InputError(
                 f"The test does not give the scores that are saved in {path}. "
                 "Pass the same model, score or test with which the set was built."

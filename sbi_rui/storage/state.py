@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sbi_rui.builder.calibration import Calibration
+from sbi_rui.builder.checks import Checks
 from sbi_rui.builder.labels import Labels
 from sbi_rui.builder.learned import LearnedScore
 from sbi_rui.builder.rounds import Build
@@ -55,6 +56,8 @@ def pack(build: Build) -> tuple[dict[str, Any], dict[str, Array]]:
         "calibration/levels": build.calibration.levels,
         "calibration/cuts": build.calibration.cuts,
     }
+    if build.checks is not None:
+        arrays |= {f"checks/{name}": array for name, array in build.checks.arrays().items()}
     manifest = {"settings": describe_settings(build.settings), "history": list(build.history)}
     if (learned := build.learned) and isinstance(learned.fitted, FittedNetwork):
         arrays |= {f"network/{name}": array for name, array in learned.fitted.arrays().items()}
@@ -72,6 +75,9 @@ def unpack(start: Build, manifest: Mapping[str, Any], arrays: Mapping[str, Array
 
     settings, history = start.settings, tuple(manifest["history"])
     build = dataclasses.replace(start, labels=Labels(**group("labels/")), history=history)
+    build = dataclasses.replace(
+        build, checks=Checks(**group("checks/")) if group("checks/") else None
+    )
     if not history:
         return build
     if not (group("network/") and isinstance(settings.surrogate, MLP)):
@@ -86,12 +92,12 @@ def unpack(start: Build, manifest: Mapping[str, Any], arrays: Mapping[str, Array
     )
 
 
-def agrees(test: InvertibleTest, arrays: Mapping[str, Array]) -> bool:
+def agrees(test: InvertibleTest, arrays: Mapping[str, Array], tests: int = 24) -> bool:
     """Whether the test gives the saved scores again, at a few of the saved θ."""
     theta, score = arrays["labels/theta"], arrays["labels/score"]
     if theta.shape[1] != len(test.space.names):
         return False
-    if not len(theta):
+    if not len(theta) or not tests:
         return True
-    some = np.linspace(0, len(theta) - 1, 24).astype(int)
+    some = np.linspace(0, len(theta) - 1, tests).astype(int)
     return np.allclose(Exact(test)(theta[some]), score[some], rtol=1e-6, atol=1e-6)

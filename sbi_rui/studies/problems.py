@@ -135,6 +135,29 @@ def _tube(theta: Tensor) -> Tensor:
     return (torch.where(x[:, 1] >= 0, on_arc, past_an_end) + (x[:, 2:] ** 2).sum(1)).sqrt() - 0.06
 
 
+def _bent(dim: int, folder: Folder) -> InvertibleTest:
+    """An ellipsoid with its second axis bent, in a box. The hint is off its centre."""
+    radii = torch.tensor(BENT_RADII[:dim])
+
+    def score(theta: Tensor) -> Tensor:
+        straight = theta.clone()
+        straight[:, 1] -= BEND * theta[:, 0] ** 2
+        return boundary_of(0.05) + 3 * ((straight / radii).square().sum(dim=1) - 1)
+
+    space = Box(**{f"x_{k + 1}": (-3, 3) for k in range(dim)})
+    return ScoreTest(score, space, hint=0.2 * BENT_RADII[:dim])
+
+
+def _around_bent(test: Any, n: int, rng: np.random.Generator) -> Cover:
+    dim = test.space.dim
+    theta = BENT_RADII[:dim] * _in_ball(n, dim, rng)
+    theta[:, 1] += BEND * theta[:, 0] ** 2
+    return theta, _ball(1 / 6, dim) * BENT_RADII[:dim].prod()
+
+
+BENT_RADII, BEND = np.array([1.2, 0.4, 0.8, 0.5, 1.0]), 0.6
+
+
 def _ball(radius: Any, dim: int = 8) -> Any:
     return math.pi ** (dim / 2) / math.gamma(dim / 2 + 1) * radius**dim
 
@@ -188,6 +211,8 @@ PROBLEMS = {
     "shell": Problem(partial(_shape, _shell), 30_000, 0.98, 0.85, _around_shell),
     "balls": Problem(partial(_shape, _balls), 30_000, 0.98, 0.85, _around_balls),
     "tube": Problem(partial(_shape, _tube), 30_000, 0.98, 0.85, _around_tube),
+    "bent_2": Problem(partial(_bent, 2), 4000, 0.99, 0.95, _around_bent),
+    "bent_5": Problem(partial(_bent, 5), 8500, 0.99, 0.85, _around_bent),
     "normals_14": Problem(
         partial(_normals, 3, 3, 1500, "spherical"), 22_000, 0.995, 0.95, _whole_space
     ),

@@ -1,4 +1,4 @@
-"""What to learn from the labels. `mlp` is the accurate one; the others need no Lightning."""
+"""What to learn from the labels. `mlp` is the accurate one, and `gp` the one for few labels."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,11 +6,27 @@ from typing import Any
 from sbi_rui.core.registry import resolve
 from sbi_rui.surrogates.base import Fitted, Lesson, Surrogate
 from sbi_rui.surrogates.estimators import KNN, Boosting, Estimator
+from sbi_rui.surrogates.gp import GP
 from sbi_rui.surrogates.mlp import MLP
 
-__all__ = ["KNN", "MLP", "SURROGATES", "Boosting", "Fitted", "Lesson", "Surrogate", "as_surrogate"]
+__all__ = [
+    "GP",
+    "KNN",
+    "MLP",
+    "SURROGATES",
+    "Boosting",
+    "Fitted",
+    "Lesson",
+    "Surrogate",
+    "as_surrogate",
+]
 
-SURROGATES: dict[str, Callable[..., Surrogate]] = {"mlp": MLP, "boosting": Boosting, "knn": KNN}
+SURROGATES: dict[str, Callable[..., Surrogate]] = {
+    "mlp": MLP,
+    "boosting": Boosting,
+    "knn": KNN,
+    "gp": GP,
+}
 
 
 def as_surrogate(choice: Any) -> Surrogate:

@@ -16,6 +16,7 @@ class Lesson(NamedTuple):
     seed: int
     final: bool  # whether this fit will answer the user, rather than guide the next round
     indicator: bool  # whether y is 0 or 1
+    is_fingerprint: bool = False  # and not θ
 
 
 class Fitted(Protocol):

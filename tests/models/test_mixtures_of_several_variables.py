@@ -115,7 +115,7 @@ def test_a_change_of_units_changes_no_score(log_scale, shift):
 @pytest.mark.parametrize("divergence", ["kl", "l2"])
 def test_no_spike_lets_a_bad_fit_in(divergence):
     test = rui.split_test(ROWS, rui.GaussianMixture(2), divergence=divergence)
-    assert "keeps the variables' sds at 0.1" in test.details["note"].replace("0.09", "0.1")
+    assert "keeps the variables' sds at 0.2" in test.details["note"]
     spikes = test.space.cells[0].into_model(test.hideouts(test.hints, 2000, RNG))
     spikes = spikes[spikes[:, :2].min(axis=1) < 0.02]
     assert len(spikes) > 500 and not test.contains(spikes).any()
@@ -124,7 +124,7 @@ def test_no_spike_lets_a_bad_fit_in(divergence):
 def test_the_floor_does_not_bind_on_a_narrow_cluster_and_says_so_on_ties():
     rows = np.vstack([RNG.normal(size=(300, 2)), 50 + 0.003 * RNG.normal(size=(100, 2))])
     test = rui.sharp_test(rows, rui.GaussianMixture(2, "spherical"))
-    assert test.estimate[[4, 7]].min() == pytest.approx(0.003, rel=0.15) and not test.warnings
+    assert test.estimate[[4, 7]].min() == pytest.approx(0.003, rel=0.15) and not test.cautions
     rows[300:] = 50
     assert "rests on its floor" in rui.split_test(rows, rui.GaussianMixture(2)).warnings[0]
 

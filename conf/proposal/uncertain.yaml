@@ -1,0 +1,2 @@
+_target_: sbi_rui.proposals.Uncertain
+width: 2.0

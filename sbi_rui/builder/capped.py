@@ -1,0 +1,138 @@
+"""A build under a `total_budget`: the test that stands in for the exact one, and the audit.
+
+Every exact test is run while the set is built, and kept with it. No later question runs one.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from sbi_rui.builder.audit import Audit
+from sbi_rui.builder.checks import Checks
+from sbi_rui.builder.rounds import Build
+from sbi_rui.builder.survey import ALLOWANCE
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.seeds import generator
+from sbi_rui.core.threads import one_thread
+from sbi_rui.protocol import InvertibleTest, Verdict
+from sbi_rui.search.exact import Exact
+from sbi_rui.search.survey import Surveyor
+from sbi_rui.search.walkers import Walkers
+
+__all__ = ["StandIn", "audit_of_checks", "checked"]
+
+_COST = 40_000  # of a prediction, in density evaluations. It keeps each search to some seconds.
+_SHELL = 0.35  # of the wider set's volume. More looks further for misses, and weakens the bound.
+_WIDENINGS, _STEPS = 16, 16
+_MOST_MISSED = 0.25  # of the shell's θ. With more, the set probably reaches beyond the shell.
+
+
+class StandIn(InvertibleTest):
+    """The calibrated surrogate as a test, with every exact member that is known.
+
+    A θ beyond the window gets the score of the nearest in it: a set that reaches the edge runs on.
+    """
+
+    cost, is_exact, guarantee = _COST, False, ""
+
+    def __init__(self, build: Build) -> None:
+        self._build, self.space = build, build.test.space
+        theta, score = build.known
+        kept = score <= build.boundary
+        self._members = {
+            row.tobytes(): own for row, own in zip(theta[kept], score[kept], strict=True)
+        }
+        self._last_entries = theta[kept, -1]
+
+    def verdict(self, theta: Array) -> Verdict:
+        build, space, score = self._build, self._build.test.space, np.full(len(theta), np.inf)
+        for cell in space.solids:
+            if (own := cell.holds(theta, beyond_window=True)).any():
+                score[own] = build.amortized(theta[own].clip(cell.lower, cell.upper))
+        if build.checks is not None:
+            for point, exact in zip(space.points, build.checks.of_points, strict=True):
+                score[(theta == point).all(axis=1)] = exact
+        for k in np.flatnonzero(np.isin(theta[:, -1], self._last_entries)):
+            score[k] = min(score[k], self._members.get(theta[k].tobytes(), np.inf))
+        return Verdict.from_score(score)
+
+    def relabelled(self, theta: Array) -> Array:
+        return self._build.test.relabelled(theta)
+
+    def starts(self, rng: np.random.Generator) -> Array:
+        return self._build.test.starts(rng)
+
+    def hideouts(self, near: Array, count: int, rng: np.random.Generator) -> Array:
+        return self._build.test.hideouts(near, count, rng)
+
+    @property
+    def estimate(self) -> Array | None:
+        return self._build.test.estimate
+
+
+def checked(build: Build, n_jobs: int) -> Build:
+    """With the audit's tests run: half in the learned set, and half in a shell around it."""
+    settings, space = build.settings, build.test.space
+    exact, rng = (
+        Exact(build.test, n_jobs, build.block),
+        generator(settings.seed, "checks", len(build.labels)),
+    )
+    theta, claimed, shell = build.labels.theta[:0], np.zeros(0, dtype=bool), math.nan
+    with one_thread():
+        if space.solids and (found := _wider(build, rng)) is not None:
+            walkers, is_uniform = found
+            inside, count = walkers.value <= build.boundary, settings.kept_for_audit
+            outside = rng.permutation(np.flatnonzero(~inside))[: count // 2]
+            chosen = np.r_[rng.permutation(np.flatnonzero(inside))[: count - len(outside)], outside]
+            theta, claimed = space.from_unit(walkers.unit[chosen]), inside[chosen]
+            shell = 1 / inside.mean() - 1 if is_uniform and inside.any() else math.nan
+        return replace(
+            build, checks=Checks(theta, exact(theta), claimed, np.array(shell), exact(space.points))
+        )
+
+
+def _wider(build: Build, rng: np.random.Generator) -> tuple[Walkers, bool] | None:
+    """Walkers over the learned set and its shell, and whether they can be trusted to be uniform."""
+    assert build.learned is not None
+    learned, level, rise = Exact(StandIn(build)), build.boundary, build.learned.depth / 16
+    survey = Surveyor(learned, level, 4 * ALLOWANCE).unaided(build.members, rng)
+    if survey.walkers is None:
+        return None
+    count = max(400, 3 * build.settings.kept_for_audit)
+    walkers = survey.walkers.take(np.resize(rng.permutation(len(survey.walkers.z)), count))
+    for _ in range(_WIDENINGS):
+        level, rise = build.boundary + rise, rise * 1.5
+        walkers.walk(learned.on_cube, level, _STEPS, rng)
+        if (walkers.value > build.boundary).mean() > _SHELL:
+            break
+    walkers.walk(learned.on_cube, level, 2 * _STEPS, rng)
+    return walkers, survey.doubt is None
+
+
+def audit_of_checks(build: Build) -> Audit:
+    """Clopper and Pearson's bounds on the shares of members in the set and in the shell."""
+    checks = build.checks
+    assert checks is not None
+    if not build.test.space.solids:
+        return Audit(
+            1.0, 1.0, 1.0, 0, 0, checks.tests, "every point of the space is tested exactly"
+        )
+    is_member, shell = checks.score <= build.boundary, float(checks.shell)
+    (held, tried), (missed, around) = (
+        (int(is_member[own].sum()), int(own.sum())) for own in (checks.claimed, ~checks.claimed)
+    )
+    how = "uniform draws from the learned set and from a shell around it, beyond which it is blind"
+    if not held or math.isnan(shell):
+        how = "draws that found no member" if not held else "draws that may be far from uniform"
+        return Audit(math.nan, 0.0, held / tried if tried else math.nan, 0, 0, checks.tests, how)
+    least = special.betaincinv(held, tried - held + 1, 0.025)
+    most = special.betaincinv(missed + 1, around - missed, 0.975) if missed < around else 1.0
+    recall = held / tried / (held / tried + shell * missed / max(around, 1))
+    lower = least / (least + shell * most)
+    if missed > _MOST_MISSED * around or build.starved:
+        lower, how = 0.0, f"{how}, which give no bound because the set may reach further"
+    return Audit(
+        recall, float(lower), held / tried, held + missed, held + missed, checks.tests, how
+    )
