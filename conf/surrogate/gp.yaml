@@ -1,2 +1,2 @@
 _target_: sbi_rui.surrogates.GP
-width: 2.5
+width: 2.2

@@ -21,11 +21,13 @@ from sbi_rui.search.exact import Exact
 from sbi_rui.search.survey import Surveyor
 from sbi_rui.search.walkers import Walkers
 
-__all__ = ["StandIn", "audit_of_checks", "checked"]
+__all__ = ["StandIn", "audit_of_checks", "checked", "outer_level"]
 
 _COST = 40_000  # of a prediction, in density evaluations. It keeps each search to some seconds.
 _SHELL = 0.35  # of the wider set's volume. More looks further for misses, and weakens the bound.
 _WIDENINGS, _STEPS = 16, 16
+_AT_AN_END = 0.5  # times the checks' worst error. More widens intervals; less cuts off sharp tips.
+_MOST_RISE = 0.1  # depths, which that margin never exceeds
 _MOST_MISSED = 0.25  # of the shell's θ. With more, the set probably reaches beyond the shell.
 
 
@@ -109,6 +111,20 @@ def _wider(build: Build, rng: np.random.Generator) -> tuple[Walkers, bool] | Non
             break
     walkers.walk(learned.on_cube, level, 2 * _STEPS, rng)
     return walkers, survey.doubt is None
+
+
+def outer_level(build: Build) -> float:
+    """The stand-in's score up to which intervals reach.
+
+    A cut that misses little volume can still miss an end, which is a single point and often the tip
+    that the surrogate knows least. So ends get a further margin, from the errors at the checks.
+    """
+    checks, learned = build.checks, build.learned
+    if checks is None or learned is None:
+        return build.boundary
+    near = abs(checks.score - build.boundary) < learned.depth
+    worst = abs(learned(checks.theta[near]) - checks.score[near]).max() if near.any() else np.inf
+    return build.boundary + float(min(_AT_AN_END * worst, _MOST_RISE * learned.depth))
 
 
 def audit_of_checks(build: Build) -> Audit:

@@ -14,7 +14,9 @@ __all__ = ["Uncertain"]
 
 _WALKERS, _ANYWHERE, _NEARBY = 192, 1000, 2000  # candidates of each kind
 _DESCENT = 40_000  # the most predictions that it may take
-_CLIMBERS, _CLIMBS = 12, 50  # toward each end
+_LEADERS, _CLIMBS = 8, 25  # toward each end: the candidates that may start, and the iterations
+_NUDGE = 1e-3
+_BOLD = 3  # times the width. At a sharp tip, the surrogate is surer than it should be.
 _EXPLORE = 0.1  # the share of a batch that lies far out, in case the surrogate is wrongly sure
 
 
@@ -22,9 +24,10 @@ _EXPLORE = 0.1  # the share of a batch that lies far out, in case the surrogate 
 class Uncertain:
     """Test where `width` × (the surrogate's sd) most exceeds its distance from the boundary.
 
-    A batch is spread out, so that its tests do not tell the same thing. In the later rounds a third
-    of it goes to the ends of the parameters' intervals: to the farthest θ that may be members, and
-    at the last to the farthest that surely are, which confirm those ends.
+    A batch is spread out, so that its tests do not tell the same thing. After the first rounds, up
+    to two fifths of it go to the ends of the parameters' intervals: to the farthest θ that may be
+    members, and to bolder guesses beyond those. The last round tests the farthest θ that surely are
+    members, which confirm the ends.
     """
 
     width: float = 2.0
@@ -43,11 +46,11 @@ class Uncertain:
             [rng.random((_ANYWHERE, space.dim)), _nearby(round), _walked(round, outer)]
         )
         chosen = _farther_out(round, rng.binomial(n, _EXPLORE))
-        if round.index >= round.rounds / 2:
+        if round.index >= round.rounds / 4:
             is_last = round.index == round.rounds - 1
-            ends = _ends(round, inner if is_last else outer, candidates)
-            ends = ends[self._promise(round, ends).argsort()[::-1]]
-            chosen = np.vstack([ends[: n if is_last else n // 3], chosen])[:n]
+            bounds = [inner] if is_last else [outer, _bound(round, -_BOLD * self.width)]
+            ends = np.vstack([_ends(round, bound, candidates) for bound in bounds])
+            chosen = np.vstack([rng.permutation(ends)[: n if is_last else 2 * n // 5], chosen])[:n]
         return space.from_unit(self._spread_out(round, candidates, chosen))
 
     def _promise(self, round: Round, unit: Array) -> Array:
@@ -137,18 +140,32 @@ def _walked(round: Round, outer: Landscape) -> Array:
 
 
 def _ends(round: Round, landscape: Landscape, candidates: Array) -> Array:
-    """For each side of each coordinate, about the farthest point at or below the boundary."""
-    rng, dim = round.rng, round.space.dim
-    if len(inside := candidates[landscape(candidates) <= round.boundary]) < _CLIMBERS:
+    """For each side of each coordinate, the farthest point at or below the boundary."""
+    from scipy.optimize import minimize
+
+    dim, inside = round.space.dim, candidates[landscape(candidates) <= round.boundary]
+    if len(inside) <= dim:
         return inside[:0]
-    ways = np.vstack([np.eye(dim), -np.eye(dim)])
-    unit = inside[(ways @ inside.T).argsort(axis=1)[:, -_CLIMBERS:]].reshape(-1, dim)
-    ways, size = ways.repeat(_CLIMBERS, axis=0), np.full((len(unit), 1), 0.1)
-    for _ in range(_CLIMBS):
-        steps = size * np.subtract(*inside[rng.integers(len(inside), size=(2, len(unit)))])
-        steps *= np.sign((steps * ways).sum(axis=1, keepdims=True))
-        tried = (unit + steps * np.where(ways != 0, rng.random((len(unit), 1)), 1)).clip(0, 1)
-        better = landscape(tried) <= round.boundary
-        unit[better], size = tried[better], size * np.where(better, 1.5, 0.85)[:, None]
-    farthest = (unit * ways).sum(axis=1).reshape(2 * dim, -1).argmax(axis=1)
-    return unit.reshape(2 * dim, _CLIMBERS, dim)[np.arange(2 * dim), farthest]
+    unit, found = inside.std(axis=0) + 1e-9, []
+
+    def room(z: Array) -> Array:
+        return (round.boundary - landscape((np.atleast_2d(z) * unit).clip(0, 1))) / round.depth
+
+    def slope(z: Array) -> Array:
+        steps = _NUDGE * np.where(z * unit < 0.5, 1, -1)
+        rooms = room(z + np.eye(dim + 1, dim, -1) * steps)
+        return (rooms[1:] - rooms[0]) / steps
+
+    for way in np.vstack([np.eye(dim), -np.eye(dim)]):
+        start = inside[round.rng.choice((inside @ way).argsort()[:_LEADERS])] / unit
+        end = minimize(
+            lambda z, way=way: (z @ way, way),
+            start,
+            jac=True,
+            method="SLSQP",
+            bounds=[(0, top) for top in 1 / unit],
+            constraints={"type": "ineq", "fun": room, "jac": slope},
+            options={"maxiter": _CLIMBS, "ftol": 1e-4},
+        ).x
+        found.append(end if room(end)[0] > -1e-2 and end @ way < start @ way else start)
+    return (np.array(found) * unit).clip(0, 1)

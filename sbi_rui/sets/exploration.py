@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from sbi_rui.builder.audit import Audit, audit, held_out_doubts
-from sbi_rui.builder.capped import StandIn, audit_of_checks
+from sbi_rui.builder.capped import StandIn, audit_of_checks, outer_level
 from sbi_rui.builder.rounds import Build
 from sbi_rui.builder.survey import Evidence, allowance_of, gather_evidence
 from sbi_rui.core.arrays import Array
@@ -153,7 +153,7 @@ class Exploration:
         surveyed = [] if walkers is None else [self.space.from_unit(walkers.unit)]
         return Geometry(
             self.judge,
-            build.boundary,
+            outer_level(build),
             np.vstack([build.members, *surveyed]),
             seed=build.settings.seed,
             allowance=allowance_of(build),

@@ -30,7 +30,7 @@ class GP:
     batches of labels lay from their predictions.
     """
 
-    width: float = 2.5
+    width: float = 2.2
 
     def __post_init__(self) -> None:
         self.width = positive(self.width, "width")
@@ -50,7 +50,7 @@ class GP:
         if lesson.is_fingerprint:
             near = lesson.x[nearest[: max(len(nearest) // 2, 2)]]
             axes = np.linalg.svd(near, full_matrices=False)[2][:_MOST_AXES].T
-            trend = Trend.fitted(lesson.x[kept] @ axes, lesson.y[kept], lesson.weights[kept])
+            trend = Trend.fitted(lesson.x @ axes, lesson.y, lesson.weights)
         x = lesson.x @ axes
         shape = trend or Bowl.fitted(x, lesson.y)
         y = lesson.y - shape(x)[0]
@@ -117,6 +117,14 @@ def _process(kernel: Any, optimiser: Callable[..., Any] | None) -> Any:
 def _briefly(loss: Callable[..., Any], start: Array, bounds: Array) -> tuple[Array, float]:
     from scipy.optimize import minimize
 
-    options = {"maxiter": _ITERATIONS, "maxfun": 2 * _ITERATIONS, "ftol": 1e-5}
-    found = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    return found.x, found.fun
+    # The first step is the whole gradient. Unscaled, it leaps to a kernel that calls all noise.
+    scale = max(np.linalg.norm(loss(start)[1]), 1)
+    found = minimize(
+        lambda at: tuple(part / scale for part in loss(at)),
+        start,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=bounds,
+        options={"maxiter": _ITERATIONS, "maxfun": 2 * _ITERATIONS, "ftol": 1e-5},
+    )
+    return found.x, found.fun * scale

@@ -20,47 +20,52 @@ __all__ = ["Bowl", "Trend"]
 _LABELS_A_PARAMETER = 1.5
 _RIDGE = 1e-4  # holds what the labels leave open, such as the common scale of a and U
 _ROBUST = 0.1  # a larger residual counts only linearly
-_EVALUATIONS = 60
+_EVALUATIONS = 150
+_CUSP = 0.1  # a first guess at its width, beside the set's
 
 
 @dataclass(frozen=True)
 class Trend:
     """It predicts asinh of the score, from the first `size` − 1 features."""
 
+    origin: Array
     size: int
     parameters: Array
     root: Array  # of their covariance
 
     @classmethod
     def fitted(cls, x: Array, y: Array, weights: Array) -> "Trend | None":
-        """Features are added one at a time, for as long as there are labels enough."""
+        """The first label is the pilot's. The fit takes as many features as the labels allow."""
         from scipy.optimize import least_squares
 
-        found, upper, slopes, level = None, np.eye(2), np.array([-1.0, 0.0]), 1.0
-        for size in range(3, x.shape[1] + 2):
-            if _LABELS_A_PARAMETER * (size + 1) * (size + 2) / 2 > len(y):
-                break
-            upper, slopes = np.pad(upper, (0, 1)), np.pad(slopes, (0, 1))
-            upper[-1, -1] = 0.1 * abs(upper.diagonal()).max()
-            start, ones = np.r_[level, slopes, upper[np.triu_indices(size)]], _with_ones(x, size)
-            fit = least_squares(
-                _residuals,
-                start,
-                partial(_residuals, slopes=True),
-                loss="soft_l1",
-                f_scale=_ROBUST,
-                max_nfev=_EVALUATIONS,
-                args=(ones, y, weights, start),
+        sizes = np.arange(3, x.shape[1] + 2)
+        if not (
+            size := sizes[_LABELS_A_PARAMETER * (sizes + 1) * (sizes + 2) / 2 <= len(y)].max(
+                initial=0
             )
-            level, slopes, upper = _unpacked(fit.x, size)
-            noise = np.sqrt(2 * fit.cost / max(len(y) - len(start), 1))
-            _, lengths, axes = np.linalg.svd(fit.jac, full_matrices=False)
-            found = cls(size, fit.x, noise * axes.T / lengths.clip(_RIDGE))
-        return found
+        ):
+            return None
+        ones, level, upper = _with_ones(x - x[0], size), np.sinh(y[0]), np.eye(size)
+        upper[0, 0] = _CUSP
+        directions = ones / np.linalg.norm(ones @ upper, axis=1, keepdims=True)
+        given = weights[:, None] * directions[:, 1:], weights * (np.sinh(y.clip(max=2)) - level)
+        start = np.r_[level, 0, np.linalg.lstsq(*given)[0], upper[np.triu_indices(size)]]
+        fit = least_squares(
+            _residuals,
+            start,
+            partial(_residuals, slopes=True),
+            loss="soft_l1",
+            f_scale=_ROBUST,
+            max_nfev=_EVALUATIONS,
+            args=(ones, y, weights, start),
+        )
+        noise = np.sqrt(2 * fit.cost / max(len(y) - len(start), 1))
+        _, lengths, axes = np.linalg.svd(fit.jac, full_matrices=False)
+        return cls(x[0], size, fit.x, noise * axes.T / lengths.clip(_RIDGE))
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """The prediction, and its standard deviation."""
-        value, slopes = _predicted(self.parameters, _with_ones(x, self.size))
+        value, slopes = _predicted(self.parameters, _with_ones(x - self.origin, self.size))
         return value, np.linalg.norm(slopes @ self.root, axis=1).clip(max=1)
 
 
