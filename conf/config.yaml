@@ -7,14 +7,19 @@ defaults:
   - threshold: studentized
   - proposal: boundary
   - surrogate: mlp
+  - override /hydra/sweeper: patient
   - _self_
 
 hydra:
   job:
     name: sbi-rui
   callbacks:
-    sweep_folder:
-      _target_: sbi_rui.cli.app.SweepFolder
+    folders:
+      _target_: sbi_rui.cli.app.Folders
+  run: # to the microsecond, since a cluster starts many commands in one second
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+  sweep:
+    dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
   help:
     app_name: sbi-rui
     header: |

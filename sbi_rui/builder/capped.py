@@ -26,7 +26,7 @@ __all__ = ["StandIn", "audit_of_checks", "checked", "outer_level"]
 _COST = 40_000  # of a prediction, in density evaluations. It keeps each search to some seconds.
 _SHELL = 0.35  # of the wider set's volume. More looks further for misses, and weakens the bound.
 _WIDENINGS, _STEPS = 16, 16
-_AT_AN_END = 0.5  # times the checks' worst error. More widens intervals; less cuts off sharp tips.
+_AT_AN_END = 0.5  # times the worst error near the boundary. Less would cut off sharp tips.
 _MOST_RISE = 0.1  # depths, which that margin never exceeds
 _MOST_MISSED = 0.25  # of the shell's θ. With more, the set probably reaches beyond the shell.
 
@@ -122,8 +122,8 @@ def outer_level(build: Build) -> float:
     checks, learned = build.checks, build.learned
     if checks is None or learned is None:
         return build.boundary
-    near = abs(checks.score - build.boundary) < learned.depth
-    worst = abs(learned(checks.theta[near]) - checks.score[near]).max() if near.any() else np.inf
+    near = abs(checks.score - build.boundary).argsort()[: max(len(checks.score) // 3, 4)]
+    worst = abs(learned(checks.theta[near]) - checks.score[near]).max() if len(near) else np.inf
     return build.boundary + float(min(_AT_AN_END * worst, _MOST_RISE * learned.depth))
 
 

@@ -1,8 +1,8 @@
 """Timing a build's first exact tests, to say what the whole run will cost."""
 
 import sys
-import time
 from collections.abc import Callable
+from time import perf_counter
 
 import numpy as np
 
@@ -26,9 +26,9 @@ class Timed:
         for size in _BATCHES[len(self._seconds) :]:
             if len(theta) < size:
                 break
-            start, (first, theta) = time.perf_counter(), np.split(theta, [size])
+            start, (first, theta) = perf_counter(), np.split(theta, [size])
             found.append(self._exact(first))
-            self._seconds.append(time.perf_counter() - start)
+            self._seconds.append(perf_counter() - start)
             if len(self._seconds) == len(_BATCHES):
                 self._say((self._seconds[2] - self._seconds[1]) / (_BATCHES[2] - _BATCHES[1]))
         return np.concatenate([*found, self._exact(theta)])

@@ -27,10 +27,8 @@ __all__ = ["Build", "run_rounds"]
 _HELD_OUT = 0.2
 _FEW_A_ROUND = 1000
 _LEAST_SURPRISE = 0.6  # the most that small errors may narrow a cut
-_RECENT, _MOST_SURPRISE = (
-    3,
-    8.0,
-)  # rounds whose errors widen a cut; the most sds that one counts for
+_RECENT = 0.25  # the share of the rounds, at their end, whose errors widen a cut
+_MOST_SURPRISE = 8.0  # the most sds that one error counts for
 _SCREEN = 6  # depths above the boundary. More would miss less, and leave more θ to the exact test.
 
 
@@ -109,7 +107,8 @@ class Build:
         if not self.settings.knows_its_error:
             return self.calibration(self.learned(theta))
         score, sd = self.learned.with_sd(theta)
-        recent = [row["surprise"] for row in self.history[-_RECENT:] if row.get("surprise")]
+        last = self.history[-max(1, int(_RECENT * len(self.history))) :]
+        recent = [row["surprise"] for row in last if row.get("surprise")]
         surprise = max(_LEAST_SURPRISE, float(np.mean(np.square(recent or [1]))) ** 0.5)
         return score - getattr(self.settings.surrogate, "width") * surprise * sd  # noqa: B009
 

@@ -6,14 +6,15 @@ from typing import Any
 from sbi_rui.core import limits
 from sbi_rui.core.arrays import fraction, whole
 from sbi_rui.core.errors import InputError, unknown_name
-from sbi_rui.proposals import Proposal, as_proposal
+from sbi_rui.proposals import Proposal, Uncertain, as_proposal
 from sbi_rui.protocol import InvertibleTest
-from sbi_rui.surrogates import GP, Surrogate, as_surrogate
+from sbi_rui.surrogates import GP, MLP, Surrogate, as_surrogate
 
 __all__ = ["SPOT_CHECKS", "Settings", "plan_rounds"]
 
 _LEAST_A_ROUND, _LEAST_TOTAL = 10, 20
 _FEW = 1200  # labels, up to which a Gaussian process beats the network, and is quick enough
+_IF_DEAR = 4.0  # times the usual training, which costs little beside dear tests
 _BATCHES = 12  # for a Gaussian process. More would use each test better, but run fewer at once.
 _AUDIT, _MOST_AUDIT = 0.2, 2000  # its share of a total budget
 SPOT_CHECKS = 2  # of a total budget, which tell on resuming that the test is still the same
@@ -57,12 +58,15 @@ class Settings:
         plan, surrogate, kept = _shares(test, budget, rounds, surrogate, audit_budget, total_budget)
         if isinstance(proposal, str) and proposal == "auto":
             proposal = "uncertain" if isinstance(surrogate, GP) else "boundary"
+        proposal = as_proposal(proposal)
+        if isinstance(proposal, Uncertain) and not isinstance(surrogate, GP):
+            raise InputError("The proposal 'uncertain' needs a surrogate that has an sd: use 'gp'.")
         if total_budget is not None and target != "score":
             raise InputError("A total_budget needs a calibrated surrogate: use target='score'.")
         return cls(
             fraction(alpha, "alpha"),
             plan,
-            as_proposal(proposal),
+            proposal,
             surrogate,
             target,
             ("fingerprint" if test.has_fingerprint else "theta")
@@ -106,7 +110,7 @@ def _shares(
                 f"and the budget must be at least {_LEAST_A_ROUND}. Leave both out."
             )
     if isinstance(surrogate, str) and surrogate == "auto":
-        surrogate = "gp" if total is not None and budget <= _FEW else "mlp"
+        surrogate = MLP() if total is None else GP() if budget <= _FEW else MLP(effort=_IF_DEAR)
     surrogate, dim = as_surrogate(surrogate), test.space.dim
     if not isinstance(surrogate, GP):
         budget = min(1000 + 1500 * dim, 80_000) if budget is None else budget

@@ -2,26 +2,27 @@
 
 import atexit
 import gc
-import json
 import os
-import re
 import sys
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any, ClassVar
 
 import hydra
+from filelock import FileLock, Timeout
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.core.plugins import Plugins
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
-from omegaconf.errors import OmegaConfBaseException
 
-from sbi_rui.cli.outputs import FAILURE, SUMMARY
+from sbi_rui.cli.errors import explain, note_failure
+from sbi_rui.cli.mistakes import check
+from sbi_rui.cli.outputs import FAILURE, LOCK, SUMMARY, job_folders
 from sbi_rui.cli.schema import register
-from sbi_rui.core.errors import InputError, unknown_name
 
-__all__ = ["SweepFolder", "launch", "main", "recorded"]
+__all__ = ["Folders", "launch", "main", "recorded"]
 
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000  # more would keep dead figures longer, and gain little
 
@@ -29,9 +30,14 @@ _OBJECTS_BETWEEN_COLLECTIONS = 200_000  # more would keep dead figures longer, a
 @hydra.main(version_base="1.3", config_path="pkg://sbi_rui.conf", config_name="config")
 def _command(config: DictConfig) -> None:
     gc.collect()  # what a sweep's last job left behind
+    recorded(_checked_run, config)
+
+
+def _checked_run(config: DictConfig, folder: Path) -> None:
+    check(config)
     from sbi_rui.cli.job import run
 
-    recorded(run, config)
+    run(config, folder)
 
 
 def main() -> None:
@@ -42,27 +48,43 @@ def main() -> None:
     atexit.register(gc.freeze)
     try:
         register()
-        launch(_command_and_overview)
+        # An editable install hides the plugin from Hydra's own search.
+        Plugins.instance().register(import_module("hydra_plugins.sbi_rui_sweeper").Sweeper)
+        with Folders.locks:
+            launch(_command_and_overview)
     finally:
         gc.set_threshold(*usual)
 
 
-class SweepFolder(Callback):
-    """Notes where a sweep writes. Hydra has no call for the end of a sweep in which a job fails."""
+class Folders(Callback):
+    """Keeps other commands out of the output folder. It also notes where a sweep writes, since
+    Hydra has no call for the end of a sweep in which a job fails."""
 
-    noted: ClassVar[list[Path]] = []
+    swept: ClassVar[list[Path]] = []
+    locks: ClassVar[ExitStack] = ExitStack()
+
+    def on_run_start(self, config: DictConfig, **kwargs: Any) -> None:
+        self._claim(Path(config.hydra.run.dir))
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        self.noted.append(Path(config.hydra.sweep.dir).resolve())
+        self._claim(folder := Path(config.hydra.sweep.dir).resolve())
+        self.swept.append(folder)
+
+    def _claim(self, folder: Path) -> None:
+        with suppress(OSError, NotImplementedError):  # some cluster file systems have no locks
+            try:
+                self.locks.enter_context(FileLock(folder / LOCK, timeout=0))
+            except Timeout:  # Hydra would reduce any other error to a warning
+                sys.exit(f"Error: Another command is writing to {folder}. Name another folder.")
 
 
 def _command_and_overview() -> None:
-    SweepFolder.noted.clear()
+    Folders.swept.clear()
     try:
         _command()
     finally:
-        for folder in SweepFolder.noted:
-            if any(folder.rglob(SUMMARY)):
+        for folder in Folders.swept:
+            if any((job / SUMMARY).exists() for job in job_folders(folder)):
                 from sbi_rui.cli.samples import write_overview
 
                 print(f"Wrote {' and '.join(write_overview(folder))} to {folder}")
@@ -76,8 +98,7 @@ def recorded(job: Callable[[DictConfig, Path], None], config: DictConfig) -> Non
     try:
         job(config, folder)
     except Exception as error:
-        text = _explain(error) or f"{type(error).__name__}: {error}"
-        (folder / FAILURE).write_text(json.dumps({"error": text}))
+        note_failure(folder, error)
         raise
 
 
@@ -93,33 +114,6 @@ def launch(command: Callable[[], Any]) -> None:
     except KeyboardInterrupt:
         sys.exit(130)
     except Exception as error:
-        if wants_traceback or (text := _explain(error)) is None:
+        if wants_traceback or (text := explain(error)) is None:
             raise
         sys.exit(f"Error: {text}")
-
-
-def _explain(error: BaseException) -> str | None:
-    chain = [error]
-    while (cause := chain[-1].__cause__) is not None:
-        chain.append(cause)
-    for link in chain:
-        if isinstance(link, InputError):
-            return str(link)
-    if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
-        group, _, name = error.missing_cfg_file.rpartition("/")
-        return str(unknown_name(group, name, error.options))
-    if isinstance(error, OverrideParseException):
-        return (
-            f"Cannot parse {error.override!r}. Write key=value, and quote a value with spaces, "
-            "commas, brackets or accents twice: 'data.path=\"my file (1).csv\"'."
-        )
-    if isinstance(error, OSError) and error.filename:
-        return f"Cannot use {error.filename}: {error.strerror}."
-    if not isinstance(error, HydraException | OmegaConfBaseException):
-        return None
-    text = str(error)
-    if key := re.match(r"Could not override '(.*?)'\.", text):
-        return f"There is no setting {key[1]!r} for the chosen options. See --help for all keys."
-    if text.startswith("Ambiguous value"):
-        return f"{text.splitlines()[0]}. To sweep, add -m; for a list, write 'key=[a,b]'."
-    return ": ".join(dict.fromkeys(str(link).splitlines()[0] for link in chain[:2] if str(link)))

@@ -3,7 +3,6 @@
 import json
 import os
 import sys
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,7 @@ from sbi_rui.cli.outputs import SUMMARY
 from sbi_rui.cli.parts import make_part
 from sbi_rui.core import limits
 from sbi_rui.core.arrays import fraction, whole
-from sbi_rui.core.errors import InputError, ReliabilityWarning, RowError
+from sbi_rui.core.errors import InputError, RowError, collecting
 from sbi_rui.core.files import replacing
 from sbi_rui.models.mixture import Mixture
 from sbi_rui.proposals import Boundary
@@ -54,8 +53,7 @@ def run(config: DictConfig, folder: Path) -> None:
     )
     for note in table.notes:
         _say(f"Note: {note}")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ReliabilityWarning)  # the summary has them
+    with collecting():  # the summary has them
         region = _build(config, table, folder)
         region.save(folder / "set.rui")
         stages = findings_with(region, _quantities(config))

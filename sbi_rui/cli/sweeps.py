@@ -9,7 +9,7 @@ import pandas as pd
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
 
-from sbi_rui.cli.outputs import FAILURE, SUMMARY
+from sbi_rui.cli.outputs import FAILURE, OVERRIDES, SUMMARY, job_folders
 from sbi_rui.core.errors import InputError
 
 __all__ = ["Job", "gather_sweep", "jobs_in"]
@@ -23,18 +23,13 @@ class Job(NamedTuple):
 
 def jobs_in(folder: str | os.PathLike[str]) -> list[Job]:
     root = Path(folder)
-    records = sorted(root.rglob(".hydra/overrides.yaml"), key=lambda path: (len(str(path)), path))
-    if not records:
+    if not (folders := job_folders(root)):
         raise InputError(
             f"{root} holds no Hydra jobs. Give the folder of a sweep, hydra.sweep.dir."
         )
     return [
-        Job(
-            str(record.parents[1].relative_to(root)),
-            _overrides(record),
-            _outcome(record.parents[1]),
-        )
-        for record in records
+        Job(str(job.relative_to(root)), _overrides(job / OVERRIDES), _outcome(job))
+        for job in folders
     ]
 
 

@@ -3,9 +3,11 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
-__all__ = ["InputError", "ReliabilityWarning", "RowError", "unknown_name", "warn"]
+__all__ = ["InputError", "ReliabilityWarning", "RowError", "collecting", "unknown_name", "warn"]
 
 
 class InputError(ValueError):
@@ -27,8 +29,24 @@ class ReliabilityWarning(UserWarning):
     """A result may be less trustworthy than its guarantee suggests."""
 
 
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def collecting() -> Iterator[list[str]]:
+    """Keep this thread's doubts in a list, instead of warning of them."""
+    token = _COLLECTED.set(doubts := list[str]())
+    try:
+        yield doubts
+    finally:
+        _COLLECTED.reset(token)
+
+
 def warn(text: str) -> None:
     """A `ReliabilityWarning` that points at the first caller outside the package."""
+    if (doubts := _COLLECTED.get()) is not None:
+        doubts.append(text)
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("sbi_rui.", "functools")):
         frame, level = frame.f_back, level + 1

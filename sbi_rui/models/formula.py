@@ -1,7 +1,6 @@
 """A formula such as "y ~ dose * C(site) + offset(np.log(years))", read by formulaic."""
 
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sbi_rui.core.arrays import Array, as_array
+from sbi_rui.core.borrowed import filtering
 from sbi_rui.core.errors import InputError, RowError, unknown_name
 from sbi_rui.core.labels import is_pandas, variables_in
 from sbi_rui.models.factors import is_words, refuse_labels, refuse_missing, rows_of
@@ -135,8 +135,8 @@ def _explained(text: str, data: "pd.DataFrame") -> Iterator[None]:
     from formulaic.errors import DataMismatchWarning
 
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)  # it would code a new level as 0
+        # It would code a new level as 0.
+        with filtering("error", DataMismatchWarning), np.errstate(all="ignore"):
             yield
     except (InputError, MemoryError):
         raise

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch import distributions as D
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.core.borrowed import torch_seeded
 from sbi_rui.core.errors import InputError
 from sbi_rui.models.components import Components
 from sbi_rui.spaces import Space
@@ -88,8 +89,7 @@ def declared_components(names: Any, make: Make, space: Space) -> Components:
             raise InputError(
                 "Exchangeable components must have the same bounds, in the same order."
             )
-        with torch.no_grad(), torch.random.fork_rng(devices=[]), make(torch.tensor(theta)) as law:
-            torch.default_generator.manual_seed(0)
+        with torch.no_grad(), make(torch.tensor(theta)) as law, torch_seeded(0):
             x = law.sample((16,))
             with make(torch.tensor(theta[:, order])) as other:
                 if not torch.allclose(law.log_prob(x), other.log_prob(x), rtol=1e-5, atol=1e-5):

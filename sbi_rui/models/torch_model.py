@@ -10,6 +10,7 @@ from torch import Tensor
 from torch import distributions as D
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.core.borrowed import shared
 from sbi_rui.core.errors import InputError
 from sbi_rui.models.components import perches
 from sbi_rui.models.sample import Sample, as_rows, refuse_rows
@@ -32,6 +33,18 @@ _NEAR = (0.5, 1, 1.5, 2, 3, 4, 5, 6, 7, 8.5, 11, 15, 19, 24)
 _OUTWARD = np.r_[_NEAR, 2.0 ** np.arange(5, 12), 4.0 ** np.arange(6, 21)]
 _STEPS = np.r_[-_OUTWARD[::-1], 0, _OUTWARD]  # in scales, from the centre
 _INWARD = np.r_[2.0 ** -np.arange(1, 8), 4.0 ** -np.arange(4, 50), 0]  # toward a support's end
+
+
+@shared
+@contextmanager
+def _unchecked() -> Iterator[None]:
+    """Without torch's checks, which refuse the points between the integers that sums use."""
+    before = D.Distribution._validate_args  # noqa: SLF001 (it has no getter)
+    D.Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        D.Distribution.set_default_validate_args(before)
 
 
 class TorchModel(Univariate):
@@ -94,13 +107,8 @@ class TorchModel(Univariate):
 
     @contextmanager
     def _distribution(self, theta: Tensor) -> Iterator[Any]:
-        """Without torch's checks, which refuse the points between the integers that sums use."""
-        before = D.Distribution._validate_args  # noqa: SLF001 (it has no getter)
-        D.Distribution.set_default_validate_args(False)
-        try:
+        with _unchecked():
             yield self._make(dict(zip(self._space.names, theta.T.clone(), strict=True)))
-        finally:
-            D.Distribution.set_default_validate_args(before)
 
     def space_for(self, sample: Sample | None) -> Space:
         return self._space

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch import distributions as D
 
+from sbi_rui.core.borrowed import torch_seeded
+
 __all__ = ["DRAWS", "drawn_nodes", "log_density_and_slopes"]
 
 Make = Callable[[Tensor], AbstractContextManager[Any]]
@@ -37,8 +39,7 @@ def drawn_nodes(make: Make, theta: Tensor) -> tuple[Tensor, Tensor]:
     """
     nodes, log_weights = [], []
     for one in theta.split(1):
-        with make(one) as law, torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
+        with make(one) as law, torch_seeded(0):
             if isinstance(law, D.MixtureSameFamily):
                 parts = law.component_distribution
                 x = parts.sample((DRAWS,)).flatten(0, 2)

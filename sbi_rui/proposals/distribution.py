@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from sbi_rui.core.arrays import Array, as_array
+from sbi_rui.core.borrowed import torch_seeded
 from sbi_rui.core.errors import InputError
 from sbi_rui.proposals.round import Round
 
@@ -49,8 +50,7 @@ class FromDistribution:
     def _sample(self, n: int, rng: np.random.Generator) -> Array:
         law = self.distribution
         if isinstance(law, torch.distributions.Distribution):
-            with torch.random.fork_rng(devices=[]):  # these take no generator
-                torch.default_generator.manual_seed(int(rng.integers(2**62)))
+            with torch_seeded(int(rng.integers(2**62))):
                 draws = law.sample((n,))
         elif hasattr(law, "rvs"):
             given = [*getattr(law, "args", ()), *getattr(law, "kwds", {}).values()]

@@ -1,12 +1,12 @@
 """Proposals that ignore the labels."""
 
 import math
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.core.borrowed import filtering
 from sbi_rui.core.seeds import generator
 from sbi_rui.proposals.round import Round
 
@@ -31,8 +31,7 @@ class Sobol:
         sequence = qmc.Sobol(round.space.dim, rng=generator(round.seed, "sobol"))
         if round.spent:
             sequence.fast_forward(round.spent)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The balance properties")
+        with filtering("ignore", message="The balance properties"):
             return round.space.from_unit(sequence.random(round.remaining))
 
 

@@ -5,13 +5,13 @@ the best member on that trail, so a run that goes astray can never return a θ o
 """
 
 import math
-import warnings
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.core.borrowed import filtering
 from sbi_rui.search.exact import Exact
 from sbi_rui.search.frame import Frame
 from sbi_rui.search.goal import Arrival, Goal
@@ -117,8 +117,10 @@ class Path:
             return self._slopes(y)[0]
 
         options = {"maxiter": iterations, "ftol": precision.tolerance}
-        with suppress(_Thrashing), warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)
+        with (
+            suppress(_Thrashing),
+            filtering("ignore", RuntimeWarning, module="scipy|sbi_rui|numpy"),
+        ):
             result = minimize(
                 objective,
                 self._y,

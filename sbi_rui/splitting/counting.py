@@ -1,13 +1,12 @@
 """How many components a mixture needs, by composite tests in sequence."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
 from sbi_rui.core.arrays import fraction
-from sbi_rui.core.errors import InputError, ReliabilityWarning, warn
+from sbi_rui.core.errors import InputError, collecting, warn
 from sbi_rui.core.registry import resolve
 from sbi_rui.divergences import DIVERGENCES
 from sbi_rui.models import Model
@@ -70,8 +69,7 @@ def count_components(
     rule = resolve("divergence", divergence, DIVERGENCES, "terms", "loss")
     data, counts, groups = unpacked(model, data, counts, groups)
     family: Any = model.bound_to(data)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ReliabilityWarning)  # those that matter are raised below
+    with collecting():  # those that matter are raised below
         options = {"divergence": rule, "counts": counts, "groups": groups, "seed": seed}
         results = [
             composite_test(data, family.with_components(k), family, **options)

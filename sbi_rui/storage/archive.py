@@ -6,7 +6,6 @@ Nothing in it is pickled, so reading it runs no code.
 import json
 import os
 import zipfile
-import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -60,6 +59,8 @@ def read_archive(
         for name in set(archive.namelist()) - {_MANIFEST}:
             with archive.open(name) as entry:
                 array = np.lib.format.read_array(entry, allow_pickle=False)
+                if entry.read(1):  # the checksum is compared only at the end
+                    raise ValueError(f"{name} is longer than its header says")
             arrays[name.removesuffix(".npy")] = array
     return manifest, arrays
 
@@ -71,17 +72,11 @@ def understood(path: str | os.PathLike[str], kind: str) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except _DAMAGE as error:
+    except Exception as error:  # NumPy parses a header as Python, and so can raise almost anything
         raise InputError(
             f"{path} is cut off, damaged, or not a {kind} of sbi_rui ({type(error).__name__}: "
             f"{str(error).splitlines()[0] if str(error) else 'no detail'})."
         ) from error
-
-
-_DAMAGE = (
-    *(zipfile.BadZipFile, zlib.error, OSError, EOFError, MemoryError, SyntaxError),
-    *(LookupError, TypeError, ValueError, AttributeError, RuntimeError),
-)
 
 
 def _plain(value: Any) -> Any:

@@ -18,7 +18,8 @@ from sbi_rui.core.threads import one_thread
 from sbi_rui.proposals import PROPOSALS
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.search.exact import Exact
-from sbi_rui.surrogates import MLP, SURROGATES
+from sbi_rui.surrogates import GP, MLP, SURROGATES
+from sbi_rui.surrogates.gp import FittedProcess
 from sbi_rui.surrogates.mlp import FittedNetwork
 
 __all__ = ["agrees", "describe_settings", "pack", "spec_of", "unpack"]
@@ -59,16 +60,21 @@ def pack(build: Build) -> tuple[dict[str, Any], dict[str, Array]]:
     if build.checks is not None:
         arrays |= {f"checks/{name}": array for name, array in build.checks.arrays().items()}
     manifest = {"settings": describe_settings(build.settings), "history": list(build.history)}
-    if (learned := build.learned) and isinstance(learned.fitted, FittedNetwork):
-        arrays |= {f"network/{name}": array for name, array in learned.fitted.arrays().items()}
+    if (learned := build.learned) and isinstance(learned.fitted, FittedNetwork | FittedProcess):
+        prefix = _prefix(build.settings.surrogate)
+        arrays |= {f"{prefix}{name}": array for name, array in learned.fitted.arrays().items()}
         arrays |= {"features/centre": learned.centre, "features/whiten": learned.whiten}
         arrays["features/depth"] = np.array(learned.depth)
     return manifest, arrays
 
 
+def _prefix(surrogate: Any) -> str:
+    return "process/" if isinstance(surrogate, GP) else "network/"
+
+
 def unpack(start: Build, manifest: Mapping[str, Any], arrays: Mapping[str, Array]) -> Build:
-    """Put saved state into a build that has its test and settings. Only a network is stored: other
-    surrogates are fitted again, which is deterministic."""
+    """Put saved state into a build that has its test and settings. A network or a Gaussian process
+    is stored. Other surrogates are fitted again, which is deterministic."""
 
     def group(prefix: str) -> dict[str, Array]:
         return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
@@ -80,10 +86,11 @@ def unpack(start: Build, manifest: Mapping[str, Any], arrays: Mapping[str, Array
     )
     if not history:
         return build
-    if not (group("network/") and isinstance(settings.surrogate, MLP)):
+    stored = group(_prefix(settings.surrogate))
+    if not (stored and isinstance(settings.surrogate, MLP | GP)):
         with one_thread():
             return build.refitted(final=len(history) == len(settings.plan))
-    axes, fitted = group("features/"), settings.surrogate.restore(group("network/"))
+    axes, fitted = group("features/"), settings.surrogate.restore(stored)
     learned = LearnedScore(
         start.test, settings, axes["centre"], axes["whiten"], float(axes["depth"]), fitted
     )

@@ -1,14 +1,13 @@
 """What a replicate's built set covers: by the intervals that it prints, and by its surrogate."""
 
 import inspect
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from sbi_rui.builder.settings import Settings
 from sbi_rui.core.arrays import Array, whole
-from sbi_rui.core.errors import InputError, ReliabilityWarning, unknown_name
+from sbi_rui.core.errors import InputError, collecting, unknown_name
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.sets.confidence_set import ConfidenceSet, build_set
 from sbi_rui.sets.confint import confint
@@ -50,8 +49,7 @@ class BuiltSets:
         if number >= max(self.intervals, self.amortized):
             return {}
         record = {}
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", ReliabilityWarning)
+        with collecting() as doubts:
             if number < self.intervals and isinstance(test, FocusedTest):
                 record["intervals_covered"] = _focused_covers(test, theta, alpha)
             if number < self.amortized or not record:
@@ -60,7 +58,6 @@ class BuiltSets:
                     record["amortized_covered"] = bool(region.contains(theta))
                 if number < self.intervals and "intervals_covered" not in record:
                     record["intervals_covered"] = _all_cover(region, theta)
-        doubts = [str(each.message) for each in caught if each.category is ReliabilityWarning]
         return record | {"warning": " ".join(doubts)}
 
     def rehearse(self, test: InvertibleTest, alpha: float) -> None:

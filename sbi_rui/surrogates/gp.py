@@ -1,8 +1,7 @@
 """A Gaussian process, for builds with few labels. It knows its own error, so none is held out."""
 
-import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from sbi_rui.core.errors import InputError
 from sbi_rui.surrogates.base import Fitted, Lesson
 from sbi_rui.surrogates.trend import Bowl, Trend
 
-__all__ = ["GP"]
+__all__ = ["GP", "FittedProcess"]
 
 _MOST_LABELS = 1500  # a prediction's variance takes their square
 _TUNED_ON, _OF_THOSE_FAR = 220, 60  # labels that choose the kernel
@@ -57,17 +56,17 @@ class GP:
         tuned = some(_TUNED_ON, _OF_THOSE_FAR)
         centre, unit = float(y[tuned].mean()), float(y[tuned].std() or 1.0)
         x, y = _drawn_in(x), (y - centre) / unit
-        with (
-            warnings.catch_warnings()
-        ):  # a length at its bound is only an input that matters little
-            warnings.filterwarnings("ignore", module="sklearn")
-            kernel = (
-                _process(_kernel(x.shape[1], _AMPLITUDE / unit), _briefly)
-                .fit(x[tuned], y[tuned])
-                .kernel_
-            )
-        process = _process(kernel, None).fit(x[kept], y[kept])
+        kernel = _tuned(_kernel(x.shape[1], _AMPLITUDE / unit), x[tuned], y[tuned])
+        process = _process(kernel).fit(x[kept], y[kept])
         return FittedProcess(process, axes, shape, centre, unit)
+
+    def restore(self, arrays: Mapping[str, Array]) -> "FittedProcess":
+        """From `FittedProcess.arrays`. Nothing is optimised again, so no answer can drift."""
+        kernel = _kernel(arrays["x"].shape[1], _AMPLITUDE).clone_with_theta(arrays["kernel"])
+        kind = Trend if "trend/root" in arrays else Bowl
+        trend = kind(*(arrays[f"trend/{field.name}"] for field in fields(kind)))
+        process = _process(kernel).fit(arrays["x"], arrays["y"])
+        return FittedProcess(process, arrays["axes"], trend, *arrays["scale"])
 
 
 @dataclass
@@ -77,6 +76,16 @@ class FittedProcess:
     trend: Trend | Bowl
     centre: float
     unit: float
+
+    def arrays(self) -> dict[str, Array]:
+        process = self.process
+        return {f"trend/{name}": np.asarray(own) for name, own in asdict(self.trend).items()} | {
+            "kernel": process.kernel_.theta,
+            "x": process.X_train_,
+            "y": process.y_train_,
+            "axes": self.axes,
+            "scale": np.array([self.centre, self.unit]),
+        }
 
     def predict(self, x: Array) -> Array:
         x = x @ self.axes
@@ -108,23 +117,25 @@ def _kernel(inputs: int, most_sd: float) -> Any:
     )
 
 
-def _process(kernel: Any, optimiser: Callable[..., Any] | None) -> Any:
+def _process(kernel: Any) -> Any:
     from sklearn.gaussian_process import GaussianProcessRegressor
 
-    return GaussianProcessRegressor(kernel, alpha=1e-9, optimizer=optimiser)
+    return GaussianProcessRegressor(kernel, alpha=1e-9, optimizer=None)
 
 
-def _briefly(loss: Callable[..., Any], start: Array, bounds: Array) -> tuple[Array, float]:
+def _tuned(kernel: Any, x: Array, y: Array) -> Any:
+    """The kernel after a brief climb of the marginal likelihood."""
     from scipy.optimize import minimize
 
+    likelihood = _process(kernel).fit(x, y).log_marginal_likelihood
     # The first step is the whole gradient. Unscaled, it leaps to a kernel that calls all noise.
-    scale = max(np.linalg.norm(loss(start)[1]), 1)
+    scale = -np.linalg.norm(likelihood(kernel.theta, eval_gradient=True)[1]).clip(1)
     found = minimize(
-        lambda at: tuple(part / scale for part in loss(at)),
-        start,
+        lambda at: tuple(part / scale for part in likelihood(at, eval_gradient=True)),
+        kernel.theta,
         jac=True,
         method="L-BFGS-B",
-        bounds=bounds,
+        bounds=kernel.bounds,
         options={"maxiter": _ITERATIONS, "maxfun": 2 * _ITERATIONS, "ftol": 1e-5},
     )
-    return found.x, found.fun * scale
+    return kernel.clone_with_theta(found.x)

@@ -20,7 +20,7 @@ class FittedNetwork:
     network: Network
 
     def predict(self, x: Array) -> Array:
-        with torch.no_grad():
+        with torch.no_grad(), torch.autocast("cpu", enabled=False):
             parts = torch.from_numpy(x).float().split(_CHUNK)
             return torch.cat([self.network(part) for part in parts]).double().numpy()
 

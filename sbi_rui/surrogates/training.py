@@ -1,18 +1,18 @@
 """Training the network with Lightning, quietly and without touching global state."""
 
 import logging
-import os
 import signal
-import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor
 
+from sbi_rui.core.borrowed import filtering, shared
 from sbi_rui.surrogates.base import Lesson
 from sbi_rui.surrogates.network import Network
 from sbi_rui.surrogates.soap import Soap
@@ -56,39 +56,51 @@ def train(network: Network, lesson: Lesson, steps: int) -> None:
     weights = torch.from_numpy(lesson.weights)
     draws = torch.multinomial(weights, calls * _STEPS_A_CALL * _BATCH, True, generator=generator)
     module = _Regression(network, lesson, calls * _STEPS_A_CALL)
-    with _contained(), torch.enable_grad():
-        trainer = Trainer(
-            accelerator="cpu",
-            devices=1,
-            max_epochs=1,
-            barebones=True,
-            plugins=[LightningEnvironment()],  # a job on a cluster is still one process
-        )
+    interrupt = signal.getsignal(signal.SIGINT)
+    with _contained(), torch.enable_grad(), torch.autocast("cpu", enabled=False):
         try:
-            trainer.fit(module, iter(draws.view(calls, _STEPS_A_CALL, _BATCH)))
-        except SystemExit:
-            if trainer.interrupted:  # Lightning turns Ctrl-C into an exit
-                raise KeyboardInterrupt from None
-            raise
+            _guest().fit(module, iter(draws.view(calls, _STEPS_A_CALL, _BATCH)))
+        except SystemExit as stop:
+            if not isinstance(stop.__context__, KeyboardInterrupt):
+                raise
+            signal.signal(signal.SIGINT, interrupt)  # Lightning ignores it from now on, and exits
+            raise stop.__context__ from None
 
 
+class _OneProcess(LightningEnvironment):
+    """A job on a cluster is still one process, and its variables are not ours to delete."""
+
+    def teardown(self) -> None:
+        pass
+
+
+def _guest() -> Trainer:
+    """A Trainer that handles no signal, and resumes from nobody's checkpoint."""
+    trainer = Trainer(
+        accelerator="cpu",
+        devices=1,
+        max_epochs=1,
+        barebones=True,
+        plugins=[_OneProcess()],
+        default_root_dir=Path(__file__).parent,  # under Slurm it loads any hpc_ckpt_* found there
+    )
+    connector: Any = trainer._signal_connector  # noqa: SLF001 (no option turns it off)
+    connector.register_signal_handlers = lambda: None
+    return trainer
+
+
+@shared
 @contextmanager
 def _contained() -> Iterator[None]:
-    """Silence the Trainer, and undo what it does to the environment, signals and torch's flags."""
+    """Silence the Trainer, and undo what it does to torch's flags."""
     loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
-    levels, variables = [logger.level for logger in loggers], set(os.environ)
-    interrupt, benchmark = signal.getsignal(signal.SIGINT), torch.backends.cudnn.benchmark
+    levels, benchmark = [logger.level for logger in loggers], torch.backends.cudnn.benchmark
     for logger in loggers:
         logger.setLevel(logging.ERROR)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with filtering("ignore", module=f"lightning|{__name__}"):
             yield
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
-        for name in set(os.environ) - variables:
-            del os.environ[name]
         torch.backends.cudnn.benchmark = benchmark
-        if interrupt is not None and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGINT, interrupt)

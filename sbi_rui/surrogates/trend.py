@@ -26,10 +26,9 @@ _CUSP = 0.1  # a first guess at its width, beside the set's
 
 @dataclass(frozen=True)
 class Trend:
-    """It predicts asinh of the score, from the first `size` − 1 features."""
+    """It predicts asinh of the score, from as many of the first features as `origin` has."""
 
     origin: Array
-    size: int
     parameters: Array
     root: Array  # of their covariance
 
@@ -39,11 +38,8 @@ class Trend:
         from scipy.optimize import least_squares
 
         sizes = np.arange(3, x.shape[1] + 2)
-        if not (
-            size := sizes[_LABELS_A_PARAMETER * (sizes + 1) * (sizes + 2) / 2 <= len(y)].max(
-                initial=0
-            )
-        ):
+        affordable = _LABELS_A_PARAMETER * (sizes + 1) * (sizes + 2) / 2 <= len(y)
+        if not (size := sizes[affordable].max(initial=0)):
             return None
         ones, level, upper = _with_ones(x - x[0], size), np.sinh(y[0]), np.eye(size)
         upper[0, 0] = _CUSP
@@ -61,11 +57,12 @@ class Trend:
         )
         noise = np.sqrt(2 * fit.cost / max(len(y) - len(start), 1))
         _, lengths, axes = np.linalg.svd(fit.jac, full_matrices=False)
-        return cls(x[0], size, fit.x, noise * axes.T / lengths.clip(_RIDGE))
+        return cls(x[0, : size - 1], fit.x, noise * axes.T / lengths.clip(_RIDGE))
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """The prediction, and its standard deviation."""
-        value, slopes = _predicted(self.parameters, _with_ones(x - self.origin, self.size))
+        ones = _with_ones(x[:, : len(self.origin)] - self.origin, len(self.origin) + 1)
+        value, slopes = _predicted(self.parameters, ones)
         return value, np.linalg.norm(slopes @ self.root, axis=1).clip(max=1)
 
 

@@ -1,6 +1,5 @@
 """Parquet, Stata and npy files, whose columns have types. None of them is allowed to run code."""
 
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -9,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sbi_rui.core.borrowed import filtering
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.limits import MAX_ROWS, refuse_above
 from sbi_rui.tables.formats import reading
@@ -47,8 +47,7 @@ def read_parquet(path: Path) -> Grid:
 def read_stata(path: Path, notes: list[str]) -> Grid:
     """A variable with a label for each of its values is a factor, and keeps its codes too."""
     refuse_above(MAX_BYTES, path.stat().st_size, "The file's size in bytes")
-    with reading("a Stata file"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of encodings and repeated labels
+    with reading("a Stata file"), filtering("ignore", module=__name__):  # of encodings and labels
         codes = pd.read_stata(path, convert_categoricals=False)
         _refuse_large(*codes.shape)
         grid = _typed_grid([pa.array(codes[name]) for name in codes], list(codes))

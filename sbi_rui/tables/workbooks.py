@@ -2,8 +2,6 @@
 
 import posixpath
 import re
-import warnings
-import zipfile
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
@@ -11,9 +9,11 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
+from zipfile import ZipFile
 
 import numpy as np
 
+from sbi_rui.core.borrowed import filtering
 from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.core.limits import refuse_above
 from sbi_rui.tables.formats import reading
@@ -35,17 +35,16 @@ def read_workbook(
 ) -> Grid:
     import openpyxl
 
-    with reading("an xlsx workbook"), path.open("rb") as file, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
-        with zipfile.ZipFile(path) as archive:
-            size = sum(member.file_size for member in archive.infolist())
-            refuse_above(MAX_BYTES, size, "The workbook's unpacked size in bytes")
-            with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
-                for chosen in _candidates(book.worksheets, sheet):
-                    records, (hidden, unsaved) = _records(chosen), _marks(archive, chosen.title)
-                    if has_numbers(records.cells) or unsaved:
-                        break
-                titles = [own.title for own in book.worksheets]
+    quiet = filtering("ignore", module="openpyxl")  # about styles and extensions
+    with reading("an xlsx workbook"), quiet, path.open("rb") as file, ZipFile(path) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+        refuse_above(MAX_BYTES, size, "The workbook's unpacked size in bytes")
+        with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
+            for chosen in _candidates(book.worksheets, sheet):
+                records, (hidden, unsaved) = _records(chosen), _marks(archive, chosen.title)
+                if has_numbers(records.cells) or unsaved:
+                    break
+            titles = [own.title for own in book.worksheets]
     if sheet is None and len(titles) > 1:
         notes.append(
             f"Read the sheet {chosen.title!r}. Set data.sheet for another of: {', '.join(titles)}."
@@ -78,7 +77,7 @@ def _records(sheet: Any) -> Records:
     return Records.collect((line, [_as_text(cell) for cell in row]) for line, row in rows)
 
 
-def _marks(archive: zipfile.ZipFile, title: str) -> tuple[Any, dict[int, str]]:
+def _marks(archive: ZipFile, title: str) -> tuple[Any, dict[int, str]]:
     """The hidden rows, and by column a refusal of its first formula without a saved value.
 
     openpyxl's streaming reader shows neither. XlsxWriter saves 0 as every formula's value, and
