@@ -21,7 +21,7 @@ def _counted(verdict, sizes):
     return lambda test, theta: sizes.append(len(theta)) or verdict(test, theta)
 
 
-def by_nautilus(test: Any) -> tuple[float, int]:
+def by_nautilus(test: Any, live: int = 500, most: float = np.inf) -> tuple[float, int]:
     """Its likelihood falls with the score, and the volume is the weight of its member points."""
     boundary = boundary_of(0.05)
 
@@ -30,9 +30,9 @@ def by_nautilus(test: Any) -> tuple[float, int]:
         return -30 * np.arcsinh(excess.clip(0, 1e6)) - 1e-6 * np.tanh(excess)  # no flat top
 
     sampler = Sampler(
-        lambda unit: unit, log_likelihood, test.space.dim, n_live=500, vectorized=True, seed=0
+        lambda unit: unit, log_likelihood, test.space.dim, n_live=live, vectorized=True, seed=0
     )
-    sampler.run(n_eff=1000, timeout=300)
+    sampler.run(n_eff=1000, timeout=300, n_like_max=most)
     _, log_weights, log_l = sampler.posterior()
     return float(np.exp(sampler.log_z + log_weights[log_l >= 0]).sum()), sampler.n_like
 

@@ -6,6 +6,7 @@ the shell. An `sh` block needs something that a test lacks, such as a cluster.
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -17,7 +18,7 @@ import sbi_rui as rui
 from sbi_rui.cli.schema import Command, Data
 from tests.paths import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page):
@@ -25,7 +26,9 @@ def blocks(page):
 
 
 @pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", list(filter(blocks, PAGES)), ids=lambda page: str(page.relative_to(ROOT))
+)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
@@ -42,7 +45,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_to_files(page):
     links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
@@ -57,3 +60,21 @@ def test_the_references_are_complete():
     )
     keys = [*Command.__annotations__, *Data.__annotations__]
     assert [key for key in keys if not re.search(rf"`(data\.)?{key}\b", command)] == []
+
+
+def test_the_site_builds_and_a_broken_link_stops_it(tmp_path):
+    for name in ("docs", "sbi_rui"):
+        shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("mkdocs.yml", "README.md"):
+        shutil.copy(ROOT / name, tmp_path)
+
+    def built():
+        command = [sys.executable, "-m", "mkdocs", "build"]
+        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+
+    assert (done := built()).returncode == 0, done.stderr
+    reference = (tmp_path / "site" / "reference.html").read_text("utf-8")
+    assert [name for name in rui.__all__ if f'.{name}"' not in reference] == []
+    assert "total_budget" in (tmp_path / "site" / "search" / "search_index.json").read_text("utf-8")
+    (tmp_path / "docs" / "reference.md").write_text("[Gone](models.md#no-such-heading)")
+    assert (done := built()).returncode != 0 and "no-such-heading" in done.stderr

@@ -11,6 +11,7 @@ from sbi_rui.search.descent import GROUPS, design_effect
 
 __all__ = ["Audit", "audit", "held_out_doubts"]
 
+_COPY = "The fast copy of the set (region.contains)"
 _MORE = "Raise the budget, or use the exact region.test.contains."
 
 
@@ -40,23 +41,26 @@ class Audit:
         if not self.members:
             return f"Nothing to measure: {self.method} ({self.tests:,} exact tests)."
         return (
-            f"recall {self.recall:.3f} (at least {self.recall_lower:.3f}, with 95% confidence), "
-            f"precision {self.precision:.3f}, on {self.members:,} members worth "
-            f"{self.effective_members:,} independent ones. They came from {self.method} "
-            f"({self.tests:,} exact tests). The audit cannot see an island that no search reached."
+            f"The surrogate, the fast copy behind contains, holds {self.recall:.1%} of the "
+            f"exact set (its recall: at least {self.recall_lower:.1%}, with 95% confidence). Of "
+            f"what it holds, {self.precision:.1%} is in the exact set (its precision). This rests "
+            f"on {self.members:,} points of the set, worth {self.effective_members:,} independent "
+            f"ones, from {self.method} ({self.tests:,} exact tests). The audit cannot see a "
+            "separate part of the set that no search reached."
         )
 
     @property
     def warnings(self) -> list[str]:
         if self.recall < 0.98:
-            return [f"The amortized set misses {1 - self.recall:.1%} of the exact set. {_MORE}"]
+            return [f"{_COPY} misses {1 - self.recall:.1%} of the exact set. {_MORE}"]
         if self.members and self.recall_lower < 0.9:
             return [
-                f"The audit can vouch for a recall of only {self.recall_lower:.2f}, so the "
-                f"amortized set may be too small, and the volume and samples rough. {_MORE}"
+                f"{_COPY} may be too small: the audit can vouch that it holds only "
+                f"{self.recall_lower:.0%} of the exact set. The volume and samples may be rough. "
+                f"{_MORE}"
             ]
         if self.precision < 0.5:
-            return [f"Only {self.precision:.0%} of the amortized set is in the exact set. {_MORE}"]
+            return [f"{_COPY} is too large: the exact set is {self.precision:.0%} of it. {_MORE}"]
         return []
 
 
@@ -104,6 +108,6 @@ def held_out_doubts(build: Build) -> list[str]:
     if not build.starved:
         return []
     return [
-        f"The build is starved: only {build.checked_on} member(s) were there to check the "
-        f"surrogate on, so the amortized set may be too small. {_MORE}"
+        f"{_COPY} may be too small. The build was starved of points inside the set, and had only "
+        f"{build.checked_on} to check it on. {_MORE}"
     ]

@@ -27,7 +27,7 @@ _COST = 40_000  # of a prediction, in density evaluations. It keeps each search 
 _SHELL = 0.35  # of the wider set's volume. More looks further for misses, and weakens the bound.
 _WIDENINGS, _STEPS = 16, 16
 _AT_AN_END = 0.5  # times the worst error near the boundary. Less would cut off sharp tips.
-_MOST_RISE = 0.1  # depths, which that margin never exceeds
+_LEAST_RISE, _MOST_RISE = 0.015, 0.1  # of that margin, in depths. 0.01 widens by about 0.7%.
 _MOST_MISSED = 0.25  # of the shell's θ. With more, the set probably reaches beyond the shell.
 
 
@@ -124,7 +124,8 @@ def outer_level(build: Build) -> float:
         return build.boundary
     near = abs(checks.score - build.boundary).argsort()[: max(len(checks.score) // 3, 4)]
     worst = abs(learned(checks.theta[near]) - checks.score[near]).max() if len(near) else np.inf
-    return build.boundary + float(min(_AT_AN_END * worst, _MOST_RISE * learned.depth))
+    rise = min(_LEAST_RISE + _AT_AN_END * worst / learned.depth, _MOST_RISE)
+    return build.boundary + learned.depth * float(rise)
 
 
 def audit_of_checks(build: Build) -> Audit:

@@ -1,5 +1,6 @@
 """Timing a build's first exact tests, to say what the whole run will cost."""
 
+import math
 import sys
 from collections.abc import Callable
 from time import perf_counter
@@ -10,42 +11,45 @@ from sbi_rui.core.arrays import Array
 
 __all__ = ["Timed"]
 
-_BATCHES = 1, 1, 6  # the first warms up, and the second shows what a call costs by itself
+_GROWTH, _LARGEST = 4, 1024  # of the batches that are timed
+_TELLING = 0.05  # seconds. A shorter time is mostly noise, or the cost of the call itself.
 _WORTH_SAYING, _EVEN_IF_QUIET = 60.0, 600.0  # seconds
 
 
 class Timed:
-    """The exact test, with its first few θ run apart. It spends no test of its own."""
+    """The exact test, with its first θ in growing batches. It spends no test of its own.
+
+    It speaks once two batches in a row are slow, and agree on the time that each θ takes.
+    """
 
     def __init__(self, exact: Callable[[Array], Array], expected: int, progress: bool) -> None:
-        self._exact, self._expected, self._progress = exact, expected, progress
-        self._seconds: list[float] = []
+        self._exact, self._expected = exact, expected
+        self._least = _WORTH_SAYING if progress else _EVEN_IF_QUIET
+        self._size, self._each_before = 1, math.inf
 
     def __call__(self, theta: Array) -> Array:
         found = []
-        for size in _BATCHES[len(self._seconds) :]:
-            if len(theta) < size:
-                break
-            start, (first, theta) = perf_counter(), np.split(theta, [size])
+        while len(theta) and self._size <= _LARGEST:
+            start, (first, theta) = perf_counter(), np.split(theta, [self._size])
             found.append(self._exact(first))
-            self._seconds.append(perf_counter() - start)
-            if len(self._seconds) == len(_BATCHES):
-                self._say((self._seconds[2] - self._seconds[1]) / (_BATCHES[2] - _BATCHES[1]))
+            self._note(perf_counter() - start, len(first))
         return np.concatenate([*found, self._exact(theta)])
 
+    def _note(self, seconds: float, count: int) -> None:
+        each, before = seconds / count if seconds > _TELLING else math.inf, self._each_before
+        self._size, self._each_before = self._size * (_GROWTH if count == self._size else 1), each
+        if before / 2 < each < math.inf:
+            self._size = _LARGEST + 1
+            self._say(min(each, before))
+
     def _say(self, each: float) -> None:
-        if (seconds := each * self._expected) > (
-            _WORTH_SAYING if self._progress else _EVEN_IF_QUIET
-        ):
-            long = (
-                f"{seconds / 60:.0f} minute(s)"
-                if seconds < 7200
-                else f"{seconds / 3600:,.0f} hours"
-            )
-            print(
-                f"An exact test takes about {each:.2g} s. With its audit, intervals and pictures, "
-                f"this set may need {self._expected:,} of them, which is {long} on one core. To "
-                "cap them all, give total_budget, as in total_budget=500.",
-                file=sys.stderr,
-                flush=True,
-            )
+        if (minutes := each * self._expected / 60) < self._least / 60:
+            return
+        long = f"{minutes:.0f} minute(s)" if minutes < 120 else f"{minutes / 60:,.0f} hours"
+        print(
+            f"An exact test takes about {each:.2g} s. With its audit, intervals and pictures, this "
+            f"set may need {self._expected:,} of them, which is {long} at that rate. To cap them "
+            "all, give total_budget, as in total_budget=500.",
+            file=sys.stderr,
+            flush=True,
+        )

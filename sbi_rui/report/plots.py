@@ -58,7 +58,7 @@ def plot_mixing(mixing: MixingPicture, ax: Any) -> Figure:
         _spread_small_counts(ax)
     ax.set(xlabel="a component's mean", xlim=x[[0, -1]], ylim=(-0.02, 1.02))
     ax.set(ylabel="weight of the components up to that mean", title="Where the components lie")
-    ax.legend(frameon=False, loc="lower right")
+    ax.legend(loc="lower right", edgecolor="none", framealpha=0.9)
     return figure_of(ax)
 
 

@@ -131,7 +131,7 @@ def as_text(found: Findings) -> str:
         [_paragraph(found.guarantee, "Guarantee")],
         [_paragraph(preface), *_aligned(interval_table(found))] if preface else [],
         ["Details", *(_paragraph(text, f"  {name}") for name, text in lines.items())],
-        [_paragraph(str(found.audit), "Audit of the surrogate")],
+        [_paragraph(str(found.audit), "Audit")],
     ]
     return "\n\n".join("\n".join(block) for block in blocks if block)
 

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property, partial
+from functools import cached_property
 from operator import itemgetter
 from typing import Any
 
@@ -43,7 +43,7 @@ class Exploration:
         self._said = set(self.test.warnings + held_out_doubts(build))  # when it was built
         self.spent: Counter[str] = Counter()  # exact tests since the build, by step
         self.judge = StandIn(build) if build.is_capped else self.test  # what geometry runs on
-        self.amortized = Amortized(build, partial(getattr, self, "geometry"), n_jobs, self.judge)
+        self.amortized = Amortized(build, self._with_ends, n_jobs, self.judge)
         self._n_jobs = 1 if build.is_capped else n_jobs
 
     @contextmanager
@@ -109,6 +109,11 @@ class Exploration:
 
     def history(self) -> pd.DataFrame:
         return pd.DataFrame(list(self.build.history), columns=_HISTORY)
+
+    def _with_ends(self) -> Geometry:
+        """So that their search is shown and counted, whichever question starts it."""
+        _ = self._searched
+        return self.geometry
 
     @cached_property
     def _projections(self) -> list[Projection]:
@@ -222,7 +227,7 @@ class Exploration:
             return []
         far = build.amortized(strays) > build.boundary + _FAR_OUTSIDE * build.learned.depth
         return [
-            f"The amortized contains misses a part of the set with little volume, around "
+            f"region.contains misses a part of the set with little volume, around "
             f"({self.space.describe(theta)}). The intervals allow for it."
             for theta in strays[far][:1]
         ]

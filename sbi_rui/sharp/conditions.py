@@ -45,7 +45,7 @@ def power_of(guard: ModelTest) -> float:
 
 def guarantee_of(divergence: Divergence, quantity: str | None) -> str:
     target = (
-        f"the projection, the θ whose distribution is closest to the truth in {divergence.title}"
+        f"the closest fit, the θ whose distribution is nearest to the truth in {divergence.title}"
     )
     claim = f"the set covers {target}."
     if quantity is not None:

@@ -29,7 +29,7 @@ class CombinedTest(ModelTest):
         if self._crossfit and isinstance(self.threshold, Studentized) and self.divergence.nu == 1:
             self.guarantee += (
                 " Crossfitting also needs the pilots of both folds to tend to one and the same "
-                "distribution, which fails if several distributions tie as the projection."
+                "distribution, which fails if several distributions tie as the closest fit."
             )
 
     @property

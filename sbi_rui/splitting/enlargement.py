@@ -36,7 +36,7 @@ class EnlargedTest(ModelTest):
         self.space = base.space
         self.cost = len(centres) * (base.cost or 0)
         self.guarantee = (
-            f"With probability at least {1 - alpha:g} the enlarged set covers the projection in "
+            f"With probability at least {1 - alpha:g} the enlarged set covers the closest fit in "
             f"{base.divergence.title} itself, if the truth lies within ε = {epsilon:g} of the "
             f"model. This holds {base.threshold.validity}."
         )

@@ -63,13 +63,11 @@ def guarantee_of(divergence: Divergence, threshold: Threshold, combined: bool = 
             f"With probability at least 1 − α the set covers the true θ. This holds "
             f"{threshold.validity}; if it is wrong, there is no guarantee."
         )
-    target = (
-        f"the projection: the θ whose distribution is closest to the truth in {divergence.title}"
-    )
     if divergence.nu == 1:
         return (
-            f"With probability at least 1 − α the set covers {target}. The target is exact "
-            f"(ν = 1), and the model may be wrong. This holds {threshold.validity}."
+            f"With probability at least 1 − α the set covers the closest fit: the parameters θ "
+            f"whose distribution is nearest to the truth in {divergence.title}. The model may be "
+            f"wrong. This holds {threshold.validity}."
         )
     factor = f"{divergence.nu:.3g}"
     if combined:
@@ -80,6 +78,6 @@ def guarantee_of(divergence: Divergence, threshold: Threshold, combined: bool = 
     return (
         f"With probability at least 1 − α the set holds some θ whose {divergence.title} from the "
         f"truth is at most ν = {factor} times the least possible. It is approximate: it may miss "
-        f"the projection itself, so intervals of parameters carry no coverage promise. "
+        f"the closest fit itself, so intervals of parameters carry no coverage promise. "
         f"This holds {threshold.validity}."
     )

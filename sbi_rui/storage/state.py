@@ -84,6 +84,9 @@ def unpack(start: Build, manifest: Mapping[str, Any], arrays: Mapping[str, Array
     build = dataclasses.replace(
         build, checks=Checks(**group("checks/")) if group("checks/") else None
     )
+    is_numbers = all(isinstance(value, int | float) for row in history for value in row.values())
+    if not is_numbers or len(history) <= build.labels.round.max(initial=-1):
+        raise ValueError("its history does not match its labels")
     if not history:
         return build
     stored = group(_prefix(settings.surrogate))

@@ -40,6 +40,8 @@ def read_workbook(
         size = sum(member.file_size for member in archive.infolist())
         refuse_above(MAX_BYTES, size, "The workbook's unpacked size in bytes")
         with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
+            if not book.worksheets:
+                raise InputError("The workbook has no sheet with cells.")
             for chosen in _candidates(book.worksheets, sheet):
                 records, (hidden, unsaved) = _records(chosen), _marks(archive, chosen.title)
                 if has_numbers(records.cells) or unsaved:

@@ -30,7 +30,10 @@ class Studentized(Threshold):
     ceiling: float | None = 5.0
 
     name = "studentized"
-    validity = "as the sample grows, if the terms have more than two moments"
+    validity = (
+        "for a large sample, if the rows' losses are not too heavy-tailed (they need more than two "
+        "finite moments)"
+    )
 
     def __post_init__(self) -> None:
         self.delta = positive(self.delta, "delta", or_zero=True)

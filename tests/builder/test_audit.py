@@ -44,7 +44,7 @@ def test_a_starved_build_warns_plainly():
     test = rui.split_test(rows, rui.MultivariateNormal(20, mean=(-5, 5)))
     with pytest.warns(rui.ReliabilityWarning, match="starved"):
         region = rui.build_set(test, budget=200, progress=False, audit_budget=20_000)
-    assert "Raise the budget" in " ".join(str(region).split())
+    assert "Raise the budget" in " ".join(region.warnings)
 
 
 def test_no_member_is_none_found_and_not_empty():

@@ -62,7 +62,7 @@ def test_it_holds_the_level_when_it_is_right(divergence, replicates):
         rui.NegativeBinomialRegression(),
         divergence=divergence,
         projection=[1, 0.4, 2],
-        alternatives=[[1, 0.1, 2], [1, 0.4, 0.7]],
+        alternatives=[[1, 0, 2], [1, 0.4, 0.7]],  # each about five standard errors away
         **options,
     ).replicates
     assert study.covered.mean() >= 0.95 - 2.5 * (0.05 * 0.95 / replicates) ** 0.5

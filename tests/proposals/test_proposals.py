@@ -13,7 +13,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
 def labelled_by(proposal, dim=2, **options):
     inner, seen = balls([0.4] * dim, 0.15), []
     test = rui.ScoreTest(lambda t: seen.append(t.numpy()) or inner.score(t), cube(dim), **options)
-    region = quick(test, proposal=proposal, budget=1024)
+    surrogate = "gp" if proposal == "uncertain" else "knn"
+    region = quick(test, proposal=proposal, surrogate=surrogate, budget=1024)
     return np.vstack(seen), inner, region
 
 

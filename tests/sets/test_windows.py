@@ -220,7 +220,7 @@ def test_doubts_are_raised_once_when_they_arise():
         region.intervals()
         assert ["sd near 0" in str(each.message) for each in caught] == [True]
         for _ in range(2):
-            str(region), region.audit, region.project("sd_1")
+            region.warnings, region.audit, region.project("sd_1")
     said = [str(each.message) for each in caught]
     assert len(set(said)) == len(said) > 1 and set(said) <= set(region.warnings)
     assert {(each.category, each.filename) for each in caught} == {

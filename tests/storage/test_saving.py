@@ -49,6 +49,8 @@ def test_a_loaded_set_answers_as_before(example_set, tmp_path):
     loaded, theta = rui.load(tmp_path / "set.rui"), example_set.space.sample(2000)
     np.testing.assert_allclose(loaded.p_value(theta), example_set.p_value(theta), atol=1e-5)
     again, first = (pd.json_normalize(region.summary()) for region in (loaded, example_set))
+    asked = [f"exact_tests.{step}" for step in ("quantities", "pictures", "samples", "total")]
+    again, first = (own.drop(columns=asked, errors="ignore") for own in (again, first))
     pd.testing.assert_frame_equal(again, first, **ROUNDING)
     assert [path.name for path in tmp_path.iterdir()] == ["set.rui"]
 
