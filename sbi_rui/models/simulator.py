@@ -25,6 +25,7 @@ class Simulator(Model):
     """
 
     divergences = ("mmd",)
+    is_users_code = True
 
     def __init__(self, draw: Draw, space: Space, draws: int = 400) -> None:
         if not callable(draw) or not isinstance(space, Space):

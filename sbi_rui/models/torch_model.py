@@ -60,6 +60,7 @@ class TorchModel(Univariate):
     """
 
     dearness = 6
+    is_users_code = True
 
     def __init__(
         self,

@@ -49,6 +49,7 @@ class Lead:
         covers_the_closest: False where the set is promised only a near-best θ.
         cautions: Doubts of these answers, which do not touch the set itself.
         zero_matters: Whether a reader asks if each is 0, as of a regression's coefficients.
+        is_unfitted: Whether the estimates are only the pilot's.
     """
 
     answers: list[Answer]
@@ -59,6 +60,7 @@ class Lead:
     richness: Richness | None
     labels_can_swap: bool
     zero_matters: bool
+    is_unfitted: bool = False
 
     @property
     def is_learned(self) -> bool:

@@ -10,6 +10,7 @@ from sbi_rui.search.projection import Projection
 
 __all__ = ["how_to_read", "lead_json", "lead_table", "note_on", "shown_estimate"]
 
+_PILOTS = "The estimates are the pilot's, since another fit would run the model many more times."
 _LEARNED = (
     "The exact tests were capped, so the intervals and pictures are those of a surrogate's set, "
     "which is made to err outward. Each true end lies between the learned one and the confirmed "
@@ -104,7 +105,7 @@ def how_to_read(lead: Lead, alpha: float) -> list[str]:
         return ["Each interval is the range of one quantity over the set.", *learned]
     target = (
         f"These describe the model's closest fit to the truth (in {lead.divergence}), so the model "
-        "itself may be wrong. The estimates use all the rows."
+        f"itself may be wrong. {_PILOTS if lead.is_unfitted else 'The estimates use all the rows.'}"
     )
     meanings = dict.fromkeys(filter(None, (each.meaning for each in lead.answers)))
     kinds = f"The simultaneous intervals hold all at once, with {level} confidence."

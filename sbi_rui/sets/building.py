@@ -15,7 +15,6 @@ from sbi_rui.core.arrays import whole, workers
 from sbi_rui.core.errors import warn
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.storage.checkpoint import Checkpoint
-from sbi_rui.storage.migrations import unsummarised
 
 __all__ = ["built", "refined"]
 
@@ -32,8 +31,6 @@ def built(
     checkpoint: str | os.PathLike[str] | None,
 ) -> Build:
     test = test.within(test.window_holding(test.hints))
-    if settings.total_budget is not None:  # summaries would be exact tests by another name
-        test = unsummarised(test)
     build = Build(test, settings, Labels.none(len(test.space.names)))
     file = None if checkpoint is None else Checkpoint(checkpoint)
     build, write = (build, None) if file is None else (file.resume(build), file.write)

@@ -29,6 +29,7 @@ from sbi_rui.sets.mixing import mixing_picture
 from sbi_rui.sets.quantities import band_of, projection_of, table_of
 from sbi_rui.spaces import Space
 from sbi_rui.splitting.enlargement import EnlargedTest
+from sbi_rui.splitting.sparing import sparing
 from sbi_rui.storage.saved_set import write_set
 
 if TYPE_CHECKING:
@@ -78,6 +79,7 @@ def build_set(
     """
     if not isinstance(test, InvertibleTest):
         raise InputError(f"build_set takes a test from split_test or ScoreTest, not {test!r}.")
+    test = test if total_budget is None else sparing(test)
     settings = Settings.checked(
         test,
         alpha=alpha,

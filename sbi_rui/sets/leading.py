@@ -64,7 +64,7 @@ class Leading:
         if not isinstance(test, ModelTest) or test.only_alpha is not None:
             return none, [], ""
         if self._explored.build.is_capped:
-            return none, [], "Focused intervals would need further exact tests. confint gives them."
+            return none, [], "Focused intervals are left out, since they need further exact tests."
         try:
             sharp = as_sharp(test)
         except InputError:
@@ -114,5 +114,6 @@ class Leading:
             cautions=cautions + doubts,
             richness=richness,
             labels_can_swap=model is not None and model.components is not None,
+            is_unfitted=isinstance(test, ModelTest) and test.is_unfitted,
             zero_matters=isinstance(model, Regression),
         )

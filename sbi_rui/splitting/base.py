@@ -35,14 +35,13 @@ class ModelTest(InvertibleTest):
     sample: Sample  # the rows that are tested
     pilot_law: Law
     n_rows: int
-    is_summarised = (
-        True  # whether a fingerprint in several variables has `Summaries`, as in format 2
-    )
+    is_summarised = True  # whether a fingerprint in several variables has `Summaries`
+    is_unfitted = False  # whether the pilot stands for every fit, so that the model runs less
 
     @property
     def has_fingerprint(self) -> bool:  # type: ignore[override]
         """Whether it is the better input. In an identified model θ itself is smoother."""
-        return isinstance(self.model, Univariate | Mixture)
+        return isinstance(self.model, Univariate | Mixture) and not self.is_unfitted
 
     def fingerprint(self, theta: Array) -> Array:
         summaries = self._summaries if self.is_summarised and self.sample.rows.ndim > 1 else None
@@ -130,7 +129,7 @@ class ModelTest(InvertibleTest):
     @property
     def fits(self) -> Array:
         """The best θ for all the rows in each piece of the model, the best of all first."""
-        return self._fits
+        return self.hints[:1] if self.is_unfitted else self._fits
 
     @cached_property
     def _fits(self) -> Array:

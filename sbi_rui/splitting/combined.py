@@ -47,6 +47,8 @@ class CombinedTest(ModelTest):
 
     @property
     def hints(self) -> Array:
+        if self.is_unfitted:
+            return np.vstack([super().hints, self._pilots[1:]])
         return np.vstack([self.parts[0].hints, self.parts[1].hints, self._pilots[2:]])
 
     @property

@@ -169,11 +169,14 @@ class SplitTest(ModelTest):
     def estimate(self) -> Array | None:
         return self.pilot if self.pilot_law.model is self.model else None
 
-    @cached_property
+    @property
     def hints(self) -> Array:
         """The pilot, and the best fit to the test rows in each cell, which lies deep in the set."""
-        fits = fit_cells(self.model, self.divergence, [self.sample], [self.seed])[0]
-        return np.vstack([super().hints, fits])
+        return super().hints if self.is_unfitted else np.vstack([super().hints, self._own_fits])
+
+    @cached_property
+    def _own_fits(self) -> Array:
+        return fit_cells(self.model, self.divergence, [self.sample], [self.seed])[0]
 
     @property
     def warnings(self) -> list[str]:

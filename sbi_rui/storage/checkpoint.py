@@ -14,6 +14,7 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError, warn
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.spaces import Space
+from sbi_rui.splitting.sparing import sparing
 from sbi_rui.storage.archive import read_archive, understood, write_archive
 from sbi_rui.storage.migrations import (
     FIRST_RULES,
@@ -89,7 +90,8 @@ class Checkpoint:
                 test = rebuilt(test, pilots, self._first_rules)
             except InputError:  # a saved pilot lies outside this model
                 return None
-        test = unsummarised(test) if self._first_rules or start.is_capped else test
+        test = unsummarised(test) if self._first_rules else test
+        test = sparing(test) if start.is_capped else test
         if manifest["version"] == 1:
             window = window_in_text(manifest["space"], test.space, theta)
         else:

@@ -12,6 +12,7 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError, warn
 from sbi_rui.proposals import PROPOSALS, Boundary, Round
 from sbi_rui.protocol import InvertibleTest
+from sbi_rui.splitting.sparing import sparing
 from sbi_rui.storage.archive import read_archive, understood, write_archive
 from sbi_rui.storage.migrations import pilots_in_labels, rebuilt, unsummarised
 from sbi_rui.storage.specs import Supplied, decode_space, decode_test, encode_test, part_from
@@ -38,6 +39,7 @@ def read_set(path: str | os.PathLike[str], own: Supplied, surrogate: Any) -> Bui
         elif own.test is not None:
             test = test.within(decode_space(manifest["test"]["space"]))
         test = test if manifest["test"].get("summarised") else unsummarised(test)
+        test = test if spot_checks else sparing(test)
         saved = manifest["settings"]
         proposal = saved["proposal"]
         parts = {

@@ -154,3 +154,20 @@ def test_a_dear_test_says_at_the_start_what_it_will_cost(each, is_said, monkeypa
 def test_settings_that_cannot_work_are_refused(options, cause):
     with pytest.raises(rui.InputError, match=cause):
         built(Ellipse(), **options)
+
+
+def test_a_users_model_runs_no_more_often_than_the_total(tmp_path):
+    calls = []
+
+    def draw(theta, n, rng):
+        calls.append(theta)
+        return rng.normal(theta["level"], 1, n)
+
+    rows = np.random.default_rng(0).normal(0.5, 1, 300)
+    model = rui.Simulator(draw, rui.Box(level=(-3, 3)), draws=100)
+    test = rui.SplitTest(model, rows, [0.7], divergence=rui.MMD(1.0))
+    calls.clear()
+    region = rui.build_set(test, total_budget=60, progress=False)
+    region.report(tmp_path / "page.html")
+    assert len(calls) <= 60 and "estimates are the pilot's" in " ".join(str(region).split())
+    assert region.intervals().lower["level"] < 0.5 < region.intervals().upper["level"] < 1.5
