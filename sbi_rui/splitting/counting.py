@@ -54,10 +54,11 @@ def count_components(
     For k = 1, 2, … it tests that k components fit as well, and stops at the first k that it cannot
     reject. It overstates only if it rejects the true number, so the tests need no correction.
 
+    The arguments that are not listed here are as for `split_test`.
+
     Args:
         data: The rows.
         model: A built-in mixture with the most components that are of interest.
-        divergence, counts, groups, seed: As in `split_test`. All the tests share one split.
         alpha: The chance of overstating.
     """
     model, alpha = as_model(model), fraction(alpha, "alpha")

@@ -1,0 +1,60 @@
+site_name: sbi_rui
+strict: true
+use_directory_urls: false # so that site/index.html works without a server
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+plugins:
+  - search
+  - offline
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            show_source: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_if_no_docstring: true
+            show_bases: false
+            heading_level: 3
+            members: false
+            merge_init_into_class: true
+            separate_signature: true
+            docstring_options:
+              warn_missing_types: false
+nav:
+  - index.md
+  - Learn: [install.md, method.md, tutorial.md, regression-tutorial.md]
+  - Do:
+      - howto.md
+      - mixtures.md
+      - clusters.md
+      - regression.md
+      - sharp.md
+      - slow-tests.md
+      - sweeps.md
+      - coverage.md
+      - proposals.md
+  - Look up: [interface.md, reference.md, command.md, models.md, choosing.md, files.md, saving.md]
+  - Inside: [builder.md, intervals.md, departures.md, architecture.md]
+  - Evidence:
+      - evidence/index.md
+      - evidence/coverage.md
+      - evidence/widths.md
+      - evidence/paper.md
+      - evidence/ends.md
+      - evidence/bench.md
+      - evidence/few-tests.md
+      - evidence/speed.md
