@@ -1,6 +1,6 @@
 site_name: sbi_rui
 strict: true
-use_directory_urls: false # so that site/index.html works without a server
+use_directory_urls: false # so that the links work without a server. The search needs one.
 validation:
   omitted_files: warn
   absolute_links: warn
@@ -17,7 +17,6 @@ markdown_extensions:
       permalink: true
 plugins:
   - search
-  - offline
   - mkdocstrings:
       handlers:
         python:
@@ -28,6 +27,7 @@ plugins:
             show_root_full_path: false
             show_if_no_docstring: true
             show_bases: false
+            show_overloads: false
             heading_level: 3
             members: false
             merge_init_into_class: true

@@ -35,15 +35,19 @@ def plain_straddle(test, reference, total: int) -> dict[str, float]:
     unit = np.vstack(
         [space.to_unit(test.hints[:1]), rng.random((total - 1 - (ROUNDS - 1) * batch, space.dim))]
     )
-    kernel = ConstantKernel() * Matern(np.ones(space.dim), nu=2.5) + WhiteKernel(1e-4, (1e-8, 1))
+    # Without these bounds, the kernel's fit often ends by calling everything noise.
+    shape = Matern(np.full(space.dim, 0.3), (0.05, 10), nu=2.5)
+    kernel = ConstantKernel(1, (0.1, 30)) * shape + WhiteKernel(1e-5, (1e-8, 1e-2))
     for index in range(ROUNDS):
         y = np.arcsinh((test.score(space.from_unit(unit)) - boundary).clip(-1e3, 1e3))
-        some = rng.permutation(len(y))[:250]
+        some = rng.permutation(len(y))[:200]
         process = GaussianProcessRegressor(kernel, normalize_y=True).fit(unit[some], y[some])
         process = GaussianProcessRegressor(process.kernel_, normalize_y=True, optimizer=None)
         process.fit(unit, y)
         if index < ROUNDS - 1:
-            lowest = rng.choice(unit[y.argsort()[: len(y) // 4]], CANDIDATES // 2)
+            lowest = rng.choice(
+                unit[y.argsort()[: max(len(y) // 4, (y <= 0).sum())]], CANDIDATES // 2
+            )
             nearby = (lowest + rng.normal(0, 0.05, lowest.shape)).clip(0, 1)
             candidates = np.vstack([rng.random(lowest.shape), nearby])
             mean, sd = process.predict(candidates, return_std=True)

@@ -54,7 +54,7 @@ def count_components(
     For k = 1, 2, … it tests that k components fit as well, and stops at the first k that it cannot
     reject. It overstates only if it rejects the true number, so the tests need no correction.
 
-    The arguments that are not listed here are as for `split_test`.
+    The arguments that are not listed here are as for `split_test`. All tests share one split.
 
     Args:
         data: The rows.
