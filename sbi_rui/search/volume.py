@@ -13,7 +13,7 @@ __all__ = ["Volume", "measure_volume"]
 
 _GOOD_ENOUGH = 0.045  # a relative standard error
 _REPEATS, _ALLOWANCES = 8, 4  # the most descents, and the most that they may spend together
-_UNSETTLED = 0.04  # allows for a drift of the chains that is too slow for their checks to see
+_UNSETTLED = 0.08  # allows for a drift of the chains that is too slow for their checks to see
 _MOST_DRAWS = 40_000
 
 
