@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The sweeps behind docs/bench.md: `bench.sh accuracy [folder of real data]`, `large`, `small`, `sharp` or `compare`.
+# The sweeps behind docs/evidence/bench.md: `bench.sh accuracy [folder of real data]`, `large`, `small`, `sharp` or `compare`.
 set -euo pipefail
 export OMP_NUM_THREADS=1
 sweep() { python -m experiments.bench -m "hydra.sweep.dir=results/$1" "${@:2}"; }
