@@ -47,7 +47,7 @@ def _misses(test, quantities, found, values, rng) -> list[float]:
 
 def _settings(test, seed: int) -> Settings:
     usual = {"alpha": 0.05, "proposal": "boundary", "target": "score", "features": "auto"}
-    return Settings.checked(test, seed=seed, **usual, **QUICK_BUILD)
+    return Settings.checked(test, seed=seed, total_budget=None, **usual, **QUICK_BUILD)
 
 
 def check(case: Case, seed: int) -> list[dict[str, Any]]:
@@ -66,7 +66,7 @@ def check(case: Case, seed: int) -> list[dict[str, Any]]:
                     (FocusedTest(guard, q), [q], [p]) for q, p in zip(asked, found, strict=True)
                 ]
             else:
-                explored = Exploration(built(own, _settings(own, seed), 1, False, None))
+                explored = Exploration(built(own, _settings(own, seed), 1, False, None), 1, False)
                 found = Leading(explored, [quantity.asked for quantity in asked]).simultaneous[0]
                 groups = [(own, asked, found)]
             seconds = time.process_time() - start

@@ -9,7 +9,9 @@ from tests.paths import ROOT
 def test_every_package_ships():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
     found = {f"sbi_rui.{path.parent.name}" for path in ROOT.glob("sbi_rui/*/__init__.py")}
-    assert found | {"sbi_rui", "sbi_rui.conf"} == set(project["tool"]["setuptools"]["packages"])
+    tool = project["tool"]["setuptools"]
+    assert all((ROOT / folder).is_dir() for folder in tool["package-dir"].values())
+    assert found | set(tool["package-dir"]) == set(tool["packages"])
     assert project["project"]["version"] == rui.__version__
 
 

@@ -15,7 +15,7 @@ def test_the_audit_matches_a_plain_count(example_set):
     assert audit.precision == pytest.approx(exact[learned].mean(), abs=0.01)
     hits = round(audit.recall * audit.members)
     assert audit.recall_lower == pytest.approx(stats.beta.ppf(0.05, hits, audit.members - hits + 1))
-    assert "island" in str(audit) and not example_set.warnings
+    assert "cannot see a separate part" in str(audit) and not example_set.warnings
 
 
 @pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")

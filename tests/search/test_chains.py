@@ -13,7 +13,7 @@ from sbi_rui.search.exact import Exact
 from sbi_rui.search.quadratic import elastic_steps
 from sbi_rui.search.spreading import spread
 from sbi_rui.search.survey import Surveyor
-from sbi_rui.search.volume import measure_volume
+from sbi_rui.search.volume import _UNSETTLED, measure_volume
 
 
 class Symmetric(InvertibleTest):
@@ -55,7 +55,9 @@ def test_they_fill_every_copy_of_an_ellipsoid():
     assert survey.doubt is None
     assert stats.kstest(test.height(theta[::8]) ** 30, "uniform").pvalue > 1e-3
     assert abs((theta[:, 0] < 0.35).mean() - 1 / 3) < 0.05
-    assert volume.fraction == pytest.approx(share, rel=0.1) and volume.standard_error < 0.05 * share
+    assert volume.fraction / share == pytest.approx(1, abs=0.1)
+    own_error = math.sqrt((volume.standard_error / volume.fraction) ** 2 - _UNSETTLED**2)
+    assert own_error < 0.03
 
 
 def test_they_fill_a_corner_of_many_overlapping_components():
@@ -66,7 +68,7 @@ def test_they_fill_a_corner_of_many_overlapping_components():
     assert survey.doubt is None
     for column in (theta[::8, 0], theta[::8, 30]):
         assert stats.kstest(column, stats.beta(1, 23.5).cdf).pvalue > 1e-3
-    assert volume.fraction == pytest.approx(1 / special.factorial(24), rel=0.15)
+    assert volume.fraction * special.factorial(24) == pytest.approx(1, abs=0.15)
 
 
 def test_chains_that_had_no_time_to_settle_say_so():

@@ -28,9 +28,12 @@ def test_an_elastic_step_closes_the_gap_to_scipys_dual(seed, size, count):
         pull = np.linalg.solve(curvature, normals.T @ force - slope)
         return pull @ curvature @ pull / 2 + force @ room, normals @ pull + room
 
-    bounds, tight = [(0, most) for most in price], {"ftol": 0, "gtol": 1e-10}
-    dual = optimize.minimize(negative_dual, 0 * price, jac=True, bounds=bounds, options=tight)
-    assert ours == pytest.approx(-dual.fun, rel=1e-5, abs=1e-5)
+    given = {"jac": True, "bounds": [(0, most) for most in price], "tol": 1e-14}
+    dual = max(  # each is a lower bound, and either may stall
+        -optimize.minimize(negative_dual, 0 * price, method=method, **given).fun
+        for method in ("L-BFGS-B", "SLSQP")
+    )
+    assert ours == pytest.approx(dual, rel=1e-5, abs=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -109,7 +109,7 @@ def test_quantities_are_what_scipy_gives():
     expected = {"mean": law.mean(), "median": law.median(), rui.Quantile(0.99): law.icdf(0.99)}
     expected |= {"sorted_mean_1": -1, "sorted_weight_1": 0.7, "sorted_sd_2": 0.5}
     for asked, value in expected.items():
-        assert rui.focus(normals, asked).quantity.values(theta) == pytest.approx([value])
+        assert rui.focus(normals, asked).quantity.values(theta) == pytest.approx([float(value)])
     counts, rates = rui.split_test(COUNTS, rui.Poisson()), np.array([[0.0], [0.3], [7], [1e5]])
     found = rui.focus(counts, rui.Quantile(0.8)).quantity.values(rates)
     assert found.tolist() == stats.poisson.ppf(0.8, rates[:, 0]).tolist()

@@ -50,7 +50,7 @@ def test_rounding_floors_a_mixtures_sd_as_part_of_the_model(unit, tmp_path):
 
 
 def test_the_summary_names_the_floor():
-    region = quick(rui.split_test(MINUTES, rui.NormalMixture(1)))
+    region = quick(rui.split_test(MINUTES, rui.NormalMixture(2)))
     assert "rounded to steps" in region.summary()["test"]["note"] and "sd ≥" in str(region)
 
 
