@@ -31,6 +31,7 @@ _OF_THE_TYPICAL, _OF_THE_NARROWEST = 0.25, 0.5
 _FIRST_FLOOR = 1e-6  # of a variable's spread, in that first fit
 _ROWS_A_VARIABLE = 5  # a component with fewer is no evidence of a narrow cluster
 _WILD = 3e3  # floors from the centre, at which a log density has an error of 1e-9
+_SLANTED = 100  # a component that is this many times thinner than a floor, in some direction
 _NARROW, _LIGHT = 1.5, 0.05  # a spike's sds, in floors, and its weight
 _NODES = 256  # for each component. V is then within a few percent, and V̂ backs it up.
 
@@ -179,12 +180,19 @@ class GaussianMixture(Mixture):
         return torch.cat([constant, (inverse.mT @ whitened)[..., 0], quadratic], dim=2)
 
     def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
-        """The features' squares would cancel for a row that lies very far out."""
+        """The features' squares would cancel for a row very far out, or a slanted component."""
         found, (centre, _, floors) = super().log_density(theta, x), x.new_tensor(self.scales)
         if (wild := ((x - centre).abs() > _WILD * floors).any(dim=1)).any():
             weight, own = self.parts(theta)
             logs = self._whitened(own, x[wild][None, None])[1]
             found[:, wild] = (logs + weight.log()[..., None]).logsumexp(dim=1)
+        if self._kind == "full":
+            slants = self._inverse_roots(self.parts(theta.detach())[1]).abs() * floors
+            slanted = (slants.flatten(1).amax(dim=1) > _SLANTED).nonzero()[:, 0]
+            for row in slanted.split(16) if len(slanted) else ():
+                weight, own = self.parts(theta[row])
+                logs = self._whitened(own, x[None, None])[1]
+                found[row] = (logs + weight.log()[..., None]).logsumexp(dim=1)
         return found
 
     def spiked(self, theta: Array) -> Array:

@@ -117,8 +117,13 @@ class NegativeBinomialRegression(CountRegression):
         return mass, first, squares
 
     def power_integral(self, theta: Tensor, beta: float, x: Tensor) -> Tensor:
-        log_size = self.coefficients.extra(theta).log()
-        return _integrals(beta)[0](self._predictor(theta, x), log_size).clamp_(max=0).exp_()
+        """Past the table, at a tiny size, the term for a count of 0 is nearly all of it."""
+        log_mean, log_size = self._predictor(theta, x), self.coefficients.extra(theta).log()
+        found = _integrals(beta)[0](log_mean, log_size)
+        if (beyond := log_size < _LOG_SIZES[0]).any():
+            zero = -log_size.exp() * torch.nn.functional.softplus(log_mean - log_size, threshold=40)
+            found = torch.where(beyond, (1 + beta) * zero, found)
+        return found.clamp_(max=0).exp_()
 
 
 def _log_density(log_mean: Tensor, y: Tensor, size: Tensor) -> Tensor:

@@ -112,6 +112,16 @@ def test_a_change_of_units_changes_no_score(log_scale, shift):
     assert second.score(moved) == pytest.approx(first.score(theta), abs=1e-2)
 
 
+@pytest.mark.parametrize("slant", [1e3, 1e6, 1e9])
+def test_a_needle_of_a_component_keeps_its_density(slant):
+    """It passes by the first row, and so close to no other."""
+    model = rui.GaussianMixture().bound_to(ROWS)
+    theta = torch.tensor([[1, 0, *ROWS[0], 0.5, slant, 0.4, 0, 1000, 1, 0, 1]])
+    x, y = (ROWS - ROWS[0]).T
+    exact = stats.norm.logpdf(x, 0, 0.5) + stats.norm.logpdf(y, slant * x / 0.5, 0.4)
+    np.testing.assert_allclose(model.log_density(theta, torch.tensor(ROWS))[0], exact, rtol=1e-6)
+
+
 @pytest.mark.parametrize("divergence", ["kl", "l2"])
 def test_no_spike_lets_a_bad_fit_in(divergence):
     test = rui.split_test(ROWS, rui.GaussianMixture(2), divergence=divergence)

@@ -49,6 +49,14 @@ def test_densities_slopes_and_integrals_are_the_plain_sums(log_mean, log_size, p
     np.testing.assert_allclose(second, [1, 1, weights @ (slopes / units).prod(axis=1)], atol=2e-3)
 
 
+@pytest.mark.parametrize("log_mean", [-1e8, -20, 0, 30, 600])
+@pytest.mark.parametrize("size", [1e-11, 1e-7, 1e-6, 1e-4])
+def test_the_integral_holds_at_a_tiny_size(log_mean, size):
+    given, row = torch.tensor([[log_mean, size]]).double(), torch.zeros(1, 1).double()
+    plain_sum = np.exp(1.5 * log_density([log_mean, size], COUNTS)).sum()
+    assert float(MODEL.power_integral(given, 0.5, row)) == pytest.approx(plain_sum, rel=1e-3)
+
+
 @pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
 @pytest.mark.parametrize(("divergence", "replicates"), [("kl", 60), ("density_power", 16)])
 def test_it_holds_the_level_when_it_is_right(divergence, replicates):
