@@ -77,6 +77,7 @@ class InvertibleTest(ABC):
     cost: float | None = None  # rough density evaluations for one θ; it sizes the audit
     has_dear_calls = False  # whether one θ takes as long as hundreds, and yet it is mostly smooth
     has_fingerprint = False
+    has_cusp = False  # whether the score is cone-shaped around the first hint, as at a pilot
     is_exact = True  # and not a surrogate that stands in for a test
     is_hard_to_learn = False  # if so, a surrogate only screens, and the test answers near the set
     is_hard_to_descend = False  # if so, searches spread from its hints, not from the whole space

@@ -13,6 +13,7 @@ from sbi_rui.core.chunks import in_chunks
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.seeds import generator
 from sbi_rui.protocol import InvertibleTest, boundary_of
+from sbi_rui.search.labelling import nearest_to
 from sbi_rui.surrogates import Fitted, Lesson
 
 __all__ = ["LearnedScore", "depth_of"]
@@ -60,7 +61,8 @@ class LearnedScore:
             y = _sloped(x / np.sqrt(test.space.dim), y)
             weights = 0.15 + 1 / (1 + (y / 1.5) ** 2)
         seed = int(generator(settings.seed, "fit", int(labels.round.max())).integers(2**62))
-        lesson = Lesson(x, y, weights, seed, final, indicator, settings.features == "fingerprint")
+        is_fingerprint = settings.features == "fingerprint"
+        lesson = Lesson(x, y, weights, seed, final, indicator, is_fingerprint, test.has_cusp)
         learned.fitted = settings.surrogate.learn(lesson, previous.fitted if previous else None)
         return learned
 
@@ -136,7 +138,12 @@ def _sloped(x: Array, y: Array) -> Array:
 
 
 def _raw(test: InvertibleTest, settings: Settings, theta: Array) -> Array:
-    return test.fingerprint(theta) if settings.features == "fingerprint" else theta
+    """With few labels, θ is put in the estimate's order, so that no twin of the set is missed."""
+    if settings.features == "fingerprint":
+        return test.fingerprint(theta)
+    if not settings.knows_its_error or test.exchangeable is None or test.estimate is None:
+        return theta
+    return nearest_to(theta, test.exchangeable, test.estimate, test.space.upper - test.space.lower)
 
 
 def _whitening(raw: Array, near: Array, features: str) -> tuple[Array, Array]:

@@ -69,9 +69,7 @@ class Settings:
             proposal,
             surrogate,
             target,
-            ("fingerprint" if test.has_fingerprint else "theta")
-            if features == "auto"
-            else features,
+            _usual_features(test, surrogate) if features == "auto" else features,
             whole(seed, "seed", 0),
             kept,
             None if total_budget is None else int(total_budget),
@@ -89,6 +87,12 @@ class Settings:
     @property
     def kept_for_audit(self) -> int:
         return self.audit_budget or 0
+
+
+def _usual_features(test: InvertibleTest, surrogate: Surrogate) -> str:
+    """A Gaussian process does better with θ, unless many θ share a distribution."""
+    is_regular = isinstance(surrogate, GP) and test.has_cusp and test.exchangeable is None
+    return "fingerprint" if test.has_fingerprint and not is_regular else "theta"
 
 
 def _shares(

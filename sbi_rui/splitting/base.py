@@ -35,6 +35,7 @@ class ModelTest(InvertibleTest):
     sample: Sample  # the rows that are tested
     pilot_law: Law
     n_rows: int
+    has_cusp = True
     is_summarised = True  # whether a fingerprint in several variables has `Summaries`
     is_unfitted = False  # whether the pilot stands for every fit, so that the model runs less
 

@@ -17,6 +17,7 @@ class Lesson(NamedTuple):
     final: bool  # whether this fit will answer the user, rather than guide the next round
     indicator: bool  # whether y is 0 or 1
     is_fingerprint: bool = False  # and not θ
+    has_cusp: bool = False  # at the first row, as a split test's score has at its pilot
 
 
 class Fitted(Protocol):

@@ -17,6 +17,7 @@ _MOST_LABELS = 1500  # a prediction's variance takes their square
 _TUNED_ON, _OF_THOSE_FAR = 220, 60  # labels that choose the kernel
 _MOST_AXES = 10  # of a fingerprint, whose principal components soon vanish
 _AMPLITUDE = 1.0  # of asinh of the score. More extrapolates wildly, into false islands.
+_ABOVE = 0.5  # a label far over a curved trend is lowered to this, which can only widen the set
 _ITERATIONS = 25
 _CHUNK = 1024
 
@@ -50,9 +51,13 @@ class GP:
             near = lesson.x[nearest[: max(len(nearest) // 2, 2)]]
             axes = np.linalg.svd(near, full_matrices=False)[2][:_MOST_AXES].T
             trend = Trend.fitted(lesson.x @ axes, lesson.y, lesson.weights)
+        elif lesson.has_cusp:
+            trend = Trend.curved(lesson.x, lesson.y)
         x = lesson.x @ axes
         shape = trend or Bowl.fitted(x, lesson.y)
-        y = lesson.y - shape(x)[0]
+        level = shape(x)[0]
+        y = np.minimum(lesson.y, level.clip(1) + _ABOVE) if shape.is_curved else lesson.y
+        y = (y - level) / _leeway(shape, level)
         tuned = some(_TUNED_ON, _OF_THOSE_FAR)
         centre, unit = float(y[tuned].mean()), float(y[tuned].std() or 1.0)
         x, y = _drawn_in(x), (y - centre) / unit
@@ -90,7 +95,8 @@ class FittedProcess:
     def predict(self, x: Array) -> Array:
         x = x @ self.axes
         mean = self.centre + self.unit * self.process.predict(_drawn_in(x))
-        return mean + self.trend(x)[0]
+        level = self.trend(x)[0]
+        return level + mean * _leeway(self.trend, level)
 
     def predict_with_sd(self, x: Array) -> Array:
         """(2, B)."""
@@ -98,8 +104,14 @@ class FittedProcess:
         for part in np.array_split(x @ self.axes, 1 + len(x) // _CHUNK):
             mean, sd = self.process.predict(_drawn_in(part), return_std=True)
             level, doubt = self.trend(part)
-            found.append([self.centre + self.unit * mean + level, np.hypot(self.unit * sd, doubt)])
+            mean, sd = _leeway(self.trend, level) * [self.centre + self.unit * mean, self.unit * sd]
+            found.append([level + mean, np.hypot(sd, doubt)])
         return np.hstack(found)
+
+
+def _leeway(trend: Trend | Bowl, level: Array) -> Array:
+    """The scale of a residual. A curved trend is fitted near the set, and errs more further out."""
+    return np.hypot(1, level.clip(0) * trend.is_curved)
 
 
 def _drawn_in(x: Array) -> Array:

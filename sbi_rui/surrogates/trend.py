@@ -5,7 +5,8 @@ quadratic. With a 1 before x,
 
     score = aᵀx/|Ux| + c,
 
-for a triangular U. That has the score's cusp at the pilot, which no smooth kernel can follow.
+for a triangular U. That has the score's cusp at the pilot, which no smooth kernel can follow. In θ
+itself the mean is curved, so there a further |Lx|² is added to aᵀx, with x measured from the pilot.
 """
 
 from dataclasses import dataclass
@@ -22,6 +23,8 @@ _RIDGE = 1e-4  # holds what the labels leave open, such as the common scale of a
 _ROBUST = 0.1  # a larger residual counts only linearly
 _EVALUATIONS = 150
 _CUSP = 0.1  # a first guess at its width, beside the set's
+_MISFIT = 0.15  # the mean error at which a curved fit is given up
+_NEAR = 0.3  # higher labels count less in a curved fit, or it gives up the cusp to suit them
 
 
 @dataclass(frozen=True)
@@ -35,8 +38,6 @@ class Trend:
     @classmethod
     def fitted(cls, x: Array, y: Array, weights: Array) -> "Trend | None":
         """The first label is the pilot's. The fit takes as many features as the labels allow."""
-        from scipy.optimize import least_squares
-
         sizes = np.arange(3, x.shape[1] + 2)
         affordable = _LABELS_A_PARAMETER * (sizes + 1) * (sizes + 2) / 2 <= len(y)
         if not (size := sizes[affordable].max(initial=0)):
@@ -46,6 +47,30 @@ class Trend:
         directions = ones / np.linalg.norm(ones @ upper, axis=1, keepdims=True)
         given = weights[:, None] * directions[:, 1:], weights * (np.sinh(y.clip(max=2)) - level)
         start = np.r_[level, 0, np.linalg.lstsq(*given)[0], upper[np.triu_indices(size)]]
+        return cls._from(start, x[0, : size - 1], ones, y, weights)
+
+    @classmethod
+    def curved(cls, x: Array, y: Array) -> "Trend | None":
+        """The same where x is θ. None if the labels are too few, or do not have its shape."""
+        dim = x.shape[1]
+        if _LABELS_A_PARAMETER * (_flat_count(dim + 1) + dim * (dim + 1) / 2) > len(y):
+            return None
+        ones, level, upper = _with_ones(x - x[0], dim + 1), np.sinh(y[0]), np.eye(dim + 1)
+        upper[0, 0] = _CUSP / 10
+        length = np.linalg.norm(ones @ upper, axis=1, keepdims=True)
+        weights = 1 / (1 + (y.clip(0) / _NEAR) ** 2)
+        near = weights / np.cosh(y)
+        columns = near[:, None] * np.hstack([ones[:, 1:] / length, length])
+        *slopes, bend = np.linalg.lstsq(columns, near * (np.sinh(y.clip(max=3)) - level))[0]
+        triangles = upper, np.eye(dim) * max(bend, 0.01) ** 0.5
+        start = np.r_[level, 0, slopes, *(own[np.triu_indices_from(own)] for own in triangles)]
+        trend = cls._from(start, x[0], ones, y, weights)
+        return trend if np.average(abs(trend(x)[0] - y), weights=weights) < _MISFIT else None
+
+    @classmethod
+    def _from(cls, start: Array, origin: Array, ones: Array, y: Array, weights: Array) -> "Trend":
+        from scipy.optimize import least_squares
+
         fit = least_squares(
             _residuals,
             start,
@@ -57,7 +82,11 @@ class Trend:
         )
         noise = np.sqrt(2 * fit.cost / max(len(y) - len(start), 1))
         _, lengths, axes = np.linalg.svd(fit.jac, full_matrices=False)
-        return cls(x[0, : size - 1], fit.x, noise * axes.T / lengths.clip(_RIDGE))
+        return cls(origin, fit.x, noise * axes.T / lengths.clip(_RIDGE))
+
+    @property
+    def is_curved(self) -> bool:
+        return len(self.parameters) > _flat_count(len(self.origin) + 1)
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """The prediction, and its standard deviation."""
@@ -72,6 +101,7 @@ class Bowl:
     every label would be as likely to be in the set as not."""
 
     coefficients: Array
+    is_curved = False
 
     @classmethod
     def fitted(cls, x: Array, y: Array) -> "Bowl":
@@ -90,21 +120,28 @@ def _with_ones(x: Array, size: int) -> Array:
     return np.column_stack([np.ones(len(x)), x[:, : size - 1]])
 
 
-def _unpacked(parameters: Array, size: int) -> tuple[float, Array, Array]:
-    upper = np.zeros((size, size))
-    upper[np.triu_indices(size)] = parameters[1 + size :]
-    return parameters[0], parameters[1 : 1 + size], upper
+def _flat_count(size: int) -> int:
+    """How many of the parameters are c, a and U. Any others are L."""
+    return (size + 1) * (size + 2) // 2
+
+
+def _squared(entries: Array, x: Array) -> tuple[Array, Array]:
+    """|Ux|² for the triangle with these entries, and its slopes in them."""
+    upper, (i, j) = np.zeros((x.shape[1],) * 2), np.triu_indices(x.shape[1])
+    upper[i, j] = entries
+    pushed = x @ upper.T
+    return np.square(pushed).sum(axis=1, keepdims=True), 2 * pushed[:, i] * x[:, j]
 
 
 def _predicted(parameters: Array, x: Array) -> tuple[Array, Array]:
     """asinh of the score, and its slopes in the parameters."""
-    (level, a, upper), (i, j) = _unpacked(parameters, x.shape[1]), np.triu_indices(x.shape[1])
-    pushed = x @ upper.T
-    length = np.linalg.norm(pushed, axis=1, keepdims=True) + 1e-12
-    ratio = x @ a[:, None] / length
-    slopes = np.hstack(
-        [np.ones_like(ratio), x / length, -ratio / length**2 * pushed[:, i] * x[:, j]]
-    )
+    size = x.shape[1]
+    level, a, upper, bend = np.split(parameters, [1, 1 + size, _flat_count(size)])
+    square, in_upper = _squared(upper, x)
+    rise, in_bend = _squared(bend, x[:, 1:]) if len(bend) else (0, x[:, :0])
+    length = np.sqrt(square) + 1e-12
+    ratio = (x @ a[:, None] + rise) / length
+    slopes = np.hstack([length, x, -ratio / (2 * length) * in_upper, in_bend]) / length
     return np.arcsinh(level + ratio)[:, 0], slopes / np.hypot(1, level + ratio)
 
 

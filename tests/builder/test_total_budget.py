@@ -105,6 +105,27 @@ def test_a_batch_on_two_workers_gives_the_same_set():
     assert 0 <= exact.min() - ends.lower < 0.1 and 0 <= ends.upper - exact.max() < 0.1
 
 
+@pytest.mark.parametrize("seed", [1, 2])
+def test_the_cusp_at_a_pilot_makes_no_false_parts(seed):
+    test = rui.split_test(np.random.default_rng(0).poisson(4, 200), rui.Poisson())
+    found = rui.build_set(test, total_budget=80, seed=seed, progress=False).project("rate")
+    exact = (rates := np.linspace(2, 6, 4001)[:, None])[test.contains(rates)]
+    assert 0 <= exact.min() - found.lower < 0.1 and 0 <= found.upper - exact.max() < 0.1
+
+
+def test_a_users_mixture_keeps_both_its_labellings():
+    def make(theta):
+        means, kinds = torch.stack([theta["a"], theta["b"]], dim=-1), torch.distributions
+        return kinds.MixtureSameFamily(kinds.Categorical(means * 0 + 1), kinds.Normal(means, 1.0))
+
+    rng = np.random.default_rng(0)
+    model = rui.TorchModel(make, rui.Box(a=(-5, 5), b=(-5, 5)))
+    test = rui.split_test(rng.normal(rng.choice([0, 3.0], 300)), model)
+    region = rui.build_set(test, total_budget=150, seed=2, progress=False)
+    exact, held = (own.contains(test.space.sample(20_000)) for own in (test, region))
+    assert held[exact].mean() > 0.98 and exact[held].mean() > 0.85
+
+
 def test_a_mixture_is_learned_from_five_hundred(example_test):
     region = rui.build_set(example_test, total_budget=500, progress=False)
     theta = example_test.space.sample(40_000)
