@@ -35,6 +35,7 @@ __all__ = ["ALLOWANCE", "Evidence", "allowance_of", "gather_evidence"]
 _WORK = 2e9  # density evaluations that a survey may spend: some seconds on one core
 _ALLOWANCE = 1e4, 1.5e6  # its least and greatest number of exact tests
 ALLOWANCE = 60_000  # under a total budget: the predictions that take their place
+_QUICKER = 10  # other surrogates predict at least this much faster than a Gaussian process
 _BUDGETS = 25  # a test of unknown cost is allowed so many times the training budget
 
 # What a survey that leans on the surrogate must show. Stricter would void more sound bounds.
@@ -65,7 +66,7 @@ def allowance_of(build: Build) -> int:
     """The exact tests that one survey may spend."""
     settings, cost = build.settings, build.test.cost
     if build.is_capped:
-        return ALLOWANCE
+        return ALLOWANCE * (1 if settings.knows_its_error else _QUICKER)
     if settings.audit_budget is not None:
         return settings.audit_budget
     affordable = max(_BUDGETS * settings.budget, 1e5) if cost is None else _WORK / cost
