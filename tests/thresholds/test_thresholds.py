@@ -215,4 +215,4 @@ def test_the_range_comes_from_the_divergence_and_not_from_the_rows(divergence, s
     rows = np.arange(60) % 5
     test = rui.SplitTest(rui.Poisson(), rows, 2.5, divergence=divergence, threshold="hoeffding")
     expected = np.exp(-2 * 60 * test.terms(6.5).mean() ** 2 / span**2)
-    assert test.p_value(6.5) == pytest.approx(expected, rel=1e-8)
+    assert test.p_value(6.5) == pytest.approx(expected, rel=1e-8, abs=0)
