@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from sbi_rui.core.arrays import Array, whole
+from sbi_rui.core.elementary import exp_, log_
 from sbi_rui.models.base import Law
 from sbi_rui.models.components import Components, perches
 from sbi_rui.models.parameters import Layout, Parameter, suffixed
@@ -106,14 +107,14 @@ class Family(Univariate):
         logs = self._weighted_logs(theta, x)
         if self.width == 1:
             return logs[:, 0]
-        total = _summed(logs.clamp_(min=LOWEST_EXPONENT).exp_()).log_()
+        total = log_(_summed(exp_(logs.clamp_(min=LOWEST_EXPONENT))))
         if total.amin() < LOWEST_EXPONENT + 50:  # far out in the tails, stay in logarithms
             far = total.amin(dim=0) < LOWEST_EXPONENT + 50
             total[:, far] = self._weighted_logs(theta, x[..., far]).logsumexp(dim=1)
         return total
 
     def density(self, theta: Tensor, x: Tensor) -> Tensor:
-        logs = self._weighted_logs(theta, x).clamp_(min=LOWEST_EXPONENT).exp_()
+        logs = exp_(self._weighted_logs(theta, x).clamp_(min=LOWEST_EXPONENT))
         return torch.threshold_(_summed(logs), 1e-300, 0.0)
 
     def axes(self, sample: Sample) -> Array:
@@ -149,10 +150,10 @@ class Family(Univariate):
         logs = self.part_log_density(x, torch.zeros_like(weight), *parameters).clamp_(min=-1e300)
         shares = logs + weight.log()
         highest = shares.amax(dim=1, keepdim=True)
-        total = _summed(_exp_(shares.sub_(highest)))[:, None]
+        total = _summed(_exp_or_zero_(shares.sub_(highest)))[:, None]
         log_p = total.log().add_(highest)
         log_scale = log_p * power + log_factor
-        scale = _exp_(log_scale.clone())
+        scale = _exp_or_zero_(log_scale.clone())
         shares.mul_(scale / total)
         own = zip(self.domains, self.part_slopes(x, *parameters), strict=True)
         columns = [
@@ -161,7 +162,7 @@ class Family(Univariate):
             if name not in self.layout.fixed
         ]
         if self.mixed:
-            columns.insert(0, _exp_(logs.sub_(log_p).add_(log_scale)).sub_(scale))
+            columns.insert(0, _exp_or_zero_(logs.sub_(log_p).add_(log_scale)).sub_(scale))
         return torch.cat(columns, dim=1).mul_(axes.diag()[:, None]), log_p[:, 0]
 
     def log_tails(self, theta: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -220,9 +221,9 @@ class Family(Univariate):
         return sample.spread * 10 ** rng.uniform(-3, 1.5, count)
 
 
-def _exp_(logs: Tensor) -> Tensor:
+def _exp_or_zero_(logs: Tensor) -> Tensor:
     """In place, and 0 where the result would be subnormal."""
-    return torch.threshold_(logs.clamp_(min=LOWEST_EXPONENT).exp_(), _NEGLIGIBLE, 0.0)
+    return torch.threshold_(exp_(logs.clamp_(min=LOWEST_EXPONENT)), _NEGLIGIBLE, 0.0)
 
 
 def _summed(parts: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.core.elementary import exp_
 from sbi_rui.core.errors import InputError
 from sbi_rui.models.family import LOWEST_EXPONENT, Family
 from sbi_rui.models.sample import Sample, refuse_rows
@@ -65,7 +66,7 @@ class GeometricMixture(Family):
         total, power = theta.new_empty(2, len(failures), len(theta))
         for k, (slope, first) in enumerate(zip(slopes, weight * prob, strict=True)):
             torch.mul(failures, slope, out=power)
-            (power.clamp_(min=LOWEST_EXPONENT) if underflows else power).exp_()
+            exp_(power.clamp_(min=LOWEST_EXPONENT) if underflows else power)
             total.addcmul_(power, first) if k else torch.mul(power, first, out=total)
         return (torch.threshold_(total, 1e-300, 0.0) if underflows else total).T
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from sbi_rui.core import limits
 from sbi_rui.core.arrays import Array, whole
+from sbi_rui.core.elementary import exp_, log_
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.labels import is_pandas
 from sbi_rui.models.base import Model
@@ -169,7 +170,7 @@ class Mixture(Model):
         space = theta.new_empty(min(size, len(theta)), self.width, len(x))  # fresh pages are dear
         for natural, out in zip(every.split(size), found.split(size), strict=True):
             parts = torch.matmul(natural, features, out=space[: len(natural)])
-            torch.sum(parts.clamp_(LOWEST_EXPONENT, -LOWEST_EXPONENT).exp_(), dim=1, out=out).log_()
+            log_(torch.sum(exp_(parts.clamp_(LOWEST_EXPONENT, -LOWEST_EXPONENT)), dim=1, out=out))
         least, most = found.aminmax()
         if not max(-least, most) < _SAFE_EXPONENT:  # far out in the tails, stay in logarithms
             far = ~(found.abs().amax(dim=0) < _SAFE_EXPONENT)
