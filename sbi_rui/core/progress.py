@@ -9,6 +9,7 @@ from contextvars import ContextVar
 __all__ = ["advance", "counting", "showing"]
 
 _DELAY, _PAUSE_IN_A_LOG = 3.0, 5.0  # seconds
+_LINE = "{desc}: {elapsed}, {n:,} exact tests"
 _COUNT: ContextVar[Callable[[int], object] | None] = ContextVar("count", default=None)
 
 
@@ -32,7 +33,7 @@ def showing(step: str, wanted: bool, spent: Counter[str] | None = None) -> Itera
             spent[step] += tests
 
     pause = 1 if getattr(sys.stderr, "isatty", bool)() else _PAUSE_IN_A_LOG
-    options = {"unit": " tests", "unit_scale": True, "miniters": 0, "mininterval": pause}
+    options = {"bar_format": _LINE, "miniters": 0, "mininterval": pause}
     title = step.capitalize().replace("_", " ")
     with (
         tqdm(desc=title, delay=_DELAY, leave=False, disable=not wanted, **options) as bar,

@@ -183,17 +183,17 @@ class GaussianMixture(Mixture):
         """The features' squares would cancel for a row very far out, or a slanted component."""
         found, (centre, _, floors) = super().log_density(theta, x), x.new_tensor(self.scales)
         if (wild := ((x - centre).abs() > _WILD * floors).any(dim=1)).any():
-            weight, own = self.parts(theta)
-            logs = self._whitened(own, x[wild][None, None])[1]
-            found[:, wild] = (logs + weight.log()[..., None]).logsumexp(dim=1)
+            found[:, wild] = self._whitened_log_density(theta, x[wild])
         if self._kind == "full":
             slants = self._inverse_roots(self.parts(theta.detach())[1]).abs() * floors
             slanted = (slants.flatten(1).amax(dim=1) > _SLANTED).nonzero()[:, 0]
             for row in slanted.split(16) if len(slanted) else ():
-                weight, own = self.parts(theta[row])
-                logs = self._whitened(own, x[None, None])[1]
-                found[row] = (logs + weight.log()[..., None]).logsumexp(dim=1)
+                found[row] = self._whitened_log_density(theta[row], x)
         return found
+
+    def _whitened_log_density(self, theta: Tensor, x: Tensor) -> Tensor:
+        weight, own = self.parts(theta)
+        return (self._whitened(own, x[None, None])[1] + weight.log()[..., None]).logsumexp(dim=1)
 
     def spiked(self, theta: Array) -> Array:
         weight, own = self.parts(torch.tensor(theta))

@@ -38,9 +38,9 @@ class Trend:
     @classmethod
     def fitted(cls, x: Array, y: Array, weights: Array) -> "Trend | None":
         """The first label is the pilot's. The fit takes as many features as the labels allow."""
-        sizes = np.arange(3, x.shape[1] + 2)
-        affordable = _LABELS_A_PARAMETER * (sizes + 1) * (sizes + 2) / 2 <= len(y)
-        if not (size := sizes[affordable].max(initial=0)):
+        sizes = range(3, x.shape[1] + 2)
+        affordable = (k for k in sizes if _LABELS_A_PARAMETER * _flat_count(k) <= len(y))
+        if not (size := max(affordable, default=0)):
             return None
         ones, level, upper = _with_ones(x - x[0], size), np.sinh(y[0]), np.eye(size)
         upper[0, 0] = _CUSP

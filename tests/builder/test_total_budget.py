@@ -96,20 +96,22 @@ def test_refining_spends_only_what_it_is_given():
     assert finer.contains(GRID)[INSIDE].mean() > 0.99
 
 
-def test_a_batch_on_two_workers_gives_the_same_set():
-    test = rui.split_test(np.random.default_rng(0).poisson(4, 200), rui.Poisson())
-    one, two = (rui.build_set(test, total_budget=80, n_jobs=n, progress=False) for n in (1, 2))
+@pytest.fixture(scope="module")
+def poisson_test():
+    return rui.split_test(np.random.default_rng(0).poisson(4, 200), rui.Poisson())
+
+
+def test_a_batch_on_two_workers_gives_the_same_set(poisson_test):
+    one, two = (
+        rui.build_set(poisson_test, total_budget=80, n_jobs=n, progress=False) for n in (1, 2)
+    )
     np.testing.assert_allclose(one.intervals().upper, two.intervals().upper, rtol=1e-4)
-    rates = np.linspace(2, 6, 4001)[:, None]
-    exact, ends = rates[test.contains(rates)], one.intervals().loc["rate"]
-    assert 0 <= exact.min() - ends.lower < 0.1 and 0 <= ends.upper - exact.max() < 0.1
 
 
-@pytest.mark.parametrize("seed", [1, 2])
-def test_the_cusp_at_a_pilot_makes_no_false_parts(seed):
-    test = rui.split_test(np.random.default_rng(0).poisson(4, 200), rui.Poisson())
-    found = rui.build_set(test, total_budget=80, seed=seed, progress=False).project("rate")
-    exact = (rates := np.linspace(2, 6, 4001)[:, None])[test.contains(rates)]
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_the_cusp_at_a_pilot_makes_no_false_parts(poisson_test, seed):
+    found = rui.build_set(poisson_test, total_budget=80, seed=seed, progress=False).project("rate")
+    exact = (rates := np.linspace(2, 6, 4001)[:, None])[poisson_test.contains(rates)]
     assert 0 <= exact.min() - found.lower < 0.1 and 0 <= found.upper - exact.max() < 0.1
 
 
