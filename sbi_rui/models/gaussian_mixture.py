@@ -14,8 +14,9 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.core.threads import one_thread
 from sbi_rui.models.components import perches
-from sbi_rui.models.mixture import Mixture, Offer
+from sbi_rui.models.mixture import Mixture
 from sbi_rui.models.normal import LOG_ROOT_2PI
+from sbi_rui.models.offers import Offer
 from sbi_rui.models.rounding import rounding_step
 from sbi_rui.models.sample import Sample
 from sbi_rui.models.slopes import unit_of

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.models.components import perches
-from sbi_rui.models.mixture import Mixture, Offer
+from sbi_rui.models.mixture import Mixture
+from sbi_rui.models.offers import Offer
 from sbi_rui.models.sample import Sample, refuse_rows
 from sbi_rui.spaces import Window
 

@@ -3,7 +3,8 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -18,22 +19,15 @@ from sbi_rui.models.base import Model
 from sbi_rui.models.components import Components
 from sbi_rui.models.em import fit_by_em
 from sbi_rui.models.family import LOWEST_EXPONENT
+from sbi_rui.models.offers import Offer, sorted_offer
 from sbi_rui.models.sample import Sample, as_rows
 from sbi_rui.models.slopes import Moments, moments_on_nodes
 from sbi_rui.spaces import Box, Product, Simplex, Space, Window
 
-__all__ = ["Mixture", "Offer"]
+__all__ = ["Mixture"]
 
 _SAFE_EXPONENT = -LOWEST_EXPONENT - 50
 _ELEMENTS = 2**16  # of θ × components × rows that are held at once: about a core's cache
-
-
-class Offer(NamedTuple):
-    """A quantity that needs no labels: a function from (B, P) to (B,) within limits."""
-
-    function: Callable[[Tensor], Tensor]
-    limits: tuple[float, float]
-    is_default: bool = True
 
 
 class Mixture(Model):
@@ -238,18 +232,20 @@ class Mixture(Model):
         def of_all(j: int) -> Callable[[Tensor], Tensor]:
             return lambda t: (t[:, : self.width] * self.part_means(self.parts(t)[1])[..., j]).sum(1)
 
-        def of_one(function: Callable[[Tensor], Tensor] | None, k: int) -> Callable[..., Tensor]:
-            return lambda t: (function(self.in_order(t)[1]) if function else self.in_order(t)[0])[
-                :, k
-            ]
+        def of_each(function: Callable[[Tensor], Tensor] | None, t: Tensor) -> tuple[Tensor, ...]:
+            weight, own = self.parts(t)
+            return self.part_rank(own), function(own) if function else weight
 
         ranks, limits = range(self.width), (0.0, 1.0) if self.discrete else (-np.inf, np.inf)
-        found = {f"sorted_weight_{k + 1}": Offer(of_one(None, k), (0.0, 1.0)) for k in ranks}
-        found = found if self.width > 1 else {}
+        weights = ranks if self.width > 1 else ()
+        found = {
+            f"sorted_weight_{k + 1}": sorted_offer(partial(of_each, None), k, (0.0, 1.0))
+            for k in weights
+        }
         for name, own in self.part_offers().items():
             for k in ranks:
-                found[name.replace("{}", str(k + 1), 1)] = own._replace(
-                    function=of_one(own.function, k)
+                found[name.replace("{}", str(k + 1), 1)] = sorted_offer(
+                    partial(of_each, own.function), k, own.limits, own.is_default
                 )
         for j, name in enumerate(self.variables):
             found[f"overall_mean_{name}"] = Offer(of_all(j), limits, is_default=False)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,11 @@ from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.models.base import Model
 from sbi_rui.models.family import Family
 from sbi_rui.models.mixture import Mixture
+from sbi_rui.models.offers import Offer, sorted_offer
 from sbi_rui.models.quantiles import quantile_of
 from sbi_rui.models.spelling import counts_in, level_in
 from sbi_rui.models.univariate import Univariate
+from sbi_rui.search.sorting import Sorting
 from sbi_rui.spaces import Space
 
 __all__ = ["Named", "Probability", "Quantile", "all_named", "meaning_of", "named"]
@@ -72,6 +75,7 @@ class Named:
     in_data_units: bool = False  # as a mean is, whose search may then take its scale from the rows
     whole: bool = False  # if so, `function` is continuous, and the quantity is that rounded up
     only_lower: bool = False  # if so, its upper end is not searched for, and means nothing
+    sorting: Sorting | None = None
 
     def values(self, theta: Array) -> Array:
         return self.reported(self.function(theta))
@@ -128,9 +132,9 @@ def named(asked: Any, model: Model | None, space: Space) -> Named:
             f"A quantity is a name, a Probability, a Quantile or a function of θ, not {asked!r}."
         )
     if isinstance(model, Mixture) and isinstance(asked, str):
-        function, limits, _ = model.offers()[asked]
+        function, limits, _, sorting = model.offers()[asked]
     elif offered and isinstance(model, Univariate):
-        function, limits = _of_one_variable(asked, model)
+        function, limits, _, sorting = _of_one_variable(asked, model)
     else:
         raise InputError("This needs a model with a density for one variable.")
 
@@ -141,7 +145,7 @@ def named(asked: Any, model: Model | None, space: Space) -> Named:
     is_quantile = asked == "median" or isinstance(asked, Quantile)
     in_data_units = is_quantile or "mean" in str(asked) or "sd" in str(asked)
     whole = is_quantile and model.discrete
-    return Named(str(asked), asked, values, limits, None, in_data_units, whole)
+    return Named(str(asked), asked, values, limits, None, in_data_units, whole, sorting=sorting)
 
 
 def meaning_of(quantity: Named, model: Model | None) -> str:
@@ -157,24 +161,22 @@ def meaning_of(quantity: Named, model: Model | None) -> str:
     return ""
 
 
-def _of_one_variable(
-    asked: Any, model: Univariate
-) -> tuple[Callable[[Tensor], Tensor], tuple[float, float]]:
+def _of_one_variable(asked: Any, model: Univariate) -> Offer:
     values = (float(getattr(model, "start", 0)), math.inf) if model.discrete else _WHOLE_LINE
     if isinstance(asked, Probability):
         if not model.discrete:
             raise InputError("probability takes one or more counts, for a model of counts.")
         x = torch.tensor(asked.values, dtype=torch.float64)
-        return lambda theta: model.density(theta, x).sum(dim=1), (0.0, 1.0)
+        return Offer(lambda theta: model.density(theta, x).sum(dim=1), (0.0, 1.0))
     if asked == "mean":
-        return model.mean, values if isinstance(model, Family) else _WHOLE_LINE
+        return Offer(model.mean, values if isinstance(model, Family) else _WHOLE_LINE)
     if asked == "median" or isinstance(asked, Quantile):
         level = 0.5 if asked == "median" else asked.level
-        return lambda theta: quantile_of(model, theta, level).clamp(min=values[0]), values
+        return Offer(lambda theta: quantile_of(model, theta, level).clamp(min=values[0]), values)
     assert isinstance(model, Family)
     what, rank = asked.split("_")[1], int(asked.split("_")[2]) - 1
     limits = {"weight": (0.0, 1.0), "mean": values}.get(what) or (0.0, model.domains[what][1])
-    return lambda theta: _sorted(model, theta, what)[:, rank], limits
+    return sorted_offer(partial(_of_each, model, what), rank, limits)
 
 
 def _offered(model: Model | None) -> list[str]:
@@ -205,12 +207,12 @@ def _defaults(model: Model | None, space: Space) -> list[Any]:
     return [*first, "median", Quantile(0.9), "mean", *by_component]
 
 
-def _sorted(model: Family, theta: Tensor, what: str) -> Tensor:
-    """(B, K): one property of each component, in the order of their means."""
+def _of_each(model: Family, what: str, theta: Tensor) -> tuple[Tensor, Tensor]:
+    """Each component's mean, which ranks it, and one property of it. Both are (B, K)."""
     weight, *parameters = model.parts(theta)
     own = dict(zip(model.domains, parameters, strict=True))
     own |= {"weight": weight, "mean": model.part_mean(*parameters)}
-    return own[what].gather(1, own["mean"].argsort(dim=1, stable=True))[..., 0]
+    return own["mean"][..., 0], own[what][..., 0]
 
 
 def _checked(function: Callable[[Tensor], Any]) -> Callable[[Array], Array]:

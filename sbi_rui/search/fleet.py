@@ -13,6 +13,7 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.search.frame import Frame
 from sbi_rui.search.goal import Arrival, Goal
 from sbi_rui.search.quadratic import elastic_steps, times
+from sbi_rui.search.seams import Seams
 from sbi_rui.spaces.chart import Chart
 
 __all__ = ["Fleet", "Rooms"]
@@ -57,7 +58,9 @@ class Fleet:
         )
         self._best = self._chart.decode(self._z, every)  # each one's best member, if it met one
         self._least = np.full(len(aims), np.inf)
-        self._first = self._values(self._best, every).clip(-1e300, 1e300)
+        self._seams = Seams(goals, aims, self._best)
+        self._seams.scale(self._probe(self._z, every, self._before_a_swap)[1])
+        self._first = self._seams.at(self._best, every)[1].clip(-1e300, 1e300)
         centres, units = np.array([(goal.centre, goal.unit) for goal in goals])[aims].T
         self._units = np.maximum(units, abs(self._first - centres))
         self._converged = np.zeros(len(aims), dtype=bool)
@@ -68,7 +71,7 @@ class Fleet:
         What they met under other `rooms` is forgotten.
         """
         self._rooms, self._least[:], launched = rooms, np.inf, live
-        levels, slopes = self._probe(self._z[live], live)
+        levels, slopes = self._probe(self._z[live], live, self._test)
         count, columns = len(self.aims), levels.shape[1]
         self._levels = np.zeros((count, columns))  # the scaled value, and then each room
         self._slopes = np.zeros((count, columns, self._z.shape[1]))  # theirs, in y
@@ -95,9 +98,11 @@ class Fleet:
     def worth_under(self, rooms: Rooms, which: Array) -> Array:
         """To first order, the value that each would reach from where it is, under other `rooms`."""
         theta = self._chart.decode(self._z[which], which)
-        spare = np.arcsinh(rooms(theta, self.aims[which])) - self._levels[which, 1:].clip(0)
+        _, values, gaps = self._seams.at(theta, which)
+        spare = np.arcsinh(np.hstack([rooms(theta, self.aims[which]), gaps]))
+        spare -= self._levels[which, 1:].clip(0)
         gain = np.where(self._forces[which] > 0, self._forces[which] * spare, 0).sum(axis=1)
-        return self._values(theta, which) - self._units[which] / _GAIN * gain
+        return values - self._units[which] / _GAIN * gain
 
     def _may_gain(self, live: Array) -> Array:
         """Not if its goal is reached, or if it is settling into a corner well behind the lead."""
@@ -156,7 +161,7 @@ class Fleet:
         """Take or shorten each one's step. Returns those that moved."""
         share = self._share[live]
         z = self._moved(live, share[:, None] * self._step[live])
-        levels, slopes = self._probe(z, live)
+        levels, slopes = self._probe(z, live, self._test)
         hoped = share * self._hope[live]
         gain = self._merit(self._levels[live], live) - self._merit(levels, live)
         kept = (gain > 0.01 * hoped) & ~_stranded(self._levels[live], levels, slopes)
@@ -201,33 +206,33 @@ class Fleet:
         z = self._z[which] + times(self._axes[which], step)
         return np.where(z < _NEAR_FACE, 0, np.where(z > 1 - _NEAR_FACE, 1, z))
 
-    def _probe(self, z: Array, which: Array) -> tuple[Array, Array]:
+    def _probe(
+        self, z: Array, which: Array, measure: Callable[[Array, Array], Array]
+    ) -> tuple[Array, Array]:
         """The levels at z, and their slopes in y by forward differences."""
         nudges, width = self._nudges[which], z.shape[1]
         nudges = np.where(z + nudges > 1, -nudges, nudges)
         points = z[:, None] + np.eye(width + 1, width, -1) * nudges[:, None]
-        levels = self._test(points.reshape(-1, width), which.repeat(width + 1))
-        levels = levels.reshape(len(z), width + 1, -1)
+        levels = measure(points.reshape(-1, width), which.repeat(width + 1))
+        levels = levels.reshape(len(z), width + 1, levels.shape[1])
         slopes = (levels[:, 1:] - levels[:, :1]) / nudges[..., None]
         return levels[:, 0], slopes.swapaxes(1, 2) @ self._axes[which]
 
     def _test(self, z: Array, which: Array) -> Array:
         """The levels at z. Each climb remembers its best member."""
         theta = self._chart.decode(z, which)
-        rooms, values = self._rooms(theta, self.aims[which]), self._values(theta, which)
-        held = np.where(rooms.min(axis=1) > _ROOM, values, np.inf)
+        rooms = self._rooms(theta, self.aims[which])
+        real, values, gaps = self._seams.at(theta, which)
+        held = np.where(rooms.min(axis=1) > _ROOM, real, np.inf)
         np.fmin.at(self._least, which, held)
         best = (held == self._least[which]) & (held < np.inf)
         self._best[which[best]] = theta[best]
         with np.errstate(over="ignore"):
             scaled = _GAIN * (values - self._first[which]) / self._units[which]
-        return np.arcsinh(np.nan_to_num(np.column_stack([scaled, rooms])).clip(-1e30, 1e30))
+        return np.arcsinh(np.nan_to_num(np.column_stack([scaled, rooms, gaps])).clip(-1e30, 1e30))
 
-    def _values(self, theta: Array, which: Array) -> Array:
-        values, aims = np.empty(len(theta)), self.aims[which]
-        for aim in np.unique(aims):
-            values[aims == aim] = self._goals[aim].values(theta[aims == aim])
-        return values
+    def _before_a_swap(self, z: Array, which: Array) -> Array:
+        return self._seams.at(self._chart.decode(z, which), which)[2]
 
 
 def _stranded(before: Array, levels: Array, slopes: Array) -> Array:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.search.sorting import Sorting
 
 __all__ = ["Arrival", "Goal", "Objective"]
 
@@ -29,6 +30,7 @@ class Goal:
         far: A member at or below this value shows that the set runs on to the limit.
         floor: Only members at or above it count. It walls off one side of a gap.
         whole: Whether only its whole part is reported.
+        sorting: How the objective depends on the order of a mixture's components, if it does.
         centre, unit: A typical value over the members, and how much it varies.
     """
 
@@ -37,6 +39,7 @@ class Goal:
     far: float = -math.inf
     floor: float = -math.inf
     whole: bool = False
+    sorting: Sorting | None = None
     centre: float = 0.0
     unit: float = 1.0
 

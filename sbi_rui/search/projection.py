@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from sbi_rui.search.ends import Search
 from sbi_rui.search.gaps import find_gaps
 from sbi_rui.search.goal import Arrival, Goal, Objective
 from sbi_rui.search.pursuit import End
+from sbi_rui.search.sorting import Sorting
 from sbi_rui.spaces import Space
 
 __all__ = [
@@ -81,13 +83,15 @@ class Quantity:
     limits: tuple[float, float] = _WHOLE_LINE
     horizon: tuple[float, float] | None = None
     whole: bool = False  # whether its values are to be rounded up
+    sorting: Sorting | None = None
 
     @property
     def goals(self) -> list[Goal]:
         (least, greatest), (low, high) = self.limits, self.horizon or self.limits
+        goal, negated = partial(Goal, whole=self.whole), self.sorting and -self.sorting
         return [
-            Goal(self.function, least, low, whole=self.whole),
-            Goal(lambda theta: -self.function(theta), -greatest, -high, whole=self.whole),
+            goal(self.function, least, low, sorting=self.sorting),
+            goal(lambda theta: -self.function(theta), -greatest, -high, sorting=negated),
         ]
 
 

@@ -103,8 +103,11 @@ def _rests_on_horizon(terrain: Terrain, witness: Array) -> bool:
 def _is_far_beyond(terrain: Terrain, goal: Goal, least: float, witness: Array) -> bool:
     """A light component that has left the window can go on by ever widening, which no climb in
     many dimensions follows to its end. Such an end is taken to run on, which errs outward."""
-    is_outside = not terrain.test.space.holds(witness[None])[0]
-    return is_outside and goal.limit == -math.inf and least < goal.centre - 2 * goal.unit
+    space = terrain.test.space
+    if space.holds(witness[None])[0] or goal.limit > -math.inf:
+        return False
+    within = goal.values(witness[None].clip(space.lower, space.upper))[0]
+    return bool(least < goal.centre - 2 * goal.unit or least < within - goal.tolerance)
 
 
 def _limits_beyond(terrain: Terrain, goal: Goal, witness: Array) -> list[float]:

@@ -110,4 +110,4 @@ def searchable(
     if quantity.in_data_units and (fit := test.fit) is not None:
         reach = _HORIZON * (np.ptp(fit.values) or 1.0)
         horizon = fit.values[0] - reach, fit.values[-1] + reach
-    return Quantity(values, quantity.limits, horizon, quantity.whole)
+    return Quantity(values, quantity.limits, horizon, quantity.whole, quantity.sorting)

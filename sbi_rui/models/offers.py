@@ -1,0 +1,40 @@
+"""The quantities that a model offers by name."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.search.sorting import Sorting
+
+__all__ = ["Offer", "sorted_offer"]
+
+
+class Offer(NamedTuple):
+    """A quantity that needs no labels: a function from (B, P) to (B,) within limits."""
+
+    function: Callable[[Tensor], Tensor]
+    limits: tuple[float, float]
+    is_default: bool = True
+    sorting: Sorting | None = None
+
+
+def sorted_offer(
+    parts: Callable[[Tensor], tuple[Tensor, ...]],
+    rank: int,
+    limits: tuple[float, float],
+    is_default: bool = True,
+) -> Offer:
+    """The value of the component of that `rank`. `parts` gives the keys and values, each (B, K)."""
+
+    def function(theta: Tensor) -> Tensor:
+        keys, values = parts(theta)
+        return values.gather(1, keys.argsort(dim=1, stable=True))[:, rank]
+
+    def as_arrays(theta: Array) -> tuple[Array, Array]:
+        keys, values = parts(torch.tensor(theta))
+        return keys.numpy(), values.numpy()
+
+    return Offer(function, limits, is_default, Sorting(as_arrays, rank))
