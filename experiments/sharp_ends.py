@@ -38,11 +38,12 @@ def _misses(test, quantities, found, values, rng) -> list[float]:
 
     starts = np.vstack([test.hints, *(projection.witnesses for projection in found)])
     members = evolve(test, values, starts, int(np.clip(3e5 / test.cost, 12, 100)), rng, measure)
-    own = [quantity.values(members) for quantity in quantities]
-    return [
-        outside(projection.pieces, met, np.quantile(met, [0, 1]) if len(met) else (0, 1))
-        for projection, met in zip(found, own, strict=True)
-    ]
+    inside, misses = test.space.holds(members), []
+    for quantity, projection in zip(quantities, found, strict=True):
+        met = quantity.values(members)
+        window = np.quantile(met[inside], [0, 1]) if inside.any() else (0, 1)
+        misses.append(outside(projection.pieces, met, window))
+    return misses
 
 
 def _settings(test, seed: int) -> Settings:

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -10,7 +12,7 @@ __all__ = ["exp_", "log_"]
 
 # torch leaves these two to Intel's library, which is slow on AMD processors. Where those have
 # AVX-512, NumPy's are two to three times as fast. Only AMD has SSE4a. An old torch cannot tell.
-_PROCESSOR = getattr(torch.cpu, "get_capabilities", dict)()
+_PROCESSOR: dict[str, Any] = getattr(torch.cpu, "get_capabilities", dict)()
 _NUMPY_IS_FASTER = bool(_PROCESSOR.get("sse4a") and _PROCESSOR.get("avx512_f"))
 
 

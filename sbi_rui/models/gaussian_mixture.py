@@ -34,6 +34,7 @@ _ROWS_A_VARIABLE = 5  # a component with fewer is no evidence of a narrow cluste
 _WILD = 3e3  # floors from the centre, at which a log density has an error of 1e-9
 _SLANTED = 100  # a component that is this many times thinner than a floor, in some direction
 _NARROW, _LIGHT = 1.5, 0.05  # a spike's sds, in floors, and its weight
+_WIDENED, _WIDEST = 0.15, 1e3  # the share of such hideouts, and their greatest sd, in spreads
 _NODES = 256  # for each component. V is then within a few percent, and V̂ backs it up.
 
 
@@ -269,6 +270,22 @@ class GaussianMixture(Mixture):
         sds = floors * (3 * spread / floors) ** rng.uniform(-0.5, 1, (count, 1)).clip(0)
         roots = sds[:, :1] if self._kind == "spherical" else sds[:, i] * (i == j)
         return np.hstack([perches(sample, count, rng), roots])
+
+    def hideouts(self, sample: Sample, near: Array, count: int, rng: np.random.Generator) -> Array:
+        """Also θ whose lightest component is far wider in one variable, and so free to move along
+        it. A light component has too few rows to rule that out."""
+        usual = super().hideouts(sample, near, count - int(_WIDENED * count), rng)
+        if self.components is None or not (count := count - len(usual)):
+            return usual
+        theta, size = near[rng.integers(len(near), size=count)], len(self.variables)
+        each, own = np.arange(count), self.components.own[theta[:, : self.width].argmin(axis=1)]
+        entry = rng.integers(len(self._pairs.T), size=count)
+        variable, spread = self._pairs[0, entry], size + entry * (self._kind != "spherical")
+        sd = self.scales[1, variable] * _WIDEST ** rng.random(count)
+        is_slant = variable != self._pairs[1, entry]
+        theta[each, own[each, spread]] = sd * np.where(is_slant, rng.choice([-1, 1], count), 1)
+        theta[each, own[each, variable]] += sd * rng.normal(0, 0.5, count)
+        return rng.permutation(np.vstack([usual, theta]))
 
     def part_rank(self, own: Tensor) -> Tensor:
         return own[..., 0]

@@ -18,6 +18,8 @@ __all__ = ["End", "Pursuit"]
 _TINY = 1e-20  # of the horizon: a score that converges at all has done so long before this
 _STILL_GAINING = 0.01  # in score
 _BESIDE_LIMIT = 1e-4  # of the range: an end this near a limit that it tends to is that limit
+_ANCHORS, _APART = 8, 1.0  # members; the excess on each line from one, that shows another island
+_ALONG = np.array([1e-12, 1e-9, 1e-6, 1e-3, 0.03, 0.2, 0.5, 0.8])[:, None]  # it may be far out
 
 
 class End(NamedTuple):
@@ -82,7 +84,11 @@ class Pursuit:
         for limit in _limits_beyond(terrain, goal, witness):
             if 0 < least - limit <= _BESIDE_LIMIT * goal.unit:
                 return End(limit, limit in (goal.limit, 0), self.settled)
-        return End(least, goal.is_reached(least), self.settled)
+        if terrain.affords_passes or goal.is_reached(least):
+            return End(least, goal.is_reached(least), self.settled)
+        # With no passes to follow, waves that stalled alike or strayed alike prove nothing.
+        sound = self.is_smooth and not _is_astray(terrain, goal, witness)
+        return End(least, False, self.settled and sound)
 
 
 def _rests_on_horizon(terrain: Terrain, witness: Array) -> bool:
@@ -108,6 +114,20 @@ def _is_far_beyond(terrain: Terrain, goal: Goal, least: float, witness: Array) -
         return False
     within = goal.values(witness[None].clip(space.lower, space.upper))[0]
     return bool(least < goal.centre - 2 * goal.unit or least < within - goal.tolerance)
+
+
+def _is_astray(terrain: Terrain, goal: Goal, witness: Array) -> bool:
+    """Whether the end needs an island beyond the window, whose shape no known members show."""
+    space, known = terrain.test.space, terrain.known
+    if space.holds(witness[None])[0] or not len(known := known[space.holds(known)]):
+        return False
+    within = witness[None].clip(space.lower, space.upper)
+    near = goal.values(witness[None])[0] + goal.tolerance
+    if goal.values(within)[0] <= near and terrain.holds(within)[0]:
+        return False
+    ways = _ALONG * (witness - known[:_ANCHORS, None])
+    excess = terrain.excess((known[:_ANCHORS, None] + ways).reshape(-1, len(witness)))
+    return bool(excess.reshape(len(ways), -1).max(axis=1).min() > _APART)
 
 
 def _limits_beyond(terrain: Terrain, goal: Goal, witness: Array) -> list[float]:

@@ -6,7 +6,6 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import mostly_first
 from sbi_rui.search.goal import Goal
 from sbi_rui.search.scouting import into_model
-from sbi_rui.search.swaps import swapped_starts
 from sbi_rui.search.terrain import Islands, Terrain
 
 __all__ = ["varied_starts"]
@@ -23,10 +22,7 @@ def varied_starts(
     rng: np.random.Generator,
 ) -> Array:
     """A quarter each from the front of the `pool` of members, from different islands, and from
-    hideouts that need not be members. The rest are from the pool's rim.
-
-    In a large set so few would miss the swaps of a sorted quantity, which get starts of their own.
-    """
+    hideouts that need not be members. The rest are from the pool's rim."""
     values = goal.values(pool)
     if not len(pool := pool[values.argsort()[: (values < np.inf).sum()]]):
         return pool
@@ -39,10 +35,7 @@ def varied_starts(
     lots = remoteness.argsort()[(len(pool) * rng.random(count) ** (1 / 3)).astype(int)]
     outside = _outside(terrain, goal, pool, rng)[: count // 4]
     kinds = pool[np.unique(front)], islands.members[apart[: count // 4]], outside, pool[lots]
-    starts = np.vstack(kinds)[:count]
-    if goal.sorting is None or terrain.labelling is None:
-        return starts
-    return np.vstack([starts, swapped_starts(terrain, goal.sorting, pool, rng)])
+    return np.vstack(kinds)[:count]
 
 
 def _outside(terrain: Terrain, goal: Goal, ranked: Array, rng: np.random.Generator) -> Array:

@@ -7,6 +7,7 @@ then has a second range of values, which few members show, and to which no slope
 import numpy as np
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.search.goal import Goal
 from sbi_rui.search.sorting import Sorting
 from sbi_rui.search.terrain import Terrain
 
@@ -19,12 +20,14 @@ _WITHIN_REACH = 0.5  # of a gap's range over the members: a wider one cannot clo
 
 
 def swapped_starts(
-    terrain: Terrain, sorting: Sorting, pool: Array, rng: np.random.Generator
+    terrain: Terrain, goal: Goal, pool: Array, count: int, rng: np.random.Generator
 ) -> Array:
-    """For each component that might take the rank, the least rejected of some θ where it has.
+    """For each component that might take the rank, the `count` least rejected θ where it has.
 
-    The members of the `pool` must share one labelling.
+    Only a large set needs them, since its waves have few climbs. Its members share one labelling.
     """
+    if (sorting := goal.sorting) is None or terrain.labelling is None:
+        return pool[:0]
     found, cell = [pool[:0]], terrain.test.space.solids[0]
     bulk, pool = terrain.bulk_in(cell), pool[cell.holds(pool)]
     if len(bulk) < 2 or not len(pool):
@@ -36,7 +39,7 @@ def swapped_starts(
         if (gaps.max(axis=0) + _WITHIN_REACH * np.ptp(gaps, axis=0) > 0).all():
             theta = cell.into_model(_pushed(sorting, order, rng.permutation(pool)[:_TRIED], bulk))
             theta = theta[(sorting.under(order, theta)[1] > 0).all(axis=1)]
-            found.append(theta[terrain.excess(theta).argsort()[:1]] if len(theta) else theta)
+            found.append(theta[terrain.excess(theta).argsort()[:count]] if len(theta) else theta)
     return np.vstack(found)
 
 

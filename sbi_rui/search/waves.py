@@ -16,6 +16,7 @@ from sbi_rui.search.fleet import Fleet, Rooms
 from sbi_rui.search.frame import Frame, home_of, narrow
 from sbi_rui.search.goal import Arrival, Goal
 from sbi_rui.search.starts import varied_starts
+from sbi_rui.search.swaps import swapped_starts
 from sbi_rui.search.terrain import Terrain
 from sbi_rui.spaces.chart import Chart
 
@@ -59,6 +60,7 @@ class Waves:
         self._exact_rooms, self._rehearsal, self._spent = rooms, rehearsal, 0
         self._goals, width = [target.goal for target in targets], scouted.known.shape[1]
         self._lent, self._finds = set[bytes](), scouted.known[:0]
+        self._swapping = set[int]()  # the aims for which components can swap ranks
         self._rounds = _ROUNDS + _ROUNDS_A_PARAMETER * width
         self._starts_a_wave = scouted.effort.fleet(len(targets), width, scouted.test.is_large)
         if scouted.test.is_large and scouted.labelling is None:  # each climb takes many rounds
@@ -122,9 +124,13 @@ class Waves:
         goal, (first, second, *_) = self._goals[aim], sorted(arrivals, key=_value)
         if goal.is_reached(first.value) or self._presses(aim, first):
             return True
-        close = second.value <= first.value + _AGREEMENT * goal.tolerance
-        passes_follow = self._scouted.affords_passes
-        return close or (passes_follow and not any(arrival.converged for arrival in arrivals))
+        if aim in self._swapping and self._spent < self._scouted.effort.tests:
+            return False  # it has so many corners that two waves often agree on a lesser one
+        near = first.value + _AGREEMENT * goal.tolerance
+        if self._scouted.affords_passes:
+            return second.value <= near or not any(arrival.converged for arrival in arrivals)
+        at_a_corner = any(arrival.converged and arrival.value <= near for arrival in arrivals)
+        return second.value <= near and (at_a_corner or first.value == math.inf)
 
     def _starts(self, aim: int, number: int, members: Array) -> Array:
         """After the first wave, each sees only half of the known members, so that they differ."""
@@ -132,7 +138,11 @@ class Waves:
         known = terrain.in_solids(members if number == 0 else terrain.known)
         known = known if number == 0 else rng.permutation(known)[: (len(known) + 1) // 2]
         pool = np.vstack([known, islands.members, self._finds])
-        return varied_starts(terrain, self._goals[aim], pool, islands, self._starts_a_wave, rng)
+        goal, count = self._goals[aim], self._starts_a_wave
+        if len(swapped := swapped_starts(terrain, goal, pool, max(count // 2, 1), rng)):
+            self._swapping.add(aim)
+            count *= 2
+        return np.vstack([varied_starts(terrain, goal, pool, islands, count, rng), swapped])
 
     def _sail(self, aims: list[int], starts: list[Array], small_gain: float) -> list[Arrival]:
         """The best arrival of each team, which has one aim and several starts."""

@@ -14,6 +14,7 @@ from sbi_rui.models import Law, Model, Sample
 from sbi_rui.models.mixture import Mixture
 from sbi_rui.models.univariate import Univariate
 from sbi_rui.protocol import Fit, InvertibleTest
+from sbi_rui.splitting.doubts import doubts_of
 from sbi_rui.splitting.fingerprints import Summaries, probes_of
 from sbi_rui.splitting.pilot import fit_cells, fit_thoroughly
 from sbi_rui.thresholds import Threshold
@@ -22,7 +23,6 @@ __all__ = ["ModelTest"]
 
 _SKETCH = 4000  # rows that are enough to place a start
 _STARTS = 8  # the most from each part of the rows
-_LOOKED_AT, _CARRIED = 1000, 2.0  # members; the score by which a spike must carry one to matter
 _NARROWEST = 1e-280  # an sd that leaves a search room to go lower in float64
 
 
@@ -100,32 +100,7 @@ class ModelTest(InvertibleTest):
         return self.model.rigid(self.sample, theta)
 
     def doubts(self, members: Array, boundary: float) -> list[str]:
-        if isinstance(self.model, Mixture):
-            return self._doubts_of_spikes(self.model, members[-_LOOKED_AT:], boundary)
-        rigid = self.rigid(members)
-        if self.model.components is None or not rigid.any():
-            return []
-        beside = members + rigid * 1e-3 * self.sample.spread  # each spike, moved off its row
-        if (self.scores(beside[rigid.any(axis=1)]) <= boundary).all():
-            return []
-        return [
-            "A component with an sd near 0 can sit on a single row and outweigh all the others, so "
-            "that the test accepts almost any other components. The intervals allow for such θ, "
-            "and may say little. Bound sd below by the narrowest component that could be real, as "
-            f"in sd=({self.sample.spread / 20:.1g}, {float(f'{10 * self.sample.spread:.1g}'):g})."
-        ]
-
-    def _doubts_of_spikes(self, model: Mixture, members: Array, boundary: float) -> list[str]:
-        spiked = model.spiked(members)
-        without, spiked = members[spiked.any(axis=1)], spiked[spiked.any(axis=1)]
-        without[:, : model.width] *= ~spiked
-        if not (self.scores(self.space.cells[0].into_model(without)) > boundary + _CARRIED).any():
-            return []
-        return [
-            "A light, narrow component can sit on a single row and outweigh the rest, so that the "
-            "test accepts poor fits. The intervals allow for such θ, and may say little. Use 'kl', "
-            "or give sd a higher lower bound: the narrowest component that could be real."
-        ]
+        return doubts_of(self, self.model, self.sample, members, boundary, self.divergence.name)
 
     @property
     def fits(self) -> Array:

@@ -1,0 +1,106 @@
+"""The ends of quantities that jump where two components swap ranks, and of other rugged sets."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import optimize
+
+import sbi_rui as rui
+from experiments.ends_problems import Case, make
+from sbi_rui.models.quantities import named
+from sbi_rui.search.fleet import Fleet
+from sbi_rui.search.frame import Frame
+from sbi_rui.search.goal import Goal
+from sbi_rui.search.sorting import Sorting
+from tests.shapes import quick
+
+pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
+
+# Three weights, and then each component's three means and three sds. In both, a light component
+# has only just the lowest first mean, and lies far out in another variable.
+FAR_BELOW = [0.13, 0.799, 0.071, 0.13, -4.3, 2.149, 0.44, 1.663, 0.8]
+FAR_BELOW += [0.131, 0.244, 0.134, 2.162, 1.309, 1.041, 999, -0.796, 0.668, 0.24, 1.225, 0.935]
+FAR_ABOVE = [0.135, 0.793, 0.072, 0.152, -2.782, 4.05, 0.446, 0.631, 2.189]
+FAR_ABOVE += [0.153, 0.27, 0.134, 2.17, 1.291, 1.037, 999, -0.805, 0.675, 0.24, 1.226, 0.939]
+
+
+@pytest.fixture(scope="module")
+def miscoded():
+    return quick(make(Case("Gaussian mixture", "kl", "miscoded"), 0)[0])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_climb_comes_to_rest_just_before_a_swap(seed):
+    """θ is two keys and two values. Lowering the first value raises its key past the other."""
+    rng = np.random.default_rng(seed)
+    root = 0.2 * np.eye(4) + 0.02 * rng.normal(size=(4, 4))
+    root[0, 2], centre = -0.3, np.array([-0.05, 0.05, 0, 0.5])
+
+    def room(theta, _=None):
+        return 1 - np.square((theta - centre) @ np.linalg.inv(root).T).sum(axis=-1, keepdims=True)
+
+    goal = Goal(
+        lambda theta: np.where(theta[:, 0] < theta[:, 1], theta[:, 2], theta[:, 3]),
+        sorting=Sorting(lambda theta: (theta[:, :2], theta[:, 2:]), rank=0),
+    )
+    cell = rui.Box(**dict.fromkeys("abcd", (-1, 1))).cells[0]
+    bulk = centre + 0.4 * rng.normal(size=(200, 4)) @ root.T
+    fleet = Fleet([goal], np.array([0]), [Frame(cell, bulk, centre)])
+    fleet.sail(room, np.array([0]), 40, 1e-6)
+    walls = [{"type": "ineq", "fun": own} for own in (room, lambda theta: theta[1] - theta[0])]
+    best = optimize.minimize(lambda theta: theta[2], centre, constraints=walls, tol=1e-10)
+    (arrival,) = fleet.arrivals()
+    assert best.x[0] == pytest.approx(best.x[1])
+    assert arrival.converged and arrival.value == pytest.approx(best.fun, abs=1e-3)
+
+
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6), st.integers(1, 3), st.sampled_from(["weight", "mean", "sd"]))
+def test_a_sorted_quantity_is_its_smooth_piece_where_no_gap_is_negative(seed, rank, what):
+    rng, model = np.random.default_rng(seed), rui.NormalMixture(3)
+    space = rui.Box(**{f"{role}_{k}": (0, 1) for role in ("weight", "mean", "sd") for k in "123"})
+    quantity, theta = named(f"sorted_{what}_{rank}", model, space), rng.random((60, 9))
+    blocks = dict(zip(("weight", "mean", "sd"), np.hsplit(theta, 3), strict=True))
+    holder = blocks["mean"].argsort(axis=1)[:, rank - 1]
+    assert quantity.values(theta) == pytest.approx(blocks[what][np.arange(60), holder])
+    smooth, gaps = quantity.sorting.under(quantity.sorting.orders(theta[:1]), theta)
+    assert smooth == pytest.approx(blocks[what][:, holder[0]])
+    assert (gaps[0] > 0).all() and (holder[(gaps > 0).all(axis=1)] == holder[0]).all()
+
+
+@pytest.mark.parametrize(("member", "variable"), [(FAR_BELOW, 2), (FAR_ABOVE, 3)])
+def test_an_interval_reaches_the_members_at_a_swap(miscoded, member, variable):
+    assert miscoded.test.contains(np.array([member])).all()
+    found = miscoded.project(f"sorted_mean_1_{variable}")
+    assert found.lower <= member[2 + variable] or "lower" in found.unsettled
+    assert found.upper >= member[2 + variable] or "upper" in found.unsettled
+
+
+def test_a_climb_that_stalls_at_a_jump_it_was_not_told_of_settles_nothing(miscoded):
+    def second_mean_of_the_first(theta):
+        means = theta[:, 3:].reshape(-1, 3, 6)
+        return means[torch.arange(len(theta)), means[:, :, 0].argmin(dim=1), 1]
+
+    found = miscoded.project(second_mean_of_the_first)
+    assert found.lower <= FAR_BELOW[4] or "lower" in found.unsettled
+
+
+def test_hideouts_hold_a_light_component_that_has_widened_and_moved_either_way(miscoded):
+    test = rui.focus(miscoded.test, "sorted_mean_3_3")
+    hidden = test.model.hideouts(test.sample, test.fits[:1], 6000, np.random.default_rng(0))
+    hidden = test.space.cells[0].into_model(hidden)
+    far = hidden[abs(test.quantity.values(hidden)) > 10]
+    reached = test.quantity.values(far[test.contains(far)])
+    assert reached.min() < -10 and reached.max() > 10
+
+
+def test_an_end_on_a_remote_island_of_absurd_rates_is_explained_and_not_vouched_for():
+    guard = make(Case("Poisson regression", "kl", "miscoded"), 3)[0]
+    assert rui.focus(guard, "intercept").contains(np.array([[-0.65, 1.48, 1.955]])).all()
+    with pytest.warns(rui.ReliabilityWarning) as caught:
+        found = rui.confint(guard, progress=False)
+    said = " ".join(str(own.message) for own in caught)
+    assert "absurd rate" in said
+    assert found.lower["intercept"] <= -0.65 or "the lower end of intercept" in said
