@@ -1,7 +1,6 @@
 """The exponential and the logarithm, in place, for loops that spend most of their time there."""
 
 from collections.abc import Callable
-
 from typing import Any
 
 import numpy as np
