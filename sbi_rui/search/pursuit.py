@@ -112,8 +112,11 @@ def _is_far_beyond(terrain: Terrain, goal: Goal, least: float, witness: Array) -
     space = terrain.test.space
     if space.holds(witness[None])[0] or goal.limit > -math.inf:
         return False
-    within = goal.values(witness[None].clip(space.lower, space.upper))[0]
-    return bool(least < goal.centre - 2 * goal.unit or least < within - goal.tolerance)
+    if goal.sorting is not None or goal.far > -math.inf:  # it is where a component lies
+        within = goal.values(witness[None].clip(space.lower, space.upper))[0]
+        if least < within - goal.tolerance:
+            return True
+    return least < goal.centre - 2 * goal.unit
 
 
 def _is_astray(terrain: Terrain, goal: Goal, witness: Array) -> bool:
