@@ -39,7 +39,7 @@ class Projection:
         witnesses: Exact members, (2 × pieces, P), that attain the ends in the same order. For an
             end that is only approached, it is the farthest member found.
         at_edge: Whether an end is a bound of the model or is infinite, rather than set by the test.
-        unsettled: "lower" or "upper" for an end on which independent searches never agreed. The
+        unsettled: "lower" or "upper" for an end that independent searches did not confirm. The
             set may reach past such an end.
     """
 

@@ -9,6 +9,7 @@ from sbi_rui.core.threads import one_thread
 from sbi_rui.protocol import boundary_of
 from sbi_rui.search.descent import descend, in_groups
 from sbi_rui.search.exact import Exact
+from sbi_rui.search.scouting import probes
 from sbi_rui.sharp.local import inverse_root
 from sbi_rui.sharp.steps import Plane
 from sbi_rui.sharp.sums import Summer
@@ -38,7 +39,7 @@ def around(
 
 
 def over_the_guards_set(guard: ModelTest) -> Array:
-    """About uniform θ, or none if they are too dear.
+    """θ that are about uniform in the window, and some beyond it; or none if they are too dear.
 
     A poor local fit that the guard cannot reject has an island of the sharp set around it. No walk
     on the sharp score leads there, but the guard's set is wider, and its test far cheaper.
@@ -53,4 +54,13 @@ def over_the_guards_set(guard: ModelTest) -> Array:
             for _ in range(_SNAPSHOTS * descent.reached):
                 descent.walkers.walk(exact.on_cube, level, _STEPS, rng)
                 found.append(space.from_unit(descent.walkers.unit))
+            if guard.model.components is None:  # in a mixture, those would only be idle components
+                found += [_beyond(exact, cell, np.vstack(found), rng) for cell in space.solids]
     return np.vstack(found)
+
+
+def _beyond(exact: Exact, cell: Cell, members: Array, rng: np.random.Generator) -> Array:
+    """Members of the guard's set beyond the window, where the local test may lose its power."""
+    members = members[cell.holds(members)]
+    sent = probes(cell, members, len(members), rng)
+    return sent[exact(sent) <= boundary_of(_LEVEL)]

@@ -16,11 +16,13 @@ from sbi_rui.core.progress import advance
 from sbi_rui.core.seeds import generator
 from sbi_rui.models import Model
 from sbi_rui.models.linear_regression import LinearRegression
+from sbi_rui.models.poisson_regression import PoissonRegression
 from sbi_rui.models.regression import Regression
 from sbi_rui.protocol import InvertibleTest, Verdict, blame
 from sbi_rui.sharp.conditions import few_rows_decide, guarantee_of, power_of
 from sbi_rui.sharp.features import spreads
 from sbi_rui.sharp.local import local_test
+from sbi_rui.sharp.rates import log_p_of_rates
 from sbi_rui.sharp.regression_sums import RegressionSummer
 from sbi_rui.sharp.seeding import around, over_the_guards_set
 from sbi_rui.sharp.sides import side_scores
@@ -151,6 +153,11 @@ class SharpTest(ModelTest):
         room, slope = plane.room(theta, sums.infinite), plane.vector(sums.slope.sum(dim=0))
         observed, expected = (plane.matrix(m.sum(dim=0)) for m in (sums.observed, sums.expected))
         local = local_test(slope, observed, expected, room, n, self._dispersion)
+        lost = sums.infinite.any(dim=1)
+        if isinstance(self.model, PoissonRegression) and not self._beta and lost.any():
+            of_rates = log_p_of_rates(self.model, theta[lost], self.sample).cpu().numpy()
+            lost_rows = lost.cpu().numpy()
+            local.log_p[lost_rows] = np.minimum(local.log_p[lost_rows], of_rates)
         if not gradient.size:
             return local.log_p[:, None]
         z = theta.new_zeros(len(theta), 2)

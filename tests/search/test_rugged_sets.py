@@ -14,6 +14,8 @@ from sbi_rui.search.fleet import Fleet
 from sbi_rui.search.frame import Frame
 from sbi_rui.search.goal import Goal
 from sbi_rui.search.sorting import Sorting
+from sbi_rui.sharp.making import sharpened
+from sbi_rui.sharp.rates import log_p_of_rates
 from tests.shapes import quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
@@ -96,11 +98,24 @@ def test_hideouts_hold_a_light_component_that_has_widened_and_moved_either_way(m
     assert reached.min() < -10 and reached.max() > 10
 
 
-def test_an_end_on_a_remote_island_of_absurd_rates_is_explained_and_not_vouched_for():
+def test_a_split_set_that_holds_absurd_rates_says_so():
+    region = quick(make(Case("Poisson regression", "kl", "miscoded"), 1)[0])
+    with pytest.warns(rui.ReliabilityWarning, match="absurd rate"):
+        assert region.project("coef_1").upper > 1
+
+
+def test_the_sharp_test_rejects_absurd_rates_that_its_guard_cannot():
     guard = make(Case("Poisson regression", "kl", "miscoded"), 3)[0]
-    assert rui.focus(guard, "intercept").contains(np.array([[-0.65, 1.48, 1.955]])).all()
-    with pytest.warns(rui.ReliabilityWarning) as caught:
-        found = rui.confint(guard, progress=False)
-    said = " ".join(str(own.message) for own in caught)
-    assert "absurd rate" in said
-    assert found.lower["intercept"] <= -0.65 or "the lower end of intercept" in said
+    theta, rows = np.array([[-0.65, 1.48, 1.955], [0.5, 0.025, 0]]), guard.all_rows
+    assert guard.p_value(theta)[0] > 0.005 and not sharpened(guard, "sharp").contains(theta).any()
+    markov = 1e3 * (rows.counts @ rows.rows[:, -1] + 1) / np.exp(0.5 + 0.025 * 999)
+    found = log_p_of_rates(guard.model, torch.tensor(np.vstack([theta[1], guard.fits[0]])), rows)
+    assert found.exp().tolist() == pytest.approx([markov, 1])
+    assert rui.confint(guard, "coef_1", progress=False).upper["coef_1"] < 0.01
+
+
+def test_an_island_at_the_far_tip_of_the_guards_set_is_reached_but_not_vouched_for():
+    guard = make(Case("Negative Binomial", "kl", "miscoded"), 4)[0]
+    assert rui.focus(guard, "mean").contains(np.array([[1e7, 0.06]])).all()
+    with pytest.warns(rui.ReliabilityWarning, match="the upper end of mean"):
+        assert rui.confint(guard, "mean", progress=False).upper["mean"] >= 1e7
