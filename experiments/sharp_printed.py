@@ -34,7 +34,8 @@ def replicate(name: str, theta: Array, seed: int) -> dict[str, bool]:
             "exact sharp set": test.contains(theta),
             "amortized sharp set": region.contains(theta),
         }
-        for quantity, found in zip(asked, rui.confint(test, asked).itertuples(), strict=True):
+        table = rui.confint(test, asked, progress=False)
+        for quantity, found in zip(asked, table.itertuples(), strict=True):
             value = rui.focus(test, quantity).quantity.values(theta[None])[0]
             covered[f"confint of {found.Index}"] = found.lower <= value <= found.upper
     return covered
