@@ -17,6 +17,7 @@ from sbi_rui.search.exact import Exact
 from sbi_rui.search.fleet import Rooms
 from sbi_rui.search.goal import Arrival
 from sbi_rui.search.projection import Projection, Quantity, project_from
+from sbi_rui.search.remote import remote_terrain
 from sbi_rui.search.terrain import Effort, Terrain
 from sbi_rui.search.waves import Target, Waves
 from sbi_rui.sets.exploration import unsettled_doubts
@@ -68,6 +69,10 @@ def focused_intervals(
         sought = [searchable(t.quantity, t, boundary, doubts.append) for t in foci.tests]
         searches = [_search_of(test, scouted, rng) for test in foci.tests]
         sailed = _sailed(foci, scouted, searches, sought, rng)
+        if sharp.model.components is None:  # a mixture's far members are its idle components
+            if remote := remote_terrain(scouted, [own for each in sailed for own in each], rng):
+                further = _sailed(foci, remote, searches, sought, rng)
+                sailed = [own + more for own, more in zip(sailed, further, strict=True)]
         found = [
             project_from(search, quantity, sailed[2 * k : 2 * k + 2])
             for k, (search, quantity) in enumerate(zip(searches, sought, strict=True))

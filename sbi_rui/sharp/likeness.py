@@ -17,6 +17,7 @@ __all__ = ["GuardLikeness", "Quadratic", "SummerLikeness"]
 
 _POINTS_A_TERM = 3
 _ROWS_A_TERM = 30  # with fewer, the rows themselves are about as quick
+_LEAST_WORK = 2e5  # rows × terms. Below this it saves seconds, and may rank the corners wrongly.
 
 
 class Quadratic:
@@ -33,7 +34,8 @@ class Quadratic:
     @staticmethod
     def pays(theta: Array, rows: int) -> bool:
         """Whether these θ are enough to fit one, and the rows many enough to be worth it."""
-        return rows >= _ROWS_A_TERM * _count(theta) and len(theta) >= 2 * _count(theta)
+        terms = _count(theta)
+        return rows >= max(_ROWS_A_TERM * terms, _LEAST_WORK / terms) and len(theta) >= 2 * terms
 
     def terms(self, theta: Tensor) -> Tensor:
         u = torch.cat([torch.ones_like(theta[:, :1]), (theta - self._centre) @ self._whitening], 1)

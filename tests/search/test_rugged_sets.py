@@ -119,3 +119,16 @@ def test_an_island_at_the_far_tip_of_the_guards_set_is_reached_but_not_vouched_f
     assert rui.focus(guard, "mean").contains(np.array([[1e7, 0.06]])).all()
     with pytest.warns(rui.ReliabilityWarning, match="the upper end of mean"):
         assert rui.confint(guard, "mean", progress=False).upper["mean"] >= 1e7
+
+
+def test_a_focused_interval_reaches_over_the_part_of_its_set_beyond_the_window():
+    guard = make(Case("linear regression", "kl", "miscoded"), 4)[0]
+    member = np.array([[0.5559, 1.7756, -0.4071, 1.78]])
+    assert rui.focus(guard, "sd").contains(member).all() and not guard.space.holds(member).any()
+    assert rui.confint(guard, progress=False).upper["sd"] >= 1.78
+
+
+def test_on_a_few_hundred_rows_the_exact_test_ranks_the_corners():
+    guard = make(Case("logistic regression", "kl", "clean"), 4)[0]
+    assert rui.focus(guard, "coef_2").contains(np.array([[0.68, 0.76, 0.055]])).all()
+    assert rui.confint(guard, progress=False).upper["coef_2"] >= 0.055

@@ -215,6 +215,7 @@ def test_the_estimate_is_the_best_fit_even_where_the_first_starts_miss_it():
 
 def test_a_rehearsal_on_many_rows_leads_to_the_exact_tests_own_ends(monkeypatch):
     test = rui.sharp_test(visits(2000, np.random.default_rng(2)), rui.PoissonRegression())
+    monkeypatch.setattr("sbi_rui.sharp.likeness._LEAST_WORK", 0)
     made, rehearsal = [], Foci.rehearsal
     monkeypatch.setattr(Foci, "rehearsal", lambda *a: made.append(rehearsal(*a)) or made[-1])
     quick_ends = rui.confint(test)[["lower", "upper"]].to_numpy()
