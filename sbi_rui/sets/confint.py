@@ -69,10 +69,11 @@ def focused_intervals(
         sought = [searchable(t.quantity, t, boundary, doubts.append) for t in foci.tests]
         searches = [_search_of(test, scouted, rng) for test in foci.tests]
         sailed = _sailed(foci, scouted, searches, sought, rng)
-        if sharp.model.components is None:  # a mixture's far members are its idle components
-            if remote := remote_terrain(scouted, [own for each in sailed for own in each], rng):
-                further = _sailed(foci, remote, searches, sought, rng)
-                sailed = [own + more for own, more in zip(sailed, further, strict=True)]
+        met = [arrival for own in sailed for arrival in own]
+        is_mixture = sharp.model.components is not None  # its far members are idle components
+        if not is_mixture and (remote := remote_terrain(scouted, met, rng)):
+            further = _sailed(foci, remote, searches, sought, rng)
+            sailed = [own + more for own, more in zip(sailed, further, strict=True)]
         found = [
             project_from(search, quantity, sailed[2 * k : 2 * k + 2])
             for k, (search, quantity) in enumerate(zip(searches, sought, strict=True))
