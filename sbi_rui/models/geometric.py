@@ -79,8 +79,19 @@ class GeometricMixture(Family):
         return [1 / parameters[0] - (x - self.start) / (1 - parameters[0])]
 
     def part_log_tails(self, x: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]:
-        above = torch.special.xlog1py((x - self.start + 1).clamp(min=0), -parameters[0])
+        above = self._part_log_above(x, parameters[0])
         return (-above.expm1()).log(), above
+
+    def log_above(self, theta: Tensor, x: Tensor) -> Tensor:
+        weight, prob = self.parts(theta)
+        terms = self._part_log_above(x[:, None], prob).add_(weight.log())
+        floor = terms.amax(dim=1, keepdim=True) + LOWEST_EXPONENT  # since underflow is slow
+        return terms.clamp_(min=floor).logsumexp(dim=1)
+
+    def _part_log_above(self, x: Tensor, prob: Tensor) -> Tensor:
+        failures = (x - self.start + 1).clamp(min=0)
+        slope = torch.special.xlog1py(1, -prob)  # once for all x, and −∞ where λ = 1
+        return (failures * slope).masked_fill_(failures == 0, 0)
 
     def part_landmarks(self, *parameters: Tensor) -> Tensor:
         return self.start + doublings(36 / parameters[0].amin(dim=1))

@@ -29,7 +29,7 @@ def _of_counts(model: Univariate, theta: Tensor, level: float) -> Tensor:
     steps = torch.arange(_GRID + 1).to(theta)
     x = torch.cat([steps[:-1] - 1, steps.new_tensor([_FARTHEST])]).expand(len(theta), -1)
     for _ in range(_ITERATIONS):
-        spare = model.log_tails(theta[live], x)[1].clamp(min=-1e3) - math.log1p(-level)
+        spare = model.log_above(theta[live], x).clamp(min=-1e3) - math.log1p(-level)
         first = (spare > 0).sum(dim=1, keepdim=True).clamp(1, _GRID)
         pair = torch.cat([first - 1, first], dim=1)
         (low, high), (before, after) = x.gather(1, pair).T, spare.gather(1, pair).T

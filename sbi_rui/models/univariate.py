@@ -57,6 +57,10 @@ class Univariate(Model):
         nodes, masses = self.masses(theta)
         return (nodes * masses).sum(dim=1)
 
+    def log_above(self, theta: Tensor, x: Tensor) -> Tensor:
+        """The second of `log_tails`, which a model may give for less."""
+        return self.log_tails(theta, x)[1]
+
     def log_tails(self, theta: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """log P(X ≤ x) and log P(X > x) for x of shape (B, n); whole x for counts."""
         edges = edges_of(Law(self, theta)).expand(len(x), -1).contiguous()

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
-from scipy import stats
+from scipy import special, stats
 
 import sbi_rui as rui
 from sbi_rui.models.quantities import named
@@ -101,6 +102,17 @@ def test_a_quantile_of_counts_is_scipys(prob, level, start):
     found = named(rui.Quantile(level), model, model.space).values(np.array([[1, prob]]))[0]
     below, at = stats.geom.cdf([found - start, found - start + 1], prob)
     assert below < level + 1e-12 and level - 1e-12 <= at
+
+
+@pytest.mark.parametrize("start", [0, 1])
+@pytest.mark.parametrize("weights", [(0.2, 0.5, 0.3), (0, 1, 0), (0, 0, 1)])
+def test_the_upper_tail_of_geometrics_is_scipys(start, weights):
+    prob, x = np.array([1e-4, 0.9, 1]), np.array([-1.0, 0, 1, 5, 400, 1e5])
+    model, theta = rui.GeometricMixture(3, start=start), torch.tensor(np.r_[weights, prob])
+    with np.errstate(all="ignore"):
+        each = stats.geom.logsf(x[:, None] - start + 1, prob)
+        expected = special.logsumexp(each + np.log(weights), axis=1)
+    assert model.log_above(theta[None], torch.tensor(x)[None])[0] == pytest.approx(expected)
 
 
 def test_quantities_can_be_typed_as_they_print():
