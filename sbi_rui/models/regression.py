@@ -17,6 +17,7 @@ from sbi_rui.models.coefficients import Coefficients, whitening
 from sbi_rui.models.factors import Factors, as_frame, rows_of, x_and_y
 from sbi_rui.models.formula import INTERCEPT, Formula
 from sbi_rui.models.parameters import Parameter, suffixed
+from sbi_rui.models.remote_rows import moved_to_fit, remote_rows
 from sbi_rui.models.sample import Sample, as_rows
 from sbi_rui.models.separation import separated, undetermined
 from sbi_rui.models.slopes import unit_of
@@ -28,6 +29,7 @@ __all__ = ["Regression"]
 # surely clean. With many more coefficients the other cores must do.
 _ELEMENTAL_FITS = 200
 _INLIER = 4.0  # median absolute residuals, which is 2.7 sd of normal errors
+_LOG_ODDS_SD = 2.0  # of those that are tried for a row, since a yes or no does not fix them
 _RUN_OFF = 15.0  # a fitted log rate or log odds beyond this may be a sign of separation
 
 
@@ -295,6 +297,17 @@ class Regression(Model):
         return (inverse @ heights[..., None])[..., 0] @ basis.T
 
     def hideouts(self, sample: Sample, near: Array, count: int, rng: np.random.Generator) -> Array:
+        """Distant θ, and θ that fit a row whose covariates lie far out."""
+        distant = self._distant(sample, near, count, rng)
+        if not len(rows := remote_rows(sample)) or not self.coefficients.is_free.any():
+            return distant
+        rows = rows[rng.integers(len(rows), size=count // 2)]
+        theta, y = near[rng.integers(len(near), size=len(rows))], self._linearised(rows[:, -1])
+        predictors = rng.normal(0, _LOG_ODDS_SD, len(rows)) if y is None else y
+        fitting = moved_to_fit(self.coefficients, sample, theta, rows, predictors)
+        return rng.permutation(np.vstack([distant, fitting]))
+
+    def _distant(self, sample: Sample, near: Array, count: int, rng: np.random.Generator) -> Array:
         """θ far along directions that the rows do not determine; θ steepened toward a step; and θ
         with one absurd coefficient, whose largest term can drown out all others."""
         theta = near[rng.integers(len(near), size=count)]

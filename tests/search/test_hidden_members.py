@@ -45,6 +45,26 @@ def test_an_independent_search_finds_no_member_outside(case):
     assert found["unsettled"] == 0 and found["matched by the rival"] > 0
 
 
+def test_an_end_on_the_thin_sheet_that_fits_a_miscoded_row_is_found():
+    test, _ = make(Case("logistic regression", "density_power", "miscoded"), 2)
+    assert test.contains([3.24, -0.001627, -2.988])  # off the sheet, the intercept stops at 2.89
+    assert quick(test).project("intercept").upper == pytest.approx(3.2416, abs=0.005)
+
+
+@pytest.mark.parametrize("model", [rui.LinearRegression, rui.PoissonRegression])
+def test_hideouts_fit_a_remote_row_and_hardly_move_the_other_coefficients(model):
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(400, 2)), np.full(400, 7.0)
+    x[:12, 0], y[12:] = 999, rng.poisson(2, 388)
+    test, near = rui.split_test((x, y), model()), np.array([0.7, 0.5, -0.3, 1.0])
+    theta = test.hideouts(near[None, : len(test.space.names)], 200, rng)
+    remote = test.test_rows[0][test.test_rows[0][:, 0] == 999]
+    predictors = theta[:, :1] + theta[:, 1:3] @ remote.T
+    wanted = 7 if model is rui.LinearRegression else np.log(7.5)
+    close = abs(theta[:, [0, 2]] - near[[0, 2]]).max(axis=1) < 0.2  # other hideouts fit it too
+    assert (close & np.isclose(predictors, wanted).any(axis=1)).sum() >= 50
+
+
 def test_the_independent_search_sees_an_interval_that_is_too_small():
     test, values = make(Case("Normal", "kl", "clean"), 0)
     found = quick(test).project("sd")
