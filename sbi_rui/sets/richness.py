@@ -37,7 +37,7 @@ _FOR_THE_ODDS = 0.8  # of α
 _NEARLY_ONE = 1 - 1e-12  # a probability of 1 would make the odds infinite, or NaN without weight
 _NO_BOUND = 1e6  # estimated odds beyond this come from a probability that has run up to 1
 _SURVEY = 100_000  # exact tests that find a split set's members to search from
-_NAME = "the odds of an unseen taxon"
+_NAME = "the share of taxa unseen"
 
 
 def richness(test: ModelTest, *, alpha: float = 0.05) -> Richness:
@@ -76,26 +76,30 @@ def bound_richness(test: ModelTest, alpha: float) -> tuple[Richness, list[str]]:
         weight, prob = (part[..., 0].numpy() for part in model.parts(torch.tensor(theta)))
         return (weight * prob / (1 - prob.clip(max=_NEARLY_ONE))).sum(axis=1)
 
-    odds = Named(_NAME, odds_of, odds_of, (0, math.inf), only_lower=True)
+    def share_of(theta: Array) -> Array:
+        """Of taxa unseen. A search's precision follows the range, which for the odds has no end."""
+        return 1 - 1 / (1 + odds_of(theta))
+
+    share = Named(_NAME, share_of, share_of, (0, 1), only_lower=True)
     boundary, seen = test.boundary(_FOR_THE_ODDS * alpha), test.n_rows
     if isinstance(test, SharpTest):
-        (found,), doubts = focused_intervals(as_sharp(test), [odds], boundary)
+        (found,), doubts = focused_intervals(as_sharp(test), [share], boundary)
     else:
-        found = _over_the_split_set(test, odds, boundary)
+        found = _over_the_split_set(test, share, boundary)
         doubts = test.warnings + unsettled_doubts({_NAME: found})
     if test.divergence.nu > 1:
         doubts.append(
             f"Under {test.divergence.name!r} the set may miss the closest mixture, so the bound on "
             "richness has no guarantee. Use 'l2' or 'kl'."
         )
-    least = min(found.lower, _NO_BOUND) if found.pieces else 0.0
-    unseen = stats.nbinom.ppf((1 - _FOR_THE_ODDS) * alpha, seen, 1 / (1 + least))
+    least = min(found.lower, 1 - 1 / _NO_BOUND) if found.pieces else 0.0
+    unseen = stats.nbinom.ppf((1 - _FOR_THE_ODDS) * alpha, seen, 1 - least)
     fitted = float(odds_of(test.fits[:1])[0])
     estimate = seen * (1 + fitted) if fitted < _NO_BOUND else math.inf
     return Richness(seen, estimate, seen + int(unseen), alpha), doubts
 
 
-def _over_the_split_set(test: ModelTest, odds: Named, boundary: float) -> Projection:
+def _over_the_split_set(test: ModelTest, share: Named, boundary: float) -> Projection:
     rng, test = generator(0, "richness"), test.within(test.window_holding(test.hints))
     exact = Exact(test)
     with one_thread():
@@ -103,5 +107,5 @@ def _over_the_split_set(test: ModelTest, odds: Named, boundary: float) -> Projec
         if (walkers := Surveyor(exact, boundary, _SURVEY).unaided(known, rng).walkers) is not None:
             known = np.vstack([known, test.space.from_unit(walkers.unit)])
         terrain = Terrain(Exact(test), boundary, known, Effort.for_test(test), seed=0)
-        sought = searchable(odds, test, boundary, warn)
+        sought = searchable(share, test, boundary, warn)
         return project(Search(terrain, known, rng), [sought], pieces=False)[0]
