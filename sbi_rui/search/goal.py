@@ -68,7 +68,8 @@ class Goal:
         """Members beyond the window are left out, or they would make every difference look small.
 
         Where the set runs on at the other end, even the window's range says nothing of this one.
-        The distance to the limit then does, as for a size that lies between 3 and ∞.
+        The distance to the limit then does, as for a size that lies between 3 and ∞. A user's
+        function has no known limit, so after a long tail the distance to its median serves.
         """
         every = self.objective(members)
         values = every[in_window] if in_window.sum() > 1 else every
@@ -79,6 +80,9 @@ class Goal:
         if np.nanmax(every) > values.max() + _TAIL * unit and self.floor == -math.inf:
             unit = np.clip(2 * (values.min() - self.limit), 1e-4 * unit, unit)
             centre = min(centre, values.min() + unit)
+        is_free = self.limit == self.far == self.floor == -math.inf
+        if is_free and 0 < _TAIL**2 * (centre - values.min()) < unit:
+            unit = _TAIL * (centre - values.min())
         return replace(self, centre=centre, unit=float(unit or 1e-3 * abs(centre) or 1.0))
 
 

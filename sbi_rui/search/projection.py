@@ -25,6 +25,7 @@ __all__ = [
 ]
 
 _WHOLE_LINE = (-math.inf, math.inf)
+_VAST = 1e4  # a range of so many interquartile ranges is mostly a tail
 _SPARE = 0.25
 _NOTHING = 1e-290  # what a weight of 0 becomes in a chart, which adds a little to keep off 0/0
 
@@ -179,7 +180,8 @@ def _pairs(ends: Sequence[End]) -> list[tuple[End, End]]:
 def _gaps(search: Search, quantity: Quantity, ends: tuple[End, End]) -> list[float]:
     """On the way to an infinite end, members are too sparse to show a gap beyond the window.
 
-    A large set's gaps are filled: settling both sides of each would take most of the time.
+    A large set's gaps are filled: settling both sides of each would take most of the time. So are
+    those of a function that shoots up, as a ratio does near a pole, where climbs stall.
     """
     if search.terrain.test.is_large:
         return []
@@ -188,7 +190,14 @@ def _gaps(search: Search, quantity: Quantity, ends: tuple[End, End]) -> list[flo
     values, (lower, upper) = quantity.function(inside), ends
     low = lower.value if math.isfinite(lower.value) else values.min()
     high = upper.value if math.isfinite(upper.value) else values.max()
+    if quantity.horizon is None and _shoots_up(values, high - low):
+        return []
     return find_gaps(search, quantity.function, low, high)
+
+
+def _shoots_up(values: Array, span: float) -> bool:
+    values = values[np.isfinite(values)]
+    return bool(len(values) and 0 < _VAST * np.ptp(np.quantile(values, [0.25, 0.75])) < span)
 
 
 def _read(

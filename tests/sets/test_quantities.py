@@ -7,7 +7,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import sbi_rui as rui
 from sbi_rui.models.quantities import named
@@ -130,6 +130,20 @@ def test_the_bound_on_richness_is_that_of_plain_draws(species_set):
     focused = rui.richness(rui.sharp_test(ABUNDANCES, SPECIES, divergence="l2"))
     assert found.observed == 1000 < found.lower < focused.lower < 1000 * (0.42 / 0.92 + 1)
     assert focused.lower < focused.estimate == pytest.approx(found.estimate, rel=1e-4)
+
+
+def test_a_function_with_a_pole_has_slsqps_near_end_and_no_false_gap(species_set):
+    def odds(theta):
+        return (theta[:, :2] * theta[:, 2:] / (1 - theta[:, 2:].clip(max=1 - 1e-12))).sum(axis=1)
+
+    def theta_of(z):
+        return np.array([[z[0], 1 - z[0], z[1], z[2]]])
+
+    test = species_set.test
+    room = {"type": "ineq", "fun": lambda z: test.boundary(0.05) - test.scores(theta_of(z))[0]}
+    plain = optimize.minimize(lambda z: odds(theta_of(z))[0], [0.68, 0.4, 0.06], constraints=room)
+    ((lower, upper),) = species_set.project(odds).pieces  # the odds take every value between
+    assert lower == pytest.approx(plain.fun, rel=1e-3) and upper > 1e9
 
 
 @pytest.mark.skipif(not (REAL_DATA / "apples.csv").exists(), reason="needs the real data")
