@@ -121,11 +121,17 @@ def test_an_island_at_the_far_tip_of_the_guards_set_is_reached_but_not_vouched_f
         assert rui.confint(guard, "mean", progress=False).upper["mean"] >= 1e7
 
 
-def test_a_focused_interval_reaches_over_the_part_of_its_set_beyond_the_window():
+@pytest.mark.parametrize("asked", [None, ["coef_2", "sd"]])
+def test_a_focused_interval_reaches_over_the_part_of_its_set_beyond_the_window(asked):
+    """The first member lies at a jump of the score. The way to the second meets the window's edge
+    while it still lags behind another corner."""
     guard = make(Case("linear regression", "kl", "miscoded"), 4)[0]
-    member = np.array([[0.5559, 1.7756, -0.4071, 1.78]])
-    assert rui.focus(guard, "sd").contains(member).all() and not guard.space.holds(member).any()
-    assert rui.confint(guard, progress=False).upper["sd"] >= 1.78
+    members = {"sd": [0.53, 1.774, -0.38, 1.808], "coef_2": [0.2535, -0.225, -0.094, 1.378]}
+    upper = rui.confint(guard, asked, progress=False).upper
+    for name, member in members.items():
+        theta = np.array([member])
+        assert rui.focus(guard, name).contains(theta).all() and not guard.space.holds(theta).any()
+        assert upper[name] >= member[guard.space.names.index(name)]
 
 
 def test_on_a_few_hundred_rows_the_exact_test_ranks_the_corners():
