@@ -21,6 +21,12 @@ def _is_remote(sample: Sample) -> Array:
     return sample.remoteness()[:, :-1].max(axis=1, initial=0) > _REMOTE
 
 
+@lru_cache(maxsize=2)
+def _basis_of_the_rest(own: Coefficients, sample: Sample) -> Array:
+    rest = sample.where(~_is_remote(sample))
+    return whitening(own.design(rest.rows), rest.weights)[0]
+
+
 def remote_rows(sample: Sample) -> Array:
     """The rows with a remote covariate, unless they are most of the sample."""
     remote = _is_remote(sample)
@@ -31,8 +37,7 @@ def moved_to_fit(
     own: Coefficients, sample: Sample, theta: Array, rows: Array, predictors: Array
 ) -> Array:
     """Each θ, moved to give its remote row that predictor, with the least change for the rest."""
-    rest, design, moved = sample.where(~_is_remote(sample)), own.design(rows), theta.copy()
-    basis = whitening(own.design(rest.rows), rest.weights)[0]
+    design, basis, moved = own.design(rows), _basis_of_the_rest(own, sample), theta.copy()
     ways, free = design @ basis @ basis.T, design.shape[1]
     short = predictors - own.offset(rows) - (design * theta[:, :free]).sum(axis=1)
     pulls = (design * ways).sum(axis=1)

@@ -15,10 +15,10 @@ from sbi_rui.search.climb import climb, hideouts_beside, worth_a_climb
 from sbi_rui.search.fleet import Fleet, Rooms
 from sbi_rui.search.frame import Frame, home_of, narrow
 from sbi_rui.search.goal import Arrival, Goal
-from sbi_rui.search.stalls import past_a_jump, presses
 from sbi_rui.search.starts import varied_starts
 from sbi_rui.search.swaps import swapped_starts
 from sbi_rui.search.terrain import Terrain
+from sbi_rui.spaces.chart import Chart
 
 __all__ = ["Target", "Waves"]
 
@@ -61,7 +61,6 @@ class Waves:
         self._goals, width = [target.goal for target in targets], scouted.known.shape[1]
         self._lent, self._finds = set[bytes](), scouted.known[:0]
         self._swapping = set[int]()  # the aims for which components can swap ranks
-        self._held_back: dict[int, Arrival] = {}  # each aim's best of those at the window's edge
         self._rounds = _ROUNDS + _ROUNDS_A_PARAMETER * width
         self._starts_a_wave = scouted.effort.fleet(len(targets), width, scouted.test.is_large)
         if scouted.test.is_large and scouted.labelling is None:  # each climb takes many rounds
@@ -84,18 +83,11 @@ class Waves:
             ):
                 self._borrow(found)
         self._finish(found)
-        if self._retries:
-            found = [own + self._retried(aim, own) for aim, own in enumerate(found)]
         return found
 
     @property
     def _is_spent(self) -> bool:
         return self._spent > _EFFORTS * self._scouted.effort.tests
-
-    @property
-    def _retries(self) -> bool:
-        """Not in a mixture, where most climbs would need it, since idle components stray."""
-        return self._scouted.test.exchangeable is None
 
     def _may_borrow(self, found: list[list[Arrival]]) -> bool:
         """In a large set that costs as much as a wave, and is left out if all is plain."""
@@ -130,7 +122,7 @@ class Waves:
         if not arrivals:
             return False
         goal, (first, second, *_) = self._goals[aim], sorted(arrivals, key=_value)
-        if goal.is_reached(first.value) or presses(self._scouted, first):
+        if goal.is_reached(first.value) or self._presses(aim, first):
             return True
         if aim in self._swapping and self._spent < self._scouted.effort.tests:
             return False  # it has so many corners that two waves often agree on a lesser one
@@ -176,8 +168,6 @@ class Waves:
             rounds = min(rounds, max(int(affordable), _ROUNDS))
         fleet.sail(self._rooms, live, rounds, small_gain)
         arrivals = fleet.arrivals()
-        for k in live if self._retries else []:
-            self._note_if_held_back(aims[team[k]], arrivals[k])
         return [
             min((arrivals[k] for k in live[team[live] == own]), key=_value, default=nowhere)
             for own in range(len(aims))
@@ -233,22 +223,13 @@ class Waves:
         hidden, beyond = hideouts_beside(terrain, arrival, count, self._rng)
         return worth_a_climb(terrain, goal, arrival, hidden, beyond)[:_HOP_STARTS]
 
-    def _note_if_held_back(self, aim: int, arrival: Arrival) -> None:
-        earlier = self._held_back.get(aim)
-        if (earlier is None or arrival.value < earlier.value) and presses(self._scouted, arrival):
-            self._held_back[aim] = arrival
-
-    def _retried(self, aim: int, arrivals: list[Arrival]) -> list[Arrival]:
-        """One more arrival, if a climb that the window or a jump stopped can pass the others."""
-        scouted, (terrain, goal) = self._scouted, self._targets[aim]
-        first = best = min(arrivals, key=_value)
-        if first.runs_on or goal.is_reached(first.value):
-            return []
-        if aim in self._held_back and not presses(scouted, first):
-            best = min(best, climb(terrain, goal, self._held_back[aim].theta), key=_value)
-        if scouted.test.has_dear_calls and not scouted.test.is_large:  # no passes will follow
-            best = past_a_jump(terrain, goal, [*arrivals, best], scouted.known, self._rng)
-        return [best] if best.value < first.value - _AGREEMENT * goal.tolerance else []
+    def _presses(self, aim: int, arrival: Arrival) -> bool:
+        """Whether it stopped at the edge of the window or beyond, so that the set may run on."""
+        if not math.isfinite(arrival.value):
+            return False
+        return bool(
+            Chart([self._scouted.cell_of(arrival.theta)]).at_window_edge(arrival.theta).any()
+        )
 
     def _finish(self, found: list[list[Arrival]]) -> None:
         """Take each target's best arrival to full precision, and out through the window."""
@@ -264,7 +245,7 @@ class Waves:
         for aim, polished in zip(aims, self._sail(aims, starts, _FINE_GAIN), strict=True):
             rough = found[aim][0]
             best = min(rough, polished, key=_value)
-            if presses(self._scouted, best):
+            if self._presses(aim, best):
                 wider = climb(*self._targets[aim], best.theta)
                 best = wider if wider.runs_on else min(best, wider, key=_value)
             near = rough.value + _AGREEMENT * self._goals[aim].tolerance

@@ -1,9 +1,9 @@
 """Species richness: the lower bound that a Geometric mixture of abundances implies.
 
 Counts start at 1, so a component with probability λ stands for 1/(1 − λ) taxa for each one seen.
-The odds of unseen to seen taxa are then o = Σ w λ/(1 − λ). They are bounded from below at level
-0.8α. The rest of α allows for chance in the number seen, given which the number unseen is Negative
-Binomial.
+The odds of unseen to seen taxa are then o = Σ w λ/(1 − λ), and the share unseen is o/(1 + o). That
+share is bounded from below at level 0.8α. The rest of α allows for chance in the number seen, given
+which the number unseen is Negative Binomial.
 """
 
 import math
