@@ -106,8 +106,10 @@ def worth_a_climb(
     return theta[worth][merit[worth].argsort()]
 
 
-def squeeze(terrain: Terrain, goal: Goal, members: Array, rng: np.random.Generator) -> Arrival:
-    """Drive walkers from the best members toward lower values. It needs no slopes."""
+def squeeze(
+    terrain: Terrain, goal: Goal, members: Array, rng: np.random.Generator, tests: float = math.inf
+) -> Arrival:
+    """Drive walkers from the best members toward lower values, without slopes, within `tests`."""
     values = goal.values(members)
     ranked = members[values.argsort()[: (values < np.inf).sum()]]
     cell = home_of(terrain.test, terrain.cell_of(ranked[0]), ranked[0])
@@ -130,7 +132,7 @@ def squeeze(terrain: Terrain, goal: Goal, members: Array, rng: np.random.Generat
         -math.inf,
         rng,
         steps=_SQUEEZE_STEPS,
-        evaluations=count * _SQUEEZE_STEPS * (10 + 4 * space.dim),
+        evaluations=min(count * _SQUEEZE_STEPS * (10 + 4 * space.dim), tests),
         resolution=goal.tolerance / 4,
     ).walkers
     best = space.from_unit(walkers.unit[[walkers.value.argmin()]])[0]

@@ -215,7 +215,8 @@ def _read(
     unsettled = tuple(name for name, end in (("lower", lower), ("upper", upper)) if not end.settled)
     if quantity.whole:  # a doubt of a small fraction cannot move an end that is far from its next
         spare = {"lower": float(found[0]) % 1, "upper": -float(found[-1]) % 1}
-        unsettled = tuple(name for name in unsettled if spare[name] < _SPARE)
+        lead = {"lower": lower.lead, "upper": upper.lead}
+        unsettled = tuple(name for name in unsettled if not lead[name] < _SPARE <= spare[name])
     found[abs(found) < _NOTHING] = 0
     found = np.ceil(found) + 0.0 if quantity.whole else found
     pieces = [(float(a), float(b)) for a, b in found.reshape(-1, 2)]

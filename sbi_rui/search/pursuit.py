@@ -26,6 +26,7 @@ class End(NamedTuple):
     value: float
     at_limit: bool  # whether the model stops there, or nothing does, rather than the test
     settled: bool
+    lead: float = 0.0  # how far it lies past the second-best search's end
 
 
 @dataclass
@@ -62,11 +63,14 @@ class Pursuit:
     def _near(self) -> float:
         return self.least + self.goal.tolerance_at(self.least)
 
+    @property
+    def _reached(self) -> list[float]:
+        return sorted(min(arrival.value, self.at_points) for arrival in self.arrivals)
+
     def review(self, members: Array) -> None:
         """It is settled if nothing lies further, or if two passes reached the least value apart."""
         self.least = float(self.goal.values(members).min(initial=math.inf))
-        reached = [min(arrival.value, self.at_points) for arrival in self.arrivals]
-        agreeing = sum(value <= self._near for value in reached)
+        agreeing = sum(value <= self._near for value in self._reached)
         self.settled = self.is_finished or agreeing >= 2
 
     def end(self, terrain: Terrain, members: Array) -> End:
@@ -84,11 +88,12 @@ class Pursuit:
         for limit in _limits_beyond(terrain, goal, witness):
             if 0 < least - limit <= _BESIDE_LIMIT * goal.unit:
                 return End(limit, limit in (goal.limit, 0), self.settled)
+        lead = [*self._reached, math.inf, math.inf][1] - least
         if terrain.affords_passes or goal.is_reached(least):
-            return End(least, goal.is_reached(least), self.settled)
+            return End(least, goal.is_reached(least), self.settled, lead)
         # With no passes to follow, waves that stalled alike or strayed alike prove nothing.
         sound = self.is_smooth and not _is_astray(terrain, goal, witness)
-        return End(least, False, self.settled and sound)
+        return End(least, False, self.settled and sound, lead)
 
 
 def _rests_on_horizon(terrain: Terrain, witness: Array) -> bool:

@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sbi_rui.core.arrays import Array
-from sbi_rui.search.climb import climb, hideouts_beside, worth_a_climb
+from sbi_rui.search.climb import hideouts_beside, worth_a_climb
 from sbi_rui.search.fleet import Fleet, Rooms
 from sbi_rui.search.frame import Frame, home_of, narrow
 from sbi_rui.search.goal import Arrival, Goal
+from sbi_rui.search.stalls import Stalls
 from sbi_rui.search.starts import varied_starts
 from sbi_rui.search.swaps import swapped_starts
 from sbi_rui.search.terrain import Terrain
-from sbi_rui.spaces.chart import Chart
 
 __all__ = ["Target", "Waves"]
 
@@ -61,6 +61,7 @@ class Waves:
         self._goals, width = [target.goal for target in targets], scouted.known.shape[1]
         self._lent, self._finds = set[bytes](), scouted.known[:0]
         self._swapping = set[int]()  # the aims for which components can swap ranks
+        self._stalls = [Stalls(*target, scouted) for target in targets]
         self._rounds = _ROUNDS + _ROUNDS_A_PARAMETER * width
         self._starts_a_wave = scouted.effort.fleet(len(targets), width, scouted.test.is_large)
         if scouted.test.is_large and scouted.labelling is None:  # each climb takes many rounds
@@ -82,8 +83,9 @@ class Waves:
                 not self._scouted.test.is_large or self._may_borrow(found)
             ):
                 self._borrow(found)
-        self._finish(found)
-        return found
+        self._polish(found)
+        tests = _EFFORTS * self._scouted.effort.tests / len(found)
+        return [own.retried(found[aim], tests, self._rng) for aim, own in enumerate(self._stalls)]
 
     @property
     def _is_spent(self) -> bool:
@@ -122,7 +124,7 @@ class Waves:
         if not arrivals:
             return False
         goal, (first, second, *_) = self._goals[aim], sorted(arrivals, key=_value)
-        if goal.is_reached(first.value) or self._presses(aim, first):
+        if goal.is_reached(first.value) or self._stalls[aim].presses(first):
             return True
         if aim in self._swapping and self._spent < self._scouted.effort.tests:
             return False  # it has so many corners that two waves often agree on a lesser one
@@ -168,6 +170,8 @@ class Waves:
             rounds = min(rounds, max(int(affordable), _ROUNDS))
         fleet.sail(self._rooms, live, rounds, small_gain)
         arrivals = fleet.arrivals()
+        for k in live:
+            self._stalls[aims[team[k]]].note(arrivals[k])
         return [
             min((arrivals[k] for k in live[team[live] == own]), key=_value, default=nowhere)
             for own in range(len(aims))
@@ -223,16 +227,8 @@ class Waves:
         hidden, beyond = hideouts_beside(terrain, arrival, count, self._rng)
         return worth_a_climb(terrain, goal, arrival, hidden, beyond)[:_HOP_STARTS]
 
-    def _presses(self, aim: int, arrival: Arrival) -> bool:
-        """Whether it stopped at the edge of the window or beyond, so that the set may run on."""
-        if not math.isfinite(arrival.value):
-            return False
-        return bool(
-            Chart([self._scouted.cell_of(arrival.theta)]).at_window_edge(arrival.theta).any()
-        )
-
-    def _finish(self, found: list[list[Arrival]]) -> None:
-        """Take each target's best arrival to full precision, and out through the window."""
+    def _polish(self, found: list[list[Arrival]]) -> None:
+        """Take each target's best arrival to full precision."""
         for own in found:
             own.sort(key=_value)
         aims = [
@@ -245,9 +241,6 @@ class Waves:
         for aim, polished in zip(aims, self._sail(aims, starts, _FINE_GAIN), strict=True):
             rough = found[aim][0]
             best = min(rough, polished, key=_value)
-            if self._presses(aim, best):
-                wider = climb(*self._targets[aim], best.theta)
-                best = wider if wider.runs_on else min(best, wider, key=_value)
             near = rough.value + _AGREEMENT * self._goals[aim].tolerance
             found[aim] = [  # the waves that agreed with the rough end would reach this one too
                 best._replace(converged=own.converged) if own.value <= near else own

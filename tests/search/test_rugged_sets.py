@@ -5,15 +5,19 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import optimize
+from scipy import optimize, stats
 
 import sbi_rui as rui
 from experiments.ends_problems import Case, make
 from sbi_rui.models.quantities import named
+from sbi_rui.search.ends import Search
+from sbi_rui.search.exact import Exact
 from sbi_rui.search.fleet import Fleet
 from sbi_rui.search.frame import Frame
-from sbi_rui.search.goal import Goal
+from sbi_rui.search.goal import Arrival, Goal
+from sbi_rui.search.projection import Quantity, project_from
 from sbi_rui.search.sorting import Sorting
+from sbi_rui.search.terrain import Effort, Terrain
 from sbi_rui.sharp.making import sharpened
 from sbi_rui.sharp.rates import log_p_of_rates
 from tests.shapes import quick
@@ -132,6 +136,30 @@ def test_a_focused_interval_reaches_over_the_part_of_its_set_beyond_the_window(a
         theta = np.array([member])
         assert rui.focus(guard, name).contains(theta).all() and not guard.space.holds(theta).any()
         assert upper[name] >= member[guard.space.names.index(name)]
+
+
+def test_an_end_that_one_climb_found_beyond_the_window_is_searched_again():
+    """The waves agree at the window's edge, a rate of 2,008, and the climb from there stalls."""
+    guard = make(Case("two Poissons", "kl", "miscoded"), 7)[0]
+    member = np.array([[0.899, 0.101, 4.018, 7500]])
+    assert rui.focus(guard, "quantile(0.9)").contains(member).all()
+    reached = stats.poisson.ppf((0.9 - member[0, 0]) / member[0, 1], member[0, 3])
+    assert rui.confint(guard, "quantile(0.9)", progress=False).upper.iloc[0] >= reached
+
+
+@pytest.mark.parametrize(("second", "unsettled"), [(-6.45, ()), (-4.0, ("upper",))])
+def test_a_whole_number_is_unsettled_if_a_second_search_fell_far_short(second, unsettled):
+    test = rui.split_test(np.arange(40) % 9, rui.NegativeBinomial())
+    known = np.array([[3.5, 2], [6.5, 2]])
+    terrain = Terrain(Exact(test), np.inf, known, Effort(1000), seed=0)
+    sailed = (
+        [Arrival(known[0], 3.5, True)] * 2,
+        [Arrival(known[1], -6.5, True), Arrival(np.array([-second, 2]), second, True)],
+    )
+    test.has_dear_calls = True  # so that no passes follow
+    mean = Quantity(lambda theta: theta[:, 0].clip(3.5, 6.5), whole=True)
+    found = project_from(Search(terrain, known, np.random.default_rng(0)), mean, sailed)
+    assert found.pieces == [(4, 7)] and found.unsettled == unsettled
 
 
 def test_on_a_few_hundred_rows_the_exact_test_ranks_the_corners():
