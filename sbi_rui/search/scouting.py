@@ -11,9 +11,10 @@ from sbi_rui.search.frame import home_of
 from sbi_rui.spaces import Cell
 from sbi_rui.spaces.chart import Chart
 
-__all__ = ["SLIDE_ITERATIONS", "into_model", "probes", "slide_from"]
+__all__ = ["SLIDE_ITERATIONS", "into_model", "near_misses", "probes", "slide_from"]
 
 SLIDE_ITERATIONS = 30  # enough to fall into an island, though not to its lowest point
+_NEAR_MISS = 3.0  # in score
 
 
 def into_model(test: InvertibleTest, theta: Array) -> Array:
@@ -40,6 +41,17 @@ def probes(cell: Cell, members: Array, count: int, rng: np.random.Generator) -> 
     theta = members[rng.integers(len(members), size=count)]
     theta[np.arange(count), column] = base + (edge - base) * ((end - base) / (edge - base)) ** share
     return cell.into_model(theta)
+
+
+def near_misses(cell: Cell, theta: Array, excess: Array) -> Array:
+    """For each way out of the window on which all of θ are rejected, the least rejected of them.
+
+    The best come first, and hopeless ones are left out.
+    """
+    order = excess.argsort(kind="stable")
+    ways = np.hstack([theta < cell.lower, theta > cell.upper])[order]
+    best = order[np.sort(np.unique(ways, axis=0, return_index=True)[1])]
+    return theta[best[(excess[best] > 0) & (excess[best] < _NEAR_MISS)]]
 
 
 def slide_from(

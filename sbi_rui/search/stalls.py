@@ -49,7 +49,7 @@ class Stalls:
         has_walkers = test.has_dear_calls and not test.is_large
         held = first if self.presses(first) else self._held_back
         wider = first if held is None else climb(self._terrain, goal, held.theta)
-        if self._is_final(wider):
+        if self._is_final(wider) and wider.value <= first.value:
             return [*arrivals, wider]
         if wider.value < first.value - goal.tolerance:
             further = self._squeezed([*arrivals, wider], tests, rng) if has_walkers else []

@@ -15,7 +15,7 @@ from sbi_rui.core.seeds import generator, mostly_first
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.search.exact import Exact
 from sbi_rui.search.labelling import TOLD_APART, Labelling
-from sbi_rui.search.scouting import SLIDE_ITERATIONS, into_model, probes, slide_from
+from sbi_rui.search.scouting import SLIDE_ITERATIONS, into_model, near_misses, probes, slide_from
 from sbi_rui.spaces import Cell
 
 __all__ = ["Effort", "Islands", "Terrain"]
@@ -183,11 +183,17 @@ class Terrain:
         return np.vstack([*found, *self._beyond(np.vstack([known, *found]), rng)])
 
     def _beyond(self, members: Array, rng: np.random.Generator) -> Iterator[Array]:
-        """Those that stay members when they are sent beyond the window."""
+        """Those that stay members when they are sent beyond the window, or slide into an island
+        there. One forms where the rest of a mixture can make up for a component that has left."""
         for cell in self.test.space.solids:
             own = members[cell.holds(members, beyond_window=True)]
             beyond = probes(cell, own, self.effort.candidates // 2, rng)
-            yield _some(beyond[self.holds(beyond)], rng, _SORTED // 10)
+            excess = self.excess(beyond)
+            yield _some(beyond[excess <= 0], rng, _SORTED // 10)
+            if self.effort.basins:
+                starts = near_misses(cell, beyond, excess)[: self.effort.slides(own.shape[1])]
+                slid = slide_from(self.test, self.excess, starts)
+                yield slid[self.holds(slid) & ~cell.holds(slid)]
 
     def _sorted(self, members: Array) -> Islands:
         label = _MOST_ISLANDS + np.arange(len(members))

@@ -162,6 +162,13 @@ def test_a_whole_number_is_unsettled_if_a_second_search_fell_far_short(second, u
     assert found.pieces == [(4, 7)] and found.unsettled == unsettled
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_far_island_is_found_though_no_member_leads_to_it_unchanged(seed):
+    test = make(Case("two Poissons", "l2", "contaminated"), 7)[0]
+    assert test.contains(np.array([[0.259, 0.741, 1e9, 1.693]])).all()
+    assert quick(test, seed=seed).project("rate_1").upper == np.inf
+
+
 def test_on_a_few_hundred_rows_the_exact_test_ranks_the_corners():
     guard = make(Case("logistic regression", "kl", "clean"), 4)[0]
     assert rui.focus(guard, "coef_2").contains(np.array([[0.68, 0.76, 0.055]])).all()
