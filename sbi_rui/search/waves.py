@@ -11,10 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.core.seeds import generator
 from sbi_rui.search.climb import hideouts_beside, worth_a_climb
 from sbi_rui.search.fleet import Fleet, Rooms
 from sbi_rui.search.frame import Frame, home_of, narrow
 from sbi_rui.search.goal import Arrival, Goal
+from sbi_rui.search.merges import merged_members
 from sbi_rui.search.stalls import Stalls
 from sbi_rui.search.starts import varied_starts
 from sbi_rui.search.swaps import swapped_starts
@@ -31,6 +33,7 @@ _NEAR_THE_LEAD = 0.02  # of the unit: after a rehearsal, corners within this are
 _SMALL_GAIN, _FINE_GAIN = 1e-4, 1e-6  # at which a climb stops: to compare corners, and to report
 _POLISHING_ROUNDS = 10
 _AT_A_LIMIT = 32  # θ that are tried for a target, of those that reach its limit
+_MERGED = 128  # θ with merged components that are tried for a target
 _SKETCHING_STARTS, _SKETCHING_ROUNDS, _ROUGH_GAIN = 8, 20, 1e-3
 
 
@@ -83,6 +86,8 @@ class Waves:
                 not self._scouted.test.is_large or self._may_borrow(found)
             ):
                 self._borrow(found)
+        if self._scouted.test.has_dear_calls:  # a split test sees nothing but the density
+            self._from_merged(found)
         self._polish(found)
         tests = _EFFORTS * self._scouted.effort.tests / len(found)
         return [own.retried(found[aim], tests, self._rng) for aim, own in enumerate(self._stalls)]
@@ -218,6 +223,21 @@ class Waves:
             if arrival.value < best[aim].value - _AGREEMENT * self._goals[aim].tolerance:
                 found[aim].append(arrival)
                 self._finds = np.vstack([self._finds, arrival.theta])
+
+    def _from_merged(self, found: list[list[Arrival]]) -> None:
+        """Two more waves for each goal whose end a member with merged components passes."""
+        merged = merged_members(self._scouted, generator(0, "merged"))
+        aims, starts = list[int](), list[Array]()
+        for aim, (goal, own) in enumerate(zip(self._goals, found, strict=True)):
+            least = min(own, key=_value).value
+            ahead = merged[goal.values(merged) < least - _AGREEMENT * goal.tolerance][:_MERGED]
+            if len(ahead) and not goal.is_reached(least):
+                ahead = ahead[self._rooms(ahead, np.full(len(ahead), aim)).min(axis=1) > 0]
+                ahead = ahead[goal.values(ahead).argsort(kind="stable")][: 2 * _HOP_STARTS]
+                aims, starts = [*aims, aim, aim], [*starts, ahead[::2], ahead[1::2]]
+        for aim, arrival in zip(aims, self._sail(aims, starts, _SMALL_GAIN), strict=True):
+            if arrival.value < math.inf:
+                found[aim].append(arrival)
 
     def _better_placed(self, aim: int, arrival: Arrival) -> Array:
         terrain, goal = self._targets[aim]

@@ -169,6 +169,15 @@ def test_a_far_island_is_found_though_no_member_leads_to_it_unchanged(seed):
     assert quick(test, seed=seed).project("rate_1").upper == np.inf
 
 
+@pytest.mark.parametrize("rank", [2, 3])
+def test_a_focused_interval_holds_the_mixture_whose_components_are_all_one(rank):
+    guard, name = make(Case("three Geometrics", "l2", "clean"), 8)[0], f"sorted_weight_{rank}"
+    member = np.r_[np.eye(3)[rank - 1], 0.226001, 0.226, 0.225999][None]
+    test = rui.focus(guard, name)
+    assert test.contains(member).all() and test.quantity.values(member) == 1
+    assert rui.confint(guard, name, progress=False).upper[name] == 1
+
+
 def test_on_a_few_hundred_rows_the_exact_test_ranks_the_corners():
     guard = make(Case("logistic regression", "kl", "clean"), 4)[0]
     assert rui.focus(guard, "coef_2").contains(np.array([[0.68, 0.76, 0.055]])).all()
