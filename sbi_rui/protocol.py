@@ -111,6 +111,11 @@ class InvertibleTest(ABC):
         """Rough fits, (any number, P), to follow downhill in case an island lies there."""
         return self.hints[:0]
 
+    @property
+    def other_fits(self) -> Array:
+        """θ that a search must not pass over, since each may be all that shows of an island."""
+        return np.empty((0, len(self.space.names)))
+
     def hideouts(self, near: Array, count: int, rng: np.random.Generator) -> Array:
         """About `count` θ where members may lie that a walk from the θ `near` would not reach."""
         return near[:0]

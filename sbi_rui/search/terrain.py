@@ -146,6 +146,8 @@ class Terrain:
             earlier = [rng.permutation(found.members)[: _SORTED // 2] for found in self._passes]
             found = self._scout(np.vstack([known, *earlier]), rng)
             found = _some(self.with_twins(_some(found, rng)), rng)
+            if len(fits := self.in_solids(self.test.other_fits)):
+                found = np.vstack([found, self.with_twins(fits[self.holds(fits)])])
             self._passes.append(self._sorted(np.vstack([known, found])))
         return self._passes[number]
 

@@ -22,6 +22,7 @@ from sbi_rui.protocol import InvertibleTest, Verdict, blame
 from sbi_rui.sharp.conditions import few_rows_decide, guarantee_of, power_of
 from sbi_rui.sharp.features import spreads
 from sbi_rui.sharp.local import local_test
+from sbi_rui.sharp.local_fits import other_fits
 from sbi_rui.sharp.rates import log_p_of_rates
 from sbi_rui.sharp.regression_sums import RegressionSummer
 from sbi_rui.sharp.seeding import around, over_the_guards_set
@@ -203,6 +204,10 @@ class SharpTest(ModelTest):
         wider = rng.permutation(self._over_the_guards_set)[: count // 2]
         own = super().hideouts(near, count // 4, rng), super().hideouts(wider, count // 4, rng)
         return np.vstack([wider, *own])
+
+    @cached_property
+    def other_fits(self) -> Array:
+        return other_fits(self.guard, lambda: self._over_the_guards_set)
 
     @cached_property
     def _over_the_guards_set(self) -> Array:

@@ -24,6 +24,7 @@ __all__ = [
     "fit_cells",
     "fit_pilots",
     "fit_thoroughly",
+    "floored",
     "on_floors",
     "window_for",
 ]
@@ -89,7 +90,7 @@ def fit_thoroughly(
     same = [sample] * len(_FURTHER_SEEDS)
     with one_thread():
         hinted = fit_tasks(
-            model, divergence, [Task(sample, sample, _floored(model, sample), 0, hints)]
+            model, divergence, [Task(sample, sample, floored(model, sample), 0, hints)]
         )
         for rival in hinted + _guided(model, divergence, same, same, _FURTHER_SEEDS):
             sound = not on_floors(model, sample, rival[0]).any()
@@ -162,7 +163,7 @@ def _fit(
 ) -> list[Array]:
     """In closed form where there is one that respects the bounds, and else by descents."""
     own = zip(samples, guides, seeds, strict=True)
-    tasks = [Task(sample, guide, _floored(model, guide), seed) for sample, guide, seed in own]
+    tasks = [Task(sample, guide, floored(model, guide), seed) for sample, guide, seed in own]
     fits: dict[int, Array] = {}
     for k, task in enumerate(tasks):
         closed = model.maximum_likelihood(task.sample) if isinstance(divergence, KL) else None
@@ -176,7 +177,7 @@ def _fit(
     return [fits[k] for k in range(len(tasks))]
 
 
-def _floored(model: Model, sample: Sample) -> Space:
+def floored(model: Model, sample: Sample) -> Space:
     """The space, with a floor under each scale that keeps a pilot from collapsing onto one row."""
     space, floors = model.space_for(sample), model.scale_floors(sample)
     if not floors:

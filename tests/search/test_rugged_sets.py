@@ -178,6 +178,15 @@ def test_a_focused_interval_holds_the_mixture_whose_components_are_all_one(rank)
     assert rui.confint(guard, name, progress=False).upper[name] == 1
 
 
+def test_a_focused_interval_holds_a_second_local_fit():
+    """The miscoded rows take one component, and the other two can cover three clusters two ways."""
+    guard = make(Case("three normals, bounded", "kl", "miscoded"), 8)[0]
+    member = np.array([[0.658, 0.28, 0.062, 1.42, -4.11, 8, 2.497, 0.88, 4]])
+    assert rui.focus(guard, "sorted_mean_2").contains(member).all()
+    found = rui.confint(guard, "sorted_mean_2", progress=False).iloc[0]
+    assert found.lower <= 1.42 and found.estimate > 4
+
+
 def test_on_a_few_hundred_rows_the_exact_test_ranks_the_corners():
     guard = make(Case("logistic regression", "kl", "clean"), 4)[0]
     assert rui.focus(guard, "coef_2").contains(np.array([[0.68, 0.76, 0.055]])).all()
