@@ -2,13 +2,16 @@ import subprocess
 import sys
 import tomllib
 
+import pytest
+
 import sbi_rui as rui
 from tests.paths import ROOT
 
 
 def test_every_package_ships():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
-    found = {f"sbi_rui.{path.parent.name}" for path in ROOT.glob("sbi_rui/*/__init__.py")}
+    folders = {path.parent.relative_to(ROOT) for path in ROOT.glob("sbi_rui/**/__init__.py")}
+    found = {".".join(folder.parts) for folder in folders if folder.name != "plugin"}
     tool = project["tool"]["setuptools"]
     assert all((ROOT / folder).is_dir() for folder in tool["package-dir"].values())
     assert found | set(tool["package-dir"]) == set(tool["packages"])
@@ -22,6 +25,7 @@ def test_no_public_name_imports_lightning_or_matplotlib():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 
+@pytest.mark.long
 def test_a_type_checker_sees_real_signatures(tmp_path):
     (tmp_path / "use.py").write_text(
         "import sbi_rui as rui\n"

@@ -2,3 +2,4 @@ _target_: sbi_rui.LogisticRegression
 formula: null
 intercept: null
 coef: null
+trials: null

@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sbi_rui.core.errors import InputError
+from sbi_rui.core.expressions import as_written
 from sbi_rui.core.limits import MAX_DENSE, refuse_above
 
-__all__ = ["Array", "as_array", "fraction", "positive", "whole", "workers"]
+__all__ = ["Array", "as_array", "fraction", "positive", "refuse_times", "whole", "workers"]
 
 Array: TypeAlias = NDArray[Any]
 
@@ -39,6 +40,29 @@ def as_array(values: Any, what: str) -> Array:
     if not numeric and (found == _NOT_A_TIME).any():
         return np.where(found == _NOT_A_TIME, np.nan, found)
     return found
+
+
+def refuse_times(values: Any, name: str | None = None) -> None:
+    """As a number, a date or a duration would depend on the unit that it is stored in."""
+    if hasattr(values, "columns") and hasattr(values, "dtypes"):
+        kinds = [getattr(own, "kind", "") for own in values.dtypes]
+        named = list(zip(values.columns, kinds, strict=True))
+    elif hasattr(values, "detach") or hasattr(values, "toarray"):
+        return
+    else:
+        kind = getattr(getattr(values, "dtype", None), "kind", "") or np.asarray(values).dtype.kind
+        named = [(name or getattr(values, "name", None), kind)]
+    for label, kind in [own for own in named if own[1] in ("m", "M")][:1]:
+        x = as_written(label) if isinstance(label, str) and label and "(" not in label else label
+        span = (x or "x") if kind == "m" else f"({x or 'x'} - {x or 'x'}.min())"
+        subject, held = (
+            repr(label) if label else "The data",
+            "durations" if kind == "m" else "dates",
+        )
+        raise InputError(
+            f"{subject} holds {held}, which have no unit as numbers. Choose one, as in "
+            f"I({span} / np.timedelta64(1, 'D')) for days; outside a formula, without the I."
+        )
 
 
 def whole(value: Any, what: str, least: int = 1) -> int:

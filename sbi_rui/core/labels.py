@@ -1,14 +1,10 @@
 """The names and labels that data frames carry."""
 
-import re
-from collections.abc import Iterable
 from typing import Any
 
 from sbi_rui.core.errors import InputError
 
-__all__ = ["is_pandas", "require_same_order", "variables_in"]
-
-_EVERY_OTHER = re.compile(r"(?<![\w.)\]`])\.(?![\w.])")  # the dot of "y ~ ."
+__all__ = ["is_pandas", "require_same_order"]
 
 
 def is_pandas(value: Any) -> bool:
@@ -35,20 +31,3 @@ def require_same_order(**given: Any) -> None:
                     f"not clear which rows belong together. To pair them by label, pass "
                     f"{second}.loc[{first}.index]; by position, pass {second}.to_numpy()."
                 )
-
-
-def variables_in(formula: str, names: Iterable[Any], dot: bool = True) -> list[str]:
-    """Those of the `names` that a formula reads. Nothing in it is evaluated."""
-    every = dot and _EVERY_OTHER.search(re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "x", formula))
-    return [
-        name
-        for name in names
-        if isinstance(name, str)
-        and name
-        and (every or re.search(rf"(?<![\w.]){_spelling(name)}(?![\w(])", formula))
-    ]
-
-
-def _spelling(name: str) -> str:
-    """A name such as 1 would be the number, unless it is quoted."""
-    return rf"[`'\"]{re.escape(name)}[`'\"]" if name[0].isdigit() else re.escape(name)

@@ -58,12 +58,28 @@ class Model(ABC):
     def space(self) -> Space:
         return self.space_for(None)
 
+    @property
+    def given_bounds(self) -> dict[str, tuple[float, float]]:
+        """By name, the natural range of each parameter that the user has bounded."""
+        return {}
+
     def density(self, theta: Tensor, x: Tensor) -> Tensor:
         return self.log_density(theta, x).exp_()
 
     def bound_to(self, data: Any) -> "Model":
         """The model with whatever it takes from the data's layout, such as column names."""
         return self
+
+    def bound_to_all(self, data: Any) -> "Model":
+        """The same, for data that are all there will be, so that what they lack can be left out."""
+        return self.bound_to(data)
+
+    @property
+    def robust_divergence(self) -> str | None:
+        """The name of one that gives outliers little say, if the model serves any."""
+        if "density_power" not in self.divergences:
+            return None
+        return "density_power" if self.only_power is None else "l2"
 
     def unrounded(self) -> "Model":
         """The model without any floor that it would take from the rounding of the data."""

@@ -10,11 +10,7 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.models.family import Family
 from sbi_rui.models.sample import Sample, refuse_rows
 
-__all__ = ["Bernoulli", "require_binary"]
-
-
-def require_binary(values: Array) -> None:
-    refuse_rows((values != 0) & (values != 1), values, "has the outcome {}, which must be 0 or 1.")
+__all__ = ["Bernoulli"]
 
 
 class Bernoulli(Family):
@@ -29,7 +25,7 @@ class Bernoulli(Family):
 
     def read(self, data: Any) -> Array:
         rows = super().read(data)
-        require_binary(rows)
+        refuse_rows((rows != 0) & (rows != 1), rows, "has the outcome {}, which must be 0 or 1.")
         return rows
 
     def part_log_density(self, x: Tensor, log_weight: Tensor, *parameters: Tensor) -> Tensor:

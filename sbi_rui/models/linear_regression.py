@@ -30,8 +30,8 @@ class LinearRegression(Regression):
     def _linearised(self, y: Array) -> Array:
         return y
 
-    def _working(self, predictor: Array, y: Array, extra: float) -> tuple[Array, Array]:
-        return np.ones_like(y), y - predictor
+    def _working(self, predictor: Array, rows: Array, extra: float) -> tuple[Array, Array]:
+        return np.ones(len(rows)), rows[:, -1] - predictor
 
     def _with_sd(self, rows: Array, weights: Array) -> tuple[Array, float]:
         fit, y = self._least_squares(rows, weights), rows[:, -1]

@@ -28,10 +28,10 @@ class CountRegression(Regression):
     def _linearised(self, y: Array) -> Array:
         return np.log(y + 0.5)
 
-    def _working(self, predictor: Array, y: Array, extra: float) -> tuple[Array, Array]:
+    def _working(self, predictor: Array, rows: Array, extra: float) -> tuple[Array, Array]:
         """The variance is mean + mean²/`extra`."""
         rate = np.exp(predictor.clip(-30, 30))
-        return rate / (1 + rate / extra), y / rate - 1
+        return rate / (1 + rate / extra), rows[:, -1] / rate - 1
 
 
 class PoissonRegression(CountRegression):

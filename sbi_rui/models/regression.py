@@ -1,6 +1,7 @@
 """What regressions share. They model y given x; inside, a row is the covariates followed by y."""
 
 import copy
+import re
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from functools import lru_cache
@@ -14,11 +15,11 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.models.base import Model
 from sbi_rui.models.coefficients import Coefficients, whitening
-from sbi_rui.models.factors import Factors, as_frame, rows_of, x_and_y
-from sbi_rui.models.formula import INTERCEPT, Formula
-from sbi_rui.models.parameters import Parameter, suffixed
+from sbi_rui.models.design.factors import Coding, Factors, Matrix, as_frame, rows_of, x_and_y
+from sbi_rui.models.design.formula import INTERCEPT, Formula
+from sbi_rui.models.parameters import Parameter
 from sbi_rui.models.remote_rows import moved_to_fit, remote_rows
-from sbi_rui.models.sample import Sample, as_rows
+from sbi_rui.models.sample import Sample
 from sbi_rui.models.separation import separated, undetermined
 from sbi_rui.models.slopes import unit_of
 from sbi_rui.spaces import Space
@@ -31,6 +32,10 @@ _ELEMENTAL_FITS = 200
 _INLIER = 4.0  # median absolute residuals, which is 2.7 sd of normal errors
 _LOG_ODDS_SD = 2.0  # of those that are tried for a row, since a yes or no does not fix them
 _RUN_OFF = 15.0  # a fitted log rate or log odds beyond this may be a sign of separation
+_CAUTIOUS_STEP = 3.0  # in any row's log rate or log odds. Longer ones are checked first.
+_MODEST_OFFSET = 8.0  # up to twice this, Newton's method copes with a start at 0
+_VAST_OFFSET = 30.0  # as a log, it would be an exposure of over 10¹³
+_FAR_BETTER = 10.0  # in log likelihood
 
 
 class Regression(Model):
@@ -59,23 +64,24 @@ class Regression(Model):
         self.formula = formula
         self.columns: list[str] | None = None
         self.implied: dict[str, float] = {}  # the coefficients that the formula pins
-        self._coding: Factors | Formula | None = None
+        self._coding: Coding | None = None
+        self._of_the_coding: list[str] = []  # its warnings
 
     @abstractmethod
-    def _working(self, predictor: Array, y: Array, extra: float) -> tuple[Array, Array]:
+    def _working(self, predictor: Array, rows: Array, extra: float) -> tuple[Array, Array]:
         """The weights and residuals of one step of iteratively reweighted least squares."""
 
     def _linearised(self, y: Array) -> Array | None:
         """The response on the predictor's scale, if a single row says much about that."""
         return None
 
-    def _pull(self, y: Array) -> Array:
+    def _pull(self, rows: Array) -> Array:
         """1 or −1 for a row whose likelihood rises all the way to that infinite predictor."""
-        return -1.0 * (y == 0) * self.discrete
+        return -1.0 * (rows[:, -1] == 0) * self.discrete
 
-    def _shrunk(self, y: Array, leverage: Array) -> Array:
+    def _shrunk(self, rows: Array, leverage: Array) -> Array:
         """Responses with Firth's share of half a count each, whose fit is always finite."""
-        return y + leverage / 2
+        return rows[:, -1] + leverage / 2
 
     @abstractmethod
     def row_slopes(self, theta: Tensor, x: Tensor) -> list[Tensor]:
@@ -97,35 +103,40 @@ class Regression(Model):
         return None
 
     def bound_to(self, data: Any) -> "Regression":
+        return self._bound(data, is_whole=False)
+
+    def bound_to_all(self, data: Any) -> "Regression":
+        return self._bound(data, is_whole=True)
+
+    def _bound(self, data: Any, is_whole: bool) -> "Regression":
         """A model that has met data keeps their levels, and takes a design matrix as it is."""
-        known = self._coding is not None and self._coding.serves(data)
-        if known and (self.formula or self._coding.levels):  # type: ignore[union-attr]
-            return self
-        coding: Factors | Formula
-        if self.formula is not None:
-            if self.columns is not None and isinstance(data, tuple):
+        if self.columns is not None:
+            if self._coding is not None and self._coding.serves(data):
                 return self
-            coding = Formula.of(self.formula, data)
-        elif (frame := as_frame(covariates := x_and_y(data)[0])) is None or (
-            self.columns is not None and not all(isinstance(n, str) for n in frame.columns)
-        ):
-            if self.columns is not None:
+            frame = None if self.formula else as_frame(x_and_y(data)[0])
+            is_named = frame is not None and all(isinstance(n, str) for n in frame.columns)
+            if isinstance(data, tuple) if self.formula else not is_named:
                 return self
-            return self.with_columns(
-                suffixed("coef", len(np.atleast_2d(as_rows(covariates, None).T)))
-            )
-        else:
-            coding = Factors.of(frame, not np.array_equal(self.settings["intercept"], 0))
+        coding = self._coding_of(data, is_whole)
         return self.with_columns(coding.columns, coding.pinned, coding)
+
+    def _coding_of(self, data: Any, is_whole: bool) -> Coding:
+        if self.formula is not None:
+            return Formula.of(self.formula, data, is_whole)
+        if (frame := as_frame(covariates := x_and_y(data)[0])) is None:
+            return Matrix.of(covariates)
+        return Factors.of(frame, not np.array_equal(self.settings["intercept"], 0), is_whole)
 
     def with_columns(
         self,
         columns: list[str],
         implied: Mapping[str, float] | None = None,
-        coding: Factors | Formula | None = None,
+        coding: Coding | None = None,
     ) -> "Regression":
         bound = copy.copy(self)
         bound.columns, bound.implied, bound._coding = columns, dict(implied or {}), coding  # noqa: SLF001
+        if coding is not None:
+            bound._of_the_coding = coding.cautions  # noqa: SLF001
         bound.coefficients = Coefficients.from_settings(
             [INTERCEPT if self.formula else "intercept", *columns],
             self.settings["intercept"],
@@ -165,7 +176,10 @@ class Regression(Model):
     def _least_squares(
         self, rows: Array, weights: Array, extra: float = np.inf, start: Array | None = None
     ) -> Array:
-        """The free coefficients, by reweighted least squares."""
+        """The free coefficients, by reweighted least squares.
+
+        Newton's method needs a start near the fit. So a vast offset is brought in by doublings.
+        """
         design, offset = self.coefficients.design(rows), self.coefficients.offset(rows)
         basis, determined = whitening(design, weights)
         scaled, estimate = (
@@ -173,15 +187,33 @@ class Regression(Model):
             np.zeros(len(basis)) if start is None else start,
         )
         ridge = 1e-12 * np.eye(len(basis))  # keeps collinear columns and separated classes finite
-        for _ in range(100):
-            working, residual = self._working(design @ estimate + offset, rows[:, -1], extra)
-            weighted = scaled.T * weights * working
-            step = np.linalg.solve(weighted @ scaled + ridge, weighted @ residual)
-            reach = abs(scaled @ step).max()
-            estimate = estimate + basis @ step / (max(1, reach / 3) if self.discrete else 1)
-            if reach < 1e-8 or not self.discrete:
-                break
+        is_gradual = self.discrete and start is None
+        doublings = int(np.log2(max(is_gradual * abs(offset).max() / _MODEST_OFFSET, 1)))
+        for share in 2.0 ** np.arange(-doublings, 1):
+            estimate = estimate * 2 if share > 2.0**-doublings else estimate
+            for _ in range(100):
+                predictor = design @ estimate + share * offset
+                working, residual = self._working(predictor, rows, extra)
+                weighted = scaled.T * weights * working
+                step = np.linalg.solve(weighted @ scaled + ridge, weighted @ residual)
+                length = self._step_length(predictor, scaled @ step, rows, weights, extra)
+                estimate = estimate + length * basis @ step
+                if abs(scaled @ step).max() < 1e-8 or not self.discrete:
+                    break
         return estimate
+
+    def _step_length(
+        self, predictor: Array, change: Array, rows: Array, weights: Array, extra: float
+    ) -> float:
+        """The share of Newton's step to take: a cautious one, doubled while the loss falls."""
+        length = 1 / max(1, abs(change).max() / _CAUTIOUS_STEP) if self.discrete else 1.0
+        while length < 1:
+            longer = min(2 * length, 1)
+            working, residual = self._working(predictor + longer * change, rows, extra)
+            if not (weights * working * residual) @ change > 0:
+                break
+            length = longer
+        return length
 
     def _fitted(self, rows: Array, coefficients: Array) -> Array:
         return self.coefficients.design(rows) @ coefficients + self.coefficients.offset(rows)
@@ -195,7 +227,7 @@ class Regression(Model):
 
     def _runs_off(self, sample: Sample, theta: Array) -> bool:
         fitted = self._fitted(sample.rows, theta[: len(self.coefficients.names)])
-        return bool((fitted * self._pull(sample.rows[:, -1])).max() > _RUN_OFF)
+        return bool((fitted * self._pull(sample.rows)).max() > _RUN_OFF)
 
     def as_pilot(self, sample: Sample, fit: Array) -> Array:
         """Where a level's responses are all 0, the fit calls any other impossible. One such test
@@ -205,7 +237,7 @@ class Regression(Model):
         rows, design = sample.rows.copy(), self.coefficients.design(sample.rows)
         basis, determined = whitening(design, sample.weights)
         leverage = np.square(design @ basis * determined).sum(axis=1) / sample.size
-        rows[:, -1] = self._shrunk(rows[:, -1], leverage)
+        rows[:, -1] = self._shrunk(rows, leverage)
         finite = self._estimate(rows, sample.weights)
         return finite if self.space_for(sample).holds(finite[None], beyond_window=True)[0] else fit
 
@@ -239,12 +271,43 @@ class Regression(Model):
         return whiten, restore
 
     def cautions(self, sample: Sample, rows: str) -> list[str]:
-        found = undetermined(self.coefficients, sample, rows)
+        found = self._of_the_coding + undetermined(self.coefficients, sample, rows)
+        found += self._of_offsets(sample) if self.discrete else []
         if self.discrete and self._runs_off(
             sample, self._least_squares(sample.rows, sample.weights)
         ):
-            found += separated(self.coefficients, sample, self._pull(sample.rows[:, -1]), rows)
+            found += separated(self.coefficients, sample, self._pull(sample.rows), rows)
         return found
+
+    def _of_offsets(self, sample: Sample) -> list[str]:
+        """A warning for each offset that looks like an exposure whose log was forgotten."""
+        return [
+            f"{name} is added as it is to the log mean or log odds, and "
+            f"runs from {values.min():.4g} to {values.max():.4g}. If it is an exposure, such as a "
+            f"time at risk, it needs a log: offset(np.log{name.removeprefix('offset')})."
+            for j, name in enumerate(self.columns or [])
+            if self.implied.get(name) == 1
+            and (values := sample.rows[:, j]).min() >= 0
+            and (values.max() > _VAST_OFFSET or self._prefers_log(sample, j))
+        ]
+
+    def _prefers_log(self, sample: Sample, j: int) -> bool:
+        """Whether an offset that does not call itself a log would fit far better as one."""
+        assert self.columns is not None
+        if re.search("log|ln", self.columns[j], re.IGNORECASE) or not sample.rows[:, j].all():
+            return False
+        logged = sample.rows.copy()
+        logged[:, j] = np.log(logged[:, j])
+
+        def likelihood(rows: Array) -> float:
+            fit = torch.tensor(self._estimate(rows, sample.weights)[None])
+            return float(self.log_density(fit, torch.tensor(rows))[0].numpy() @ sample.counts)
+
+        return likelihood(logged) > likelihood(sample.rows) + _FAR_BETTER
+
+    @property
+    def given_bounds(self) -> dict[str, tuple[float, float]]:
+        return self.coefficients.given_bounds
 
     def space_for(self, sample: Sample | None) -> Space:
         if self.columns is None:

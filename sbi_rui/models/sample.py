@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from sbi_rui.core import limits
-from sbi_rui.core.arrays import Array, as_array
+from sbi_rui.core.arrays import Array, as_array, refuse_times
 from sbi_rui.core.errors import InputError, RowError
+from sbi_rui.core.labels import is_pandas
 from sbi_rui.models.groups import Groups
 
 __all__ = ["Sample", "as_frequencies", "as_rows", "refuse_rows", "require_counts"]
@@ -107,16 +108,22 @@ class Sample:
 
 def as_rows(data: Any, columns: int | None = 1) -> Array:
     """Finite rows: (n,) for one column, else (n, columns). None accepts any number of columns."""
-    rows = as_array(data, "The data")
+    names = list(data.columns) if is_pandas(data) and data.ndim == 2 else None
+    try:
+        rows = as_array(data, "The data")
+    except InputError:
+        for j, name in enumerate(names or ()):
+            as_array(data.iloc[:, j], f"Column {name!r}")
+        raise
     found = rows.shape[1] if rows.ndim == 2 else 1
     if rows.ndim not in (1, 2) or (columns is not None and found != columns):
         wanted = "rows of numbers" if columns is None else f"{columns} column(s), a row a case"
         raise InputError(f"The data have shape {rows.shape}, but this model takes {wanted}.")
     limits.refuse_above(limits.MAX_ROWS, len(rows), "The number of rows")
-    refuse_rows(
-        np.isnan(rows), rows, "is NaN, or a missing time. Remove or fill missing values first."
-    )
-    refuse_rows(np.isinf(rows), rows, "is infinite: {}.")
+    missing = "is NaN, or a missing time. Remove or fill missing values first."
+    refuse_rows(np.isnan(rows), rows, missing, names)
+    refuse_rows(np.isinf(rows), rows, "is infinite: {}.", names)
+    refuse_times(data)
     return rows.reshape(-1) if found == 1 else rows
 
 
@@ -146,8 +153,10 @@ def require_counts(values: Array) -> None:
     )
 
 
-def refuse_rows(bad: Array, values: Array, problem: str) -> None:
-    """Raise for the first bad entry. `{}` in `problem` stands for its value."""
+def refuse_rows(bad: Array, values: Array, problem: str, names: list[Any] | None = None) -> None:
+    """Raise for the first bad entry. `{}` in `problem` stands for its value. The `names` are those
+    of the columns."""
     if bad.any():
         first = tuple(np.argwhere(bad)[0])
-        raise RowError(int(first[0]), problem.format(f"{values[first]:.10g}"))
+        where = f" It is in the column {names[first[1]]!r}." if names and len(first) > 1 else ""
+        raise RowError(int(first[0]), problem.format(f"{values[first]:.10g}") + where)

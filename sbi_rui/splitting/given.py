@@ -3,7 +3,8 @@
 from typing import Any, NamedTuple
 
 from sbi_rui.core.errors import InputError, unknown_name
-from sbi_rui.core.labels import is_pandas, require_same_order, variables_in
+from sbi_rui.core.formulas import Syntax
+from sbi_rui.core.labels import is_pandas, require_same_order
 from sbi_rui.models import Model
 from sbi_rui.models.groups import Groups
 from sbi_rui.models.regression import Regression
@@ -35,7 +36,7 @@ def unpacked(model: Model, data: Any, counts: Any = None, groups: Any = None) ->
         if name not in table:
             raise unknown_name(f"column for {what}", name, map(str, table.columns))
         beside[what] = table[name]
-        if not variables_in(formula or "", [name], dot=False):
+        if formula is None or name not in Syntax.of(formula).names:
             table = table.drop(columns=name)
     parts = {"X": table, "y": data[1]} if paired else {"data": table}
     require_same_order(**parts, **beside)

@@ -14,7 +14,7 @@ def on_one_design(
     first: Regression, data: Any, second: Regression, others: Any
 ) -> tuple[Regression, Regression, Any]:
     """Both models, and their data. Each model has the other's columns too, pinned at 0."""
-    models = first.bound_to(data), second.bound_to(others)
+    models = first.bound_to_all(data), second.bound_to_all(others)
     rows = models[0].read(data), models[1].read(others)
     if not np.array_equal(rows[0][:, -1], rows[1][:, -1]):
         raise InputError("The two formulas have different responses, so they cannot be compared.")

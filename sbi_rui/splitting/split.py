@@ -90,7 +90,7 @@ def split_test(
     """
     return split_tests(
         [data],
-        model,
+        as_model(model).bound_to_all(unpacked(model, data, counts, groups).data),
         [seed],
         divergence=divergence,
         threshold=threshold,

@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection
 
 from sbi_rui.core.errors import InputError, unknown_name
+from sbi_rui.core.limits import MAX_DIMENSION, refuse_above
 from sbi_rui.tables.grid import Grid, is_text, matches, name_key
 from sbi_rui.tables.numerals import has_numbers
 from sbi_rui.tables.words import as_words, has_units, is_dates, is_factor, is_labels
@@ -48,9 +49,15 @@ def find_column(grid: Grid, wanted: str | int) -> int:
 def data_columns(grid: Grid, taken: Collection[int], factors: bool, notes: list[str]) -> list[int]:
     """All columns but those taken, the empty ones and labels. Words count only as `factors`."""
     grid.require_sound(grid.flaws.keys() - grid.not_data.keys())
-    free = [j for j in range(len(grid.columns)) if j not in taken and not _is_spacer(grid, j)]
-    reasons = {j: reason for j in free if (reason := _reason_to_leave_out(grid, j, factors))}
-    chosen = [j for j in free if j not in reasons]
+    reasons, chosen = dict[int, str](), list[int]()
+    for j in (j for j in range(len(grid.columns)) if j not in taken and not _is_spacer(grid, j)):
+        if reason := _reason_to_leave_out(grid, j, factors):
+            reasons[j] = reason
+        else:
+            chosen.append(j)
+        refuse_above(
+            MAX_DIMENSION, len(chosen), "The number of columns to use (data.columns), so far,"
+        )
     left_out = ", ".join(f"{grid.name(j)!r} ({reason})" for j, reason in list(reasons.items())[:10])
     if not chosen:
         raise InputError(

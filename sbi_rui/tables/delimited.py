@@ -8,7 +8,6 @@ from itertools import islice
 from statistics import mode
 
 from sbi_rui.core.errors import InputError
-from sbi_rui.core.limits import MAX_ROWS, refuse_above
 from sbi_rui.tables.grid import BLANKS, QUOTES, Grid, as_override, listed
 from sbi_rui.tables.header import HEAD_ROWS
 from sbi_rui.tables.numerals import is_missing, is_number
@@ -42,8 +41,6 @@ def read_delimited(
     notes: list[str],
 ) -> Grid:
     """`marks` are known to occur inside numbers; `several` columns are known to be there."""
-    if (n_lines := text.count("\n")) > MAX_ROWS + HEAD_ROWS:
-        refuse_above(MAX_ROWS, n_lines, "The number of lines in the file")
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
         delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
     lines = (line[0] for line in re.finditer(r"[^\n]+", text))

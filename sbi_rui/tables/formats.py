@@ -9,12 +9,14 @@ import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.limits import refuse_above
 from sbi_rui.tables.grid import MAX_BYTES
+from sbi_rui.tables.sizes import blocks_of, within_text_limits
 
 __all__ = ["opened", "reading"]
 
@@ -78,6 +80,9 @@ def opened(path: str | os.PathLike[str], notes: list[str]) -> Iterator[tuple[Pat
     """The table's file, unpacked if need be, and "text", "xlsx", "parquet", "npy" or "dta"."""
     file = _existing(path)
     if (kind := _kind(file, f"The file '{file}'")) != "zip" and kind not in _STREAMS:
+        with file.open("rb") as stream:
+            for _ in within_text_limits(blocks_of(stream)) if kind == "text" else ():
+                pass
         yield file, kind
         return
     with tempfile.TemporaryDirectory() as folder:
@@ -149,8 +154,16 @@ def _packed(file: Path, kind: str) -> Iterator[tuple[str, IO[bytes]]]:
 
 
 def _copy(stream: IO[bytes], path: Path) -> None:
-    """The size that an archive states may be false, so the bytes are counted."""
-    with path.open("wb") as file:
-        while block := stream.read(2**20):
-            refuse_above(MAX_BYTES, file.tell() + len(block), "The unpacked size in bytes, so far,")
-            file.write(block)
+    blocks = blocks_of(stream)
+    first = next(blocks, b"")
+    blocks = chain([first], blocks)
+    is_text = not any(re.match(mark, first[:300]) for mark in (*_READ, *_NOT_READ))
+    for block in within_text_limits(blocks) if is_text else blocks:
+        try:
+            with path.open("ab") as file:
+                file.write(block)
+        except OSError as error:
+            raise InputError(
+                f"Cannot unpack the file into {path.parent}: {error.strerror}. Free some "
+                "space, or set TMPDIR to another folder."
+            ) from None

@@ -15,6 +15,7 @@ from sbi_rui.core.errors import InputError
 __all__ = [
     "BLANKS",
     "MAX_BYTES",
+    "MAX_FIELDS",
     "QUOTES",
     "Grid",
     "as_override",
@@ -27,6 +28,7 @@ __all__ = [
 ]
 
 MAX_BYTES = 2_000_000_000  # of a text file, or of a workbook once unpacked
+MAX_FIELDS = 1_000_000  # in one row, such as the taxa of a sample
 BLANKS = " \t\n\x00\x0c\u00a0\u202f\u3000\u200b\ufeff"
 QUOTES = "'\"`´‘’‚“”„«»‹›「」"
 
@@ -45,6 +47,7 @@ class Grid:
     not_data: dict[int, str] = field(default_factory=dict)
     factors: dict[int, pd.Categorical] = field(default_factory=dict)
     flaws: dict[int, str] = field(default_factory=dict)
+    is_typed: bool = False  # if so, its text is meant as text, and only an empty cell is missing
 
     def require_sound(self, used: Iterable[int]) -> None:
         for j in sorted(self.flaws.keys() & set(used)):

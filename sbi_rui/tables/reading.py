@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from sbi_rui.core.errors import InputError, unknown_name
+from sbi_rui.core.formulas import Syntax
 from sbi_rui.core.limits import MAX_ROWS, refuse_above
 from sbi_rui.tables.columns import find_column
 from sbi_rui.tables.decoding import decode
@@ -26,12 +28,12 @@ from sbi_rui.tables.row_checks import (
 )
 from sbi_rui.tables.sample_rows import row_as_column
 from sbi_rui.tables.typed_tables import read_npy, read_parquet, read_stata
-from sbi_rui.tables.words import as_words, note_lookalikes
+from sbi_rui.tables.words import as_words, merges_labels, note_lookalikes
 from sbi_rui.tables.workbooks import read_workbook
 
 __all__ = ["Table", "read_table"]
 
-_SMALL_CODE = 10_000  # larger ones stay floats, whose powers cannot overflow
+_SMALL_CODE = 10_000  # larger ones stay floats, whose powers cannot overflow in a user's hands
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +65,7 @@ def read_table(
     counts: str | int | None = None,
     response: str | int | None = None,
     formula: str | None = None,
+    trials: str | None = None,
     groups: str | int | None = None,
     row: str | int | None = None,
     missing: str = "error",
@@ -86,6 +89,7 @@ def read_table(
         counts: the column with each row's frequency.
         response: the column to regress on the others.
         formula: read the columns that this formula names. It is not evaluated here.
+        trials: the column of a logistic regression's trials, to keep beside the covariates.
         groups: the column that labels rows that belong together.
         row: one sample, by name or position, of a table that has a row for each sample.
         missing: "error" refuses rows with a missing value, and "drop" drops them.
@@ -99,7 +103,8 @@ def read_table(
     """
     _check_options(missing, drop_zeros, header)
     mark = decimal_mark(decimal, thousands)
-    asked, notes = Asked(_as_list(columns), counts, response, groups, formula), list[str]()
+    syntax = None if formula is None else Syntax.of(formula)
+    asked, notes = Asked(_as_list(columns), counts, response, groups, syntax, trials), list[str]()
     names = [str(one) for one in asked.every if not _is_position(one)]
     beside = any(one is not None for one in (counts, response, groups, formula))
     if row is not None and beside:
@@ -140,7 +145,7 @@ def read_table(
             "data.drop_zeros is for one sample's column, without data.response. "
             "Name that one column in data.columns."
         )
-    table = _extract(grid, roles, mark, missing, drop_zeros, notes)
+    table = _extract(grid, roles, mark, missing, drop_zeros, formula is not None, notes)
     if formula is not None:
         return replace(table, data=_with_whole_numbers(table.data))
     return _as_observations(table) if response is None else table
@@ -174,11 +179,19 @@ def _reaches_past_first(asked: list[str | int]) -> bool:
 
 
 def _extract(
-    grid: Grid, roles: Roles, decimal: str | None, missing: str, drop_zeros: bool, notes: list[str]
+    grid: Grid,
+    roles: Roles,
+    decimal: str | None,
+    missing: str,
+    drop_zeros: bool,
+    keeps_types: bool,
+    notes: list[str],
 ) -> Table:
     """With the columns as a DataFrame."""
     numbers = parse_columns(grid, roles.numbers, decimal, notes)
     note_unlabelled_total(grid, numbers, notes)
+    lossy = [j for j in roles.labels if merges_labels(grid, j, numbers[j])]
+    roles = replace(roles, factors=(*roles.factors, *lossy))
     words = {j: as_words(grid, j) for j in roles.words}
     for j, own in words.items():
         note_lookalikes(grid.name(j), own, notes)
@@ -194,12 +207,19 @@ def _extract(
         place: words[j][keep].remove_unused_categories() if j in roles.factors else numbers[j][keep]
         for place, j in enumerate(roles.columns)
     }
+    for place, j in enumerate(roles.columns):  # whole numbers keep their type, and every digit
+        if keeps_types and j not in roles.factors and pa.types.is_integer(grid.columns[j].type):
+            columns[place] = _as_int64(grid.columns[j].filter(keep).to_numpy())
     if roles.factors:
         notes.append(f"Read as factors: {', '.join(map(grid.name, roles.factors))}.")
     names = [grid.name(j) for j in roles.columns]
     frame = pd.DataFrame(columns, range(keep.sum()), copy=False).set_axis(names, axis=1)
     data = frame if roles.response is None else (frame, numbers[roles.response][keep])
     return Table(data, counts, names, grid.lines[keep], notes, groups)
+
+
+def _as_int64(values: np.ndarray) -> np.ndarray:
+    return values if values.dtype == np.uint64 else values.astype(np.int64)
 
 
 def _as_observations(table: Table) -> Table:

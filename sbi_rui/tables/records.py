@@ -1,7 +1,7 @@
 """Rows of text, as a text file or a sheet gives them, to the columns below their header."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -9,12 +9,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sbi_rui.core.errors import InputError
-from sbi_rui.tables.grid import BLANKS, Grid, listed, quoted, unquoted
+from sbi_rui.core.limits import MAX_ROWS, refuse_above
+from sbi_rui.tables.ecology import is_mothur
+from sbi_rui.tables.grid import BLANKS, MAX_FIELDS, Grid, listed, quoted, unquoted
 from sbi_rui.tables.header import HEAD_ROWS, Head, Row
 
 __all__ = ["Records"]
 
 _BLOCK = 1_000_000  # cells that are sorted into columns at once
+
+
+def _within_limits(row: tuple[int, list[str]]) -> tuple[int, list[str]]:
+    if row[0] > MAX_ROWS + 2 * HEAD_ROWS or len(row[1]) > MAX_FIELDS:
+        refuse_above(MAX_FIELDS, len(row[1]), f"The number of fields in line {row[0]}")
+        refuse_above(MAX_ROWS, row[0], "The number of rows in the file, so far,")
+    return row
 
 
 @dataclass(frozen=True)
@@ -33,7 +42,7 @@ class Records:
         """From (line, cells) pairs, packed in batches since Python's strings are large."""
         rows, text = iter(rows), pa.large_string()
         batches, numbers = [pa.array([], pa.large_list(text))], [np.empty(0, np.int64)]
-        while batch := list(islice(rows, 256)):
+        while batch := list(islice(map(_within_limits, rows), 256)):
             batches.append(pa.array([row or [""] for _, row in batch], pa.large_list(text)))
             numbers.append(np.array([line for line, _ in batch], np.int64))
         packed = pa.concat_arrays(batches)
@@ -60,6 +69,8 @@ class Records:
         if not len(self.lines):
             raise InputError("The file is empty.")
         unit = "row" if delimiter is None else "line"
+        if header is not False and self._has_cut_offs():
+            return self._mothur_grid(unit, delimiter)
         skip = int(np.searchsorted(self.lines, header)) if header and header is not True else 0
         rows = [self.row(i) for i in range(skip, min(skip + HEAD_ROWS, len(self.lines)))]
         found, start = Head(rows, unit, numbered).split(header, names)
@@ -77,6 +88,22 @@ class Records:
         width = max(self.filled[start:].max(), found.filled if found else 0)
         labels = found and [unquoted(found.at(j)) for j in range(width)]
         return Grid(list(self._columns(width, start)), labels, self.lines[start:], unit, delimiter)
+
+    def _has_cut_offs(self) -> bool:
+        """Whether it is mothur's, with several values in its first column."""
+        if not is_mothur(self.cells.slice(self.starts[0], min(self.widths[0], 3)).to_pylist()):
+            return False
+        return len(self.cells.take(self.starts[1:]).unique()) > 1
+
+    def _mothur_grid(self, unit: str, delimiter: str | None) -> Grid:
+        """Each cut-off has rows of its own length, and may repeat the header."""
+        names = self.row(0).cells[: self.filled[0]]
+        kept = np.array(self.cells.take(self.starts).to_pylist()) != names[0]
+        by_row = ("starts", "widths", "filled", "lines")
+        data = replace(self, **{name: getattr(self, name)[kept] for name in by_row})
+        width = max(data.filled.max(), len(names))
+        header = names + [""] * (width - len(names))
+        return Grid(list(data._columns(width, 0)), header, data.lines, unit, delimiter)  # noqa: SLF001
 
     def _columns(self, width: int, start: int) -> Iterator[pa.Array]:
         rows = len(self.lines) - start

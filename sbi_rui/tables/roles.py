@@ -1,15 +1,14 @@
 """What each column is read as."""
 
-import re
 from dataclasses import dataclass
 
 from sbi_rui.core.errors import InputError, unknown_name
-from sbi_rui.core.labels import variables_in
+from sbi_rui.core.formulas import Syntax
 from sbi_rui.core.limits import MAX_DIMENSION, refuse_above
 from sbi_rui.tables.columns import data_columns, find_column
 from sbi_rui.tables.grid import Grid, is_text
 from sbi_rui.tables.numerals import all_numbers
-from sbi_rui.tables.words import is_factor, named_as_factor
+from sbi_rui.tables.words import is_factor
 
 __all__ = ["Asked", "Roles", "assign"]
 
@@ -22,23 +21,26 @@ class Asked:
     counts: Column | None
     response: Column | None
     groups: Column | None
-    formula: str | None
+    formula: Syntax | None
+    trials: str | None
 
     @property
     def every(self) -> list[Column]:
-        beside = (self.counts, self.response, self.groups)
+        beside = (self.counts, self.response, self.groups, self.trials)
         return [*(self.columns or []), *(one for one in beside if one is not None)]
 
 
 @dataclass(frozen=True)
 class Roles:
-    """`factors` are those of the `columns` that are read as words."""
+    """`factors` are those of the `columns` that are read as words, and `labels` those of the
+    others that a formula makes factors of."""
 
     columns: list[int]
     counts: int | None = None
     response: int | None = None
     groups: int | None = None
     factors: tuple[int, ...] = ()
+    labels: tuple[int, ...] = ()
 
     @property
     def numbers(self) -> list[int]:
@@ -63,6 +65,8 @@ def assign(grid: Grid, asked: Asked, notes: list[str]) -> Roles:
         chosen = data_columns(grid, taken, is_regression, notes)
     else:
         chosen = [find_column(grid, one) for one in asked.columns]
+    if asked.trials is not None and (trials := find_column(grid, asked.trials)) not in chosen:
+        chosen.append(trials)
     if not chosen and not is_regression:
         raise InputError("data.columns is empty. Name a column, or leave it out to use them all.")
     refuse_above(MAX_DIMENSION, len(chosen), "The number of columns to use (data.columns)")
@@ -73,39 +77,36 @@ def assign(grid: Grid, asked: Asked, notes: list[str]) -> Roles:
             "Give it once among data.columns, data.counts, data.groups and data.response."
         )
     grid.require_sound(chosen + taken)
-    factors = tuple(j for j in chosen if is_regression and _is_words(grid, j, asked.formula or ""))
-    return Roles(chosen, beside[0], beside[1], beside[2], factors)
+    expressions = asked.formula.expressions.values() if asked.formula else ()
+    named = {name for own in expressions for name in own.labels}
+    factors = tuple(j for j in chosen if is_regression and _is_words(grid, j, asked, named))
+    labels = tuple(j for j in chosen if grid.name(j) in named and j not in factors)
+    return Roles(chosen, beside[0], beside[1], beside[2], factors, labels)
 
 
-def _is_words(grid: Grid, j: int, formula: str) -> bool:
+def _is_words(grid: Grid, j: int, asked: Asked, labels: set[str]) -> bool:
     """C(…) takes a column that mixes numbers and words too, such as 1, 2 and 3+."""
-    cells = grid.columns[j]
-    if grid.name(j) == formula.partition("~")[0].strip():
-        return is_text(cells) and is_factor(grid, j)  # a labelled response keeps its codes
-    if named_as_factor(formula, grid.name(j)) and is_text(cells) and not all_numbers(cells):
+    cells, name = grid.columns[j], grid.name(j)
+    responses = [own.column for own in asked.formula.response] if asked.formula else []
+    if name in (*responses, asked.trials):  # a labelled response keeps its codes
+        return is_text(cells) and is_factor(grid, j) and not all_numbers(cells)
+    if name in labels and is_text(cells) and (grid.is_typed or not all_numbers(cells)):
         return True
     return is_factor(grid, j)
 
 
 def _in_formula(
-    grid: Grid, asked: Asked, formula: str, taken: list[int], notes: list[str]
+    grid: Grid, asked: Asked, formula: Syntax, taken: list[int], notes: list[str]
 ) -> list[int]:
     if asked.response is not None or asked.columns is not None:
         raise InputError(
             "A formula names its own columns. Leave out data.response and data.columns."
         )
     names = [grid.name(j) for j in range(len(grid.columns))]
-    chosen = [find_column(grid, name) for name in variables_in(formula, names, dot=False)]
-    if len(variables_in(formula, names)) > len(chosen):  # a dot stands for the other columns
+    for own in formula.expressions.values():
+        if own.column is not None and own.column not in names:
+            raise unknown_name("column in the formula", own.column, names)
+    chosen = [find_column(grid, name) for name in formula.names if name in names]
+    if formula.has_dot and len(chosen) < len(names):
         chosen += data_columns(grid, chosen + taken, True, notes)
-    for word in [word for word in _bare_words(formula) if word not in names]:
-        raise unknown_name("column in the formula", word, names)
     return sorted(chosen)
-
-
-def _bare_words(formula: str) -> list[str]:
-    """Names outside all brackets, which can only be columns."""
-    text, before = re.sub(r"`[^`]*`", "", formula), None
-    while text != before:
-        text, before = re.sub(r"[\w.]*(?:\([^()]*\)|\{[^{}]*\}|\[[^\[\]]*\])", " ", text), text
-    return re.findall(r"(?<![\w.%])[^\W\d][\w.]*", text)

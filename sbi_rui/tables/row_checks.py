@@ -1,6 +1,7 @@
 """Rows that are not observations: totals, missing values, absent taxa, bad frequencies."""
 
 import numpy as np
+import pyarrow as pa
 
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.limits import MAX_TOTAL_FREQUENCY, refuse_above
@@ -14,6 +15,7 @@ __all__ = [
     "refuse_total_row",
 ]
 
+_BLOCK = 1_000_000  # cells
 _TOTAL = (
     r"(?i:(?:grand|sub|column)?[ _-]?(?:totals?|sums?)|total général|totale|totaal|totalt"
     r"|summe|gesamt|somme|suma|итого|всего|合計|合计)"
@@ -24,9 +26,9 @@ _TOTAL_IF_LAST = rf"{_TOTAL}[ _:(].*|.* {_TOTAL}|(?i:all|overall|mean|average):?
 
 def refuse_total_row(grid: Grid) -> None:
     """A total's label is looked for in every column, used or not."""
-    for j, cells in enumerate(grid.columns):
-        if not is_text(cells):
-            continue
+    texts = np.array([j for j, cells in enumerate(grid.columns) if is_text(cells)], dtype=int)
+    for j in (j for block in _in_blocks(grid, texts) for j in _with_a_total(grid, block)):
+        cells = grid.columns[j]
         total = matches(cells, _TOTAL_ANYWHERE)
         if matches(cells[-1:], _TOTAL_IF_LAST)[0] and matches(cells, _TOTAL_IF_LAST).sum() == 1:
             total[-1] = True
@@ -36,6 +38,18 @@ def refuse_total_row(grid: Grid) -> None:
                 f"{grid.describe(j, total)}, so it looks like a total of the others. "
                 f"Delete that {line}, or change its label if it is an observation."
             )
+
+
+def _in_blocks(grid: Grid, columns: np.ndarray) -> list[np.ndarray]:
+    """A wide table's columns are matched together, since each call compiles its pattern."""
+    count = min(len(columns), 1 + len(columns) * len(grid.lines) // _BLOCK)
+    return np.array_split(columns, count) if count else []
+
+
+def _with_a_total(grid: Grid, columns: np.ndarray) -> list[int]:
+    cells = pa.concat_arrays([grid.columns[j] for j in columns])
+    suspect = matches(cells, f"{_TOTAL_ANYWHERE}|{_TOTAL_IF_LAST}")
+    return columns[suspect.reshape(len(columns), -1).any(axis=1)].tolist()
 
 
 def note_unlabelled_total(grid: Grid, values: dict[int, np.ndarray], notes: list[str]) -> None:

@@ -1,18 +1,19 @@
 """One sample of a table that has a row a sample and a column a taxon, turned into a column."""
 
 import re
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.tables.columns import is_row_names
+from sbi_rui.tables.ecology import beside_lineages, is_mothur, mothur_names, mothur_taxa
 from sbi_rui.tables.grid import Grid, is_text, listed, name_key
 from sbi_rui.tables.numerals import has_numbers, is_number
 
 __all__ = ["row_as_column"]
 
-_MOTHUR = ["label", "group", "numotus"]  # the distance, the sample, and the number of taxa
 _OF_SAMPLES = re.compile(r"#?(?:sample|site|plot|station|quadrat|group|name)s?[_.]?(?:id|no|name)?")
 _MOST_LABELS = 50  # columns at either end among which the samples' names are looked for
 
@@ -22,20 +23,21 @@ def row_as_column(
 ) -> Grid:
     """Its first column has the sample's values, and its second their names. `chosen` are taxa."""
     width = len(grid.columns)
-    is_mothur = [
-        name_key(grid.name(j)).replace("asv", "otu") for j in range(min(width, 3))
-    ] == _MOTHUR
+    of_mothur = is_mothur(grid.header or ())
     ends = [j for j in range(width) if min(j, width - 1 - j) < _MOST_LABELS]
-    labels = [1] if is_mothur else [j for j in ends if _names_rows(grid, j)]
-    i = _find_row(grid, wanted, labels)
+    labels = [1] if of_mothur else [j for j in ends if _names_rows(grid, j)]
+    every = [[str(cell) for cell in grid.columns[j].to_pylist()] for j in labels]
+    i = _find_row(grid, wanted, every, mothur_names(grid) if of_mothur else [])
     cells = ["" if (cell := own[i].as_py()) is None else str(cell) for own in grid.columns]
     if chosen is None:
-        aside = {0, 1, 2} if is_mothur else set(labels)
-        aside |= {j for j, cell in enumerate(cells) if not is_number(cell) and _names_rows(grid, j)}
-        chosen = [j for j in range(width) if j not in aside]
+        if of_mothur:
+            aside, chosen = [0, 1, 2], mothur_taxa(grid, i, cells, notes)
+        else:
+            aside, chosen = _taxa(grid, cells, labels, notes)
         if aside:
-            names = ", ".join(repr(grid.name(j)) for j in sorted(aside)[:10])
-            notes.append(f"Left out {len(aside)} column(s) that are not counts: {names}.")
+            notes.append(
+                f"Left out {len(aside)} column(s) that are not counts: {_shown(grid, aside)}."
+            )
     if not chosen:
         raise InputError("No column of numbers is left for the sample. Check data.delimiter.")
     grid.require_sound(chosen)
@@ -49,20 +51,47 @@ def row_as_column(
     return Grid(columns, [str(wanted), "names"], np.array(chosen) + 1, "column", delimiter)
 
 
+def _taxa(
+    grid: Grid, cells: list[str], labels: list[int], notes: list[str]
+) -> tuple[list[int], list[int]]:
+    """The columns that are not taxa, and those that are."""
+    words = {j for j, cell in enumerate(cells) if not is_number(cell) and _names_rows(grid, j)}
+    numbers = [j for j in range(len(cells)) if j not in words and j not in labels]
+    metadata = {numbers[k] for k in beside_lineages([grid.name(j) for j in numbers])}
+    taxa = [j for j in numbers if j not in metadata]
+    *others, _ = sorted(np.split(taxa, np.flatnonzero(np.diff(taxa) > 1) + 1), key=len)
+    if others:
+        notes.append(
+            f"Columns of words set {_shown(grid, np.sort(np.concatenate(others)))} apart from the "
+            "other taxa. If those are metadata, name the taxa in data.columns."
+        )
+    return sorted({*words, *labels, *metadata}), taxa
+
+
+def _shown(grid: Grid, columns: Any) -> str:
+    more = f" and {len(columns) - _MOST_LABELS} more" * (len(columns) > _MOST_LABELS)
+    return ", ".join(repr(grid.name(j)) for j in columns[:_MOST_LABELS]) + more
+
+
 def _names_rows(grid: Grid, j: int) -> bool:
     if j == 0 and _OF_SAMPLES.fullmatch(name_key(grid.name(j))):
         return True
     return j in grid.not_data or is_row_names(grid, j) or not has_numbers(grid.columns[j])
 
 
-def _find_row(grid: Grid, wanted: str | int, labels: list[int]) -> int:
-    """By its name in the first column of labels that has it, or else by its position from 1."""
+def _find_row(grid: Grid, wanted: str | int, every: list[list[str]], in_full: list[str]) -> int:
+    """By its name in the first of `every` column of labels that has it, or else by its position
+    from 1. A sample with a row for each cut-off also has names `in_full`."""
     key, count = name_key(str(wanted)), len(grid.lines)
     position = int(key) - 1 if key.isdecimal() and 1 <= int(key) <= count else None
-    every = [[str(cell) for cell in grid.columns[j].to_pylist()] for j in labels]
-    for names in every:
+    for names in (*every, in_full):
         found = [i for i, name in enumerate(names) if name == str(wanted)]
         found = found or [i for i, name in enumerate(names) if name_key(name) == key]
+        if in_full and len(found) == len(full := dict.fromkeys(in_full[i] for i in found)) > 1:
+            raise InputError(
+                f"{wanted!r} is on {listed(grid.unit, grid.lines[found])}, once for each cut-off "
+                f"in the column {grid.name(0)!r}. Set data.row to one of: {', '.join(full)}."
+            )
         if len(found) > 1:
             raise InputError(
                 f"{wanted!r} is on {listed(grid.unit, grid.lines[found])}. Keep one, or give "

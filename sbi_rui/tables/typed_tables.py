@@ -1,7 +1,10 @@
 """Parquet, Stata and npy files, whose columns have types. None of them is allowed to run code."""
 
+from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +16,7 @@ from sbi_rui.core.errors import InputError
 from sbi_rui.core.limits import MAX_ROWS, refuse_above
 from sbi_rui.tables.formats import reading
 from sbi_rui.tables.grid import BLANKS, MAX_BYTES, Grid
+from sbi_rui.tables.words import as_categorical
 
 __all__ = ["read_npy", "read_parquet", "read_stata"]
 
@@ -40,33 +44,48 @@ def read_parquet(path: Path) -> Grid:
             elif j not in grid.flaws and (
                 kind.get("pandas_type") == "categorical" or pa.types.is_dictionary(table[j].type)
             ):
-                grid.factors[j] = pd.Categorical(table[j].to_pandas()).remove_unused_categories()
+                grid.factors[j] = as_categorical(table[j].combine_chunks())
     return grid
 
 
 def read_stata(path: Path, notes: list[str]) -> Grid:
     """A variable with a label for each of its values is a factor, and keeps its codes too."""
     refuse_above(MAX_BYTES, path.stat().st_size, "The file's size in bytes")
-    with reading("a Stata file"), filtering("ignore", module=__name__):  # of encodings and labels
-        codes = pd.read_stata(path, convert_categoricals=False)
-        _refuse_large(*codes.shape)
+    quiet = filtering("ignore", module=__name__)  # of encodings
+    with reading("a Stata file"), quiet, pd.read_stata(path, iterator=True) as reader:
+        reader.variable_labels()  # which reads the header
+        sets = reader._lbllist  # noqa: SLF001 (pandas shows neither which labels a variable has
+        _refuse_large(reader._nobs, len(sets))  # noqa: SLF001  nor how many rows there are)
+        codes, labels = reader.read(convert_categoricals=False), reader.value_labels()
         grid = _typed_grid([pa.array(codes[name]) for name in codes], list(codes))
-        try:
-            labelled = pd.read_stata(path)
-        except ValueError:
-            notes.append("Some of the file's value labels repeat, so only the codes were read.")
-            return grid
-    for j, name in enumerate(codes):
-        if isinstance(labelled[name].dtype, pd.CategoricalDtype):
-            levels = labelled[name].cat.categories
-            if len(words := [level for level in levels if isinstance(level, str)]) == len(levels):
-                grid.factors[j] = labelled[name].array
-            elif words:
-                notes.append(
-                    f"Only some values of {name!r} have labels, such as {words[0]!r}, so all were "
-                    "read as numbers. If those mark missing values, recode them."
-                )
+    for j, (name, own) in enumerate(zip(codes, sets, strict=True)):
+        is_labelled = own in labels and codes[name].dtype.kind in "if"
+        if is_labelled and (factor := _labelled(name, codes[name], labels[own], notes)) is not None:
+            grid.factors[j] = factor
     return grid
+
+
+def _labelled(
+    name: str, codes: pd.Series, labels: dict[Any, str], notes: list[str]
+) -> pd.Categorical | None:
+    """None unless every code has a label. Codes that share a label stay apart."""
+    factor = pd.Categorical(codes, ordered=True)
+    words = [labels[code] for code in factor.categories if code in labels]
+    if len(words) < len(factor.categories) or not words:
+        notes += [
+            f"Only some values of {name!r} have labels, such as {word!r}, so all were read as "
+            "numbers. If those mark missing values, recode them."
+            for word in words[:1]
+        ]
+        return None
+    uses = Counter(words)
+    notes += [
+        f"Several codes of {name!r} have the label {word!r}. They were kept apart, by their codes."
+        for word in words
+        if uses[word] > 1
+    ][:1]
+    pairs = zip(words, factor.categories, strict=True)
+    return factor.rename_categories([w if uses[w] == 1 else f"{w} ({c:.0f})" for w, c in pairs])
 
 
 def read_npy(path: Path) -> Grid:
@@ -94,13 +113,16 @@ def _typed_grid(columns: list[pa.Array], header: Iterable[str] | None) -> Grid:
     if not columns or not len(columns[0]):
         raise InputError("The file is empty.")
     names = None if header is None else [name.strip() for name in header]
-    grid = Grid(columns, names, np.arange(1, len(columns[0]) + 1), "row")
+    grid = Grid(columns, names, np.arange(1, len(columns[0]) + 1), "row", is_typed=True)
     for j, column in enumerate(columns):
         if pa.types.is_dictionary(column.type):
             column = columns[j] = column.dictionary_decode()
         if any(is_kind(column.type) for is_kind in _NUMERIC):
             continue
         try:
+            if column.type in (pa.string_view(), pa.binary(), pa.large_binary(), pa.binary_view()):
+                with suppress(pa.ArrowInvalid):  # bytes that are no text
+                    column = column.cast(pa.large_string())
             if not (pa.types.is_string(column.type) or pa.types.is_large_string(column.type)):
                 is_time = pa.types.is_temporal(column.type)
                 grid.not_data[j] = "dates or times" if is_time else "no numbers"

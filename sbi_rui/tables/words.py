@@ -1,20 +1,22 @@
 """Columns of words: a regression's factors, and the labels of groups."""
 
-import re
-
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
+from sbi_rui.core.limits import MAX_DIMENSION
 from sbi_rui.tables.grid import Grid, is_text, matches, name_key
 from sbi_rui.tables.numerals import has_numbers, missing_cells
 
 __all__ = [
+    "as_categorical",
     "as_words",
     "has_units",
     "is_dates",
     "is_factor",
     "is_labels",
-    "named_as_factor",
+    "merges_labels",
     "note_lookalikes",
 ]
 
@@ -25,13 +27,18 @@ _FEW_LEVELS = 20
 
 
 def is_factor(grid: Grid, j: int) -> bool:
-    """Whether the file marks it as one, or it has words and no numbers."""
+    """Whether the file marks it as one, or it has words and no numbers. In a typed file all text
+    is words, but for numerals that differ in most rows, which can only be measurements."""
     if j in grid.factors:
         return True
     cells = grid.columns[j]
-    if not is_text(cells) or j in grid.not_data or has_numbers(cells) or missing_cells(cells).all():
+    if not is_text(cells) or j in grid.not_data or is_dates(grid, j):
         return False
-    return not has_units(grid, j) and not is_dates(grid, j)
+    if grid.is_typed:
+        levels = len(as_words(grid, j).categories)
+        is_varied = levels > min(max(len(cells) / 2, _FEW_LEVELS), MAX_DIMENSION)
+        return levels > 0 and not (is_varied and (has_numbers(cells) or has_units(grid, j)))
+    return not (has_numbers(cells) or missing_cells(cells).all() or has_units(grid, j))
 
 
 def has_units(grid: Grid, j: int) -> bool:
@@ -55,21 +62,32 @@ def is_labels(grid: Grid, j: int) -> bool:
     return levels > len(grid.lines) / 2 or levels < 2
 
 
-def named_as_factor(formula: str, name: str) -> bool:
-    return bool(
-        re.search(rf"\bC\(\s*(?:Q\(['\"]|`)?{re.escape(name)}(?:['\"]\)|`)?\s*[,)]", formula)
-    )
-
-
 def as_words(grid: Grid, j: int) -> pd.Categorical:
     """With NaN where a value is missing. Among words, "none" is a level, as in "none, mild"."""
     if j in grid.factors:
         return grid.factors[j]
     cells = grid.columns[j]
-    values = cells.to_pandas()
     if is_text(cells):
-        values = values.where(~missing_cells(cells) | matches(cells, "(?i:none)"), np.nan)
-    return pd.Categorical(values)
+        is_missing = missing_cells(cells) & ~matches(cells, "(?i:none)")
+        cells = pc.if_else(matches(cells, "") if grid.is_typed else is_missing, None, cells)
+    return as_categorical(cells)
+
+
+def as_categorical(cells: pa.Array) -> pd.Categorical:
+    """pandas would pass whole numbers through floats, if any were missing."""
+    if pa.types.is_dictionary(cells.type):
+        return pd.Categorical(cells.to_pandas()).remove_unused_categories()
+    present = cells.is_valid().to_numpy(zero_copy_only=False)
+    factor, codes = pd.Categorical(cells.drop_null().to_pandas()), np.full(len(cells), -1)
+    codes[present] = factor.codes
+    return pd.Categorical.from_codes(codes, dtype=factor.dtype)
+
+
+def merges_labels(grid: Grid, j: int, numbers: np.ndarray) -> bool:
+    """Whether the cells lose something as floats: 1.1 and 1.10, or a long identifier's digits."""
+    distinct = np.unique(numbers[~np.isnan(numbers)])
+    is_long = bool((abs(distinct) >= 2**53).any())
+    return is_long or len(distinct) < len(as_words(grid, j)[~np.isnan(numbers)].unique())
 
 
 def note_lookalikes(name: str, words: pd.Categorical, notes: list[str]) -> None:

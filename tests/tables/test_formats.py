@@ -12,7 +12,6 @@ import pyarrow.parquet as pq
 import pytest
 
 from sbi_rui import InputError, read_table
-from sbi_rui.tables import formats
 
 FRAME = pd.DataFrame({"x": np.arange(8) / 2, "arm": ["none", "mild"] * 4, "y": np.arange(8) % 3})
 
@@ -48,7 +47,7 @@ def test_an_archive_holds_one_table_within_the_limit(tmp_path, monkeypatch):
         read_table(zipped(tmp_path, a="1\n", b="2\n"))
     with pytest.raises(InputError, match="another archive"):
         read_table(zipped(tmp_path, a=gzip.compress(b"1\n2\n")))
-    monkeypatch.setattr(formats, "MAX_BYTES", 1000)
+    monkeypatch.setattr("sbi_rui.tables.sizes.MAX_BYTES", 1000)
     with pytest.raises(InputError, match="unpacked size"):
         read_table(written(tmp_path, gzip.compress(b"1\n" * 1000)))
 

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sbi_rui.core.errors import InputError
-from sbi_rui.tables import delimited, formats
+from sbi_rui.tables import formats
 from sbi_rui.tables.reading import read_table
 
 
@@ -246,7 +246,7 @@ def test_paths(tmp_path):
 
 
 def test_limits_on_rows_and_bytes(read, monkeypatch):
-    monkeypatch.setattr(delimited, "MAX_ROWS", 10)
+    monkeypatch.setattr("sbi_rui.tables.sizes.MAX_ROWS", 10)
     with pytest.raises(InputError, match=r"lines.*limit of 10"):
         read("1\n" * 1000)
     monkeypatch.setattr(formats, "MAX_BYTES", 10)

@@ -1,32 +1,49 @@
-"""A table of covariates as numbers. A column of words or a Categorical is a factor."""
+"""The pair (X, y) as rows of numbers. A column of words or a Categorical is a factor."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from sbi_rui.core import limits
-from sbi_rui.core.arrays import Array, as_array
+from sbi_rui.core.arrays import Array, as_array, refuse_times
 from sbi_rui.core.errors import InputError, RowError
 from sbi_rui.core.labels import is_pandas, require_same_order
+from sbi_rui.models.design.columns import (
+    canonical,
+    is_categorical,
+    is_words,
+    refuse_labels,
+    without_empty_levels,
+)
 from sbi_rui.models.parameters import suffixed
 from sbi_rui.models.sample import as_rows
 
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = [
-    "Factors",
-    "as_frame",
-    "is_words",
-    "refuse_labels",
-    "refuse_missing",
-    "rows_of",
-    "x_and_y",
-]
+__all__ = ["Coding", "Factors", "Matrix", "ResponseError", "as_frame", "rows_of", "x_and_y"]
 
-_FEW_LEVELS = 20  # so many are a factor, however few the rows
+
+class ResponseError(InputError):
+    """The response has several columns."""
+
+
+class Coding(Protocol):
+    """How a regression turns the data that it `serves` into rows: its `columns`, and then y."""
+
+    @property
+    def columns(self) -> list[str]: ...
+
+    @property
+    def pinned(self) -> Mapping[str, float]: ...
+
+    @property
+    def cautions(self) -> list[str]: ...
+
+    def serves(self, data: Any) -> bool: ...
+
+    def rows(self, data: Any) -> Array: ...
 
 
 def x_and_y(data: Any) -> tuple[Any, Any]:
@@ -41,7 +58,9 @@ def x_and_y(data: Any) -> tuple[Any, Any]:
 
 def rows_of(covariates: Any, response: Any, columns: int) -> Array:
     """Checked rows: the covariates, and then the response."""
-    x, y = as_rows(covariates, columns), as_rows(response)
+    x, y = as_rows(covariates, columns), as_rows(response, None)
+    if y.ndim > 1:
+        raise ResponseError(f"A regression needs one response, and y has shape {y.shape}.")
     if len(x) != len(y):
         raise InputError(f"X has {len(x)} rows, but y has {len(y)}.")
     return np.column_stack([x, y])
@@ -66,6 +85,26 @@ def as_frame(covariates: Any) -> "pd.DataFrame | None":
 
 
 @dataclass(frozen=True)
+class Matrix:
+    """Plain numbers, whose columns are named by their places."""
+
+    columns: list[str]
+    pinned: Mapping[str, float] = field(default_factory=dict)
+    cautions: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, covariates: Any) -> "Matrix":
+        return cls(suffixed("coef", len(np.atleast_2d(as_rows(covariates, None).T))))
+
+    def serves(self, data: Any) -> bool:
+        x = x_and_y(data)[0]
+        return not is_pandas(x) and (*np.shape(x), 1)[1:2] == (len(self.columns),)
+
+    def rows(self, data: Any) -> Array:
+        return rows_of(*x_and_y(data), len(self.columns))
+
+
+@dataclass(frozen=True)
 class Factors:
     """The `names` of a table's columns, and the `levels` of those that are factors.
 
@@ -76,16 +115,22 @@ class Factors:
     names: list[str]
     levels: Mapping[str, list[Any]]
     full: str | None
+    cautions: list[str]
     pinned: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, frame: "pd.DataFrame", has_intercept: bool) -> "Factors":
-        names = _names(frame)
+    def of(cls, frame: "pd.DataFrame", has_intercept: bool, is_whole: bool) -> "Factors":
+        """Unless the data are the whole of them, a level without rows may yet have some."""
+        names, levels, cautions = _names(frame), {}, list[str]()
         if len(set(names)) < len(names):
             raise InputError("Two columns of X have the same name.")
-        found = {name: _levels(name, frame.iloc[:, j]) for j, name in enumerate(names)}
-        levels = {name: own for name, own in found.items() if own is not None}
-        return cls(names, levels, None if has_intercept else next(iter(levels), None))
+        for j, name in enumerate(names):
+            column = canonical(name, frame.iloc[:, j])
+            if is_whole and is_categorical(column):
+                column = without_empty_levels(name, column, cautions)
+            if (own := _levels(name, column)) is not None:
+                levels[name] = own
+        return cls(names, levels, None if has_intercept else next(iter(levels), None), cautions)
 
     @property
     def columns(self) -> list[str]:
@@ -106,15 +151,16 @@ class Factors:
         frame, response = as_frame(data[0]), data[1]
         assert frame is not None
         frame = frame.set_axis(_names(frame), axis=1)
-        parts = [np.empty((len(frame), 0)), *(self._coded(n, frame[n]) for n in self.names)]
-        return rows_of(np.column_stack(parts), response, len(self.columns))
+        parts = [self._coded(name, canonical(name, frame[name])) for name in self.names]
+        x = np.column_stack([np.empty((len(frame), 0)), *parts])
+        return rows_of(x, response, len(self.columns))
 
     def _coded(self, name: str, column: "pd.Series") -> Array:
         if name not in self.levels:
+            refuse_times(column, name)
             return as_array(column, f"Column {name!r}")
         import pandas as pd
 
-        refuse_missing(name, column)
         levels = self.levels[name]
         codes = pd.Index(levels, dtype=object).get_indexer(column.astype(object))
         for row in np.flatnonzero(codes < 0)[:1]:
@@ -132,21 +178,14 @@ def _names(frame: "pd.DataFrame") -> list[str]:
     return labels if named else suffixed("coef", len(labels))
 
 
-def is_words(column: "pd.Series") -> bool:
-    """Whether any entry is text, under whichever of pandas' types."""
-    if column.dtype.kind not in "OUS":
-        return False
-    return any(isinstance(value, str | bytes) for value in column.dropna().to_numpy(object))
-
-
 def _levels(name: str, column: "pd.Series") -> list[Any] | None:
     """None for a column of numbers, even if they are written as text."""
     import pandas as pd
 
-    if isinstance(column.dtype, pd.CategoricalDtype):
+    if is_categorical(column):
         levels = list(column.cat.categories)
     elif is_words(column):
-        values = column.dropna().astype(object).drop_duplicates()
+        values = column.drop_duplicates()
         numbers = pd.to_numeric(values, errors="coerce").notna()
         if numbers.all():
             return None
@@ -155,23 +194,10 @@ def _levels(name: str, column: "pd.Series") -> list[Any] | None:
                 f"Column {name!r} has numbers and words, such as {values[~numbers].iloc[0]!r}. "
                 "Correct it, or if it is a factor, make it a Categorical."
             )
-        levels = sorted(values, key=str)
+        levels = sorted(values)
     else:
         return None
     refuse_labels(name, len(levels), len(column))
     if len(levels) < 2:
         raise InputError(f"The factor {name!r} has only one level. Leave it out.")
     return levels
-
-
-def refuse_labels(name: str, levels: int, rows: int) -> None:
-    if levels > limits.MAX_DIMENSION or levels > max(rows / 2, _FEW_LEVELS):
-        raise InputError(
-            f"Column {name!r} has {levels:,} different values in {rows:,} rows, which are too many "
-            "for a factor. Leave it out, or give it as groups if it marks related rows."
-        )
-
-
-def refuse_missing(name: str, column: "pd.Series") -> None:
-    for row in np.flatnonzero(column.isna().to_numpy())[:1]:
-        raise RowError(int(row), f"is missing {name!r}. Remove or fill missing values first.")
