@@ -2,24 +2,26 @@
 
 import atexit
 import gc
+import logging
 import os
 import sys
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
 from importlib import import_module
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import hydra
-from filelock import FileLock, Timeout
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
 from hydra.experimental.callback import Callback
+from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from sbi_rui.cli.errors import explain, note_failure
+from sbi_rui.cli.identity import identity_of
+from sbi_rui.cli.locks import LOCKS, SWEPT, claim
 from sbi_rui.cli.mistakes import check
-from sbi_rui.cli.outputs import FAILURE, LOCK, SUMMARY, job_folders
+from sbi_rui.cli.outputs import FAILURE, IDENTITY, SUMMARY, job_folders
 from sbi_rui.cli.schema import register
 
 __all__ = ["Folders", "launch", "main", "recorded"]
@@ -50,40 +52,29 @@ def main() -> None:
         register()
         # An editable install hides the plugin from Hydra's own search.
         Plugins.instance().register(import_module("hydra_plugins.sbi_rui_sweeper").Sweeper)
-        with Folders.locks:
+        with LOCKS:
             launch(_command_and_overview)
     finally:
         gc.set_threshold(*usual)
 
 
 class Folders(Callback):
-    """Keeps other commands out of the output folder. It also notes where a sweep writes, since
-    Hydra has no call for the end of a sweep in which a job fails."""
-
-    swept: ClassVar[list[Path]] = []
-    locks: ClassVar[ExitStack] = ExitStack()
+    """Keeps other commands out of the output folder, and notes where a sweep writes."""
 
     def on_run_start(self, config: DictConfig, **kwargs: Any) -> None:
-        self._claim(Path(config.hydra.run.dir))
+        claim(Path(config.hydra.run.dir))
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        self._claim(folder := Path(config.hydra.sweep.dir).resolve())
-        self.swept.append(folder)
-
-    def _claim(self, folder: Path) -> None:
-        with suppress(OSError, NotImplementedError):  # some cluster file systems have no locks
-            try:
-                self.locks.enter_context(FileLock(folder / LOCK, timeout=0))
-            except Timeout:  # Hydra would reduce any other error to a warning
-                sys.exit(f"Error: Another command is writing to {folder}. Name another folder.")
+        claim(folder := Path(config.hydra.sweep.dir).resolve())
+        SWEPT[:] = [folder]
 
 
 def _command_and_overview() -> None:
-    Folders.swept.clear()
+    SWEPT.clear()
     try:
         _command()
     finally:
-        for folder in Folders.swept:
+        for folder in SWEPT:
             if any((job / SUMMARY).exists() for job in job_folders(folder)):
                 from sbi_rui.cli.samples import write_overview
 
@@ -93,9 +84,12 @@ def _command_and_overview() -> None:
 def recorded(job: Callable[[DictConfig, Path], None], config: DictConfig) -> None:
     """Run one job. If it fails, its folder says why, and keeps no summary of an earlier run."""
     folder = Path(HydraConfig.get().runtime.output_dir)
-    for name in (SUMMARY, FAILURE):
+    for name in (SUMMARY, FAILURE, IDENTITY):
         (folder / name).unlink(missing_ok=True)
     try:
+        if HydraConfig.get().mode == RunMode.MULTIRUN:
+            (folder / IDENTITY).parent.mkdir(exist_ok=True)
+            (folder / IDENTITY).write_text(identity_of(config, HydraConfig.get().runtime.cwd) or "")
         job(config, folder)
     except Exception as error:
         note_failure(folder, error)
@@ -109,11 +103,17 @@ def launch(command: Callable[[], Any]) -> None:
             stream.reconfigure(errors="backslashreplace")
     wants_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra passes errors on
+    logging.raiseExceptions = wants_traceback  # as when a log is on a full disk
     try:
         command()
+        sys.stdout.flush()
     except KeyboardInterrupt:
         sys.exit(130)
     except Exception as error:
         if wants_traceback or (text := explain(error)) is None:
             raise
+        try:
+            sys.stdout.flush()
+        except OSError:  # or Python would try again at its exit, and print that failure too
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(f"Error: {text}")

@@ -1,7 +1,9 @@
 """Turning an error that bad input caused into a line or two."""
 
+import errno
 import json
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
@@ -11,15 +13,18 @@ from yaml import YAMLError
 from sbi_rui.cli.outputs import FAILURE
 from sbi_rui.cli.schema import Command, Data
 from sbi_rui.core.errors import InputError, unknown_name
+from sbi_rui.core.files import replacing
 
 __all__ = ["explain", "note_failure"]
 
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _EXTRAS = {"joblib": "joblib", "submitit_slurm": "slurm", "submitit_local": "slurm"}
 
 
 def note_failure(folder: Path, error: Exception) -> None:
     text = explain(error) or f"{type(error).__name__}: {error}"
-    (folder / FAILURE).write_text(json.dumps({"error": text}))
+    with suppress(InputError), replacing(folder / FAILURE) as file:  # the disk may be full
+        file.write(json.dumps({"error": text}).encode())
 
 
 def explain(error: BaseException) -> str | None:
@@ -30,6 +35,11 @@ def explain(error: BaseException) -> str | None:
     for link in chain:
         if isinstance(link, InputError):
             return str(link)
+        if isinstance(link, OSError) and link.errno in _NO_ROOM:
+            return (
+                f"Cannot write {link.filename or 'the output'}: {link.strerror}. Free some space, "
+                "or choose another folder with hydra.run.dir or hydra.sweep.dir."
+            )
         if isinstance(link, YAMLError):
             return f"A config file is not valid YAML: {' '.join(str(link).split())}."
     if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:

@@ -13,6 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from sbi_rui.cli.outputs import SUMMARY
 from sbi_rui.cli.parts import make_part
+from sbi_rui.cli.targets import key_of
 from sbi_rui.core import limits
 from sbi_rui.core.arrays import fraction, whole
 from sbi_rui.core.errors import InputError, RowError, collecting
@@ -48,9 +49,7 @@ _BUILD = (
 
 def run(config: DictConfig, folder: Path) -> None:
     fraction(config.alpha, "alpha")
-    table = _read(
-        config.data, config.model.get("formula") if OmegaConf.is_dict(config.model) else None
-    )
+    table = _read(config.data, config.model if OmegaConf.is_dict(config.model) else {})
     for note in table.notes:
         _say(f"Note: {note}")
     with collecting():  # the summary has them
@@ -84,10 +83,12 @@ def _quantities(config: DictConfig) -> Any:
     return OmegaConf.to_container(asked, resolve=True) if OmegaConf.is_config(asked) else asked
 
 
-def _read(data: DictConfig, formula: Any) -> Table:
+def _read(data: DictConfig, model: Any) -> Table:
     options: Any = OmegaConf.to_container(data, resolve=True)
     path, rows, seed = (options.pop(key) for key in ("path", "rows", "seed"))
+    formula, trials = model.get("formula"), model.get("trials")
     options["formula"] = None if formula is None else str(formula)
+    options["trials"] = trials if isinstance(trials, str) else None
     if path == "" or (path is None and any(options[key] for key in _OF_A_FILE)):
         raise InputError("data.path is not set. Give the file to read.")
     if path is not None:
@@ -112,10 +113,7 @@ def _build(config: DictConfig, table: Table, folder: Path) -> ConfidenceSet:
     rules = {group: make_part(config, group) for group in ("divergence", "threshold")}
     options = {group: make_part(config, group) for group in ("proposal", "surrogate")}
     if config.total_budget is not None:  # the parts that nobody chose then suit the budget
-        chosen = {
-            line.lstrip("+").split("=")[0].split(".")[0]
-            for line in HydraConfig.get().overrides.task
-        }
+        chosen = {key_of(line).split(".")[0] for line in HydraConfig.get().overrides.task}
         usual = {"proposal": Boundary(), "surrogate": MLP()}
         options |= {k: "auto" for k in usual if k not in chosen and options[k] == usual[k]}
     options |= {key: config[key] for key in _BUILD}

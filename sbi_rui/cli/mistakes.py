@@ -14,6 +14,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from sbi_rui.cli.schema import Command, Data
+from sbi_rui.cli.targets import config_folders, mislabelled
 from sbi_rui.core.errors import InputError, unknown_name
 
 __all__ = ["check"]
@@ -27,16 +28,15 @@ _OWN_CONFIG = (
 
 def check(config: DictConfig) -> None:
     hydra = HydraConfig.get()
-    folders = [
-        Path(source.path)
-        for source in hydra.runtime.config_sources
-        if source.provider == "command-line"
-    ]
-    _check_files(hydra, folders)
+    _check_files(hydra, config_folders(hydra))
     if any(key not in config for key in Command.__annotations__):
         raise InputError(f"Your config lacks the settings that it does not give. {_OWN_CONFIG}")
     _check_keys(config)
     _check_launcher(hydra)
+    for text in mislabelled(config, hydra):
+        if hydra.mode == RunMode.MULTIRUN:
+            raise InputError(text)
+        print(f"Note: {text}")
 
 
 def _check_files(hydra: Any, folders: list[Path]) -> None:

@@ -5,11 +5,12 @@ from pathlib import Path
 
 from sbi_rui.core.errors import InputError
 
-__all__ = ["FAILURE", "LOCK", "OVERRIDES", "PLAN", "SUMMARY", "job_folders"]
+__all__ = ["FAILURE", "IDENTITY", "LOCK", "OVERRIDES", "PLAN", "SUMMARY", "job_folders"]
 
 SUMMARY = "summary.json"  # written last, so that it marks a finished job
 FAILURE = "failure.json"
 OVERRIDES = ".hydra/overrides.yaml"
+IDENTITY = ".hydra/identity.sha256"  # of the settings and the data that the summary came from
 PLAN = "jobs.json"  # the folders of the last sweep that wrote here
 LOCK = ".lock"
 

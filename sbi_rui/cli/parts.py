@@ -10,6 +10,7 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
+from sbi_rui.cli.targets import key_of
 from sbi_rui.core.errors import InputError
 
 __all__ = ["make_part"]
@@ -40,7 +41,7 @@ def _for_own_class(group: str, entry: dict[str, Any]) -> dict[str, Any]:
         accepted = inspect.signature(pkgutil.resolve_name(entry["_target_"])).parameters
     except (ImportError, AttributeError, TypeError, ValueError) as error:
         raise InputError(f"Cannot import {group}._target_: {str(error).splitlines()[0]}") from None
-    typed = {line.lstrip("+").partition("=")[0] for line in HydraConfig.get().overrides.task}
+    typed = set(map(key_of, HydraConfig.get().overrides.task))
     if f"{group}._target_" not in typed:
         return entry
     return {k: v for k, v in entry.items() if k in accepted or f"{group}.{k}" in typed}

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -70,13 +71,19 @@ def write_overview(folder: Path) -> list[str]:
 
     table, written = gather_quantities(folder), ["quantities.csv"]
     with replacing(folder / written[0]) as file:
-        file.write(table.to_csv(index=False).encode())
+        file.write(table.map(_as_text).rename(columns=_as_text).to_csv(index=False).encode())
     samples, quantities = table[["sample", "quantity"]].nunique()
     if samples <= _MOST_DRAWN[0] and 0 < quantities <= _MOST_DRAWN[1]:
         written.append("forest.png")
         with replacing(folder / written[1]) as file:
             file.write(as_png(partial(plot_samples, table), samples_size(table)))
     return written
+
+
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet runs a cell that begins like a formula, unless an apostrophe comes first."""
+    is_live = isinstance(cell, str) and re.match(r"\s*[-=+@＝＋－＠]|[\t\r]", cell)
+    return f"'{cell}" if is_live and not re.fullmatch(r"[-+]?\d+\.?\d*", cell) else cell
 
 
 def _names(jobs: list[Job]) -> list[str]:

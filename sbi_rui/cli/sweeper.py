@@ -1,7 +1,12 @@
-"""Hydra's basic sweep, in which no job's failure costs another job its result."""
+"""Hydra's basic sweep, in which no job's failure costs another job its result.
+
+Jobs get the overrides, numbers and folders that `BasicSweeper` gives them, with one exception:
+see `with_targets_where_meant`.
+"""
 
 import json
 import shutil
+from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
@@ -11,13 +16,17 @@ from typing import Any
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.utils import JobReturn, JobStatus, filter_overrides
+from hydra.core.utils import JobReturn, JobStatus, env_override, filter_overrides
 from hydra.errors import HydraException
-from omegaconf import DictConfig, OmegaConf, open_dict
+from omegaconf import OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
 from sbi_rui.cli.errors import explain, note_failure
-from sbi_rui.cli.outputs import FAILURE, OVERRIDES, PLAN, SUMMARY
+from sbi_rui.cli.identity import identity_of
+from sbi_rui.cli.locks import SWEPT, claim
+from sbi_rui.cli.outputs import FAILURE, IDENTITY, OVERRIDES, PLAN, SUMMARY
+from sbi_rui.cli.targets import with_targets_where_meant
+from sbi_rui.core.arrays import whole
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.files import replacing
 
@@ -25,13 +34,17 @@ __all__ = ["PatientSweeper"]
 
 _KILLED = "Its process was killed, perhaps for using too much memory."
 _MOST_LISTED = 10
+_ADDING_LAUNCHERS = ("JoblibLauncher", "LocalLauncher", "SlurmLauncher")  # see `_Numbers`
 
 
 @dataclass
 class _Job:
+    number: int
     overrides: Sequence[str]
+    root: Path  # hydra.sweep.dir, which may depend on the job
     folder: Path
-    config: DictConfig | None  # None if the overrides do not go together
+    is_done: bool = False  # whether it is kept from an earlier sweep
+    refusal: Exception | None = None  # if the overrides do not go together
 
     @property
     def has_started(self) -> bool:
@@ -41,24 +54,25 @@ class _Job:
     def has_ended(self) -> bool:
         return (self.folder / SUMMARY).exists() or (self.folder / FAILURE).exists()
 
-    @property
-    def is_done(self) -> bool:
-        """Whether its folder has a result from the same settings, newer than the data's file."""
-        summary, settings = self.folder / SUMMARY, self.folder / ".hydra" / "config.yaml"
-        if self.config is None or not (summary.exists() and settings.exists()):
-            return False
-        data = Path(OmegaConf.select(self.config, "data.path") or summary).expanduser()
-        wanted = OmegaConf.masked_copy(self.config, [str(k) for k in self.config if k != "hydra"])
-        is_newer = data.exists() and data.stat().st_mtime <= summary.stat().st_mtime
-        return is_newer and settings.read_text("utf-8") == OmegaConf.to_yaml(wanted)
-
-    def reset(self) -> None:
+    def prepare(self) -> None:
         """So that, however it ends, nothing of an earlier job in this folder is taken for its."""
-        (record := self.folder / ".hydra").mkdir(parents=True, exist_ok=True)
-        for path in (self.folder / SUMMARY, self.folder / FAILURE, record / "hydra.yaml"):
-            path.unlink(missing_ok=True)
+        (self.folder / ".hydra").mkdir(parents=True, exist_ok=True)
+        for name in () if self.is_done else (SUMMARY, FAILURE, ".hydra/hydra.yaml"):
+            (self.folder / name).unlink(missing_ok=True)
         own = OmegaConf.create(list(filter_overrides(self.overrides)))
         OmegaConf.save(own, self.folder / OVERRIDES)
+        if self.refusal is not None:
+            note_failure(self.folder, self.refusal)
+
+
+class _Numbers(int):
+    """A launcher numbers its k-th job `initial_job_idx + k`. Given this as that index, it runs
+    jobs whose numbers have gaps side by side, and each under its own number."""
+
+    every: list[int]
+
+    def __add__(self, k: int) -> int:
+        return self.every[k]
 
 
 class PatientSweeper(BasicSweeper):
@@ -67,13 +81,14 @@ class PatientSweeper(BasicSweeper):
     def __init__(
         self, max_batch_size: int | None, params: dict[str, str] | None, resume: bool
     ) -> None:
+        if max_batch_size is not None:
+            whole(max_batch_size, "hydra.sweeper.max_batch_size", 0)
         super().__init__(max_batch_size, params)
-        self._resume, self._errors = resume, list[Exception]()
+        self._resume = resume
 
     def sweep(self, arguments: list[str]) -> Any:
         assert self.config is not None and self.hydra_context is not None
-        root, launcher = Path(self.config.hydra.sweep.dir), self.config.hydra.launcher["_target_"]
-        if launcher.endswith("SlurmLauncher") and not shutil.which("sbatch"):
+        if type(self.launcher).__name__ == "SlurmLauncher" and not shutil.which("sbatch"):
             raise InputError(
                 "This machine has no Slurm: sbatch was not found. Run on the cluster's login node, "
                 "or try the sweep here with +cluster=submitit_local."
@@ -81,59 +96,80 @@ class PatientSweeper(BasicSweeper):
         parser = OverridesParser.create(config_loader=self.hydra_context.config_loader)
         given = parser.parse_overrides([*self._parse_config(), *arguments])
         (every,) = self.split_arguments(given, None)
-        jobs = [self._planned(number, overrides, root) for number, overrides in enumerate(every)]
-        refusals = iter(self._errors)
-        if all(job.config is None for job in jobs):
-            raise next(refusals)
-        self._write_plan(root, jobs)
-        waiting = [job for job in jobs if not (self._resume and job.is_done)]
+        every = with_targets_where_meant(every, self.config.hydra)
+        jobs = [self._planned(number, overrides) for number, overrides in enumerate(every)]
+        if all(job.refusal for job in jobs):
+            raise jobs[0].refusal  # type: ignore[misc]
+        self._write_plans(jobs)
         if self._resume:
-            print(f"{len(jobs) - len(waiting)} of the {len(jobs)} jobs are done, and are kept.")
-        for job in waiting:
-            job.reset()
-            if job.config is None:
-                note_failure(job.folder, next(refusals))
-        waiting = [job for job in waiting if job.config is not None]
+            print(f"{sum(j.is_done for j in jobs)} of the {len(jobs)} jobs are done, and are kept.")
+        for job in jobs:
+            job.prepare()
+        waiting = [job for job in jobs if not (job.is_done or job.refusal)]
         size = self.max_batch_size or len(jobs)
         returns = [self._run(waiting[k : k + size]) for k in range(0, len(waiting), size)]
         _raise_failures(jobs, [result for batch in returns for result in batch])
         return returns
 
-    def _planned(self, number: int, overrides: Sequence[str], root: Path) -> _Job:
+    def _planned(self, number: int, overrides: Sequence[str]) -> _Job:
         assert self.config is not None and self.hydra_context is not None
+        root = Path(self.config.hydra.sweep.dir)
         try:
             config = self.hydra_context.config_loader.load_sweep_config(self.config, [*overrides])
+            with open_dict(config):
+                config.hydra.job.id = config.hydra.job.num = number
+            HydraConfig.instance().set_config(config)
+            root, name = Path(config.hydra.sweep.dir), str(config.hydra.sweep.subdir)
+            is_done = self._resume and _is_done(config, root / name)
         except (HydraException, OmegaConfBaseException) as error:
-            self._errors.append(error)
-            return _Job(overrides, root / str(number), None)
-        with open_dict(config):
-            config.hydra.job.id = config.hydra.job.num = number
-        HydraConfig.instance().set_config(config)
-        name = str(config.hydra.sweep.subdir)
-        HydraConfig.instance().set_config(self.config)
-        quoted = name.replace("'", r"\'")  # a launcher numbers only the jobs that it is given
-        return _Job([*overrides, f"hydra.sweep.subdir='{quoted}'"], root / name, config)
+            return _Job(number, overrides, root, root / str(number), refusal=error)
+        finally:
+            HydraConfig.instance().set_config(self.config)
+        quoted = name.replace("'", r"\'")  # under Slurm, a job's id is not its number
+        return _Job(
+            number, [*overrides, f"hydra.sweep.subdir='{quoted}'"], root, root / name, is_done
+        )
 
-    def _write_plan(self, root: Path, jobs: list[_Job]) -> None:
-        found = {record.parents[1] for record in root.rglob(OVERRIDES)}
-        if stale := found - {job.folder for job in jobs}:
-            print(
-                f"Note: {root} also holds {len(stale)} job(s) of an earlier sweep. They stay "
-                "there, but are left out of this sweep's table."
+    def _write_plans(self, jobs: list[_Job]) -> None:
+        assert self.config is not None
+        folders = Counter(job.folder.resolve() for job in jobs)
+        for folder, count in [own for own in folders.most_common(1) if own[1] > 1]:
+            raise InputError(
+                f"{count} jobs would write to {folder}, and only the last would be kept. Let "
+                "hydra.sweep.subdir tell all the jobs apart."
             )
-        with replacing(root / PLAN) as file:
-            file.write(
-                json.dumps([job.folder.relative_to(root).as_posix() for job in jobs]).encode()
-            )
-        OmegaConf.save(self.config, root / "multirun.yaml")
+        roots = list(dict.fromkeys(job.root.resolve() for job in jobs))
+        for root in roots:
+            claim(root)
+        for root in roots:
+            if stale := {record.parents[1] for record in root.rglob(OVERRIDES)} - folders.keys():
+                print(
+                    f"Note: {root} also holds {len(stale)} job(s) of an earlier sweep. They stay "
+                    "there, but are left out of this sweep's table."
+                )
+            own = [f.relative_to(root).as_posix() for f in folders if f.is_relative_to(root)]
+            with replacing(root / PLAN) as file:
+                file.write(json.dumps(own).encode())
+        (first := Path(self.config.hydra.sweep.dir)).mkdir(parents=True, exist_ok=True)
+        OmegaConf.save(self.config, first / "multirun.yaml")
+        SWEPT[:] = roots
+
+    def _launch(self, jobs: list[_Job]) -> list[JobReturn]:
+        assert self.launcher is not None
+        first = jobs[0].number
+        if jobs[-1].number - first >= len(jobs):
+            if type(self.launcher).__name__ not in _ADDING_LAUNCHERS:
+                return [result for job in jobs for result in self._launch([job])]
+            first = _Numbers(first)
+            first.every = [job.number for job in jobs]
+        return list(self.launcher.launch([job.overrides for job in jobs], initial_job_idx=first))
 
     def _run(self, jobs: list[_Job]) -> list[JobReturn]:
         """joblib ends all its workers when one dies. Those that were running get a turn alone."""
-        assert self.launcher is not None
         returns: list[JobReturn] = []
         while jobs:
             try:
-                returns += self.launcher.launch([job.overrides for job in jobs], initial_job_idx=0)
+                returns += self._launch(jobs)
                 break
             except BrokenProcessPool:
                 left = [job for job in jobs if not job.has_ended]
@@ -147,15 +183,27 @@ class PatientSweeper(BasicSweeper):
         return returns
 
 
+def _is_done(config: Any, folder: Path) -> bool:
+    """Whether the folder has the result of the same job."""
+    if not ((folder / SUMMARY).exists() and (folder / IDENTITY).exists()):
+        return False
+    with env_override({name: str(value) for name, value in config.hydra.job.env_set.items()}):
+        return (folder / IDENTITY).read_text() == identity_of(config, config.hydra.runtime.cwd)
+
+
 def _raise_failures(jobs: list[_Job], returns: list[JobReturn]) -> None:
     """A fault keeps its traceback. Bad input gets a line for each job."""
+    errors = []
     for result in (result for result in returns if result.status != JobStatus.COMPLETED):
         try:
             _ = result.return_value
         except Exception as error:
             if explain(error) is None:
                 raise
-    if failed := [job for job in jobs if (job.folder / FAILURE).exists()]:
+            errors.append(error)
+    if len(failed := [job for job in jobs if (job.folder / FAILURE).exists()]) < len(errors):
+        raise errors[-1]  # as when the disk is too full for a job to note its failure
+    if failed:
         lines = [
             f"  {job.folder}: {json.loads((job.folder / FAILURE).read_text())['error']}"
             for job in failed[:_MOST_LISTED]

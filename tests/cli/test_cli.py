@@ -50,6 +50,7 @@ def test_a_formula_and_groups_come_from_the_file(command):
     assert found["test"]["n_groups"] == 120 and 1.4 < ratio["lower"] < np.log(6) < ratio["upper"]
 
 
+@pytest.mark.long
 def test_with_no_arguments_it_runs_the_first_example(tmp_path):
     script = Path(sys.executable).with_name("sbi-rui")
     done = subprocess.run([script], cwd=tmp_path, capture_output=True, text=True, check=True)
@@ -116,6 +117,7 @@ def test_regression_columns_are_named(command):
     assert 1.5 < found["intervals"]["dose"]["lower"] < 2 < found["intervals"]["dose"]["upper"] < 2.5
 
 
+@pytest.mark.long_but("choice0")
 @pytest.mark.parametrize("choice", [["model=custom"], []])
 def test_a_users_own_model_is_named_by_its_target(command, choice):
     Path("my_models.py").write_text(
@@ -162,6 +164,7 @@ def test_bad_input_exits_with_one_line(command, arguments, message):
     assert message in stop.value.code and "\n" not in stop.value.code
 
 
+@pytest.mark.long
 def test_bad_input_leaves_no_traceback(tmp_path):
     arguments = [sys.executable, "-m", "sbi_rui.cli", "model.start=1"]
     done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True)
@@ -169,6 +172,7 @@ def test_bad_input_leaves_no_traceback(tmp_path):
     assert "start=1" in done.stderr and "Traceback" not in done.stderr
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not APPLES.exists(), reason="needs the real data")
 def test_real_species_counts(command):
     data = [f'data.path="{APPLES}"', "data.columns=abundance", "data.counts=taxa", "model.start=1"]

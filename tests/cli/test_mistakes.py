@@ -1,7 +1,7 @@
 """Configs, launchers and folders that must give a clear line, and sweeps that must lose nothing."""
 
-import json
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -11,29 +11,6 @@ from filelock import FileLock
 from hydra.core.config_store import ConfigStore
 
 import sbi_rui as rui
-from sbi_rui.cli import job, main
-
-
-@pytest.fixture
-def command(tmp_path, monkeypatch):
-    """Runs in this process. A job only notes its seed, so that it takes no time."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("sbi_rui.cli.samples.write_overview", lambda folder: [])
-    ran = []
-
-    def noted(config, folder):
-        ran.append(config.seed)
-        (folder / "summary.json").write_text(json.dumps({"alpha": config.alpha}))
-
-    def run(*arguments):
-        ran.clear()
-        monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
-        monkeypatch.setattr(sys, "argv", ["sbi-rui", *arguments])
-        main()
-        return list(ran)
-
-    monkeypatch.setattr(job, "run", noted)
-    return run
 
 
 def written(name, text):
@@ -113,6 +90,7 @@ def test_a_sweep_into_a_used_folder_gathers_only_its_own_jobs(command, capsys):
     assert "1 job(s) of an earlier sweep" in capsys.readouterr().out
 
 
+@pytest.mark.long_but("named0")
 @pytest.mark.parametrize("named", [[], ["hydra.sweep.subdir=${hydra.job.override_dirname}"]])
 def test_a_resumed_sweep_runs_only_what_is_missing_or_changed(command, named):
     written("d.csv", "1\n")
@@ -123,6 +101,9 @@ def test_a_resumed_sweep_runs_only_what_is_missing_or_changed(command, named):
     assert rui.gather_sweep("sweep")["seed"].tolist() == [0, 1, 7]
     assert command(*sweep, "seed=0,1,7") == []
     os.utime("d.csv", (4e9, 4e9))
+    assert command(*sweep, "seed=0,1,7") == []
+    written("d.csv", "2\n")
+    os.utime("d.csv", (0, 0))  # as a copy of an older file would be
     assert command(*sweep, "seed=0,1,7") == [0, 1, 7]
 
 
@@ -132,6 +113,7 @@ def test_an_invalid_combination_stops_no_other(command):
     assert rui.gather_sweep("s")["status"].tolist() == ["failed", "done"]
 
 
+@pytest.mark.long
 def test_a_killed_worker_costs_only_its_own_job(tmp_path):
     (tmp_path / "fatal.py").write_text(
         "import os, sbi_rui\n"
@@ -143,3 +125,16 @@ def test_a_killed_worker_costs_only_its_own_job(tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)
     assert done.returncode == 1 and "was killed" in done.stderr and "Traceback" not in done.stderr
     assert rui.gather_sweep(tmp_path / "s")["status"].tolist() == ["done", "failed", "done"]
+
+
+@pytest.mark.parametrize("arguments", [["hydra.run.dir=out"], ["-m", "seed=0,1"]])
+def test_a_full_disk_gets_a_line(arguments, tmp_path):
+    resource = pytest.importorskip("resource")
+
+    def limit():
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
+
+    command = [sys.executable, "-B", "-m", "sbi_rui.cli", *arguments]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, preexec_fn=limit)
+    assert done.returncode == 1 and done.stderr.count("\n") == 1 and "Free some" in done.stderr

@@ -22,6 +22,7 @@ SWEEP = [
 ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "launcher", [[], ["+cluster=joblib"], ["+cluster=submitit_local"]], ids=str
 )
@@ -97,11 +98,13 @@ def assert_same_as_one_process(found, folder):
     assert len(set(workers)) >= 2 and set(threads) == {"1"}
 
 
+@pytest.mark.long
 def test_worker_processes_give_the_same_result(tmp_path):
     with joblib.parallel_config(backend="loky", inner_max_num_threads=2):
         assert_same_as_one_process(results(witnessed(tmp_path, os.getpid(), 0), 2), tmp_path)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "fatal_call", [0, 10, 45], ids=["whole", "killed labelling", "killed in study"]
 )
@@ -119,3 +122,13 @@ def test_a_dask_cluster_gives_the_same_result(fatal_call, tmp_path):
         found = results(witnessed(tmp_path, os.getpid(), fatal_call), -1)
     assert (tmp_path / "killed").exists() == bool(fatal_call)
     assert_same_as_one_process(found, tmp_path)
+
+
+def test_a_dask_cluster_of_threads_gives_the_same_set():
+    from distributed import Client
+
+    test, options = balls([0.5, 0.5], 0.2), {"processes": False, "dashboard_address": None}
+    with Client(n_workers=1, **options), joblib.parallel_config(backend="dask"):
+        region = quick(test, n_jobs=2)
+    theta = test.space.sample(500)
+    np.testing.assert_allclose(region.surrogate_score(theta), quick(test).surrogate_score(theta))
