@@ -1,7 +1,8 @@
 """Any `torch.distributions` family as a model."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,21 @@ import torch
 from torch import Tensor
 from torch import distributions as D
 
-from sbi_rui.core.arrays import Array
-from sbi_rui.core.borrowed import shared
+from sbi_rui.core.arrays import Array, as_array
+from sbi_rui.core.borrowed import shared, torch_seeded
 from sbi_rui.core.errors import InputError
 from sbi_rui.models.components import perches
 from sbi_rui.models.sample import Sample, as_rows, refuse_rows
 from sbi_rui.models.slopes import Moments, moments_on_nodes
+from sbi_rui.models.torch_laws import (
+    ends,
+    excludes_lower_end,
+    is_discrete,
+    log_prob,
+    name_of,
+    parts_of,
+    valid,
+)
 from sbi_rui.models.torch_mixture import declared_components, find_components
 from sbi_rui.models.torch_slopes import DRAWS, drawn_nodes, log_density_and_slopes
 from sbi_rui.models.univariate import Univariate
@@ -29,6 +39,9 @@ _BIAS, _DRAWN_BIAS = (
     0.15,
 )  # in sds of a slope: well over the error of quadrature, and of draws
 _CLUSTERINGS = 4
+_PLACING_DRAWS = 64  # they only place the panels of an integral, which is then checked
+_BEYOND = 1e-3  # of a bound's size: past torch's own allowance for rounding
+_TRIED = 11  # θ at which the support is compared
 _NEAR = (0.5, 1, 1.5, 2, 3, 4, 5, 6, 7, 8.5, 11, 15, 19, 24)
 _OUTWARD = np.r_[_NEAR, 2.0 ** np.arange(5, 12), 4.0 ** np.arange(6, 21)]
 _STEPS = np.r_[-_OUTWARD[::-1], 0, _OUTWARD]  # in scales, from the centre
@@ -89,8 +102,8 @@ class TorchModel(Univariate):
                     "make(theta) must return a torch.distributions object with batch shape (B,). "
                     "Wrap a distribution of several variables in Independent."
                 )
-            support = _support(law)
-            self.discrete = support.is_discrete
+            self.discrete, self._name, self._event = is_discrete(law), name_of(law), law.event_shape
+            _require_a_density(law)
             self.columns = law.event_shape.numel() if law.event_shape else None
             self.width = self.columns or 2
             if isinstance(law, D.MixtureSameFamily):
@@ -114,31 +127,46 @@ class TorchModel(Univariate):
     def space_for(self, sample: Sample | None) -> Space:
         return self._space
 
+    @cached_property
+    def given_bounds(self) -> dict[str, tuple[float, float]]:
+        """A bound is the law's own if the law is not valid just beyond it."""
+        found, limits = {}, np.array(self._space.limits)
+        for name in self._space.box_names:
+            j, beyond = self._space.index(name), self._examples[[0, 0]]
+            beyond[:, j] = limits[:, j] + np.array([-1, 1]) * _BEYOND * (
+                abs(limits[:, j]) + _BEYOND
+            )
+            try:
+                with torch.no_grad(), self._distribution(torch.tensor(beyond)) as law:
+                    goes_on = valid(law, 2).numpy()
+            except Exception:  # the user's function need not be defined there
+                goes_on = np.ones(2, bool)
+            low, high = np.where(goes_on, [-np.inf, np.inf], limits[:, j])
+            found[name] = low, high
+        return found
+
     def read(self, data: Any) -> Array:
         if self.columns:
+            if len(self._event) > 1 and np.shape(data)[1:] == self._event:  # a matrix for each row
+                data = as_array(data, "The data").reshape(-1, self.columns)
             return as_rows(data, self.columns).reshape(-1, self.columns)
         rows = super().read(data)
         with self._distribution(torch.tensor(self._examples)) as law:
-            ends = [torch.as_tensor(end).flatten() for end in _ends(law)]
-            excluded = _excludes_lower_end(law)
-        low, high = (float(end[0]) if (end == end[0]).all() else np.nan for end in ends)
-        outside = (rows <= low if excluded else rows < low) | (rows > high)
+            both = [torch.as_tensor(end).flatten() for end in ends(law)]
+            excluded = excludes_lower_end(law)
+            undefined = [float(end[0]) for end in both if _is_undefined_at(law, end)]
+        low, high = (float(end[0]) if (end == end[0]).all() else np.nan for end in both)
+        outside = (
+            (rows <= low if excluded else rows < low) | (rows > high) | np.isin(rows, undefined)
+        )
         refuse_rows(outside, rows, "is {}, outside the model's support.")
         return rows
 
     def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
         with self._distribution(theta) as law:
-            if self.columns:
-                logs = law.log_prob(x[:, None]).masked_fill(
-                    ~_support(law).check(x[:, None]), -torch.inf
-                )
-            else:
-                at = x[:, None] if x.ndim == 1 else x.T
-                low, high = (torch.as_tensor(end).to(x) for end in _ends(law))
-                outside = (at <= low if _excludes_lower_end(law) else at < low) | (at > high)
-                logs = law.log_prob(torch.where(outside, at.clamp(low, high), at))
-                logs = logs.masked_fill(outside, -torch.inf)
-            logs = logs.masked_fill(~_valid(law).to(x.device), torch.nan)
+            at = x[:, None] if x.ndim == 1 else x.T
+            logs = log_prob(law, x.reshape(-1, 1, *self._event) if self.columns else at)
+            logs = logs.masked_fill(~valid(law, len(theta)).to(x.device), torch.nan)
         return logs.T.to(x).contiguous()
 
     def starts(self, sample: Sample, rng: np.random.Generator) -> Array:
@@ -177,18 +205,19 @@ class TorchModel(Univariate):
         return self.components.with_one_moved(near, own, sample.size, rng)
 
     def why_not_smooth(self, theta: Tensor) -> str | None:
-        with self._distribution(torch.tensor(self._space.sample(8))) as law:
-            if any(len(torch.as_tensor(end).unique()) > 1 for end in _ends(law)):
-                return "this model's support moves with θ"
+        with self._distribution(torch.tensor(self._space.sample(_TRIED))) as law:
+            if any(_varies(end) for part in parts_of(law) for end in _ends_by_theta(part)):
+                return f"this {self._name}'s support moves with θ"
         try:
             found = self.moments(theta, 0.0, torch.eye(theta.shape[1]).to(theta))
         except (RuntimeError, NotImplementedError) as error:
-            return f"torch cannot differentiate or integrate it ({str(error).splitlines()[0]})"
+            cause = (str(error) or type(error).__name__).splitlines()[0]
+            return f"torch cannot differentiate or integrate this {self._name} ({cause})"
         bias, sd = found.first[0], found.second[0].diagonal().sqrt()
         for block in self._space.cells[0].simplices:  # only their differences are steps
             bias[block] -= bias[block].mean()
         if (bias.abs() > (_DRAWN_BIAS if self.columns else _BIAS) * sd + 1e-9).any():
-            return "the slope of its log density does not have mean 0 under the model itself"
+            return f"the slope of this {self._name}'s log density does not have mean 0 under itself"
         return None
 
     def slopes(self, theta: Tensor, x: Tensor, power: float, axes: Tensor) -> Tensor:
@@ -220,8 +249,9 @@ class TorchModel(Univariate):
         total = self.masses(theta, points)[1].sum(dim=1)
         for row in torch.nonzero((total - 1).abs() > 1e-5).flatten():
             raise InputError(
-                f"At θ = ({self._space.describe(theta[row].cpu().numpy())}) the density integrates "
-                f"numerically to {total[row]:.6g}, not 1. Narrow the space, or use kl."
+                f"At θ = ({self._space.describe(theta[row].cpu().numpy())}) the density of this "
+                f"{self._name} integrates numerically to {total[row]:.6g}, not 1. Narrow the "
+                "space, or use split_test under kl."
             )
         return points
 
@@ -239,43 +269,64 @@ class TorchModel(Univariate):
 _UNIMODAL = (D.Normal, D.StudentT, D.Cauchy, D.Laplace, D.Gumbel, D.LogNormal, D.Exponential)
 
 
-def _support(law: Any) -> Any:
-    if isinstance(law, D.MixtureSameFamily) and not law.event_shape:
-        return _support(law.component_distribution)
+def _require_a_density(law: Any) -> None:
+    for part in parts_of(law):
+        for transform in part.transforms if type(part) is D.TransformedDistribution else ():
+            if not transform.bijective:
+                raise InputError(
+                    f"{type(transform).__name__} is not one-to-one, so torch has no density for "
+                    f"this {name_of(law)}."
+                )
+            if is_discrete(part) and not _is_whole_shift(transform):
+                raise InputError(
+                    f"A {name_of(law)} is a law of counts, which a transform may only shift by a "
+                    "fixed whole number."
+                )
+
+
+def _is_undefined_at(law: Any, end: Tensor) -> bool:
+    """Whether torch's density is NaN at an end of the support that all the θ share."""
+    if (
+        not end.isfinite().all()
+        or (end != end[0]).any()
+        or log_prob(law, end[0].double()).isfinite().any()
+    ):
+        return False
+    return bool(law.log_prob(end[0].double()).isnan().any())
+
+
+def _is_whole_shift(transform: Any) -> bool:
+    if not isinstance(transform, D.AffineTransform):
+        return False
+    loc, scale = torch.as_tensor(transform.loc), torch.as_tensor(transform.scale)
+    return bool((scale == 1).all() and (loc % 1 == 0).all())
+
+
+def _ends_by_theta(law: Any) -> list[Tensor]:
+    return [torch.as_tensor(end).expand(law.batch_shape + law.event_shape) for end in ends(law)]
+
+
+def _varies(by_theta: Tensor) -> bool:
+    return bool(by_theta.ndim and len(by_theta) == _TRIED and (by_theta != by_theta[:1]).any())
+
+
+def _centre_and_scale(law: Any) -> tuple[Tensor, Tensor]:
+    """From draws, for a law that has no moments or does not state them."""
+    if hasattr(law, "loc") and hasattr(law, "scale"):
+        return law.loc, law.scale
+    with suppress(NotImplementedError):
+        if (law.mean + law.stddev).isfinite().all():
+            return law.mean, law.stddev
     try:
-        return law.support
+        with torch_seeded(0):
+            draws = law.sample((_PLACING_DRAWS,)).sort(dim=0).values
     except NotImplementedError:
-        return D.constraints.real
-
-
-def _ends(law: Any) -> tuple[Any, Any]:
-    support = _support(law)
-    if support is D.constraints.boolean:
-        return 0.0, 1.0
-    low, high = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
-    if isinstance(law, D.MixtureSameFamily):
-        low = low.amin(dim=-1) if torch.is_tensor(low) and low.ndim else low
-        high = high.amax(dim=-1) if torch.is_tensor(high) and high.ndim else high
-    return low, high
-
-
-def _excludes_lower_end(law: Any) -> bool:
-    """At such an end, as at 0 for a Weibull, torch's log density is NaN."""
-    return isinstance(_support(law), D.constraints.greater_than)
-
-
-def _valid(law: Any) -> Tensor:
-    """Which members of the batch have parameters that torch's own checks would pass."""
-    valid = torch.ones(law.batch_shape, dtype=torch.bool)
-    try:
-        constraints = law.arg_constraints
-    except NotImplementedError:
-        return valid
-    for name, constraint in constraints.items():
-        if name in vars(law) and not D.constraints.is_dependent(constraint):
-            checked = constraint.check(vars(law)[name]).cpu()
-            valid &= checked.reshape(len(valid), -1).all(dim=1) if checked.ndim else checked
-    return valid
+        raise InputError(
+            f"A {type(law).__name__} has neither a mean and an sd nor a way to draw from it, so "
+            "its integrals cannot be placed. Give it those, or use split_test under kl."
+        ) from None
+    low, middle, high = (draws[k * _PLACING_DRAWS // 4] for k in (1, 2, 3))
+    return middle, (high - low).clamp(min=1e-300)
 
 
 def _landmarks(law: Any, like: Tensor) -> Tensor:
@@ -288,14 +339,13 @@ def _landmarks(law: Any, like: Tensor) -> Tensor:
             overflows = isinstance(transform, D.ExpTransform)
             points = transform(points.clamp(-300, 300) if overflows else points)
         return points.movedim(0, -1)
-    low, high = (torch.as_tensor(end).to(like)[..., None] for end in _ends(law))
+    low, high = (torch.as_tensor(end).to(like)[..., None] for end in ends(law))
     if law.has_enumerate_support and high.max() <= 512:
         return torch.arange(int(high.max()) + 1).to(like).expand(*law.batch_shape, -1)
-    located = hasattr(law, "loc") and hasattr(law, "scale")
-    centre, scale = (law.loc, law.scale) if located else (law.mean, law.stddev)
-    centre, scale = centre.to(like)[..., None], scale.to(like)[..., None]
+    centre, scale = (own.to(like)[..., None] for own in _centre_and_scale(law))
     ladders = [centre + scale * like.new_tensor(_STEPS)]
     for end in (low, high):
-        if end.isfinite().all():
+        if end.isfinite().any():
+            end = torch.where(end.isfinite(), end, centre)
             ladders.append(end + (centre - end) * like.new_tensor(_INWARD))
     return torch.cat(ladders, dim=-1).clamp(low, high)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch import distributions as D
 
 from sbi_rui.core.borrowed import torch_seeded
+from sbi_rui.models.torch_laws import log_prob
 
 __all__ = ["DRAWS", "drawn_nodes", "log_density_and_slopes"]
 
@@ -26,7 +27,7 @@ def log_density_and_slopes(make: Make, theta: Tensor, x: Tensor) -> tuple[Tensor
     with torch.inference_mode(False), torch.enable_grad():
         each = theta.repeat_interleave(rows, dim=0).clone().requires_grad_()
         with make(each) as law:
-            log_p = law.log_prob(x.flatten(0, 1).clone())
+            log_p = log_prob(law, x.reshape(-1, *law.event_shape).clone())
         (slopes,) = torch.autograd.grad(log_p.sum(), each)
     return log_p.detach().reshape(count, rows), slopes.reshape(count, rows, -1)
 
@@ -43,10 +44,10 @@ def drawn_nodes(make: Make, theta: Tensor) -> tuple[Tensor, Tensor]:
             if isinstance(law, D.MixtureSameFamily):
                 parts = law.component_distribution
                 x = parts.sample((DRAWS,)).flatten(0, 2)
-                log_sum = parts.log_prob(x[:, None, None]).logsumexp(dim=2)[:, 0]
+                log_sum = log_prob(parts, x[:, None, None]).logsumexp(dim=2)[:, 0]
             else:
                 x = law.sample((DRAWS,))[:, 0]
-                log_sum = law.log_prob(x[:, None])[:, 0]
-        nodes.append(x)
+                log_sum = log_prob(law, x[:, None])[:, 0]
+        nodes.append(x.flatten(1))
         log_weights.append(-log_sum - torch.tensor(DRAWS).to(theta).log())
     return torch.stack(nodes).to(theta), torch.stack(log_weights).to(theta)

@@ -1,0 +1,198 @@
+"""A `torch.distributions` law's validity, support and log density, through all that it nests.
+
+With its argument checks off, torch gives a finite density to parameters that are not allowed, and
+to values outside the support. With them on, it refuses a whole batch for one of either.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch import distributions as D
+
+from sbi_rui.core.borrowed import torch_seeded
+
+__all__ = ["ends", "excludes_lower_end", "is_discrete", "log_prob", "name_of", "parts_of", "valid"]
+
+
+def _is(law: Any, kind: type) -> bool:
+    """Whether the law is a plain one of that kind, with no support or density of its own."""
+    own = {
+        name
+        for below in type(law).__mro__
+        if below is not kind and issubclass(below, kind)
+        for name in vars(below)
+    }
+    return isinstance(law, kind) and not own & {"log_prob", "support"}
+
+
+def _inner(law: Any) -> Any:
+    """What a mixture, a product or a transform is made of. None for any other law."""
+    if _is(law, D.MixtureSameFamily):
+        return law.component_distribution
+    return law.base_dist if _is(law, D.Independent) or _is(law, D.TransformedDistribution) else None
+
+
+def parts_of(law: Any) -> Iterator[Any]:
+    """The law, and each that it is made of, from the outside in."""
+    while law is not None:
+        yield law
+        law = _inner(law)
+
+
+def name_of(law: Any) -> str:
+    return " of ".join(type(part).__name__ for part in parts_of(law))
+
+
+def is_discrete(law: Any) -> bool:
+    return bool(_support(list(parts_of(law))[-1]).is_discrete)
+
+
+def _support(law: Any) -> Any:
+    try:
+        support = law.support
+    except NotImplementedError:
+        support = None
+    return D.constraints.real if support is None or D.constraints.is_dependent(support) else support
+
+
+def valid(law: Any, count: int) -> Tensor:
+    """Which of the `count` θ have parameters that torch's own checks would pass, at every depth."""
+    found = torch.ones(count, dtype=torch.bool)
+    try:
+        constraints = law.arg_constraints
+    except NotImplementedError:
+        constraints = {}
+    for name, constraint in constraints.items():
+        if name in vars(law) and not D.constraints.is_dependent(constraint):
+            checked = constraint.check(vars(law)[name]).cpu()
+            is_batched = checked.shape[:1] == (count,)
+            found &= checked.reshape(count, -1).all(dim=1) if is_batched else checked.all()
+    for part in vars(law).values():
+        if isinstance(part, D.Distribution):
+            found &= valid(part, count)
+    return found
+
+
+def ends(law: Any) -> tuple[Any, Any]:
+    """Of each variable's support. Where a transform mixes the variables, they are not known."""
+    if (inner := _inner(law)) is None:
+        support = _support(law)
+        while isinstance(support, D.constraints.independent):
+            support = support.base_constraint
+        if support is D.constraints.boolean:
+            return 0.0, 1.0
+        return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+    low, high = ends(inner)
+    if isinstance(law, D.MixtureSameFamily):
+        shape, axis = inner.batch_shape + inner.event_shape, -1 - len(inner.event_shape)
+        low = low.expand(shape).amin(dim=axis) if torch.is_tensor(low) else low
+        high = high.expand(shape).amax(dim=axis) if torch.is_tensor(high) else high
+    for transform in _transforms(law):
+        if transform.domain.event_dim and not isinstance(transform, D.AffineTransform):
+            return -np.inf, np.inf
+        low, high = (_image(transform, end) for end in (low, high))
+        low, high = torch.minimum(low, high), torch.maximum(low, high)
+    return low, high
+
+
+def _transforms(law: Any) -> list[Any]:
+    flat, waiting = [], list(law.transforms if isinstance(law, D.TransformedDistribution) else ())
+    while waiting:
+        if isinstance(first := waiting.pop(0), D.ComposeTransform):
+            waiting[:0] = first.parts
+        else:
+            flat.append(first)
+    return flat
+
+
+def _image(transform: Any, end: Any) -> Tensor:
+    """Of an end, under a monotone transform. torch's sigmoid stops just short of 0 and 1."""
+    end = torch.as_tensor(end, dtype=torch.float64).detach()
+    return (end.sigmoid() if isinstance(transform, D.SigmoidTransform) else transform(end)).detach()
+
+
+def excludes_lower_end(law: Any) -> bool:
+    """At such an end, as at 0 for a Weibull, torch's log density is NaN."""
+    while isinstance(law, D.MixtureSameFamily):
+        law = law.component_distribution
+    return isinstance(_support(law), D.constraints.greater_than)
+
+
+def log_prob(law: Any, x: Tensor) -> Tensor:
+    """−∞ outside the support. For counts of one variable it continues between the integers."""
+    if (inner := _inner(law)) is None:
+        return _own_log_prob(law, x)
+    if isinstance(law, D.MixtureSameFamily):
+        logs = log_prob(inner, x.unsqueeze(-1 - len(law.event_shape)))
+        logs = logs + law.mixture_distribution.logits.log_softmax(dim=-1)
+        return logs.logsumexp(dim=-1)
+    if isinstance(law, D.Independent):
+        return _summed(log_prob(inner, x), law.reinterpreted_batch_ndims)
+    logs, events = x.new_zeros(()), len(law.event_shape)
+    for transform in reversed(_transforms(law)):
+        before = transform.inv(x)
+        inside = transform.codomain.check(x) & _summed(
+            ~before.isfinite(), transform.domain.event_dim
+        ).eq(0)
+        if not inside.all():
+            x = torch.where(
+                _padded(inside, transform.codomain.event_dim),
+                x,
+                transform(torch.full_like(before, 0.5)).detach(),
+            )
+            before = transform.inv(x)
+        events += transform.domain.event_dim - transform.codomain.event_dim
+        change = (
+            transform.log_abs_det_jacobian(before, x)
+            .expand(inside.shape)
+            .masked_fill(~inside, torch.inf)
+        )
+        logs, x = logs - _summed(change, events - transform.domain.event_dim), before
+    return logs + _summed(log_prob(inner, x), events - len(inner.event_shape))
+
+
+def _own_log_prob(law: Any, x: Tensor) -> Tensor:
+    """What lies outside is replaced first, since a NaN there would spoil the others' gradients."""
+    if (support := _support(law)) is D.constraints.real:
+        return law.log_prob(x)
+    if law.event_shape:
+        inside = support.check(x)
+        if not inside.all():
+            with torch_seeded(0):
+                x = torch.where(_padded(inside, len(law.event_shape)), x, law.sample().to(x))
+        return law.log_prob(x).masked_fill(~inside, -torch.inf)
+    low, high = (torch.as_tensor(end, dtype=x.dtype, device=x.device).detach() for end in ends(law))
+    outside = (x <= low if excludes_lower_end(law) else x < low) | (x > high)
+    own = (
+        partial(_of_generalized_pareto, law)
+        if type(law).__name__ == "GeneralizedPareto"
+        else law.log_prob
+    )
+    if not support.is_discrete and (at_end := (x == low) | (x == high)).any():
+        outside = outside | (at_end & own(x).isnan())  # where a node of an integral may fall
+    if not outside.any():
+        return own(x)
+    within = torch.where(low.isfinite(), low + ((high - low) / 2).clamp(max=1), high - 1)
+    within = within.floor() if support.is_discrete else within
+    return own(torch.where(outside, within, x)).masked_fill(outside, -torch.inf)
+
+
+def _of_generalized_pareto(law: Any, x: Tensor) -> Tensor:
+    """torch's own fails in float64, and has no slope in a concentration of 0."""
+    z = (x - law.loc) / law.scale
+    u = (law.concentration * z).clamp(min=-1 + 1e-16)
+    safe = torch.where(is_small := u.abs() < 1e-5, 1, u)
+    ratio = torch.where(is_small, 1 - u / 2 + u**2 / 3, safe.log1p() / safe)  # log(1 + u)/u
+    return -law.scale.log() - (z + u) * ratio
+
+
+def _summed(values: Tensor, axes: int) -> Tensor:
+    return values.sum(dim=tuple(range(-axes, 0))) if axes else values
+
+
+def _padded(values: Tensor, axes: int) -> Tensor:
+    return values.reshape(values.shape + (1,) * axes)
