@@ -128,6 +128,11 @@ class InvertibleTest(ABC):
         """Warnings about a set that has these members."""
         return []
 
+    @property
+    def given_bounds(self) -> dict[str, tuple[float, float]]:
+        """By name, the natural range of each parameter that the user has bounded."""
+        return {}
+
     def within(self, space: Space) -> Self:
         """The same test with another search window."""
         if space is self.space:
@@ -268,6 +273,10 @@ class ScoreTest(InvertibleTest):
     @property
     def estimate(self) -> Array | None:
         return self._hints[0] if len(self._hints) else None
+
+    @property
+    def given_bounds(self) -> dict[str, tuple[float, float]]:
+        return dict.fromkeys(self.space.box_names, (-np.inf, np.inf))
 
     def verdict(self, theta: Array) -> Verdict:
         score = as_array(self._call(theta), "The score")

@@ -48,6 +48,10 @@ class StandIn(InvertibleTest):
         }
         self._last_entries = theta[kept, -1]
 
+    @property
+    def given_bounds(self) -> dict[str, tuple[float, float]]:
+        return self._build.test.given_bounds
+
     def verdict(self, theta: Array) -> Verdict:
         build, space, score = self._build, self._build.test.space, np.full(len(theta), np.inf)
         for cell in space.solids:

@@ -50,7 +50,10 @@ class Divergence(ABC):
     def check(self, model: Model) -> None:
         """Refuse a model for which the test has no guarantee."""
         if (self.kind or "kl") not in model.divergences:
-            usable = " or ".join(repr(name) for name in model.divergences)
+            names = [
+                model.robust_divergence if n == "density_power" else n for n in model.divergences
+            ]
+            usable = " or ".join(map(repr, names))
             raise InputError(
                 f"The divergence {self.name!r} has no valid test for a {type(model).__name__} "
                 f"like this one. Use {usable}."

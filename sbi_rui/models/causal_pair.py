@@ -46,6 +46,10 @@ class CausalPair(Model):
             return []
         return [f"CausalPair has no intercepts, but the {rows} are not centred on zero."]
 
+    @property
+    def given_bounds(self) -> dict[str, tuple[float, float]]:
+        return {k: v for own in (*self._branches, self._scale) for k, v in own.given_bounds.items()}
+
     def space_for(self, sample: Sample | None) -> Space:
         windows: dict[str, Any] | None = None
         if sample is not None:

@@ -29,7 +29,7 @@ class Coefficients:
         for name in [p.name for p in every[1:] if [q.name for q in every].count(p.name) > 1][:1]:
             raise InputError(f"Two parameters would be named {name!r}. Rename the column.")
         self._layout = Layout(*every)
-        pinned = self._layout.fixed
+        pinned, self.given_bounds = self._layout.fixed, self._layout.given_bounds
         self.is_free = np.array([name not in pinned for name in names])
         self.names = [name for name in names if name not in pinned]
         self.is_unbounded = np.array([own is None for own in given])[self.is_free]

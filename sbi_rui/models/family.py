@@ -57,6 +57,10 @@ class Family(Univariate):
             weights, *own = np.arange(blocks * self.width).reshape(blocks, self.width)
             self.components = Components(weights, np.array(own, int).reshape(-1, self.width).T)
 
+    @property
+    def given_bounds(self) -> dict[str, tuple[float, float]]:
+        return self.layout.given_bounds
+
     @abstractmethod
     def part_log_density(self, x: Tensor, log_weight: Tensor, *parameters: Tensor) -> Tensor:
         """The log density plus `log_weight`, (B, K, n), for x of shape (n,) or (B, 1, n)."""

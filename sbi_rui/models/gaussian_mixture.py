@@ -133,6 +133,14 @@ class GaussianMixture(Mixture):
         }
         return [f"mean_{{}}_{name}" for name in names] + spreads[self._kind]
 
+    @property
+    def given_bounds(self) -> dict[str, tuple[float, float]]:
+        size, (i, j) = len(self.variables), self._pairs
+        sds = [role for role, own in zip(self.roles[size:], i == j, strict=False) if own]
+        roles = self.roles[:size] * bool(self._mean) + sds * bool(self._sd)
+        names = (role.replace("{}", str(k + 1), 1) for k in range(self.width) for role in roles)
+        return dict.fromkeys(names, (-np.inf, np.inf))
+
     def part_windows(self, sample: Sample) -> list[Window]:
         low, high, floors = sample.rows.min(axis=0), sample.rows.max(axis=0), self.scales[2]
         span = np.maximum(np.maximum(high - low, self.scales[1]), 3 * floors)

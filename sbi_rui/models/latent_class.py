@@ -1,19 +1,22 @@
 """A mixture of classes, within each of which yes-or-no items are independent."""
 
 import itertools
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from operator import itemgetter
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError, RowError
 from sbi_rui.models.components import perches
 from sbi_rui.models.mixture import Mixture
 from sbi_rui.models.offers import Offer
-from sbi_rui.models.sample import Sample, refuse_rows
+from sbi_rui.models.sample import Sample, as_rows, refuse_rows
 from sbi_rui.spaces import Window
 
 __all__ = ["LatentClass"]
@@ -23,6 +26,9 @@ _ALL_PATTERNS = 10  # with up to so many items, integrals are exact sums
 _NODES = 256  # otherwise, for each class
 _GRID = 20  # nodes follow the probabilities rounded to such steps, so that they seldom jump
 _SHOWN_ITEMS = 6  # with more, a summary leaves each item's probability to be asked for
+# So many rows would have two of the answers, if the items were independent. With fewer, none may by
+# chance: the probability is e⁻¹⁰ for each set.
+_EXPECTED_TOGETHER = 10
 
 
 class LatentClass(Mixture):
@@ -38,9 +44,26 @@ class LatentClass(Mixture):
         super().__init__(classes, "classes")
 
     def read(self, data: Any) -> Array:
-        rows = super().read(data)
-        refuse_rows((rows != 0) & (rows != 1), rows, "has {}, but each item must be 0 or 1.")
+        with _with_coding_advice():
+            rows = super().read(data)
+            refuse_rows((rows != 0) & (rows != 1), rows, "has {}.", self.variables)
         return rows
+
+    def bound_to(self, data: Any) -> Self:
+        with _with_coding_advice():
+            as_rows(data, None)
+        return super().bound_to(data)
+
+    def cautions(self, sample: Sample, rows: str) -> list[str]:
+        names = np.array(self.variables)
+        return [
+            f"The items {', '.join(map(repr, names[items].tolist()))} exclude one another: none of "
+            f"the {rows} has {answer} for two of them. If they code one question, they break the "
+            "model's assumption that items are independent within a class, and the classes may "
+            "only repeat that question. Keep just one of them."
+            for answer in (1, 0)
+            for items in _exclusive_items(sample.rows == answer, sample.counts)
+        ]
 
     @property
     def roles(self) -> list[str]:
@@ -121,6 +144,32 @@ class LatentClass(Mixture):
         for j, role in enumerate(self.roles):
             found[f"sorted_{role}"] = Offer(itemgetter((..., j)), (0, 1), few)
         return found
+
+
+@contextmanager
+def _with_coding_advice() -> Iterator[None]:
+    advice = "Each item must be 0 or 1, with 1 for yes, so recode any other answers."
+    try:
+        yield
+    except RowError as error:
+        raise RowError(error.row, f"{error.problem} {advice}") from None
+    except InputError as error:
+        raise InputError(f"{str(error).rstrip('.')}. {advice}") from None
+
+
+def _exclusive_items(answers: Array, counts: Array) -> list[list[int]]:
+    """Sets of items, no two of which ever have the answer together, where chance would not do."""
+    together = (answers.T * counts.astype(float)) @ answers
+    expected = np.outer(together.diagonal(), together.diagonal()) / counts.sum()
+    found, left = [], np.flatnonzero(together.diagonal()).tolist()
+    while left:
+        items = [left.pop(0)]
+        for j in left:
+            items += [j] * (not together[j, items].any())
+        if np.triu(expected[np.ix_(items, items)], 1).sum() >= _EXPECTED_TOGETHER:
+            found.append(items)
+            left = [j for j in left if j not in items]
+    return found
 
 
 @cache

@@ -41,6 +41,10 @@ class MultivariateNormal(Model):
     def read(self, data: Any) -> Array:
         return as_rows(data, self.dim).reshape(-1, self.dim)
 
+    @property
+    def given_bounds(self) -> dict[str, tuple[float, float]]:
+        return self.layout.given_bounds
+
     def space_for(self, sample: Sample | None) -> Space:
         if sample is None:
             return self.layout.space(None)

@@ -55,6 +55,13 @@ class Layout:
         if not offset:
             raise InputError("Every parameter is fixed. Give bounds for at least one, or omit it.")
 
+    @property
+    def given_bounds(self) -> dict[str, tuple[float, float]]:
+        bounded = (own for own in self._parameters if own.given is not None)
+        return {
+            c: (p.floor, p.ceiling) for p in bounded if p.name in self._slices for c in p.columns
+        }
+
     def uses(self, windows: Mapping[str, tuple[Any, Any]]) -> bool:
         """Whether a parameter lacks bounds, or has a range open at 0 that the windows deepen."""
         given = {name: self._pieces[name] for name in self._slices}

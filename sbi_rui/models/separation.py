@@ -19,7 +19,8 @@ def undetermined(coefficients: Coefficients, sample: Sample, rows: str) -> list[
         found.append(
             f"{_listed(names[~present])}: 0 in all of the {rows}, as when a rare level has no row "
             "there. These rows cannot bound such a coefficient, but the set is still valid. Merge "
-            "rare levels, or use sharp_test, which tests every row."
+            "rare levels"
+            + (", or use sharp_test, which tests every row." if rows != "rows" else ".")
         )
     basis, determined = whitening(design[:, present], sample.weights)
     if not determined.all():

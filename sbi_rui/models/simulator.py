@@ -34,6 +34,10 @@ class Simulator(Model):
         super().__init__(draw=draw, space=space, draws=self.draws)
         self._draw, self._space = draw, space
 
+    @property
+    def given_bounds(self) -> dict[str, tuple[float, float]]:
+        return dict.fromkeys(self._space.box_names, (-np.inf, np.inf))
+
     def space_for(self, sample: Sample | None) -> Space:
         return self._space
 

@@ -92,6 +92,9 @@ def note_on(found: Projection) -> str:
     notes = [f"the {end} end is unsettled" for end in found.unsettled]
     if math.inf in (-found.lower, found.upper):
         notes.append("unbounded")
+    elif found.active_bounds:
+        names = dict.fromkeys(own.parameter for own in found.active_bounds)
+        notes.append(f"rests on a bound of {', '.join(names)}")
     elif found.at_edge:
         notes.append("reaches a bound")
     return "; ".join(notes)

@@ -8,11 +8,13 @@ from functools import partial
 import numpy as np
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.search.active_bounds import ActiveBound, active_bounds
 from sbi_rui.search.ends import Search
 from sbi_rui.search.gaps import find_gaps
 from sbi_rui.search.goal import Arrival, Goal, Objective
 from sbi_rui.search.pursuit import End
 from sbi_rui.search.sorting import Sorting
+from sbi_rui.search.terrain import Terrain
 from sbi_rui.spaces import Space
 
 __all__ = [
@@ -39,15 +41,19 @@ class Projection:
             is the natural limit, which may be infinite.
         witnesses: Exact members, (2 × pieces, P), that attain the ends in the same order. For an
             end that is only approached, it is the farthest member found.
-        at_edge: Whether an end is a bound of the model or is infinite, rather than set by the test.
+        at_edge: Whether an end is infinite or is decided by a bound of the model, on this or any
+            other parameter, rather than by the test alone.
         unsettled: "lower" or "upper" for an end that independent searches did not confirm. The
             set may reach past such an end.
+        active_bounds: Each bound of yours that decides an end without being that end, as
+            (`end`, `parameter`, `value`).
     """
 
     pieces: list[tuple[float, float]]
     witnesses: Array
     at_edge: bool
     unsettled: tuple[str, ...] = ()
+    active_bounds: tuple[ActiveBound, ...] = ()
 
     @property
     def lower(self) -> float:
@@ -106,13 +112,16 @@ def project(
     ends = _pairs(search.sketch(goals) if rough else search.settle(goals, thorough=pieces))
     both = list(zip(quantities, ends, strict=True))
     cuts = [_gaps(search, *each) if pieces and not each[0].whole else [] for each in both]
-    return [_read(search.members, *each, own) for each, own in zip(both, cuts, strict=True)]
+    return [
+        _read(search.terrain, search.members, *each, own)
+        for each, own in zip(both, cuts, strict=True)
+    ]
 
 
 def project_from(search: Search, quantity: Quantity, sailed: Sequence[list[Arrival]]) -> Projection:
     """With any gaps filled, from the arrivals of waves toward the quantity's two goals."""
     (ends,) = _pairs(search.settle(quantity.goals, sailed))
-    return _read(search.members, quantity, ends, [])
+    return _read(search.terrain, search.members, quantity, ends, [])
 
 
 def parameters_of(space: Space) -> list[Quantity]:
@@ -145,7 +154,7 @@ def project_parameters(search: Search) -> list[Projection]:
         else:
             members = np.vstack([members, test.relabelled(outermost)])
     own = zip(quantities, twin, strict=True)
-    return [_read(members, quantity, ends[j], cuts[j]) for quantity, j in own]
+    return [_read(search.terrain, members, quantity, ends[j], cuts[j]) for quantity, j in own]
 
 
 def _least_of(search: Search, teams: Sequence[Sequence[Goal]]) -> list[End]:
@@ -201,7 +210,7 @@ def _shoots_up(values: Array, span: float) -> bool:
 
 
 def _read(
-    members: Array, quantity: Quantity, ends: tuple[End, End], cuts: list[float]
+    terrain: Terrain, members: Array, quantity: Quantity, ends: tuple[End, End], cuts: list[float]
 ) -> Projection:
     """The members decide every end but one at a limit, since a later search may have passed it."""
     if not len(members):
@@ -220,4 +229,14 @@ def _read(
     found[abs(found) < _NOTHING] = 0
     found = np.ceil(found) + 0.0 if quantity.whole else found
     pieces = [(float(a), float(b)) for a, b in found.reshape(-1, 2)]
-    return Projection(pieces, members[witnesses], lower.at_limit or upper.at_limit, unsettled)
+    width = float(np.ptp(values[witnesses]))
+    active = tuple(
+        bound
+        for name, end, k in (("lower", lower, 0), ("upper", upper, -1))
+        if not end.at_limit
+        for bound in active_bounds(
+            terrain, members, quantity.function, name, members[witnesses[k]], width
+        )
+    )
+    at_edge = lower.at_limit or upper.at_limit or bool(active)
+    return Projection(pieces, members[witnesses], at_edge, unsettled, active)

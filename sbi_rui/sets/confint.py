@@ -20,7 +20,7 @@ from sbi_rui.search.projection import Projection, Quantity, project_from
 from sbi_rui.search.remote import remote_terrain
 from sbi_rui.search.terrain import Effort, Terrain
 from sbi_rui.search.waves import Target, Waves
-from sbi_rui.sets.exploration import unsettled_doubts
+from sbi_rui.sets.exploration import doubts_of_ends
 from sbi_rui.sets.quantities import searchable, table_of
 from sbi_rui.sharp.focused import Foci, FocusedTest
 from sbi_rui.sharp.making import as_sharp
@@ -82,7 +82,7 @@ def focused_intervals(
             doubts += test.few_rows + test.doubts(search.members, boundary)
     named = {quantity.name: own for quantity, own in zip(quantities, found, strict=True)}
     doubts += [_NONE_FOUND.format(name) for name, own in named.items() if not own.pieces]
-    return found, list(dict.fromkeys(doubts + unsettled_doubts(named)))
+    return found, list(dict.fromkeys(doubts + doubts_of_ends(named)))
 
 
 def _scouted(envelope: SharpTest, boundary: float, rng: np.random.Generator) -> Terrain:

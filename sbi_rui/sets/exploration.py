@@ -28,7 +28,7 @@ from sbi_rui.search.survey import Survey, Surveyor
 from sbi_rui.search.volume import Volume, measure_volume
 from sbi_rui.sets.amortized import Amortized
 
-__all__ = ["Exploration", "unsettled_doubts"]
+__all__ = ["Exploration", "doubts_of_ends"]
 
 _HISTORY = ["round", "tests", "total_tests", "members", "level", "validation_error"]
 _FAR_OUTSIDE = 2  # depths above the boundary, at which a missed member is a missed part of the set
@@ -79,7 +79,7 @@ class Exploration:
         self.say(self._interval_doubts)
         with self.showing("pictures" if rough else "quantities"):
             found = self.geometry.project(list(quantities.values()), pieces=pieces, rough=rough)
-        self.say(unsettled_doubts(dict(zip(quantities, found, strict=True))))
+        self.say(doubts_of_ends(dict(zip(quantities, found, strict=True))))
         return found
 
     def intervals(self) -> pd.DataFrame:
@@ -219,7 +219,7 @@ class Exploration:
         geometry, named = self.geometry, zip(self.space.names, self._searched, strict=True)
         with self.showing("intervals"):
             found = self.judge.doubts(geometry.members, self.build.boundary)
-        return found + unsettled_doubts(dict(named)) + self._missed_part()
+        return found + doubts_of_ends(dict(named)) + self._missed_part()
 
     def _missed_part(self) -> list[str]:
         build, strays = self.build, self.geometry.strays
@@ -233,13 +233,21 @@ class Exploration:
         ]
 
 
-def unsettled_doubts(projections: dict[str, Projection]) -> list[str]:
-    ends = [
-        f"the {end} end of {name}" for name, found in projections.items() for end in found.unsettled
-    ]
-    if not ends:
-        return []
-    return [
-        f"Independent searches did not agree on {', '.join(ends)}. Each is the farthest member "
-        "that was found, and the set may reach past it. Compare with a build under another seed."
-    ]
+def doubts_of_ends(projections: dict[str, Projection]) -> list[str]:
+    named, doubts = projections.items(), []
+    if ends := [f"the {end} end of {name}" for name, own in named for end in own.unsettled]:
+        doubts.append(
+            f"Independent searches did not agree on {', '.join(ends)}. Each is the farthest member "
+            "that was found, and the set may reach past it. Compare with a build under another "
+            "seed."
+        )
+    decided: dict[str, list[str]] = {}
+    for name, (end, parameter, value) in ((k, b) for k, own in named for b in own.active_bounds):
+        decided.setdefault(f"{parameter} = {value:g}", []).append(f"the {end} end of {name}")
+    if decided:
+        listed = "; ".join(f"{bound} decides {', '.join(own)}" for bound, own in decided.items())
+        doubts.append(
+            f"Some ends rest on your bounds, and not on the data alone: {listed}. With wider "
+            "bounds those ends would move. Widen any bound that you do not truly believe."
+        )
+    return doubts

@@ -10,7 +10,7 @@ from sbi_rui.models.regression import Regression
 from sbi_rui.report.findings import Answer, Lead
 from sbi_rui.search.projection import Projection
 from sbi_rui.sets.confint import focused_intervals
-from sbi_rui.sets.exploration import Exploration, unsettled_doubts
+from sbi_rui.sets.exploration import Exploration, doubts_of_ends
 from sbi_rui.sets.quantities import estimates_of, searchable
 from sbi_rui.sets.richness import bound_richness, has_richness
 from sbi_rui.sharp.focused import FocusedTest
@@ -56,7 +56,7 @@ class Leading:
         every = [
             named[q.name] if q.column is None else by_parameter[q.column] for q in self.quantities
         ]
-        return every, list(dict.fromkeys(doubts)) + unsettled_doubts(named)
+        return every, list(dict.fromkeys(doubts)) + doubts_of_ends(named)
 
     def _focused(self) -> tuple[Sequence[Projection | None], list[str], str]:
         """The focused intervals, doubts of them, and else why there are none."""

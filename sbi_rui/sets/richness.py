@@ -16,7 +16,7 @@ from sbi_rui.core.arrays import Array, fraction
 from sbi_rui.core.errors import InputError, warn
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
-from sbi_rui.models import GeometricMixture
+from sbi_rui.models import GeometricMixture, Sample
 from sbi_rui.models.quantities import Named
 from sbi_rui.report.richness import Richness
 from sbi_rui.search.ends import Search
@@ -25,7 +25,7 @@ from sbi_rui.search.projection import Projection, project
 from sbi_rui.search.survey import Surveyor
 from sbi_rui.search.terrain import Effort, Terrain
 from sbi_rui.sets.confint import focused_intervals
-from sbi_rui.sets.exploration import unsettled_doubts
+from sbi_rui.sets.exploration import doubts_of_ends
 from sbi_rui.sets.quantities import searchable
 from sbi_rui.sharp.making import as_sharp
 from sbi_rui.sharp.tests import SharpTest
@@ -37,6 +37,7 @@ _FOR_THE_ODDS = 0.8  # of α
 _NEARLY_ONE = 1 - 1e-12  # a probability of 1 would make the odds infinite, or NaN without weight
 _NO_BOUND = 1e6  # estimated odds beyond this come from a probability that has run up to 1
 _SURVEY = 100_000  # exact tests that find a split set's members to search from
+_TOO_FEW_SINGLETONS = 1e-3  # the chance of so few, if they are as common as taxa seen twice
 _NAME = "the share of taxa unseen"
 
 
@@ -86,7 +87,8 @@ def bound_richness(test: ModelTest, alpha: float) -> tuple[Richness, list[str]]:
         (found,), doubts = focused_intervals(as_sharp(test), [share], boundary)
     else:
         found = _over_the_split_set(test, share, boundary)
-        doubts = test.warnings + unsettled_doubts({_NAME: found})
+        doubts = test.warnings + doubts_of_ends({_NAME: found})
+    doubts += _of_singletons(test.all_rows)
     if test.divergence.nu > 1:
         doubts.append(
             f"Under {test.divergence.name!r} the set may miss the closest mixture, so the bound on "
@@ -97,6 +99,25 @@ def bound_richness(test: ModelTest, alpha: float) -> tuple[Richness, list[str]]:
     fitted = float(odds_of(test.fits[:1])[0])
     estimate = seen * (1 + fitted) if fitted < _NO_BOUND else math.inf
     return Richness(seen, estimate, seen + int(unseen), alpha), doubts
+
+
+def _of_singletons(sample: Sample) -> list[str]:
+    """Under any such mixture, more taxa are seen once than twice."""
+    from scipy import stats
+
+    once, twice = (int(sample.counts[sample.rows == k].sum()) for k in (1, 2))
+    if once and stats.binom.cdf(once, once + twice, 0.5) > _TOO_FEW_SINGLETONS:
+        return []
+    found = (
+        f"Only {once:,} taxa were seen once and {twice:,} twice"
+        if once
+        else "No taxon was seen just once"
+    )
+    return [
+        f"{found}. Denoisers such as DADA2, and filters on abundance, remove those singletons. The "
+        "number of unseen taxa rests on them, so if they were removed, neither its estimate nor "
+        "its bound means anything. Use a table that keeps them, or quote the taxa that were seen."
+    ]
 
 
 def _over_the_split_set(test: ModelTest, share: Named, boundary: float) -> Projection:

@@ -4,7 +4,9 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.divergences import KL, Divergence
 from sbi_rui.divergences.density_power import DensityPower
+from sbi_rui.models import Model
 from sbi_rui.splitting.base import ModelTest
+from sbi_rui.splitting.pairing import served
 from sbi_rui.thresholds import SplitLRT
 
 __all__ = ["few_rows_decide", "guarantee_of", "power_of", "require_loss"]
@@ -12,20 +14,21 @@ __all__ = ["few_rows_decide", "guarantee_of", "power_of", "require_loss"]
 _FEWEST_ROWS = 10  # that a slope's variance may in effect rest on
 
 
-def require_loss(divergence: Divergence) -> float:
+def require_loss(divergence: Divergence, model: Model) -> float:
     """β, which is 0 under `kl`."""
     if not isinstance(divergence, KL | DensityPower):
+        *first, last = [*map(repr, served(model, "kl", "density_power", "l2"))] or [""]
+        others = f"{', '.join(first)} or " * bool(first) + f"{last}, or use " * bool(last)
         raise InputError(
             f"The sharp and focused tests need a divergence that is a mean of the rows' losses, "
-            f"and {divergence.name!r} is not served. Use 'kl', 'density_power' or 'l2', or use "
-            "split_test."
+            f"and {divergence.name!r} is not served. Use {others}split_test."
         )
     return divergence.beta if isinstance(divergence, DensityPower) else 0.0
 
 
 def power_of(guard: ModelTest) -> float:
     """β for a split test that can be sharpened. Any other is refused."""
-    beta = require_loss(guard.divergence)
+    beta = require_loss(guard.divergence, guard.model)
     if isinstance(guard.threshold, SplitLRT):
         raise InputError(
             "'split_lrt' needs the model to be right, so it cannot guard a sharp test."
@@ -61,18 +64,16 @@ def guarantee_of(divergence: Divergence, quantity: str | None) -> str:
     )
 
 
-def few_rows_decide(slopes: Array, counts: Array, beta: float, unit: str) -> list[str]:
+def few_rows_decide(slopes: Array, counts: Array, robust: str | None, unit: str) -> list[str]:
     """A warning if (Σg²)²/Σg⁴ is small along some axis. `slopes` are those at the fit, (n, P),
-    each of one `unit`: a row or a group."""
+    each of one `unit`: a row or a group. `robust` is a divergence to turn to, if there is one."""
     sizes = abs(slopes).max(axis=0)
     squares = (slopes[:, (sizes > 1e-6 * sizes.max(initial=0)) & (sizes < 1e100)]) ** 2
     squares = squares / squares.max(axis=0)
     rows = ((counts @ squares) ** 2 / (counts @ squares**2)).min(initial=_FEWEST_ROWS)
     if rows >= _FEWEST_ROWS:
         return []
-    remedy = (
-        "Use split_test" if beta else "Use 'density_power' or 'l2', which give outliers less say"
-    )
+    remedy = f"Use {robust!r}, which gives outliers less say" if robust else "Use split_test"
     return [
         f"In one direction the fit rests in effect on only {rows:.0f} {unit}(s), so this test may "
         f"cover too rarely, or give very wide intervals. {remedy}."

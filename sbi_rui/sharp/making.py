@@ -6,6 +6,7 @@ from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.core.registry import resolve
 from sbi_rui.divergences import DIVERGENCES, Divergence
 from sbi_rui.models import Model
+from sbi_rui.models.base import as_model
 from sbi_rui.models.quantities import named
 from sbi_rui.sharp.conditions import require_loss
 from sbi_rui.sharp.focused import FocusedTest
@@ -40,7 +41,7 @@ def sharp_test(
         groups: Each row's label, or a column's name. Rows with one label need not be independent.
         seed: Decides the split of the guard, which seldom decides anything.
     """
-    require_loss(resolve("divergence", divergence, DIVERGENCES, "terms", "loss"))
+    require_loss(resolve("divergence", divergence, DIVERGENCES, "terms", "loss"), as_model(model))
     guard = split_test(data, model, divergence=divergence, counts=counts, groups=groups, seed=seed)
     return SharpTest(guard)
 

@@ -238,7 +238,8 @@ class SharpTest(ModelTest):
             found = self.summer.slopes(self._tensor(self.guard.first_fits[:1]))
         slopes, counts = (own.cpu().numpy() for own in found)
         unit = "row" if self.sample.groups is None else "group"
-        return few_rows_decide(slopes[:, ~self._held], counts, self._beta, unit)
+        robust = None if self._beta else self.model.robust_divergence
+        return few_rows_decide(slopes[:, ~self._held], counts, robust, unit)
 
     @cached_property
     def cautions(self) -> list[str]:

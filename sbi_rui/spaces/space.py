@@ -125,6 +125,13 @@ class Space:
         return ", ".join(f"{k}={v:.10g}" for k, v in zip(self.names, theta, strict=True))
 
     @property
+    def box_names(self) -> list[str]:
+        """Those of the parameters that are not weights."""
+        return [
+            name for name, own in zip(self.names, self.cells[0].is_weight, strict=True) if not own
+        ]
+
+    @property
     def limits(self) -> tuple[Array, Array]:
         """The ends of the model's range for each parameter. They may be infinite."""
         least, greatest = zip(*(cell.limits for cell in self.cells), strict=True)

@@ -99,6 +99,10 @@ class ModelTest(InvertibleTest):
     def rigid(self, theta: Array) -> Array:
         return self.model.rigid(self.sample, theta)
 
+    @property
+    def given_bounds(self) -> dict[str, tuple[float, float]]:
+        return self.model.given_bounds
+
     def doubts(self, members: Array, boundary: float) -> list[str]:
         return doubts_of(self, self.model, self.sample, members, boundary, self.divergence.name)
 

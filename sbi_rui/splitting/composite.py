@@ -86,11 +86,9 @@ def composite_test(
     )
     best, settled = least_score(test, seed)
     warnings = test.warnings
-    if test.doubts(best[None], boundary=float(test.score(best)) + _SPIKE_GAIN):
+    for text in test.doubts(best[None], boundary=float(test.score(best)) + _SPIKE_GAIN):
         warnings.append(
-            "The largest p-value belongs to a component with an sd near 0 that sits on one row "
-            "and outweighs all the others, so the test has no power. Bound the null family's sd "
-            "below."
+            f"The largest p-value belongs to an odd θ, so the test has no power. {text}"
         )
     if not settled:
         warnings.append(

@@ -33,7 +33,7 @@ def _of_spikes(test: InvertibleTest, sample: Sample, members: Array, boundary: f
         return []
     return [
         "A component with an sd near 0 can sit on a single row and outweigh all the others, so "
-        "that the test accepts almost any other components. The intervals allow for such θ, "
+        "that the test accepts almost any other components. The result allows for such θ, "
         "and may say little. Bound sd below by the narrowest component that could be real, as "
         f"in sd=({sample.spread / 20:.1g}, {float(f'{10 * sample.spread:.1g}'):g})."
     ]
@@ -49,7 +49,7 @@ def _of_light_components(
         return []
     return [
         "A light, narrow component can sit on a single row and outweigh the rest, so that the "
-        "test accepts poor fits. The intervals allow for such θ, and may say little. Use 'kl', "
+        "test accepts poor fits. The result allows for such θ, and may say little. Use 'kl', "
         "or give sd a higher lower bound: the narrowest component that could be real."
     ]
 
@@ -61,6 +61,6 @@ def _of_absurd_rates(model: Model, sample: Sample, members: Array) -> list[str]:
         return []
     return [
         "Some θ give a few rows an absurd rate. Those rows then outweigh all the others, and the "
-        "test cannot reject. The intervals allow for such θ, and may say little. Look for a "
+        "test cannot reject. The result allows for such θ, and may say little. Look for a "
         "miscoded covariate or a rare category, or use 'density_power'."
     ]

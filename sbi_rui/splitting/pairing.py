@@ -1,5 +1,6 @@
 """Which model, divergence and threshold go together, and what they then guarantee."""
 
+from contextlib import suppress
 from typing import Any
 
 from sbi_rui.core.arrays import Array
@@ -10,7 +11,15 @@ from sbi_rui.models import Law, Model, Simulator
 from sbi_rui.models.sample import refuse_rows
 from sbi_rui.thresholds import THRESHOLDS, BoundedRule, SplitLRT, Studentized, Threshold
 
-__all__ = ["guarantee_of", "pair", "require_groups", "require_range", "require_support"]
+__all__ = [
+    "guarantee_of",
+    "pair",
+    "require_groups",
+    "require_range",
+    "require_support",
+    "served",
+    "with_bounded_terms",
+]
 
 
 def pair(model: Model, divergence: Any, threshold: Any) -> tuple[Divergence, Threshold]:
@@ -30,15 +39,32 @@ def pair(model: Model, divergence: Any, threshold: Any) -> tuple[Divergence, Thr
     return divergence, threshold
 
 
+def served(model: Model, *names: str) -> list[str]:
+    """Those of the divergences that the model has a test for. Advice may name no other."""
+    found = []
+    for name in names:
+        with suppress(InputError):
+            DIVERGENCES[name]().check(model)
+            found.append(name)
+    return found
+
+
+def with_bounded_terms(pilot: Law) -> str:
+    """Divergences under which any finite-sample rule serves this model, in words."""
+    names = served(pilot.model, "l2", "hellinger")
+    return " or ".join(repr(name) for name in names if DIVERGENCES[name]().is_bounded(pilot))
+
+
 def require_range(divergence: Divergence, threshold: Threshold, pilot: Law) -> None:
     if not isinstance(threshold, BoundedRule) or not threshold.needs_range:
         return
     if threshold.bounds is None and not divergence.is_bounded(pilot):
+        others = with_bounded_terms(pilot)
         raise InputError(
             f"{threshold.name!r} needs bounded terms, but those of {divergence.name!r} are "
-            f"unbounded for {type(pilot.model).__name__}. Use 'studentized', or a bounded "
-            f"divergence such as 'l2' or 'hellinger', or give the terms' range as "
-            f"{type(threshold).__name__}(bounds=(a, b))."
+            f"unbounded for {type(pilot.model).__name__}. Use 'studentized', "
+            + f"or a bounded divergence such as {others}, " * bool(others)
+            + f"or give the terms' range as {type(threshold).__name__}(bounds=(a, b))."
         )
 
 

@@ -24,6 +24,7 @@ from sbi_rui.splitting.pairing import (
     require_groups,
     require_range,
     require_support,
+    with_bounded_terms,
 )
 from sbi_rui.splitting.pilot import admitting, checked_pilot, fit_cells, window_for
 from sbi_rui.splitting.shuffling import shuffle_for
@@ -185,10 +186,13 @@ class SplitTest(ModelTest):
         outcomes = self.model.outcomes(self.sample)
         unusual = outcomes.size - outcomes.counts.max()
         if isinstance(self.threshold, Studentized) and unusual < 10:
+            others = with_bounded_terms(self.pilot_law) if groups is None else ""
+            count = f"Only {unusual} test row(s) differ" if unusual else "No test rows differ"
             found.append(
-                f"Only {unusual} test row(s) differ from the commonest value, so the large-sample "
-                "rule 'studentized' may cover too rarely. Use a finite-sample rule such as "
-                "'betting' or 'hoeffding', with a bounded divergence such as 'l2'."
+                f"{count} from the commonest value, so the large-sample rule 'studentized' may "
+                "cover too rarely."
+                + " Use split_test with a finite-sample rule such as 'betting' or 'hoeffding', "
+                f"and a bounded divergence such as {others}." * bool(others)
             )
         return found + tie_warnings(self.pilot_law, self.divergence, self.sample)
 

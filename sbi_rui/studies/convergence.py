@@ -18,12 +18,12 @@ _SIMULATED_TAIL = 10  # the rows left out of a pool: those that the projection e
 # of a share s costs about s². So these are 0.3%, 2% (a pool's own noise is near that) and 30%.
 _EXACT_MOVE, _SIMULATED_MOVE, _HOPELESS_MOVE = 1e-5, 5e-4, 0.1
 
-_REMEDY = "Use a robust divergence such as 'density_power', or pass projection= if you know it."
-
 
 def convergence_doubts(population: Population, theta: Array, exact: bool, seed: int) -> list[str]:
     """Raises if there plainly is no projection. `exact` says that the truth is a known density."""
-    model = population.model
+    model, remedy = population.model, "Pass projection= if you know it."
+    if model.robust_divergence and population.divergence.name not in ("density_power", "l2"):
+        remedy = f"Use a robust divergence such as {model.robust_divergence!r}, or p{remedy[1:]}"
     if _collapsing(population, theta):
         return [
             "The fit to the truth has collapsed onto a single value, so the projection may not "
@@ -43,12 +43,12 @@ def convergence_doubts(population: Population, theta: Array, exact: bool, seed: 
     if move > _HOPELESS_MOVE:
         raise InputError(
             f"The truth seems to have no 'kl' projection onto {model!r}: its tails are so heavy "
-            f"that the fit depends on where they are cut off. {_REMEDY}"
+            f"that the fit depends on where they are cut off. {remedy}"
         )
     if move > (_EXACT_MOVE if exact else _SIMULATED_MOVE):
         return [
             "The projection has not converged, and may not exist: leaving out the truth's farthest "
-            f"tail moves it by about {move**0.5:.1%} of the fit's spread. {_REMEDY}"
+            f"tail moves it by about {move**0.5:.1%} of the fit's spread. {remedy}"
         ]
     return []
 

@@ -47,11 +47,8 @@ class Source:
         quantile = getattr(law, "icdf" if self._modern else "ppf", None)
         if self.is_function or quantile is None:
             return None
-        low, high = quantile(np.array([1e-15, 1 - 1e-15]))
-        if hasattr(law, "pmf") and law.pmf(quantile(0.5)) > 0:
-            if not high - low < _MOST_COUNTS:
-                return None
-            rows = np.asarray(getattr(law, "xk", np.arange(low, high + 1)), dtype=float)
+        if hasattr(law, "pmf") and law.pmf(first := self.draw(1, np.random.default_rng(0))[0]) > 0:
+            rows = np.asarray(law.xk if hasattr(law, "xk") else _counts_of(law, first), dtype=float)
             masses = density = law.pmf(rows)
         else:
             rows, masses, density = _gauss_nodes(law, quantile(levels(_PANELS, 1e-11)))
@@ -65,6 +62,22 @@ def levels(count: int, least: float) -> Array:
     """About `count` even shares of a distribution, and finer ones down to `least` in each tail."""
     tail = special.expit(np.arange(special.logit(least), special.logit(3 / count), 0.3))
     return np.r_[tail, np.arange(4, count - 3) / count, 1 - tail[::-1]]
+
+
+def _counts_of(law: Any, first: float) -> Array:
+    """The values that hold all but 1e-15 in each tail, or none if they are too many.
+
+    SciPy finds many laws' quantiles by summing from 0, which in a heavy tail takes all the memory.
+    """
+    reach = 64
+    while reach < 4 * _MOST_COUNTS:
+        rows = first + np.arange(-reach, reach + 1.0)
+        masses = law.pmf(rows)
+        kept = rows[(masses.cumsum() > 1e-15) & (masses[::-1].cumsum()[::-1] > 1e-15)]
+        if abs(masses.sum() - 1) < 1e-6 and abs(kept - first).max() < reach / 2:
+            return kept if len(kept) <= _MOST_COUNTS else kept[:0]
+        reach *= 2
+    return rows[:0]
 
 
 def _gauss_nodes(law: Any, edges: Array) -> tuple[Array, Array, Array]:

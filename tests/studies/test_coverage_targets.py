@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import sbi_rui as rui
+from sbi_rui.studies.sources import Source
 
 OPTIONS = {"n": 200, "replicates": 2, "sizes": 0, "progress": False}
 BUILD = {"surrogate": "knn", "budget": 200, "rounds": 2, "audit_budget": 2000}
@@ -47,6 +48,7 @@ def test_a_projection_that_runs_off_or_collapses_is_doubted():
     assert not doubts(stats.nbinom(16 / 14, 4 / 18), rui.GeometricMixture(2))
 
 
+@pytest.mark.long
 def test_in_one_dimension_the_intervals_cover_exactly_when_the_test_does():
     options = OPTIONS | {"replicates": 16, "alpha": 0.4, "build": BUILD}
     study = rui.coverage_study(
@@ -79,3 +81,19 @@ def test_a_width_that_runs_on_is_infinite():
 def test_bad_options_are_named(options, message):
     with pytest.raises(rui.InputError, match=message):
         doubts(stats.norm(), rui.Normal(), **options)
+
+
+@pytest.mark.parametrize(
+    ("law", "is_exact"),
+    [
+        (stats.zipf(2.5), False),
+        (stats.yulesimon(1.5), False),
+        (stats.zipf(9), True),
+        (stats.poisson(1e6), True),
+    ],
+)
+def test_a_law_of_counts_is_summed_only_if_its_tail_is_light(law, is_exact, monkeypatch):
+    monkeypatch.setattr(law, "ppf", pytest.fail)  # SciPy's would sum the whole tail
+    found = Source(law).exact()
+    assert (found is not None) == is_exact
+    assert not is_exact or found[0].mean == pytest.approx(law.mean(), rel=1e-8)
