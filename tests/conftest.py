@@ -1,3 +1,5 @@
+import gc
+
 import matplotlib
 import numpy as np
 import pytest
@@ -5,6 +7,20 @@ import pytest
 import sbi_rui as rui
 
 matplotlib.use("Agg")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if (mark := item.get_closest_marker("long_but")) and item.callspec.id != mark.args[0]:
+            item.add_marker("long")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def lasting_objects_are_set_aside():
+    """The collector would otherwise go over all of torch again and again."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

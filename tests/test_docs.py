@@ -19,6 +19,8 @@ from sbi_rui.cli.schema import Command, Data
 from tests.paths import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+SLOW = {"README", "clusters", "coverage", "howto", "mixtures", "paper", "proposals", "slow-tests"}
+SLOW |= {"tutorial", "regression-tutorial"}
 
 
 def blocks(page):
@@ -27,7 +29,12 @@ def blocks(page):
 
 @pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
 @pytest.mark.parametrize(
-    "page", list(filter(blocks, PAGES)), ids=lambda page: str(page.relative_to(ROOT))
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.long] * (page.stem in SLOW))
+        for page in filter(blocks, PAGES)
+    ],
+    ids=lambda page: str(page.relative_to(ROOT)),
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

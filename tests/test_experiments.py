@@ -31,6 +31,7 @@ def run(tmp_path, monkeypatch):
     return command
 
 
+@pytest.mark.long
 def test_mixture(run):
     read = run("mixture")
     assert read("components", "method").coverage.min() > 0.85
@@ -40,6 +41,7 @@ def test_mixture(run):
     assert classical.has_a_set["sandwich Wald"] < 0.7
 
 
+@pytest.mark.long
 def test_contamination(run):
     read = run("contamination")
     location, both = read("location", "method"), read("location_scale", "method")
@@ -49,6 +51,7 @@ def test_contamination(run):
     assert both.coverage["TV"] == both.coverage["Hellinger"] == 1
 
 
+@pytest.mark.long
 def test_irregular(run):
     coverage = run("irregular")("irregular", "problem", "method").coverage
     for problem in ("rare event", "far outliers"):
@@ -68,6 +71,7 @@ def test_overdispersion(run):
     )
 
 
+@pytest.mark.long
 def test_power(run):
     table = run("power")("power", "truth", "centre", "method")
     assert table.power["right", 0.25, "KL"] < table.power["right", 0.25, "LRT"]
@@ -76,6 +80,7 @@ def test_power(run):
     assert table.coverage["contaminated", 0, "KL"] > 0.9
 
 
+@pytest.mark.long
 def test_causal_simulation(run):
     table = run("causal")("simulation", "form", "method").sort_index()
     assert table.coverage.min() > 0.8
@@ -83,6 +88,7 @@ def test_causal_simulation(run):
     assert width["classical", "LRT"] < width["profile", "KL"] <= width["projected", "KL"] + 0.01
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not DATA.is_dir(), reason="the real data are not at hand")
 def test_causal_real_pair(run):
     table = run("causal", f"data_folder={DATA}", "quick.effects=[]")("pairs", "form", "method")
@@ -123,6 +129,7 @@ def test_bad_settings_are_refused_in_a_line(run, override, message):
         run("overdispersion", override)
 
 
+@pytest.mark.long
 def test_a_sweep(tmp_path):
     command = [sys.executable, "-m", "experiments.power", "-m", "size=quick", "seed=0,1"]
     small = ["quick.replicates=8", "quick.right=[]", f"hydra.sweep.dir={tmp_path}"]

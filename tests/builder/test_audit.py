@@ -18,6 +18,7 @@ def test_the_audit_matches_a_plain_count(example_set):
     assert "cannot see a separate part" in str(audit) and not example_set.warnings
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
 @pytest.mark.parametrize(
     ("dim", "budget", "audit_budget", "way"),
@@ -39,6 +40,7 @@ def test_the_bound_on_recall_holds_over_repeated_poor_builds(dim, budget, audit_
     assert all(audit.effective_members < audit.members for audit in audits)
 
 
+@pytest.mark.long
 def test_a_starved_build_warns_plainly():
     rows = np.random.default_rng(0).normal(size=(1000, 20))
     test = rui.split_test(rows, rui.MultivariateNormal(20, mean=(-5, 5)))
@@ -69,6 +71,7 @@ def test_chains_that_cannot_move_say_so():
     assert region.audit.recall_lower == 0
 
 
+@pytest.mark.long_but("1")
 @pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
 @pytest.mark.parametrize("seed", [1, 3, 9])
 def test_a_surrogate_that_lacks_an_island_does_not_blind_the_audit(seed):

@@ -22,6 +22,7 @@ def agreement(region, alpha=0.05, draws=200_000):
     return learned[exact].mean(), exact[learned].mean()
 
 
+@pytest.mark.long_but("0")
 @pytest.mark.parametrize("seed", range(5))
 def test_the_first_example_is_learned_from_2000_tests(seed):
     counts = np.random.default_rng(seed).negative_binomial(16 / 14, 4 / 18, 1000)
@@ -81,6 +82,7 @@ def test_any_estimator_is_a_surrogate(options):
     assert recall > 0.97 and precision > (0.5 if "target" in options else 0.7)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("name", "budget"), [("location_20", 10_000), ("balls", 12_000)])
 def test_slivers_and_islands_are_learned(name, budget):
     problem = PROBLEMS[name]
@@ -91,6 +93,7 @@ def test_slivers_and_islands_are_learned(name, budget):
     assert len(members) > 1000 and region.contains(members).mean() >= problem.recall
 
 
+@pytest.mark.long
 def test_a_score_that_only_says_in_or_out_is_learned():
     test = rui.ScoreTest(
         lambda theta: torch.where((theta - 0.4).norm(dim=1) < 0.1, -torch.inf, torch.inf),
@@ -153,6 +156,7 @@ def test_progress_is_shown(capsys):
     assert "600/600" in capsys.readouterr().err
 
 
+@pytest.mark.long
 def test_a_change_of_units_only_rescales_the_set():
     rows = np.random.default_rng(0).standard_t(5, 400)
     small, large = (

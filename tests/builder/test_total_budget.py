@@ -101,6 +101,7 @@ def poisson_test():
     return rui.split_test(np.random.default_rng(0).poisson(4, 200), rui.Poisson())
 
 
+@pytest.mark.long
 def test_a_batch_on_two_workers_gives_the_same_set(poisson_test):
     one, two = (
         rui.build_set(poisson_test, total_budget=80, n_jobs=n, progress=False) for n in (1, 2)
@@ -108,6 +109,7 @@ def test_a_batch_on_two_workers_gives_the_same_set(poisson_test):
     np.testing.assert_allclose(one.intervals().upper, two.intervals().upper, rtol=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [0, 1, 2])
 def test_the_cusp_at_a_pilot_makes_no_false_parts(poisson_test, seed):
     found = rui.build_set(poisson_test, total_budget=80, seed=seed, progress=False).project("rate")
@@ -115,6 +117,7 @@ def test_the_cusp_at_a_pilot_makes_no_false_parts(poisson_test, seed):
     assert 0 <= exact.min() - found.lower < 0.1 and 0 <= found.upper - exact.max() < 0.1
 
 
+@pytest.mark.long
 def test_a_users_mixture_keeps_both_its_labellings():
     def make(theta):
         means, kinds = torch.stack([theta["a"], theta["b"]], dim=-1), torch.distributions
@@ -128,6 +131,7 @@ def test_a_users_mixture_keeps_both_its_labellings():
     assert held[exact].mean() > 0.98 and exact[held].mean() > 0.85
 
 
+@pytest.mark.long
 def test_a_mixture_is_learned_from_five_hundred(example_test):
     region = rui.build_set(example_test, total_budget=500, progress=False)
     theta = example_test.space.sample(40_000)
@@ -179,6 +183,7 @@ def test_settings_that_cannot_work_are_refused(options, cause):
         built(Ellipse(), **options)
 
 
+@pytest.mark.long
 def test_a_users_model_runs_no_more_often_than_the_total(tmp_path):
     calls = []
 

@@ -102,6 +102,7 @@ def test_terms_and_sharp_sums_are_the_plain_ones(kind, divergence):
     assert error.max() < (1e-5 if kind == 5 else 0.25) and np.diag(error).mean() < 0.08
 
 
+@pytest.mark.long
 @settings(max_examples=10, deadline=None, derandomize=True)
 @given(st.floats(-6, 6), st.floats(-1e6, 1e6))
 def test_a_change_of_units_changes_no_score(log_scale, shift):
@@ -148,6 +149,7 @@ def test_a_latent_class_pilot_calls_no_answer_impossible():
         assert not test.contains(np.r_[0.5, 0.5, np.full(26, 0.4)])
 
 
+@pytest.mark.long_but("model1-split")
 @pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
 @pytest.mark.parametrize("method", ["split", "sharp"])
 @pytest.mark.parametrize("model", [rui.GaussianMixture(2, "diag"), rui.LatentClass(2)])

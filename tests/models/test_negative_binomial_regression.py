@@ -57,6 +57,7 @@ def test_the_integral_holds_at_a_tiny_size(log_mean, size):
     assert float(MODEL.power_integral(given, 0.5, row)) == pytest.approx(plain_sum, rel=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
 @pytest.mark.parametrize(("divergence", "replicates"), [("kl", 60), ("density_power", 16)])
 def test_it_holds_the_level_when_it_is_right(divergence, replicates):

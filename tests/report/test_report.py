@@ -44,6 +44,7 @@ def test_one_parameter_gets_its_p_value_curve():
     assert pilot.get_xdata() == region.test.pilot
 
 
+@pytest.mark.long
 def test_a_panel_is_the_true_projection_and_not_a_slice_or_a_sample():
     region = quick(balls([0.5] * 12, 0.3, hint=[0.6] * 2 + [0.5] * 10), audit_budget=100_000)
     _, ax = plt.subplots()

@@ -60,6 +60,7 @@ def test_they_fill_every_copy_of_an_ellipsoid():
     assert own_error < 0.03
 
 
+@pytest.mark.long
 def test_they_fill_a_corner_of_many_overlapping_components():
     """The weights are free, and 24 uniform numbers have a small sum."""
     space = rui.Product(rui.Simplex(24), rui.Box(**{f"x_{k}": (0, 1) for k in range(24)}))

@@ -36,6 +36,7 @@ def test_an_elastic_step_closes_the_gap_to_scipys_dual(seed, size, count):
     assert ours == pytest.approx(dual, rel=1e-5, abs=1e-5)
 
 
+@pytest.mark.long_but("2")
 @pytest.mark.parametrize("seed", range(3))
 def test_the_farthest_of_many_corners_is_found(seed):
     """Eight ellipsoids share a centre, so the extreme along any direction has a closed form."""

@@ -26,6 +26,7 @@ def spiked():
     return quick(spike_test((0.004, 10)))
 
 
+@pytest.mark.long_but("torch Student kl clean")
 @pytest.mark.parametrize(
     "case",
     [
@@ -45,6 +46,7 @@ def test_an_independent_search_finds_no_member_outside(case):
     assert found["unsettled"] == 0 and found["matched by the rival"] > 0
 
 
+@pytest.mark.long
 def test_an_end_on_the_thin_sheet_that_fits_a_miscoded_row_is_found():
     test, _ = make(Case("logistic regression", "density_power", "miscoded"), 2)
     assert test.contains([3.24, -0.001627, -2.988])  # off the sheet, the intercept stops at 2.89
@@ -73,6 +75,7 @@ def test_the_independent_search_sees_an_interval_that_is_too_small():
     assert ends.outside(short, members[:, 1], (0, 9)) > ends.TOLERATED
 
 
+@pytest.mark.long_but("l2-1e-12")
 @pytest.mark.parametrize(("divergence", "sd"), [("l2", 1e-12), ("kl", 1e-290)])
 def test_a_spike_on_one_row_opens_every_interval(divergence, sd):
     test = spike_test(divergence=divergence)
@@ -83,6 +86,7 @@ def test_a_spike_on_one_row_opens_every_interval(divergence, sd):
     assert found.upper.tolist() == [1, 1, np.inf, np.inf, np.inf, np.inf]
 
 
+@pytest.mark.long
 def test_no_spike_on_any_row_leads_past_an_end(spiked):
     rng, test = np.random.default_rng(0), spiked.test
     light, count = rng.uniform(0.005, 0.08, 200_000), 200_000
@@ -94,6 +98,7 @@ def test_no_spike_on_any_row_leads_past_an_end(spiked):
     assert (found.lower.to_numpy() <= members).all() and (members <= found.upper.to_numpy()).all()
 
 
+@pytest.mark.long
 def test_the_amortized_set_holds_the_witnesses_and_their_neighbours(spiked):
     witnesses = np.vstack([spiked.project(name).witnesses for name in spiked.space.names])
     rng = np.random.default_rng(0)
@@ -110,6 +115,7 @@ def test_the_amortized_set_holds_the_witnesses_and_their_neighbours(spiked):
     )
 
 
+@pytest.mark.long
 def test_a_dear_test_is_not_run_to_answer_contains_and_its_witnesses_are_held():
     inner, spent = balls([[0.3] * 4, [0.8] * 4], [0.2, 0.01]), []
     test = rui.ScoreTest(lambda theta: spent.append(len(theta)) or inner.score(theta), cube(4))
@@ -134,6 +140,7 @@ def test_a_torch_mixtures_components_are_recognised():
     assert set(twins[::5, 0]) | {theta[0, 0]} == set(theta[0, :3])
 
 
+@pytest.mark.long_but("second1-False")
 @pytest.mark.parametrize(("second", "found"), [((-5, 5), True), ((0, 5), False)])
 def test_twins_get_the_same_ends_unless_their_bounds_differ(second, found):
     def law(theta):
@@ -157,6 +164,7 @@ def test_an_end_that_searches_cannot_agree_on_is_named():
     assert region.summary()["intervals"]["x0"]["unsettled"] == ["upper"]
 
 
+@pytest.mark.long
 def test_an_island_inside_a_gap_is_found_from_a_test_and_two_members():
     test = balls([[0.1, 0.2, 0.2], [0.5, 0.9, 0.9], [0.9, 0.2, 0.2]], [0.05, 0.004, 0.05])
     known = np.array([[0.1, 0.2, 0.2], [0.9, 0.2, 0.2]])

@@ -76,6 +76,7 @@ def test_a_sorted_quantity_is_its_smooth_piece_where_no_gap_is_negative(seed, ra
     assert (gaps[0] > 0).all() and (holder[(gaps > 0).all(axis=1)] == holder[0]).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("member", "variable"), [(FAR_BELOW, 2), (FAR_ABOVE, 3)])
 def test_an_interval_reaches_the_members_at_a_swap(miscoded, member, variable):
     assert miscoded.test.contains(np.array([member])).all()
@@ -84,6 +85,7 @@ def test_an_interval_reaches_the_members_at_a_swap(miscoded, member, variable):
     assert found.upper >= member[2 + variable] or "upper" in found.unsettled
 
 
+@pytest.mark.long
 def test_a_climb_that_stalls_at_a_jump_it_was_not_told_of_settles_nothing(miscoded):
     def second_mean_of_the_first(theta):
         means = theta[:, 3:].reshape(-1, 3, 6)
@@ -102,6 +104,7 @@ def test_hideouts_hold_a_light_component_that_has_widened_and_moved_either_way(m
     assert reached.min() < -10 and reached.max() > 10
 
 
+@pytest.mark.long
 def test_a_split_set_that_holds_absurd_rates_says_so():
     region = quick(make(Case("Poisson regression", "kl", "miscoded"), 1)[0])
     with pytest.warns(rui.ReliabilityWarning, match="absurd rate"):
@@ -118,6 +121,7 @@ def test_the_sharp_test_rejects_absurd_rates_that_its_guard_cannot():
     assert rui.confint(guard, "coef_1", progress=False).upper["coef_1"] < 0.01
 
 
+@pytest.mark.long
 def test_an_island_at_the_far_tip_of_the_guards_set_is_reached_but_not_vouched_for():
     guard = make(Case("Negative Binomial", "kl", "miscoded"), 4)[0]
     assert rui.focus(guard, "mean").contains(np.array([[1e7, 0.06]])).all()
@@ -125,6 +129,7 @@ def test_an_island_at_the_far_tip_of_the_guards_set_is_reached_but_not_vouched_f
         assert rui.confint(guard, "mean", progress=False).upper["mean"] >= 1e7
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("asked", [None, ["coef_2", "sd"]])
 def test_a_focused_interval_reaches_over_the_part_of_its_set_beyond_the_window(asked):
     """The first member lies at a jump of the score. The way to the second meets the window's edge
@@ -138,6 +143,7 @@ def test_a_focused_interval_reaches_over_the_part_of_its_set_beyond_the_window(a
         assert upper[name] >= member[guard.space.names.index(name)]
 
 
+@pytest.mark.long
 def test_an_end_that_one_climb_found_beyond_the_window_is_searched_again():
     """The waves agree at the window's edge, a rate of 2,008, and the climb from there stalls."""
     guard = make(Case("two Poissons", "kl", "miscoded"), 7)[0]
@@ -162,6 +168,7 @@ def test_a_whole_number_is_unsettled_if_a_second_search_fell_far_short(second, u
     assert found.pieces == [(4, 7)] and found.unsettled == unsettled
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(2))
 def test_a_far_island_is_found_though_no_member_leads_to_it_unchanged(seed):
     test = make(Case("two Poissons", "l2", "contaminated"), 7)[0]
@@ -169,6 +176,7 @@ def test_a_far_island_is_found_though_no_member_leads_to_it_unchanged(seed):
     assert quick(test, seed=seed).project("rate_1").upper == np.inf
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("rank", [2, 3])
 def test_a_focused_interval_holds_the_mixture_whose_components_are_all_one(rank):
     guard, name = make(Case("three Geometrics", "l2", "clean"), 8)[0], f"sorted_weight_{rank}"
@@ -178,6 +186,7 @@ def test_a_focused_interval_holds_the_mixture_whose_components_are_all_one(rank)
     assert rui.confint(guard, name, progress=False).upper[name] == 1
 
 
+@pytest.mark.long
 def test_a_focused_interval_holds_a_second_local_fit():
     """The miscoded rows take one component, and the other two can cover three clusters two ways."""
     guard = make(Case("three normals, bounded", "kl", "miscoded"), 8)[0]

@@ -30,6 +30,7 @@ def location_extreme(test, column, sign):
     return pilot[column] + best.x[column]
 
 
+@pytest.mark.long_but("20")
 @pytest.mark.parametrize("dim", [20, 50])
 def test_intervals_reach_the_true_width_in_high_dimension(dim):
     rows = np.random.default_rng(dim).normal(size=(1000, dim))
@@ -43,6 +44,7 @@ def test_intervals_reach_the_true_width_in_high_dimension(dim):
     assert not found["at_edge"].any() and np.array_equal(found["estimate"], test.pilot)
 
 
+@pytest.mark.long
 def test_projections_have_separate_pieces_with_witnesses(islands):
     found = islands.project("x0")
     np.testing.assert_allclose(found.pieces, [(0.12, 0.28), (0.6, 0.8)], atol=1e-5)
@@ -51,6 +53,7 @@ def test_projections_have_separate_pieces_with_witnesses(islands):
     np.testing.assert_allclose(islands.project("x1").pieces, [(0.12, 0.4)], atol=1e-5)
 
 
+@pytest.mark.long
 def test_a_function_is_projected(islands):
     def total(theta):
         assert isinstance(theta, torch.Tensor) and theta.ndim == 2
@@ -79,11 +82,13 @@ def test_volume_and_samples_give_each_island_its_share(islands):
     assert not np.allclose(islands.sample(5, seed=1), islands.sample(5, seed=2))
 
 
+@pytest.mark.long
 def test_an_island_too_small_for_any_sample_is_in_the_intervals():
     region = quick(balls([[0.3] * 6, [0.75] * 6], [0.2, 0.01]), audit_budget=100_000)
     np.testing.assert_allclose(region.project("x3").pieces, [(0.1, 0.5), (0.74, 0.76)], atol=1e-4)
 
 
+@pytest.mark.long
 def test_ends_are_found_on_a_score_without_slopes():
     inner = balls([0.5] * 4, 0.2)
     test = rui.ScoreTest(lambda t: np.where(inner.contains(t), 0.0, 5.0), cube(4), hint=[0.5] * 4)
@@ -112,6 +117,7 @@ def test_a_mixtures_summaries_need_no_labels(example_set):
     assert mean.at_edge
 
 
+@pytest.mark.long
 def test_relabelled_modes_are_all_in_the_intervals():
     rng = np.random.default_rng(0)
     counts = rng.poisson(np.where(rng.random(50_000) < 0.3, 2, 30))
@@ -144,6 +150,7 @@ def test_single_points_are_tested_exactly_and_reported_apart():
     assert region.sample(3).tolist() == [[0.75]] * 3 and region.volume().fraction == 0
 
 
+@pytest.mark.long
 def test_an_enlarged_set_holds_all_within_its_radius():
     rows = np.random.default_rng(0).normal(size=600)
     region = quick(rui.split_test(rows, rui.Normal(sd=1), divergence="hellinger"))
@@ -157,3 +164,15 @@ def test_an_enlarged_set_holds_all_within_its_radius():
         larger.p_value([0])
     with pytest.raises(rui.InputError, match="not a metric"):
         quick(rui.split_test(rows, rui.Normal(sd=1))).enlarge(0.05)
+
+
+def test_an_enlarged_test_reaches_as_far_as_its_radius(tmp_path):
+    rows = np.random.default_rng(0).normal(size=200).round(1)
+    test = rui.split_test(rows, rui.Normal(sd=1), divergence=rui.MMD(1.0))
+    region = quick(test, budget=200, audit_budget=1000)
+    larger = region.enlarge(0.05, surrogate="knn", budget=100, rounds=2, progress=False)
+    larger.save(tmp_path / "set.rui")
+    shift = np.sqrt(-6 * np.log(1 - 0.1**2 * 3**0.5 / 2))  # MMD² = 2(1 − exp(−shift²/6))/√3
+    means = region.project("mean").upper + shift * np.array([[0.99], [1.1]])
+    for test in (larger.test, rui.load(tmp_path / "set.rui").test):
+        assert test.contains(means).tolist() == [True, False]

@@ -32,6 +32,7 @@ def plain_members(test, alpha=0.05):
     return np.hsplit(theta[test.contains(theta, alpha)], 2)
 
 
+@pytest.mark.long
 def test_each_quantity_spans_what_plain_draws_from_the_set_do(species_set):
     weight, prob = plain_members(species_set.test)
     cdf = (weight[..., None] * stats.geom.cdf(np.arange(1, 20), prob[..., None])).sum(axis=1)
@@ -50,6 +51,7 @@ def test_each_quantity_spans_what_plain_draws_from_the_set_do(species_set):
     assert found.estimate["P(1)"] == pytest.approx((ABUNDANCES == 1).mean(), abs=0.01)
 
 
+@pytest.mark.long
 def test_the_summary_leads_with_both_kinds_of_interval(species_set):
     summary, text = species_set.summary(), str(species_set)
     focused = rui.confint(species_set.test, "P(1)").iloc[0]
@@ -62,6 +64,7 @@ def test_the_summary_leads_with_both_kinds_of_interval(species_set):
     assert text.index("P(1)") < text.index("Richness") < text.index("swap") < text.index("prob_1")
 
 
+@pytest.mark.long
 def test_the_mixing_band_is_the_envelope_of_plain_draws(species_set):
     (ax,) = species_set.plot_mixing(ax=Figure()).axes
     outline, (weight, prob) = (
@@ -75,6 +78,7 @@ def test_the_mixing_band_is_the_envelope_of_plain_draws(species_set):
     assert np.abs(gaps).max() < 0.06 and np.median(np.abs(gaps)) < 0.015
 
 
+@pytest.mark.long
 def test_where_no_focused_interval_exists_the_summary_says_so():
     region = quick(rui.split_test(ABUNDANCES, rui.Poisson(), divergence="hellinger"))
     assert region.summary()["quantities"]["rate"]["focused"] is None
@@ -87,6 +91,7 @@ def test_where_no_focused_interval_exists_the_summary_says_so():
     assert [found.estimate, found.upper] == pytest.approx([1, 1 + 0.2 * 2**0.5], rel=1e-4)
 
 
+@pytest.mark.long
 def test_a_weight_of_nothing_prints_as_0(example_set):
     pilot = {"weight_1": 1, "weight_2": 1e-300, "prob_1": 0.19, "prob_2": 0.5}
     test = rui.SplitTest(
@@ -123,6 +128,7 @@ def test_quantities_can_be_typed_as_they_print():
             named(text, SPECIES, SPECIES.space)
 
 
+@pytest.mark.long
 def test_the_bound_on_richness_is_that_of_plain_draws(species_set):
     weight, prob = plain_members(species_set.test, alpha=0.04)
     odds, found = (weight / (1 - prob)).sum(axis=1).min() - 1, rui.richness(species_set.test)
@@ -146,6 +152,7 @@ def test_a_function_with_a_pole_has_slsqps_near_end_and_no_false_gap(species_set
     assert lower == pytest.approx(plain.fun, rel=1e-3) and upper > 1e9
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not (REAL_DATA / "apples.csv").exists(), reason="needs the real data")
 def test_the_orchards_richness_matches_the_reference():
     table = pd.read_csv(REAL_DATA / "apples.csv")

@@ -42,6 +42,7 @@ def test_a_robust_pilot_withstands_bad_covariates(model, code, share):
     assert test.space.contains(test.pilot)
 
 
+@pytest.mark.long
 def test_a_miscoded_regression_agrees_with_a_plain_fit():
     rng = np.random.default_rng(3)
     x, mean = miscoded(1500, rng)
@@ -68,6 +69,7 @@ def test_a_studys_target_is_not_caught_in_the_window():
     np.testing.assert_allclose(study.projection.iloc[0], [0.5, 1, -0.5, 1.02], atol=0.03)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("wild", [1e5, -1e13])
 def test_one_absurd_value_changes_no_robust_interval(wild):
     rows = np.random.default_rng(0).normal(size=400)
@@ -108,6 +110,7 @@ def test_a_mixtures_mean_has_no_upper_end(example_set):
     assert example_set.project(lambda theta: theta[:, 2].log()).pieces == [(-math.inf, 0)]
 
 
+@pytest.mark.long
 def test_an_idle_component_may_lie_anywhere():
     rows = np.random.default_rng(0).normal(size=200)
     region = quick(rui.split_test(rows, rui.NormalMixture(2, sd=1)))
@@ -126,6 +129,7 @@ def test_counts_that_may_be_poisson_leave_the_size_unbounded():
     assert dispersion.lower == 0 and dispersion.upper == pytest.approx(1 / size.lower, rel=1e-4)
 
 
+@pytest.mark.long
 def test_separated_classes_and_collinear_columns_leave_coefficients_unbounded():
     rng = np.random.default_rng(0)
     x = rng.normal(size=200)
@@ -189,6 +193,7 @@ def test_the_ceiling_leaves_other_divergences_alone_and_must_be_positive():
         rui.Studentized(ceiling=0)
 
 
+@pytest.mark.long
 def test_one_huge_rate_does_not_open_a_poisson_regression():
     rng = np.random.default_rng(0)
     x = np.column_stack([rng.normal(size=3000), rng.lognormal(size=3000)])
@@ -238,6 +243,7 @@ def test_a_window_can_hold_any_theta_of_the_model_and_never_leaves_it(mean, sd):
         assert window.holds(np.array([cell.lower, cell.upper]), beyond_window=True).all()
 
 
+@pytest.mark.long
 def test_a_function_need_only_be_defined_on_the_set():
     region = quick(rui.split_test(np.random.default_rng(0).normal(3, 1, 200), rui.Normal()))
     found = region.project(lambda theta: theta[:, 0].log())

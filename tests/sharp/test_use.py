@@ -27,6 +27,7 @@ def visits(n, rng):
     return x, rng.negative_binomial(1, 1 / (1 + np.exp(0.5 + 0.3 * x[:, 0])))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("quantity", [None, rui.Probability(0)], ids=str)
 @pytest.mark.parametrize(
     "theta", [[0.4, 0.6, 0.18908, 0.18908], [0, 1, 0.7, 0.18908]], ids=["equal", "face"]
@@ -55,6 +56,7 @@ def test_a_focused_interval_is_a_little_wider_than_the_sandwich():
     assert 1.05 < (upper - lower) / np.ptp(fit.conf_int()[1]) < 1.25
 
 
+@pytest.mark.long
 def test_a_focused_interval_is_the_range_of_a_grid_of_members():
     test = rui.sharp_test(COUNTS, rui.NegativeBinomial(), divergence="l2")
     mean, size = (
@@ -90,6 +92,7 @@ def test_a_sharp_or_focused_set_is_built_and_saved(asked, tmp_path):
         quick(test.guard, budget=200, checkpoint=tmp_path / "build.ckpt")
 
 
+@pytest.mark.long
 def test_the_sharp_set_is_narrower_than_the_split_set():
     test = rui.sharp_test(COUNTS, rui.NegativeBinomial())
     sharp, split = (quick(each, audit_budget=2000) for each in (test, test.guard))
@@ -164,12 +167,14 @@ def test_bad_questions_are_named():
             ask()
 
 
+@pytest.mark.long
 def test_a_rows_step_does_not_depend_on_its_own_covariates():
     """If it did, this wrong model with 50 coefficients would be covered about 70% of the time."""
     found = sharp_coverage.measure("linear, 50 coefficients, a modifier left out", 200, 100)
     assert found["focused"] >= 100 - stats.binom.ppf(0.99, 100, 0.05)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "name", ["linear, lognormal errors", "Poisson regression, size 0.3, a 10% dummy"]
 )
@@ -224,6 +229,7 @@ def test_a_rehearsal_on_many_rows_leads_to_the_exact_tests_own_ends(monkeypatch)
     assert made[0] is not None and (0.002 * np.ptp(ends, axis=1) > abs(quick_ends - ends).T).all()
 
 
+@pytest.mark.long
 def test_near_a_sharp_set_of_a_mixture_the_exact_test_answers():
     test = rui.sharp_test(COUNTS, rui.GeometricMixture(3), divergence="l2")
     theta = np.vstack([test.around_fit(3000, np.random.default_rng(0)), test.space.sample(5000)])

@@ -27,6 +27,7 @@ def test_the_p_value_is_the_largest_over_the_null_family():
     assert result.p_value == pytest.approx(stats.norm.sf(scores.min()), rel=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [0, 1, 4])
 def test_no_point_of_a_grid_beats_the_search_where_the_score_has_jumps(seed):
     rng, options = np.random.default_rng(seed), {"divergence": "total_variation", "seed": seed}
@@ -39,13 +40,17 @@ def test_no_point_of_a_grid_beats_the_search_where_the_score_has_jumps(seed):
     assert result.p_value >= rival.p_value(grid).max()
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[pytest.mark.long] * (n in ("mmd", "wasserstein"))) for n in NAMES],
+)
 def test_power(name):
     result = rui.composite_test(mixed(1, 6000), ONE, TWO, divergence=name)
     assert result.p_value < 0.01
     assert ("ν =" in str(result)) == (name in ("hellinger", "total_variation", "wasserstein"))
 
 
+@pytest.mark.long
 def test_level_when_neither_family_holds_the_truth():
     """The truth lies midway between the two families."""
     rng, null, rival = np.random.default_rng(0), rui.Normal((-3, -1), 1), rui.Normal((1, 3), 1)

@@ -78,6 +78,7 @@ def test_frequencies_and_the_labels_type_change_nothing(seed):
     np.testing.assert_allclose(rows.score([[1.0], [1.4]]), tallied.score([[1.0], [1.4]]))
 
 
+@pytest.mark.long_but("options0")
 @pytest.mark.parametrize("options", [{"crossfit": True}, {"method": "sharp"}, {"quantity": "x"}])
 def test_a_study_in_groups_holds_the_level(options):
     options |= {"n": 100, "replicates": 120, "sizes": 0, "progress": False, "groups": "id"}

@@ -26,7 +26,7 @@ def best_of(loss, starts, bounds):
 
 
 @pytest.mark.parametrize("name", ["kl", "l2"])
-@pytest.mark.parametrize("components", [2, 5, 20])
+@pytest.mark.parametrize("components", [2, 5, pytest.param(20, marks=pytest.mark.long)])
 def test_geometric_mixture(components, name):
     rng = np.random.default_rng(components)
     rows = rng.geometric(rng.choice([0.01, 0.1, 0.7], 3000, p=[0.1, 0.4, 0.5])) - 1

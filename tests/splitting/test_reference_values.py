@@ -16,6 +16,7 @@ def within_error(share, runs):
     return pytest.approx(share, abs=3 * np.sqrt(share * (1 - share) / runs) + 1 / runs)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("threshold", "crossfit", "expected"),
     [
@@ -32,6 +33,7 @@ def test_coverage_of_the_kl_projection_under_contamination(threshold, crossfit, 
     assert found == within_error(expected, 2000)
 
 
+@pytest.mark.long_but("studentized-0.975")
 @pytest.mark.parametrize(("threshold", "expected"), [("studentized", 0.975), ("split_lrt", 0.769)])
 def test_two_point_bernoulli(threshold, expected):
     data = np.random.default_rng(0).random((2000, 2000)) < 0.5 + 0.5 / 2000
@@ -40,6 +42,7 @@ def test_two_point_bernoulli(threshold, expected):
     assert found == within_error(expected, 2000)
 
 
+@pytest.mark.long
 def test_the_l2_projection_of_a_negative_binomial_is_covered():
     data = np.random.default_rng(0).negative_binomial(16 / 14, 4 / 18, (1000, 1000))
     theta = [0.3, 0.7, 0.18908, 0.18908]

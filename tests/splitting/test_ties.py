@@ -39,6 +39,7 @@ def test_ties_that_do_no_harm_are_not_named():
     assert not names_ties(MINUTES, rui.NormalMixture(2), "l2")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("unit", [1, 1 / 60])
 def test_rounding_floors_a_mixtures_sd_as_part_of_the_model(unit, tmp_path):
     test = rui.split_test(MINUTES * unit, rui.NormalMixture(3))
@@ -49,6 +50,7 @@ def test_rounding_floors_a_mixtures_sd_as_part_of_the_model(unit, tmp_path):
     assert rui.load(tmp_path / "set.rui").test.details == test.details
 
 
+@pytest.mark.long
 def test_the_summary_names_the_floor():
     region = quick(rui.split_test(MINUTES, rui.NormalMixture(2)))
     assert "rounded to steps" in region.summary()["test"]["note"] and "sd ≥" in str(region)
@@ -72,3 +74,8 @@ def test_the_step_is_found_at_any_scale_and_offset(step, offset, sd, seed):
     assert rounding_step(rounded) == pytest.approx(step, rel=1e-6)
     assert rounding_step(rounded.astype(np.float32).astype(float)) == pytest.approx(step, rel=1e-3)
     assert rounding_step(np.r_[values, values[:9]] * step) == 0
+
+
+def test_the_floor_from_rounding_is_part_of_the_test():
+    test = rui.split_test(MINUTES, rui.NormalMixture(2))
+    assert test.p_value([*test.pilot[:-1], 0.99]) == 0 and "rounded" in test.details["note"]

@@ -21,6 +21,7 @@ build = lambda path: rui.build_set(test, budget=1200, rounds=6, progress=False, 
 """
 
 
+@pytest.mark.long
 def test_a_killed_build_resumes_to_the_same_result(tmp_path):
     path, names = tmp_path / "build.ckpt", {}
     exec(BUILD, names)

@@ -44,6 +44,7 @@ def assert_same(first, second):
     pd.testing.assert_frame_equal(first.history, second.history)
 
 
+@pytest.mark.long
 def test_a_loaded_set_answers_as_before(example_set, tmp_path):
     example_set.save(tmp_path / "set.rui")
     loaded, theta = rui.load(tmp_path / "set.rui"), example_set.space.sample(2000)
@@ -62,6 +63,7 @@ def test_every_kind_of_test_is_kept(name, tmp_path):
     assert_same(region, rui.load(tmp_path / "set.rui"))
 
 
+@pytest.mark.long
 def test_an_enlarged_set_is_kept(tmp_path):
     region = quick(rui.split_test(COUNTS, rui.Poisson(), divergence="hellinger"))
     larger = region.enlarge(0.05, surrogate="boosting", budget=200, rounds=2, progress=False)

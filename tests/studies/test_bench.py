@@ -23,6 +23,7 @@ def test_references_have_the_closed_form_volumes(name):
     assert reference.share == pytest.approx(SHARES[name], rel=4 * reference.relative_error + 1e-4)
 
 
+@pytest.mark.long
 def test_a_reference_by_chains_has_the_closed_form_volume():
     problem = Problem(None, 0, 0, 0, lambda test, n, rng: (test.space.sample(n, rng), 1.0))
     reference = reference_for(problem, balls([0.5] * 3, 0.003), members=800)
@@ -37,6 +38,7 @@ def test_precision_matches_a_plain_count(example_test):
     assert plain < 0.9 and precision_of(region, reference) == pytest.approx(plain, abs=0.05)
 
 
+@pytest.mark.long
 def test_a_sweep_gives_a_table_and_curves(tmp_path):
     sweep = ["-m", "proposal=uniform,boundary", "surrogate=knn", "fraction=0.5,1", "members=500"]
     folders = [f"hydra.sweep.dir={tmp_path}", f"references={tmp_path}"]
@@ -51,6 +53,7 @@ def test_a_sweep_gives_a_table_and_curves(tmp_path):
     )
 
 
+@pytest.mark.long
 def test_the_amortized_set_covers_the_projection_when_the_exact_one_does():
     covered = amortized_coverage.compare(3)
     assert covered.min() == covered["exact"] > 0.5

@@ -45,6 +45,7 @@ def ran(monkeypatch):
     return numbers
 
 
+@pytest.mark.long
 def test_the_result_is_the_same_for_any_workers():
     example = stats.nbinom(16 / 14, 4 / 18), rui.GeometricMixture()
     options = OPTIONS | {"n": [60, 200], "replicates": 12, "divergence": "l2"}
