@@ -48,7 +48,7 @@ def _two_kinds_of_group(count, rng):
     return x[["id"]].assign(y=rng.geometric(np.where(effect > 0, 0.1, 0.5)) - 1)
 
 
-_PROBLEMS = {  # the truth, the model, the quantities in focus, and the projection if it is known
+PROBLEMS = {  # the truth, the model, the quantities in focus, and the projection if it is known
     "linear": (_linear, rui.LinearRegression(), ["treated", "sd"], [0, 1, 1, 2**0.5]),
     "Poisson": (_counts, rui.PoissonRegression(), ["treated", "intercept"], [0.5, 0.5, 0.3]),
     "logistic": (_yes_or_no, rui.LogisticRegression(), ["treated"], None),
@@ -67,7 +67,7 @@ def _without_groups(data):
 
 
 def _projection(name: str) -> np.ndarray:
-    simulate, model, _, known = _PROBLEMS[name]
+    simulate, model, _, known = PROBLEMS[name]
     if known is not None:
         return np.array(known, dtype=float)
     data = _without_groups(simulate(_POPULATION, generator(0, "population", name)))
@@ -75,7 +75,7 @@ def _projection(name: str) -> np.ndarray:
 
 
 def covers(name: str, count: int, seed: int, theta: np.ndarray) -> dict[str, bool]:
-    simulate, model, quantities, _ = _PROBLEMS[name]
+    simulate, model, quantities, _ = PROBLEMS[name]
     data = simulate(count, generator(seed, name, count))
     test, plain = rui.split_test(data, model, groups="id", seed=seed), _without_groups(data)
     tests = {"groups ignored": rui.split_test(plain, model, seed=seed), "split": test}
@@ -104,7 +104,7 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--only", default="", help="only problems whose name holds this text")
     options = parser.parse_args()
-    names = [name for name in _PROBLEMS if options.only in name]
+    names = [name for name in PROBLEMS if options.only in name]
     Parallel(options.jobs)(delayed(measure)(n, options.groups, options.samples) for n in names)
 
 

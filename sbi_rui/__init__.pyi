@@ -36,6 +36,8 @@ from .protocol import ScoreTest as ScoreTest
 from .sets.confidence_set import ConfidenceSet as ConfidenceSet
 from .sets.confidence_set import build_set as build_set
 from .sets.confint import confint as confint
+from .sets.fitting import FitResult as FitResult
+from .sets.fitting import fit as fit
 from .sets.loading import load as load
 from .sets.richness import richness as richness
 from .sharp.making import focus as focus

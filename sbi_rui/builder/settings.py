@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from sbi_rui.core import limits
-from sbi_rui.core.arrays import fraction, whole
+from sbi_rui.core.arrays import fraction, positive, whole
 from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.proposals import Proposal, Uncertain, as_proposal
 from sbi_rui.protocol import InvertibleTest
@@ -33,6 +33,7 @@ class Settings:
     seed: int
     audit_budget: int | None
     total_budget: int | None = None
+    effort: float = 1.0
 
     @classmethod
     def checked(
@@ -49,6 +50,7 @@ class Settings:
         seed: int,
         audit_budget: int | None,
         total_budget: int | None,
+        effort: float,
     ) -> "Settings":
         test.boundary(alpha)
         if target not in ("score", "indicator"):
@@ -73,6 +75,7 @@ class Settings:
             whole(seed, "seed", 0),
             kept,
             None if total_budget is None else int(total_budget),
+            positive(effort, "effort"),
         )
 
     @property

@@ -1,8 +1,10 @@
-"""One run of the command: read the data, build the set, write the results."""
+"""One run of the command: read the data, fit or build the set, write the results."""
 
 import json
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -20,20 +22,24 @@ from sbi_rui.core.errors import InputError, RowError, collecting
 from sbi_rui.core.files import replacing
 from sbi_rui.models.mixture import Mixture
 from sbi_rui.proposals import Boundary
+from sbi_rui.report import fit as fit_report
 from sbi_rui.report.page import write_page
 from sbi_rui.report.summary import as_json, as_text
 from sbi_rui.sets.confidence_set import ConfidenceSet, build_set, findings_with
+from sbi_rui.sets.fitting import findings_of_fit, fit
 from sbi_rui.sets.leading import quantities_for
 from sbi_rui.sharp.making import sharpened
 from sbi_rui.splitting.split import split_test
 from sbi_rui.studies.problems import example_counts
 from sbi_rui.surrogates import MLP
 from sbi_rui.tables.reading import Table, read_table
+from sbi_rui.thresholds import Studentized
 
 __all__ = ["run"]
 
 _SPLIT = ("test_fraction", "crossfit", "splits", "seed")
 _OF_A_FILE = ("columns", "counts", "response", "formula", "groups", "row")
+_OF_A_SET = {"crossfit": False, "splits": 1, "epsilon": None, "total_budget": None}
 _BUILD = (
     "budget",
     "rounds",
@@ -44,6 +50,7 @@ _BUILD = (
     "progress",
     "audit_budget",
     "total_budget",
+    "effort",
 )
 
 
@@ -52,6 +59,35 @@ def run(config: DictConfig, folder: Path) -> None:
     table = _read(config.data, config.model if OmegaConf.is_dict(config.model) else {})
     for note in table.notes:
         _say(f"Note: {note}")
+    summary = _written_set(config, table, folder) if config.build else _fit(config, table)
+    with replacing(folder / SUMMARY) as file:
+        file.write(json.dumps(summary | {"notes": table.notes}, indent=2, allow_nan=False).encode())
+    _say(f"Wrote {SUMMARY}{', set.png, report.html and set.rui' * config.build} to {folder}")
+
+
+def _fit(config: DictConfig, table: Table) -> dict[str, Any]:
+    for key in [key for key, unset in _OF_A_SET.items() if config[key] != unset]:
+        raise InputError(f"{key} belongs to a set, and build=false makes none. Leave it out.")
+    model, divergence = _model(config, table), make_part(config, "divergence")
+    if make_part(config, "threshold") != Studentized():
+        raise InputError("A fit has its own rule. With build=false, leave out threshold.")
+    options = {key: config[key] for key in ("alpha", "seed", "effort")}
+    with collecting():  # the summary has them
+        with _in_the_files_words(config, table):
+            result = fit(
+                _data(table, model),
+                model,
+                divergence=divergence,
+                counts=table.counts,
+                groups=table.groups,
+                **options,
+            )
+        found = findings_of_fit(result, _quantities(config), config.progress)
+    _say(f"\n{fit_report.as_text(found)}\n")
+    return fit_report.as_json(found) | {"seed": config.seed}
+
+
+def _written_set(config: DictConfig, table: Table, folder: Path) -> dict[str, Any]:
     with collecting():  # the summary has them
         region = _build(config, table, folder)
         region.save(folder / "set.rui")
@@ -64,10 +100,7 @@ def run(config: DictConfig, folder: Path) -> None:
     )
     with replacing(folder / "set.png") as file:
         file.write(picture)
-    summary = as_json(found) | {"notes": table.notes}
-    with replacing(folder / SUMMARY) as file:
-        file.write(json.dumps(summary, indent=2, allow_nan=False).encode())
-    _say(f"Wrote {SUMMARY}, set.png, report.html and set.rui to {folder}")
+    return as_json(found)
 
 
 def _say(text: str) -> None:
@@ -99,9 +132,13 @@ def _read(data: DictConfig, model: Any) -> Table:
     return Table(counts, None, ["count"], np.arange(1, rows + 1), [note])
 
 
-def _named(table: Table) -> Any:
-    """Observations under their columns' names."""
-    if not isinstance(table.data, np.ndarray):
+def _model(config: DictConfig, table: Table) -> Any:
+    return make_part(config, "model", dim=len(table.columns))
+
+
+def _data(table: Table, model: Any) -> Any:
+    """A mixture of several variables takes their names from the columns."""
+    if not (isinstance(model, Mixture) and isinstance(table.data, np.ndarray)):
         return table.data
     return pd.DataFrame(
         table.data, columns=[name.removeprefix("column_") for name in table.columns]
@@ -109,7 +146,7 @@ def _named(table: Table) -> Any:
 
 
 def _build(config: DictConfig, table: Table, folder: Path) -> ConfidenceSet:
-    model = make_part(config, "model", dim=len(table.columns))
+    model = _model(config, table)
     rules = {group: make_part(config, group) for group in ("divergence", "threshold")}
     options = {group: make_part(config, group) for group in ("proposal", "surrogate")}
     if config.total_budget is not None:  # the parts that nobody chose then suit the budget
@@ -117,9 +154,9 @@ def _build(config: DictConfig, table: Table, folder: Path) -> ConfidenceSet:
         usual = {"proposal": Boundary(), "surrogate": MLP()}
         options |= {k: "auto" for k in usual if k not in chosen and options[k] == usual[k]}
     options |= {key: config[key] for key in _BUILD}
-    try:
+    with _in_the_files_words(config, table):
         split = split_test(
-            _named(table) if isinstance(model, Mixture) else table.data,
+            _data(table, model),
             model,
             counts=table.counts,
             groups=table.groups,
@@ -127,6 +164,16 @@ def _build(config: DictConfig, table: Table, folder: Path) -> ConfidenceSet:
             **{k: config[k] for k in _SPLIT},
         )
         test = sharpened(split, config.method)
+    quantities_for(test, _quantities(config))  # so that a misspelt name costs no build
+    checkpoint = None if config.checkpoint is None else folder / config.checkpoint
+    region = build_set(test, alpha=config.alpha, checkpoint=checkpoint, **options)
+    return region if config.epsilon is None else region.enlarge(config.epsilon, **options)
+
+
+@contextmanager
+def _in_the_files_words(config: DictConfig, table: Table) -> Iterator[None]:
+    try:
+        yield
     except RowError as error:
         unit = "Row" if config.data.row is None else "Column"
         raise InputError(f"{unit} {table.lines[error.row]} of the data {error.problem}") from None
@@ -136,7 +183,3 @@ def _build(config: DictConfig, table: Table, folder: Path) -> ConfidenceSet:
                 f"{error} Choose among {table.columns} with data.columns and data.counts."
             ) from None
         raise
-    quantities_for(test, _quantities(config))  # so that a misspelt name costs no build
-    checkpoint = None if config.checkpoint is None else folder / config.checkpoint
-    region = build_set(test, alpha=config.alpha, checkpoint=checkpoint, **options)
-    return region if config.epsilon is None else region.enlarge(config.epsilon, **options)

@@ -110,7 +110,8 @@ def _warnings(job: Job) -> str:
 
 def _figures(summary: dict[str, Any]) -> Iterator[dict[str, Any]]:
     """In a summary, null stands for an infinite end, unless no member was found at all."""
-    empty = not any(own["pieces"] for own in summary.get("intervals", {}).values())
+    intervals = summary.get("intervals")  # a fit without a set has none
+    empty = intervals is not None and not any(own["pieces"] for own in intervals.values())
 
     def ends(interval: dict[str, Any] | None) -> list[float]:
         if interval is None or empty:

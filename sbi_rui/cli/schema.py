@@ -42,6 +42,7 @@ class Command:
     proposal: Any = MISSING
     surrogate: Any = MISSING
     method: str = "split"
+    build: bool = True
     quantities: Any = None
     alpha: float = 0.05
     seed: int = 0
@@ -55,6 +56,7 @@ class Command:
     features: str = "auto"
     audit_budget: int | None = None
     total_budget: int | None = None
+    effort: float = 1.0
     n_jobs: int = 1
     progress: bool = True
     checkpoint: str | None = None

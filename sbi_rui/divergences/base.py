@@ -10,7 +10,7 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.models import Law, Model, Sample
 
-__all__ = ["Divergence", "Parts", "difference", "gap", "log_ratio"]
+__all__ = ["Divergence", "Parts", "RowWise", "difference", "gap", "log_ratio"]
 
 _TIE = 1e-12  # relabelled θ give log densities that differ by rounding alone
 
@@ -88,6 +88,21 @@ class Divergence(ABC):
             f"{self.name!r} is not a metric. Use 'hellinger', 'total_variation', 'wasserstein' "
             "or 'mmd'."
         )
+
+
+class RowWise(Divergence):
+    """A divergence that is the mean of a loss of each row, up to a constant. β is 0 under `kl`."""
+
+    beta: float
+
+    @abstractmethod
+    def row_losses(self, p: Law, x: Tensor) -> Tensor:
+        """(B, n)."""
+
+    def unit(self, q: Law, sample: Sample) -> float:
+        """Near q, the loss over this is on the scale of a log likelihood."""
+        with torch.no_grad():
+            return (1 + self.beta) * self.scale(q, sample) or 1.0
 
 
 def gap(larger: Tensor, smaller: Tensor) -> Tensor:

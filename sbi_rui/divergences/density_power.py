@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sbi_rui.core.arrays import positive
 from sbi_rui.core.errors import InputError
-from sbi_rui.divergences.base import Divergence, Parts
+from sbi_rui.divergences.base import Parts, RowWise
 from sbi_rui.models import Law, Model, Sample
 from sbi_rui.models.regression import Regression
 
@@ -18,7 +18,7 @@ _NODES = 30  # as much work as so many of the other divergences' nodes, which ta
 
 
 @dataclass
-class DensityPower(Divergence):
+class DensityPower(RowWise):
     """T(x) = ∫p^(1+β) − ∫q^(1+β) − (1 + 1/β)(p(x)^β − q(x)^β), so E T = ρ(P*, p) − ρ(P*, q).
 
     A small β is close to `kl`; a larger one gives outliers less say.
@@ -69,6 +69,9 @@ class DensityPower(Divergence):
         if _varies_by_row(p):
             return Parts(rows.new_zeros(len(rows), 1), rows.add_(constant))
         return Parts(constant, rows)
+
+    def row_losses(self, p: Law, x: Tensor) -> Tensor:
+        return self._power(p, x).mul_(-1 - 1 / self.beta).add_(self.integral(p, x))
 
     def loss(self, p: Law, x: Tensor, weights: Tensor, *extra: Tensor) -> Tensor:
         integral, power = self.integral(p, x), self._power(p, x)

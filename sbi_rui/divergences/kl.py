@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sbi_rui.divergences.base import Divergence, Parts, log_ratio
+from sbi_rui.divergences.base import Parts, RowWise, log_ratio
 from sbi_rui.divergences.support import as_support, integers
 from sbi_rui.models import Law
 from sbi_rui.models.univariate import Univariate
@@ -15,7 +15,7 @@ __all__ = ["KL"]
 
 
 @dataclass
-class KL(Divergence):
+class KL(RowWise):
     """T(x) = log q(x) − log p(x), so E T = KL(P*, p) − KL(P*, q). Two zero densities give 0.
 
     For counts, `support=(least, greatest)` promises that every possible count lies in that range,
@@ -24,6 +24,7 @@ class KL(Divergence):
 
     support: tuple[float, float] | None = None
 
+    beta = 0.0
     name = kind = "kl"
     title = "Kullback–Leibler divergence"
 
@@ -42,6 +43,9 @@ class KL(Divergence):
         else:
             rows = log_ratio(p, x, log_q)
         return Parts(rows.new_zeros(len(rows), 1), rows)
+
+    def row_losses(self, p: Law, x: Tensor) -> Tensor:
+        return p.log_density(x).neg_()
 
     def loss(self, p: Law, x: Tensor, weights: Tensor, *extra: Tensor) -> Tensor:
         loss = -p.log_density(x).clamp_(-1e300, 1e3).mul_(weights).sum(dim=1)

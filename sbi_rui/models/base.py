@@ -36,6 +36,7 @@ class Model(ABC):
     chunks_itself = False  # whether its density holds only some of those at a time
     row_work = 1  # how many times the usual work its density takes, for each of those numbers
     dearness = 1  # how many times the usual work its integrals take; it sizes the audit
+    has_one_minimum = False  # under `kl`, in each piece of its space. Nothing else is assumed to.
     is_users_code = False  # and so may be slow to run for even one θ
     support: tuple[int, int] | None = None  # the ends of a finite support that must hold the data
     divergences: tuple[str, ...] = ("kl",)  # the names of those that the model can serve

@@ -25,6 +25,7 @@ class CausalPair(Model):
     depends on the units. `split_test` centres both columns, unless `center=False`.
     """
 
+    has_one_minimum = True
     divergences = ("kl", "density_power")
     width = 2
 

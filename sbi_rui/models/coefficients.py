@@ -11,9 +11,12 @@ from sbi_rui.core import limits
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.models.parameters import Layout, Parameter
+from sbi_rui.models.sample import Sample
 from sbi_rui.spaces import Space
 
 __all__ = ["Coefficients", "whitening"]
+
+_BLOCK = 50_000  # rows. More are reduced a block at a time, which keeps them in the cache.
 
 
 class Coefficients:
@@ -87,9 +90,15 @@ class Coefficients:
 
     def design(self, rows: Any) -> Any:
         """The columns that the free coefficients multiply, for NumPy or torch."""
-        design = rows[..., [-1, *range(rows.shape[-1] - 1)]]
-        design[..., 0] = 1
-        return design[..., np.flatnonzero(self.is_free).tolist()]
+        design = rows[..., (np.flatnonzero(self.is_free) - 1).tolist()]
+        design[..., : int(self.is_free[0])] = 1
+        return design
+
+    def whitening(self, sample: Sample) -> tuple[Array, Array]:
+        """Of the sample's design."""
+        return sample.remembered(
+            (self, "whitening"), lambda: whitening(self.design(sample.rows), sample.weights)
+        )
 
     def offset(self, rows: Array) -> Array:
         """The part of the predictor that the pinned ones make."""
@@ -104,7 +113,9 @@ def whitening(x: Array, weights: Array, centre: Array | float = 0.0) -> tuple[Ar
     size = np.sqrt(weights @ x**2)
     size[size == 0] = 1
     scaled = np.sqrt(weights)[:, None] * (x - centre) / size
+    blocks = np.array_split(scaled, 1 + len(scaled) // max(_BLOCK, 8 * len(size)))
     padding = np.zeros((len(size), len(size)))  # for fewer rows than columns
-    _, lengths, axes = np.linalg.svd(np.vstack([scaled, padding]), full_matrices=False)
+    roots = blocks if len(blocks) == 1 else [np.linalg.qr(own, mode="r") for own in blocks]
+    _, lengths, axes = np.linalg.svd(np.vstack([*roots, padding]), full_matrices=False)
     determined = lengths > 1e-12
     return axes.T / np.where(determined, lengths, 1e-3) / size[:, None], determined

@@ -38,6 +38,7 @@ class Family(Univariate):
         self.width = whole(components, "components") if self.mixed else 1
         counted = {"components": self.width} if self.mixed else {}
         super().__init__(**counted, **settings)
+        self.has_one_minimum = self.width == 1
         self.lay_out(given, self.domains)
 
     def with_components(self, count: int) -> "Family":

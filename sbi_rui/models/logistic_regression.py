@@ -13,7 +13,7 @@ from sbi_rui.core.arrays import Array, whole
 from sbi_rui.core.errors import InputError
 from sbi_rui.models.design.factors import Coding, ResponseError
 from sbi_rui.models.design.trials import TRIALS, WithTrials, without_trials
-from sbi_rui.models.regression import Regression
+from sbi_rui.models.regression import Regression, RowMoments
 from sbi_rui.models.sample import refuse_rows
 
 __all__ = ["LogisticRegression"]
@@ -52,7 +52,7 @@ class LogisticRegression(Regression):
         self.trials = trials
         if trials is not None:
             self.settings["trials"] = TRIALS if is_column else trials
-            self.row_work = 2
+            self.row_work, self.may_be_overdispersed = 2, True
 
     def _coding_of(self, data: Any, is_whole: bool) -> Coding:
         with _pointing_to_trials():
@@ -88,26 +88,24 @@ class LogisticRegression(Regression):
         prob, n = 1 / (1 + np.exp(-predictor.clip(-30, 30))), self._trials_in(rows)
         return n * prob * (1 - prob), (rows[:, -1] / n - prob) / (prob * (1 - prob))
 
-    def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
-        odds, y = self._predictor(theta, x), x[:, -1]
+    def log_density_at(self, at: list[Tensor], x: Tensor) -> Tensor:
+        odds, y = at[0], x[:, -1]
         if self.trials is None:
             return logsigmoid(odds.mul_(2 * y - 1))
         return _log_binomial(y, self._trials_in(x), logsigmoid(odds), logsigmoid(-odds))
 
-    def row_slopes(self, theta: Tensor, x: Tensor) -> list[Tensor]:
-        odds, y = self._predictor(theta, x), x[:, -1]
+    def row_slopes_at(self, at: list[Tensor], x: Tensor) -> list[Tensor]:
+        odds, y = at[0], x[:, -1]
         if self.trials is None:
             sign = 2 * y - 1
             return [odds.mul_(-sign).sigmoid_().mul_(sign)]
         return [y * odds.neg().sigmoid_() - (self._trials_in(x) - y) * odds.sigmoid()]
 
-    def row_moments(
-        self, theta: Tensor, x: Tensor, power: float
-    ) -> tuple[Tensor, list[Tensor], list[Tensor]]:
-        odds, n = self._predictor(theta, x), self._trials_in(x)
+    def row_moments_at(self, at: list[Tensor], x: Tensor, power: float) -> RowMoments:
+        odds, n = at[0], self._trials_in(x)
         yes, no = odds.sigmoid(), odds.neg().sigmoid_()
         if not power:
-            return torch.ones_like(theta[:, :1]), [0 * theta[:, :1]], [yes.mul_(no).mul_(n)]
+            return torch.ones_like(at[0][:, :1]), [0 * at[0][:, :1]], [yes.mul_(no).mul_(n)]
         mass, first, second = (torch.zeros_like(odds) for _ in range(3))
         for y, masses in _powered_masses(odds, odds.new_ones(len(x)) * n, power):
             slope = y * no - (n - y) * yes
@@ -116,8 +114,8 @@ class LogisticRegression(Regression):
             second += masses.mul_(slope)
         return mass, [first], [second]
 
-    def power_integral(self, theta: Tensor, beta: float, x: Tensor) -> Tensor:
-        odds = self._predictor(theta, x)
+    def power_integral_at(self, at: list[Tensor], beta: float, x: Tensor) -> Tensor:
+        odds = at[0]
         if self.trials is None:
             prob = odds.sigmoid_()
             return prob ** (1 + beta) + (1 - prob) ** (1 + beta)

@@ -124,6 +124,7 @@ class Mixture(Model):
         )
         other.width, other.settings = count, self.settings | {next(iter(self.settings)): count}
         own = count + np.arange(count * size).reshape(count, size)
+        other.has_one_minimum = count == 1
         other.components = Components(np.arange(count), own) if count > 1 else None
         return other
 

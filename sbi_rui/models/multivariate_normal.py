@@ -22,6 +22,7 @@ __all__ = ["MultivariateNormal"]
 class MultivariateNormal(Model):
     """N((`mean_1`, …, `mean_d`), `covariance`), where the covariance is known: I unless given."""
 
+    has_one_minimum = True
     divergences = ("kl", "density_power", "hellinger", "total_variation", "mmd")
     symmetric = True
 

@@ -11,6 +11,7 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.models.negative_binomial import NegativeBinomial, log_rising, size_slope
 from sbi_rui.models.parameters import Parameter
 from sbi_rui.models.poisson_regression import CountRegression
+from sbi_rui.models.regression import RowMoments
 from sbi_rui.models.sample import Sample
 from sbi_rui.models.surface import Surface
 from sbi_rui.spaces import ABOVE_ZERO
@@ -44,9 +45,7 @@ class NegativeBinomialRegression(CountRegression):
         return Parameter("size", self.settings["size"], ["size"], ABOVE_ZERO)
 
     def _extra_window(self, sample: Sample) -> tuple[float, float]:
-        size = self._best_size(
-            sample.rows, sample.weights, self._least_squares(sample.rows, sample.weights)
-        )
+        size = self._best_size(sample.rows, sample.weights, self._coefficients_for(sample))
         return min(size, 1) / 100, 30 * size + 30
 
     def axes(self, sample: Sample) -> Array:
@@ -72,8 +71,8 @@ class NegativeBinomialRegression(CountRegression):
 
         return float(np.exp(minimize_scalar(loss, bounds=_LOG_SIZES, options={"xatol": 1e-8}).x))
 
-    def _estimate(self, rows: Array, weights: Array) -> Array:
-        coefficients, size = self._least_squares(rows, weights), np.inf
+    def _completed(self, rows: Array, weights: Array, coefficients: Array) -> Array:
+        size = np.inf
         for _ in range(_ALTERNATIONS):
             before, size = size, self._best_size(rows, weights, coefficients)
             coefficients = self._least_squares(rows, weights, size, coefficients)
@@ -88,20 +87,18 @@ class NegativeBinomialRegression(CountRegression):
             theta[::2, -1] *= 10 ** rng.uniform(-3, 3, len(theta[::2]))
         return theta
 
-    def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
-        size = self.coefficients.extra(theta)
-        return _log_density(self._predictor(theta, x), x[:, -1].contiguous(), size)
+    def log_density_at(self, at: list[Tensor], x: Tensor) -> Tensor:
+        size = at[1]
+        return _log_density(at[0], x[:, -1].contiguous(), size)
 
-    def row_slopes(self, theta: Tensor, x: Tensor) -> list[Tensor]:
-        size, y = self.coefficients.extra(theta), x[:, -1].contiguous()
-        mean = self._predictor(theta, x).clamp_(max=_HIGHEST_LOG_MEAN).exp_()
+    def row_slopes_at(self, at: list[Tensor], x: Tensor) -> list[Tensor]:
+        size, y = at[1], x[:, -1].contiguous()
+        mean = at[0].clamp_(max=_HIGHEST_LOG_MEAN).exp_()
         own = (y - mean).div_(mean / size + 1)
         return [own, size_slope(y, mean, size)] if self.coefficients.has_extra else [own]
 
-    def row_moments(
-        self, theta: Tensor, x: Tensor, power: float
-    ) -> tuple[Tensor, list[Tensor], list[Tensor]]:
-        log_mean, log_size = self._predictor(theta, x), self.coefficients.extra(theta).log()
+    def row_moments_at(self, at: list[Tensor], x: Tensor, power: float) -> RowMoments:
+        log_mean, log_size = at[0], at[1].log()
         count, surfaces = 1 + self.coefficients.has_extra, _integrals(power)
         if not power:
             squares = [(log_mean - log_size).sigmoid_().mul_(log_size.exp())]
@@ -116,9 +113,9 @@ class NegativeBinomialRegression(CountRegression):
             squares.append(surfaces[5](log_mean, log_size) * roots[1] * roots[2])
         return mass, first, squares
 
-    def power_integral(self, theta: Tensor, beta: float, x: Tensor) -> Tensor:
+    def power_integral_at(self, at: list[Tensor], beta: float, x: Tensor) -> Tensor:
         """Past the table, at a tiny size, the term for a count of 0 is nearly all of it."""
-        log_mean, log_size = self._predictor(theta, x), self.coefficients.extra(theta).log()
+        log_mean, log_size = at[0], at[1].log()
         found = _integrals(beta)[0](log_mean, log_size)
         if (beyond := log_size < _LOG_SIZES[0]).any():
             zero = -log_size.exp() * torch.nn.functional.softplus(log_mean - log_size, threshold=40)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.models.poisson import Poisson
-from sbi_rui.models.regression import Regression
+from sbi_rui.models.regression import Regression, RowMoments
 from sbi_rui.models.sample import require_counts
 
 __all__ = ["CountRegression", "PoissonRegression"]
@@ -18,7 +18,7 @@ __all__ = ["CountRegression", "PoissonRegression"]
 class CountRegression(Regression):
     """The predictor is the log of a count's mean."""
 
-    discrete = True
+    discrete = may_be_overdispersed = True
 
     def read(self, data: Any) -> Array:
         rows = super().read(data)
@@ -37,27 +37,25 @@ class CountRegression(Regression):
 class PoissonRegression(CountRegression):
     """y given x is Poisson with log rate `intercept` + x · coefficients."""
 
-    def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
-        log_rate, y = _without_overflow(self._predictor(theta, x)), x[:, -1].contiguous()
+    def log_density_at(self, at: list[Tensor], x: Tensor) -> Tensor:
+        log_rate, y = _without_overflow(at[0]), x[:, -1].contiguous()
         rate = log_rate.exp()
         return log_rate.mul_(y).sub_(rate).sub_(torch.lgamma(y + 1))
 
-    def row_slopes(self, theta: Tensor, x: Tensor) -> list[Tensor]:
-        return [x[:, -1] - _without_overflow(self._predictor(theta, x)).exp_()]
+    def row_slopes_at(self, at: list[Tensor], x: Tensor) -> list[Tensor]:
+        return [x[:, -1] - _without_overflow(at[0]).exp_()]
 
-    def row_moments(
-        self, theta: Tensor, x: Tensor, power: float
-    ) -> tuple[Tensor, list[Tensor], list[Tensor]]:
-        log_rate = _without_overflow(self._predictor(theta, x))
+    def row_moments_at(self, at: list[Tensor], x: Tensor, power: float) -> RowMoments:
+        log_rate = _without_overflow(at[0])
         if not power:
-            return torch.ones_like(theta[:, :1]), [0 * theta[:, :1]], [log_rate.exp_()]
-        mass, rate = self.power_integral(theta, power, x), log_rate.exp()
+            return torch.ones_like(at[0][:, :1]), [0 * at[0][:, :1]], [log_rate.exp_()]
+        mass, rate = self.power_integral_at(at, power, x), log_rate.exp()
         mean, square = (_interpolated(table, log_rate) for table in _poisson_splines(power)[1:])
         return mass, [mass * mean], [mass * square.exp_() * rate]
 
-    def power_integral(self, theta: Tensor, beta: float, x: Tensor) -> Tensor:
+    def power_integral_at(self, at: list[Tensor], beta: float, x: Tensor) -> Tensor:
         """A cubic spline of log ∫p^(1+β) in the log rate, which is linear past both its ends."""
-        log_rate = self._predictor(theta, x)
+        log_rate = at[0]
         value = _interpolated(_poisson_splines(beta)[0], log_rate)
         return value.sub_((log_rate - _SPLINE_RANGE[1]).clamp_(min=0), alpha=beta / 2).exp_()
 

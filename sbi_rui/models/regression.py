@@ -24,7 +24,9 @@ from sbi_rui.models.separation import separated, undetermined
 from sbi_rui.models.slopes import unit_of
 from sbi_rui.spaces import Space
 
-__all__ = ["Regression"]
+__all__ = ["Regression", "RowMoments"]
+
+RowMoments = tuple[Tensor, list[Tensor], list[Tensor]]
 
 # Planes through a few random rows each. With 5 coefficients and 30% bad rows, one of 200 is almost
 # surely clean. With many more coefficients the other cores must do.
@@ -50,6 +52,8 @@ class Regression(Model):
     """
 
     divergences = ("kl", "density_power")
+    has_one_minimum = True
+    may_be_overdispersed = False  # as counts may, whose variance the model ties to their mean
     coefficients: Coefficients
 
     def __init__(
@@ -83,18 +87,57 @@ class Regression(Model):
         """Responses with Firth's share of half a count each, whose fit is always finite."""
         return rows[:, -1] + leverage / 2
 
-    @abstractmethod
-    def row_slopes(self, theta: Tensor, x: Tensor) -> list[Tensor]:
-        """The slope of log p in the predictor, and then in a free extra parameter: (B, n)."""
+    def predictors(self, theta: Tensor, x: Tensor) -> list[Tensor]:
+        """The parameters of each row's law: the linear one, (B, n), and any extra one, (B, 1).
+
+        The methods that end in `_at` take these, and may overwrite them.
+        """
+        linear = self.coefficients.predictor(theta, x)
+        return [linear] if self._extra() is None else [linear, self.coefficients.extra(theta)]
+
+    @property
+    def predictor_blocks(self) -> list[slice]:
+        """The entries of θ on which each predictor rests, leaving out a pinned extra one."""
+        free = len(self.coefficients.names)
+        return [slice(0, free)] + [slice(free, free + 1)] * self.coefficients.has_extra
+
+    @property
+    def positive_predictors(self) -> list[bool]:
+        return [False] + [True] * self.coefficients.has_extra
+
+    def designs(self, rows: Array) -> list[Array]:
+        """For each of those blocks, the matrix that takes it to its predictor."""
+        extra = [np.ones((len(rows), 1))] * self.coefficients.has_extra
+        return [self.coefficients.design(rows), *extra]
 
     @abstractmethod
-    def row_moments(
-        self, theta: Tensor, x: Tensor, power: float
-    ) -> tuple[Tensor, list[Tensor], list[Tensor]]:
+    def log_density_at(self, at: list[Tensor], x: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def power_integral_at(self, at: list[Tensor], beta: float, x: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def row_slopes_at(self, at: list[Tensor], x: Tensor) -> list[Tensor]:
+        """The slope of log p in each predictor that is not pinned: (B, n)."""
+
+    @abstractmethod
+    def row_moments_at(self, at: list[Tensor], x: Tensor, power: float) -> RowMoments:
         """∫p^(1+γ) for each row, the same times each of those slopes, and times their squares.
 
         The product of two slopes may follow the squares. Otherwise its integral is 0.
         """
+
+    def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
+        return self.log_density_at(self.predictors(theta, x), x)
+
+    def power_integral(self, theta: Tensor, beta: float, x: Tensor) -> Tensor:
+        return self.power_integral_at(self.predictors(theta, x), beta, x)
+
+    def row_slopes(self, theta: Tensor, x: Tensor) -> list[Tensor]:
+        return self.row_slopes_at(self.predictors(theta, x), x)
+
+    def row_moments(self, theta: Tensor, x: Tensor, power: float) -> RowMoments:
+        return self.row_moments_at(self.predictors(theta, x), x, power)
 
     def _extra(self) -> Parameter | None:
         return None
@@ -156,32 +199,43 @@ class Regression(Model):
         return rows[:, :-1], rows[:, -1]
 
     def outcomes(self, sample: Sample) -> Sample:
-        return Sample.tally(sample.rows[:, -1], sample.counts)
+        return sample.remembered(
+            "outcomes", lambda: Sample.tally(sample.rows[:, -1], sample.counts)
+        )
 
-    def _predictor(self, theta: Tensor, x: Tensor) -> Tensor:
-        return self.coefficients.predictor(theta, x)
+    def _coefficients_for(self, sample: Sample) -> Array:
+        def fit() -> Array:
+            return self._least_squares(
+                sample.rows, sample.weights, whitened=self.coefficients.whitening(sample)
+            )
+
+        return sample.remembered((self.coefficients, "least squares"), fit)
 
     def axes(self, sample: Sample) -> Array:
         """Steps that move the predictor by one unit, in uncorrelated ways."""
         unit = 1.0 if self.discrete else unit_of(sample.rows[:, -1], sample)
-        design = self.coefficients.design(sample.rows)
-        axes = unit * np.eye(design.shape[1] + self.coefficients.has_extra)
-        if free := design.shape[1]:
-            axes[:free, :free] = unit * whitening(design, sample.weights)[0]
+        free = len(self.coefficients.names)
+        axes = unit * np.eye(free + self.coefficients.has_extra)
+        axes[:free, :free] = unit * self.coefficients.whitening(sample)[0]
         return axes
 
     def why_not_smooth(self, theta: Tensor) -> None:
         """A regression gives `row_slopes` and `row_moments` in place of `slopes` and `moments`."""
 
     def _least_squares(
-        self, rows: Array, weights: Array, extra: float = np.inf, start: Array | None = None
+        self,
+        rows: Array,
+        weights: Array,
+        extra: float = np.inf,
+        start: Array | None = None,
+        whitened: tuple[Array, Array] | None = None,
     ) -> Array:
         """The free coefficients, by reweighted least squares.
 
         Newton's method needs a start near the fit. So a vast offset is brought in by doublings.
         """
         design, offset = self.coefficients.design(rows), self.coefficients.offset(rows)
-        basis, determined = whitening(design, weights)
+        basis, determined = whitened or whitening(design, weights)
         scaled, estimate = (
             design @ basis * determined,
             np.zeros(len(basis)) if start is None else start,
@@ -220,10 +274,14 @@ class Regression(Model):
 
     def _estimate(self, rows: Array, weights: Array) -> Array:
         """θ of the greatest weighted likelihood, without regard to bounds."""
-        return self._least_squares(rows, weights)
+        return self._completed(rows, weights, self._least_squares(rows, weights))
+
+    def _completed(self, rows: Array, weights: Array, coefficients: Array) -> Array:
+        """The same, given the coefficients of least squares."""
+        return coefficients
 
     def maximum_likelihood(self, sample: Sample) -> Array:
-        return self._estimate(sample.rows, sample.weights)
+        return self._completed(sample.rows, sample.weights, self._coefficients_for(sample).copy())
 
     def _runs_off(self, sample: Sample, theta: Array) -> bool:
         fitted = self._fitted(sample.rows, theta[: len(self.coefficients.names)])
@@ -235,7 +293,7 @@ class Regression(Model):
         if not self._runs_off(sample, fit):
             return fit
         rows, design = sample.rows.copy(), self.coefficients.design(sample.rows)
-        basis, determined = whitening(design, sample.weights)
+        basis, determined = self.coefficients.whitening(sample)
         leverage = np.square(design @ basis * determined).sum(axis=1) / sample.size
         rows[:, -1] = self._shrunk(rows, leverage)
         finite = self._estimate(rows, sample.weights)
@@ -273,9 +331,7 @@ class Regression(Model):
     def cautions(self, sample: Sample, rows: str) -> list[str]:
         found = self._of_the_coding + undetermined(self.coefficients, sample, rows)
         found += self._of_offsets(sample) if self.discrete else []
-        if self.discrete and self._runs_off(
-            sample, self._least_squares(sample.rows, sample.weights)
-        ):
+        if self.discrete and self._runs_off(sample, self._coefficients_for(sample)):
             found += separated(self.coefficients, sample, self._pull(sample.rows), rows)
         return found
 
@@ -314,8 +370,7 @@ class Regression(Model):
             raise InputError("A regression's parameters come from the data: use the test's space.")
         if sample is None:
             return self.coefficients.space(None, None)
-        estimate = self._least_squares(sample.rows, sample.weights)
-        basis = whitening(self.coefficients.design(sample.rows), sample.weights)[0]
+        estimate, basis = self._coefficients_for(sample), self.coefficients.whitening(sample)[0]
         unit = 1.0 if self.discrete else self.outcomes(sample).sd or 1.0
         reach = 6 * unit * np.linalg.norm(basis, axis=1) + abs(estimate)
         ends = estimate - reach, estimate + reach
@@ -354,7 +409,7 @@ class Regression(Model):
         """The free coefficients of planes that each pass through a few random rows."""
         own = self.coefficients
         rows = sample.quantiles(rng.random((count, len(own.names))))
-        basis, determined = whitening(own.design(sample.rows), sample.weights)
+        basis, determined = self.coefficients.whitening(sample)
         heights = self._linearised(rows[..., -1]) - own.offset(rows)
         inverse = np.linalg.pinv(own.design(rows) @ basis * determined)
         return (inverse @ heights[..., None])[..., 0] @ basis.T
@@ -379,7 +434,7 @@ class Regression(Model):
         design = self.coefficients.design(sample.rows)
         if not (free := design.shape[1]):
             return near[:0]
-        basis, determined = whitening(design, sample.weights)
+        basis, determined = self.coefficients.whitening(sample)
         reach = 10 ** rng.uniform(0, 6, (count, 1))
         if not determined.all():
             unit = 1.0 if self.discrete else self.outcomes(sample).spread

@@ -1,7 +1,8 @@
 """Rows of data with their frequencies."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from sbi_rui.core.labels import is_pandas
 from sbi_rui.models.groups import Groups
 
 __all__ = ["Sample", "as_frequencies", "as_rows", "refuse_rows", "require_counts"]
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,19 +27,29 @@ class Sample:
     rows: Array
     counts: Array
     groups: Groups | None = None
+    _memory: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def tally(
         cls, rows: Array, counts: Array | None = None, codes: Array | None = None
     ) -> "Sample":
         """`codes` numbers each row's group."""
-        if counts is None and codes is None:
-            return cls(*np.unique(rows, axis=0 if rows.ndim > 1 else None, return_counts=True))
+        if counts is None and codes is None and rows.ndim == 1:
+            return cls(*np.unique(rows, return_counts=True))
         counts = np.ones(len(rows), np.int64) if counts is None else counts
-        seen = counts > 0
-        distinct, which = np.unique(rows[seen], axis=0, return_inverse=True)
-        groups = None if codes is None else Groups.of(codes[seen], which.ravel(), counts[seen])
-        return cls(distinct, np.bincount(which.ravel(), counts[seen]).astype(np.int64), groups)
+        if not (seen := counts > 0).all():
+            rows, counts, codes = rows[seen], counts[seen], None if codes is None else codes[seen]
+        which = _ranks(rows)
+        first = np.empty(which.max(initial=-1) + 1, np.int64)
+        first[which] = np.arange(len(rows))
+        groups = None if codes is None else Groups.of(codes, which, counts)
+        return cls(rows[first], np.bincount(which, counts).astype(np.int64), groups)
+
+    def remembered(self, key: Hashable, compute: Callable[[], Result]) -> Result:
+        """Something that takes a pass over the rows, worked out once. Nobody may change it."""
+        if key not in self._memory:
+            self._memory[key] = compute()
+        return self._memory[key]
 
     def untallied(self) -> tuple[Array, Array, Array | None]:
         """The arguments of `tally` that give this sample."""
@@ -104,6 +117,18 @@ class Sample:
             return self
         levels = (np.arange(most) + 0.5) / most if self.rows.ndim == 1 else rng.random(most)
         return Sample.tally(self.quantiles(levels))
+
+
+def _ranks(rows: Array) -> Array:
+    """Each row's place among the distinct rows, in order. NumPy's own way takes ten times as long,
+    since it cannot stop at the first columns that tell all the rows apart."""
+    ranks = np.zeros(len(rows), np.int64)
+    for j, column in enumerate([rows] if rows.ndim == 1 else rows.T):
+        values, own = np.unique(column, return_inverse=True)
+        ranks = np.unique(ranks * len(values) + own, return_inverse=True)[1] if j else own
+        if ranks.max(initial=-1) + 1 == len(rows):
+            break
+    return ranks
 
 
 def as_rows(data: Any, columns: int | None = 1) -> Array:

@@ -22,7 +22,10 @@ def undetermined(coefficients: Coefficients, sample: Sample, rows: str) -> list[
             "rare levels"
             + (", or use sharp_test, which tests every row." if rows != "rows" else ".")
         )
-    basis, determined = whitening(design[:, present], sample.weights)
+    if present.all():
+        basis, determined = coefficients.whitening(sample)
+    else:
+        basis, determined = whitening(design[:, present], sample.weights)
     if not determined.all():
         sizes = abs(basis[:, ~determined]).max(axis=1) * abs(design[:, present]).max(axis=0)
         found.append(

@@ -1,5 +1,6 @@
 """Any `torch.distributions` family as a model."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
@@ -104,7 +105,7 @@ class TorchModel(Univariate):
                 )
             self.discrete, self._name, self._event = is_discrete(law), name_of(law), law.event_shape
             _require_a_density(law)
-            self.columns = law.event_shape.numel() if law.event_shape else None
+            self.columns = math.prod(law.event_shape) if law.event_shape else None
             self.width = self.columns or 2
             if isinstance(law, D.MixtureSameFamily):
                 self.row_work = 4 * law.component_distribution.batch_shape[-1]

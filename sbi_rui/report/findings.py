@@ -20,12 +20,26 @@ __all__ = [
     "Curve",
     "Findings",
     "FitPicture",
+    "Focus",
     "Lead",
     "MixingPicture",
     "RoundsPicture",
     "SetPicture",
     "heading",
 ]
+
+
+class Focus(NamedTuple):
+    """A quantity's interval by itself. `flaw` says why the profile did not serve, if it did not."""
+
+    interval: Projection
+    flaw: str | None
+    p_value: float  # against 0; NaN where that means nothing
+    usual: tuple[float, float]  # the sandwich interval; NaN where there is none
+
+    @property
+    def basis(self) -> str:
+        return "profile" if self.flaw is None else "projection"
 
 
 class Answer(NamedTuple):
@@ -36,8 +50,12 @@ class Answer(NamedTuple):
     limits: tuple[float, float]
     estimate: float
     simultaneous: Projection
-    focused: Projection | None
+    focus: Focus | None
     confirmed: tuple[float, float] | None = None  # by exact members, if the interval is learned
+
+    @property
+    def focused(self) -> Projection | None:
+        return None if self.focus is None else self.focus.interval
 
 
 @dataclass(frozen=True)

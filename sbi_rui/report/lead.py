@@ -5,10 +5,18 @@ from typing import Any
 
 import pandas as pd
 
-from sbi_rui.report.findings import Answer, Lead
+from sbi_rui.report.findings import Answer, Focus, Lead
 from sbi_rui.search.projection import Projection
 
-__all__ = ["how_to_read", "lead_json", "lead_table", "note_on", "shown_estimate"]
+__all__ = [
+    "bases_of",
+    "focus_json",
+    "how_to_read",
+    "lead_json",
+    "lead_table",
+    "note_on",
+    "shown_estimate",
+]
 
 _PILOTS = "The estimates are the pilot's, since another fit would run the model many more times."
 _LEARNED = (
@@ -18,16 +26,50 @@ _LEARNED = (
 )
 
 
-def lead_json(lead: Lead) -> dict[str, Any]:
-    def ends(found: Projection | None) -> dict[str, float] | None:
-        return None if found is None else {"lower": found.lower, "upper": found.upper}
+def _ends(found: Projection) -> dict[str, float]:
+    return {"lower": found.lower, "upper": found.upper}
 
+
+def focus_json(focus: Focus | None) -> dict[str, Any]:
+    if focus is None:
+        return dict.fromkeys(("focused", "basis", "why", "p_value", "usual"))
+    usual = (
+        None
+        if math.isnan(focus.usual[0])
+        else dict(zip(("lower", "upper"), focus.usual, strict=True))
+    )
+    return {
+        "focused": _ends(focus.interval),
+        "basis": focus.basis,
+        "why": focus.flaw,
+        "p_value": focus.p_value,
+        "usual": usual,
+    }
+
+
+def bases_of(foci: dict[str, Focus]) -> str:
+    """Which kind of interval each quantity got, and why."""
+    by_flaw: dict[str | None, list[str]] = {}
+    for name, own in foci.items():
+        by_flaw.setdefault(own.flaw, []).append(name)
+    sentences = [
+        f"For {'all' if len(names) == len(foci) > 1 else ', '.join(names)}, {flaw}, so the interval "
+        "is a projection: the range of values that a test of all the parameters accepts."
+        for flaw, names in by_flaw.items()
+        if flaw
+    ]
+    if None in by_flaw:
+        whose = "The others" if sentences else "All of them"
+        sentences.append(
+            f"{whose} are profile intervals, for which the other parameters are fitted anew."
+        )
+    return " ".join(sentences)
+
+
+def lead_json(lead: Lead) -> dict[str, Any]:
     quantities = {
-        each.name: {
-            "estimate": each.estimate,
-            "simultaneous": ends(each.simultaneous),
-            "focused": ends(each.focused),
-        }
+        each.name: {"estimate": each.estimate, "simultaneous": _ends(each.simultaneous)}
+        | focus_json(each.focus)
         | (
             {}
             if each.confirmed is None
@@ -50,7 +92,7 @@ def lead_table(lead: Lead) -> pd.DataFrame:
         "estimate": [
             shown_estimate(each.estimate, each.focused or each.simultaneous) for each in answers
         ],
-        "focused": [str(each.focused) for each in answers],
+        "focused": [str(each.focused or "") for each in answers],
         "simultaneous": [str(each.simultaneous) for each in answers],
         "confirmed by exact tests": list(map(_confirmed, answers)),
         "note": [_note(each) for each in answers],
@@ -121,9 +163,11 @@ def how_to_read(lead: Lead, alpha: float) -> list[str]:
             f"simultaneous ones otherwise: they have {level} confidence all at once. Do not pick "
             "whichever is narrower."
         )
+    foci = {each.name: each.focus for each in lead.answers if each.focus}
     paragraphs = [
         " ".join([target, *meanings]),
         f"{kinds} {lead.why_not_focused}".strip(),
+        *[f"Of the focused intervals: {bases_of(foci)}"] * bool(foci),
         *learned,
     ]
     if lead.labels_can_swap and any(_runs_on(each) for each in lead.answers):

@@ -15,7 +15,17 @@ from sbi_rui.report.findings import Findings, heading
 from sbi_rui.report.lead import how_to_read, lead_json, lead_table, note_on, shown_estimate
 from sbi_rui.spaces import Cell
 
-__all__ = ["as_json", "as_text", "facts", "interval_table", "parameters_preface"]
+__all__ = [
+    "aligned",
+    "as_json",
+    "as_text",
+    "facts",
+    "interval_table",
+    "opening_facts",
+    "paragraph",
+    "parameters_preface",
+    "versions",
+]
 
 _LIBRARIES = ("torch", "lightning", "numpy", "scipy", "scikit-learn")
 _OPENING = ("data", "model", "note")  # the facts that stand above the answers
@@ -47,19 +57,32 @@ def as_json(found: Findings) -> dict[str, Any]:
         "build": settings,
         "exact_tests": found.exact_tests,
         "learned": found.lead.is_learned,
-        "versions": {"sbi_rui": __version__, "python": platform.python_version()}
-        | {name: metadata.version(name) for name in _LIBRARIES},
+        "versions": versions(),
     }
     return as_strict_json(summary)
 
 
+def versions() -> dict[str, str]:
+    own = {"sbi_rui": __version__, "python": platform.python_version()}
+    return own | {name: metadata.version(name) for name in _LIBRARIES}
+
+
+def opening_facts(details: dict[str, Any]) -> dict[str, str]:
+    """Those that stand above the answers."""
+    rows = {"data": f"{details['n_rows']:,} rows"} if "n_rows" in details else {}
+    if "n_groups" in details:
+        rows["data"] += f" in {details['n_groups']:,} groups"
+    return rows | {name: str(details[name]) for name in _OPENING if name in details}
+
+
 def facts(found: Findings) -> dict[str, str]:
     """Short lines on how the set was made."""
-    window, details = found.window, dict(found.details)
-    rows = {"data": f"{details.pop('n_rows'):,} rows"} if "n_rows" in details else {}
-    if "n_groups" in details:
-        rows["data"] += f" in {details.pop('n_groups'):,} groups"
-    rows |= {name: str(value) for name, value in details.items() if name != "nu"}
+    window, details, rows = found.window, found.details, opening_facts(found.details)
+    rows |= {
+        name: str(value)
+        for name, value in details.items()
+        if name not in ("nu", "n_rows", "n_groups")
+    }
     if is_window := any(map(_leaves_out_some_of_the_model, window.cells)):
         rows["search window"] = f"{window!r}. The intervals are not confined to it."
     if len(window.points):
@@ -123,25 +146,25 @@ def as_text(found: Findings) -> str:
     opening = {name: lines.pop(name) for name in _OPENING if name in lines}
     preface = parameters_preface(found)
     blocks = [
-        [heading(found.alpha), *(_paragraph(text, f"  {name}") for name, text in opening.items())],
-        _aligned(lead_table(lead)),
-        [_paragraph(str(lead.richness), "Richness")] if lead.richness else [],
-        [_paragraph(text, "Warning") for text in found.warnings + lead.cautions],
-        *([_paragraph(text)] for text in how_to_read(lead, found.alpha)),
-        [_paragraph(found.guarantee, "Guarantee")],
-        [_paragraph(preface), *_aligned(interval_table(found))] if preface else [],
-        ["Details", *(_paragraph(text, f"  {name}") for name, text in lines.items())],
-        [_paragraph(str(found.audit), "Audit")],
+        [heading(found.alpha), *(paragraph(text, f"  {name}") for name, text in opening.items())],
+        aligned(lead_table(lead)),
+        [paragraph(str(lead.richness), "Richness")] if lead.richness else [],
+        [paragraph(text, "Warning") for text in found.warnings + lead.cautions],
+        *([paragraph(text)] for text in how_to_read(lead, found.alpha)),
+        [paragraph(found.guarantee, "Guarantee")],
+        [paragraph(preface), *aligned(interval_table(found))] if preface else [],
+        ["Details", *(paragraph(text, f"  {name}") for name, text in lines.items())],
+        [paragraph(str(found.audit), "Audit")],
     ]
     return "\n\n".join("\n".join(block) for block in blocks if block)
 
 
-def _paragraph(text: str, label: str = "") -> str:
+def paragraph(text: str, label: str = "") -> str:
     first, others = (f"{label}: ", "  ") if label else ("", "")
     return textwrap.fill(text, 100, initial_indent=first, subsequent_indent=others)
 
 
-def _aligned(table: pd.DataFrame) -> list[str]:
+def aligned(table: pd.DataFrame) -> list[str]:
     cells = [list(table.columns), *table.to_numpy().tolist()]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]

@@ -95,15 +95,6 @@ class Fleet:
         found = zip(self._best, self._least.tolist(), converged.tolist(), strict=True)
         return [Arrival(*each) for each in found]
 
-    def worth_under(self, rooms: Rooms, which: Array) -> Array:
-        """To first order, the value that each would reach from where it is, under other `rooms`."""
-        theta = self._chart.decode(self._z[which], which)
-        _, values, gaps = self._seams.at(theta, which)
-        spare = np.arcsinh(np.hstack([rooms(theta, self.aims[which]), gaps]))
-        spare -= self._levels[which, 1:].clip(0)
-        gain = np.where(self._forces[which] > 0, self._forces[which] * spare, 0).sum(axis=1)
-        return values - self._units[which] / _GAIN * gain
-
     def _may_gain(self, live: Array) -> Array:
         """Not if its goal is reached, or if it is settling into a corner well behind the lead."""
         least = np.full(len(self._goals), np.inf)

@@ -34,7 +34,7 @@ class Geometry:
     """The set {θ: score ≤ `boundary`} of a test, explored from some θ that may be `members`.
 
     `allowance` is the number of exact tests that one costly step, such as a picture, may spend.
-    Each search has its own random stream, so no answer depends on what was asked before it.
+    `effort` scales the searches for ends. Each has its own random stream, so no answer depends on what was asked before it.
     """
 
     def __init__(
@@ -46,7 +46,9 @@ class Geometry:
         seed: int,
         allowance: int,
         n_jobs: int = 1,
+        effort: float = 1.0,
     ) -> None:
+        self._effort = effort
         self.test, self.space, self.boundary = test, test.space, boundary
         self._given, self._seed, self._allowance = members, seed, allowance
         self._exact = Exact(test, n_jobs)
@@ -60,7 +62,7 @@ class Geometry:
         """
         if not self.space.solids:
             return self._given[:0]
-        tests, dim = int(_STRAY_SHARE * self._allowance), self.space.dim
+        tests, dim = int(_STRAY_SHARE * self._effort * self._allowance), self.space.dim
         count = int(np.clip(tests / (40 * dim), *_STRAY_STARTS))
         starts = generator(self._seed, "strays").random((count, dim))
         with one_thread():
@@ -79,7 +81,9 @@ class Geometry:
     @cached_property
     def _by_parameter(self) -> tuple[list[Projection], Search]:
         exact, known = Exact(self.test), self._known()
-        effort = Effort(self._allowance) if self.test.cost is None else Effort.for_test(self.test)
+        effort = Effort.for_test(self.test, self._effort)
+        if self.test.cost is None:
+            effort = Effort(max(1, int(self._effort * self._allowance)))
         terrain = Terrain(exact, self.boundary, known, effort, self._seed)
         search = Search(terrain, terrain.known, generator(self._seed, "ends"))
         with one_thread():

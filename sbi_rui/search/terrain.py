@@ -40,10 +40,10 @@ class Effort:
     basins: bool = True  # whether the score may have basins that no known member lies in
 
     @classmethod
-    def for_test(cls, test: InvertibleTest) -> "Effort":
+    def for_test(cls, test: InvertibleTest, scale: float = 1.0) -> "Effort":
         """In a large set the optimiser's own algebra may cost more than the tests."""
         cost = (test.cost or 1) + _ALGEBRA * test.space.dim**2 * test.is_large
-        return cls(int(np.clip(_WORK / cost, 2e4, 2e6)))
+        return cls(max(1, int(scale * np.clip(_WORK / cost, 2e4, 2e6))))
 
     @property
     def candidates(self) -> int:

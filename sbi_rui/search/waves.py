@@ -29,7 +29,6 @@ _ROUNDS, _ROUNDS_A_PARAMETER = 36, 2  # calls of the test, after which a climb i
 _EFFORTS = 3  # after so many times the effort's tests, no further pair sets out
 _HOPS, _HOP_STARTS = 2, 4
 _AGREEMENT = 0.4  # of a goal's tolerance, since its unit may come from a wider set than its own
-_NEAR_THE_LEAD = 0.02  # of the unit: after a rehearsal, corners within this are tried exactly
 _SMALL_GAIN, _FINE_GAIN = 1e-4, 1e-6  # at which a climb stops: to compare corners, and to report
 _POLISHING_ROUNDS = 10
 _AT_A_LIMIT = 32  # θ that are tried for a target, of those that reach its limit
@@ -47,8 +46,7 @@ class Target(NamedTuple):
 class Waves:
     """The starts come from `scouted`, whose set must hold those of all the targets.
 
-    `rooms` tests each θ for its own target. A `rehearsal` is a cheap likeness of it, on which the
-    climbs sort themselves out first. Only what `rooms` accepts is ever returned.
+    `rooms` tests each θ for its own target. Only what `rooms` accepts is ever returned.
     """
 
     def __init__(
@@ -57,10 +55,9 @@ class Waves:
         targets: Sequence[Target],
         rooms: Rooms,
         rng: np.random.Generator,
-        rehearsal: Rooms | None = None,
     ) -> None:
         self._scouted, self._targets, self._rng = scouted, targets, rng
-        self._exact_rooms, self._rehearsal, self._spent = rooms, rehearsal, 0
+        self._exact_rooms, self._spent = rooms, 0
         self._goals, width = [target.goal for target in targets], scouted.known.shape[1]
         self._lent, self._finds = set[bytes](), scouted.known[:0]
         self._swapping = set[int]()  # the aims for which components can swap ranks
@@ -166,9 +163,6 @@ class Waves:
         if terrain.effort.basins:
             narrow(frames, terrain.exact)
         fleet, live = Fleet(self._goals, np.array(aims)[team], frames), np.arange(len(team))
-        if self._rehearsal is not None and small_gain == _SMALL_GAIN:
-            fleet.sail(self._rehearsal, live, self._rounds, small_gain)
-            live = self._leaders(np.array(aims)[team], team, fleet)
         rounds = _POLISHING_ROUNDS if small_gain == _FINE_GAIN else self._rounds
         if terrain.test.is_large:  # most climbs stop early, so this is seldom reached
             affordable = _EFFORTS * terrain.effort.tests / len(team) / (len(start) + 1)
@@ -181,15 +175,6 @@ class Waves:
             min((arrivals[k] for k in live[team[live] == own]), key=_value, default=nowhere)
             for own in range(len(aims))
         ]
-
-    def _leaders(self, aims: Array, team: Array, fleet: Fleet) -> Array:
-        """After a rehearsal, each team's best climb by one exact test at each leading corner."""
-        values = np.array([arrival.value for arrival in fleet.arrivals()])
-        least, units = np.full(team.max() + 1, np.inf), np.array([g.unit for g in self._goals])
-        np.minimum.at(least, team, values)
-        near = np.flatnonzero(values <= least[team] + _NEAR_THE_LEAD * units[aims])
-        near = near[fleet.worth_under(self._rooms, near).argsort(kind="stable")]
-        return near[np.unique(team[near], return_index=True)[1]]
 
     def _hopped(self, aims: list[int], best: list[Arrival]) -> list[Arrival]:
         """Climb again from hideouts beside each arrival, while that gains."""
@@ -256,8 +241,7 @@ class Waves:
             for aim, (own, goal) in enumerate(zip(found, self._goals, strict=True))
             if math.isfinite(own[0].value) and not goal.is_reached(own[0].value)
         ]
-        most = int(self._rehearsal is None)  # a rehearsed climb has been polished already
-        starts = [found[aim][0].theta[None][:most] for aim in aims]
+        starts = [found[aim][0].theta[None] for aim in aims]
         for aim, polished in zip(aims, self._sail(aims, starts, _FINE_GAIN), strict=True):
             rough = found[aim][0]
             best = min(rough, polished, key=_value)

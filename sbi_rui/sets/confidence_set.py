@@ -55,6 +55,7 @@ def build_set(
     checkpoint: str | os.PathLike[str] | None = None,
     audit_budget: int | None = None,
     total_budget: int | None = None,
+    effort: float = 1.0,
 ) -> "ConfidenceSet":
     """Invert a test: propose θ, label them by the exact test, learn a surrogate, and repeat.
 
@@ -76,6 +77,7 @@ def build_set(
         audit_budget: About how many exact tests the audit may spend, apart from `budget`.
         total_budget: The most exact tests that the set ever runs. All are run now, and every later
             answer comes from the surrogate, and errs outward.
+        effort: Scales every search for the ends of intervals, and for local fits.
     """
     if not isinstance(test, InvertibleTest):
         raise InputError(f"build_set takes a test from split_test or ScoreTest, not {test!r}.")
@@ -92,6 +94,7 @@ def build_set(
         seed=seed,
         audit_budget=audit_budget,
         total_budget=total_budget,
+        effort=effort,
     )
     return ConfidenceSet(built(test, settings, n_jobs, progress, checkpoint), n_jobs, progress)
 

@@ -163,6 +163,7 @@ class Exploration:
             seed=build.settings.seed,
             allowance=allowance_of(build),
             n_jobs=self._n_jobs,
+            effort=build.settings.effort,
         )
 
     @cached_property

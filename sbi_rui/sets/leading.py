@@ -7,14 +7,14 @@ from typing import Any
 from sbi_rui.core.errors import InputError
 from sbi_rui.models.quantities import Named, all_named, meaning_of
 from sbi_rui.models.regression import Regression
-from sbi_rui.report.findings import Answer, Lead
+from sbi_rui.report.findings import Answer, Focus, Lead
 from sbi_rui.search.projection import Projection
-from sbi_rui.sets.confint import focused_intervals
 from sbi_rui.sets.exploration import Exploration, doubts_of_ends
+from sbi_rui.sets.focusing import Focusing
 from sbi_rui.sets.quantities import estimates_of, searchable
 from sbi_rui.sets.richness import bound_richness, has_richness
 from sbi_rui.sharp.focused import FocusedTest
-from sbi_rui.sharp.making import as_sharp
+from sbi_rui.sharp.making import under_todays_guard
 from sbi_rui.splitting.base import ModelTest
 
 __all__ = ["Leading", "quantities_for"]
@@ -23,6 +23,7 @@ __all__ = ["Leading", "quantities_for"]
 # or so. Beyond it they would hold up the summary, and are left for the user to ask for.
 _AFFORDABLE = 4e7
 _IF_LARGE = 10  # times dearer, for their slides among a mixture's many local fits
+_TOO_SLOW = "Focused intervals would take minutes here. confint gives them."
 
 
 def quantities_for(test: Any, asked: Any) -> list[Named]:
@@ -58,7 +59,7 @@ class Leading:
         ]
         return every, list(dict.fromkeys(doubts)) + doubts_of_ends(named)
 
-    def _focused(self) -> tuple[Sequence[Projection | None], list[str], str]:
+    def _focused(self) -> tuple[Sequence[Focus | None], list[str], str]:
         """The focused intervals, doubts of them, and else why there are none."""
         test, none = self._test, [None] * len(self.quantities)
         if not isinstance(test, ModelTest) or test.only_alpha is not None:
@@ -66,15 +67,24 @@ class Leading:
         if self._explored.build.is_capped:
             return none, [], "Focused intervals are left out, since they need further exact tests."
         try:
-            sharp = as_sharp(test)
+            sharp = under_todays_guard(test)
         except InputError:
             return none, [], "Focused intervals do not exist for this model, divergence or rule."
-        work = (sharp.cost or 0) * len(test.space.names) * len(self.quantities)
-        if work > _AFFORDABLE / (_IF_LARGE if test.is_large else 1):
-            return none, [], "Focused intervals would take minutes here. confint gives them."
+        work, settings = (
+            sharp.cost * len(test.space.names) * len(self.quantities),
+            self._explored.build.settings,
+        )
+        is_affordable = work <= _AFFORDABLE / (_IF_LARGE if test.is_large else 1)
+        if not (is_affordable or (test.model.has_one_minimum and test.divergence.name == "kl")):
+            return none, [], _TOO_SLOW
+        focusing = Focusing(sharp, self.quantities, settings.alpha, settings.effort, is_affordable)
         with self._explored.showing("focused_intervals"):
-            found, doubts = focused_intervals(sharp, self.quantities, self._explored.build.boundary)
-        return found, [f"For the focused intervals: {text}" for text in self._news(doubts)], ""
+            found, doubts = focusing.foci, self._news(focusing.doubts)
+        return (
+            found,
+            [f"For the focused intervals: {text}" for text in doubts],
+            _TOO_SLOW * (None in found),
+        )
 
     def _news(self, doubts: list[str]) -> list[str]:
         return [text for text in doubts if text not in self._explored.warnings()]

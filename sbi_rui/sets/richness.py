@@ -24,9 +24,9 @@ from sbi_rui.search.exact import Exact
 from sbi_rui.search.projection import Projection, project
 from sbi_rui.search.survey import Surveyor
 from sbi_rui.search.terrain import Effort, Terrain
-from sbi_rui.sets.confint import focused_intervals
 from sbi_rui.sets.exploration import doubts_of_ends
 from sbi_rui.sets.quantities import searchable
+from sbi_rui.sets.slabs import slabs_of
 from sbi_rui.sharp.making import as_sharp
 from sbi_rui.sharp.tests import SharpTest
 from sbi_rui.splitting.base import ModelTest
@@ -84,10 +84,10 @@ def bound_richness(test: ModelTest, alpha: float) -> tuple[Richness, list[str]]:
     share = Named(_NAME, share_of, share_of, (0, 1), only_lower=True)
     boundary, seen = test.boundary(_FOR_THE_ODDS * alpha), test.n_rows
     if isinstance(test, SharpTest):
-        (found,), doubts = focused_intervals(as_sharp(test), [share], boundary)
+        ((_, found, _),), doubts = slabs_of(as_sharp(test), [share], boundary)
     else:
-        found = _over_the_split_set(test, share, boundary)
-        doubts = test.warnings + doubts_of_ends({_NAME: found})
+        found, doubts = _over_the_split_set(test, share, boundary), list(test.warnings)
+    doubts += doubts_of_ends({_NAME: found})
     doubts += _of_singletons(test.all_rows)
     if test.divergence.nu > 1:
         doubts.append(

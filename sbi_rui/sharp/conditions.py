@@ -2,33 +2,31 @@
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
-from sbi_rui.divergences import KL, Divergence
-from sbi_rui.divergences.density_power import DensityPower
+from sbi_rui.divergences.base import Divergence, RowWise
 from sbi_rui.models import Model
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.pairing import served
 from sbi_rui.thresholds import SplitLRT
 
-__all__ = ["few_rows_decide", "guarantee_of", "power_of", "require_loss"]
+__all__ = ["few_rows_decide", "guarantee_of", "require_loss", "require_sharpenable"]
 
 _FEWEST_ROWS = 10  # that a slope's variance may in effect rest on
 
 
-def require_loss(divergence: Divergence, model: Model) -> float:
-    """β, which is 0 under `kl`."""
-    if not isinstance(divergence, KL | DensityPower):
+def require_loss(divergence: Divergence, model: Model) -> RowWise:
+    if not isinstance(divergence, RowWise):
         *first, last = [*map(repr, served(model, "kl", "density_power", "l2"))] or [""]
         others = f"{', '.join(first)} or " * bool(first) + f"{last}, or use " * bool(last)
         raise InputError(
             f"The sharp and focused tests need a divergence that is a mean of the rows' losses, "
             f"and {divergence.name!r} is not served. Use {others}split_test."
         )
-    return divergence.beta if isinstance(divergence, DensityPower) else 0.0
+    return divergence
 
 
-def power_of(guard: ModelTest) -> float:
-    """β for a split test that can be sharpened. Any other is refused."""
-    beta = require_loss(guard.divergence, guard.model)
+def require_sharpenable(guard: ModelTest) -> RowWise:
+    """The divergence of a test whose data and model the sharp tests can serve."""
+    loss = require_loss(guard.divergence, guard.model)
     if isinstance(guard.threshold, SplitLRT):
         raise InputError(
             "'split_lrt' needs the model to be right, so it cannot guard a sharp test."
@@ -43,7 +41,7 @@ def power_of(guard: ModelTest) -> float:
             f"The sharp and focused tests need a density that is smooth in θ, but {flaw}. They "
             "would then reject the truth. Use split_test."
         )
-    return beta
+    return loss
 
 
 def guarantee_of(divergence: Divergence, quantity: str | None) -> str:

@@ -9,15 +9,10 @@ import numpy as np
 from sbi_rui.core.arrays import Array
 from sbi_rui.models.quantities import Named
 from sbi_rui.sharp.conditions import guarantee_of
-from sbi_rui.sharp.likeness import GuardLikeness, Quadratic, SummerLikeness
 from sbi_rui.sharp.tests import SharpTest
 from sbi_rui.splitting.base import ModelTest
-from sbi_rui.splitting.single import SplitTest
 
 __all__ = ["Foci", "FocusedTest"]
-
-_REHEARSED = 40  # θ at which a likeness of the test is checked
-_ALIKE = 0.1  # in score: the most by which it may typically err there
 
 
 class FocusedTest(SharpTest):
@@ -35,12 +30,14 @@ class FocusedTest(SharpTest):
 
     def aim_at(self, quantity: Named) -> None:
         self.quantity, self.guarantee = quantity, guarantee_of(self.divergence, quantity.name)
-        self._lay_planes(tests_sd=False)
+        self._tests_sd = False
         if self.spares_sd and self.gradient(self.pilot_law.theta.cpu().numpy())[0, -1]:
-            self._lay_planes(tests_sd=True)
+            self._tests_sd = True
+        vars(self).pop("_planes", None)
 
     def refocused(self, quantity: Named) -> "FocusedTest":
         """The test of another quantity, which shares this one's work on the rows."""
+        _ = self.summer, self._allowance
         other = copy.copy(self)
         other.aim_at(quantity)
         return other
@@ -76,22 +73,3 @@ class Foci:
             own = spared == kind
             rooms[own] = self.tests[which[own][0]].rooms(theta[own], boundary, gradient[own])
         return rooms
-
-    def rehearsal(self, members: Array, boundary: float) -> "Foci | None":
-        """A cheap likeness among these members of the envelope, if a faithful one can be had.
-
-        A set that is not regular reaches far from these members, where a likeness would mislead.
-        """
-        tried, fitted, exact = members[:_REHEARSED], members[_REHEARSED:], self.envelope
-        if not exact.is_regular or not Quadratic.pays(fitted, len(exact.sample.rows)):
-            return None
-        quadratic, other = Quadratic(fitted, exact.summer.axes), copy.copy(self)
-        summer, guard = SummerLikeness(exact.summer, quadratic), exact.guard
-        by_rows = guard.sample.groups is None
-        judge = (
-            GuardLikeness(guard, quadratic) if isinstance(guard, SplitTest) and by_rows else guard
-        )
-        other.tests = [test.answered_by(summer, judge) for test in self.tests]
-        which = np.arange(len(tried)) % len(self.tests)
-        errors = other.rooms(tried, which, boundary) - self.rooms(tried, which, boundary)
-        return other if np.quantile(abs(errors).max(axis=1), 0.9) < _ALIKE else None

@@ -1,22 +1,30 @@
 """Making the sharp and focused tests."""
 
+import copy
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
+from sbi_rui.core import limits
+from sbi_rui.core.arrays import whole
 from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.core.registry import resolve
 from sbi_rui.divergences import DIVERGENCES, Divergence
-from sbi_rui.models import Model
+from sbi_rui.models import Model, Sample
 from sbi_rui.models.base import as_model
 from sbi_rui.models.quantities import named
-from sbi_rui.sharp.conditions import require_loss
+from sbi_rui.sharp.conditions import require_loss, require_sharpenable
 from sbi_rui.sharp.focused import FocusedTest
+from sbi_rui.sharp.guard import FoldTest
 from sbi_rui.sharp.tests import SharpTest
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.combined import CombinedTest
-from sbi_rui.splitting.single import SplitTest
-from sbi_rui.splitting.split import split_test
+from sbi_rui.splitting.given import unpacked
+from sbi_rui.splitting.single import SplitTest, device_of
+from sbi_rui.splitting.split import independent_units, read_rows, split_test
+from sbi_rui.thresholds import Studentized
 
-__all__ = ["as_sharp", "focus", "guard_of", "sharp_test", "sharpened"]
+__all__ = ["as_sharp", "focus", "guard_of", "sharp_test", "sharpened", "under_todays_guard"]
 
 
 def sharp_test(
@@ -39,10 +47,26 @@ def sharp_test(
         divergence: "kl", "density_power" or "l2", by name or as an object.
         counts: Each row's frequency, or a column's name.
         groups: Each row's label, or a column's name. Rows with one label need not be independent.
-        seed: Decides the split of the guard, which seldom decides anything.
+        seed: Decides the starts of the fits, which seldom decide anything.
     """
-    require_loss(resolve("divergence", divergence, DIVERGENCES, "terms", "loss"), as_model(model))
-    guard = split_test(data, model, divergence=divergence, counts=counts, groups=groups, seed=seed)
+    loss = require_loss(
+        resolve("divergence", divergence, DIVERGENCES, "terms", "loss"), as_model(model)
+    )
+    loss.check(model)
+    given, seed = unpacked(model, data, counts, groups), whole(seed, "seed", 0)
+    model = model.bound_to_all(given.data)
+    rows, frequencies, codes = read_rows(model, loss, given)
+    size, unit = independent_units(len(rows), frequencies, codes)
+    if size < limits.MIN_ROWS:
+        raise InputError(f"Too few {unit}: {size}, and it takes {limits.MIN_ROWS}.")
+    sample = Sample.tally(model.prepare(rows, frequencies), frequencies, codes)
+    options = {"divergence": loss, "counts": frequencies, "groups": codes, "seed": seed}
+    split = partial(
+        split_test, model.present(rows if rows.base is None else rows.copy()), model, **options
+    )
+    guard = FoldTest(
+        model, sample, loss, Studentized(), seed, split=split, device=device_of(given.data)
+    )
     return SharpTest(guard)
 
 
@@ -58,23 +82,39 @@ def focus(test: ModelTest, quantity: Any) -> FocusedTest:
     return FocusedTest(guard, named(quantity, guard.model, guard.space))
 
 
-def sharpened(test: ModelTest, method: Any, quantity: Any = None) -> ModelTest:
-    """What a `method` makes of a split test: "split" leaves it, and "sharp" takes it as a guard."""
+def sharpened(
+    test: ModelTest, method: Any, quantity: Any = None, splits_guard: bool = False
+) -> ModelTest:
+    """What a `method` makes of a split test. With `splits_guard` that test itself is the guard of
+    a sharp or focused one, as in formats 1 and 2."""
     if method not in ("split", "sharp"):
         raise unknown_name("method", method, ("split", "sharp"))
-    if quantity is not None:
-        return focus(test, quantity)
-    return SharpTest(test) if method == "sharp" else test
+    if method == "split" and quantity is None:
+        return test
+    sharp = SharpTest(test) if splits_guard else as_sharp(test)
+    return sharp if quantity is None else focus(sharp, quantity)
 
 
 def as_sharp(test: Any) -> SharpTest:
-    """The sharp test on the same data, model and guard."""
+    """The sharp test on the same data and model. One that has a guard keeps it."""
     return test if type(test) is SharpTest else SharpTest(guard_of(test))
 
 
+def under_todays_guard(test: Any) -> SharpTest:
+    """The same, even for a test that was saved with a split test as its guard."""
+    guard = guard_of(test)
+    return as_sharp(test if isinstance(guard, FoldTest) else guard)
+
+
 def guard_of(test: Any) -> ModelTest:
-    if isinstance(test, SharpTest):
-        return test.guard
+    if isinstance(test, SharpTest | FoldTest):
+        return test.guard if isinstance(test, SharpTest) else test
     if not isinstance(test, SplitTest | CombinedTest):
         raise InputError(f"This needs a test from sharp_test or split_test, not {test!r}.")
-    return test
+    first: Any = test
+    while isinstance(first, CombinedTest):
+        first = first.parts[0]
+    rule = test.threshold
+    rule = replace(rule, jitter=False) if isinstance(rule, Studentized) else Studentized()
+    parts = test.model, test.all_rows, require_sharpenable(test), rule, first.seed
+    return FoldTest(*parts, split=partial(copy.copy, test), device=test.pilot_law.theta.device)

@@ -1,9 +1,8 @@
 """The sharp test, which shares its level between a guard and the tests on all the rows."""
 
-import copy
 import math
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,19 +17,21 @@ from sbi_rui.models import Model
 from sbi_rui.models.linear_regression import LinearRegression
 from sbi_rui.models.poisson_regression import PoissonRegression
 from sbi_rui.models.regression import Regression
-from sbi_rui.protocol import InvertibleTest, Verdict, blame
-from sbi_rui.sharp.conditions import few_rows_decide, guarantee_of, power_of
+from sbi_rui.protocol import Verdict, blame
+from sbi_rui.sharp.conditions import few_rows_decide, guarantee_of, require_sharpenable
 from sbi_rui.sharp.features import spreads
+from sbi_rui.sharp.guard import FoldTest
 from sbi_rui.sharp.local import local_test
-from sbi_rui.sharp.local_fits import other_fits
 from sbi_rui.sharp.rates import log_p_of_rates
 from sbi_rui.sharp.regression_sums import RegressionSummer
 from sbi_rui.sharp.seeding import around, over_the_guards_set
 from sbi_rui.sharp.sides import side_scores
 from sbi_rui.sharp.steps import Plane
 from sbi_rui.sharp.sums import Part, Summer, in_folds
-from sbi_rui.sharp.tails import allowance_for
+from sbi_rui.sharp.tails import Allowance, allowance_for
+from sbi_rui.spaces import Cell
 from sbi_rui.splitting.base import ModelTest
+from sbi_rui.thresholds import Studentized
 
 __all__ = ["SharpTest"]
 
@@ -41,26 +42,35 @@ _LEAST_DISPERSION = 1e-6  # where it may fall below 1; it only keeps φV from va
 
 
 class SharpTest(ModelTest):
-    """p = min(1, p_guard/0.1, p_local/0.9). `guard` is the split test. From `sharp_test`."""
+    """p = min(1, p_guard/0.1, p_local/0.9). From `sharp_test`.
+
+    `guard` tests every row by folds; or in a set of format 2, it is a split test.
+    """
 
     shares: tuple[float, ...] = (0.1, 0.9)  # of the level: the guard's, the local test's
     estimate_name, has_dear_calls = "fit", True
     _folds = 1
 
     def __init__(self, guard: ModelTest) -> None:
-        self._beta = power_of(guard)
+        self._beta = require_sharpenable(guard).beta
         self.guard, self.space, self.sample = guard, guard.space, guard.all_rows
         self.model: Model = guard.model
         self.divergence, self.threshold = guard.divergence, guard.threshold
         self.pilot_law, self.n_rows = guard.pilot_law, self.sample.size
         self.guarantee = guarantee_of(self.divergence, None)
-        self.summer, self._guards_verdict = self._make_summer(), guard.verdict
-        self._allowance = allowance_for(self.model, self._beta, self.sample)
-        self._lay_planes(tests_sd=False)
-        algebra = 50 * len(self.space.names) ** 2
-        self.cost = (guard.cost or 0) + 2 * self.summer.numbers * self.model.row_work + algebra
+        self._tests_sd = False
 
-    def _make_summer(self) -> Summer:
+    @cached_property
+    def cost(self) -> float:  # type: ignore[override]
+        algebra = 50 * len(self.space.names) ** 2
+        return (self.guard.cost or 0) + 2 * self.summer.numbers * self.model.row_work + algebra
+
+    @cached_property
+    def _allowance(self) -> Allowance:
+        return allowance_for(self.model, self._beta, self.sample)
+
+    @cached_property
+    def summer(self) -> Summer:
         sample, like = self.sample, self.pilot_law.theta
         parts = [Part.of(sample, sample.size, like)]
         if not isinstance(self.model, Regression):
@@ -69,28 +79,24 @@ class SharpTest(ModelTest):
             parts = in_folds(sample, self._folds, generator(0, "folds"), like)
         return RegressionSummer(self.model, self._beta, sample, parts)
 
-    def _lay_planes(self, tests_sd: bool) -> None:
+    @property
+    def _held(self) -> Array:
         """Under `kl`, a linear regression's sd rests on fourth moments, and heavy tails would void
         the whole test. So the guard alone bounds it, and φ follows it down as well as up.
         The same goes for a Negative Binomial's size when the rows are in groups."""
-        model, self._held = self.model, np.zeros(len(self.space.names), dtype=bool)
+        model, held = self.model, np.zeros(len(self.space.names), dtype=bool)
         is_fragile = isinstance(model, LinearRegression) or self.sample.groups is not None
         if is_fragile and isinstance(model, Regression) and model.coefficients.has_extra:
-            self._held[-1] = not self._beta and not tests_sd
-        self._planes = {
-            cell: Plane(cell, self.summer.axes, self._held) for cell in self.guard.space.cells
-        }
+            held[-1] = not self._beta and not self._tests_sd
+        return held
+
+    @cached_property
+    def _planes(self) -> dict[Cell, Plane]:
+        return {cell: Plane(cell, self.summer.axes, self._held) for cell in self.guard.space.cells}
 
     @property
     def spares_sd(self) -> bool:
         return bool(self._held.any())
-
-    def answered_by(self, summer: Summer, guard: InvertibleTest) -> Self:
-        """The same rules, on likenesses of its sums and its guard."""
-        other = copy.copy(self)
-        other.summer, other._guards_verdict = summer, guard.verdict  # noqa: SLF001
-        other.is_exact = False
-        return other
 
     def gradient(self, theta: Array) -> Array:
         """Of the quantity in focus, (B, P). Without one it is (B, 0)."""
@@ -113,6 +119,10 @@ class SharpTest(ModelTest):
             room[inside] = np.sqrt(1 - 2 * needed) - np.sqrt(1 - 2 * log_p.clip(max=0))
         return room
 
+    def log_shares(self, theta: Array) -> Array:
+        """(B, tests): the log of each one's p-value over its share. The least is log p."""
+        return blame(self._log_p, theta, self.space) - np.log(self.shares)
+
     def _log_p(self, given: Array) -> Array:
         """(B, tests): the guard's, then those on all rows. Each θ may be followed by a gradient."""
         theta = given[:, : len(self.space.names)]
@@ -129,13 +139,13 @@ class SharpTest(ModelTest):
         return log_p
 
     def _guards_log_p(self, theta: Array) -> Array:
-        """Where the guard alone bounds an sd, it may also try a smaller one, nearer the pilot's."""
-        log_p, pilots = self._guards_verdict(theta).log_p, float(self.pilot_law.theta[0, -1])
+        """Where the guard alone bounds an sd, it may also try a smaller one, nearer the fit's."""
+        log_p, pilots = self.guard.verdict(theta).log_p, float(self.pilot_law.theta[0, -1])
         has_slack = isinstance(self.model, LinearRegression) and self._allowance.sd > 1
         if self.spares_sd and has_slack and (loose := theta[:, -1] > pilots).any():
             tighter = theta[loose]
             tighter[:, -1] = np.maximum(tighter[:, -1] / self._allowance.sd, pilots)
-            log_p[loose] = np.maximum(log_p[loose], self._guards_verdict(tighter).log_p)
+            log_p[loose] = np.maximum(log_p[loose], self.guard.verdict(tighter).log_p)
         return log_p
 
     def _dispersion(self, estimate: Tensor) -> Tensor:
@@ -207,7 +217,11 @@ class SharpTest(ModelTest):
 
     @cached_property
     def other_fits(self) -> Array:
-        return other_fits(self.guard, lambda: self._over_the_guards_set)
+        """The local test looks only at the slope, so each local fit may have an island."""
+        guard, loss = self.guard, require_sharpenable(self.guard)
+        if not isinstance(guard, FoldTest):
+            guard = FoldTest(self.model, self.sample, loss, Studentized(), 0)
+        return guard.other_fits
 
     @cached_property
     def _over_the_guards_set(self) -> Array:

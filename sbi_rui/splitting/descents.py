@@ -15,7 +15,7 @@ from sbi_rui.protocol import blame
 from sbi_rui.spaces import Cell, Space
 from sbi_rui.spaces.chart import Chart
 
-__all__ = ["NEGLIGIBLE", "Task", "fit_tasks", "local_minima", "sketch_of"]
+__all__ = ["NEGLIGIBLE", "Task", "fit_tasks", "sketch_of"]
 
 NEGLIGIBLE = 0.01  # a gain in the loss summed over rows: about a seventh of a standard error
 _WORTH_WIDENING = 0.25  # a wider window thins a build's labels, so it must gain more than that
@@ -23,7 +23,6 @@ _MOST_STARTS = 14  # more than these are blind guesses, of which only the best f
 _SIMULATOR_STARTS = 3  # its descents are dear
 _SKETCH = 400  # distinct rows on which the starts compete; ten times as many for several columns
 _POLISH = 60  # iterations on all rows, from the sketch's fit
-_MINIMA = 8  # the most that are polished, beside the best
 _ELEMENTS = 2**17  # of a chunk's tensors
 
 
@@ -73,30 +72,6 @@ def fit_tasks(model: Model, divergence: Divergence, tasks: Sequence[Task]) -> li
         theta[j], value[j] = _followed_outward(loss, j, theta[j], value[j])
     cells = len(spaces[0].cells)
     return list(theta[_best(value, len(tasks), cells)].reshape(len(tasks), cells, -1))
-
-
-def local_minima(
-    model: Model, divergence: Divergence, sample: Sample, space: Space, starts: Array, best: Array
-) -> Array:
-    """Where the starts lead, the lowest first: one θ for each loss but the `best` θ's."""
-    sketch = sketch_of(sample, generator(0, "pilot"))
-    unit = divergence.scale(Law(model, torch.tensor(best[None])), sketch) or 1.0
-    loss = _Loss(model, divergence, [sketch], [space], np.array([unit]))
-    cell = next(k for k, own in enumerate(loss.cells) if own.dim == space.dim)
-    starts = loss.cells[cell].clip(np.vstack([best, starts]))
-
-    def descended(loss: _Loss, z: Array, **options: int) -> Array:
-        z, value = minimise(lambda z, _: loss(z, np.full(len(z), cell)), z, **options)
-        order = value.argsort(kind="stable")[: np.isfinite(value).sum()]
-        is_new = np.diff(value[order], prepend=-np.inf) * sample.size > NEGLIGIBLE
-        is_new &= abs(value[order] - value[0]) * sample.size > NEGLIGIBLE
-        return z[np.r_[0, order[is_new][:_MINIMA]]]
-
-    z = descended(loss, loss.chart.encode(starts, np.full(len(starts), cell)))
-    if sketch is not sample and len(z) > 1:
-        whole = _Loss(model, divergence, [sample], [space], loss.units)
-        z = descended(whole, z, iterations=_POLISH)
-    return loss.chart.decode(z, np.full(len(z), cell))[1:]
 
 
 class _Loss:

@@ -17,20 +17,19 @@ from sbi_rui.models.groups import as_codes
 from sbi_rui.models.sample import as_frequencies
 from sbi_rui.protocol import Verdict, blame
 from sbi_rui.splitting.base import ModelTest
-from sbi_rui.splitting.given import Given, few_groups, unpacked
+from sbi_rui.splitting.given import Given, unpacked
 from sbi_rui.splitting.pairing import (
     guarantee_of,
     pair,
     require_groups,
     require_range,
     require_support,
-    with_bounded_terms,
 )
 from sbi_rui.splitting.pilot import admitting, checked_pilot, fit_cells, window_for
 from sbi_rui.splitting.shuffling import shuffle_for
-from sbi_rui.splitting.ties import tie_warnings
+from sbi_rui.splitting.ties import sample_warnings
 from sbi_rui.splitting.workload import workload_of
-from sbi_rui.thresholds import BoundedRule, Studentized, Terms
+from sbi_rui.thresholds import BoundedRule, Terms
 
 __all__ = ["SplitTest", "device_of"]
 
@@ -182,19 +181,8 @@ class SplitTest(ModelTest):
     @property
     def warnings(self) -> list[str]:
         groups = self.all_rows.groups or self.sample.groups
-        found = self.cautions + ([] if groups is None else few_groups(groups))
-        outcomes = self.model.outcomes(self.sample)
-        unusual = outcomes.size - outcomes.counts.max()
-        if isinstance(self.threshold, Studentized) and unusual < 10:
-            others = with_bounded_terms(self.pilot_law) if groups is None else ""
-            count = f"Only {unusual} test row(s) differ" if unusual else "No test rows differ"
-            found.append(
-                f"{count} from the commonest value, so the large-sample rule 'studentized' may "
-                "cover too rarely."
-                + " Use split_test with a finite-sample rule such as 'betting' or 'hoeffding', "
-                f"and a bounded divergence such as {others}." * bool(others)
-            )
-        return found + tie_warnings(self.pilot_law, self.divergence, self.sample)
+        parts = self.pilot_law, self.divergence, self.threshold
+        return self.cautions + sample_warnings(*parts, self.sample, groups, "test row")
 
     def terms(self, theta: Any) -> Array:
         """T for each θ and test row: (B, n), or (n,) for one θ."""

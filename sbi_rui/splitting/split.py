@@ -25,7 +25,7 @@ from sbi_rui.splitting.pilot import admitting, fit_pilots
 from sbi_rui.splitting.single import SplitTest, device_of
 from sbi_rui.thresholds import Threshold
 
-__all__ = ["DEFAULTS", "split_test", "split_tests"]
+__all__ = ["DEFAULTS", "independent_units", "read_rows", "split_test", "split_tests"]
 
 
 @overload
@@ -202,15 +202,26 @@ def split_tests(
     return tests
 
 
+def read_rows(
+    model: Model, divergence: Divergence, given: Given
+) -> tuple[Array, Array | None, Array | None]:
+    """The checked rows, their frequencies, and the numbers of their groups."""
+    rows = model.read(given.data)
+    require_support(divergence, rows)
+    return rows, as_frequencies(given.counts, len(rows)), as_codes(given.groups, len(rows))
+
+
+def independent_units(rows: int, frequencies: Array | None, codes: Array | None) -> tuple[int, str]:
+    """How many there are, and what they are."""
+    if codes is None:
+        return rows if frequencies is None else int(frequencies.sum()), "rows"
+    return len(np.unique(codes if frequencies is None else codes[frequencies > 0])), "groups"
+
+
 def _folds(recipe: _Recipe, given: Given, seed: int) -> list[_Fold]:
     """One for each split of one data set, or two under crossfit."""
-    rows = recipe.model.read(given.data)
-    require_support(recipe.divergence, rows)
-    frequencies, codes = as_frequencies(given.counts, len(rows)), as_codes(given.groups, len(rows))
-    size, unit = len(rows) if frequencies is None else int(frequencies.sum()), "rows"
-    if codes is not None:
-        seen = np.ones(len(rows), bool) if frequencies is None else frequencies > 0
-        size, unit = len(np.unique(codes[seen])), "groups"
+    rows, frequencies, codes = read_rows(recipe.model, recipe.divergence, given)
+    size, unit = independent_units(len(rows), frequencies, codes)
     tested = round(size * recipe.test_fraction)
     if min(tested, size - tested) < limits.MIN_ROWS // 2:
         raise InputError(
@@ -219,7 +230,8 @@ def _folds(recipe: _Recipe, given: Given, seed: int) -> list[_Fold]:
             f"{limits.MIN_ROWS // 2}."
         )
     whole_data, folds = _Part(recipe.model.prepare(rows, frequencies), frequencies, codes), []
-    whole_data = whole_data if codes is None else whole_data.where(seen)
+    if codes is not None and frequencies is not None:
+        whole_data = whole_data.where(frequencies > 0)
     for k in range(recipe.splits):
         rng = generator(seed, "split", k)
         first, second = _divide(whole_data, tested, rng)

@@ -1,19 +1,49 @@
-"""Noticing that a continuous model has met repeated values, onto which its fit can collapse."""
+"""Warnings of repeated values: too few rows that differ, or a fit that can collapse onto one."""
 
 import torch
 
 from sbi_rui.divergences import Divergence
 from sbi_rui.divergences.density_power import DensityPower
 from sbi_rui.models import Law, Sample, Simulator
+from sbi_rui.models.groups import Groups
 from sbi_rui.models.rounding import rounding_step
+from sbi_rui.splitting.given import few_groups
+from sbi_rui.splitting.pairing import with_bounded_terms
+from sbi_rui.thresholds import Studentized, Threshold
 
-__all__ = ["tie_warnings"]
+__all__ = ["sample_warnings"]
 
 _FEWEST, _LEAST_SHARE = 5, 0.02  # fewer repeats than this are chance, or do no harm
+_FEWEST_UNUSUAL = 10
 _NARROW = 0.01  # of the sd: the width of a spike, where the data lie on no grid
 
 
-def tie_warnings(pilot: Law, divergence: Divergence, sample: Sample) -> list[str]:
+def sample_warnings(
+    pilot: Law,
+    divergence: Divergence,
+    threshold: Threshold,
+    sample: Sample,
+    groups: Groups | None,
+    row: str,
+) -> list[str]:
+    """Of a large-sample rule on these rows, each of which they call by the words `row`."""
+    found, outcomes = [] if groups is None else few_groups(groups), pilot.model.outcomes(sample)
+    unusual = outcomes.size - outcomes.counts.max()
+    if isinstance(threshold, Studentized) and unusual < _FEWEST_UNUSUAL:
+        others = with_bounded_terms(pilot) if groups is None else ""
+        count = f"Only {unusual} {row}(s) differ" if unusual else f"No {row}s differ"
+        advice = (
+            " Use split_test with a finite-sample rule such as 'betting' or 'hoeffding', and a "
+            f"bounded divergence such as {others}."
+        )
+        found.append(
+            f"{count} from the commonest value, so the large-sample rule 'studentized' may cover "
+            f"too rarely.{advice * bool(others)}"
+        )
+    return found + _of_ties(pilot, divergence, sample, row)
+
+
+def _of_ties(pilot: Law, divergence: Divergence, sample: Sample, row: str) -> list[str]:
     """A warning if the pilot is a spike on a repeated value, or the projection must be one.
 
     Under `density_power` a normal spike beats every other normal once the value's share passes
@@ -40,7 +70,7 @@ def tie_warnings(pilot: Law, divergence: Divergence, sample: Sample) -> list[str
         return []
     least = f"{step:g}, the rounding step" if step else "the precision of a measurement"
     return [
-        f"The data have tied values: {outcomes.weights[commonest]:.0%} of the test rows repeat "
+        f"The data have tied values: {outcomes.weights[commonest]:.0%} of the {row}s repeat "
         f"{outcomes.rows[commonest]:g}. A continuous model can collapse onto a repeated value, so "
         "the set may describe that spike and not the spread of the data. Use a model for counts, "
         f"or 'kl' with a single component, or bound the scale below at about {least}."

@@ -19,10 +19,12 @@ from sbi_rui.storage.archive import read_archive, understood, write_archive
 from sbi_rui.storage.migrations import (
     FIRST_RULES,
     folds_of,
+    guard_in,
     pilots_in_labels,
     rebuilt,
     unsummarised,
     window_in_text,
+    with_saved_guard,
 )
 from sbi_rui.storage.specs import decode_space, encode_space
 from sbi_rui.storage.state import agrees, describe_settings, pack, unpack
@@ -48,6 +50,8 @@ class Checkpoint:
             "first_rules": self._first_rules,
         }
         arrays["pilots"] = np.array([fold.pilot for fold in folds_of(test)])
+        if (guard := guard_in(test)) is not None:
+            arrays |= {f"guard/{k}": own for k, own in enumerate(guard.fitted.arrays())}
         write_archive(self.path, _KIND, manifest, arrays)
 
     def resume(self, start: Build) -> Build:
@@ -59,7 +63,9 @@ class Checkpoint:
             differing = [
                 name
                 for name in wanted
-                if saved.get(name) != wanted[name] and (name != "audit_budget" or start.is_capped)
+                if saved.get(name) != wanted[name]
+                and name != "effort"
+                and (name != "audit_budget" or start.is_capped)
             ]
             if differing:
                 names = ", ".join(differing).replace("plan", "budget or rounds")
@@ -80,6 +86,7 @@ class Checkpoint:
         test, theta = start.test, arrays["labels/theta"]
         if theta.shape[1] != len(test.space.names):
             return None
+        test = with_saved_guard(test, [arrays[k] for k in sorted(arrays) if k.startswith("guard/")])
         if manifest["version"] == 1:
             hints = theta[: manifest["settings"]["plan"][0] // 5]
             pilots = pilots_in_labels(test, hints)

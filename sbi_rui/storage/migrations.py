@@ -1,4 +1,6 @@
-"""Opening files of format 1 under the rules that they were built with.
+"""Opening files of earlier formats under the rules that they were built with.
+
+In format 2 the guard of a sharp or focused test was a split test.
 
 Format 1 had no ceiling on `kl` terms, no floor from rounding, and no summaries in a fingerprint of
 several variables. Its checkpoints kept the window only as text, and the pilots only among the
@@ -15,6 +17,7 @@ import numpy as np
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.protocol import InvertibleTest
+from sbi_rui.sharp.guard import Fitted, FoldTest
 from sbi_rui.sharp.tests import SharpTest
 from sbi_rui.spaces import Space
 from sbi_rui.splitting.base import ModelTest
@@ -25,12 +28,15 @@ from sbi_rui.thresholds import Studentized
 
 __all__ = [
     "FIRST_RULES",
+    "SPLITS_GUARD",
     "folds_of",
+    "guard_in",
     "pilots_in_labels",
     "rebuilt",
     "uncapped",
     "unsummarised",
     "window_in_text",
+    "with_saved_guard",
 ]
 
 Rule = TypeVar("Rule")
@@ -38,6 +44,10 @@ Rule = TypeVar("Rule")
 FIRST_RULES = (
     "{} was begun in format 1, so it goes on under that format's rules: no ceiling on 'kl' terms, "
     "no floor from rounding, and the fits of that time. Delete it to start again under today's."
+)
+SPLITS_GUARD = (
+    "{} was begun in format 2, so a split test stays its guard. Delete it to start again under "
+    "today's guard, which gives narrower answers."
 )
 _SIDE = re.compile(r"(?:in \[([^\s,]+), ([^\s,]+)\]|= ([^\s,}]+))(?=, |\})")
 
@@ -47,6 +57,20 @@ def uncapped(threshold: Rule) -> Rule:
         threshold = copy.copy(threshold)
         threshold.ceiling = None
     return threshold
+
+
+def guard_in(test: InvertibleTest) -> FoldTest | None:
+    guard = test.guard if isinstance(test, SharpTest) else test
+    return guard if isinstance(guard, FoldTest) else None
+
+
+def with_saved_guard(test: InvertibleTest, fitted: list[Array]) -> InvertibleTest:
+    """With the guard that a file's `fitted` arrays describe. A file without any had a split test."""
+    if (guard := guard_in(test)) is None or not isinstance(test, SharpTest):
+        return test
+    if fitted:
+        return test.with_guard(guard.restored(Fitted.of(fitted)))
+    return test if guard.split is None else test.with_guard(guard.split())
 
 
 def folds_of(test: InvertibleTest) -> list[SplitTest]:
@@ -60,7 +84,7 @@ def folds_of(test: InvertibleTest) -> list[SplitTest]:
 
 def rebuilt(test: InvertibleTest, pilots: Mapping[int, Array], first_rules: bool) -> Any:
     """The test with other pilots, by the `id` of each fold, and under format 1's rules if asked."""
-    if isinstance(test, SharpTest):
+    if isinstance(test, SharpTest) and guard_in(test) is None:
         return test.with_guard(rebuilt(test.guard, pilots, first_rules))
     if isinstance(test, CombinedTest):
         return type(test)([rebuilt(part, pilots, first_rules) for part in test.parts])

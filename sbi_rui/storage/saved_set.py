@@ -14,7 +14,7 @@ from sbi_rui.proposals import PROPOSALS, Boundary, Round
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.splitting.sparing import sparing
 from sbi_rui.storage.archive import read_archive, understood, write_archive
-from sbi_rui.storage.migrations import pilots_in_labels, rebuilt, unsummarised
+from sbi_rui.storage.migrations import pilots_in_labels, rebuilt, unsummarised, with_saved_guard
 from sbi_rui.storage.specs import Supplied, decode_space, decode_test, encode_test, part_from
 from sbi_rui.storage.state import agrees, pack, unpack
 from sbi_rui.surrogates import SURROGATES, Surrogate, as_surrogate
@@ -34,6 +34,11 @@ def read_set(path: str | os.PathLike[str], own: Supplied, surrogate: Any) -> Bui
     with understood(path, _KIND):
         test = decode_test(manifest["test"], arrays, own)
         spot_checks = 24 if manifest["settings"].get("total_budget") is None else 0
+        if own.test is not None:
+            names = manifest["test"].get("guard", {}).get("fitted") or manifest["test"].get(
+                "fitted", []
+            )
+            test = with_saved_guard(test, [arrays[name] for name in names])
         if own.test is not None and spot_checks:
             test = _as_saved(test, manifest, arrays)
         elif own.test is not None:

@@ -17,6 +17,7 @@ from sbi_rui.models.quantities import Probability, Quantile
 from sbi_rui.models.regression import Regression
 from sbi_rui.protocol import InvertibleTest, ScoreTest
 from sbi_rui.sharp.focused import FocusedTest
+from sbi_rui.sharp.guard import Fitted, FoldTest
 from sbi_rui.sharp.making import focus
 from sbi_rui.sharp.tests import SharpTest
 from sbi_rui.spaces import Cell, Space
@@ -65,6 +66,16 @@ def encode_test(test: InvertibleTest, arrays: dict[str, Array]) -> dict[str, Any
                 "centres": keep(test.centres),
                 **numbers,
             }
+        if type(test) is FoldTest:
+            return {
+                "kind": "folds",
+                "model": _encode_model(test.model),
+                "divergence": spec_of(test.divergence, DIVERGENCES),
+                "threshold": spec_of(test.threshold, THRESHOLDS),
+                "seed": test.seed,
+                "sample": list(map(keep, test.sample.untallied())),
+                "fitted": list(map(keep, test.fitted.arrays())),
+            }
         if type(test) is SharpTest:
             return {"kind": "sharp", "guard": encode(test.guard)}
         if type(test) is FocusedTest and not callable(asked := test.quantity.asked):
@@ -73,6 +84,8 @@ def encode_test(test: InvertibleTest, arrays: dict[str, Array]) -> dict[str, Any
         for kind, combined in _COMBINED.items():
             if type(test) is combined:
                 return {"kind": kind, "parts": [encode(part) for part in test.parts]}
+        if isinstance(test, SharpTest) and type(test.guard) is FoldTest:
+            return {"kind": "custom", "fitted": list(map(keep, test.guard.fitted.arrays()))}
         if type(test) is not SplitTest:
             return {"kind": "custom"}
         divergence = test.divergence
@@ -116,12 +129,22 @@ def decode_test(
         if kind == "focused":
             asked = entry["quantity"]
             asked = asked if isinstance(asked, str) else part_from(asked, _QUANTITIES)
-            return focus(decode(entry["guard"]), asked)
+            return focus(SharpTest(decode(entry["guard"])), asked)
         if kind in _COMBINED:
             return _COMBINED[kind]([decode(part) for part in entry["parts"]])
         if kind == "custom" or "custom" in entry["divergence"] or "custom" in entry["threshold"]:
             return _needed(None, "test", "test")
         model, pilot_part = _decode_model(entry["model"], own.model), None
+        if kind == "folds":
+            rows, counts, codes = (arrays.get(name) for name in entry["sample"])
+            rules = (
+                part_from(entry["divergence"], DIVERGENCES),
+                _decode_threshold(entry["threshold"]),
+            )
+            saved = Fitted.of([arrays[name] for name in entry["fitted"]])
+            return FoldTest(
+                model, Sample.tally(rows, counts, codes), *rules, entry["seed"], saved=saved
+            )  # type: ignore[arg-type]
         if entry["pilot_rows"]:
             rows, counts, codes = (entry.get(name) or "" for name in _PILOT_PART)
             pilot_part = Sample.tally(arrays[rows], arrays[counts], arrays.get(codes))

@@ -25,12 +25,13 @@ from sbi_rui.models.regression import Regression
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.pairing import pair
 from sbi_rui.splitting.split import DEFAULTS
-from sbi_rui.storage.migrations import FIRST_RULES, uncapped
+from sbi_rui.storage.archive import FORMAT_VERSION
+from sbi_rui.storage.migrations import FIRST_RULES, SPLITS_GUARD, uncapped
 from sbi_rui.studies.built_sets import BuiltSets
 from sbi_rui.studies.coverage_result import CoverageStudy, summarise
 from sbi_rui.studies.replicates import Design, Record, Trial, blocks
 from sbi_rui.studies.sources import Source
-from sbi_rui.studies.store import Store, began_in_format_1
+from sbi_rui.studies.store import Store, first_format
 from sbi_rui.studies.target import find_target
 
 __all__ = ["coverage_study"]
@@ -93,7 +94,11 @@ def coverage_study(
     limits.refuse_above(_MOST_REPLICATES, replicates, "replicates")
     settings = _with_defaults(model, settings)
     built = BuiltSets.checked(intervals, amortized, build)
-    first_rules = checkpoint is not None and began_in_format_1(checkpoint)
+    version = FORMAT_VERSION if checkpoint is None else first_format(checkpoint)
+    first_rules, splits_guard = (
+        version == 1,
+        version == 2 and (method != "split" or quantity is not None),
+    )
     if first_rules:
         model, settings["threshold"] = model.unrounded(), uncapped(settings["threshold"])
 
@@ -102,7 +107,7 @@ def coverage_study(
     with one_thread():
         target = None
         for rows in _sample_sizes(n):
-            design = Design(source, model, rows, settings, seed, method, quantity)
+            design = Design(source, model, rows, settings, seed, method, quantity, splits_guard)
             test = design.rehearse()
             if isinstance(test.model, Regression | Mixture):  # all keep these levels or floors
                 model = test.model
@@ -131,6 +136,7 @@ def coverage_study(
 
     doubts = list(dict.fromkeys(_doubts(trials, table)))
     doubts += [FIRST_RULES.format(f"The study in {checkpoint}")] * first_rules
+    doubts += [SPLITS_GUARD.format(f"The study in {checkpoint}")] * splits_guard
     for text in doubts:
         warnings.warn(text, ReliabilityWarning, stacklevel=2)
     thetas = [trial.target.theta for trial in trials.values()]

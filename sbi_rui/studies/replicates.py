@@ -54,6 +54,7 @@ class Design:
     seed: int
     method: str = "split"
     quantity: Any = None  # the one that a focused test is for
+    splits_guard: bool = False  # as in a study that was begun in format 2
 
     def tests(self, numbers: Sequence[int], purpose: str = "replicate") -> list[ModelTest]:
         rngs = [generator(self.seed, purpose, self.n, k) for k in numbers]
@@ -63,7 +64,7 @@ class Design:
         for test in tests:
             if test.n_rows != self.n and len(test.all_rows.groups or ()) != self.n:
                 raise InputError(f"simulate gave {test.n_rows} rows when asked for {self.n}.")
-        return [sharpened(test, self.method, self.quantity) for test in tests]
+        return [sharpened(test, self.method, self.quantity, self.splits_guard) for test in tests]
 
     def rehearse(self) -> ModelTest:
         """A test apart from the replicates. If none can be made, the settings are at fault."""

@@ -10,17 +10,18 @@ import numpy as np
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
-from sbi_rui.storage.archive import read_archive, understood, write_archive
+from sbi_rui.storage.archive import FORMAT_VERSION, read_archive, understood, write_archive
 from sbi_rui.studies.replicates import Record
 
-__all__ = ["Store", "began_in_format_1"]
+__all__ = ["Store", "first_format"]
 
 _KIND = "coverage checkpoint"
 
 
-def began_in_format_1(folder: str | os.PathLike[str]) -> bool:
+def first_format(folder: str | os.PathLike[str]) -> int:
+    """The version in which the study in this folder was begun."""
     paths = Path(folder).glob("replicates_*.zip")
-    return any(read_archive(path, _KIND)[0]["version"] == 1 for path in paths)
+    return min((read_archive(path, _KIND)[0]["version"] for path in paths), default=FORMAT_VERSION)
 
 
 class Store:

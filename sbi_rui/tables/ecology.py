@@ -31,7 +31,7 @@ def mothur_taxa(grid: Grid, i: int, cells: list[str], notes: list[str]) -> list[
     if len(cut_offs := grid.columns[0].unique().to_pylist()) == 1:
         return list(range(len(MOTHUR_COLUMNS), len(cells)))
     filled = int(np.flatnonzero([cell != "" for cell in cells]).max()) + 1 - len(MOTHUR_COLUMNS)
-    if cells[2].removesuffix(".0") != str(filled):
+    if not re.fullmatch(r"\d+\.?\d*(?:[eE]\+?\d+)?", cells[2]) or float(cells[2]) != filled:
         raise InputError(
             f"{grid.unit.title()} {grid.lines[i]} has {filled:,} counts, but its {grid.name(2)} "
             f"says {cells[2]}. The file may be cut off or damaged."

@@ -1,0 +1,228 @@
+"""Whether the other parameters are known well enough to be fitted away.
+
+H_i is a row's or group's Hessian along the surface ψ = ψ₀, with that surface's own bend, in
+coordinates where ΣH_i = I. R_i is what a regression on 1 and the gradient along the surface leaves
+of it, and a_i is the influence on ψ.
+
+    bias = |Σ a_i tr R_i| / (2√Σa²)        error = √(the largest eigenvalue of ΣR_i²)
+
+Parameters that rest on a bound are left out, and so are steps that change no row's loss.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.profile.influence import FLAT, Point, Target, null_space
+
+__all__ = ["MOST_BIAS", "Surface", "has_a_jump"]
+
+MOST_BIAS = 0.3  # in standard errors
+_MOST_ERROR = 1.0  # the curvature is then known at least in sign
+_FINITE_STEP, _NO_CHANGE = 0.25, 1e-4  # along a flat direction; in any row's loss
+_BEND_STEP = 0.5  # standard errors, so that a kink nearby shows as a bend
+_FAR, _MOST_JUMP = 3.0, 0.25  # in standard errors: how far jumps are sought, and one in ψ
+_SHIFT = 0.1  # standard errors, over which the Hessian's own slope is taken
+_GRID, _LEAST_JUMP = np.linspace(-1, 1, 25), 0.05  # the last is one in the loss
+
+
+class Surface:
+    """The surface through a `point` on which the `target` keeps its value."""
+
+    def __init__(self, point: Point, target: Target) -> None:
+        self._point, self._target, self._loss = point, target, point.loss
+        free = point.free
+        gradient = np.nan_to_num(target.gradients(point.x[None], point.bounds)[0])
+        along = gradient @ free
+        self._moves = bool(np.linalg.norm(along) > 1e-6 * np.linalg.norm(gradient))
+        self._across = free @ along / (along @ along) if self._moves else 0 * gradient
+        steps = free @ null_space(along[None] / np.linalg.norm(along)) if self._moves else free
+        curvatures, axes = np.linalg.eigh(steps.T @ point.hessian @ steps)
+        is_flat = abs(curvatures) < FLAT
+        self._flat = steps @ axes[:, is_flat]
+        steps = steps @ axes[:, ~is_flat] / np.sqrt(abs(curvatures[~is_flat]))
+        bend = self._bend_along(steps)
+        multiplier = self._loss.unit_counts @ point.gradients @ self._across
+        curvatures, axes = np.linalg.eigh(
+            np.nan_to_num(steps.T @ point.hessian @ steps - multiplier * bend)
+        )
+        self.is_positive = bool((curvatures > 0).all())
+        turn = axes / np.sqrt(abs(curvatures).clip(1e-12))
+        self._steps, self._bend = steps @ turn, turn.T @ bend @ turn
+        self._way = self._across - self._steps @ (self._steps.T @ point.hessian @ self._across)
+
+    def flaw(self) -> str | None:
+        """The first check that fails, in words."""
+        if not self.is_positive or self._flat_steps_matter():
+            return "the loss does not curve upward in every direction"
+        if not self._is_smooth():
+            return "it jumps or bends sharply near the fit, as where components swap places"
+        if not self.bias < MOST_BIAS:
+            return "weakly determined parameters push it one way"
+        if not self.error < _MOST_ERROR:
+            return "the data say too little of how the loss curves in the other parameters"
+        return None
+
+    def _values_at(self, steps: Array) -> Array:
+        own = self._point
+        return self._target.values(self._loss.coordinates.moved(own.x, steps, own.bounds))
+
+    def _shortened(self, steps: Array) -> tuple[Array, Array]:
+        """Steps, in rows, that stay clear of the bounds; and the share of each that is left."""
+        own = self._point
+        share = self._loss.coordinates.room(own.x, steps / 0.9, own.bounds).clip(1e-6)
+        return steps * share[:, None], share
+
+    def _bend_along(self, steps: Array) -> Array:
+        """ψ's own Hessian."""
+        size = steps.shape[1]
+        if self._target.column is not None or not size:
+            return np.zeros((size, size))
+        doubled, share = self._shortened(2 * _BEND_STEP * steps.T)
+        half = doubled / 2
+        corners = np.array([a * half[:, None] + b * half for a in (1, -1) for b in (1, -1)])
+        values = self._values_at(corners.reshape(-1, len(steps))).reshape(4, size, size)
+        lengths = _BEND_STEP * share
+        return (values[0] - values[1] - values[2] + values[3]) / (4 * np.outer(lengths, lengths))
+
+    def _flat_steps_matter(self) -> bool:
+        if not self._flat.size:
+            return False
+        own, steps = self._point, _FINITE_STEP * np.vstack([self._flat.T, -self._flat.T])
+        moved = self._loss.values(self._loss.coordinates.moved(own.x, steps, own.bounds))
+        return not abs(moved - own.losses).max() < _NO_CHANGE
+
+    def _is_smooth(self) -> bool:
+        """Whether ψ has no jump within some standard errors along the surface."""
+        own, target, coordinates = self._point, self._target, self._loss.coordinates
+        if target.column is not None or not self._steps.size:
+            return True
+        towards = list(coordinates.moves)
+        if (gaps := target.gaps) is not None:
+            first = coordinates.theta(own.x[None])
+            for k in range(gaps(first, first).shape[1]):
+                towards += [
+                    coordinates.gradient(
+                        lambda t, k=k: gaps(first, t)[:, k], own.x[None], own.bounds
+                    )[0]
+                ]  # type: ignore[misc]
+        ways = np.array(towards) @ self._steps
+        ways = ways[(sizes := np.linalg.norm(ways, axis=1)) > 0] / sizes[sizes > 0, None]
+        noise = np.sqrt(self._loss.unit_counts @ (self._slopes @ ways.T) ** 2).clip(1)
+        steps = self._shortened(_FAR * noise[:, None] * ways @ self._steps.T)[0]
+        values = self._values_at((_GRID[:, None, None] * steps).reshape(-1, len(own.x)))
+        jumps = abs(np.diff(values.reshape(len(_GRID), -1), 3, axis=0)).max() / 2
+        return bool(jumps <= _MOST_JUMP * self._standard_error + 1e-9 * abs(values).max())
+
+    @cached_property
+    def _slopes(self) -> Array:
+        return self._point.gradients @ self._steps
+
+    @cached_property
+    def _pulls(self) -> Array:
+        """The loss's slope in ψ, by unit and centred. The influences a are a multiple of these."""
+        pulls, counts = self._point.gradients @ self._way, self._loss.unit_counts
+        return pulls - counts @ pulls / counts.sum()
+
+    @cached_property
+    def _noise(self) -> float:
+        return float(np.sqrt(self._loss.unit_counts @ self._pulls**2))
+
+    @cached_property
+    def _curvature(self) -> float:
+        return float(abs(self._way @ self._point.hessian @ self._way))
+
+    @property
+    def _standard_error(self) -> float:
+        """The larger of the sandwich's and the model's."""
+        return (
+            max(self._noise, self._curvature**0.5) / self._curvature if self._curvature else np.inf
+        )
+
+    @cached_property
+    def _regressors(self) -> Array:
+        """1 and the slopes along the surface, made orthonormal over the units."""
+        counts = self._loss.unit_counts
+        columns = np.column_stack([np.full(len(counts), counts.sum() ** -0.5), self._slopes])
+        values, axes = np.linalg.eigh((columns.T * counts) @ columns)
+        kept = values > 1e-12 * values.max()
+        return columns @ (axes[:, kept] / np.sqrt(values[kept]))
+
+    @cached_property
+    def bias(self) -> float:
+        if not (self._moves and self._steps.size and self._noise):
+            return 0.0
+        own, counts, regressors = self._point, self._loss.unit_counts, self._regressors
+        traces = self._loss.by_unit(own.derivatives.traces(self._steps @ self._steps.T))
+        traces = traces - own.gradients @ self._across * np.trace(self._bend)
+        left = traces - regressors @ ((counts * traces) @ regressors)
+        return float(abs(counts * self._pulls @ left) / (2 * self._noise))
+
+    @cached_property
+    def error(self) -> float:
+        if not (size := self._steps.shape[1]):
+            return 0.0
+        own, counts, regressors = self._point, self._loss.unit_counts, self._regressors
+        squares, fitted = np.zeros((size, size)), np.zeros((regressors.shape[1], size, size))
+        for units in own.derivatives.chunks(len(counts)):
+            hessians = self._steps.T @ self._hessians_of(units) @ self._steps
+            hessians -= (own.gradients[units] @ self._across)[:, None, None] * self._bend
+            weighted = hessians * counts[units, None, None]
+            squares += weighted.reshape(-1, size).T @ hessians.reshape(-1, size)
+            fitted += np.tensordot(regressors[units].T, weighted, 1)
+        left = squares - fitted.reshape(-1, size).T @ fitted.reshape(-1, size)
+        return (
+            float(np.sqrt(abs(np.linalg.eigvalsh(left)[-1]))) if np.isfinite(left).all() else np.inf
+        )
+
+    def _hessians_of(self, units: slice) -> Array:
+        derivatives, groups = self._point.derivatives, self._loss.sample.groups
+        if groups is None:
+            return derivatives.hessians(units)
+        matrix, width = groups.matrix[units], len(self._way)
+        rows, found = np.unique(matrix.indices), np.zeros((matrix.shape[0], width**2))
+        for own in derivatives.chunks(len(rows)):
+            found += matrix[:, rows[own]] @ derivatives.hessians(rows[own]).reshape(-1, width**2)
+        return found.reshape(-1, width, width)
+
+    @cached_property
+    def shift(self) -> float:
+        """How far fitting the others is expected to move ψ's estimate, in standard errors.
+
+        This is the first-order bias of the profile's slope. `bias` misses a part of it, as for an
+        sd beside many coefficients, which the fit makes too small.
+        """
+        if not (
+            self._moves
+            and self._steps.size
+            and self._noise
+            and self._curvature > FLAT * (self._way @ self._way)
+        ):
+            return 0.0
+        own, counts, slopes = self._point, self._loss.unit_counts, self._slopes
+        step, share = self._shortened(_SHIFT * self._standard_error * self._way[None])
+        length = _SHIFT * self._standard_error * share[0]
+        there = Point(
+            self._loss, self._loss.coordinates.moved(own.x, step[0], own.bounds), own.bounds
+        )
+        crossed = (there.gradients - own.gradients) @ self._steps / length
+        change = self._steps.T @ (there.hessian - own.hessian) @ self._steps / length
+        variance = (slopes.T * counts) @ slopes
+        expected = np.sum((change - self._curvature * self._bend) * variance) / 2
+        expected -= counts @ (crossed * slopes).sum(axis=1)
+        return float(np.nan_to_num(-expected / self._noise))
+
+
+def has_a_jump(fit: Point) -> bool:
+    """Whether the loss changes near the fit in a way that its gradient does not account for."""
+    loss, (curvatures, axes) = fit.loss, fit.spectrum
+    for step in _FAR * (axes / np.sqrt(abs(curvatures).clip(1))).T:
+        steps = np.outer(_GRID, step * 0.9 * loss.coordinates.room(fit.x, step[None], fit.bounds))
+        with np.errstate(all="ignore"):
+            values, gradients = loss.totals(loss.coordinates.moved(fit.x, steps, fit.bounds))
+            slopes = gradients @ (steps[1] - steps[0])
+            misses = abs(np.diff(values) - (slopes[1:] + slopes[:-1]) / 2)
+            if (misses > _LEAST_JUMP + abs(np.diff(slopes)) / 2).any():
+                return True
+    return False

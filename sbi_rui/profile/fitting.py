@@ -1,0 +1,67 @@
+"""From a model and a sample to their loss and its local minima."""
+
+import numpy as np
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError
+from sbi_rui.core.seeds import generator
+from sbi_rui.divergences.base import RowWise
+from sbi_rui.models import Model, Sample
+from sbi_rui.models.regression import Regression
+from sbi_rui.profile.loss import RowLoss
+from sbi_rui.profile.minima import Minimum, local_minima
+from sbi_rui.profile.of_models import ModelLoss
+from sbi_rui.profile.of_regressions import RegressionLoss
+from sbi_rui.spaces import Space
+from sbi_rui.splitting.descents import sketch_of
+from sbi_rui.splitting.pilot import floored
+
+__all__ = ["loss_for", "minima_of"]
+
+_WORK = 2e6  # starts × rows × parameters, at an effort of 1: about a second
+_LEAST_STARTS, _MOST_STARTS = 6, 24
+_MOST_DRAWS = 3  # of the model's own starts, at an effort of 1
+
+
+def loss_for(
+    model: Model, divergence: RowWise, sample: Sample, space: Space, near: Array
+) -> RowLoss:
+    if isinstance(model, Regression):
+        return RegressionLoss(model, divergence, sample, space, near)
+    return ModelLoss(model, divergence, sample, space, near)
+
+
+def minima_of(model: Model, loss: RowLoss, known: Array, seed: int, effort: float) -> list[Minimum]:
+    """`known` are good fits. One that has run off is pulled back, to where it still has a slope."""
+    sample, rng = loss.sample, generator(seed, "local fits")
+    if loss.has_one_minimum:
+        sketch, starts = sample, np.array([model.as_pilot(sample, own) for own in known])
+    else:
+        sketch = sketch_of(sample, rng)
+        starts = _starts(model, loss.on(sketch), effort, rng)
+    space = floored(model, sample)
+    found = local_minima(
+        loss, starts if loss.has_one_minimum else known, starts, space, model.components, sketch
+    )
+    if not found:
+        raise InputError(
+            "No θ that was tried gives every row a positive density. Widen the bounds, or use "
+            "'density_power'."
+        )
+    return found
+
+
+def _starts(model: Model, loss: RowLoss, effort: float, rng: np.random.Generator) -> Array:
+    """The model's own, for the sample and for its cores: the best half, and others at random."""
+    sample, coordinates = loss.sample, loss.coordinates
+    affordable = _WORK / (len(sample.rows) * len(coordinates.axes))
+    count = max(2, int(effort * np.clip(affordable, _LEAST_STARTS, _MOST_STARTS)))
+    found = [model.starts(core, rng) for core in model.cores(sample, rng)]
+    for k in range(max(1, round(_MOST_DRAWS * effort))):
+        if not k or sum(map(len, found)) < count:
+            found.append(model.starts(sample, rng))
+    if len(theta := np.unique(np.vstack(found), axis=0)) <= count:
+        return theta
+    with np.errstate(all="ignore"):
+        order = (loss.values(coordinates.of(theta)) @ loss.counts).argsort()
+    return theta[np.r_[order[: count // 2], rng.permutation(order[count // 2 :])[: count // 2]]]

@@ -1,0 +1,126 @@
+"""Fits with a quantity held at a value, many at once, and the statistic z of each.
+
+With T_i the rise in row i's loss from the local fit to the held one, and h_i its leverage,
+
+    z = min( 2 ΣT_i / √Σ(T_i²/(1 − h_i)),  √(2 ΣT_i / φ) ).
+
+The first is the sandwich's z to first order, but follows a skewed loss. The second is the model's
+own likelihood ratio, which protects rare events. Groups sum T_i/√(1 − h_i) before it is squared.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.profile.influence import Influence
+from sbi_rui.profile.loss import RowLoss
+from sbi_rui.profile.solver import minimise
+
+__all__ = ["Held", "Request", "hold"]
+
+_ITERATIONS = 80
+_RETREATS = 0.5, 0.1, 0.0  # shares of the way to a start at which the loss is infinite
+_NUMBERS = 2**23  # of the Hessians, or the rows' losses, that are held at once
+
+
+class Held(NamedTuple):
+    """A held fit, at a `distance` from the local one. The loss has that `rise`, and that `slope`."""
+
+    distance: float
+    z: float
+    x: Array
+    hessian: Array
+    rise: float = 0.0
+    slope: float = 0.0
+    converged: bool = True
+
+
+class Request(NamedTuple):
+    """Move ψ by the `distance`, to the side `sign`. `near` is a held fit already found."""
+
+    influence: Influence
+    sign: int
+    distance: float
+    start: Array
+    near: Held
+    slope: float  # that the loss is expected to have there
+    stiffness: float  # of the penalty
+
+
+def hold(loss: RowLoss, requests: Sequence[Request]) -> list[Held]:
+    size = max(1, _NUMBERS // max(len(loss.counts), len(requests[0].start) ** 2))
+    batches = (requests[at : at + size] for at in range(0, len(requests), size))
+    with np.errstate(all="ignore"):
+        return [held for batch in batches for held in _held(loss, batch)]
+
+
+def _held(loss: RowLoss, requests: Sequence[Request]) -> list[Held]:
+    influences = [own.influence for own in requests]
+    bounds = np.array([own.fit.bounds for own in influences])
+    signs, roots = np.array([[own.sign, own.stiffness**0.5] for own in requests]).T
+    aims = np.array([own.distance + own.slope / own.stiffness for own in requests])
+    estimates, targets = (
+        np.array([own.estimate for own in influences]),
+        [own.target for own in influences],
+    )
+
+    def distances(x: Array, which: Array, with_gradients: bool = True) -> tuple[Array, Array]:
+        values, gradients, by_target = (
+            np.empty(len(x)),
+            np.zeros(x.shape),
+            dict[object, list[int]](),
+        )
+        for place, k in enumerate(which):
+            by_target.setdefault(targets[k], []).append(place)
+        for own in by_target.values():
+            target = targets[which[own[0]]]
+            values[own] = target.values(x[own])
+            if with_gradients:
+                gradients[own] = target.gradients(x[own], bounds[which[own]])
+        return signs[which] * (values - estimates[which]), signs[which, None] * gradients
+
+    def solved(which: Array, share: float) -> list[Array]:
+        def penalty(x: Array, own: Array) -> tuple[Array, Array]:
+            distance, gradient = distances(x, own := which[own])
+            return roots[own] * (distance - aims[own]), roots[own, None] * gradient
+
+        near = [requests[k].near for k in which]
+        starts = [
+            own.x + share * (requests[k].start - own.x) for k, own in zip(which, near, strict=True)
+        ]
+        x = loss.coordinates.clip(np.array(starts), bounds[which])
+        hessians = np.array([own.hessian for own in near])
+        return list(minimise(loss, x, bounds[which], _ITERATIONS, hessians, penalty))
+
+    x, value, residual, hessian, converged = found = solved(every := np.arange(len(requests)), 1.0)
+    for share in _RETREATS:
+        if len(lost := np.flatnonzero(np.isinf(value))):
+            for whole, part in zip(found, solved(lost, share), strict=True):
+                whole[lost] = part
+    z, rises = _statistics(loss, influences, x)
+    reached, slopes = distances(x, every, False)[0], -roots * residual
+    converged &= np.isfinite(z + reached)
+    return list(map(Held, reached, z, x, hessian, rises, slopes, converged))
+
+
+def _statistics(loss: RowLoss, influences: list[Influence], x: Array) -> tuple[Array, Array]:
+    """z and ΣT."""
+    rises, spreads = np.empty((2, len(x)))
+    for k, (terms, own) in enumerate(zip(loss.values(x), influences, strict=True)):
+        terms -= own.fit.losses
+        rises[k] = terms @ loss.counts
+        terms *= own.fit.inflation
+        spreads[k] = np.sqrt(loss.by_unit(terms) ** 2 @ loss.unit_counts)
+    dispersions = np.nan_to_num(
+        loss.dispersion(x, np.array([own.way for own in influences])), nan=1.0
+    )
+    # From a bound the loss starts at a slope, which the first form would take for evidence.
+    dispersions = np.maximum(dispersions, [own.spread * own.is_pinned for own in influences])
+    ratios = rises.clip(0) / dispersions
+    # With no events the ratio is not χ², and e^−ratio is the chance of what was seen.
+    exact = -special.ndtri_exp(-ratios - np.log(2))
+    of_the_model = np.where([own.is_unvarying for own in influences], exact, np.sqrt(2 * ratios))
+    return np.where(rises > 0, np.fmin(2 * rises / spreads, of_the_model), 0 * rises), rises

@@ -1,0 +1,176 @@
+"""The loss around a local fit: each row's leverage, and its influence on a quantity ψ."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.profile.coordinates import Coordinates
+from sbi_rui.profile.loss import Derivatives, RowLoss
+from sbi_rui.profile.solver import positive_definite
+
+__all__ = ["FLAT", "Influence", "Point", "Target", "null_space"]
+
+FLAT = 1e-5  # a curvature under which a whole step changes the loss by next to nothing
+_MOST_LEVERAGE = 0.75
+_UNVARYING = 1e-3  # the slopes' variance over the curvature, which is about 1 in a right model
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A `function` of θ. If it is the parameter in a `column`, it is measured as x measures that."""
+
+    function: Callable[[Array], Array]
+    column: int | None
+    coordinates: Coordinates
+    gaps: Callable[[Array, Array], Array] | None = (
+        None  # at θ, by the order at a first θ: see `Sorting`
+    )
+
+    def values(self, x: Array) -> Array:
+        if self.column is not None:
+            return x[:, self.column]
+        return self.function(self.coordinates.theta(x))
+
+    def gradients(self, x: Array, bounds: Array) -> Array:
+        if self.column is not None:
+            return np.tile(self.coordinates.moves[self.column], (len(x), 1))
+        return self.coordinates.gradient(self.function, x, bounds)
+
+    @property
+    def is_log(self) -> bool:
+        return self.column is not None and bool(self.coordinates.is_log[self.column])
+
+    def measured(self, value: float) -> float:
+        return value if not self.is_log else float(np.log(value)) if value > 0 else -np.inf
+
+    def reported(self, value: float) -> float:
+        return float(np.exp(value)) if self.is_log else value
+
+
+def null_space(rows: Array) -> Array:
+    """An orthonormal basis, in columns, of the vectors that all these rows take to 0."""
+    sizes = np.linalg.norm(rows, axis=1)
+    _, values, axes = np.linalg.svd(rows[sizes > 1e-12] / sizes[sizes > 1e-12, None])
+    return axes[(values > 1e-9).sum() :].T
+
+
+class Point:
+    """The loss at one x, within `bounds`. Each part is worked out when it is first asked for."""
+
+    def __init__(self, loss: RowLoss, x: Array, bounds: Array) -> None:
+        self.loss, self.x, self.bounds = loss, x, bounds
+        self.resting = loss.coordinates.resting(x, bounds).any(axis=0)
+
+    @cached_property
+    def losses(self) -> Array:
+        return self.loss.values(self.x[None])[0]
+
+    @cached_property
+    def derivatives(self) -> Derivatives:
+        return self.loss.derivatives(self.x)
+
+    @cached_property
+    def gradients(self) -> Array:
+        """By independent unit."""
+        return self.loss.by_unit(self.derivatives.gradients)
+
+    @cached_property
+    def hessian(self) -> Array:
+        return np.nan_to_num(self.loss.hessians(self.x[None])[0]).clip(-1e30, 1e30)
+
+    @cached_property
+    def stiffness(self) -> Array:
+        """The Hessian as a solver needs it."""
+        return positive_definite(self.loss, self.hessian)
+
+    def _steps_that_hold(self, held: Array) -> Array:
+        own = self.loss.coordinates
+        return null_space(
+            np.vstack([np.eye(len(held)) - own.tangent, own.axes[held] / own.units[held, None]])
+        )
+
+    @cached_property
+    def free(self) -> Array:
+        """The steps, (P, d), that move no parameter that rests on a bound."""
+        return self._steps_that_hold(self.resting)
+
+    @cached_property
+    def allowed(self) -> Array:
+        """The steps that move no parameter that is fixed."""
+        return self._steps_that_hold(self.bounds[0] == self.bounds[1])
+
+    def _spectrum(self, steps: Array) -> tuple[Array, Array]:
+        curvatures, axes = np.linalg.eigh(steps.T @ self.hessian @ steps)
+        return curvatures, steps @ axes
+
+    @cached_property
+    def spectrum(self) -> tuple[Array, Array]:
+        """The Hessian's eigenvalues and eigenvectors among the free steps."""
+        return self._spectrum(self.free)
+
+    def _inverse(self, curvatures: Array, axes: Array) -> Array:
+        least = 1e-13 * max(abs(curvatures).max(initial=0), self.loss.sample.size)
+        return axes / np.maximum(abs(curvatures), least) @ axes.T
+
+    @cached_property
+    def inverse(self) -> Array:
+        return self._inverse(*self.spectrum)
+
+    @cached_property
+    def inverse_off_bounds(self) -> Array:
+        return self._inverse(*self._spectrum(self.allowed))
+
+    @cached_property
+    def leverage(self) -> Array:
+        """h_i = tr(H⁻¹H_i), by row."""
+        return np.nan_to_num(self.derivatives.traces(self.inverse)).clip(0, _MOST_LEVERAGE)
+
+    @cached_property
+    def inflation(self) -> Array:
+        return 1 / np.sqrt(1 - self.leverage)
+
+
+class Influence:
+    """Of each row or group on ψ at a fit: a_i = −∇ψᵀH⁻¹g_i.
+
+    Attributes:
+        way: The cheapest step that raises ψ by 1.
+        variance: ψ's own, if the loss were a right model's: ∇ψᵀH⁻¹∇ψ.
+        sandwich: Σa².
+        carrying: m = (Σa²)²/Σa⁴, the number of rows or groups that in effect decide ψ.
+        is_pinned: Whether ψ moves only as a parameter leaves its bound.
+        is_unvarying: Whether all rows pull alike, as when a count has no events.
+    """
+
+    def __init__(self, fit: Point, target: Target) -> None:
+        self.fit, self.target = fit, target
+        self.estimate = float(target.values(fit.x[None])[0])
+        self.gradient = gradient = np.nan_to_num(target.gradients(fit.x[None], fit.bounds)[0])
+        size = np.linalg.norm(gradient @ fit.allowed)
+        self.is_constant = not size > 1e-12 * np.linalg.norm(gradient)
+        self.is_pinned = bool(np.linalg.norm(gradient @ fit.free) <= 1e-6 * size)
+        step = (fit.inverse_off_bounds if self.is_pinned else fit.inverse) @ gradient
+        self.variance = float(gradient @ step) if not self.is_constant else 1.0
+        self.way, counts = step / self.variance, fit.loss.unit_counts
+        pulls = np.nan_to_num(fit.gradients @ step).clip(-1e150, 1e150)
+        self.sandwich = float(counts @ pulls**2)
+        squares = (pulls / (abs(pulls).max() or 1)) ** 2
+        self.carrying = (
+            float((counts @ squares) ** 2 / (counts @ squares**2))
+            if squares.any()
+            else counts.sum()
+        )
+        sizes = fit.loss.by_unit(np.ones(len(fit.loss.counts)))
+        centred = pulls - sizes * (counts @ pulls) / (counts @ sizes)
+        self.spread = float(counts @ centred**2) / self.variance  # the rows' own dispersion
+        self.is_unvarying = self.spread < _UNVARYING
+
+    @cached_property
+    def is_identified(self) -> bool:
+        """Whether ψ stays as it is along every direction in which the loss is flat."""
+        curvatures, axes = self.fit.spectrum
+        along = self.gradient @ axes
+        return bool(np.linalg.norm(along[abs(curvatures) < FLAT]) <= 1e-4 * np.linalg.norm(along))

@@ -1,0 +1,324 @@
+"""The profile interval of a quantity ψ, and its p-values.
+
+1. Keep the best local fit, and each other one whose p_guard is at least α/10.
+2. From each, follow the profile on both sides to where z first passes the cut: Student's quantile
+   at 1 − 0.4α, with 2m degrees of freedom, for the m rows or groups that in effect decide ψ.
+3. The interval is the hull over those fits. So a value's p-value is the largest, over the fits, of
+   min(1, p_z/0.8, p_guard/0.1), or more if it lies between two fits.
+
+The checks are made once for each quantity, at the fits and ends of its 95% interval. A parameter
+of a model with one minimum needs none: any bias is added to its cut instead.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.models.components import Components
+from sbi_rui.models.quantities import Named
+from sbi_rui.profile.checks import MOST_BIAS, Surface, has_a_jump
+from sbi_rui.profile.influence import FLAT, Influence, Point, Target
+from sbi_rui.profile.loss import RowLoss
+from sbi_rui.profile.minima import Minimum
+from sbi_rui.profile.paths import Outcome, Path, follow, path
+from sbi_rui.search.active_bounds import ActiveBound
+from sbi_rui.search.projection import Projection
+
+__all__ = ["GUARDS_SHARE", "NEGLIGIBLE_P", "Profile", "Profiles"]
+
+GUARDS_SHARE, _OWN_SHARE = 0.1, 0.8  # of α
+NEGLIGIBLE_P = 1e-4  # a fit that can raise no p-value above this is not followed
+_CHECKED_ALPHA = 0.05
+_MOST_FOLLOWED, _MOST_ORDERS = 8, 24  # local fits; labellings of each
+_LEAST_P, _HIGHEST_Z = 1e-17, 40.0  # at which the path to a p-value stops
+_NO_BIAS = 0.02  # in standard errors. Where the leverages bound it by this, it is not worked out.
+_SIDES = {-1: "lower", 1: "upper"}
+
+
+@dataclass(eq=False)
+class _Branch:
+    """One quantity around one local fit, which allows p-values up to `cap`."""
+
+    influence: Influence
+    minimum: Minimum
+    cap: float
+    limits: tuple[float, float]
+    biases: dict[int, float] = field(default_factory=lambda: dict.fromkeys(_SIDES, 0.0))
+    ends: dict[tuple[float, int], Outcome] = field(default_factory=dict)  # by α and side
+
+    def cut(self, alpha: float, sign: int) -> float:
+        quantile = -special.stdtrit(2 * self.influence.carrying, _OWN_SHARE * alpha / 2)
+        return float(quantile) + self.biases[sign]
+
+    def p_value(self, z: float, sign: int) -> float:
+        tail = special.stdtr(2 * self.influence.carrying, self.biases[sign] - z)
+        return min(2 * float(tail) / _OWN_SHARE, self.cap, 1.0)
+
+    def distance_to(self, value: float, sign: int) -> float:
+        return sign * (self.influence.target.measured(value) - self.influence.estimate)
+
+    def to_the_end(self, alpha: float, sign: int) -> Path:
+        goal = self.distance_to(self.limits[sign > 0], sign)
+        return path(self.influence, sign, self.cut(alpha, sign), goal)
+
+    def end(self, alpha: float, sign: int) -> float:
+        outcome, own = self.ends[alpha, sign], self.influence
+        if outcome.stop in ("cut", "bound"):
+            return float(
+                np.clip(own.target.reported(own.estimate + sign * outcome.distance), *self.limits)
+            )
+        return self.limits[sign > 0]
+
+
+@dataclass(eq=False)
+class Profile:
+    """One quantity's branches. `flaw` says why the profile may not be used alone, if it may not.
+
+    `unfollowed` is the greatest p-value that is allowed by a local fit that has no branch.
+    """
+
+    quantity: Named
+    branches: list[_Branch] = field(default_factory=list)
+    flaw: str | None = None
+    unfollowed: float = 0.0
+    usual_error: float = np.nan  # the sandwich's standard error
+    carrying: float = np.nan
+
+    def flaw_at(self, alpha: float) -> str | None:
+        if self.flaw is None and self.unfollowed >= alpha:
+            return "a degenerate fit cannot be rejected at this level"
+        return self.flaw
+
+
+class Profiles:
+    """`minima` are the local fits, the best first, and `p_guard` has the guard's p-value of each.
+
+    `given_bounds` are the natural ranges of the parameters that the user has bounded.
+    """
+
+    def __init__(
+        self,
+        loss: RowLoss,
+        minima: Sequence[Minimum],
+        p_guard: Array,
+        components: Components | None,
+        given_bounds: dict[str, tuple[float, float]],
+    ) -> None:
+        self._loss, self._components, self._given_bounds = loss, components, given_bounds
+        self._minima, self._caps = minima, np.r_[1, np.minimum(p_guard[1:] / GUARDS_SHARE, 1)]
+        self._points = {
+            own: Point(loss, own.x, loss.coordinates.bounds(own.cell)) for own in minima
+        }
+        self._jumps: dict[Minimum, bool] = {}
+
+    def of(self, quantities: Sequence[Named]) -> list[Profile]:
+        with np.errstate(all="ignore"):
+            profiles = [self._branched(quantity) for quantity in quantities]
+            self._find_ends(profiles, _CHECKED_ALPHA)
+            for profile in profiles:
+                profile.flaw = profile.flaw or self._flaw_at_the_ends(profile)
+        return profiles
+
+    def _needs_no_checks(self, quantity: Named) -> bool:
+        return self._loss.has_one_minimum and quantity.column is not None
+
+    def _branched(self, quantity: Named) -> Profile:
+        profile, targets = Profile(quantity), self._targets(quantity)
+        if len(targets) > _MOST_ORDERS:
+            profile.flaw, targets = "it depends on the labels of many components", targets[:1]
+        for k, (minimum, cap) in enumerate(zip(self._minima, self._caps, strict=True)):
+            flaw = "many local fits cannot be rejected" if k >= _MOST_FOLLOWED else None
+            if flaw is None and cap >= NEGLIGIBLE_P:
+                influences = [Influence(self._points[minimum], target) for target in targets]
+                if (flaw := self._why_not_followed(minimum, influences, quantity)) is None:
+                    profile.branches += [
+                        self._branch(profile, own, minimum, cap) for own in influences
+                    ]
+                    continue
+            profile.unfollowed = max(profile.unfollowed, cap)
+            profile.flaw = profile.flaw or (flaw if cap >= _CHECKED_ALPHA else None)
+        if profile.branches and profile.branches[0].minimum is self._minima[0]:
+            best = profile.branches[0].influence
+            profile.carrying = best.carrying
+            if best.is_identified and not (best.is_pinned or quantity.whole):
+                scale = best.target.reported(best.estimate) if best.target.is_log else 1
+                profile.usual_error = scale * best.sandwich**0.5
+        return profile
+
+    def _targets(self, quantity: Named) -> list[Target]:
+        """The quantity, and what it becomes under each labelling that changes it."""
+        coordinates, sorting = self._loss.coordinates, quantity.sorting
+        gaps = sorting and (lambda first, theta: sorting.under(sorting.orders(first), theta)[1])
+        found = [Target(quantity.function, quantity.column, coordinates, gaps)]
+        if self._components is None or not (
+            quantity.column is not None or callable(quantity.asked)
+        ):
+            return found
+        if quantity.column is not None:
+            columns = self._components.columns
+            twins = columns[:, (columns == quantity.column).any(axis=0)].ravel()
+            return found + [
+                Target(quantity.function, j, coordinates) for j in twins if j != quantity.column
+            ]
+        theta = np.array([own.theta for own in self._minima])
+        seen = [quantity.function(theta)]
+        for order in self._orders:
+            if not any(
+                np.allclose(quantity.function(theta[:, order]), own, 1e-9, 0, True) for own in seen
+            ):
+                seen.append(quantity.function(theta[:, order]))
+                found.append(
+                    Target(lambda t, order=order: quantity.function(t[:, order]), None, coordinates)
+                )  # type: ignore[misc]
+        return found * (1 if len(found) == 1 or len(self._components.own) <= 4 else _MOST_ORDERS)
+
+    @cached_property
+    def _orders(self) -> list[Array]:
+        """θ's columns under each relabelling; or for many components, a swap and a rotation."""
+        assert self._components is not None
+        columns, labels = self._components.columns, list(range(len(self._components.own)))
+        few = [[1, 0, *labels[2:]], [*labels[1:], 0]]
+        orders = []
+        for own in itertools.permutations(labels) if len(labels) <= 4 else few:
+            orders.append(order := np.arange(len(self._minima[0].x)))
+            order[columns] = columns[list(own)]
+        return orders
+
+    def _why_not_followed(
+        self, minimum: Minimum, influences: list[Influence], quantity: Named
+    ) -> str | None:
+        point = self._points[minimum]
+        if self._needs_no_checks(quantity) or not point.allowed.size:
+            return None
+        if minimum.lacks_a_component:
+            return "a fit with fewer components cannot be rejected"
+        if not minimum.converged or (point.spectrum[0] < -FLAT).any():
+            return "the loss does not curve upward in every direction"
+        if self._loss.may_jump and self._jumps.setdefault(
+            minimum, self._jumps.get(minimum) or has_a_jump(point)
+        ):
+            return "the loss jumps near the fit"
+        if not self._loss.has_one_minimum and not all(own.is_identified for own in influences):
+            return "the loss is flat in a direction that changes it"
+        if quantity.column is None and any(own.is_constant for own in influences):
+            return "it has no slope at the fit"
+        return None
+
+    def _branch(
+        self, profile: Profile, influence: Influence, minimum: Minimum, cap: float
+    ) -> _Branch:
+        point, quantity, column = influence.fit, profile.quantity, influence.target.column
+        limits = (
+            quantity.limits
+            if column is None
+            else tuple(float(end[column]) for end in minimum.cell.limits)
+        )
+        branch = _Branch(influence, minimum, cap, limits)  # type: ignore[arg-type]
+        is_exempt = self._needs_no_checks(quantity)
+        if is_exempt and self._most_bias(point) < _NO_BIAS:
+            return branch
+        surface = Surface(point, influence.target)
+        if not is_exempt and cap >= _CHECKED_ALPHA:
+            profile.flaw = profile.flaw or surface.flaw()
+        branch.biases = dict.fromkeys(_SIDES, float(np.nan_to_num(surface.bias)) * is_exempt)
+        if abs(surface.shift) > MOST_BIAS:
+            side = -1 if surface.shift > 0 else 1
+            branch.biases[side] = max(branch.biases[side], abs(surface.shift))
+        return branch
+
+    def _most_bias(self, point: Point) -> float:
+        """By Cauchy and Schwarz, where each row's Hessian is positive."""
+        return float(np.sqrt(self._loss.unit_counts @ self._loss.by_unit(point.leverage) ** 2) / 2)
+
+    def _find_ends(self, profiles: Sequence[Profile], alpha: float) -> None:
+        kept = (own for profile in profiles for own in profile.branches if own.cap >= alpha)
+        wanted = [(own, sign) for own in kept for sign in _SIDES if (alpha, sign) not in own.ends]
+        outcomes = follow(self._loss, [own.to_the_end(alpha, sign) for own, sign in wanted])
+        for (own, sign), outcome in zip(wanted, outcomes, strict=True):
+            own.ends[alpha, sign] = outcome
+
+    def _flaw_at_the_ends(self, profile: Profile) -> str | None:
+        if self._needs_no_checks(profile.quantity):
+            return None
+        for own in profile.branches:
+            for outcome in own.ends.values():
+                if outcome.stop == "failed":
+                    return "its profile could not be followed to an end"
+                point = Point(self._loss, outcome.x, own.influence.fit.bounds)
+                if outcome.stop != "open" and (flaw := Surface(point, own.influence.target).flaw()):
+                    return flaw
+        return None
+
+    def intervals(self, profiles: Sequence[Profile], alpha: float) -> list[Projection | None]:
+        """None where no fit could be followed."""
+        with np.errstate(all="ignore"):
+            self._find_ends(profiles, alpha)
+            return [self._hull(profile, alpha) for profile in profiles]
+
+    def _hull(self, profile: Profile, alpha: float) -> Projection | None:
+        if not (kept := [own for own in profile.branches if own.cap >= alpha]):
+            return None
+        ends, witnesses, unsettled, active, at_edge = [], [], [], [], False
+        for sign, name in _SIDES.items():
+            own = max(kept, key=lambda own: sign * own.end(alpha, sign))
+            outcome, bounds = own.ends[alpha, sign], self._active_bounds(own, alpha, sign)
+            ends.append(own.end(alpha, sign))
+            witnesses.append(self._loss.coordinates.theta(outcome.x))
+            unsettled += [name] * (outcome.stop == "failed")
+            active += bounds
+            at_edge |= outcome.stop != "cut" or bool(bounds)
+        lower, upper = profile.quantity.reported(np.array(ends)).tolist()
+        return Projection(
+            [(lower, upper)], np.array(witnesses), at_edge, tuple(unsettled), tuple(active)
+        )
+
+    def _active_bounds(self, own: _Branch, alpha: float, sign: int) -> list[ActiveBound]:
+        """The user's bounds on which the held fit rests, or the fit that it is compared with."""
+        outcome, fit, space = own.ends[alpha, sign], own.influence.fit, self._loss.coordinates.space
+        if outcome.stop not in ("cut", "bound"):
+            return []
+        resting = self._loss.coordinates.resting(np.array([outcome.x, fit.x]), fit.bounds).any(
+            axis=0
+        )
+        values, found = (own.minimum.cell.floor, own.minimum.cell.ceiling), []
+        for side, j in np.argwhere(resting & (fit.bounds[0] < fit.bounds[1])):
+            natural = self._given_bounds.get(space.names[j])
+            if natural and values[side][j] != natural[side] and j != own.influence.target.column:
+                found.append(ActiveBound(_SIDES[sign], space.names[j], float(values[side][j])))
+        return found
+
+    def p_values(
+        self, profiles: Sequence[Profile], values: Sequence[float], sign: int
+    ) -> list[float]:
+        """The largest α at which each interval reaches its value, on one side. The fits that are
+        not followed are left to the caller."""
+        pairs = list(enumerate(zip(profiles, values, strict=True)))
+        asked = [(k, own, value) for k, (profile, value) in pairs for own in profile.branches]
+        paths, found = [], [0.0] * len(profiles)
+        for _, own, value in asked:
+            decisive = min(own.cut(_LEAST_P, sign), _HIGHEST_Z)
+            goal = min(own.distance_to(value, sign), own.distance_to(own.limits[sign > 0], sign))
+            paths.append(path(own.influence, sign, decisive, goal, is_exact=False))
+        with np.errstate(all="ignore"):
+            outcomes = follow(self._loss, paths)
+        for (k, own, value), outcome in zip(asked, outcomes, strict=True):
+            p = own.p_value(outcome.z, sign) if outcome.distance else own.cap
+            if (_CHECKED_ALPHA, sign) in own.ends and sign * (
+                value - own.end(_CHECKED_ALPHA, sign)
+            ) > 0:
+                p = min(p, _CHECKED_ALPHA)  # z may have peaked between the steps of this path
+            is_beyond = sign * (value - own.limits[sign > 0]) > 0
+            if not (
+                is_beyond
+                or (
+                    outcome.stop == "bound"
+                    and own.distance_to(value, sign) > outcome.distance + 1e-9 * abs(value)
+                )
+            ):
+                found[k] = max(found[k], p)
+        return found

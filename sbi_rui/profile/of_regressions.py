@@ -1,0 +1,198 @@
+"""A regression's loss. A row's derivatives are taken in its few predictors, and the design
+matrices carry them to θ. So a gradient costs one matrix product, however many the coefficients."""
+
+import copy
+import itertools
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.divergences.base import RowWise
+from sbi_rui.models import Law, Sample
+from sbi_rui.models.regression import Regression
+from sbi_rui.profile.coordinates import Coordinates
+from sbi_rui.profile.loss import DIFFERENCE, Derivatives, RowLoss, tiles
+from sbi_rui.spaces import Space
+
+__all__ = ["RegressionLoss"]
+
+
+class RegressionLoss(RowLoss):
+    """Each free predictor has a block of θ. A positive one, such as an sd, is taken in logs."""
+
+    def __init__(
+        self, model: Regression, divergence: RowWise, sample: Sample, space: Space, near: Array
+    ) -> None:
+        self._model, self._beta = model, divergence.beta
+        self._unit = divergence.unit(Law(model, torch.tensor(near[None])), sample)
+        self.has_one_minimum = model.has_one_minimum and not self._beta
+        self._blocks, self._in_logs = model.predictor_blocks, model.positive_predictors
+        axes, is_log = model.axes(sample), np.zeros(len(near), bool)
+        for block in itertools.compress(self._blocks, self._in_logs):
+            axes[block, block], is_log[block] = 1, True
+        super().__init__(sample, Coordinates(space, axes, is_log))
+        self._take(sample)
+
+    def _take(self, sample: Sample) -> None:
+        self._x, self._counts = torch.from_numpy(sample.rows), torch.from_numpy(self.counts)
+        axes, designs = self.coordinates.axes, self._model.designs(sample.rows)
+        pairs = zip(designs, self._blocks, strict=True)
+        self._designs = [torch.from_numpy(design @ axes[own, own]) for design, own in pairs]
+        self._nudges = [
+            DIFFERENCE * (float(own[:1000].square().mean().sqrt().nan_to_num()) or 1.0)
+            for own in self._designs
+        ]
+
+    def on(self, sample: Sample) -> Self:
+        other = copy.copy(self)
+        RowLoss.__init__(other, sample, self.coordinates)
+        other._take(sample)  # noqa: SLF001
+        return other
+
+    def _at(self, x: Array, rows: slice) -> list[Tensor]:
+        return self._model.predictors(torch.from_numpy(self.coordinates.theta(x)), self._x[rows])
+
+    def _values(self, at: list[Tensor], rows: slice) -> Tensor:
+        model, beta, x = self._model, self._beta, self._x[rows]
+        log_p = model.log_density_at(_copied(at), x)
+        if not beta:
+            return log_p.neg_()
+        power = log_p.mul_(beta).clamp_(min=-700).exp_().mul_(-1 - 1 / beta)
+        return power.add_(model.power_integral_at(_copied(at), beta, x)).div_(self._unit)
+
+    def _slopes(self, at: list[Tensor], rows: slice) -> list[Tensor]:
+        """Of each row's loss in each free predictor, (B, n)."""
+        model, beta, x = self._model, self._beta, self._x[rows]
+        slopes = [own.neg_() for own in model.row_slopes_at(_copied(at), x)]
+        if beta:
+            power = model.log_density_at(_copied(at), x).mul_(beta).exp_()
+            means = model.row_moments_at(_copied(at), x, beta)[1]
+            slopes = [
+                own.mul_(power).masked_fill_(power == 0, 0).add_(mean).mul_((1 + beta) / self._unit)
+                for own, mean in zip(slopes, means, strict=True)
+            ]
+        return [own * at[k] if self._in_logs[k] else own for k, own in enumerate(slopes)]
+
+    def _curvatures(self, at: list[Tensor], rows: slice) -> tuple[list[Tensor], list[list[Tensor]]]:
+        """Those slopes, and the slope of each in each predictor."""
+        slopes, found = self._slopes(at, rows), []
+        for k, nudge in enumerate(self._nudges):
+            moved = list(at)
+            if self._in_logs[k]:
+                moved[k], size = at[k] * np.exp(nudge), at[k].new_tensor(nudge)
+            else:
+                moved[k] = at[k] + (1e-12 * at[k].abs()).clamp_(min=nudge)
+                size = moved[k] - at[k]
+            pairs = zip(self._slopes(moved, rows), slopes, strict=True)
+            found.append([after.sub_(before).div_(size) for after, before in pairs])
+        return slopes, found
+
+    def values(self, x: Array) -> Array:
+        found = np.empty((len(x), len(self._x)))
+        for own, rows in tiles(*found.shape):
+            found[own, rows] = self._values(self._at(x[own], rows), rows).numpy()
+        return found
+
+    def totals(self, x: Array) -> tuple[Array, Array]:
+        value, gradient = np.zeros(len(x)), np.zeros(x.shape)
+        for own, rows in tiles(len(x), len(self._x)):
+            at, counts = self._at(x[own], rows), self._counts[rows]
+            value[own] += (self._values(at, rows) @ counts).numpy()
+            for block, design, slope in zip(
+                self._blocks, self._designs, self._slopes(at, rows), strict=True
+            ):
+                gradient[own, block] += (slope.mul_(counts) @ design[rows]).numpy()
+        return value, gradient
+
+    def hessians(self, x: Array) -> Array:
+        found, each = np.zeros((*x.shape, x.shape[1])), list(enumerate(self._blocks))
+        for own, rows in tiles(len(x), len(self._x), (x.shape[1] + 3) // 4):
+            curvatures = self._curvatures(self._at(x[own], rows), rows)[1]
+            for (j, first), (k, second) in itertools.product(each, each):
+                weighted = (curvatures[j][k] * self._counts[rows])[..., None] * self._designs[k][
+                    rows
+                ]
+                found[own, first, second] += (self._designs[j][rows].T @ weighted).numpy()
+        return (found + found.mT) / 2
+
+    def derivatives(self, x: Array) -> Derivatives:
+        every = slice(None)
+        slopes, curvatures = self._curvatures(self._at(x[None], every), every)
+        by_row = np.array([[own[0].numpy() for own in row] for row in curvatures])
+        designs = [design.numpy() for design in self._designs]
+        gradients = [own[0, :, None].numpy() * z for own, z in zip(slopes, designs, strict=True)]
+        gradients = gradients[0] if len(gradients) == 1 else np.hstack(gradients)
+        return _ThroughDesigns(
+            gradients, (by_row + by_row.swapaxes(0, 1)) / 2, designs, self._blocks
+        )
+
+    def dispersion(self, x: Array, steps: Array) -> Array:
+        """Under `kl` it is 1, or the Pearson dispersion of counts if that is larger."""
+        if not self._beta and not self._model.may_be_overdispersed:
+            return np.ones(len(x))
+        above, below = np.zeros((2, len(x)))
+        for own, rows in tiles(len(x), len(self._x)):
+            at, counts = self._at(x[own], rows), self._counts[rows]
+            ratio = (
+                self._of_the_model(at, steps[own], rows) if self._beta else self._pearson(at, rows)
+            )
+            above[own] += (ratio[0].nan_to_num_(0) @ counts).numpy()
+            below[own] += (ratio[1] @ counts).numpy()
+        return above / below if self._beta else np.maximum(above / below, 1)
+
+    def _pearson(self, at: list[Tensor], rows: slice) -> tuple[Tensor, Tensor]:
+        slope = self._model.row_slopes_at(_copied(at), self._x[rows])[0]
+        variance = self._model.row_moments_at(at, self._x[rows], 0.0)[2][0]
+        return slope.square_().div_(variance), torch.ones_like(slope)
+
+    def _of_the_model(self, at: list[Tensor], steps: Array, rows: slice) -> tuple[Tensor, Tensor]:
+        """Each row's variance and curvature along the steps, under P_θ."""
+        ways = [
+            torch.from_numpy(steps[:, block]) @ design[rows].T * (at[k] if self._in_logs[k] else 1)
+            for k, (block, design) in enumerate(zip(self._blocks, self._designs, strict=True))
+        ]
+        products = [own**2 for own in ways] + [
+            2 * a * b for a, b in itertools.combinations(ways, 2)
+        ]
+        (_, means, second), (_, _, doubled) = (
+            self._model.row_moments_at(_copied(at), self._x[rows], k * self._beta) for k in (1, 2)
+        )
+        variance = _dot(products, doubled) - _dot(ways, means) ** 2
+        return variance * ((1 + self._beta) / self._unit), _dot(products, second)
+
+
+def _dot(first: list[Tensor], second: list[Tensor]) -> Tensor:
+    return torch.stack([a * b for a, b in zip(first, second, strict=False)]).sum(dim=0)
+
+
+def _copied(at: list[Tensor]) -> list[Tensor]:
+    return [own.clone() for own in at]
+
+
+class _ThroughDesigns(Derivatives):
+    """H_i = Σ h_jk z_j z_kᵀ, for a row's `curvatures` h and its rows z of the `designs`."""
+
+    def __init__(
+        self, gradients: Array, curvatures: Array, designs: list[Array], blocks: list[slice]
+    ) -> None:
+        self.gradients, each = gradients, list(enumerate(zip(blocks, designs, strict=True)))
+        self._terms = [
+            (curvatures[j, k], first, second)
+            for (j, first), (k, second) in itertools.product(each, each)
+        ]
+
+    def hessians(self, rows: Array | slice) -> Array:
+        count, width = self.gradients[rows].shape
+        found = np.empty((count, width, width))
+        for h, (top, left), (side, right) in self._terms:
+            found[:, top, side] = (h[rows, None] * left[rows])[:, :, None] * right[rows][:, None]
+        return found
+
+    def traces(self, matrix: Array) -> Array:
+        found = np.zeros(len(self.gradients))
+        for h, (top, left), (side, right) in self._terms:
+            found += h * np.einsum("ij,ij->i", left @ matrix[top, side], right)
+        return found

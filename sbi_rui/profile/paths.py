@@ -1,0 +1,163 @@
+"""Following a profile out from a local fit, on one side, to where z first passes a cut.
+
+Further out one row can dominate, and z sink again. So a path moves by limited steps, and starts
+each held fit from the last. A path is a generator of requests, and all paths advance in one batch.
+"""
+
+from collections.abc import Generator, Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.profile.held import Held, Request, hold
+from sbi_rui.profile.influence import Influence
+from sbi_rui.profile.loss import RowLoss
+
+__all__ = ["Outcome", "Path", "follow", "path"]
+
+_MOST_STEPS, _MOST_FAILURES = 60, 3
+_AT_THE_CUT = 4e-3  # in z. A last secant then leaves an error of about its square.
+_AT_THE_GOAL = 2e-4  # of the distance
+_USUAL_CUT = 2.1  # the most standard errors in a first step
+_FIRST_STEP = 2.0  # the most, along the axes: a flat loss has no standard error to go by
+_STIFFNESS = (
+    200.0  # a held fit misses its value by about the reciprocal, as a share of the distance
+)
+# Where z is still under the cut after a step this long, a log this far, or a rise this large for
+# each row, the interval counts as open.
+_HORIZON, _LOG_HORIZON, _VAST_RISE = 1e4, 40.0, 1e3
+_BETTER_FIT = -0.05  # a rise below this shows that the path did not start from a minimum
+
+
+class Outcome(NamedTuple):
+    """Where a path stopped: at the `cut`, its `goal`, a `bound`, or `open`; or else it `failed`."""
+
+    stop: Literal["cut", "goal", "bound", "open", "failed"]
+    distance: float
+    z: float  # the greatest on the way
+    x: Array
+
+
+Path = Generator[Request, Held, Outcome]
+
+
+def follow(loss: RowLoss, paths: Sequence[Path]) -> list[Outcome]:
+    outcomes: dict[int, Outcome] = {}
+    answers: dict[int, Held | None] = dict.fromkeys(range(len(paths)))
+    while answers:
+        requests = {}
+        for k, answer in answers.items():
+            try:
+                requests[k] = next(paths[k]) if answer is None else paths[k].send(answer)
+            except StopIteration as stopped:
+                outcomes[k] = stopped.value
+        answers = (
+            dict(zip(requests, hold(loss, list(requests.values())), strict=True))
+            if requests
+            else {}
+        )
+    return [outcomes[k] for k in range(len(paths))]
+
+
+def path(influence: Influence, sign: int, cut: float, goal: float, is_exact: bool = True) -> Path:
+    """`goal` is the farthest distance to go. Unless `is_exact`, any z past the cut will do."""
+    fit = influence.fit
+    inner = origin = Held(0.0, 0.0, fit.x, fit.stiffness)
+    if goal <= 1e-12 * abs(influence.estimate) or influence.is_constant:
+        return Outcome("goal" if not influence.is_constant else "bound", 0.0, 0.0, fit.x)
+    before: Held | None = None
+    outer: Held | None = None
+    distance, highest, failures, stalls, repeats = _first_distance(influence, cut), 0.0, 0, 0, 0
+    for count in range(_MOST_STEPS):
+        distance = min(distance, goal)
+        held = yield _request(influence, sign, distance, inner, outer or before)
+        if not held.converged or held.rise < _BETTER_FIT:
+            if (failures := failures + 1) > _MOST_FAILURES or held.converged:
+                break
+            distance = (inner.distance + distance) / 2
+            continue
+        if abs(held.z - cut) < _AT_THE_CUT or (held.z > cut and not is_exact):
+            other = min((origin, inner, outer or inner), key=lambda own: abs(own.z - cut))
+            shift = (cut - held.z) * (held.distance - other.distance) / (held.z - other.z)
+            return Outcome("cut", min(held.distance + shift * is_exact, goal), held.z, held.x)
+        if held.z > cut:
+            outer, repeats = held, min(repeats, 0) - 1
+        else:
+            has_stalled = held.distance - inner.distance < 0.02 * (distance - inner.distance)
+            stalls, repeats, highest = (
+                (stalls + 1) * has_stalled,
+                max(repeats, 0) + 1,
+                max(highest, held.z),
+            )
+            if held.distance >= (1 - _AT_THE_GOAL) * goal:
+                at_goal = held.z * goal / held.distance
+                return Outcome("goal", goal, max(at_goal, highest * (highest > held.z)), held.x)
+            if outer is None and _is_beyond_the_horizon(influence, held):
+                return Outcome("open", np.inf, highest, held.x)
+            if stalls > 1 and outer is None:
+                if not fit.loss.coordinates.resting(held.x, fit.bounds).any():
+                    break
+                return Outcome("bound", held.distance, highest, held.x)
+            before, inner = (
+                (before, inner._replace(slope=held.slope)) if has_stalled else (inner, held)
+            )
+        if outer is None:
+            distance = _outward(before, inner, cut, 2 if count < 4 else 4) or distance
+        elif outer.distance - inner.distance < 1e-6 * outer.distance:  # z jumps here
+            return Outcome("cut", outer.distance, outer.z, outer.x)
+        else:
+            share = 0.5 if abs(repeats) > 2 else (cut - inner.z) / (outer.z - inner.z)
+            distance = inner.distance + share * (outer.distance - inner.distance)
+    if outer is not None:  # it errs outward
+        return Outcome("cut", outer.distance, outer.z, outer.x)
+    return Outcome("failed", np.inf, highest, inner.x)
+
+
+def _first_distance(influence: Influence, cut: float) -> float:
+    """Where other minima may lie near, the first step goes only half way."""
+    error = max(influence.variance, influence.sandwich) ** 0.5
+    distance = (cut if cut < 1.2 * _USUAL_CUT else _USUAL_CUT) * error
+    distance *= 1 if influence.fit.loss.has_one_minimum else 0.5
+    return min(distance, _FIRST_STEP / float(np.linalg.norm(influence.way)))
+
+
+def _outward(before: Held | None, inner: Held, cut: float, growth: float) -> float:
+    """By a secant, but no further than `growth` times the distance so far."""
+    most = growth * inner.distance
+    if before is None or not inner.z > before.z:
+        return most
+    run = (inner.distance - before.distance) / (inner.z - before.z)
+    return min(inner.distance + (cut - inner.z) * run, most)
+
+
+def _request(
+    influence: Influence, sign: int, distance: float, inner: Held, other: Held | None
+) -> Request:
+    """The start and the slope continue the line through two held fits."""
+    if other is None:
+        moves = influence.fit.loss.coordinates.moves
+        start = inner.x + sign * distance * moves @ influence.way
+        slope = max(distance / influence.variance, inner.slope)
+    else:
+        share = (distance - inner.distance) / (other.distance - inner.distance)
+        start = inner.x + share * (other.x - inner.x)
+        slope = max(inner.slope + share * (other.slope - inner.slope), 0)
+    return Request(
+        influence,
+        sign,
+        distance,
+        start,
+        inner,
+        slope,
+        _STIFFNESS * (slope + 1 / distance) / distance,
+    )
+
+
+def _is_beyond_the_horizon(influence: Influence, held: Held) -> bool:
+    loss, x = influence.fit.loss, influence.fit.x
+    in_logs = abs(held.x - x)[loss.coordinates.is_log].max(initial=0)
+    length = np.linalg.norm(loss.coordinates.step(x, held.x))
+    return bool(
+        length > _HORIZON or in_logs > _LOG_HORIZON or held.rise > _VAST_RISE * loss.sample.size
+    )

@@ -1,0 +1,190 @@
+"""An interval for each quantity by itself: the profile's where its checks pass, and otherwise the
+range over the focused set, joined with the profile's."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from sbi_rui.core.threads import one_thread
+from sbi_rui.models.quantities import Named
+from sbi_rui.profile.intervals import NEGLIGIBLE_P, Profile, Profiles
+from sbi_rui.report.findings import Focus
+from sbi_rui.search.projection import Projection
+from sbi_rui.sets.exploration import doubts_of_ends
+from sbi_rui.sets.quantities import estimates_of
+from sbi_rui.sets.slabs import Slab, slabs_of
+from sbi_rui.sharp.guard import FoldTest
+from sbi_rui.sharp.largest_p import largest_p
+from sbi_rui.sharp.tests import SharpTest
+
+__all__ = ["Focusing"]
+
+# Rows or groups that must in effect decide a quantity. Clean data on 120 rows have about 14, and
+# seldom under 5.
+_FEWEST = 5.0
+
+
+class Focusing:
+    """Each part is worked out when it is first asked for. Unless `may_fall_back`, a quantity whose
+    checks fail gets no interval."""
+
+    def __init__(
+        self,
+        sharp: SharpTest,
+        quantities: Sequence[Named],
+        alpha: float,
+        effort: float,
+        may_fall_back: bool = True,
+    ) -> None:
+        assert isinstance(sharp.guard, FoldTest)
+        self._guard = sharp.guard.with_effort(effort)
+        self.test = sharp if self._guard is sharp.guard else SharpTest(self._guard)
+        self.quantities, self._alpha, self._effort = quantities, alpha, effort
+        self._may_fall_back = may_fall_back
+
+    @cached_property
+    def p_guard(self) -> np.ndarray:
+        """Of each local fit. The best one's counts as 1."""
+        others = self._guard.other_fits
+        with one_thread():
+            return np.r_[1.0, self._guard.p_value(others) if len(others) else []]
+
+    @cached_property
+    def _profiles(self) -> tuple[Profiles, list[Profile]]:
+        guard = self._guard
+        with one_thread():
+            maker = Profiles(
+                guard.loss, guard.minima, self.p_guard, guard.model.components, guard.given_bounds
+            )
+            return maker, maker.of(self.quantities)
+
+    @cached_property
+    def _slabs(self) -> tuple[dict[int, Slab], list[str]]:
+        """By their places, those of the quantities that fall back; and doubts of them."""
+        places = [k for k, own in enumerate(self._profiles[1]) if own.flaw_at(self._alpha)]
+        if not (places and self._may_fall_back):
+            return {}, []
+        asked = [self.quantities[k] for k in places]
+        found, doubts = slabs_of(self.test, asked, self.test.boundary(self._alpha), self._effort)
+        return dict(zip(places, found, strict=True)), doubts
+
+    @cached_property
+    def estimates(self) -> list[float]:
+        return estimates_of(self.quantities, self.test)
+
+    @cached_property
+    def intervals(self) -> list[Projection | None]:
+        (maker, profiles), slabs = self._profiles, self._slabs[0]
+        with one_thread():
+            found = maker.intervals(profiles, self._alpha)
+        for k, profile in enumerate(profiles):
+            if profile.flaw_at(self._alpha):
+                found[k] = _joined(slabs[k].interval, found[k]) if k in slabs else None
+        return found
+
+    @cached_property
+    def doubts(self) -> list[str]:
+        named = {q.name: own for q, own in zip(self.quantities, self.intervals, strict=True) if own}
+        found = self._guard.warnings + self._slabs[1] + self._of_few_rows() + doubts_of_ends(named)
+        return list(dict.fromkeys(found))
+
+    def _of_few_rows(self) -> list[str]:
+        unit = "row" if self.test.sample.groups is None else "group"
+        few = [
+            f"{own.quantity.name} ({own.carrying:.1f})"
+            for own in self._profiles[1]
+            if own.carrying < _FEWEST
+        ]
+        robust = None if self._guard.divergence.beta else self.test.model.robust_divergence
+        listed = ", ".join(few[:8]) + f" and {len(few) - 8} more" * (len(few) > 8)
+        return [
+            f"Only a few {unit}s in effect decide {listed}. A sample may lack a {unit} that matters "
+            "as much, so such an interval may cover too rarely."
+            + f" Use {robust!r}, which gives outliers less say, if its target suits you."
+            * bool(robust)
+        ] * bool(few)
+
+    def p_values(self, values: Sequence[float]) -> list[float]:
+        """The least α at which each interval leaves out its value; NaN for a value of NaN."""
+        (maker, profiles), found = self._profiles, [math.nan] * len(values)
+        for sign in (-1, 1):
+            places = [k for k, v in enumerate(values) if sign * (v - self.estimates[k]) > 0]
+            aims = [_unrounded(self.quantities[k], values[k], sign) for k in places]
+            with one_thread():
+                own = maker.p_values([profiles[k] for k in places], aims, sign)
+                for k, aim, p in zip(places, aims, own, strict=True):
+                    found[k] = max(p, self._beside_the_profile(k, aim, sign, p))
+        return [
+            1.0 if v == at else p for v, at, p in zip(values, self.estimates, found, strict=True)
+        ]
+
+    def _beside_the_profile(self, k: int, value: float, sign: int, known: float) -> float:
+        """What the focused set allows, where a check has failed or a fit was not followed."""
+        profile = self._profiles[1][k]
+        if sign * (value - profile.quantity.limits[sign > 0]) > 0:
+            return 0.0
+        if k not in self._slabs[0]:
+            return math.nan if profile.flaw_at(self._alpha) else profile.unfollowed
+        slab, most = self._slabs[0][k], 1.0 if profile.flaw else profile.unfollowed
+        if most <= known:
+            return known
+        p = max(largest_p(slab.test, slab.members, value, sign), NEGLIGIBLE_P)
+        reaches = sign * ((slab.interval.upper if sign > 0 else slab.interval.lower) - value) >= 0
+        return min(max(p, self._alpha * reaches), most)
+
+    @cached_property
+    def foci(self) -> list[Focus | None]:
+        """With each p-value against 0, where that means something."""
+        bounded, cut = self.test.given_bounds, -special.ndtri(self._alpha / 2)
+        nulls = [
+            0.0 if interval and _may_be_zero(q, bounded) else math.nan
+            for q, interval in zip(self.quantities, self.intervals, strict=True)
+        ]
+        each = zip(
+            self._profiles[1], self.intervals, self.estimates, self.p_values(nulls), strict=True
+        )
+        return [
+            interval
+            and Focus(
+                interval,
+                own.flaw_at(self._alpha),
+                p,
+                (at - cut * own.usual_error, at + cut * own.usual_error),
+            )
+            for own, interval, at, p in each
+        ]
+
+
+def _may_be_zero(quantity: Named, bounded: dict[str, tuple[float, float]]) -> bool:
+    """Not where 0 is a natural limit, as it is for an sd or a weight."""
+    natural = bounded.get(str(quantity.asked), quantity.limits)
+    return natural[0] < 0 < natural[1] and quantity.limits[0] <= 0 <= quantity.limits[1]
+
+
+def _unrounded(quantity: Named, value: float, sign: int) -> float:
+    """The nearest value of its function at which a quantity that is rounded up reaches `value`."""
+    if not quantity.whole or math.isinf(value):
+        return value
+    return math.ceil(value) - 1 + 1e-9 if sign > 0 else math.floor(value)
+
+
+def _joined(slab: Projection, profile: Projection | None) -> Projection:
+    if profile is None or not slab.pieces:
+        return profile or slab
+    lower = slab if slab.lower <= profile.lower else profile
+    upper = slab if slab.upper >= profile.upper else profile
+    by_end = {"lower": lower, "upper": upper}
+    return replace(
+        slab,
+        pieces=[(lower.lower, upper.upper)],
+        witnesses=np.array([lower.witnesses[0], upper.witnesses[-1]]),
+        at_edge=lower.at_edge or upper.at_edge,
+        unsettled=tuple(end for end in by_end if end in slab.unsettled),
+        active_bounds=tuple(
+            b for end, own in by_end.items() for b in own.active_bounds if b.end == end
+        ),
+    )

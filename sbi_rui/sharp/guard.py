@@ -1,0 +1,207 @@
+"""The guard, which rejects poor local fits. It tests every row, by cross-validation.
+
+The rows are dealt into five folds, and each fold's *rival* is the best fit to the other four. With
+T_i = ℓ_i(θ) − ℓ_i(the rival of i's fold), the N terms are scored as `studentized` scores them, and
+
+    p_guard = max( 2(1 − Φ(score)),  exp(−ΣT/φ) ).
+
+The 2 pays for the overlap between the rivals' rows. The second form keeps terms that hardly vary,
+as when there are no events, from counting as evidence. φ is 1 under `kl`, and else the unit that
+puts the loss on the scale of a log likelihood.
+"""
+
+import copy
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.seeds import generator
+from sbi_rui.core.threads import one_thread
+from sbi_rui.divergences.base import RowWise
+from sbi_rui.models import Law, Model, Sample
+from sbi_rui.profile.fitting import loss_for, minima_of
+from sbi_rui.profile.loss import RowLoss
+from sbi_rui.profile.minima import Minimum
+from sbi_rui.protocol import Verdict
+from sbi_rui.sharp.folds import Folds
+from sbi_rui.splitting.base import ModelTest
+from sbi_rui.splitting.pilot import fit_cells, fit_pilots, window_for
+from sbi_rui.splitting.ties import sample_warnings
+from sbi_rui.splitting.workload import workload_of
+from sbi_rui.thresholds import Studentized, Terms
+
+__all__ = ["Fitted", "FoldTest"]
+
+
+class Fitted(NamedTuple):
+    """What a saved file keeps of a guard, so that it answers alike on any machine."""
+
+    fit: Array
+    rivals: Array
+    folds: Folds
+
+    def arrays(self) -> list[Array]:
+        return [self.fit, self.rivals, self.folds.row, self.folds.count, self.folds.fold]
+
+    @classmethod
+    def of(cls, arrays: list[Array]) -> "Fitted":
+        return cls(arrays[0], arrays[1], Folds(*arrays[2:]))
+
+
+class FoldTest(ModelTest):
+    """`split` makes the split test that guarded these data in formats 1 and 2."""
+
+    divergence: RowWise
+    threshold: Studentized
+    has_cusp, estimate_name = False, "fit"
+    guarantee = (
+        "With probability about 1 − α or more the set covers the closest fit. This rests on a "
+        "large-sample argument and on simulation."
+    )
+
+    def __init__(
+        self,
+        model: Model,
+        sample: Sample,
+        divergence: RowWise,
+        threshold: Studentized,
+        seed: int,
+        *,
+        split: Callable[[], ModelTest] | None = None,
+        device: torch.device | None = None,
+        saved: Fitted | None = None,
+    ) -> None:
+        self.model, self.sample, self.n_rows = model, sample, sample.size
+        self.divergence, self.threshold, self.seed, self.split = divergence, threshold, seed, split
+        self.effort, self._saved = 1.0, saved
+        self.space = window_for(model, divergence, sample)
+        first = self.first_fits[:1] if saved is None else saved.fit[None]
+        self.space = self._window = self.window_holding(first)
+        self.pilot_law = Law(model, torch.tensor(first, device=device))
+
+    def restored(self, saved: Fitted) -> "FoldTest":
+        parts = self.model, self.sample, self.divergence, self.threshold, self.seed
+        return FoldTest(*parts, split=self.split, device=self.pilot_law.theta.device, saved=saved)
+
+    def with_effort(self, effort: float) -> Self:
+        """The same test, with so much more or less search for its local fits."""
+        if effort == self.effort or self.loss.has_one_minimum:
+            return self
+        other = copy.copy(self)
+        other.effort = effort
+        vars(other).pop("minima", None)
+        return other
+
+    @cached_property
+    def first_fits(self) -> Array:
+        model, cells = self.model, self.space.cells
+        is_closed = model.has_one_minimum and not self.divergence.beta and len(cells) == 1
+        with one_thread():
+            closed = model.maximum_likelihood(self.sample) if is_closed else None
+        if closed is not None and self.space.holds(closed[None])[0]:
+            return closed[None]
+        return fit_cells(model, self.divergence, [self.sample], [self.seed])[0]
+
+    @cached_property
+    def loss(self) -> RowLoss:
+        fit = self.pilot_law.theta[0].cpu().numpy()
+        with one_thread():
+            return loss_for(self.model, self.divergence, self.sample, self._window, fit)
+
+    @cached_property
+    def minima(self) -> list[Minimum]:
+        """The local fits to all rows, the best first."""
+        with one_thread():
+            return minima_of(self.model, self.loss, self.first_fits, self.seed, self.effort)
+
+    @property
+    def fits(self) -> Array:
+        best = {own.cell: own for own in reversed(self.minima)}.values()
+        return np.array([own.theta for own in sorted(best, key=self.minima.index)])
+
+    @property
+    def estimate(self) -> Array:
+        return self.minima[0].theta.copy()
+
+    @property
+    def hints(self) -> Array:
+        return np.vstack([self.fits, self.first_fits])
+
+    @property
+    def other_fits(self) -> Array:
+        return np.array([own.theta for own in self.minima])[1:]
+
+    @cached_property
+    def fitted(self) -> Fitted:
+        if self._saved is not None:
+            return self._saved
+        folds = Folds.dealt(self.sample)
+        others = folds.others(self.sample)
+        seeds = generator(self.seed, "rivals").integers(2**62, size=len(others)).tolist()
+        rivals = np.array(fit_pilots(self.model, self.divergence, others, seeds))
+        return Fitted(self.pilot_law.theta[0].cpu().numpy(), rivals, folds)
+
+    @cached_property
+    def _x(self) -> Tensor:
+        return self.pilot_law.theta.new_tensor(self.sample.rows)
+
+    def _losses(self, theta: Tensor) -> Tensor:
+        """(B, distinct rows)."""
+        law = Law(self.model, self.model.resolvable(theta) if self._integrates else theta)
+        return self.divergence.row_losses(law, self._x)
+
+    @cached_property
+    def _integrates(self) -> bool:
+        return self.divergence.nodes_for(self.pilot_law, self._x) > 0
+
+    @cached_property
+    def _against(self) -> tuple[Tensor | None, Terms, float]:
+        """The entries' rows, unless each has its own; the rivals' losses, as terms; and φ."""
+        _, rivals, folds = self.fitted
+        with torch.no_grad():
+            losses = self._losses(self._x.new_tensor(rivals))[folds.fold, folds.row]
+            scale = self.divergence.scale(self.pilot_law, self.sample)
+        weights = self._x.new_tensor(folds.count / self.n_rows)
+        terms = Terms(losses.new_zeros(1, 1), losses, weights, self.n_rows, scale)
+        terms.log_ratios, terms.groups = not self.divergence.beta, folds.groups(self.sample)
+        is_plain = np.array_equal(folds.row, np.arange(len(self._x)))
+        rows = None if is_plain else torch.from_numpy(folds.row).to(self._x.device)
+        return rows, terms, self.divergence.unit(self.pilot_law, self.sample)
+
+    @cached_property
+    def _workload(self) -> tuple[float, int]:
+        parts = self.model, self.divergence, self.threshold
+        return workload_of(*parts, self.pilot_law, self._x, self.sample)
+
+    @property
+    def cost(self) -> float:  # type: ignore[override]
+        return self._workload[0]
+
+    def verdict(self, theta: Array) -> Verdict:
+        return Verdict.in_chunks(self._verdict, theta, self._workload[1])
+
+    def _verdict(self, theta: Array) -> Verdict:
+        (rows, rivals, unit), losses = self._against, self._losses(self._x.new_tensor(theta))
+        losses, terms = losses if rows is None else losses.index_select(1, rows), copy.copy(rivals)
+        both_impossible = None if rivals.rows.isfinite().all() else losses == rivals.rows
+        terms.constant, terms.rows = losses.new_zeros(len(theta), 1), losses.sub_(rivals.rows)
+        if both_impossible is not None:
+            terms.rows.masked_fill_(both_impossible, 0)
+        of_the_sum = -terms.mean().cpu().numpy() * (self.n_rows / unit)
+        studentized = self.threshold.judge(terms).log_p + math.log(2)
+        return Verdict.from_log_p(np.maximum(studentized, of_the_sum))
+
+    @cached_property
+    def cautions(self) -> list[str]:
+        return self.model.cautions(self.sample, "rows")
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        parts = self.pilot_law, self.divergence, self.threshold
+        return self.cautions + sample_warnings(*parts, self.sample, self.sample.groups, "row")
