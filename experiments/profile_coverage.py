@@ -43,13 +43,18 @@ def projection_of(problem: Problem) -> Array:
     return test.space.batch(problem.projection)[0] if known else test.estimate[None]
 
 
-def judged(test: Any, asked: Any, theta: Array, search: bool) -> dict[str, Any]:
-    guard, quantity = test.guard, named(asked, test.model, test.space)
-    value = quantity.values(theta)[0]
+def profile_of(test: Any, asked: Any) -> tuple[Any, Any]:
+    """A quantity's profile, and its interval whether or not the checks pass."""
+    guard = test.guard
     p_guard = np.r_[1, guard.p_value(guard.other_fits) if len(guard.other_fits) else []]
     maker = Profiles(guard.loss, guard.minima, p_guard, test.model.components, test.given_bounds)
-    (profile,) = maker.of([quantity])
-    (interval,) = maker.intervals([profile], 0.05)
+    profiles = maker.of([named(asked, test.model, test.space)])
+    return profiles[0], maker.intervals(profiles, 0.05)[0]
+
+
+def judged(test: Any, asked: Any, theta: Array, search: bool) -> dict[str, Any]:
+    quantity, (profile, interval) = named(asked, test.model, test.space), profile_of(test, asked)
+    value = quantity.values(theta)[0]
     alone = interval is not None and interval.lower <= value <= interval.upper
     passes, usual = profile.flaw is None, 2 * 1.959964 * profile.usual_error
     accepted = not passes and (search or not alone) and rui.focus(test, asked).contains(theta[0])
@@ -68,14 +73,16 @@ def judged(test: Any, asked: Any, theta: Array, search: bool) -> dict[str, Any]:
     }
 
 
-def measure(key: tuple[str, float], options: argparse.Namespace) -> dict[str, Any]:
-    problem, rows, start = problems(options.data)[key], [], time.process_time()
+def measure(
+    key: tuple[str, float], samples: int, searched: int, first: int = 0, data: str | None = None
+) -> dict[str, Any]:
+    problem, rows, start = problems(data)[key], [], time.process_time()
     with warnings.catch_warnings(), one_thread():
         warnings.simplefilter("ignore")
         theta, searches = projection_of(problem), 0
-        for seed in range(options.first, options.first + options.samples):
+        for seed in range(first, first + samples):
             test = _test(problem, problem.n, generator(seed, key[0], str(key[1])), seed)
-            rows.append(judged(test, problem.quantity, theta, searches < options.searched))
+            rows.append(judged(test, problem.quantity, theta, searches < searched))
             searches += not rows[-1]["checks pass"]
     table = pd.DataFrame(rows)
     found = table.drop(columns=["width", "belied"]).mean().round(1).to_dict()
@@ -96,7 +103,8 @@ def main() -> None:
     chosen = [key for key in problems(options.data) if re.search(options.only, key[0])]
     rows = []
     for row in Parallel(options.jobs, return_as="generator")(
-        delayed(measure)(key, options) for key in chosen
+        delayed(measure)(key, options.samples, options.searched, options.first, options.data)
+        for key in chosen
     ):
         rows.append(row)
         print(*row.values(), sep=" | ", flush=True)

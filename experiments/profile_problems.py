@@ -33,7 +33,7 @@ class Problem(NamedTuple):
 class _Curve(D.Distribution):
     """Rows (x, y), with x uniform on (0, 1) and y a mixture of normals around curves of x."""
 
-    arg_constraints, support = {}, D.constraints.real_vector  # noqa: RUF012
+    arg_constraints, support = {}, D.constraints.real_vector
 
     def __init__(self, curves, sd, weights=None):
         self.curves, self.sd = curves, sd

@@ -28,7 +28,7 @@ def bounds(abundances, counts=None, seed: int = 0) -> dict[str, float]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rui.ReliabilityWarning)
         test = rui.sharp_test(abundances, _MODEL, divergence="l2", counts=counts, seed=seed)
-        focused, split = rui.richness(test), rui.richness(test.guard)
+        focused, split = rui.richness(test), rui.richness(test.guard.split())
     found = {"observed": focused.observed, "estimate": focused.estimate}
     return found | {"split": split.lower, "focused": focused.lower}
 

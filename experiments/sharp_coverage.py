@@ -55,7 +55,11 @@ def measure(name: str, n: int, samples: int) -> dict[str, Any]:
             datasets = [problem.simulate(n, generator(seed, name, n)) for seed in seeds]
             tests = split_tests(datasets, problem.model, seeds, divergence=problem.divergence)
             for data, test in zip(datasets, tests, strict=True):
-                three = test, sharpened(test, "sharp"), rui.focus(test, problem.quantity)
+                three = (
+                    test,
+                    (sharp := sharpened(test, "sharp")),
+                    rui.focus(sharp, problem.quantity),
+                )
                 usual = usual_cover(problem, data, theta[1], generator(test.seed, "bootstrap"))
                 rows.append([*(each.contains(theta) for each in three), *usual])
     covered = pd.DataFrame(

@@ -20,10 +20,9 @@ from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
 from sbi_rui.models.quantities import all_named
 from sbi_rui.sets.building import built
-from sbi_rui.sets.confint import focused_intervals
 from sbi_rui.sets.exploration import Exploration
 from sbi_rui.sets.leading import Leading
-from sbi_rui.sharp.focused import FocusedTest
+from sbi_rui.sets.slabs import slabs_of
 from sbi_rui.sharp.making import sharpened
 
 _LEFT_OUT = ("torch mixture", "two normals", "simulator")  # two are too dear, and one is not served
@@ -48,7 +47,7 @@ def _misses(test, quantities, found, values, rng) -> list[float]:
 
 def _settings(test, seed: int) -> Settings:
     usual = {"alpha": 0.05, "proposal": "boundary", "target": "score", "features": "auto"}
-    return Settings.checked(test, seed=seed, total_budget=None, **usual, **QUICK_BUILD)
+    return Settings.checked(test, seed=seed, total_budget=None, effort=1.0, **usual, **QUICK_BUILD)
 
 
 def check(case: Case, seed: int) -> list[dict[str, Any]]:
@@ -62,10 +61,9 @@ def check(case: Case, seed: int) -> list[dict[str, Any]]:
         rows, start = [], time.process_time()
         for method, own in (("focused", None), ("sharp", test), ("split", guard)):
             if own is None:
-                found = focused_intervals(test, asked, test.boundary(0.05))[0]
-                groups = [
-                    (FocusedTest(guard, q), [q], [p]) for q, p in zip(asked, found, strict=True)
-                ]
+                slabs = slabs_of(test, asked, test.boundary(0.05))[0]
+                found = [slab.interval for slab in slabs]
+                groups = [(slab.test, [slab.test.quantity], [slab.interval]) for slab in slabs]
             else:
                 explored = Exploration(built(own, _settings(own, seed), 1, False, None), 1, False)
                 found = Leading(explored, [quantity.asked for quantity in asked]).simultaneous[0]

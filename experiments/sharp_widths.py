@@ -41,7 +41,7 @@ def compare(make: Callable[[int], Any], asked: list[Any], errors: Array, refits:
         "most that each of four other seeds moves an end, in widths",
         (abs(others - ends) / widths[:, None]).max(axis=(1, 2)),
     )
-    for name, own in (("sharp set", test), ("split set", test.guard)):
+    for name, own in (("sharp set", test), ("split set", test.guard.split())):
         start, region = time.process_time(), rui.build_set(own, **_SMALL_BUILD)
         found = [region.project(quantity) for quantity in asked]
         widths = np.array([projection.upper - projection.lower for projection in found])

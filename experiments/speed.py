@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -20,28 +20,12 @@ import sbi_rui as rui
 from experiments import speed_baselines as plain
 from experiments.amortized_coverage import PROJECTION
 from experiments.memory import peak_gigabytes
+from experiments.speed_of_fit import fits
+from experiments.timing import Row, printed_by, require, seconds
 from sbi_rui.core.arrays import Array
-from sbi_rui.core.threads import one_thread
-from sbi_rui.sharp.tests import SharpTest
+from sbi_rui.sharp.making import as_sharp
 from sbi_rui.splitting.split import split_tests
 from sbi_rui.studies.problems import example_counts
-
-Row = tuple[str, float, str, str]  # the work, its figure, the target, and details
-
-
-def seconds(work: Callable[[], Any], repeats: int = 3) -> float:
-    """The best of a few runs."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times)
-
-
-def require(condition: Any, what: str) -> None:
-    if not condition:
-        raise SystemExit(f"The answers differ: {what}.")
 
 
 @cache
@@ -144,23 +128,9 @@ def sharp() -> Iterator[Row]:
     """The θ are those around the fit that the guard does not dismiss, which are the dearest."""
     randhie, rng = sm.datasets.randhie.load_pandas().data, np.random.default_rng(0)
     x, y, model = randhie.drop(columns="mdvis"), randhie.mdvis, rui.PoissonRegression()
-    ours = seconds(lambda: rui.confint(rui.sharp_test((x, y), model)), 2)
-    design, counts, rows = sm.add_constant(x).to_numpy(), y.to_numpy(), len(y)
-    resamples = [rng.integers(rows, size=rows) for _ in range(500)]
-    family = sm.families.Poisson()
-    with one_thread():  # these small fits are slower on more
-        theirs = seconds(
-            lambda: [sm.GLM(counts[k], design[k], family).fit().params for k in resamples], 1
-        )
-        newton = seconds(
-            lambda: [sm.Poisson(counts[k], design[k]).fit(disp=0).params for k in resamples], 1
-        )
-    details = f"{ours:.1f} s against {theirs:.1f} s with GLM, or {newton:.1f} s with Poisson"
-    yield "confint on randhie, against 500 refits", theirs / ours, "≥ 1", details
-
     tests = {
         "randhie": rui.sharp_test((x, y), model),
-        "normal mixture": SharpTest(mixture_test(2000)),
+        "normal mixture": as_sharp(mixture_test(2000)),
     }
     for components in (2, 5, 20):
         tests[f"{components} Geometrics"] = rui.sharp_test(
@@ -175,7 +145,7 @@ def sharp() -> Iterator[Row]:
         own, guards, far, guards_far = (
             seconds(partial(each.score, theta)) / len(theta)
             for theta in (near, anywhere)
-            for each in (test, test.guard)
+            for each in (test, test.guard.split())
         )
         details = (
             f"{1e6 * own:,.1f} µs against {1e6 * guards:.1f} µs; {far / guards_far:.1f} anywhere"
@@ -215,13 +185,7 @@ def whole_job(rows: int, budget: int, thetas: int) -> None:
 
 def scaling() -> Iterator[Row]:
     def job(*sizes: int) -> list[float]:
-        command = [
-            sys.executable,
-            "-Wignore",
-            "-c",
-            f"import experiments.speed as s; s.whole_job{sizes}",
-        ]
-        return list(map(float, subprocess.check_output(command).split()))
+        return printed_by(f"import experiments.speed as s; s.whole_job{sizes}")
 
     (few, _), (many, memory) = job(100_000, 4000, 10), job(1_000_000, 4000, 10)
     yield "time at ten times the rows", many / few, "≤ 12", f"{many:.0f} s against {few:.0f} s"
@@ -264,7 +228,7 @@ def start_up() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    every = exact, amortized, replicates, sharp, sharp_amortized, scaling, start_up
+    every = exact, amortized, replicates, fits, sharp, sharp_amortized, scaling, start_up
     groups = {group.__name__: group for group in every}
     for name in sys.argv[1:] or groups:
         for work, figure, target, details in groups[name]():

@@ -16,9 +16,10 @@ import numpy as np
 from sbi_rui.core.arrays import Array
 from sbi_rui.profile.influence import FLAT, Point, Target, null_space
 
-__all__ = ["MOST_BIAS", "Surface", "has_a_jump"]
+__all__ = ["MOST_BIAS", "NOT_CURVED", "Surface", "has_a_jump"]
 
 MOST_BIAS = 0.3  # in standard errors
+NOT_CURVED = "the loss does not curve upward in every direction"
 _MOST_ERROR = 1.0  # the curvature is then known at least in sign
 _FINITE_STEP, _NO_CHANGE = 0.25, 1e-4  # along a flat direction; in any row's loss
 _BEND_STEP = 0.5  # standard errors, so that a kink nearby shows as a bend
@@ -55,9 +56,9 @@ class Surface:
     def flaw(self) -> str | None:
         """The first check that fails, in words."""
         if not self.is_positive or self._flat_steps_matter():
-            return "the loss does not curve upward in every direction"
+            return NOT_CURVED
         if not self._is_smooth():
-            return "it jumps or bends sharply near the fit, as where components swap places"
+            return "it jumps near the fit, as where components swap places or a divisor is 0"
         if not self.bias < MOST_BIAS:
             return "weakly determined parameters push it one way"
         if not self.error < _MOST_ERROR:
@@ -94,26 +95,21 @@ class Surface:
         return not abs(moved - own.losses).max() < _NO_CHANGE
 
     def _is_smooth(self) -> bool:
-        """Whether ψ has no jump within some standard errors along the surface."""
+        """Whether ψ has no jump or pole nearby, along any parameter or toward any swap."""
         own, target, coordinates = self._point, self._target, self._loss.coordinates
-        if target.column is not None or not self._steps.size:
+        if target.column is not None:
             return True
-        towards = list(coordinates.moves)
-        if (gaps := target.gaps) is not None:
-            first = coordinates.theta(own.x[None])
-            for k in range(gaps(first, first).shape[1]):
-                towards += [
-                    coordinates.gradient(
-                        lambda t, k=k: gaps(first, t)[:, k], own.x[None], own.bounds
-                    )[0]
-                ]  # type: ignore[misc]
-        ways = np.array(towards) @ self._steps
-        ways = ways[(sizes := np.linalg.norm(ways, axis=1)) > 0] / sizes[sizes > 0, None]
-        noise = np.sqrt(self._loss.unit_counts @ (self._slopes @ ways.T) ** 2).clip(1)
-        steps = self._shortened(_FAR * noise[:, None] * ways @ self._steps.T)[0]
+        root = np.column_stack([self._steps, self._way / (self._curvature**0.5 or np.inf)])
+        ways = np.vstack([coordinates.moves, target.toward_swaps(own.x, own.bounds)]) @ root
+        sizes = np.linalg.norm(ways, axis=1)
+        if not len(ways := (ways[sizes > 0] / sizes[sizes > 0, None]) @ root.T):
+            return True
+        noise = np.sqrt(self._loss.unit_counts @ (own.gradients @ ways.T) ** 2).clip(1)
+        steps = self._shortened(_FAR * noise[:, None] * ways)[0]
         values = self._values_at((_GRID[:, None, None] * steps).reshape(-1, len(own.x)))
-        jumps = abs(np.diff(values.reshape(len(_GRID), -1), 3, axis=0)).max() / 2
-        return bool(jumps <= _MOST_JUMP * self._standard_error + 1e-9 * abs(values).max())
+        rises = np.diff(values.reshape(len(_GRID), -1), axis=0)
+        jumps = abs(np.diff(rises, 2, axis=0)) / 2 - np.minimum(abs(rises[2:]), abs(rises[:-2]))
+        return bool(jumps.max() <= _MOST_JUMP * self._standard_error + 1e-9 * abs(values).max())
 
     @cached_property
     def _slopes(self) -> Array:

@@ -25,6 +25,7 @@ class Coordinates:
         self.tangent = np.eye(len(axes))  # the projection onto steps that keep each sum of weights
         for block in self.simplices:
             self.tangent[block, block] -= 1 / (block.stop - block.start)
+        self._limits = space.limits
         self.moves = axes @ self.tangent
         self.units = np.linalg.norm(axes, axis=1)
 
@@ -37,7 +38,7 @@ class Coordinates:
 
     def theta(self, x: Array) -> Array:
         theta = np.where(self.is_log, np.exp(x.clip(max=_HIGHEST_LOG)), x)
-        return theta.clip(*self.space.limits)  # exp(log(bound)) may pass it
+        return theta.clip(*self._limits)  # exp(log(bound)) may pass it
 
     def bounds(self, cell: Cell) -> Array:
         """(2, P). A limit that is only approached, as an sd's 0 is, lies at infinity."""

@@ -22,12 +22,11 @@ from sbi_rui.profile.solver import minimise
 __all__ = ["Held", "Request", "hold"]
 
 _ITERATIONS = 80
-_RETREATS = 0.5, 0.1, 0.0  # shares of the way to a start at which the loss is infinite
 _NUMBERS = 2**23  # of the Hessians, or the rows' losses, that are held at once
 
 
 class Held(NamedTuple):
-    """A held fit, at a `distance` from the local one. The loss has that `rise`, and that `slope`."""
+    """A held fit, at a `distance` from the local one. The loss has that `rise` and `slope`."""
 
     distance: float
     z: float
@@ -39,13 +38,13 @@ class Held(NamedTuple):
 
 
 class Request(NamedTuple):
-    """Move ψ by the `distance`, to the side `sign`. `near` is a held fit already found."""
+    """Move ψ by the `distance`, to the side `sign`."""
 
     influence: Influence
     sign: int
     distance: float
     start: Array
-    near: Held
+    hessian: Array  # to start from
     slope: float  # that the loss is expected to have there
     stiffness: float  # of the penalty
 
@@ -82,26 +81,18 @@ def _held(loss: RowLoss, requests: Sequence[Request]) -> list[Held]:
                 gradients[own] = target.gradients(x[own], bounds[which[own]])
         return signs[which] * (values - estimates[which]), signs[which, None] * gradients
 
-    def solved(which: Array, share: float) -> list[Array]:
-        def penalty(x: Array, own: Array) -> tuple[Array, Array]:
-            distance, gradient = distances(x, own := which[own])
-            return roots[own] * (distance - aims[own]), roots[own, None] * gradient
+    def penalty(x: Array, which: Array) -> tuple[Array, Array]:
+        distance, gradient = distances(x, which)
+        return roots[which] * (distance - aims[which]), roots[which, None] * gradient
 
-        near = [requests[k].near for k in which]
-        starts = [
-            own.x + share * (requests[k].start - own.x) for k, own in zip(which, near, strict=True)
-        ]
-        x = loss.coordinates.clip(np.array(starts), bounds[which])
-        hessians = np.array([own.hessian for own in near])
-        return list(minimise(loss, x, bounds[which], _ITERATIONS, hessians, penalty))
-
-    x, value, residual, hessian, converged = found = solved(every := np.arange(len(requests)), 1.0)
-    for share in _RETREATS:
-        if len(lost := np.flatnonzero(np.isinf(value))):
-            for whole, part in zip(found, solved(lost, share), strict=True):
-                whole[lost] = part
+    starts = loss.coordinates.clip(np.array([own.start for own in requests]), bounds)
+    hessians = np.array([own.hessian for own in requests])
+    x, value, residual, hessian, converged = minimise(
+        loss, starts, bounds, _ITERATIONS, hessians, penalty
+    )
     z, rises = _statistics(loss, influences, x)
-    reached, slopes = distances(x, every, False)[0], -roots * residual
+    reached, slopes = distances(x, np.arange(len(x)), False)[0], -roots * residual
+    rises[np.isinf(value)] = np.inf
     converged &= np.isfinite(z + reached)
     return list(map(Held, reached, z, x, hessian, rises, slopes, converged))
 

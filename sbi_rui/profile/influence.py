@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.profile.coordinates import Coordinates
 from sbi_rui.profile.loss import Derivatives, RowLoss
 from sbi_rui.profile.solver import positive_definite
+from sbi_rui.search.sorting import Sorting
 
 __all__ = ["FLAT", "Influence", "Point", "Target", "null_space"]
 
@@ -20,14 +21,12 @@ _UNVARYING = 1e-3  # the slopes' variance over the curvature, which is about 1 i
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """A `function` of θ. If it is the parameter in a `column`, it is measured as x measures that."""
+    """A `function` of θ. If it is the parameter in a `column`, it is measured as x has it."""
 
     function: Callable[[Array], Array]
     column: int | None
     coordinates: Coordinates
-    gaps: Callable[[Array, Array], Array] | None = (
-        None  # at θ, by the order at a first θ: see `Sorting`
-    )
+    sorting: Sorting | None = None
 
     def values(self, x: Array) -> Array:
         if self.column is not None:
@@ -38,6 +37,19 @@ class Target:
         if self.column is not None:
             return np.tile(self.coordinates.moves[self.column], (len(x), 1))
         return self.coordinates.gradient(self.function, x, bounds)
+
+    def toward_swaps(self, x: Array, bounds: Array) -> Array:
+        """The gradients, in rows, of the gaps that keep the sorted components in order."""
+        if (sorting := self.sorting) is None:
+            return np.empty((0, len(x)))
+        order = sorting.orders(self.coordinates.theta(x[None]))
+
+        def gap(k: int, theta: Array) -> Array:
+            return sorting.under(order, theta)[1][:, k]
+
+        gaps = (partial(gap, k) for k in range(order.size - 1))
+        found = [self.coordinates.gradient(own, x[None], bounds) for own in gaps]
+        return np.reshape(found, (-1, len(x)))
 
     @property
     def is_log(self) -> bool:
@@ -62,7 +74,7 @@ class Point:
 
     def __init__(self, loss: RowLoss, x: Array, bounds: Array) -> None:
         self.loss, self.x, self.bounds = loss, x, bounds
-        self.resting = loss.coordinates.resting(x, bounds).any(axis=0)
+        self.resting = np.logical_or(*loss.coordinates.resting(x, bounds))
 
     @cached_property
     def losses(self) -> Array:

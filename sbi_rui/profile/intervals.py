@@ -11,9 +11,9 @@ of a model with one minimum needs none: any bias is added to its cut instead.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import special
@@ -21,7 +21,7 @@ from scipy import special
 from sbi_rui.core.arrays import Array
 from sbi_rui.models.components import Components
 from sbi_rui.models.quantities import Named
-from sbi_rui.profile.checks import MOST_BIAS, Surface, has_a_jump
+from sbi_rui.profile.checks import MOST_BIAS, NOT_CURVED, Surface, has_a_jump
 from sbi_rui.profile.influence import FLAT, Influence, Point, Target
 from sbi_rui.profile.loss import RowLoss
 from sbi_rui.profile.minima import Minimum
@@ -66,9 +66,10 @@ class _Branch:
         goal = self.distance_to(self.limits[sign > 0], sign)
         return path(self.influence, sign, self.cut(alpha, sign), goal)
 
-    def end(self, alpha: float, sign: int) -> float:
+    def end(self, alpha: float, sign: int, has_fallback: bool) -> float:
+        """A path that failed leaves its side open, unless the fallback answers for the rest."""
         outcome, own = self.ends[alpha, sign], self.influence
-        if outcome.stop in ("cut", "bound"):
+        if outcome.stop in ("cut", "bound") or (outcome.stop == "failed" and has_fallback):
             return float(
                 np.clip(own.target.reported(own.estimate + sign * outcome.distance), *self.limits)
             )
@@ -145,16 +146,19 @@ class Profiles:
         if profile.branches and profile.branches[0].minimum is self._minima[0]:
             best = profile.branches[0].influence
             profile.carrying = best.carrying
-            if best.is_identified and not (best.is_pinned or quantity.whole):
+            if (
+                best.is_identified
+                and profile.flaw != NOT_CURVED
+                and not (best.is_pinned or quantity.whole)
+            ):
                 scale = best.target.reported(best.estimate) if best.target.is_log else 1
                 profile.usual_error = scale * best.sandwich**0.5
         return profile
 
     def _targets(self, quantity: Named) -> list[Target]:
         """The quantity, and what it becomes under each labelling that changes it."""
-        coordinates, sorting = self._loss.coordinates, quantity.sorting
-        gaps = sorting and (lambda first, theta: sorting.under(sorting.orders(first), theta)[1])
-        found = [Target(quantity.function, quantity.column, coordinates, gaps)]
+        coordinates = self._loss.coordinates
+        found = [Target(quantity.function, quantity.column, coordinates, quantity.sorting)]
         if self._components is None or not (
             quantity.column is not None or callable(quantity.asked)
         ):
@@ -172,9 +176,8 @@ class Profiles:
                 np.allclose(quantity.function(theta[:, order]), own, 1e-9, 0, True) for own in seen
             ):
                 seen.append(quantity.function(theta[:, order]))
-                found.append(
-                    Target(lambda t, order=order: quantity.function(t[:, order]), None, coordinates)
-                )  # type: ignore[misc]
+                relabelled = partial(_relabelled, quantity.function, order)
+                found.append(Target(relabelled, None, coordinates))
         return found * (1 if len(found) == 1 or len(self._components.own) <= 4 else _MOST_ORDERS)
 
     @cached_property
@@ -198,7 +201,7 @@ class Profiles:
         if minimum.lacks_a_component:
             return "a fit with fewer components cannot be rejected"
         if not minimum.converged or (point.spectrum[0] < -FLAT).any():
-            return "the loss does not curve upward in every direction"
+            return NOT_CURVED
         if self._loss.may_jump and self._jumps.setdefault(
             minimum, self._jumps.get(minimum) or has_a_jump(point)
         ):
@@ -247,7 +250,8 @@ class Profiles:
             return None
         for own in profile.branches:
             for outcome in own.ends.values():
-                if outcome.stop == "failed":
+                is_lost = outcome.stop == "open" and profile.quantity.column is None
+                if outcome.stop == "failed" or (is_lost and np.isinf(own.limits).all()):
                     return "its profile could not be followed to an end"
                 point = Point(self._loss, outcome.x, own.influence.fit.bounds)
                 if outcome.stop != "open" and (flaw := Surface(point, own.influence.target).flaw()):
@@ -264,11 +268,14 @@ class Profiles:
         if not (kept := [own for own in profile.branches if own.cap >= alpha]):
             return None
         ends, witnesses, unsettled, active, at_edge = [], [], [], [], False
+        has_fallback = profile.flaw is not None
         for sign, name in _SIDES.items():
-            own = max(kept, key=lambda own: sign * own.end(alpha, sign))
+            own = max(kept, key=lambda own: sign * own.end(alpha, sign, has_fallback))
             outcome, bounds = own.ends[alpha, sign], self._active_bounds(own, alpha, sign)
-            ends.append(own.end(alpha, sign))
+            ends.append(own.end(alpha, sign, has_fallback))
             witnesses.append(self._loss.coordinates.theta(outcome.x))
+            if outcome.stop == "failed" and has_fallback:
+                continue
             unsettled += [name] * (outcome.stop == "failed")
             active += bounds
             at_edge |= outcome.stop != "cut" or bool(bounds)
@@ -308,17 +315,16 @@ class Profiles:
             outcomes = follow(self._loss, paths)
         for (k, own, value), outcome in zip(asked, outcomes, strict=True):
             p = own.p_value(outcome.z, sign) if outcome.distance else own.cap
-            if (_CHECKED_ALPHA, sign) in own.ends and sign * (
-                value - own.end(_CHECKED_ALPHA, sign)
-            ) > 0:
+            has_fallback = profiles[k].flaw is not None
+            is_checked = (_CHECKED_ALPHA, sign) in own.ends
+            if is_checked and sign * (value - own.end(_CHECKED_ALPHA, sign, has_fallback)) > 0:
                 p = min(p, _CHECKED_ALPHA)  # z may have peaked between the steps of this path
-            is_beyond = sign * (value - own.limits[sign > 0]) > 0
-            if not (
-                is_beyond
-                or (
-                    outcome.stop == "bound"
-                    and own.distance_to(value, sign) > outcome.distance + 1e-9 * abs(value)
-                )
-            ):
+            is_stopped = outcome.stop == "bound" or (outcome.stop == "failed" and has_fallback)
+            is_short = own.distance_to(value, sign) > outcome.distance + 1e-9 * abs(value)
+            if not (sign * (value - own.limits[sign > 0]) > 0 or (is_stopped and is_short)):
                 found[k] = max(found[k], p)
         return found
+
+
+def _relabelled(function: Callable[[Array], Array], order: Array, theta: Array) -> Array:
+    return function(theta[:, order])

@@ -6,6 +6,7 @@ can be rejected, the data leave a component undetermined.
 
 import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -87,7 +88,7 @@ class _Search:
         theta = np.where(found.x <= own.bounds(cell)[0], cell.floor, theta)
         raised = self._bounds[k][0] > own.bounds(cell)[0]
         usable = np.isfinite(found.value)
-        collapsed = (own.resting(found.x, self._bounds[k])[:, 0] & raised).any(axis=1)
+        collapsed: Any = (own.resting(found.x, self._bounds[k])[:, 0] & raised).any(axis=1)
         weights = theta[:, self._components.weights if self._components else []]
         lacking = (weights * self._loss.sample.size < _WEIGHTLESS).any(axis=1)
         usable &= ~collapsed | (collapsed | ~usable).all()

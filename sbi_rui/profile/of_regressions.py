@@ -123,8 +123,8 @@ class RegressionLoss(RowLoss):
         slopes, curvatures = self._curvatures(self._at(x[None], every), every)
         by_row = np.array([[own[0].numpy() for own in row] for row in curvatures])
         designs = [design.numpy() for design in self._designs]
-        gradients = [own[0, :, None].numpy() * z for own, z in zip(slopes, designs, strict=True)]
-        gradients = gradients[0] if len(gradients) == 1 else np.hstack(gradients)
+        parts = [own[0, :, None].numpy() * z for own, z in zip(slopes, designs, strict=True)]
+        gradients = parts[0] if len(parts) == 1 else np.hstack(parts)
         return _ThroughDesigns(
             gradients, (by_row + by_row.swapaxes(0, 1)) / 2, designs, self._blocks
         )

@@ -19,6 +19,7 @@ __all__ = ["Outcome", "Path", "follow", "path"]
 _MOST_STEPS, _MOST_FAILURES = 60, 3
 _AT_THE_CUT = 4e-3  # in z. A last secant then leaves an error of about its square.
 _AT_THE_GOAL = 2e-4  # of the distance
+_APPROACH = 0.8  # the share of a step that is kept, if the loss is infinite at its end
 _USUAL_CUT = 2.1  # the most standard errors in a first step
 _FIRST_STEP = 2.0  # the most, along the axes: a flat loss has no standard error to go by
 _STIFFNESS = (
@@ -72,8 +73,14 @@ def path(influence: Influence, sign: int, cut: float, goal: float, is_exact: boo
     for count in range(_MOST_STEPS):
         distance = min(distance, goal)
         held = yield _request(influence, sign, distance, inner, outer or before)
-        if not held.converged or held.rise < _BETTER_FIT:
-            if (failures := failures + 1) > _MOST_FAILURES or held.converged:
+        if held.rise == np.inf:  # as at a rate of 0, which may be approached but not reached
+            distance = inner.distance + _APPROACH * (distance - inner.distance)
+            continue
+        if (
+            not (held.converged and -distance < held.distance < 2 * distance)
+            or held.rise < _BETTER_FIT
+        ):
+            if (failures := failures + 1) > _MOST_FAILURES or held.rise < _BETTER_FIT:
                 break
             distance = (inner.distance + distance) / 2
             continue
@@ -111,7 +118,7 @@ def path(influence: Influence, sign: int, cut: float, goal: float, is_exact: boo
             distance = inner.distance + share * (outer.distance - inner.distance)
     if outer is not None:  # it errs outward
         return Outcome("cut", outer.distance, outer.z, outer.x)
-    return Outcome("failed", np.inf, highest, inner.x)
+    return Outcome("failed", inner.distance, highest, inner.x)
 
 
 def _first_distance(influence: Influence, cut: float) -> float:
@@ -148,7 +155,7 @@ def _request(
         sign,
         distance,
         start,
-        inner,
+        inner.hessian,
         slope,
         _STIFFNESS * (slope + 1 / distance) / distance,
     )
@@ -158,6 +165,8 @@ def _is_beyond_the_horizon(influence: Influence, held: Held) -> bool:
     loss, x = influence.fit.loss, influence.fit.x
     in_logs = abs(held.x - x)[loss.coordinates.is_log].max(initial=0)
     length = np.linalg.norm(loss.coordinates.step(x, held.x))
+    if influence.target.column is None:  # as a ratio does, on the way to a divisor of 0
+        length = max(length, held.distance * np.linalg.norm(influence.way))
     return bool(
         length > _HORIZON or in_logs > _LOG_HORIZON or held.rise > _VAST_RISE * loss.sample.size
     )

@@ -38,8 +38,8 @@ class FitFindings:
     def guarantee(self) -> str:
         return (
             f"Each interval has {100 * (1 - self.alpha):g}% confidence by itself for the model's "
-            f"closest fit to the truth (in {self.divergence}), so the model may be wrong. That rests "
-            "on a large-sample argument and simulation."
+            f"closest fit to the truth (in {self.divergence}), so the model may be wrong. That "
+            "rests on a large-sample argument and simulation."
         )
 
 
@@ -58,7 +58,7 @@ def as_text(found: FitFindings) -> str:
     words += ["Each p-value is against 0."] * ("p-value" in table)
     words += ["The usual interval is the sandwich's, for comparison."] * ("usual interval" in table)
     words += [
-        f"The intervals allow for {found.plausible_fits} local fits that the data cannot tell apart."
+        f"The intervals allow for {found.plausible_fits} local fits that cannot be rejected."
     ] * (found.plausible_fits > 1)
     blocks = [
         [paragraph(text, name) for name, text in opening_facts(found.details).items()],

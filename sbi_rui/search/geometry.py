@@ -34,7 +34,8 @@ class Geometry:
     """The set {θ: score ≤ `boundary`} of a test, explored from some θ that may be `members`.
 
     `allowance` is the number of exact tests that one costly step, such as a picture, may spend.
-    `effort` scales the searches for ends. Each has its own random stream, so no answer depends on what was asked before it.
+    `effort` scales the searches for ends. Each step has its own random stream, so no answer
+    depends on what was asked before it.
     """
 
     def __init__(

@@ -102,8 +102,8 @@ class Focusing:
         robust = None if self._guard.divergence.beta else self.test.model.robust_divergence
         listed = ", ".join(few[:8]) + f" and {len(few) - 8} more" * (len(few) > 8)
         return [
-            f"Only a few {unit}s in effect decide {listed}. A sample may lack a {unit} that matters "
-            "as much, so such an interval may cover too rarely."
+            f"Only a few {unit}s in effect decide {listed}. A sample may lack a {unit} that "
+            "matters as much, so such an interval may cover too rarely."
             + f" Use {robust!r}, which gives outliers less say, if its target suits you."
             * bool(robust)
         ] * bool(few)
@@ -148,8 +148,9 @@ class Focusing:
             self._profiles[1], self.intervals, self.estimates, self.p_values(nulls), strict=True
         )
         return [
-            interval
-            and Focus(
+            None
+            if interval is None
+            else Focus(
                 interval,
                 own.flaw_at(self._alpha),
                 p,

@@ -51,7 +51,7 @@ def largest_p(test: FocusedTest, members: Array, value: float, sign: int) -> flo
 def _climbed(
     test: FocusedTest, cell: Cell, start: Array, spread: Array, ahead: Callable[[Array], Array]
 ) -> Array:
-    """Maximise t, where each test's log p over its share is t or more, on a scale like a score's."""
+    """Maximise t, where each test's log p over its share is t or more, on a score's scale."""
     from scipy import optimize
 
     def theta_at(u: Array) -> Array:

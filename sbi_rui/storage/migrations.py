@@ -65,7 +65,7 @@ def guard_in(test: InvertibleTest) -> FoldTest | None:
 
 
 def with_saved_guard(test: InvertibleTest, fitted: list[Array]) -> InvertibleTest:
-    """With the guard that a file's `fitted` arrays describe. A file without any had a split test."""
+    """With the guard that a file's `fitted` arrays describe. With none, it is a split test."""
     if (guard := guard_in(test)) is None or not isinstance(test, SharpTest):
         return test
     if fitted:

@@ -136,15 +136,12 @@ def decode_test(
             return _needed(None, "test", "test")
         model, pilot_part = _decode_model(entry["model"], own.model), None
         if kind == "folds":
-            rows, counts, codes = (arrays.get(name) for name in entry["sample"])
-            rules = (
-                part_from(entry["divergence"], DIVERGENCES),
-                _decode_threshold(entry["threshold"]),
-            )
+            rows, counts, codes = entry["sample"]
+            sample = Sample.tally(arrays[rows], arrays.get(counts), arrays.get(codes))
+            divergence: Any = part_from(entry["divergence"], DIVERGENCES)
+            rule: Any = _decode_threshold(entry["threshold"])
             saved = Fitted.of([arrays[name] for name in entry["fitted"]])
-            return FoldTest(
-                model, Sample.tally(rows, counts, codes), *rules, entry["seed"], saved=saved
-            )  # type: ignore[arg-type]
+            return FoldTest(model, sample, divergence, rule, entry["seed"], saved=saved)
         if entry["pilot_rows"]:
             rows, counts, codes = (entry.get(name) or "" for name in _PILOT_PART)
             pilot_part = Sample.tally(arrays[rows], arrays[counts], arrays.get(codes))

@@ -77,7 +77,10 @@ def test_the_fit_and_its_density_are_those_of_scikit_learn(kind):
 def test_terms_and_sharp_sums_are_the_plain_ones(kind, divergence):
     (model, rows, grid, cell), log_density = case(kind), log_density_of(kind)
     test, beta = rui.sharp_test(rows, model, divergence=divergence), int(divergence == "l2")
-    theta, guard = test.estimate + np.r_[0.05, -0.05, np.full(test.space.dim - 1, 0.02)], test.guard
+    theta, guard = (
+        test.estimate + np.r_[0.05, -0.05, np.full(test.space.dim - 1, 0.02)],
+        test.guard.split(),
+    )
 
     def loss(theta):
         logs = log_density(theta, guard.test_rows)

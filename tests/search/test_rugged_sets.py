@@ -24,6 +24,16 @@ from tests.shapes import quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
 
+
+def under_one_split(case, seed):
+    """A split test makes a weak guard, whose sets have the far parts that try a search."""
+    return sharpened(make(case, seed)[0], "sharp", splits_guard=True)
+
+
+def projections(test, asked=None):
+    return rui.confint(test, asked, basis="projection", progress=False)
+
+
 # Three weights, and then each component's three means and three sds. In both, a light component
 # has only just the lowest first mean, and lies far out in another variable.
 FAR_BELOW = [0.13, 0.799, 0.071, 0.13, -4.3, 2.149, 0.44, 1.663, 0.8]
@@ -123,10 +133,10 @@ def test_the_sharp_test_rejects_absurd_rates_that_its_guard_cannot():
 
 @pytest.mark.long
 def test_an_island_at_the_far_tip_of_the_guards_set_is_reached_but_not_vouched_for():
-    guard = make(Case("Negative Binomial", "kl", "miscoded"), 4)[0]
-    assert rui.focus(guard, "mean").contains(np.array([[1e7, 0.06]])).all()
+    sharp = under_one_split(Case("Negative Binomial", "kl", "miscoded"), 4)
+    assert rui.focus(sharp, "mean").contains(np.array([[1e7, 0.06]])).all()
     with pytest.warns(rui.ReliabilityWarning, match="the upper end of mean"):
-        assert rui.confint(guard, "mean", progress=False).upper["mean"] >= 1e7
+        assert projections(sharp, "mean").upper["mean"] >= 1e7
 
 
 @pytest.mark.long
@@ -134,23 +144,23 @@ def test_an_island_at_the_far_tip_of_the_guards_set_is_reached_but_not_vouched_f
 def test_a_focused_interval_reaches_over_the_part_of_its_set_beyond_the_window(asked):
     """The first member lies at a jump of the score. The way to the second meets the window's edge
     while it still lags behind another corner."""
-    guard = make(Case("linear regression", "kl", "miscoded"), 4)[0]
+    sharp = under_one_split(Case("linear regression", "kl", "miscoded"), 4)
     members = {"sd": [0.53, 1.774, -0.38, 1.808], "coef_2": [0.2535, -0.225, -0.094, 1.378]}
-    upper = rui.confint(guard, asked, progress=False).upper
+    upper = projections(sharp, asked).upper
     for name, member in members.items():
         theta = np.array([member])
-        assert rui.focus(guard, name).contains(theta).all() and not guard.space.holds(theta).any()
-        assert upper[name] >= member[guard.space.names.index(name)]
+        assert rui.focus(sharp, name).contains(theta).all() and not sharp.space.holds(theta).any()
+        assert upper[name] >= member[sharp.space.names.index(name)]
 
 
 @pytest.mark.long
 def test_an_end_that_one_climb_found_beyond_the_window_is_searched_again():
     """The waves agree at the window's edge, a rate of 2,008, and the climb from there stalls."""
-    guard = make(Case("two Poissons", "kl", "miscoded"), 7)[0]
+    sharp = under_one_split(Case("two Poissons", "kl", "miscoded"), 7)
     member = np.array([[0.899, 0.101, 4.018, 7500]])
-    assert rui.focus(guard, "quantile(0.9)").contains(member).all()
+    assert rui.focus(sharp, "quantile(0.9)").contains(member).all()
     reached = stats.poisson.ppf((0.9 - member[0, 0]) / member[0, 1], member[0, 3])
-    assert rui.confint(guard, "quantile(0.9)", progress=False).upper.iloc[0] >= reached
+    assert projections(sharp, "quantile(0.9)").upper.iloc[0] >= reached
 
 
 @pytest.mark.parametrize(("second", "unsettled"), [(-6.45, ()), (-4.0, ("upper",))])
@@ -179,24 +189,27 @@ def test_a_far_island_is_found_though_no_member_leads_to_it_unchanged(seed):
 @pytest.mark.long
 @pytest.mark.parametrize("rank", [2, 3])
 def test_a_focused_interval_holds_the_mixture_whose_components_are_all_one(rank):
-    guard, name = make(Case("three Geometrics", "l2", "clean"), 8)[0], f"sorted_weight_{rank}"
+    sharp, name = (
+        under_one_split(Case("three Geometrics", "l2", "clean"), 8),
+        f"sorted_weight_{rank}",
+    )
     member = np.r_[np.eye(3)[rank - 1], 0.226001, 0.226, 0.225999][None]
-    test = rui.focus(guard, name)
+    test = rui.focus(sharp, name)
     assert test.contains(member).all() and test.quantity.values(member) == 1
-    assert rui.confint(guard, name, progress=False).upper[name] == 1
+    assert projections(sharp, name).upper[name] == 1
 
 
 @pytest.mark.long
 def test_a_focused_interval_holds_a_second_local_fit():
     """The miscoded rows take one component, and the other two can cover three clusters two ways."""
-    guard = make(Case("three normals, bounded", "kl", "miscoded"), 8)[0]
+    sharp = under_one_split(Case("three normals, bounded", "kl", "miscoded"), 8)
     member = np.array([[0.658, 0.28, 0.062, 1.42, -4.11, 8, 2.497, 0.88, 4]])
-    assert rui.focus(guard, "sorted_mean_2").contains(member).all()
-    found = rui.confint(guard, "sorted_mean_2", progress=False).iloc[0]
+    assert rui.focus(sharp, "sorted_mean_2").contains(member).all()
+    found = projections(sharp, "sorted_mean_2").iloc[0]
     assert found.lower <= 1.42 and found.estimate > 4
 
 
 def test_on_a_few_hundred_rows_the_exact_test_ranks_the_corners():
-    guard = make(Case("logistic regression", "kl", "clean"), 4)[0]
-    assert rui.focus(guard, "coef_2").contains(np.array([[0.68, 0.76, 0.055]])).all()
-    assert rui.confint(guard, progress=False).upper["coef_2"] >= 0.055
+    sharp = under_one_split(Case("logistic regression", "kl", "clean"), 4)
+    assert rui.focus(sharp, "coef_2").contains(np.array([[0.68, 0.76, 0.055]])).all()
+    assert projections(sharp).upper["coef_2"] >= 0.055

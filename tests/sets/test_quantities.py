@@ -158,7 +158,7 @@ def test_the_orchards_richness_matches_the_reference():
     table = pd.read_csv(REAL_DATA / "apples.csv")
     test = rui.sharp_test(table.abundance, SPECIES, divergence="l2", counts=table.taxa)
     expected = [1000 + stats.nbinom.ppf(0.01, 1000, 1000 / total) for total in (1316, 1365)]
-    assert [rui.richness(own).lower for own in (test.guard, test)] == pytest.approx(
+    assert [rui.richness(own).lower for own in (test.guard.split(), test)] == pytest.approx(
         expected, rel=0.01
     )
 

@@ -8,7 +8,7 @@ import pytest
 
 import sbi_rui as rui
 from tests.paths import GUARDS
-from tests.saved_builds import BUILDS, OPTIONS, STUDY
+from tests.saved_builds import BUILDS, OPTIONS, SHARP_BUILDS, SHARP_STUDY, STUDY
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
 
@@ -55,3 +55,25 @@ def test_a_studys_checkpoint_resumes_under_its_own_rule(version, ceiling, tmp_pa
     np.testing.assert_allclose(resumed.replicates.p_value, fresh.replicates.p_value, atol=1e-7)
     assert resumed.notes[0] == fresh.notes[0]
     assert ("begun in format 1" in str(resumed)) == (version == 1)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("name", SHARP_BUILDS)
+def test_a_sharp_checkpoint_resumes_under_its_own_guard(name, version, tmp_path):
+    path = shutil.copy(GUARDS / f"v{version}_{name}.ckpt", tmp_path)
+    kept = json.loads((GUARDS / f"v{version}_{name}.json").read_text())
+    for _ in range(2):  # the second time, the file has been rewritten in today's format
+        region = rui.build_set(SHARP_BUILDS[name](), checkpoint=path, **OPTIONS)
+        np.testing.assert_allclose(region.test.p_value(kept["theta"]), kept["exact"], atol=1e-5)
+    region.save(tmp_path / "set.rui")
+    loaded = rui.load(tmp_path / "set.rui")
+    np.testing.assert_allclose(loaded.test.p_value(kept["theta"]), kept["exact"], atol=1e-5)
+    assert len(loaded.history) == 4
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_sharp_study_resumes_under_its_own_guard(version, tmp_path):
+    folder = shutil.copytree(GUARDS / f"v{version}_sharp_study", tmp_path / "study")
+    kept = json.loads((GUARDS / f"v{version}_sharp_study.json").read_text())
+    resumed = rui.coverage_study(**SHARP_STUDY, replicates=8, checkpoint=folder)
+    np.testing.assert_allclose(resumed.replicates.p_value, kept["p_value"], rtol=1e-3)

@@ -1,0 +1,87 @@
+"""The benchmark's rows for `fit`, beside statsmodels and iminuit's profile intervals (MINOS)."""
+
+import time
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import statsmodels.api as sm
+
+import sbi_rui as rui
+from experiments.memory import peak_gigabytes
+from experiments.timing import Row, printed_by, require, seconds
+from sbi_rui.core.arrays import Array
+
+
+def minos(design: Array, counts: Array) -> Any:
+    """It is given the gradient, and trusts the model."""
+    from iminuit import Minuit
+
+    def loss(coef: Array) -> float:
+        eta = design @ coef
+        return np.exp(eta).sum() - counts @ eta
+
+    def gradient(coef: Array) -> Array:
+        return (np.exp(design @ coef) - counts) @ design
+
+    search = Minuit(loss, np.zeros(design.shape[1]), grad=gradient)
+    search.errordef = Minuit.LIKELIHOOD
+    with np.errstate(all="ignore"):
+        return search.migrad().minos(cl=0.95)
+
+
+def _tables() -> Iterator[tuple[str, Array, Array]]:
+    randhie, rng = sm.datasets.randhie.load_pandas().data, np.random.default_rng(0)
+    yield "randhie", randhie.drop(columns="mdvis").to_numpy(), randhie.mdvis.to_numpy(float)
+    x = np.c_[rng.normal(size=(4000, 4)), rng.lognormal(size=4000)]
+    rate = np.exp(0.5 + 0.2 * x[:, :4].sum(axis=1) + 0.03 * x[:, 4])
+    yield "a skewed covariate", x, rng.negative_binomial(2, 2 / (2 + rate)).astype(float)
+
+
+def _our_table(x: Array, y: Array, model: Any) -> Any:
+    return rui.fit((x, y), model, progress=False).table()
+
+
+def _their_fit(design: Array, y: Array, family: Any) -> Any:
+    return sm.GLM(y, design, family).fit(cov_type="HC0")
+
+
+def _million() -> tuple[Array, Array]:
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(10**6, 5))
+    return x, 1.0 * (rng.logistic(size=10**6) < 0.3 * x.sum(axis=1))
+
+
+def million_rows() -> None:
+    """Prints the seconds, the peak memory and the estimates."""
+    (x, y), model = _million(), rui.LogisticRegression()
+    start, table = time.perf_counter(), _our_table(x, y, model)
+    print(time.perf_counter() - start, peak_gigabytes(), *table.estimate)
+
+
+def fits() -> Iterator[Row]:
+    for name, x, y in _tables():
+        ours = partial(_our_table, x, y, rui.PoissonRegression())
+        theirs = partial(_their_fit, design := sm.add_constant(x), y, sm.families.Poisson())
+        for found in (ours().estimate, minos(design, y).values):
+            require(np.allclose(found, theirs().params, atol=1e-3), "estimates")
+        took, one, by_minos = map(seconds, (ours, theirs, partial(minos, design, y)))
+        details = f"{took:.3f} s against {one:.3f} s; MINOS {by_minos:.2f} s"
+        yield f"fit in GLM fits, {name}", took / one, "≤ 25", details
+
+    code = "import experiments.speed_of_fit as s; s.million_rows()"
+    (took, memory, *estimates), (x, y) = printed_by(code), _million()
+    theirs = partial(_their_fit, sm.add_constant(x), y, sm.families.Binomial())
+    require(np.allclose(estimates, theirs().params, atol=1e-5), "estimates")
+    one = seconds(theirs, 1)
+    yield "fit in GLM fits, a million rows", took / one, "≤ 10", f"{took:.1f} s against {one:.1f} s"
+    yield "GB of that fit", memory, "≤ 1.5", ""
+
+    waits = (
+        "np.random.default_rng(0).normal(np.where(np.arange(272) < 98, 54.6, 80.1), 5.9).round()"
+    )
+    code = f"import numpy as np, sbi_rui as rui; str(rui.fit({waits}, rui.NormalMixture(2)))"
+    took, base = (seconds(partial(printed_by, own)) for own in (code, "import torch"))
+    details = f"{took:.1f} s against {base:.1f} s, on rows like Old Faithful's"
+    yield "a process that fits two normals, over import torch", took / base, "≤ 3", details
