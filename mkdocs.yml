@@ -39,6 +39,7 @@ nav:
   - Learn: [install.md, method.md, tutorial.md, regression-tutorial.md]
   - Do:
       - howto.md
+      - fit.md
       - mixtures.md
       - clusters.md
       - regression.md

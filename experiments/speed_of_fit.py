@@ -40,7 +40,7 @@ def _tables() -> Iterator[tuple[str, Array, Array]]:
 
 
 def _our_table(x: Array, y: Array, model: Any) -> Any:
-    return rui.fit((x, y), model, progress=False).table()
+    return rui.fit((x, y), model).table()
 
 
 def _their_fit(design: Array, y: Array, family: Any) -> Any:

@@ -38,7 +38,7 @@ class FitFindings:
     def guarantee(self) -> str:
         return (
             f"Each interval has {100 * (1 - self.alpha):g}% confidence by itself for the model's "
-            f"closest fit to the truth (in {self.divergence}), so the model may be wrong. That "
+            f"closest fit to the truth (in {self.divergence}), even if the model is wrong. That "
             "rests on a large-sample argument and simulation."
         )
 

@@ -71,8 +71,13 @@ class Checkpoint:
                 names = ", ".join(differing).replace("plan", "budget or rounds")
                 self._refuse(f"other settings ({names})")
             self._first_rules = manifest["version"] == 1 or manifest["first_rules"]
-            same_data = manifest["data"] == start.test.digest
-            test = self._as_built(start, manifest, arrays) if same_data else None
+            fitted = [arrays[name] for name in sorted(arrays) if name.startswith("guard/")]
+            # A split test numbers the groups in its own order, so its digest is another.
+            given = start.test if fitted else with_saved_guard(start.test, [])
+            test = None
+            if manifest["data"] == given.digest:
+                given = with_saved_guard(given, fitted)
+                test = self._as_built(replace(start, test=given), manifest, arrays)
             if test is None or not agrees(test, arrays, *[SPOT_CHECKS] * start.is_capped):
                 self._refuse("other data, or another test")
             if self._first_rules and folds_of(test):
@@ -86,7 +91,6 @@ class Checkpoint:
         test, theta = start.test, arrays["labels/theta"]
         if theta.shape[1] != len(test.space.names):
             return None
-        test = with_saved_guard(test, [arrays[k] for k in sorted(arrays) if k.startswith("guard/")])
         if manifest["version"] == 1:
             hints = theta[: manifest["settings"]["plan"][0] // 5]
             pilots = pilots_in_labels(test, hints)

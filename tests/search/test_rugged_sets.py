@@ -106,7 +106,7 @@ def test_a_climb_that_stalls_at_a_jump_it_was_not_told_of_settles_nothing(miscod
 
 
 def test_hideouts_hold_a_light_component_that_has_widened_and_moved_either_way(miscoded):
-    test = rui.focus(miscoded.test, "sorted_mean_3_3")
+    test = sharpened(miscoded.test, "sharp", "sorted_mean_3_3", splits_guard=True)
     hidden = test.model.hideouts(test.sample, test.fits[:1], 6000, np.random.default_rng(0))
     hidden = test.space.cells[0].into_model(hidden)
     far = hidden[abs(test.quantity.values(hidden)) > 10]

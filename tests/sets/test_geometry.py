@@ -173,6 +173,7 @@ def test_an_enlarged_test_reaches_as_far_as_its_radius(tmp_path):
     larger = region.enlarge(0.05, surrogate="knn", budget=100, rounds=2, progress=False)
     larger.save(tmp_path / "set.rui")
     shift = np.sqrt(-6 * np.log(1 - 0.1**2 * 3**0.5 / 2))  # MMD² = 2(1 − exp(−shift²/6))/√3
-    means = region.project("mean").upper + shift * np.array([[0.99], [1.1]])
+    beyond = np.array([[0.99], [1.25]])  # the radius also pays for the gaps between 24 centres
+    means = region.project("mean").upper + shift * beyond
     for test in (larger.test, rui.load(tmp_path / "set.rui").test):
         assert test.contains(means).tolist() == [True, False]
