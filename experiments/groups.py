@@ -79,7 +79,8 @@ def covers(name: str, count: int, seed: int, theta: np.ndarray) -> dict[str, boo
     data = simulate(count, generator(seed, name, count))
     test, plain = rui.split_test(data, model, groups="id", seed=seed), _without_groups(data)
     tests = {"groups ignored": rui.split_test(plain, model, seed=seed), "split": test}
-    tests |= {"sharp": sharpened(test, "sharp")} | {q: rui.focus(test, q) for q in quantities}
+    sharp = tests["sharp"] = sharpened(test, "sharp")
+    tests |= {q: rui.focus(sharp, q) for q in quantities}
     found = {kind: each.contains(theta) for kind, each in tests.items()}
     if type(model) in FAMILIES:
         fit = glm(model, *plain).fit(cov_type="cluster", cov_kwds={"groups": data[0].id})

@@ -17,19 +17,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
+from joblib import delayed
 
 import sbi_rui as rui
 from experiments.profile_problems import Problem, problems
+from experiments.tabulating import tabulate
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
 from sbi_rui.models.quantities import named
 from sbi_rui.profile.intervals import Profiles
 
-_POPULATION = (
-    1000  # data sets' worth of rows, to which a projection without a closed form is fitted
-)
+# Data sets' worth of rows, to which a projection without a closed form is fitted.
+_POPULATION = 1000
 
 
 def _test(problem: Problem, n: int, rng: np.random.Generator, seed: int = 0) -> Any:
@@ -101,17 +101,9 @@ def main() -> None:
     parser.add_argument("--data", help="the folder with insurance.csv and epil.csv")
     options = parser.parse_args()
     chosen = [key for key in problems(options.data) if re.search(options.only, key[0])]
-    rows = []
-    for row in Parallel(options.jobs, return_as="generator")(
-        delayed(measure)(key, options.samples, options.searched, options.first, options.data)
-        for key in chosen
-    ):
-        rows.append(row)
-        print(*row.values(), sep=" | ", flush=True)
-    path = Path("results/profile/coverage.csv")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    pd.DataFrame(rows).to_csv(path, index=False)
-    print(f"The columns are {', '.join(rows[0])}. Wrote {path}")
+    shared = options.samples, options.searched, options.first, options.data
+    tasks = (delayed(measure)(key, *shared) for key in chosen)
+    tabulate(tasks, options.jobs, Path("results/profile/coverage.csv"))
 
 
 if __name__ == "__main__":

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
+from joblib import delayed
 
 import sbi_rui as rui
 from experiments.sharp_problems import PROBLEMS, Problem
+from experiments.tabulating import tabulate
 from experiments.usual_intervals import FAMILIES, glm, resampled_coefficients
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import generator
@@ -75,14 +76,8 @@ def main() -> None:
     parser.add_argument("--only", default="", help="only problems whose name holds this text")
     options = parser.parse_args()
     chosen = [(name, n) for name, p in PROBLEMS.items() if options.only in name for n in p.sizes]
-    tasks, rows = (delayed(measure)(*each, options.samples) for each in chosen), []
-    for row in Parallel(options.jobs, return_as="generator")(tasks):
-        rows.append(row)
-        print(*row.values(), sep=" | ", flush=True)
-    path = Path("results/sharp/coverage.csv")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    pd.DataFrame(rows).to_csv(path, index=False)
-    print(f"The columns are {', '.join(rows[0])}. Wrote {path}")
+    tasks = (delayed(measure)(*each, options.samples) for each in chosen)
+    tabulate(tasks, options.jobs, Path("results/sharp/coverage.csv"))
 
 
 if __name__ == "__main__":

@@ -53,7 +53,7 @@ def bases_of(foci: dict[str, Focus]) -> str:
     for name, own in foci.items():
         by_flaw.setdefault(own.flaw, []).append(name)
     sentences = [
-        f"For {'all' if len(names) == len(foci) > 1 else ', '.join(names)}, {flaw}, so the "
+        f"For {'each' if len(names) == len(foci) > 1 else ', '.join(names)}, {flaw}, so the "
         "interval is a projection: the range of values that a test of all the parameters accepts."
         for flaw, names in by_flaw.items()
         if flaw

@@ -185,6 +185,14 @@ def test_a_quantity_that_few_rows_decide_is_named():
     assert any("few rows" in text and "x (" in text for text in poisson(data=data).warnings)
 
 
+def test_a_ratio_whose_divisor_may_be_zero_falls_back_and_is_open():
+    rows = np.c_[FRAME.x + 3, FRAME.x[::-1] - FRAME.x.mean() + 0.05]
+    fit = rui.fit(rows, rui.MultivariateNormal(2), effort=0.25)
+    found = fit.table({"ratio": lambda t: t[:, 0] / t[:, 1]}).loc["ratio"]
+    assert found.basis == "projection" and found.lower < -1e3 and found.upper > 1e3
+
+
+@pytest.mark.long
 def test_a_failed_check_falls_back_to_the_projection_and_says_why():
     def length(theta):
         return theta.norm(dim=1)
