@@ -207,7 +207,8 @@ class Surface:
         variance = (slopes.T * counts) @ slopes
         expected = np.sum((change - self._curvature * self._bend) * variance) / 2
         expected -= counts @ (crossed * slopes).sum(axis=1)
-        return float(np.nan_to_num(-expected / self._noise))
+        left = max(1 - self._steps.shape[1] / self._loss.sample.size, 0.25)  # degrees of freedom
+        return float(np.nan_to_num(-expected / (left * self._noise)))
 
 
 def has_a_jump(fit: Point) -> bool:

@@ -51,7 +51,7 @@ def plot_forest(lead: Lead, alpha: float, ax: Any) -> Figure:
     ax.set(xlim=(-0.02, 1.02), xlabel="each row has its own scale")
     ax.spines[["top", "right", "bottom"]].set_visible(False)
     ax.set_title(f"Estimates and {100 * (1 - alpha):g}% intervals", pad=22)
-    _legend(ax, lead.has_focused, loc="lower center", bbox_to_anchor=(0.5, 0.98))
+    _legend(ax, lead.has_focused, True, loc="lower center", bbox_to_anchor=(0.5, 0.98))
     return figure_of(ax)
 
 
@@ -117,7 +117,7 @@ def plot_samples(table: pd.DataFrame, ax: Any) -> Figure:
         unused.set_axis_off()
     failed = set(table.loc[table["status"] != "done", "sample"])
     _rows(axes[0, 0], [f"{name} (no result)" if name in failed else name for name in samples])
-    _legend(figure, table["focused_lower"].notna().any(), loc="outside upper center")
+    _legend(figure, *table[["focused_lower", "lower"]].notna().any(), loc="outside upper center")
     return figure_of(axes[0, 0])
 
 
@@ -146,15 +146,11 @@ def _rows(ax: Axes, names: list[str]) -> None:
     ax.set_ylim(len(names) - 0.5, -0.5)
 
 
-def _legend(owner: Any, has_focused: bool, **place: Any) -> None:
-    kinds = {
-        "estimate": _ESTIMATE,
-        "focused (each by itself)": _FOCUSED,
-        "simultaneous": _SIMULTANEOUS,
-    }
-    handles = [
-        Line2D([], [], label=label, **style)
-        for label, style in kinds.items()
-        if has_focused or style is not _FOCUSED
+def _legend(owner: Any, has_focused: bool, has_simultaneous: bool, **place: Any) -> None:
+    kinds = [
+        ("estimate", _ESTIMATE, True),
+        ("focused (each by itself)", _FOCUSED, has_focused),
+        ("simultaneous", _SIMULTANEOUS, has_simultaneous),
     ]
+    handles = [Line2D([], [], label=label, **style) for label, style, is_drawn in kinds if is_drawn]
     owner.legend(handles=handles, ncols=3, frameon=False, fontsize=8, **place)

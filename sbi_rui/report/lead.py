@@ -47,22 +47,20 @@ def focus_json(focus: Focus | None) -> dict[str, Any]:
     }
 
 
-def bases_of(foci: dict[str, Focus]) -> str:
+def bases_of(foci: dict[str, Focus], noun: str = "interval") -> str:
     """Which kind of interval each quantity got, and why."""
     by_flaw: dict[str | None, list[str]] = {}
     for name, own in foci.items():
         by_flaw.setdefault(own.flaw, []).append(name)
     sentences = [
-        f"For {'each' if len(names) == len(foci) > 1 else ', '.join(names)}, {flaw}, so the "
-        "interval is a projection: the range of values that a test of all the parameters accepts."
+        f"For {'each quantity' if len(names) == len(foci) > 1 else ', '.join(names)}, {flaw}, so "
+        f"the {noun} is a projection: the range of values that a test of all parameters accepts."
         for flaw, names in by_flaw.items()
         if flaw
     ]
     if None in by_flaw:
-        whose = "The others" if sentences else "All of them"
-        sentences.append(
-            f"{whose} are profile intervals, for which the other parameters are fitted anew."
-        )
+        whose = "The others" if sentences else f"The {noun}s"
+        sentences.append(f"{whose} are profiles: the other parameters are fitted at each value.")
     return " ".join(sentences)
 
 
@@ -167,7 +165,7 @@ def how_to_read(lead: Lead, alpha: float) -> list[str]:
     paragraphs = [
         " ".join([target, *meanings]),
         f"{kinds} {lead.why_not_focused}".strip(),
-        *[f"Of the focused intervals: {bases_of(foci)}"] * bool(foci),
+        *[bases_of(foci, "focused interval")] * bool(foci),
         *learned,
     ]
     if lead.labels_can_swap and any(_runs_on(each) for each in lead.answers):

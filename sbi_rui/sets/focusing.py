@@ -95,7 +95,7 @@ class Focusing:
     def _of_few_rows(self) -> list[str]:
         unit = "row" if self.test.sample.groups is None else "group"
         few = [
-            f"{own.quantity.name} ({own.carrying:.1f})"
+            f"{own.quantity.name} (about {own.carrying:.0f})"
             for own in self._profiles[1]
             if own.carrying < _FEWEST
         ]

@@ -63,7 +63,7 @@ def test_the_table_has_confints_intervals_beside_statsmodels():
     assert (table.basis == "profile").all() and over_the_sandwich(table).between(1, 1.4).all()
     assert fit.local_fits.loss.tolist() == pytest.approx([-theirs.llf]) and fit.warnings == []
     text = str(fit)
-    assert len(text.splitlines()) < 20 and "usual interval" in text and "profile intervals" in text
+    assert len(text.splitlines()) < 20 and "usual interval" in text and "are profiles" in text
 
 
 @pytest.mark.parametrize("alpha", [0.001, 0.05, 0.5])
