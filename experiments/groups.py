@@ -15,8 +15,10 @@ import sbi_rui as rui
 from experiments.usual_intervals import FAMILIES, glm
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
-from sbi_rui.sharp.making import sharpened
+from sbi_rui.sharp.making import all_sharpened
+from sbi_rui.splitting.split import split_tests
 
+_BLOCK = 100  # samples whose pilots are fitted together
 _POPULATION = 60_000  # groups to which a projection without a closed form is fitted
 
 
@@ -74,18 +76,22 @@ def _projection(name: str) -> np.ndarray:
     return rui.split_test(data, model, test_fraction=0.001).pilot
 
 
-def covers(name: str, count: int, seed: int, theta: np.ndarray) -> dict[str, bool]:
+def covers(name: str, count: int, seeds: range, theta: np.ndarray) -> list[dict[str, bool]]:
     simulate, model, quantities, _ = PROBLEMS[name]
-    data = simulate(count, generator(seed, name, count))
-    test, plain = rui.split_test(data, model, groups="id", seed=seed), _without_groups(data)
-    tests = {"groups ignored": rui.split_test(plain, model, seed=seed), "split": test}
-    sharp = tests["sharp"] = sharpened(test, "sharp")
-    tests |= {q: rui.focus(sharp, q) for q in quantities}
-    found = {kind: each.contains(theta) for kind, each in tests.items()}
-    if type(model) in FAMILIES:
-        fit = glm(model, *plain).fit(cov_type="cluster", cov_kwds={"groups": data[0].id})
-        lower, upper = fit.conf_int()[1]
-        found["sandwich"] = lower <= theta[1] <= upper
+    data = [simulate(count, generator(seed, name, count)) for seed in seeds]
+    plain = list(map(_without_groups, data))
+    splits = split_tests(data, model, seeds, groups="id")
+    kinds = {"groups ignored": split_tests(plain, model, seeds), "split": splits}
+    sharps = kinds["sharp"] = all_sharpened(splits, "sharp")
+    kinds |= {q: [rui.focus(sharp, q) for sharp in sharps] for q in quantities}
+    found = [
+        {kind: own[k].contains(theta) for kind, own in kinds.items()} for k in range(len(data))
+    ]
+    for grouped, rows, record in zip(data, plain, found, strict=True):
+        if type(model) in FAMILIES:
+            fit = glm(model, *rows).fit(cov_type="cluster", cov_kwds={"groups": grouped[0].id})
+            lower, upper = fit.conf_int()[1]
+            record["sandwich"] = lower <= theta[1] <= upper
     return found
 
 
@@ -94,7 +100,8 @@ def measure(name: str, counts: list[int], samples: int) -> None:
         warnings.simplefilter("ignore")
         theta = _projection(name)
         for count in counts:
-            found = pd.DataFrame([covers(name, count, seed, theta) for seed in range(samples)])
+            blocks = (range(at, min(at + _BLOCK, samples)) for at in range(0, samples, _BLOCK))
+            found = pd.DataFrame([row for own in blocks for row in covers(name, count, own, theta)])
             print(f"{name}, {count} groups: {(100 * found.mean()).round(1).to_dict()}", flush=True)
 
 

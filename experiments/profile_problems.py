@@ -19,7 +19,7 @@ __all__ = ["Problem", "problems"]
 
 
 class Problem(NamedTuple):
-    """If `projection` is None, it is fitted to many further data sets."""
+    """`quantity` may be a list. If `projection` is None, it is fitted to many more data sets."""
 
     simulate: Callable[[int, np.random.Generator], Any]
     model: Any
@@ -80,14 +80,14 @@ def _bump(height):
     return Problem(simulate, model, 300, "height", truth)
 
 
-def _kink(size, quantity):
+def _kink(size):
     def curve(t, x):
         return t["level"] + t["slope"] * x + t["size"] * (x - t["place"]).clamp(min=0)
 
     truth = {"level": 0, "slope": 1, "size": size, "place": 0.5, "sd": (13 / 12) ** 0.5}
     model = _curve_model(curve, level=(-30, 30), slope=(-90, 90), size=(-90, 90), place=(0.1, 0.9))
     simulate = _curve_rows(curve, truth, lambda x, rng: (0.5 + x) * rng.standard_normal(len(x)))
-    return Problem(simulate, model, 200, quantity, truth)
+    return Problem(simulate, model, 200, ["size", "place"], truth)
 
 
 def _emax(top):
@@ -242,12 +242,8 @@ def problems(folder=None):
     }
     found |= {("a light component's weight", own): _light(own) for own in (0.01, 0.1)}
     found |= {("a mean of two normals", own): _two_normals(own) for own in (2, 3, 4.3)}
-    found |= {
-        ("a mean of two normals, of wrong shapes", own): _two_normals(own, False)
-        for own in (3, 4.3)
-    }
-    for quantity in ("size", "place"):
-        found |= {(f"a kink's {quantity}", own): _kink(own, quantity) for own in (4, 16)}
+    found["a mean of two normals, of wrong shapes", 3] = _two_normals(3, False)
+    found |= {("a kink's {}", own): _kink(own) for own in (4, 16)}
     found |= {("the half-effect dose of an Emax curve", own): _emax(own) for own in (4, 12)}
     found |= {("a slope in a mixture of two lines", own): _two_lines(own) for own in (2, 4)}
     found |= {("the higher rate of two Poissons", own): _two_poissons(own) for own in (4, 6, 9)}

@@ -19,7 +19,7 @@ from experiments.usual_intervals import FAMILIES, glm, resampled_coefficients
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
-from sbi_rui.sharp.making import sharpened
+from sbi_rui.sharp.making import all_sharpened
 from sbi_rui.splitting.split import split_tests
 
 _BLOCK = 100  # samples whose pilots are fitted together
@@ -55,12 +55,9 @@ def measure(name: str, n: int, samples: int) -> dict[str, Any]:
             seeds = range(start, min(start + _BLOCK, samples))
             datasets = [problem.simulate(n, generator(seed, name, n)) for seed in seeds]
             tests = split_tests(datasets, problem.model, seeds, divergence=problem.divergence)
-            for data, test in zip(datasets, tests, strict=True):
-                three = (
-                    test,
-                    (sharp := sharpened(test, "sharp")),
-                    rui.focus(sharp, problem.quantity),
-                )
+            sharps = all_sharpened(tests, "sharp")
+            for data, test, sharp in zip(datasets, tests, sharps, strict=True):
+                three = test, sharp, rui.focus(sharp, problem.quantity)
                 usual = usual_cover(problem, data, theta[1], generator(test.seed, "bootstrap"))
                 rows.append([*(each.contains(theta) for each in three), *usual])
     covered = pd.DataFrame(

@@ -9,11 +9,12 @@ from joblib import Parallel
 
 
 def tabulate(tasks: Iterable[Any], jobs: int, path: Path) -> None:
-    """Each of joblib's `tasks` gives a row as a dict, which is printed as soon as it is known."""
+    """Each of joblib's `tasks` gives a dict or a list of them: rows, which are printed at once."""
     rows = []
-    for row in Parallel(jobs, return_as="generator")(tasks):
-        rows.append(row)
-        print(*row.values(), sep=" | ", flush=True)
+    for found in Parallel(jobs, return_as="generator")(tasks):
+        for row in found if isinstance(found, list) else [found]:
+            rows.append(row)
+            print(*row.values(), sep=" | ", flush=True)
     path.parent.mkdir(parents=True, exist_ok=True)
     pd.DataFrame(rows).to_csv(path, index=False)
     print(f"The columns are {', '.join(rows[0])}. Wrote {path}")

@@ -119,7 +119,7 @@ class Profiles:
 
     def of(self, quantities: Sequence[Named]) -> list[Profile]:
         with np.errstate(all="ignore"):
-            profiles = [self._branched(quantity) for quantity in quantities]
+            profiles = [self.branched(quantity) for quantity in quantities]
             self._find_ends(profiles, _CHECKED_ALPHA)
             for profile in profiles:
                 profile.flaw = profile.flaw or self._flaw_at_the_ends(profile)
@@ -128,7 +128,8 @@ class Profiles:
     def _needs_no_checks(self, quantity: Named) -> bool:
         return self._loss.has_one_minimum and quantity.column is not None
 
-    def _branched(self, quantity: Named) -> Profile:
+    def branched(self, quantity: Named) -> Profile:
+        """With the checks at the fits, but no ends yet."""
         profile, targets = Profile(quantity), self._targets(quantity)
         if len(targets) > _MOST_ORDERS:
             profile.flaw, targets = "it depends on the labels of many components", targets[:1]

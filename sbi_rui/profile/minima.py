@@ -90,7 +90,7 @@ class _Search:
         usable = np.isfinite(found.value)
         collapsed: Any = (own.resting(found.x, self._bounds[k])[:, 0] & raised).any(axis=1)
         weights = theta[:, self._components.weights if self._components else []]
-        lacking = (weights * self._loss.sample.size < _WEIGHTLESS).any(axis=1)
+        lacking: Any = (weights * self._loss.sample.size < _WEIGHTLESS).any(axis=1)
         usable &= ~collapsed | (collapsed | ~usable).all()
         return [
             Minimum(found.x[j], theta[j], found.value[j], cell, found.converged[j], lacking[j])

@@ -12,8 +12,9 @@ puts the loss on the scale of a log likelihood.
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import groupby, islice
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -79,7 +80,7 @@ class FoldTest(ModelTest):
     ) -> None:
         self.model, self.sample, self.n_rows = model, sample, sample.size
         self.divergence, self.threshold, self.seed, self.split = divergence, threshold, seed, split
-        self.effort, self._saved = 1.0, saved
+        self.effort, self._fitted = 1.0, saved
         self.space = window_for(model, divergence, sample)
         first = self.first_fits[:1] if saved is None else saved.fit[None]
         self.space = self._window = self.window_holding(first)
@@ -137,15 +138,26 @@ class FoldTest(ModelTest):
     def other_fits(self) -> Array:
         return np.array([own.theta for own in self.minima])[1:]
 
-    @cached_property
+    @property
     def fitted(self) -> Fitted:
-        if self._saved is not None:
-            return self._saved
-        folds = Folds.dealt(self.sample)
-        others = folds.others(self.sample)
-        seeds = generator(self.seed, "rivals").integers(2**62, size=len(others)).tolist()
-        rivals = np.array(fit_pilots(self.model, self.divergence, others, seeds))
-        return Fitted(self.pilot_law.theta[0].cpu().numpy(), rivals, folds)
+        self.fit_rivals([self])
+        assert self._fitted is not None
+        return self._fitted
+
+    @staticmethod
+    def fit_rivals(guards: Sequence["FoldTest"]) -> None:
+        """The rivals that are still wanted. Those of one model are fitted faster in one batch."""
+        wanted = [own for own in guards if own._fitted is None]  # noqa: SLF001
+        for (model, divergence), same in groupby(wanted, lambda own: (own.model, own.divergence)):
+            folds = {own: Folds.dealt(own.sample) for own in same}
+            others, seeds = [], []
+            for own, dealt in folds.items():
+                others += (rests := dealt.others(own.sample))
+                seeds += generator(own.seed, "rivals").integers(2**62, size=len(rests)).tolist()
+            rivals = iter(fit_pilots(model, divergence, others, seeds))
+            for own, dealt in folds.items():
+                fit, theirs = own.pilot_law.theta[0], list(islice(rivals, dealt.fold.max() + 1))
+                own._fitted = Fitted(fit.cpu().numpy(), np.array(theirs), dealt)  # noqa: SLF001
 
     @cached_property
     def _x(self) -> Tensor:

@@ -1,6 +1,7 @@
 """Making the sharp and focused tests."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -24,7 +25,15 @@ from sbi_rui.splitting.single import SplitTest, device_of
 from sbi_rui.splitting.split import independent_units, read_rows, split_test
 from sbi_rui.thresholds import Studentized
 
-__all__ = ["as_sharp", "focus", "guard_of", "sharp_test", "sharpened", "under_todays_guard"]
+__all__ = [
+    "all_sharpened",
+    "as_sharp",
+    "focus",
+    "guard_of",
+    "sharp_test",
+    "sharpened",
+    "under_todays_guard",
+]
 
 
 def sharp_test(
@@ -93,6 +102,14 @@ def sharpened(
         return test
     sharp = SharpTest(test) if splits_guard else as_sharp(test)
     return sharp if quantity is None else focus(sharp, quantity)
+
+
+def all_sharpened(tests: Sequence[ModelTest], *options: Any) -> list[ModelTest]:
+    """Each of a study's tests `sharpened`, with all their guards' rivals fitted in one batch."""
+    made = [sharpened(test, *options) for test in tests]
+    guards = [own.guard for own in made if isinstance(own, SharpTest)]
+    FoldTest.fit_rivals([own for own in guards if isinstance(own, FoldTest)])
+    return made
 
 
 def as_sharp(test: Any) -> SharpTest:

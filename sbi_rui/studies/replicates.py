@@ -15,7 +15,7 @@ from sbi_rui.models import Model
 from sbi_rui.search.goal import Goal
 from sbi_rui.search.projection import parameters_of
 from sbi_rui.search.pursuit import End
-from sbi_rui.sharp.making import sharpened
+from sbi_rui.sharp.making import all_sharpened
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.split import split_tests
 from sbi_rui.studies.built_sets import BuiltSets
@@ -64,7 +64,7 @@ class Design:
         for test in tests:
             if test.n_rows != self.n and len(test.all_rows.groups or ()) != self.n:
                 raise InputError(f"simulate gave {test.n_rows} rows when asked for {self.n}.")
-        return [sharpened(test, self.method, self.quantity, self.splits_guard) for test in tests]
+        return all_sharpened(tests, self.method, self.quantity, self.splits_guard)
 
     def rehearse(self) -> ModelTest:
         """A test apart from the replicates. If none can be made, the settings are at fault."""

@@ -16,6 +16,7 @@ from scipy import stats
 
 import sbi_rui as rui
 from experiments import profile_coverage
+from sbi_rui.models.quantities import named
 from tests.paths import REAL_DATA
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
@@ -239,7 +240,9 @@ def test_a_failed_check_falls_back_to_the_projection_and_says_why():
     ids=["one component", "equal means", "ratio", "jump"],
 )
 def test_each_kind_of_irregularity_fails_a_check(rows, model, quantity, why):
-    assert why in profile_coverage.profile_of(rui.sharp_test(rows, model), quantity)[0].flaw
+    test = rui.sharp_test(rows, model)
+    (profile,) = profile_coverage.profiles_of(test).of([named(quantity, model, test.space)])
+    assert why in profile.flaw
 
 
 def test_bad_input_is_named():
@@ -311,6 +314,6 @@ def test_old_faithfuls_poor_fits_are_rejected():
     ids=str,
 )
 def test_the_printed_interval_holds_its_level(key, samples):
-    found = profile_coverage.measure(key, samples, searched=1)
+    (found,) = profile_coverage.measure(key, range(samples), samples, searched=1)
     assert found["covered"] >= 100 - 100 * stats.binom.ppf(0.99, samples, 0.05) / samples
     assert not found["belied"]

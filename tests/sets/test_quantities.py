@@ -55,10 +55,15 @@ def test_each_quantity_spans_what_plain_draws_from_the_set_do(species_set):
 def test_the_summary_leads_with_both_kinds_of_interval(species_set):
     summary, text = species_set.summary(), str(species_set)
     focused = rui.confint(species_set.test, "P(1)").iloc[0]
+    row = rui.fit(ABUNDANCES, SPECIES, divergence="l2").table("P(1)").iloc[0]
     assert summary["quantities"]["P(1)"] == {
         "estimate": pytest.approx(focused.estimate),
         "simultaneous": dict(species_set.quantities().loc["P(1)", ["lower", "upper"]]),
         "focused": pytest.approx(dict(focused[["lower", "upper"]]), abs=3e-4),
+        "basis": "profile",
+        "why": None,
+        "p_value": None,
+        "usual": pytest.approx({"lower": row.usual_lower, "upper": row.usual_upper}, abs=1e-5),
     }
     assert summary["richness"]["lower"] == rui.richness(species_set.test).lower
     assert text.index("P(1)") < text.index("Richness") < text.index("swap") < text.index("prob_1")
