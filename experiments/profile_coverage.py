@@ -31,7 +31,7 @@ from experiments.tabulating import tabulate
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
-from sbi_rui.models.quantities import named
+from sbi_rui.models.quantities.named import named
 from sbi_rui.profile.intervals import Profiles
 
 # Data sets' worth of rows, to which a projection without a closed form is fitted.

@@ -18,7 +18,7 @@ from experiments.rival_search import evolve
 from sbi_rui.builder.settings import Settings
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
-from sbi_rui.models.quantities import all_named
+from sbi_rui.models.quantities.named import all_named
 from sbi_rui.sets.building import built
 from sbi_rui.sets.exploration import Exploration
 from sbi_rui.sets.leading import Leading

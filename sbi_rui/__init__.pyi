@@ -10,27 +10,27 @@ from .divergences.kl import KL as KL
 from .divergences.mmd import MMD as MMD
 from .divergences.total_variation import TotalVariation as TotalVariation
 from .divergences.wasserstein import Wasserstein as Wasserstein
-from .models.bernoulli import Bernoulli as Bernoulli
-from .models.causal_pair import CausalPair as CausalPair
-from .models.gaussian_mixture import GaussianMixture as GaussianMixture
-from .models.geometric import GeometricMixture as GeometricMixture
-from .models.latent_class import LatentClass as LatentClass
-from .models.linear_regression import LinearRegression as LinearRegression
-from .models.logistic_regression import LogisticRegression as LogisticRegression
-from .models.multivariate_normal import MultivariateNormal as MultivariateNormal
-from .models.negative_binomial import NegativeBinomial as NegativeBinomial
-from .models.negative_binomial_regression import (
+from .models.custom.simulator import Simulator as Simulator
+from .models.custom.torch_model import TorchModel as TorchModel
+from .models.multivariate.causal_pair import CausalPair as CausalPair
+from .models.multivariate.gaussian_mixture import GaussianMixture as GaussianMixture
+from .models.multivariate.latent_class import LatentClass as LatentClass
+from .models.multivariate.normal import MultivariateNormal as MultivariateNormal
+from .models.quantities.named import Probability as Probability
+from .models.quantities.named import Quantile as Quantile
+from .models.regression.linear import LinearRegression as LinearRegression
+from .models.regression.logistic import LogisticRegression as LogisticRegression
+from .models.regression.negative_binomial import (
     NegativeBinomialRegression as NegativeBinomialRegression,
 )
-from .models.normal import Normal as Normal
-from .models.normal import NormalMixture as NormalMixture
-from .models.poisson import Poisson as Poisson
-from .models.poisson import PoissonMixture as PoissonMixture
-from .models.poisson_regression import PoissonRegression as PoissonRegression
-from .models.quantities import Probability as Probability
-from .models.quantities import Quantile as Quantile
-from .models.simulator import Simulator as Simulator
-from .models.torch_model import TorchModel as TorchModel
+from .models.regression.poisson import PoissonRegression as PoissonRegression
+from .models.univariate.bernoulli import Bernoulli as Bernoulli
+from .models.univariate.geometric import GeometricMixture as GeometricMixture
+from .models.univariate.negative_binomial import NegativeBinomial as NegativeBinomial
+from .models.univariate.normal import Normal as Normal
+from .models.univariate.normal import NormalMixture as NormalMixture
+from .models.univariate.poisson import Poisson as Poisson
+from .models.univariate.poisson import PoissonMixture as PoissonMixture
 from .proposals import Round as Round
 from .protocol import ScoreTest as ScoreTest
 from .sets.confidence_set import ConfidenceSet as ConfidenceSet

@@ -116,11 +116,11 @@ class InvertibleTest(ABC):
         """θ that a search must not pass over, since each may be all that shows of an island."""
         return np.empty((0, len(self.space.names)))
 
-    def hideouts(self, near: Array, count: int, rng: np.random.Generator) -> Array:
+    def candidates(self, near: Array, count: int, rng: np.random.Generator) -> Array:
         """About `count` θ where members may lie that a walk from the θ `near` would not reach."""
         return near[:0]
 
-    def rigid(self, theta: Array) -> Array:
+    def fixed_entries(self, theta: Array) -> Array:
         """Which entries of θ, (B, P), are so finely placed that a search must not move them."""
         return np.zeros(theta.shape, dtype=bool)
 

@@ -70,8 +70,8 @@ class StandIn(InvertibleTest):
     def starts(self, rng: np.random.Generator) -> Array:
         return self._build.test.starts(rng)
 
-    def hideouts(self, near: Array, count: int, rng: np.random.Generator) -> Array:
-        return self._build.test.hideouts(near, count, rng)
+    def candidates(self, near: Array, count: int, rng: np.random.Generator) -> Array:
+        return self._build.test.candidates(near, count, rng)
 
     @property
     def estimate(self) -> Array | None:

@@ -20,7 +20,6 @@ from sbi_rui.core import limits
 from sbi_rui.core.arrays import fraction, whole
 from sbi_rui.core.errors import InputError, RowError, collecting
 from sbi_rui.core.files import replacing
-from sbi_rui.models.mixture import Mixture
 from sbi_rui.proposals import Boundary
 from sbi_rui.report import fit as fit_report
 from sbi_rui.report.page import write_page
@@ -138,7 +137,7 @@ def _model(config: DictConfig, table: Table) -> Any:
 
 def _data(table: Table, model: Any) -> Any:
     """A mixture of several variables takes their names from the columns."""
-    if not (isinstance(model, Mixture) and isinstance(table.data, np.ndarray)):
+    if not (model.reads_column_names and isinstance(table.data, np.ndarray)):
         return table.data
     return pd.DataFrame(
         table.data, columns=[name.removeprefix("column_") for name in table.columns]

@@ -10,7 +10,6 @@ from sbi_rui.core.arrays import positive
 from sbi_rui.core.errors import InputError
 from sbi_rui.divergences.base import Parts, RowWise
 from sbi_rui.models import Law, Model, Sample
-from sbi_rui.models.regression import Regression
 
 __all__ = ["L2", "DensityPower"]
 
@@ -88,7 +87,7 @@ class DensityPower(RowWise):
 
     def scale(self, q: Law, sample: Sample) -> float:
         integral = self.integral(q, q.theta.new_tensor(sample.rows))[0].cpu().numpy()
-        return float(integral @ sample.weights if _varies_by_row(q) else integral[0])
+        return float(integral @ sample.weights if len(integral) > 1 else integral[0])
 
     def fingerprint(self, p: Law, probes: Tensor, pilot_log_density: Tensor) -> Tensor:
         """∫p^(1+β) reveals a spike that falls between the probes, so it joins where it is cheap."""
@@ -113,4 +112,4 @@ class L2(DensityPower):
 
 
 def _varies_by_row(p: Law) -> bool:
-    return isinstance(p.model, Regression) and p.model.discrete
+    return p.model.has_covariates and p.model.discrete

@@ -9,7 +9,6 @@ from torch import Tensor
 from sbi_rui.divergences.base import Parts, RowWise, log_ratio
 from sbi_rui.divergences.support import as_support, integers
 from sbi_rui.models import Law
-from sbi_rui.models.univariate import Univariate
 
 __all__ = ["KL"]
 
@@ -52,7 +51,7 @@ class KL(RowWise):
         return loss.masked_fill_(loss > 1e200, torch.inf)
 
     def is_bounded(self, q: Law) -> bool:
-        counts = isinstance(q.model, Univariate) and q.model.discrete
+        counts = q.model.is_univariate and q.model.discrete
         return counts and (self.support or q.model.support) is not None
 
     def bounds(self, p: Law, q: Law, constant: Tensor) -> tuple[Tensor, Tensor]:

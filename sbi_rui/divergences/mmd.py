@@ -44,7 +44,7 @@ class MMD(Divergence):
 
     def settled(self, model: Model, pilot: Sample | Law, stream: int) -> "MMD":
         bandwidth = self.bandwidth or _median_distance(pilot, generator(stream, "bandwidth"))
-        return SimulatedMMD(bandwidth, stream) if isinstance(model, Simulator) else MMD(bandwidth)
+        return SimulatedMMD(bandwidth, stream) if model.draws else MMD(bandwidth)
 
     def prepare(self, q: Law, x: Tensor, weights: Tensor) -> Any:
         return kernel_product(q, q, self.h), kernel_mean(q, x, self.h)

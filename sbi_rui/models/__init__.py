@@ -5,22 +5,22 @@ the parameter and drops it from θ. Nothing gives a wide search window from the 
 """
 
 from sbi_rui.models.base import Law, Model
-from sbi_rui.models.bernoulli import Bernoulli
-from sbi_rui.models.causal_pair import CausalPair
-from sbi_rui.models.gaussian_mixture import GaussianMixture
-from sbi_rui.models.geometric import GeometricMixture
-from sbi_rui.models.latent_class import LatentClass
-from sbi_rui.models.linear_regression import LinearRegression
-from sbi_rui.models.logistic_regression import LogisticRegression
-from sbi_rui.models.multivariate_normal import MultivariateNormal
-from sbi_rui.models.negative_binomial import NegativeBinomial
-from sbi_rui.models.negative_binomial_regression import NegativeBinomialRegression
-from sbi_rui.models.normal import Normal, NormalMixture
-from sbi_rui.models.poisson import Poisson, PoissonMixture
-from sbi_rui.models.poisson_regression import PoissonRegression
+from sbi_rui.models.custom.simulator import Simulator
+from sbi_rui.models.custom.torch_model import TorchModel
+from sbi_rui.models.multivariate.causal_pair import CausalPair
+from sbi_rui.models.multivariate.gaussian_mixture import GaussianMixture
+from sbi_rui.models.multivariate.latent_class import LatentClass
+from sbi_rui.models.multivariate.normal import MultivariateNormal
+from sbi_rui.models.regression.linear import LinearRegression
+from sbi_rui.models.regression.logistic import LogisticRegression
+from sbi_rui.models.regression.negative_binomial import NegativeBinomialRegression
+from sbi_rui.models.regression.poisson import PoissonRegression
 from sbi_rui.models.sample import Sample
-from sbi_rui.models.simulator import Simulator
-from sbi_rui.models.torch_model import TorchModel
+from sbi_rui.models.univariate.bernoulli import Bernoulli
+from sbi_rui.models.univariate.geometric import GeometricMixture
+from sbi_rui.models.univariate.negative_binomial import NegativeBinomial
+from sbi_rui.models.univariate.normal import Normal, NormalMixture
+from sbi_rui.models.univariate.poisson import Poisson, PoissonMixture
 
 __all__ = ["MODELS", "Law", "Model", "Sample", "Simulator", "TorchModel"]
 

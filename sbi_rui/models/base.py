@@ -1,6 +1,7 @@
 """What every model provides, and a model at given parameters."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,16 +11,35 @@ from torch import Tensor
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.models.components import Components
+from sbi_rui.models.moments import Moments
+from sbi_rui.models.offers import NEEDS_ONE_VARIABLE, Offer
 from sbi_rui.models.sample import Sample, as_rows
-from sbi_rui.models.slopes import Moments
 from sbi_rui.spaces import Space
 
-__all__ = ["Law", "Model", "as_model"]
+__all__ = ["Clusters", "Excess", "Law", "Model", "Whitener", "as_model"]
+
+Excess = Callable[[Array], Array]  # θ, (B, P), to how far each score lies above a set's boundary
 
 # A row is wild if an entry lies this many typical distances from its column's median. A few
 # leverage points can trap a fit to several columns. One column's starts are quantiles, and only a
 # window too wide for an optimiser's digits harms them, so long tails are left alone.
 _WILD_IN_SEVERAL_COLUMNS, _WILD_IN_ONE_COLUMN = 6.0, 200.0
+_MOST_DEFAULTS = 30  # quantities. Each may take a second or so.
+
+
+class Whitener(NamedTuple):
+    """A change of the rows that eases a fit, and the way back for θ."""
+
+    whiten: Callable[[Sample], Sample]
+    restore: Callable[[Array], Array]
+
+
+class Clusters(NamedTuple):
+    """The components of some θ, for a picture."""
+
+    weights: Array  # (B, K)
+    means: Array  # (B, K, D)
+    covariances: Array | None  # (B, K, D, D)
 
 
 class Model(ABC):
@@ -29,20 +49,36 @@ class Model(ABC):
     tensors, which callers may overwrite. A closed form that a model lacks is None.
     """
 
+    # What its rows are
     discrete = False
-    width = 1  # numbers held for each θ and row, such as a mixture's components; it sizes chunks
-    components: Components | None = None  # a mixture's exchangeable parts
-    note = ""  # what a summary must say of anything that the model took from the data
-    chunks_itself = False  # whether its density holds only some of those at a time
-    row_work = 1  # how many times the usual work its density takes, for each of those numbers
-    dearness = 1  # how many times the usual work its integrals take; it sizes the audit
-    has_one_minimum = False  # under `kl`, in each piece of its space. Nothing else is assumed to.
-    is_users_code = False  # and so may be slow to run for even one θ
+    start = 0  # the least count
     support: tuple[int, int] | None = None  # the ends of a finite support that must hold the data
+    is_univariate = False  # if so, it has a `mean`
+    has_covariates = False  # if so, it is a `Regression`, and gives gradients in its predictors
+    formula: str | None = None
+    reads_column_names = False  # and takes its parameters' names from the first data that it meets
+    variables: Sequence[str] = ()
+
+    # What it is like
+    components: Components | None = None  # a mixture's exchangeable parts
+    ordered_by = "mean"  # what its components are sorted by, in words
+    has_one_minimum = False  # under `kl`, in each piece of its space. Nothing else is assumed to.
+    has_fingerprint = False  # whether a surrogate learns better from its densities than from θ
+    symmetric = False  # a location family that is symmetric about its centre
+    ends_with_an_sd = False  # of normal errors, which a sample with heavy tails understates
+    is_users_code = False  # and so may be slow to run for even one θ
+    draws = 0  # rows that stand in for each θ, if it has no density
     divergences: tuple[str, ...] = ("kl",)  # the names of those that the model can serve
     only_power: float | None = None  # the one β for which it has ∫p^(1+β), if it lacks others
-    moment_nodes = 0  # that the integrals of its slopes take, in several variables
-    symmetric = False  # a location family that is symmetric about its centre
+    note = ""  # what a summary must say of anything that the model took from the data
+
+    # What it costs
+    width = 1  # numbers held for each θ and row, such as a mixture's components; it sizes chunks
+    chunks_itself = False  # whether its density holds only some of those at a time
+    row_work = 1  # how many times the usual work its density takes, for each of those numbers
+    integral_cost = 1  # how many times the usual work its integrals take; it sizes the audit
+    moment_nodes = 0  # that the integrals of its gradients take, in several variables
+    fits_in_batches = False  # whether each θ of a batch may have rows of its own
 
     def __init__(self, **settings: Any) -> None:
         self.settings = settings  # the constructor's arguments: shown, and kept in saved sets
@@ -74,6 +110,14 @@ class Model(ABC):
     def bound_to_all(self, data: Any) -> "Model":
         """The same, for data that are all there will be, so that what they lack can be left out."""
         return self.bound_to(data)
+
+    def state(self) -> dict[str, Any]:
+        """What it took from the data, for a saved set. The `settings` are kept too."""
+        return {}
+
+    def restored(self, state: Mapping[str, Any]) -> "Model":
+        """A model that was made from saved settings, with its saved state."""
+        return self
 
     @property
     def robust_divergence(self) -> str | None:
@@ -114,27 +158,41 @@ class Model(ABC):
         """Where to start looking for a pilot, the most robust guess first."""
         return self.space_for(sample).sample(256, rng)
 
-    def tame(self, sample: Sample) -> Sample:
+    def trimmed(self, sample: Sample) -> Sample:
         """The sample without its wild rows, such as miscoded ones, unless they are most of it."""
         wild = _WILD_IN_ONE_COLUMN if sample.rows.ndim == 1 else _WILD_IN_SEVERAL_COLUMNS
-        kept = sample.remoteness().max(axis=1) <= wild
-        return sample.where(kept) if sample.weights @ kept > 0.5 else sample
+        return sample.where(~sample.is_remote(wild))
+
+    def whitener(self, sample: Sample) -> Whitener | None:
+        return None
 
     def cores(self, sample: Sample, rng: np.random.Generator) -> list[Sample]:
         """Parts of the sample that may be free of bad rows. Each gives a fit further starts."""
-        tame = self.tame(sample)
-        return [] if tame is sample else [tame]
+        rest = self.trimmed(sample)
+        return [] if rest is sample else [rest]
 
-    def hideouts(self, sample: Sample, near: Array, count: int, rng: np.random.Generator) -> Array:
+    def candidates(
+        self, sample: Sample, near: Array, count: int, rng: np.random.Generator
+    ) -> Array:
         """About `count` θ where members may lie that a walk from the θ `near` would not reach.
 
         They need not respect the bounds. The search clips them, and tests each.
         """
         return near[:0]
 
-    def rigid(self, sample: Sample, theta: Array) -> Array:
+    def fixed_entries(self, sample: Sample, theta: Array) -> Array:
         """Which entries of θ, (B, P), hold a spike on a row, and so must keep every digit."""
         return np.zeros(theta.shape, dtype=bool)
+
+    def with_narrowest_spikes(self, sample: Sample, theta: Array) -> Array:
+        """θ with each spike as narrow as float64 allows, where it gains most under `kl`."""
+        return theta
+
+    def diagnostics(
+        self, sample: Sample, members: Array, space: Space, excess: Excess, divergence: str
+    ) -> list[str]:
+        """Warnings of members that are accepted only because a few rows outweigh all the others."""
+        return []
 
     def resolvable(self, theta: Tensor) -> Tensor:
         """θ, with anything too narrow for numerical integrals to see widened until they can."""
@@ -159,7 +217,9 @@ class Model(ABC):
     def why_not_smooth(self, theta: Tensor) -> str | None:
         """What keeps the sharp tests from serving this model, judged at one θ; None if nothing."""
         return (
-            f"{type(self).__name__} gives no slopes" if type(self).slopes is Model.slopes else None
+            f"{type(self).__name__} gives no slopes"
+            if type(self).gradients is Model.gradients
+            else None
         )
 
     def axes(self, sample: Sample) -> Array:
@@ -167,13 +227,21 @@ class Model(ABC):
         space = self.space_for(sample)
         return np.diag(np.where(space.upper > space.lower, space.upper - space.lower, 1.0))
 
-    def slopes(self, theta: Tensor, x: Tensor, power: float, axes: Tensor) -> Tensor:
+    def gradients(self, theta: Tensor, x: Tensor, power: float, axes: Tensor) -> Tensor:
         """p^power ∇log p along the axes, (B, n, P)."""
         raise NotImplementedError
 
     def moments(self, theta: Tensor, power: float, axes: Tensor) -> Moments:
         """The integrals of those slopes."""
         raise NotImplementedError
+
+    def fragile_entries(self, is_grouped: bool) -> Array | bool:
+        """Which entries of θ have a gradient under `kl` whose variance heavy tails would void."""
+        return False
+
+    def log_p_at_overflow(self, theta: Tensor, sample: Sample) -> Tensor:
+        """(B,): a valid log p-value under `kl`, for θ whose gradients are too large to use."""
+        return theta.new_zeros(len(theta))
 
     def by_reach(self, theta: Tensor) -> Tensor:
         """An order of the θ in which neighbours need about as many nodes for their integrals."""
@@ -190,6 +258,38 @@ class Model(ABC):
     def typical_rows(self, theta: Tensor, n: int, rng: np.random.Generator) -> Array:
         """n rows spread as P_θ is, for one θ."""
         raise InputError(f"{self} cannot draw rows. Pass pilot_rows, or give a bandwidth.")
+
+    def offers(self) -> dict[str, Offer]:
+        """The quantities that it knows by name, besides its parameters."""
+        return {}
+
+    def default_quantities(self) -> list[str]:
+        """The names of those to report. With none, its parameters are."""
+        if self.components is None:
+            return []
+        return [name for name, own in self.offers().items() if own.is_default][:_MOST_DEFAULTS]
+
+    def probability(self, counts: Sequence[int]) -> Offer:
+        raise InputError(NEEDS_ONE_VARIABLE)
+
+    def quantile(self, level: float) -> Offer:
+        raise InputError(NEEDS_ONE_VARIABLE)
+
+    def smaller_mixtures(self) -> list["Model"]:
+        """The same model with 1, 2, … components, up to one fewer than its own."""
+        return []
+
+    def mixing(self, theta: Tensor) -> tuple[Tensor, Tensor] | None:
+        """The weights and means, each (B, K), of a mixture of one variable."""
+        return None
+
+    def clusters(self, sample: Sample, theta: Array) -> Clusters | None:
+        """Of a mixture of several variables, each labelled as the first θ is."""
+        return None
+
+    def odds_of_unseen(self, theta: Tensor) -> Tensor | None:
+        """(B,): the odds of a count of 0, if the model is for counts that lack those."""
+        return None
 
     def __repr__(self) -> str:
         shown = {

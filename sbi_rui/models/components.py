@@ -8,7 +8,7 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import mostly_first
 from sbi_rui.models.sample import Sample
 
-__all__ = ["Components", "perches"]
+__all__ = ["Components", "candidate_locations"]
 
 _IDLE = 0.15  # the share of moved components that get no weight, and so may lie anywhere
 _APART = 1e-6  # the two halves of a split component differ by this share, to sort either way
@@ -99,7 +99,7 @@ def _light_weights(before: Array, rows: int, rng: np.random.Generator) -> Array:
     return np.where(keeps, before * np.exp(0.15 * rng.standard_normal(count)), fresh).clip(max=0.5)
 
 
-def perches(sample: Sample, count: int, rng: np.random.Generator) -> Array:
+def candidate_locations(sample: Sample, count: int, rng: np.random.Generator) -> Array:
     """Places where a narrow component may gain: any row, a remote one, or a crowd of them."""
     rows = sample.rows
     ranks = mostly_first(len(rows), count, rng)

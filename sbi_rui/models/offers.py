@@ -9,7 +9,9 @@ from torch import Tensor
 from sbi_rui.core.arrays import Array
 from sbi_rui.search.sorting import Sorting
 
-__all__ = ["Offer", "sorted_offer"]
+__all__ = ["NEEDS_ONE_VARIABLE", "Offer", "sorted_offer"]
+
+NEEDS_ONE_VARIABLE = "This needs a model with a density for one variable."
 
 
 class Offer(NamedTuple):
@@ -19,6 +21,7 @@ class Offer(NamedTuple):
     limits: tuple[float, float]
     is_default: bool = True
     sorting: Sorting | None = None
+    is_quantile: bool = False
 
 
 def sorted_offer(

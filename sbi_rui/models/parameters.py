@@ -13,7 +13,7 @@ from sbi_rui.core.errors import InputError
 from sbi_rui.spaces import ABOVE_ZERO, Box, Product, Space, Union, Window
 from sbi_rui.spaces.shapes import as_window
 
-__all__ = ["Layout", "Parameter", "suffixed"]
+__all__ = ["Layout", "Parameter", "pinned_value", "suffixed"]
 
 
 class Parameter(NamedTuple):
@@ -46,9 +46,8 @@ class Layout:
         self.fixed: dict[str, float] = {}
         self._slices: dict[str, slice] = {}
         for parameter in parameters:
-            pieces = self._pieces[parameter.name]
-            if len(pieces) == 1 and pieces[0].lower == pieces[0].upper:
-                self.fixed[parameter.name] = pieces[0].lower
+            if (value := pinned_value(parameter)) is not None:
+                self.fixed[parameter.name] = value
             elif parameter.columns:
                 self._slices[parameter.name] = slice(offset, offset + len(parameter.columns))
                 offset += len(parameter.columns)
@@ -113,6 +112,11 @@ class Layout:
             for name, where in self._slices.items()
         ]
         return np.hstack([np.empty((rows, 0)), *columns])
+
+
+def pinned_value(parameter: Parameter) -> float | None:
+    pieces = _pieces(parameter)
+    return pieces[0].lower if len(pieces) == 1 and pieces[0].lower == pieces[0].upper else None
 
 
 def _pieces(parameter: Parameter) -> list[Window]:

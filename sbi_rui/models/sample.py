@@ -103,13 +103,22 @@ class Sample:
             columns.append(gaps / median(gaps, self.counts * (gaps > 0)) if gaps.any() else gaps)
         return np.column_stack(columns)
 
+    def is_remote(self, distance: float, columns: slice = slice(None)) -> Array:
+        """Which rows have an entry of such `remoteness`. None do, if most of them would."""
+        farthest = self.remembered(
+            ("remoteness", columns.stop), lambda: self.remoteness()[:, columns].max(1, initial=0)
+        )
+        return (farthest > distance) & (self.weights @ (farthest > distance) < 0.5)
+
     def where(self, kept: Array) -> "Sample":
         return self if kept.all() else Sample(self.rows[kept], self.counts[kept])
 
     def quantiles(self, levels: Any) -> Array:
         """Rows at the given shares of the sample's order."""
-        position = np.searchsorted(np.cumsum(self.weights), levels)
-        return self.rows[np.minimum(position, len(self.rows) - 1)]
+        return self.rows[self.positions(levels)]
+
+    def positions(self, levels: Any) -> Array:
+        return np.minimum(np.searchsorted(np.cumsum(self.weights), levels), len(self.rows) - 1)
 
     def thinned(self, most: int, rng: np.random.Generator) -> "Sample":
         """A stand-in of at most `most` rows: even quantiles, or random rows of several columns."""

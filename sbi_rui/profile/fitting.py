@@ -1,5 +1,7 @@
 """From a model and a sample to their loss and its local minima."""
 
+from typing import Any
+
 import numpy as np
 
 from sbi_rui.core.arrays import Array
@@ -7,7 +9,6 @@ from sbi_rui.core.errors import InputError
 from sbi_rui.core.seeds import generator
 from sbi_rui.divergences.base import RowWise
 from sbi_rui.models import Model, Sample
-from sbi_rui.models.regression import Regression
 from sbi_rui.profile.loss import RowLoss
 from sbi_rui.profile.minima import Minimum, local_minima
 from sbi_rui.profile.of_models import ModelLoss
@@ -26,9 +27,8 @@ _MOST_DRAWS = 3  # of the model's own starts, at an effort of 1
 def loss_for(
     model: Model, divergence: RowWise, sample: Sample, space: Space, near: Array
 ) -> RowLoss:
-    if isinstance(model, Regression):
-        return RegressionLoss(model, divergence, sample, space, near)
-    return ModelLoss(model, divergence, sample, space, near)
+    kind: Any = RegressionLoss if model.has_covariates else ModelLoss
+    return kind(model, divergence, sample, space, near)
 
 
 def minima_of(model: Model, loss: RowLoss, known: Array, seed: int, effort: float) -> list[Minimum]:

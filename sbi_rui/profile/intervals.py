@@ -20,7 +20,7 @@ from scipy import special
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.models.components import Components
-from sbi_rui.models.quantities import Named
+from sbi_rui.models.quantities.named import Named
 from sbi_rui.profile.checks import MOST_BIAS, NOT_CURVED, Surface, has_a_jump
 from sbi_rui.profile.influence import FLAT, Influence, Point, Target
 from sbi_rui.profile.loss import RowLoss

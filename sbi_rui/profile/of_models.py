@@ -73,10 +73,10 @@ class ModelLoss(RowLoss):
                 found[own, rows] = self._divergence.row_losses(law, self._x[rows]).numpy()
         return found / self._unit
 
-    def _slopes(self, theta: Tensor, rows: Array | slice) -> Tensor:
+    def _in_theta(self, theta: Tensor, rows: Array | slice) -> Tensor:
         """Each row's gradient in θ, (B, n, P)."""
         with torch.no_grad():
-            slopes = self._model.slopes(theta, self._x[rows], self._beta, self._eye).neg_()
+            slopes = self._model.gradients(theta, self._x[rows], self._beta, self._eye).neg_()
             if self._beta:
                 slopes += self._model.moments(theta, self._beta, self._eye).first[:, None]
         return slopes.mul_((1 + self._beta) / self._unit)
@@ -84,7 +84,7 @@ class ModelLoss(RowLoss):
     def _gradients(self, x: Array) -> Array:
         theta, found, counts = self._theta(x), np.zeros(x.shape), torch.from_numpy(self.counts)
         for own, rows in self._tiles(len(x), (x.shape[1] + 3) // 4):
-            found[own] += (counts[rows] @ self._slopes(theta[own], rows)).numpy()
+            found[own] += (counts[rows] @ self._in_theta(theta[own], rows)).numpy()
         return (found[:, None] @ self._along_axes(x))[:, 0]
 
     def totals(self, x: Array) -> tuple[Array, Array]:
@@ -120,7 +120,7 @@ class ModelLoss(RowLoss):
 
     def row_gradients(self, x: Array, rows: Array | slice) -> Array:
         """(B, rows, P)."""
-        return self._slopes(self._theta(x), rows).numpy() @ self._along_axes(x)
+        return self._in_theta(self._theta(x), rows).numpy() @ self._along_axes(x)
 
     def derivatives(self, x: Array) -> Derivatives:
         return _ByDifferences(self, x)

@@ -12,7 +12,8 @@ from torch import Tensor
 from sbi_rui.core.arrays import Array
 from sbi_rui.divergences.base import RowWise
 from sbi_rui.models import Law, Sample
-from sbi_rui.models.regression import Regression
+from sbi_rui.models.regression.base import Regression
+from sbi_rui.models.regression.law import RowMoments
 from sbi_rui.profile.coordinates import Coordinates
 from sbi_rui.profile.loss import DIFFERENCE, Derivatives, RowLoss, tiles
 from sbi_rui.spaces import Space
@@ -21,7 +22,7 @@ __all__ = ["RegressionLoss"]
 
 
 class RegressionLoss(RowLoss):
-    """Each free predictor has a block of θ. A positive one, such as an sd, is taken in logs."""
+    """Each predictor has a block of θ. A positive one, such as an sd, is taken in logs."""
 
     def __init__(
         self, model: Regression, divergence: RowWise, sample: Sample, space: Space, near: Array
@@ -29,7 +30,8 @@ class RegressionLoss(RowLoss):
         self._model, self._beta = model, divergence.beta
         self._unit = divergence.unit(Law(model, torch.tensor(near[None])), sample)
         self.has_one_minimum = model.has_one_minimum and not self._beta
-        self._blocks, self._in_logs = model.predictor_blocks, model.positive_predictors
+        self._blocks = model.predictors.blocks
+        self._in_logs = [own.is_positive for own in model.predictors.each]
         axes, is_log = model.axes(sample), np.zeros(len(near), bool)
         for block in itertools.compress(self._blocks, self._in_logs):
             axes[block, block], is_log[block] = 1, True
@@ -38,7 +40,8 @@ class RegressionLoss(RowLoss):
 
     def _take(self, sample: Sample) -> None:
         self._x, self._counts = torch.from_numpy(sample.rows), torch.from_numpy(self.counts)
-        axes, designs = self.coordinates.axes, self._model.designs(sample.rows)
+        self._y, axes = self._x[:, -1].contiguous(), self.coordinates.axes
+        designs = [own.design(sample.rows) for own in self._model.predictors.each]
         pairs = zip(designs, self._blocks, strict=True)
         self._designs = [torch.from_numpy(design @ axes[own, own]) for design, own in pairs]
         self._nudges = [
@@ -53,23 +56,23 @@ class RegressionLoss(RowLoss):
         return other
 
     def _at(self, x: Array, rows: slice) -> list[Tensor]:
-        return self._model.predictors(torch.from_numpy(self.coordinates.theta(x)), self._x[rows])
+        return self._model.predictors.at(torch.from_numpy(self.coordinates.theta(x)), self._x[rows])
 
     def _values(self, at: list[Tensor], rows: slice) -> Tensor:
         model, beta, x = self._model, self._beta, self._x[rows]
-        log_p = model.log_density_at(_copied(at), x)
+        log_p = model.log_density_at(_copied(at), self._y[rows], x)
         if not beta:
             return log_p.neg_()
         power = log_p.mul_(beta).clamp_(min=-700).exp_().mul_(-1 - 1 / beta)
         return power.add_(model.power_integral_at(_copied(at), beta, x)).div_(self._unit)
 
-    def _slopes(self, at: list[Tensor], rows: slice) -> list[Tensor]:
-        """Of each row's loss in each free predictor, (B, n)."""
+    def _gradients(self, at: list[Tensor], rows: slice) -> list[Tensor]:
+        """Of each row's loss in each predictor, (B, n)."""
         model, beta, x = self._model, self._beta, self._x[rows]
-        slopes = [own.neg_() for own in model.row_slopes_at(_copied(at), x)]
+        slopes = [own.neg_() for own in model.row_gradients_at(_copied(at), self._y[rows], x)]
         if beta:
-            power = model.log_density_at(_copied(at), x).mul_(beta).exp_()
-            means = model.row_moments_at(_copied(at), x, beta)[1]
+            power = model.log_density_at(_copied(at), self._y[rows], x).mul_(beta).exp_()
+            means = model.row_moments_at(_copied(at), x, beta).first
             slopes = [
                 own.mul_(power).masked_fill_(power == 0, 0).add_(mean).mul_((1 + beta) / self._unit)
                 for own, mean in zip(slopes, means, strict=True)
@@ -78,7 +81,7 @@ class RegressionLoss(RowLoss):
 
     def _curvatures(self, at: list[Tensor], rows: slice) -> tuple[list[Tensor], list[list[Tensor]]]:
         """Those slopes, and the slope of each in each predictor."""
-        slopes, found = self._slopes(at, rows), []
+        slopes, found = self._gradients(at, rows), []
         for k, nudge in enumerate(self._nudges):
             moved = list(at)
             if self._in_logs[k]:
@@ -86,7 +89,7 @@ class RegressionLoss(RowLoss):
             else:
                 moved[k] = at[k] + (1e-12 * at[k].abs()).clamp_(min=nudge)
                 size = moved[k] - at[k]
-            pairs = zip(self._slopes(moved, rows), slopes, strict=True)
+            pairs = zip(self._gradients(moved, rows), slopes, strict=True)
             found.append([after.sub_(before).div_(size) for after, before in pairs])
         return slopes, found
 
@@ -102,7 +105,7 @@ class RegressionLoss(RowLoss):
             at, counts = self._at(x[own], rows), self._counts[rows]
             value[own] += (self._values(at, rows) @ counts).numpy()
             for block, design, slope in zip(
-                self._blocks, self._designs, self._slopes(at, rows), strict=True
+                self._blocks, self._designs, self._gradients(at, rows), strict=True
             ):
                 gradient[own, block] += (slope.mul_(counts) @ design[rows]).numpy()
         return value, gradient
@@ -144,8 +147,8 @@ class RegressionLoss(RowLoss):
         return above / below if self._beta else np.maximum(above / below, 1)
 
     def _pearson(self, at: list[Tensor], rows: slice) -> tuple[Tensor, Tensor]:
-        slope = self._model.row_slopes_at(_copied(at), self._x[rows])[0]
-        variance = self._model.row_moments_at(at, self._x[rows], 0.0)[2][0]
+        slope = self._model.row_gradients_at(_copied(at), self._y[rows], self._x[rows])[0]
+        variance = self._model.row_moments_at(at, self._x[rows], 0.0).second[0, 0]
         return slope.square_().div_(variance), torch.ones_like(slope)
 
     def _of_the_model(self, at: list[Tensor], steps: Array, rows: slice) -> tuple[Tensor, Tensor]:
@@ -154,18 +157,17 @@ class RegressionLoss(RowLoss):
             torch.from_numpy(steps[:, block]) @ design[rows].T * (at[k] if self._in_logs[k] else 1)
             for k, (block, design) in enumerate(zip(self._blocks, self._designs, strict=True))
         ]
-        products = [own**2 for own in ways] + [
-            2 * a * b for a, b in itertools.combinations(ways, 2)
-        ]
-        (_, means, second), (_, _, doubled) = (
+        own, doubled = (
             self._model.row_moments_at(_copied(at), self._x[rows], k * self._beta) for k in (1, 2)
         )
-        variance = _dot(products, doubled) - _dot(ways, means) ** 2
-        return variance * ((1 + self._beta) / self._unit), _dot(products, second)
+        mean = torch.stack([a * b for a, b in zip(ways, own.first, strict=True)]).sum(dim=0)
+        variance = _quadratic(doubled, ways) - mean**2
+        return variance * ((1 + self._beta) / self._unit), _quadratic(own, ways)
 
 
-def _dot(first: list[Tensor], second: list[Tensor]) -> Tensor:
-    return torch.stack([a * b for a, b in zip(first, second, strict=False)]).sum(dim=0)
+def _quadratic(moments: RowMoments, ways: list[Tensor]) -> Tensor:
+    terms = [(2 - (j == k)) * ways[j] * ways[k] * own for (j, k), own in moments.second.items()]
+    return torch.stack(terms).sum(dim=0)
 
 
 def _copied(at: list[Tensor]) -> list[Tensor]:

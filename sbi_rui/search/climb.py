@@ -70,7 +70,7 @@ def _past_horizon(window: Cell, sides: Array, theta: Array) -> bool:
 def hop(
     terrain: Terrain, goal: Goal, arrival: Arrival, precision: Precision, rng: np.random.Generator
 ) -> Arrival:
-    """Climb again from the test's hideouts beside the arrival, for as long as that gains."""
+    """Climb again from the test's candidates beside the arrival, for as long as that gains."""
     for _ in range(_HOPS):
         if arrival.runs_on or not math.isfinite(arrival.value) or goal.is_reached(arrival.value):
             break
@@ -88,9 +88,9 @@ def hop(
 def hideouts_beside(
     terrain: Terrain, arrival: Arrival, count: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """The test's hideouts near the arrival, and its copies beyond the window."""
+    """The test's candidates near the arrival, and its copies beyond the window."""
     here = arrival.theta[None]
-    hidden = into_model(terrain.test, terrain.test.hideouts(here, count, rng))
+    hidden = into_model(terrain.test, terrain.test.candidates(here, count, rng))
     return hidden, probes(terrain.cell_of(here[0]), here, 4 * here.shape[1], rng)
 
 

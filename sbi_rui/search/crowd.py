@@ -65,7 +65,7 @@ def _scramble(
         return np.where(excess <= 0, merit, np.inf)
 
     merit, bulk = merit_of(crowd), terrain.bulk_in(window)
-    size, movable = np.full(crowd.shape, _FIRST_STEP), ~terrain.test.rigid(crowd)
+    size, movable = np.full(crowd.shape, _FIRST_STEP), ~terrain.test.fixed_entries(crowd)
     for _ in range(steps if len(bulk) > 1 else 0):
         first, second = bulk[rng.integers(len(bulk), size=(2, count))]
         whole = rng.random((count, 1)) < 0.3

@@ -59,7 +59,7 @@ class Search:
             pursuit.goal = self._scaled(pursuit.goal)
             pursuit.review(self.members)
         # A spike is a matter of which row it sits on, and only the passes hop and borrow enough.
-        in_any_case = bool(self.terrain.test.rigid(self.members).any())
+        in_any_case = bool(self.terrain.test.fixed_entries(self.members).any())
         in_any_case |= thorough and not by_waves and len(set(self._islands(0).label)) > 1
         done = [p.is_reached_by_some if by_waves else p.settled and p.is_smooth for p in pursuits]
         if left := [

@@ -23,7 +23,7 @@ _SHARP = 0.3  # a bend of the score over one such step that shows one; a plain s
 def home_of(test: InvertibleTest, cell: Cell, start: Array) -> Cell:
     """The window, widened to hold the start, with any rigid coordinate pinned."""
     home = cell.including(start[None])
-    if not (rigid := test.rigid(start[None])[0]).any():
+    if not (rigid := test.fixed_entries(start[None])[0]).any():
         return home
     bounds = np.where(rigid, start, [home.lower, home.upper, home.floor, home.ceiling])
     return Cell(bounds[0], bounds[1], bounds[2], bounds[3], home.simplices)

@@ -112,7 +112,7 @@ def _invade(search: Search, function: Objective, shores: Array) -> bool:
     mixed = first + rng.random((count, 1)) * (second - first)
     near = np.vstack([shores, first[:20]])
     anywhere = terrain.test.space.sample(count, rng)
-    theta = np.vstack([mixed, terrain.test.hideouts(near, count, rng), anywhere])
+    theta = np.vstack([mixed, terrain.test.candidates(near, count, rng), anywhere])
     theta = into_model(terrain.test, theta)
     if not len(theta) or not len(theta := theta[astray(theta) == 0]):
         return False

@@ -16,7 +16,7 @@ __all__ = ["least_score"]
 
 _MOST_PASSES = 6
 _AGREEMENT = 0.01  # in asinh of the score: about 2% of a p-value near 0.05
-_CANDIDATES = 800  # of each kind in a pass: near the starts, anywhere, and hideouts
+_CANDIDATES = 800  # of each kind in a pass: near the starts, anywhere, and candidates
 _DESCENTS = 6  # from the best of each kind
 _ITERATIONS = 60
 _SHAKES, _SHAKEN = 10, 40  # rounds of random steps, and the steps from each point in one
@@ -64,7 +64,7 @@ def _descend(exact: Exact, cell: Cell, rng: np.random.Generator) -> Array:
     anywhere = cell.from_unit(rng.random((_CANDIDATES, cell.dim)))
     candidates = np.vstack([guesses, around.reshape(-1, starts.shape[1]), anywhere])
     theta = slid(np.vstack([fits, best(candidates, _DESCENTS)]))
-    hidden = np.vstack([test.hideouts(theta, _CANDIDATES, rng), probes(cell, theta, 100, rng)])
+    hidden = np.vstack([test.candidates(theta, _CANDIDATES, rng), probes(cell, theta, 100, rng)])
     theta = np.vstack([theta, slid(best(hidden, _DESCENTS))])
     for _ in range(_SHAKES):  # scores with jumps or narrow valleys defeat slopes
         trials = np.concatenate([theta[:, None], _around(test, cell, theta, _SHAKEN, rng)], axis=1)

@@ -10,7 +10,7 @@ from sbi_rui.search.terrain import Islands, Terrain
 
 __all__ = ["varied_starts"]
 
-_OUTSIDERS = 400  # hideouts that are drawn; a quarter as many are tested
+_OUTSIDERS = 400  # candidates that are drawn; a quarter as many are tested
 
 
 def varied_starts(
@@ -22,7 +22,7 @@ def varied_starts(
     rng: np.random.Generator,
 ) -> Array:
     """A quarter each from the front of the `pool` of members, from different islands, and from
-    hideouts that need not be members. The rest are from the pool's rim."""
+    candidates that need not be members. The rest are from the pool's rim."""
     values = goal.values(pool)
     if not len(pool := pool[values.argsort()[: (values < np.inf).sum()]]):
         return pool
@@ -43,7 +43,7 @@ def _outside(terrain: Terrain, goal: Goal, ranked: Array, rng: np.random.Generat
     heads for the nearest members, which may be on an island that no scout has met."""
     if not terrain.effort.basins:
         return ranked[:0]
-    hidden = into_model(terrain.test, terrain.test.hideouts(ranked, _OUTSIDERS, rng))
+    hidden = into_model(terrain.test, terrain.test.candidates(ranked, _OUTSIDERS, rng))
     hidden = hidden[goal.values(hidden) < goal.values(ranked[:1]) - goal.tolerance]
     hidden = hidden[: _OUTSIDERS // 4]
     return hidden[terrain.excess(hidden).argsort()]

@@ -47,7 +47,7 @@ class Effort:
 
     @property
     def candidates(self) -> int:
-        """The hideouts that a pass tries."""
+        """The candidates that a pass tries."""
         return int(np.clip(self.tests / 100, 100, 2000))
 
     @property
@@ -152,12 +152,12 @@ class Terrain:
         return self._passes[number]
 
     def _scout(self, known: Array, rng: np.random.Generator) -> Array:
-        """Members from the test's starts and hideouts, from anywhere, and beyond the window."""
+        """Members from the test's starts and candidates, from anywhere, and beyond the window."""
         space, slides = self.test.space, self.effort.slides(known.shape[1])
         if not space.solids:
             return known[:0]
         if len(known) and not self.effort.basins:
-            hidden = self.test.hideouts(known, self.effort.candidates // 10, rng)
+            hidden = self.test.candidates(known, self.effort.candidates // 10, rng)
             hidden = into_model(self.test, hidden)
             return np.vstack([hidden[self.holds(hidden)], *self._beyond(known, rng)])
         starts = rng.permutation(into_model(self.test, self.test.starts(rng)))[: 2 * slides]
@@ -165,7 +165,7 @@ class Terrain:
         found, near = [slid[self.holds(slid)]], known if len(known) else slid
         for _ in range(2):  # the second time from where the first ones led, members or not
             hidden = into_model(
-                self.test, self.test.hideouts(near, self.effort.candidates * 2, rng)
+                self.test, self.test.candidates(near, self.effort.candidates * 2, rng)
             )
             if not len(hidden):
                 break

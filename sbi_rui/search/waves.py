@@ -177,7 +177,7 @@ class Waves:
         ]
 
     def _hopped(self, aims: list[int], best: list[Arrival]) -> list[Arrival]:
-        """Climb again from hideouts beside each arrival, while that gains."""
+        """Climb again from candidates beside each arrival, while that gains."""
         gaining = [self._scouted.effort.basins] * len(aims)
         for _ in range(_HOPS):
             starts = [

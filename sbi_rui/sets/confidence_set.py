@@ -14,7 +14,7 @@ from sbi_rui.builder.settings import Settings
 from sbi_rui.core.arrays import Array, whole
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.seeds import generator
-from sbi_rui.models.quantities import Probability, Quantile
+from sbi_rui.models.quantities.named import Probability, Quantile
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.report.findings import Findings
 from sbi_rui.report.summary import as_json, as_text

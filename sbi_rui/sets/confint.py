@@ -7,7 +7,7 @@ import pandas as pd
 from sbi_rui.core.arrays import fraction, positive
 from sbi_rui.core.errors import unknown_name, warn
 from sbi_rui.core.progress import showing
-from sbi_rui.models.quantities import all_named
+from sbi_rui.models.quantities.named import all_named
 from sbi_rui.sets.exploration import doubts_of_ends
 from sbi_rui.sets.focusing import Focusing
 from sbi_rui.sets.quantities import table_of

@@ -12,7 +12,7 @@ from sbi_rui.core.errors import InputError, warn
 from sbi_rui.core.progress import showing
 from sbi_rui.divergences import Divergence
 from sbi_rui.models import Model
-from sbi_rui.models.quantities import all_named, meaning_of
+from sbi_rui.models.quantities.named import all_named, meaning_of
 from sbi_rui.report.fit import FitFindings, Quoted, as_text
 from sbi_rui.sets.focusing import Focusing
 from sbi_rui.sets.quantities import table_of

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from sbi_rui.core.threads import one_thread
-from sbi_rui.models.quantities import Named
+from sbi_rui.models.quantities.named import Named
 from sbi_rui.profile.intervals import NEGLIGIBLE_P, Profile, Profiles
 from sbi_rui.report.findings import Focus
 from sbi_rui.search.projection import Projection

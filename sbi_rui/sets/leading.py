@@ -5,8 +5,7 @@ from functools import cached_property
 from typing import Any
 
 from sbi_rui.core.errors import InputError
-from sbi_rui.models.quantities import Named, all_named, meaning_of
-from sbi_rui.models.regression import Regression
+from sbi_rui.models.quantities.named import Named, all_named, meaning_of
 from sbi_rui.report.findings import Answer, Focus, Lead
 from sbi_rui.search.projection import Projection
 from sbi_rui.sets.exploration import Exploration, doubts_of_ends
@@ -125,5 +124,5 @@ class Leading:
             richness=richness,
             labels_can_swap=model is not None and model.components is not None,
             is_unfitted=isinstance(test, ModelTest) and test.is_unfitted,
-            zero_matters=isinstance(model, Regression),
+            zero_matters=model is not None and model.has_covariates,
         )

@@ -9,7 +9,6 @@ from scipy import special
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
-from sbi_rui.models.family import Family
 from sbi_rui.report.findings import MixingPicture
 from sbi_rui.search.goal import Goal
 from sbi_rui.sets.exploration import Exploration
@@ -23,28 +22,23 @@ _CHUNK = 2000
 
 
 def has_mixing(test: object) -> bool:
-    return isinstance(test, ModelTest) and isinstance(test.model, Family) and test.model.width > 1
+    return isinstance(test, ModelTest) and test.model.mixing(test.pilot_law.theta) is not None
 
 
 def mixing_picture(explored: Exploration) -> MixingPicture:
     """The weight is a step function of θ, so the search pushes on softened steps. The band is then
     the exact envelope of every member that is known, and can err only inward."""
     test = explored.test
-    if (
-        not isinstance(test, ModelTest)
-        or not isinstance(test.model, Family)
-        or not has_mixing(test)
-    ):
+    if not isinstance(test, ModelTest) or not has_mixing(test):
         raise InputError(
             "This needs a built-in mixture of one variable, with two or more components."
         )
-    model, start = test.model, getattr(test.model, "start", 0)
+    model, start = test.pilot_law.model, test.model.start
 
     def components(theta: Array) -> tuple[Array, Array]:
         """Weights, and means on the scale that is drawn."""
-        weight, *parameters = model.parts(torch.tensor(theta))
-        mean = model.part_mean(*parameters)[..., 0].numpy()
-        return weight[..., 0].numpy(), np.log1p(mean - start) if model.discrete else mean
+        weight, mean = (own.numpy() for own in model.mixing(torch.tensor(theta)))
+        return weight, np.log1p(mean - start) if model.discrete else mean
 
     def softened(at: float, width: float, sign: float, theta: Array) -> Array:
         weight, mean = components(theta)

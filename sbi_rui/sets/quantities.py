@@ -9,7 +9,7 @@ import pandas as pd
 
 from sbi_rui.core.arrays import Array, as_array
 from sbi_rui.core.errors import InputError
-from sbi_rui.models.quantities import Named, named
+from sbi_rui.models.quantities.named import Named, named
 from sbi_rui.protocol import Fit, InvertibleTest
 from sbi_rui.search.projection import Projection, Quantity, parameters_of
 from sbi_rui.sets.exploration import Exploration

@@ -16,8 +16,8 @@ from sbi_rui.core.arrays import Array, fraction
 from sbi_rui.core.errors import InputError, warn
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
-from sbi_rui.models import GeometricMixture, Sample
-from sbi_rui.models.quantities import Named
+from sbi_rui.models import Sample
+from sbi_rui.models.quantities.named import Named
 from sbi_rui.report.richness import Richness
 from sbi_rui.search.ends import Search
 from sbi_rui.search.exact import Exact
@@ -34,7 +34,6 @@ from sbi_rui.splitting.base import ModelTest
 __all__ = ["bound_richness", "has_richness", "richness"]
 
 _FOR_THE_ODDS = 0.8  # of α
-_NEARLY_ONE = 1 - 1e-12  # a probability of 1 would make the odds infinite, or NaN without weight
 _NO_BOUND = 1e6  # estimated odds beyond this come from a probability that has run up to 1
 _SURVEY = 100_000  # exact tests that find a split set's members to search from
 _TOO_FEW_SINGLETONS = 1e-3  # the chance of so few, if they are as common as taxa seen twice
@@ -65,7 +64,7 @@ def has_richness(test: Any) -> bool:
     if not isinstance(test, ModelTest) or test.only_alpha is not None:
         return False
     by_taxa = test.sample.groups is None  # the chance in the number seen assumes it
-    return by_taxa and isinstance(test.model, GeometricMixture) and test.model.start == 1
+    return by_taxa and test.model.odds_of_unseen(test.pilot_law.theta) is not None
 
 
 def bound_richness(test: ModelTest, alpha: float) -> tuple[Richness, list[str]]:
@@ -74,8 +73,7 @@ def bound_richness(test: ModelTest, alpha: float) -> tuple[Richness, list[str]]:
     model: Any = test.model
 
     def odds_of(theta: Array) -> Array:
-        weight, prob = (part[..., 0].numpy() for part in model.parts(torch.tensor(theta)))
-        return (weight * prob / (1 - prob.clip(max=_NEARLY_ONE))).sum(axis=1)
+        return model.odds_of_unseen(torch.tensor(theta)).numpy()
 
     def share_of(theta: Array) -> Array:
         """Of taxa unseen. A search's precision follows the range, which for the odds has no end."""

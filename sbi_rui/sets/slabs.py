@@ -9,7 +9,7 @@ import numpy as np
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
-from sbi_rui.models.quantities import Named
+from sbi_rui.models.quantities.named import Named
 from sbi_rui.search.ends import Search
 from sbi_rui.search.exact import Exact
 from sbi_rui.search.goal import Arrival

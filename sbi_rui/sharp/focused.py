@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sbi_rui.core.arrays import Array
-from sbi_rui.models.quantities import Named
+from sbi_rui.models.quantities.named import Named
 from sbi_rui.sharp.conditions import guarantee_of
 from sbi_rui.sharp.tests import SharpTest
 from sbi_rui.splitting.base import ModelTest

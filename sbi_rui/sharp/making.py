@@ -13,7 +13,7 @@ from sbi_rui.core.registry import resolve
 from sbi_rui.divergences import DIVERGENCES, Divergence
 from sbi_rui.models import Model, Sample
 from sbi_rui.models.base import as_model
-from sbi_rui.models.quantities import named
+from sbi_rui.models.quantities.named import named
 from sbi_rui.sharp.conditions import require_loss, require_sharpenable
 from sbi_rui.sharp.focused import FocusedTest
 from sbi_rui.sharp.guard import FoldTest

@@ -1,9 +1,10 @@
-"""The same sums for a regression, where a row's slope is one number times its covariates.
+"""The same sums for a regression, where a row's gradient is a few numbers times its covariates.
 
 Each matrix is then a weighted sum of fixed products of covariates, and a whole batch of θ costs one
-matrix product. That is some twenty times as fast as forming every row's slope.
+matrix product. That is some twenty times as fast as forming every row's gradient.
 """
 
+from itertools import combinations_with_replacement
 from typing import Any
 
 import torch
@@ -12,10 +13,13 @@ from torch.nn.utils.rnn import pad_sequence
 
 from sbi_rui.models import Sample
 from sbi_rui.models.groups import summed
-from sbi_rui.models.regression import Regression
+from sbi_rui.models.regression.base import Regression
+from sbi_rui.models.regression.law import RowMoments
 from sbi_rui.sharp.sums import Part, Summer
 
 __all__ = ["RegressionSummer"]
+
+Pairs = dict[tuple[int, int], Tensor]  # a number for each θ and row, by pair of predictors
 
 _MOST_PRODUCTS = 2**24  # that are kept: 128 MiB. Beyond it they are formed anew for each θ.
 _PRODUCTS_A_NUMBER = 4  # sparse ones that take as long as one of a θ's other numbers
@@ -33,85 +37,97 @@ class RegressionSummer(Summer):
         self._shares = pad_sequence([part.shares for part in parts], batch_first=True)
         x[self._shares == 0] = parts[0].x[0]
         self._x = x.flatten(0, 1).T.contiguous().T  # each column lies along memory
-        design = model.coefficients.design(self._x)
-        self._free = free = design.shape[1]
-        self._design = (design @ self.axes[:free, :free]).unflatten(0, x.shape[:2])
-        self._weighted = self._design * self._shares[..., None]
-        self._products, pairs = None, torch.triu_indices(free, free)
-        if len(self._x) * pairs.shape[1] <= _MOST_PRODUCTS:
-            self._products = self._weighted[..., pairs[0]] * self._design[..., pairs[1]]
-            self._place = torch.zeros(free, free, dtype=torch.long)
-            self._place[pairs[0], pairs[1]] = self._place[pairs[1], pairs[0]] = torch.arange(
-                pairs.shape[1]
-            )
+        self._blocks, width = model.predictors.blocks, len(self.axes)
+        self._designs = [
+            (own.design(self._x) @ self.axes[block, block]).unflatten(0, x.shape[:2])
+            for own, block in zip(model.predictors.each, self._blocks, strict=True)
+        ]
+        self._weighted = [design * self._shares[..., None] for design in self._designs]
+        self._pairs = list(combinations_with_replacement(range(len(self._blocks)), 2))
+        self._products = {}
+        if len(self._x) * width * (width + 1) // 2 <= _MOST_PRODUCTS:
+            self._products = {pair: self._products_of(*pair) for pair in self._pairs}
             self.numbers = 2 * len(self._x)
             self.chunk = max(1, _NUMBERS // len(self._x))
         self._to_groups = None if sample.groups is None else self._group_matrices()
         if self._to_groups is not None:
-            self.numbers += len(self._x) * free // _PRODUCTS_A_NUMBER
-            self.chunk = max(1, min(self.chunk, _NUMBERS // self._to_groups[0].shape[0]))
+            self.numbers += len(self._x) * width // _PRODUCTS_A_NUMBER
+            sums = sum(matrix.shape[0] for matrix in self._to_groups)
+            self.chunk = max(1, min(self.chunk, _NUMBERS // sums))
 
-    def _group_matrices(self) -> tuple[Any, Any]:
-        """Sparse ones that sum a value for each row over its group: times each of its covariates,
-        and plain. Every part is padded to as many groups."""
+    def _products_of(self, j: int, k: int) -> tuple[Tensor, Tensor]:
+        """The distinct products of two designs' columns, and the place of each entry among them."""
+        left, right = self._weighted[j], self._designs[k]
+        first, second = torch.meshgrid(
+            *(torch.arange(z.shape[2]) for z in (left, right)), indexing="ij"
+        )
+        if j == k:
+            first, second = first.minimum(second), first.maximum(second)
+        width = max(right.shape[2], 1)
+        codes, place = (first * width + second).unique(return_inverse=True)
+        return left[..., codes // width] * right[..., codes % width], place
+
+    def _group_matrices(self) -> list[Any]:
+        """For each predictor, a sparse one that sums a value for each row over its group, times
+        each column of the design. Every part is padded to as many groups."""
         from scipy import sparse
 
         blocks = [part.groups.matrix.copy() for part in self._parts if part.groups is not None]
         most = max(block.shape[0] for block in blocks)
         for block in blocks:
             block.resize(most, self._shares.shape[1])
-        plain, design = sparse.block_diag(blocks, "csr"), self._design.flatten(0, 1).cpu().numpy()
-        by_column = [plain @ sparse.diags_array(column) for column in design.T]
-        return sparse.vstack([plain[:0], *by_column], "csr"), plain
+        plain = sparse.block_diag(blocks, "csr")
+        columns = (design.flatten(0, 1).cpu().numpy().T for design in self._designs)
+        return [
+            sparse.vstack([plain[:0], *(plain @ sparse.diags_array(z) for z in own)], "csr")
+            for own in columns
+        ]
 
-    def _group_sums(self, slopes: list[Tensor]) -> Tensor:
+    def _group_sums(self, gradients: list[Tensor]) -> Tensor:
         """(parts, B, P, groups of a part)."""
         assert self._to_groups is not None
-        sums = [summed(matrix, own.T) for matrix, own in zip(self._to_groups, slopes, strict=False)]
-        sums[1:] = [self.axes[-1, -1] * own for own in sums[1:]]
-        return (
-            torch.cat(sums)
-            .reshape(len(self.axes), len(self._parts), -1, len(slopes[0]))
-            .permute(1, 3, 0, 2)
-        )
+        pairs = zip(self._to_groups, gradients, strict=True)
+        sums = torch.cat([summed(matrix, own.T) for matrix, own in pairs])
+        return sums.reshape(len(self.axes), len(self._parts), -1, sums.shape[1]).permute(1, 3, 0, 2)
 
-    def slopes(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        own, *extras = slopes = self._by_row(theta)[0]
+    def gradients(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        gradients = self._by_row(theta)[0]
         if self._to_groups is not None:
-            sums = self._group_sums(slopes)[:, 0].mT.flatten(0, 1)
+            sums = self._group_sums(gradients)[:, 0].mT.flatten(0, 1)
             return sums, sums.new_ones(len(sums))
-        columns = [own[0, :, None] * self._design.flatten(0, 1), *(e[0, :, None] for e in extras)]
+        pairs = zip(gradients, self._designs, strict=True)
+        columns = [own[0, :, None] * design.flatten(0, 1) for own, design in pairs]
         return torch.cat(columns, dim=1), self._n * self._shares.flatten()
 
-    def _by_row(
-        self, theta: Tensor
-    ) -> tuple[list[Tensor], list[Tensor], tuple[Tensor, list[Tensor]]]:
-        """g for the predictor and any extra; their expected products; ∫p^(1+β); and G."""
+    def _by_row(self, theta: Tensor) -> tuple[list[Tensor], Pairs, RowMoments]:
+        """g in each predictor, the expected products of those, and the model's own moments."""
         model, beta = self._model, self._beta
-        slopes = model.row_slopes(theta, self._x)
-        mass, first, second = model.row_moments(theta, self._x, beta)
+        gradients, own = (
+            model.row_gradients(theta, self._x),
+            model.row_moments(theta, self._x, beta),
+        )
         if not beta:
-            return [slope.neg_() for slope in slopes], second, (mass, second)
+            return [gradient.neg_() for gradient in gradients], own.second, own
         power = model.log_density(theta, self._x).mul_(beta).exp_()
-        slopes = [
-            mean - slope.mul_(power).masked_fill_(power == 0, 0)
-            for mean, slope in zip(first, slopes, strict=True)
+        gradients = [
+            mean - gradient.mul_(power).masked_fill_(power == 0, 0)
+            for mean, gradient in zip(own.first, gradients, strict=True)
         ]
-        pairs = zip(model.row_moments(theta, self._x, 2 * beta)[2], _products(first), strict=False)
-        return slopes, [product - of_means for product, of_means in pairs], (mass, second)
+        doubled = model.row_moments(theta, self._x, 2 * beta).second.items()
+        return gradients, {(j, k): v - own.first[j] * own.first[k] for (j, k), v in doubled}, own
 
     def _undivided(self, theta: Tensor, with_metric: bool) -> tuple[Tensor, ...]:
-        slopes, squares, (mass, second) = self._by_row(theta)
-        slope = [self._folded(slopes[0]) @ self._weighted]
-        slope += [self.axes[-1, -1] * self._total(extra)[..., None] for extra in slopes[1:]]
+        gradients, products, moments = self._by_row(theta)
+        pairs = zip(gradients, self._weighted, strict=True)
+        mean = torch.cat([self._folded(own) @ weighted for own, weighted in pairs], dim=2)
         if self._to_groups is None:
-            observed = self._matrix(_products(slopes))
+            observed = self._matrix({(j, k): gradients[j] * gradients[k] for j, k in self._pairs})
         else:
-            sums = self._group_sums(slopes).contiguous()
+            sums = self._group_sums(gradients).contiguous()
             observed = sums @ sums.mT / self._n
-        expected = self._matrix(squares)
-        metric = self._matrix(second) if with_metric and self._beta else expected
-        return self._total(mass), torch.cat(slope, dim=2), observed, expected, metric
+        expected = self._matrix(products)
+        metric = self._matrix(moments.second) if with_metric and self._beta else expected
+        return self._total(moments.mass), mean, observed, expected, metric
 
     def _folded(self, by_row: Tensor) -> Tensor:
         """(B, n or 1) as (parts, B, rows of a part)."""
@@ -122,27 +138,19 @@ class RegressionSummer(Summer):
             return self._shares.sum(dim=1)[:, None] * by_row.T
         return (self._folded(by_row) @ self._shares[..., None])[..., 0]
 
-    def _matrix(self, squares: list[Tensor]) -> Tensor:
-        """From the squares for the predictor and any extra, and their product if it is not 0."""
-        own, free = squares[0], self._free
-        if own.shape[1] == 1:
-            block = own[..., None] * (self._weighted.mT @ self._design)[:, None]
-        elif self._products is not None:
-            block = (self._folded(own) @ self._products)[..., self._place]
-        else:
-            block = (self._weighted.mT[:, None] * self._folded(own)[:, :, None]) @ self._design[
-                :, None
-            ]
-        matrix = block.new_zeros(*block.shape[:2], *self.axes.shape)
-        matrix[..., :free, :free] = block
-        for extra in squares[1:2]:
-            matrix[..., -1, -1] = self.axes[-1, -1] ** 2 * self._total(extra)
-        for product in squares[2:]:
-            across = self.axes[-1, -1] * self._folded(product) @ self._weighted
-            matrix[..., -1, :free] = matrix[..., :free, -1] = across
+    def _matrix(self, products: Pairs) -> Tensor:
+        """(parts, B, P, P)."""
+        matrix = self.axes.new_zeros(len(self._parts), len(products[0, 0]), *self.axes.shape)
+        for (j, k), own in products.items():
+            left, right = self._weighted[j].mT, self._designs[k]
+            if own.shape[1] == 1:
+                block = own[..., None] * (left @ right)[:, None]
+            elif self._products:
+                columns, place = self._products[j, k]
+                block = (self._folded(own) @ columns)[..., place]
+            else:
+                block = (left[:, None] * self._folded(own)[:, :, None]) @ right[:, None]
+            matrix[..., self._blocks[j], self._blocks[k]] = block
+            if j != k:
+                matrix[..., self._blocks[k], self._blocks[j]] = block.mT
         return matrix
-
-
-def _products(slopes: list[Tensor]) -> list[Tensor]:
-    """Each one's square, and then the product of two."""
-    return [own**2 for own in slopes] + [slopes[0] * extra for extra in slopes[1:]]

@@ -62,10 +62,10 @@ class Summer:
         self.numbers = (len(sample.rows) + nodes + in_groups) * len(self.axes)  # that one θ holds
         self.chunk = max(1, _NUMBERS // self.numbers)
 
-    def slopes(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+    def gradients(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """For one θ: each row's or group's g up to its divisor, (n, P), and how many have it."""
         ((x, shares, groups),) = self._parts
-        slopes = self._model.slopes(theta, x, self._beta, self.axes).neg_()
+        slopes = self._model.gradients(theta, x, self._beta, self.axes).neg_()
         if self._beta:
             slopes += self._model.moments(theta, self._beta, self.axes).first[:, None]
         if groups is None:
@@ -93,7 +93,7 @@ class Summer:
         """∫p^(1+β), and then the fields of `Sums` before their division by it."""
         model, beta, ((x, shares, groups),) = self._model, self._beta, self._parts
         slopes, own = (
-            model.slopes(theta, x, beta, self.axes).neg_(),
+            model.gradients(theta, x, beta, self.axes).neg_(),
             model.moments(theta, beta, self.axes),
         )
         expected = own.second

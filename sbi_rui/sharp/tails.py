@@ -8,14 +8,14 @@ groups, r is a group's sum of residuals, and N the number of groups.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_rui.models import Model, Sample
-from sbi_rui.models.regression import Regression
+from sbi_rui.core.arrays import Array
+from sbi_rui.models import Sample
 
 __all__ = ["Allowance", "allowance_for"]
 
@@ -40,13 +40,17 @@ class Allowance(NamedTuple):
         return torch.where(estimate < 1, below.clamp(max=1), above)
 
 
-def allowance_for(model: Model, beta: float, sample: Sample) -> Allowance:
+def allowance_for(model: Any, beta: float, sample: Sample, fit: Array) -> Allowance:
     """`density_power` bounds each row's say, and needs none."""
-    if beta or not isinstance(model, Regression):
+    if beta or not model.has_covariates:
         return Allowance()
-    theta, rows = torch.tensor(model.maximum_likelihood(sample)[None]), torch.tensor(sample.rows)
-    variance = model.row_moments(theta, rows, 0.0)[2][0]
-    residuals = (model.row_slopes(theta, rows)[0] / variance.sqrt())[0].nan_to_num(0, 0, 0).numpy()
+    rows = torch.tensor(sample.rows)
+    closed = model.maximum_likelihood(sample)
+    theta = torch.tensor((fit if closed is None else closed)[None])
+    variance = model.row_moments(theta, rows, 0.0).second[0, 0]
+    residuals = (
+        (model.row_gradients(theta, rows)[0] / variance.sqrt())[0].nan_to_num(0, 0, 0).numpy()
+    )
     counts = sample.counts
     if sample.groups is not None:
         residuals, counts = sample.groups.matrix @ residuals, np.ones(len(sample.groups))

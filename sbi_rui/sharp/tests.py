@@ -14,15 +14,11 @@ from sbi_rui.core.chunks import in_chunks
 from sbi_rui.core.progress import advance
 from sbi_rui.core.seeds import generator
 from sbi_rui.models import Model
-from sbi_rui.models.linear_regression import LinearRegression
-from sbi_rui.models.poisson_regression import PoissonRegression
-from sbi_rui.models.regression import Regression
 from sbi_rui.protocol import Verdict, blame
 from sbi_rui.sharp.conditions import few_rows_decide, guarantee_of, require_sharpenable
 from sbi_rui.sharp.features import spreads
 from sbi_rui.sharp.guard import FoldTest
 from sbi_rui.sharp.local import local_test
-from sbi_rui.sharp.rates import log_p_of_rates
 from sbi_rui.sharp.regression_sums import RegressionSummer
 from sbi_rui.sharp.seeding import around, over_the_guards_set
 from sbi_rui.sharp.sides import side_scores
@@ -67,28 +63,27 @@ class SharpTest(ModelTest):
 
     @cached_property
     def _allowance(self) -> Allowance:
-        return allowance_for(self.model, self._beta, self.sample)
+        return allowance_for(
+            self.model, self._beta, self.sample, self.pilot_law.theta[0].cpu().numpy()
+        )
 
     @cached_property
     def summer(self) -> Summer:
         sample, like = self.sample, self.pilot_law.theta
         parts = [Part.of(sample, sample.size, like)]
-        if not isinstance(self.model, Regression):
+        if not self.model.has_covariates:
             return Summer(self.model, self._beta, sample, parts)
         if self._folds > 1:  # they are the same under every seed
             parts = in_folds(sample, self._folds, generator(0, "folds"), like)
-        return RegressionSummer(self.model, self._beta, sample, parts)
+        return RegressionSummer(self.pilot_law.model, self._beta, sample, parts)
 
     @property
     def _held(self) -> Array:
         """Under `kl`, a linear regression's sd rests on fourth moments, and heavy tails would void
         the whole test. So the guard alone bounds it, and φ follows it down as well as up.
         The same goes for a Negative Binomial's size when the rows are in groups."""
-        model, held = self.model, np.zeros(len(self.space.names), dtype=bool)
-        is_fragile = isinstance(model, LinearRegression) or self.sample.groups is not None
-        if is_fragile and isinstance(model, Regression) and model.coefficients.has_extra:
-            held[-1] = not self._beta and not self._tests_sd
-        return held
+        is_spared = np.full(len(self.space.names), not self._beta and not self._tests_sd)
+        return is_spared & self.model.fragile_entries(self.sample.groups is not None)
 
     @cached_property
     def _planes(self) -> dict[Cell, Plane]:
@@ -141,7 +136,7 @@ class SharpTest(ModelTest):
     def _guards_log_p(self, theta: Array) -> Array:
         """Where the guard alone bounds an sd, it may also try a smaller one, nearer the fit's."""
         log_p, pilots = self.guard.verdict(theta).log_p, float(self.pilot_law.theta[0, -1])
-        has_slack = isinstance(self.model, LinearRegression) and self._allowance.sd > 1
+        has_slack = self.model.ends_with_an_sd and self._allowance.sd > 1
         if self.spares_sd and has_slack and (loose := theta[:, -1] > pilots).any():
             tighter = theta[loose]
             tighter[:, -1] = np.maximum(tighter[:, -1] / self._allowance.sd, pilots)
@@ -165,10 +160,10 @@ class SharpTest(ModelTest):
         observed, expected = (plane.matrix(m.sum(dim=0)) for m in (sums.observed, sums.expected))
         local = local_test(slope, observed, expected, room, n, self._dispersion)
         lost = sums.infinite.any(dim=1)
-        if isinstance(self.model, PoissonRegression) and not self._beta and lost.any():
-            of_rates = log_p_of_rates(self.model, theta[lost], self.sample).cpu().numpy()
+        if not self._beta and lost.any():
+            own = self.model.log_p_at_overflow(theta[lost], self.sample).cpu().numpy()
             lost_rows = lost.cpu().numpy()
-            local.log_p[lost_rows] = np.minimum(local.log_p[lost_rows], of_rates)
+            local.log_p[lost_rows] = np.minimum(local.log_p[lost_rows], own)
         if not gradient.size:
             return local.log_p[:, None]
         z = theta.new_zeros(len(theta), 2)
@@ -207,12 +202,12 @@ class SharpTest(ModelTest):
         loses its power further out, and the set goes on there up to the guard's."""
         return self._allowance.carrying >= _REGULAR_ROWS and not self.few_rows
 
-    def hideouts(self, near: Array, count: int, rng: np.random.Generator) -> Array:
-        """Also θ from all over the guard's set, and the hideouts beside them."""
+    def candidates(self, near: Array, count: int, rng: np.random.Generator) -> Array:
+        """Also θ from all over the guard's set, and the candidates beside them."""
         if self.is_regular or len(near) < 2 or not len(self._over_the_guards_set):
-            return super().hideouts(near, count, rng)
+            return super().candidates(near, count, rng)
         wider = rng.permutation(self._over_the_guards_set)[: count // 2]
-        own = super().hideouts(near, count // 4, rng), super().hideouts(wider, count // 4, rng)
+        own = super().candidates(near, count // 4, rng), super().candidates(wider, count // 4, rng)
         return np.vstack([wider, *own])
 
     @cached_property
@@ -249,7 +244,7 @@ class SharpTest(ModelTest):
     @cached_property
     def few_rows(self) -> list[str]:
         with torch.no_grad():
-            found = self.summer.slopes(self._tensor(self.guard.first_fits[:1]))
+            found = self.summer.gradients(self._tensor(self.guard.first_fits[:1]))
         slopes, counts = (own.cpu().numpy() for own in found)
         unit = "row" if self.sample.groups is None else "group"
         robust = None if self._beta else self.model.robust_divergence

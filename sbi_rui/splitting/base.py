@@ -11,10 +11,7 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.chunks import in_chunks
 from sbi_rui.divergences import Divergence
 from sbi_rui.models import Law, Model, Sample
-from sbi_rui.models.mixture import Mixture
-from sbi_rui.models.univariate import Univariate
 from sbi_rui.protocol import Fit, InvertibleTest
-from sbi_rui.splitting.doubts import doubts_of
 from sbi_rui.splitting.fingerprints import Summaries, probes_of
 from sbi_rui.splitting.pilot import fit_cells, fit_thoroughly
 from sbi_rui.thresholds import Threshold
@@ -23,7 +20,6 @@ __all__ = ["ModelTest"]
 
 _SKETCH = 4000  # rows that are enough to place a start
 _STARTS = 8  # the most from each part of the rows
-_NARROWEST = 1e-280  # an sd that leaves a search room to go lower in float64
 
 
 class ModelTest(InvertibleTest):
@@ -42,7 +38,7 @@ class ModelTest(InvertibleTest):
     @property
     def has_fingerprint(self) -> bool:  # type: ignore[override]
         """Whether it is the better input. In an identified model θ itself is smoother."""
-        return isinstance(self.model, Univariate | Mixture) and not self.is_unfitted
+        return self.model.has_fingerprint and not self.is_unfitted
 
     def fingerprint(self, theta: Array) -> Array:
         summaries = self._summaries if self.is_summarised and self.sample.rows.ndim > 1 else None
@@ -88,23 +84,24 @@ class ModelTest(InvertibleTest):
         parts = [sketch, *self.model.cores(sketch, rng)]
         return np.vstack([self.model.starts(part, rng)[:_STARTS] for part in parts])
 
-    def hideouts(self, near: Array, count: int, rng: np.random.Generator) -> Array:
-        theta = self.model.hideouts(self.sample, near, count, rng)
-        if self.divergence.name == "kl" and self.model.components is not None:
-            # Here a spike's term grows only as log(1/sd), and no integral has to resolve it.
-            spikes = np.roll(self.rigid(theta), self.model.width, axis=1)
-            theta[spikes] = _NARROWEST
-        return theta
+    def candidates(self, near: Array, count: int, rng: np.random.Generator) -> Array:
+        theta = self.model.candidates(self.sample, near, count, rng)
+        is_kl = self.divergence.name == "kl"
+        return self.model.with_narrowest_spikes(self.sample, theta) if is_kl else theta
 
-    def rigid(self, theta: Array) -> Array:
-        return self.model.rigid(self.sample, theta)
+    def fixed_entries(self, theta: Array) -> Array:
+        return self.model.fixed_entries(self.sample, theta)
 
     @property
     def given_bounds(self) -> dict[str, tuple[float, float]]:
         return self.model.given_bounds
 
     def doubts(self, members: Array, boundary: float) -> list[str]:
-        return doubts_of(self, self.model, self.sample, members, boundary, self.divergence.name)
+        def excess(theta: Array) -> Array:
+            return self.scores(theta) - boundary
+
+        name = self.divergence.name
+        return self.model.diagnostics(self.sample, members, self.space, excess, name)
 
     @property
     def fits(self) -> Array:
@@ -161,8 +158,8 @@ class ModelTest(InvertibleTest):
 
     @property
     def fit(self) -> Fit | None:
-        model, like = self.model, self.pilot_law.theta
-        if not isinstance(model, Univariate) or self.sample.rows.ndim > 1:
+        model, like = self.pilot_law
+        if not model.is_univariate:
             return None
 
         def density(theta: Array, x: Array) -> Array:

@@ -8,11 +8,9 @@ import torch
 from sbi_rui.core.errors import InputError, warn
 from sbi_rui.models import Law, Model
 from sbi_rui.models.base import as_model
-from sbi_rui.models.regression import Regression
-from sbi_rui.models.univariate import Univariate
+from sbi_rui.models.regression.shared_design import on_one_design
 from sbi_rui.search.peak import least_score
 from sbi_rui.splitting.given import unpacked
-from sbi_rui.splitting.sharing import on_one_design
 from sbi_rui.splitting.single import SplitTest
 from sbi_rui.splitting.split import split_test
 from sbi_rui.thresholds import SplitLRT
@@ -57,7 +55,7 @@ def composite_test(
     """
     given = unpacked(as_model(alternative), data, counts, groups)
     own = unpacked(as_model(null), data, counts, groups).data
-    if isinstance(null, Regression) and isinstance(alternative, Regression):
+    if null.has_covariates and alternative.has_covariates:
         null, alternative, data = on_one_design(null, own, alternative, given.data)
     else:
         null, data = null.bound_to(own), given.data
@@ -110,7 +108,7 @@ def _require_comparable(null: Model, rival: SplitTest) -> None:
     pair = null, rival.model
     if null.discrete != rival.model.discrete:
         raise InputError("One family is for counts and the other is not: they cannot be compared.")
-    alike = all(isinstance(m, Univariate) for m in pair) or rival.divergence.name in _ROW_WISE
+    alike = all(m.is_univariate for m in pair) or rival.divergence.name in _ROW_WISE
     if not alike and len({(type(m), str(m.settings.get("covariance"))) for m in pair}) > 1:
         raise InputError(f"{rival.divergence.name!r} cannot compare these families. Use 'kl'.")
 

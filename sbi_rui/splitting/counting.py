@@ -11,8 +11,6 @@ from sbi_rui.core.registry import resolve
 from sbi_rui.divergences import DIVERGENCES
 from sbi_rui.models import Model
 from sbi_rui.models.base import as_model
-from sbi_rui.models.family import Family
-from sbi_rui.models.mixture import Mixture
 from sbi_rui.splitting.composite import composite_test
 from sbi_rui.splitting.given import unpacked
 
@@ -62,20 +60,16 @@ def count_components(
         alpha: The chance of overstating.
     """
     model, alpha = as_model(model), fraction(alpha, "alpha")
-    if not isinstance(model, Family | Mixture) or model.width < 2:
+    data, counts, groups = unpacked(model, data, counts, groups)
+    if not (smaller := (family := model.bound_to(data)).smaller_mixtures()):
         raise InputError(
             f"count_components needs a built-in mixture of 2 or more components, not {model!r}. "
             "For a mixture of your own, call composite_test on each pair of families."
         )
     rule = resolve("divergence", divergence, DIVERGENCES, "terms", "loss")
-    data, counts, groups = unpacked(model, data, counts, groups)
-    family: Any = model.bound_to(data)
     with collecting():  # those that matter are raised below
         options = {"divergence": rule, "counts": counts, "groups": groups, "seed": seed}
-        results = [
-            composite_test(data, family.with_components(k), family, **options)
-            for k in range(1, model.width)
-        ]
+        results = [composite_test(data, fewer, family, **options) for fewer in smaller]
     numbers = pd.RangeIndex(1, model.width, name="components")
     # Each family holds the one before, so its largest p-value is no smaller, whatever a search met.
     p_values = pd.Series([result.p_value for result in results], numbers, name="p_value").cummax()

@@ -10,7 +10,7 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.minimise import Loss, minimise
 from sbi_rui.core.seeds import generator
 from sbi_rui.divergences import Divergence
-from sbi_rui.models import Law, Model, Sample, Simulator
+from sbi_rui.models import Law, Model, Sample
 from sbi_rui.protocol import blame
 from sbi_rui.spaces import Cell, Space
 from sbi_rui.spaces.chart import Chart
@@ -65,7 +65,7 @@ def fit_tasks(model: Model, divergence: Divergence, tasks: Sequence[Task]) -> li
 
     if any(sketch is not task.sample for sketch, task in zip(sketches, tasks, strict=True)):
         loss = _Loss(model, divergence, [task.sample for task in tasks], spaces, loss.units)
-        if not isinstance(model, Simulator):
+        if not model.draws:
             z, value = minimise(loss, z, iterations=_POLISH)
     theta = loss.chart.decode(z, problem)
     for j in _pressing(loss, z, value):
@@ -139,14 +139,14 @@ def _promising(loss: _Loss, guesses: Sequence[Array]) -> tuple[Array, Array]:
     keep = _best(
         loss(z, problem),
         len(theta),
-        _SIMULATOR_STARTS if isinstance(loss.model, Simulator) else few,
+        _SIMULATOR_STARTS if loss.model.draws else few,
     )
     return z[keep], problem[keep]
 
 
 def _winners(loss: _Loss, starts: Array, problem: Array) -> tuple[Array, Array]:
     """Each problem's best descent. One that ends with a collapsed component is a last resort."""
-    descend = _nelder_mead if isinstance(loss.model, Simulator) else minimise
+    descend = _nelder_mead if loss.model.draws else minimise
     z, value = descend(lambda z, which: loss(z, problem[which]), starts)
     floors = loss.model.scale_floors(loss.samples[0]) if loss.model.width > 1 else {}
     collapsed = (z[:, [name in floors for name in loss.space.names]] < 1e-6).any(axis=1)

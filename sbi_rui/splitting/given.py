@@ -7,7 +7,6 @@ from sbi_rui.core.formulas import Syntax
 from sbi_rui.core.labels import is_pandas, require_same_order
 from sbi_rui.models import Model
 from sbi_rui.models.groups import Groups
-from sbi_rui.models.regression import Regression
 
 __all__ = ["Given", "few_groups", "unpacked"]
 
@@ -23,8 +22,8 @@ class Given(NamedTuple):
 
 def unpacked(model: Model, data: Any, counts: Any = None, groups: Any = None) -> Given:
     """A column's name is replaced by the column, which leaves the data unless a formula has it."""
-    formula = model.formula if isinstance(model, Regression) else None
-    paired = isinstance(model, Regression) and isinstance(data, tuple | list) and len(data) == 2
+    formula = model.formula
+    paired = model.has_covariates and isinstance(data, tuple | list) and len(data) == 2
     table, beside = data[0] if paired else data, {"counts": counts, "groups": groups}
     for what, name in [(k, v) for k, v in beside.items() if isinstance(v, str)]:
         table = table.to_pandas() if hasattr(table, "to_pandas") else table

@@ -7,7 +7,7 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.registry import resolve
 from sbi_rui.divergences import DIVERGENCES, KL, Divergence
-from sbi_rui.models import Law, Model, Simulator
+from sbi_rui.models import Law, Model
 from sbi_rui.models.sample import refuse_rows
 from sbi_rui.thresholds import THRESHOLDS, BoundedRule, SplitLRT, Studentized, Threshold
 
@@ -32,7 +32,7 @@ def pair(model: Model, divergence: Any, threshold: Any) -> tuple[Divergence, Thr
             f"'split_lrt' is a likelihood ratio test, and has no guarantee with "
             f"{divergence.name!r}. Use divergence 'kl', or threshold 'studentized'."
         )
-    if isinstance(model, Simulator) and not isinstance(threshold, Studentized):
+    if model.draws and not isinstance(threshold, Studentized):
         raise InputError(
             f"{threshold.name!r} cannot allow for a simulator's noise. Use 'studentized'."
         )

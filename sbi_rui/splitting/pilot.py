@@ -13,8 +13,6 @@ from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
 from sbi_rui.divergences import KL, MMD, Divergence
 from sbi_rui.models import Law, Model, Sample
-from sbi_rui.models.family import Family
-from sbi_rui.models.regression import Regression
 from sbi_rui.spaces import Space
 from sbi_rui.splitting.descents import NEGLIGIBLE, Task, fit_tasks, sketch_of
 
@@ -35,16 +33,16 @@ _FURTHER_SEEDS = 1, 2, 3
 def window_for(model: Model, divergence: Divergence, sample: Sample) -> Space:
     """Where a search starts. Wild rows count only if the fit may follow them, as under `kl`."""
     follows = isinstance(divergence, KL) or model.components is not None
-    return model.space_for(sample if follows else model.tame(sample))
+    return model.space_for(sample if follows else model.trimmed(sample))
 
 
 def admitting(model: Model, pilots: Sequence[Any], sample: Sample) -> Model:
     """The model, without its floor from rounding if a pilot of the user's lies below that."""
-    if not model.note:
+    if (unrounded := model.unrounded()) is model:
         return model
     space = model.space_for(sample)
     held = all(space.holds(space.batch(pilot)[0], beyond_window=True).all() for pilot in pilots)
-    return model if held else model.unrounded()
+    return model if held else unrounded
 
 
 def checked_pilot(given: Any, space: Space) -> Array:
@@ -143,11 +141,13 @@ def _guided(
     seeds: Sequence[int],
 ) -> list[Array]:
     """Fits to the samples. Each takes its window, its starts and its coordinates from its guide."""
-    if not isinstance(model, Regression):
+    whiteners = [own for own in map(model.whitener, guides) if own is not None]
+    if not whiteners:
         return _fit(model, divergence, samples, guides, seeds)
     fits = []
-    for sample, guide, seed in zip(samples, guides, seeds, strict=True):
-        whiten, restore = model.whitener(guide)
+    for sample, guide, seed, (whiten, restore) in zip(
+        samples, guides, seeds, whiteners, strict=True
+    ):
         rows = whiten(sample)
         guide = rows if guide is sample else whiten(guide)
         fits.append(restore(_fit(model, divergence, [rows], [guide], [seed])[0]))
@@ -170,7 +170,7 @@ def _fit(
         if closed is not None and len(task.space.cells) == 1 and task.space.holds(closed[None])[0]:
             fits[k] = closed[None]
     rest = [k for k in range(len(tasks)) if k not in fits]
-    together = isinstance(model, Family) and not isinstance(divergence, MMD)
+    together = model.fits_in_batches and not isinstance(divergence, MMD)
     for group in [rest] if together and rest else [[k] for k in rest]:
         found = fit_tasks(model, divergence, [tasks[k] for k in group])
         fits.update(zip(group, found, strict=True))

@@ -4,7 +4,7 @@ import torch
 
 from sbi_rui.divergences import Divergence
 from sbi_rui.divergences.density_power import DensityPower
-from sbi_rui.models import Law, Sample, Simulator
+from sbi_rui.models import Law, Sample
 from sbi_rui.models.groups import Groups
 from sbi_rui.models.rounding import rounding_step
 from sbi_rui.splitting.given import few_groups
@@ -50,7 +50,7 @@ def _of_ties(pilot: Law, divergence: Divergence, sample: Sample, row: str) -> li
     β/(1 + β)^(3/2), which is 35% for `l2`.
     """
     model = pilot.model
-    if model.discrete or isinstance(model, Simulator):
+    if model.discrete or model.draws:
         return []
     outcomes = model.outcomes(sample)
     tied = outcomes.counts >= max(_FEWEST, _LEAST_SHARE * outcomes.size)

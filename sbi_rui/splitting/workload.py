@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from sbi_rui.divergences import Divergence
-from sbi_rui.models import Law, Model, Sample, Simulator
+from sbi_rui.models import Law, Model, Sample
 from sbi_rui.thresholds import Threshold
 
 __all__ = ["Workload", "workload_of"]
@@ -34,9 +34,9 @@ def workload_of(
     held = len(x) * (1 if model.chunks_itself else model.width)
     widest = max(held, in_order, len(sample.groups or ()), divergence.work * model.width**2)
     on_rows = len(x) * (model.width * model.row_work + x[0].numel() / _COLUMNS_A_DENSITY)
-    if isinstance(model, Simulator):  # kernels among its draws, and between them and the rows
+    if model.draws:  # kernels among its draws, and between them and the rows
         hidden: float = model.draws * (2 * model.draws + len(x))
     else:  # integrals, and the rule itself
         nodes = divergence.nodes_for(pilot, x) * model.width**1.5
-        hidden = nodes * divergence.passes * model.dearness + threshold.work
+        hidden = nodes * divergence.passes * model.integral_cost + threshold.work
     return Workload(on_rows + in_order + in_groups + hidden, max(1, int(_ELEMENTS / widest)))

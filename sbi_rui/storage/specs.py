@@ -10,11 +10,7 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.divergences import DIVERGENCES, MMD
 from sbi_rui.models import MODELS, Model, Sample
-from sbi_rui.models.gaussian_mixture import GaussianMixture
-from sbi_rui.models.mixture import Mixture
-from sbi_rui.models.normal import NormalMixture
-from sbi_rui.models.quantities import Probability, Quantile
-from sbi_rui.models.regression import Regression
+from sbi_rui.models.quantities.named import Probability, Quantile
 from sbi_rui.protocol import InvertibleTest, ScoreTest
 from sbi_rui.sharp.focused import FocusedTest
 from sbi_rui.sharp.guard import Fitted, FoldTest
@@ -192,17 +188,7 @@ def _encode_model(model: Model) -> dict[str, Any]:
     for name, kind in MODELS.items():
         if type(model) is kind:
             options = {key: _encode_option(value) for key, value in model.settings.items()}
-            found = {"name": name, "options": options}
-            if isinstance(model, Mixture):
-                return found | {
-                    "variables": model.variables,
-                    "scales": getattr(model, "scales", None),
-                }
-            if isinstance(model, Regression):
-                return found | {"columns": model.columns, "implied": model.implied}
-            return found | {
-                "sd_floor": model.sd_floor if isinstance(model, NormalMixture) else None
-            }
+            return {"name": name, "options": options, **model.state()}
     return {"custom": repr(model)}
 
 
@@ -210,15 +196,7 @@ def _decode_model(spec: Mapping[str, Any], own: Model | None) -> Model:
     if "custom" in spec:
         return _needed(own, "model", f"model, {spec['custom']}")
     options = {key: _decode_option(value) for key, value in spec["options"].items()}
-    model = MODELS[spec["name"]](**options)
-    if isinstance(model, NormalMixture):  # format 1 had no floor
-        return model.with_floor(spec.get("sd_floor") or 0.0)
-    if isinstance(model, Mixture):
-        model = model.with_variables(spec["variables"])
-        return model.with_scales(spec["scales"]) if isinstance(model, GaussianMixture) else model
-    if isinstance(model, Regression):  # its formula is only shown: the file has the design matrix
-        return model.with_columns(spec["columns"], spec.get("implied"))
-    return model
+    return MODELS[spec["name"]](**options).restored(spec)
 
 
 def _encode_option(value: Any) -> Any:

@@ -20,8 +20,6 @@ from sbi_rui.core.threads import one_thread
 from sbi_rui.divergences import MMD
 from sbi_rui.models import Model
 from sbi_rui.models.base import as_model
-from sbi_rui.models.mixture import Mixture
-from sbi_rui.models.regression import Regression
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.pairing import pair
 from sbi_rui.splitting.split import DEFAULTS
@@ -109,7 +107,7 @@ def coverage_study(
         for rows in _sample_sizes(n):
             design = Design(source, model, rows, settings, seed, method, quantity, splits_guard)
             test = design.rehearse()
-            if isinstance(test.model, Regression | Mixture):  # all keep these levels or floors
+            if test.model.reads_column_names:  # all keep these levels or floors
                 model = test.model
                 design = replace(design, model=model)
             built.rehearse(test, alpha)

@@ -130,7 +130,7 @@ def test_a_needle_of_a_component_keeps_its_density(slant):
 def test_no_spike_lets_a_bad_fit_in(divergence):
     test = rui.split_test(ROWS, rui.GaussianMixture(2), divergence=divergence)
     assert "keeps the variables' sds at 0.2" in test.details["note"]
-    spikes = test.space.cells[0].into_model(test.hideouts(test.hints, 2000, RNG))
+    spikes = test.space.cells[0].into_model(test.candidates(test.hints, 2000, RNG))
     spikes = spikes[spikes[:, :2].min(axis=1) < 0.02]
     assert len(spikes) > 500 and not test.contains(spikes).any()
 

@@ -37,13 +37,18 @@ def test_densities_slopes_and_integrals_are_the_plain_sums(log_mean, log_size, p
     theta = np.array([log_mean, np.exp(log_size)])
     given, rows = torch.tensor(theta[None]), torch.tensor(COUNTS[:30, None])
     weights = np.exp((1 + power) * log_density(theta, COUNTS))
-    slopes = plain.slopes_of(log_density, theta, COUNTS)
+    slopes, (mean, size) = plain.slopes_of(log_density, theta, COUNTS), np.exp([log_mean, log_size])
+    rising = np.r_[0, np.cumsum(1 / (size + COUNTS[:-1]))]  # differences drown at a large size
+    slopes[:, 1] = rising - np.log1p(mean / size) + (mean - COUNTS) / (mean + size)
     np.testing.assert_allclose(MODEL.log_density(given, rows)[0], log_density(theta, COUNTS[:30]))
     units = np.sqrt(weights @ slopes**2)
-    ours = torch.cat(MODEL.row_slopes(given, rows)).T.numpy()
+    ours = torch.cat(MODEL.row_gradients(given, rows)).T.numpy()
     np.testing.assert_allclose(ours / units, slopes[:30] / units, rtol=1e-4, atol=5e-3)
     mass, first, second = MODEL.row_moments(given, rows[:1], power)
-    second = np.r_[np.ravel(second), 0][:3] / [*units**2, units.prod()]
+    second = np.array([float(second.get(pair, 0)) for pair in ((0, 0), (1, 1), (0, 1))]) / [
+        *units**2,
+        units.prod(),
+    ]
     assert float(mass) == pytest.approx(weights.sum(), rel=1e-4)
     np.testing.assert_allclose(np.ravel(first) / units, weights @ slopes / units, atol=2e-3)
     np.testing.assert_allclose(second, [1, 1, weights @ (slopes / units).prod(axis=1)], atol=2e-3)

@@ -55,10 +55,10 @@ def test_the_integrals_are_the_plain_sums(most, power):
     data = np.c_[odds.ravel()], np.zeros(n.size)
     model = rui.LogisticRegression(trials=n.ravel()).bound_to(data)
     theta = torch.tensor([[0.0, 1.0]], dtype=torch.float64)
-    mass, (first,), (second,) = model.row_moments(theta, torch.tensor(model.read(data)), power)
+    mass, (first,), products = model.row_moments(theta, torch.tensor(model.read(data)), power)
     y, prob = np.arange(most + 1)[:, None], special.expit(odds.ravel())
     masses, slope = stats.binom.pmf(y, n.ravel(), prob) ** (1 + power), y - n.ravel() * prob
-    for found, k in ((mass, 0), (first, 1), (second, 2)):
+    for found, k in ((mass, 0), (first, 1), (products[0, 0], 2)):
         np.testing.assert_allclose(found[0], (masses * slope**k).sum(axis=0), rtol=1e-4, atol=1e-8)
 
 

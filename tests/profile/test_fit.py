@@ -16,7 +16,7 @@ from scipy import stats
 
 import sbi_rui as rui
 from experiments import profile_coverage
-from sbi_rui.models.quantities import named
+from sbi_rui.models.quantities.named import named
 from tests.paths import REAL_DATA
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")

@@ -59,11 +59,11 @@ def test_hideouts_fit_a_remote_row_and_hardly_move_the_other_coefficients(model)
     x, y = rng.normal(size=(400, 2)), np.full(400, 7.0)
     x[:12, 0], y[12:] = 999, rng.poisson(2, 388)
     test, near = rui.split_test((x, y), model()), np.array([0.7, 0.5, -0.3, 1.0])
-    theta = test.hideouts(near[None, : len(test.space.names)], 200, rng)
+    theta = test.candidates(near[None, : len(test.space.names)], 200, rng)
     remote = test.test_rows[0][test.test_rows[0][:, 0] == 999]
     predictors = theta[:, :1] + theta[:, 1:3] @ remote.T
     wanted = 7 if model is rui.LinearRegression else np.log(7.5)
-    close = abs(theta[:, [0, 2]] - near[[0, 2]]).max(axis=1) < 0.2  # other hideouts fit it too
+    close = abs(theta[:, [0, 2]] - near[[0, 2]]).max(axis=1) < 0.2  # other candidates fit it too
     assert (close & np.isclose(predictors, wanted).any(axis=1)).sum() >= 50
 
 

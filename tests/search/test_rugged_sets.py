@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import sbi_rui as rui
 from experiments.ends_problems import Case, make
-from sbi_rui.models.quantities import named
+from sbi_rui.models.quantities.named import named
 from sbi_rui.search.ends import Search
 from sbi_rui.search.exact import Exact
 from sbi_rui.search.fleet import Fleet
@@ -19,7 +19,6 @@ from sbi_rui.search.projection import Quantity, project_from
 from sbi_rui.search.sorting import Sorting
 from sbi_rui.search.terrain import Effort, Terrain
 from sbi_rui.sharp.making import sharpened
-from sbi_rui.sharp.rates import log_p_of_rates
 from tests.shapes import quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
@@ -107,7 +106,7 @@ def test_a_climb_that_stalls_at_a_jump_it_was_not_told_of_settles_nothing(miscod
 
 def test_hideouts_hold_a_light_component_that_has_widened_and_moved_either_way(miscoded):
     test = sharpened(miscoded.test, "sharp", "sorted_mean_3_3", splits_guard=True)
-    hidden = test.model.hideouts(test.sample, test.fits[:1], 6000, np.random.default_rng(0))
+    hidden = test.model.candidates(test.sample, test.fits[:1], 6000, np.random.default_rng(0))
     hidden = test.space.cells[0].into_model(hidden)
     far = hidden[abs(test.quantity.values(hidden)) > 10]
     reached = test.quantity.values(far[test.contains(far)])
@@ -126,7 +125,7 @@ def test_the_sharp_test_rejects_absurd_rates_that_its_guard_cannot():
     theta, rows = np.array([[-0.65, 1.48, 1.955], [0.5, 0.025, 0]]), guard.all_rows
     assert guard.p_value(theta)[0] > 0.005 and not sharpened(guard, "sharp").contains(theta).any()
     markov = 1e3 * (rows.counts @ rows.rows[:, -1] + 1) / np.exp(0.5 + 0.025 * 999)
-    found = log_p_of_rates(guard.model, torch.tensor(np.vstack([theta[1], guard.fits[0]])), rows)
+    found = guard.model.log_p_at_overflow(torch.tensor(np.vstack([theta[1], guard.fits[0]])), rows)
     assert found.exp().tolist() == pytest.approx([markov, 1])
     assert rui.confint(guard, "coef_1", progress=False).upper["coef_1"] < 0.01
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy import optimize, special, stats
 
 import sbi_rui as rui
-from sbi_rui.models.quantities import named
+from sbi_rui.models.quantities.named import named
 from tests.paths import REAL_DATA
 from tests.shapes import balls, quick
 

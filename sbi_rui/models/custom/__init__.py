@@ -1,0 +1,1 @@
+"""Models that are a user's own code."""

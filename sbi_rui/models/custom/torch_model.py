@@ -1,0 +1,354 @@
+"""Any `torch.distributions` family as a model."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch import distributions as D
+
+from sbi_rui.core.arrays import Array, as_array
+from sbi_rui.core.borrowed import shared, torch_seeded
+from sbi_rui.core.errors import InputError
+from sbi_rui.models.components import candidate_locations
+from sbi_rui.models.custom.torch_gradients import DRAWS, drawn_nodes, log_density_and_gradients
+from sbi_rui.models.custom.torch_laws import (
+    ends,
+    excludes_lower_end,
+    is_discrete,
+    log_prob,
+    name_of,
+    parts_of,
+    valid,
+)
+from sbi_rui.models.custom.torch_mixture import declared_components, find_components
+from sbi_rui.models.moments import Moments, moments_on_nodes
+from sbi_rui.models.sample import Sample, as_rows, refuse_rows
+from sbi_rui.models.univariate.base import Univariate
+from sbi_rui.protocol import blame
+from sbi_rui.spaces import Space
+
+__all__ = ["TorchModel"]
+
+_INSIDE = 1e-12  # the share of the way toward an inner θ at which slopes are taken
+_BIAS, _DRAWN_BIAS = (
+    1e-3,
+    0.15,
+)  # in sds of a slope: well over the error of quadrature, and of draws
+_CLUSTERINGS = 4
+_PLACING_DRAWS = 64  # they only place the panels of an integral, which is then checked
+_BEYOND = 1e-3  # of a bound's size: past torch's own allowance for rounding
+_TRIED = 11  # θ at which the support is compared
+_NEAR = (0.5, 1, 1.5, 2, 3, 4, 5, 6, 7, 8.5, 11, 15, 19, 24)
+_OUTWARD = np.r_[_NEAR, 2.0 ** np.arange(5, 12), 4.0 ** np.arange(6, 21)]
+_STEPS = np.r_[-_OUTWARD[::-1], 0, _OUTWARD]  # in scales, from the centre
+_INWARD = np.r_[2.0 ** -np.arange(1, 8), 4.0 ** -np.arange(4, 50), 0]  # toward a support's end
+
+
+@shared
+@contextmanager
+def _unchecked() -> Iterator[None]:
+    """Without torch's checks, which refuse the points between the integers that sums use."""
+    before = D.Distribution._validate_args  # noqa: SLF001 (it has no getter)
+    D.Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        D.Distribution.set_default_validate_args(before)
+
+
+class TorchModel(Univariate):
+    """`make(theta)` gets a dict of named tensors, each (B,), and returns a batch of distributions.
+
+    Integrals are numerical, on panels placed by the distribution's location, scale and support.
+    Each θ's density must integrate to 1 on them, or it is reported. A distribution of several
+    variables serves `kl` only.
+
+    `components` lists the names of each exchangeable component's parameters, in the same order for
+    all, as in [["weight_1", "loc_1"], ["weight_2", "loc_2"]]. Those of a plain `MixtureSameFamily`
+    are found without it.
+    """
+
+    integral_cost = 6
+    is_users_code = True
+
+    def __init__(
+        self,
+        make: Callable[[dict[str, Tensor]], D.Distribution],
+        space: Space,
+        *,
+        components: Sequence[Sequence[str]] | None = None,
+    ) -> None:
+        if not callable(make) or not isinstance(space, Space):
+            raise InputError("TorchModel takes a function and a space, such as Box(rate=(1, 9)).")
+        super().__init__(make=make, space=space, components=components)
+        self._make, self._space = make, space
+        self._examples = np.vstack([space.sample(3), space.points])
+        blame(self._inspect, self._examples, space)
+        self.components, self._located = find_components(self._distribution, space)
+        if components is not None:
+            declared = declared_components(components, self._distribution, space)
+            if self.components is None or not np.array_equal(declared.own, self.components.own):
+                self._located = {}
+            self.components = declared
+
+    def _inspect(self, theta: Array) -> Array:
+        with self._distribution(torch.tensor(theta)) as law:
+            if not isinstance(law, D.Distribution) or law.batch_shape != (len(theta),):
+                raise InputError(
+                    "make(theta) must return a torch.distributions object with batch shape (B,). "
+                    "Wrap a distribution of several variables in Independent."
+                )
+            self.discrete, self._name, self._event = is_discrete(law), name_of(law), law.event_shape
+            _require_a_density(law)
+            self.columns = math.prod(law.event_shape) if law.event_shape else None
+            self.width, self.is_univariate = self.columns or 2, not self.columns
+            if isinstance(law, D.MixtureSameFamily):
+                self.row_work = 4 * law.component_distribution.batch_shape[-1]
+            if self.columns:
+                self.moment_nodes = DRAWS * max(self.row_work // 4, 1)
+                self.divergences = ("kl",)
+            elif law.has_enumerate_support:
+                try:
+                    values = law.enumerate_support(expand=False)
+                except NotImplementedError:  # the support differs between the θ
+                    return theta
+                self.support = int(values.min()), int(values.max())
+        return theta
+
+    @contextmanager
+    def _distribution(self, theta: Tensor) -> Iterator[Any]:
+        with _unchecked():
+            yield self._make(dict(zip(self._space.names, theta.T.clone(), strict=True)))
+
+    def space_for(self, sample: Sample | None) -> Space:
+        return self._space
+
+    @cached_property
+    def given_bounds(self) -> dict[str, tuple[float, float]]:
+        """A bound is the law's own if the law is not valid just beyond it."""
+        found, limits = {}, np.array(self._space.limits)
+        for name in self._space.box_names:
+            j, beyond = self._space.index(name), self._examples[[0, 0]]
+            beyond[:, j] = limits[:, j] + np.array([-1, 1]) * _BEYOND * (
+                abs(limits[:, j]) + _BEYOND
+            )
+            try:
+                with torch.no_grad(), self._distribution(torch.tensor(beyond)) as law:
+                    goes_on = valid(law, 2).numpy()
+            except Exception:  # the user's function need not be defined there
+                goes_on = np.ones(2, bool)
+            low, high = np.where(goes_on, [-np.inf, np.inf], limits[:, j])
+            found[name] = low, high
+        return found
+
+    def read(self, data: Any) -> Array:
+        if self.columns:
+            if len(self._event) > 1 and np.shape(data)[1:] == self._event:  # a matrix for each row
+                data = as_array(data, "The data").reshape(-1, self.columns)
+            return as_rows(data, self.columns).reshape(-1, self.columns)
+        rows = super().read(data)
+        with self._distribution(torch.tensor(self._examples)) as law:
+            both = [torch.as_tensor(end).flatten() for end in ends(law)]
+            excluded = excludes_lower_end(law)
+            undefined = [float(end[0]) for end in both if _is_undefined_at(law, end)]
+        low, high = (float(end[0]) if (end == end[0]).all() else np.nan for end in both)
+        outside = (
+            (rows <= low if excluded else rows < low) | (rows > high) | np.isin(rows, undefined)
+        )
+        refuse_rows(outside, rows, "is {}, outside the model's support.")
+        return rows
+
+    def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
+        with self._distribution(theta) as law:
+            at = x[:, None] if x.ndim == 1 else x.T
+            logs = log_prob(law, x.reshape(-1, 1, *self._event) if self.columns else at)
+            logs = logs.masked_fill(~valid(law, len(theta)).to(x.device), torch.nan)
+        return logs.T.to(x).contiguous()
+
+    def starts(self, sample: Sample, rng: np.random.Generator) -> Array:
+        """Blind guesses. In half of them, a mixture of several variables is put on clusters."""
+        theta = super().starts(sample, rng)
+        if (
+            self.components is None
+            or not self.columns
+            or len(sample.rows) < len(self.components.own)
+        ):
+            return theta
+        from sklearn.cluster import KMeans
+
+        own, weights, unit = self.components.own, self.components.weights, sample.sd + 1e-300
+        for guesses in (
+            np.array_split(theta[: len(theta) // 2], _CLUSTERINGS) if self._located else ()
+        ):
+            clusters = KMeans(len(own), n_init=1, random_state=rng.integers(2**32))
+            centres = clusters.fit(sample.rows / unit, sample_weight=sample.counts).cluster_centers_
+            guesses[:, own], guesses[:, weights] = guesses[:, own[:1]], 1 / len(own)
+            for role, variable in self._located.items():
+                guesses[:, own[:, role]] = centres[:, variable] * unit[variable]
+        return theta
+
+    def candidates(
+        self, sample: Sample, near: Array, count: int, rng: np.random.Generator
+    ) -> Array:
+        """For a mixture, a light component on a row, with its other parameters near a bound."""
+        if self.components is None:
+            return near[:0]
+        low, high = (end[self.components.own[0]] for end in (self._space.lower, self._space.upper))
+        shape = count, len(low)
+        share = np.where(rng.random((count, 1)) < 0.4, 0, 10 ** rng.uniform(-3, 0, shape))
+        own = low + (high - low) * np.where(rng.random((count, 1)) < 0.75, share, 1 - share)
+        rows = candidate_locations(sample, count, rng).reshape(count, -1)
+        for role, variable in self._located.items():
+            own[:, role] = rows[:, variable]
+        return self.components.with_one_moved(near, own, sample.size, rng)
+
+    def why_not_smooth(self, theta: Tensor) -> str | None:
+        with self._distribution(torch.tensor(self._space.sample(_TRIED))) as law:
+            if any(_varies(end) for part in parts_of(law) for end in _ends_by_theta(part)):
+                return f"this {self._name}'s support moves with θ"
+        try:
+            found = self.moments(theta, 0.0, torch.eye(theta.shape[1]).to(theta))
+        except (RuntimeError, NotImplementedError) as error:
+            cause = (str(error) or type(error).__name__).splitlines()[0]
+            return f"torch cannot differentiate or integrate this {self._name} ({cause})"
+        bias, sd = found.first[0], found.second[0].diagonal().sqrt()
+        for block in self._space.cells[0].simplices:  # only their differences are steps
+            bias[block] -= bias[block].mean()
+        if (bias.abs() > (_DRAWN_BIAS if self.columns else _BIAS) * sd + 1e-9).any():
+            return f"the slope of this {self._name}'s log density does not have mean 0 under itself"
+        return None
+
+    def gradients(self, theta: Tensor, x: Tensor, power: float, axes: Tensor) -> Tensor:
+        """By autograd, just inside the space, since torch gives a weight of 0 no slope."""
+        own_rows = x.ndim > 1 + bool(self.columns)
+        x = x.expand(len(theta), *x.shape[own_rows:])
+        inner = theta.new_tensor(self._examples[0])
+        log_p, slopes = log_density_and_gradients(self._distribution, theta.lerp(inner, _INSIDE), x)
+        weight = (power * log_p).exp_()[..., None] if power else torch.ones_like(log_p[..., None])
+        return (slopes * weight).masked_fill_(~log_p.isfinite()[..., None], 0) * axes.diag()
+
+    def moments(self, theta: Tensor, power: float, axes: Tensor) -> Moments:
+        if not self.columns:
+            return super().moments(theta, power, axes)
+        nodes, log_weights = drawn_nodes(self._distribution, theta)
+        halves = self.gradients(theta, nodes, (1 + power) / 2, axes)
+        log_p = torch.cat(
+            [self.log_density(one, own) for one, own in zip(theta.split(1), nodes, strict=True)]
+        )
+        return moments_on_nodes(halves, log_p, log_weights.exp(), power)
+
+    def landmarks(self, theta: Tensor) -> Tensor:
+        with self._distribution(theta) as law:
+            points = _landmarks(law, theta).nan_to_num(nan=0.0).clamp(-1e150, 1e150)
+        if self.discrete:
+            points = torch.cat([points, points.amax(dim=1, keepdim=True) + 1], dim=1).ceil()
+        points = points.sort(dim=1).values
+        points = points[:, torch.cat([points.new_ones(1) > 0, (points.diff() > 0).any(dim=0)])]
+        total = self.masses(theta, points)[1].sum(dim=1)
+        for row in torch.nonzero((total - 1).abs() > 1e-5).flatten():
+            raise InputError(
+                f"At θ = ({self._space.describe(theta[row].cpu().numpy())}) the density of this "
+                f"{self._name} integrates numerically to {total[row]:.6g}, not 1. Narrow the "
+                "space, or use split_test under kl."
+            )
+        return points
+
+    def masses(self, theta: Tensor, edges: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        nodes, masses = super().masses(theta, edges)
+        return nodes, masses.masked_fill_(masses.isinf(), 0)  # a node that rounds onto a pole
+
+    def peak(self, theta: Tensor) -> Tensor | None:
+        with self._distribution(theta) as law:
+            if isinstance(law, _UNIMODAL):
+                return law.log_prob(law.mode).exp().to(theta)[:, None]
+        return super().peak(theta)
+
+
+_UNIMODAL = (D.Normal, D.StudentT, D.Cauchy, D.Laplace, D.Gumbel, D.LogNormal, D.Exponential)
+
+
+def _require_a_density(law: Any) -> None:
+    for part in parts_of(law):
+        for transform in part.transforms if type(part) is D.TransformedDistribution else ():
+            if not transform.bijective:
+                raise InputError(
+                    f"{type(transform).__name__} is not one-to-one, so torch has no density for "
+                    f"this {name_of(law)}."
+                )
+            if is_discrete(part) and not _is_whole_shift(transform):
+                raise InputError(
+                    f"A {name_of(law)} is a law of counts, which a transform may only shift by a "
+                    "fixed whole number."
+                )
+
+
+def _is_undefined_at(law: Any, end: Tensor) -> bool:
+    """Whether torch's density is NaN at an end of the support that all the θ share."""
+    if (
+        not end.isfinite().all()
+        or (end != end[0]).any()
+        or log_prob(law, end[0].double()).isfinite().any()
+    ):
+        return False
+    return bool(law.log_prob(end[0].double()).isnan().any())
+
+
+def _is_whole_shift(transform: Any) -> bool:
+    if not isinstance(transform, D.AffineTransform):
+        return False
+    loc, scale = torch.as_tensor(transform.loc), torch.as_tensor(transform.scale)
+    return bool((scale == 1).all() and (loc % 1 == 0).all())
+
+
+def _ends_by_theta(law: Any) -> list[Tensor]:
+    return [torch.as_tensor(end).expand(law.batch_shape + law.event_shape) for end in ends(law)]
+
+
+def _varies(by_theta: Tensor) -> bool:
+    return bool(by_theta.ndim and len(by_theta) == _TRIED and (by_theta != by_theta[:1]).any())
+
+
+def _centre_and_scale(law: Any) -> tuple[Tensor, Tensor]:
+    """From draws, for a law that has no moments or does not state them."""
+    if hasattr(law, "loc") and hasattr(law, "scale"):
+        return law.loc, law.scale
+    with suppress(NotImplementedError):
+        if (law.mean + law.stddev).isfinite().all():
+            return law.mean, law.stddev
+    try:
+        with torch_seeded(0):
+            draws = law.sample((_PLACING_DRAWS,)).sort(dim=0).values
+    except NotImplementedError:
+        raise InputError(
+            f"A {type(law).__name__} has neither a mean and an sd nor a way to draw from it, so "
+            "its integrals cannot be placed. Give it those, or use split_test under kl."
+        ) from None
+    low, middle, high = (draws[k * _PLACING_DRAWS // 4] for k in (1, 2, 3))
+    return middle, (high - low).clamp(min=1e-300)
+
+
+def _landmarks(law: Any, like: Tensor) -> Tensor:
+    """Ladders out from the centre and in toward the ends of the support, along a new last axis."""
+    if isinstance(law, D.MixtureSameFamily):
+        return _landmarks(law.component_distribution, like).flatten(-2)
+    if isinstance(law, D.TransformedDistribution):
+        points = _landmarks(law.base_dist, like).movedim(-1, 0)
+        for transform in law.transforms:
+            overflows = isinstance(transform, D.ExpTransform)
+            points = transform(points.clamp(-300, 300) if overflows else points)
+        return points.movedim(0, -1)
+    low, high = (torch.as_tensor(end).to(like)[..., None] for end in ends(law))
+    if law.has_enumerate_support and high.max() <= 512:
+        return torch.arange(int(high.max()) + 1).to(like).expand(*law.batch_shape, -1)
+    centre, scale = (own.to(like)[..., None] for own in _centre_and_scale(law))
+    ladders = [centre + scale * like.new_tensor(_STEPS)]
+    for end in (low, high):
+        if end.isfinite().any():
+            end = torch.where(end.isfinite(), end, centre)
+            ladders.append(end + (centre - end) * like.new_tensor(_INWARD))
+    return torch.cat(ladders, dim=-1).clamp(low, high)

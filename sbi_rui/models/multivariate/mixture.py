@@ -1,0 +1,276 @@
+"""What mixtures of several variables share. θ holds the weights, then each component in turn."""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_rui.core import limits
+from sbi_rui.core.arrays import Array, whole
+from sbi_rui.core.elementary import exp_, log_
+from sbi_rui.core.errors import InputError
+from sbi_rui.core.labels import is_pandas
+from sbi_rui.models.base import Clusters, Model
+from sbi_rui.models.components import Components
+from sbi_rui.models.moments import Moments, moments_on_nodes
+from sbi_rui.models.multivariate.em import fit_by_em
+from sbi_rui.models.offers import Offer, sorted_offer
+from sbi_rui.models.sample import Sample, as_rows
+from sbi_rui.models.univariate.family import LOWEST_EXPONENT
+from sbi_rui.search.labelling import nearest_to
+from sbi_rui.spaces import Box, Product, Simplex, Space, Window
+
+__all__ = ["Mixture"]
+
+_SAFE_EXPONENT = -LOWEST_EXPONENT - 50
+_ELEMENTS = 2**16  # of θ × components × rows that are held at once: about a core's cache
+
+
+class Mixture(Model):
+    """A subclass describes one component by m parameters. `own` is (B, K, m).
+
+    Its log density is linear in some `features` of a row, so that a batch of θ costs one matrix
+    product.
+    """
+
+    divergences = ("kl", "density_power")
+    only_power = 1.0
+    chunks_itself = has_fingerprint = reads_column_names = True
+
+    def __init__(self, count: int, what: str, **settings: Any) -> None:
+        self.width = whole(count, what)
+        super().__init__(**{what: self.width}, **settings)
+        self.variables: list[str] = []  # until the data are seen
+        self._featured: tuple[Tensor, Tensor] | None = None
+
+    @property
+    @abstractmethod
+    def roles(self) -> list[str]:
+        """The names of one component's parameters, with {} for its number."""
+
+    @abstractmethod
+    def part_windows(self, sample: Sample) -> list[Window]: ...
+
+    @abstractmethod
+    def part_units(self, sample: Sample) -> Array:
+        """A step of natural size in each parameter, (m,)."""
+
+    @abstractmethod
+    def features(self, x: Tensor) -> Tensor:
+        """(F, n). The first is 1."""
+
+    @abstractmethod
+    def part_natural(self, own: Tensor) -> Tensor:
+        """(B, K, F): the coefficients of the features in each component's log density."""
+
+    @abstractmethod
+    def part_fit(self, means: Tensor) -> Tensor:
+        """The most likely components, given the means of the features over each one's rows."""
+
+    @abstractmethod
+    def part_gradients(self, own: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """For x of shape (B or 1, 1, n, D): log densities, (B, K, n), and slopes, (B, K, n, m)."""
+
+    @abstractmethod
+    def part_nodes(self, own: Tensor, power: float) -> tuple[Tensor, Tensor]:
+        """Nodes, (B, N, D), that follow this power of each component, and their weights."""
+
+    @abstractmethod
+    def part_overlaps(self, own: Tensor) -> Tensor:
+        """(B, K, K): the integral of the product of two components' densities."""
+
+    @abstractmethod
+    def part_means(self, own: Tensor) -> Tensor:
+        """(B, K, D)."""
+
+    @abstractmethod
+    def part_candidates(self, sample: Sample, count: int, rng: np.random.Generator) -> Array:
+        """(count, m): places where a light component may hide."""
+
+    @abstractmethod
+    def part_rank(self, own: Tensor) -> Tensor:
+        """(B, K): what the components are sorted by."""
+
+    @abstractmethod
+    def part_offers(self) -> dict[str, Offer]:
+        """Quantities by name, with {} for a component's rank. Each maps `own` to (B, K)."""
+
+    def bound_to(self, data: Any) -> Self:
+        if self.variables:
+            return self
+        rows = as_rows(data, None)
+        labels: list[Any] = list(data.columns) if is_pandas(data) and data.ndim == 2 else [None]
+        if not all(isinstance(label, str) for label in labels):
+            labels = [str(j + 1) for j in range(rows[:1].size)]
+        if len(rows) < limits.MIN_ROWS:
+            raise InputError(f"Too few rows: {len(rows)}, and it takes {limits.MIN_ROWS}.")
+        return self.with_variables(labels)
+
+    def with_variables(self, variables: list[str]) -> Self:
+        bound = copy.copy(self)
+        bound.variables = variables
+        return bound.with_components(self.width)
+
+    def with_components(self, count: int) -> Self:
+        """The same mixture, with its bounds, but with so many components."""
+        other, size = copy.copy(self), len(self.roles)
+        limits.refuse_above(
+            limits.MAX_DIMENSION, count * (size + 1) - 1, "The number of parameters"
+        )
+        other.width, other.settings = count, self.settings | {next(iter(self.settings)): count}
+        own = count + np.arange(count * size).reshape(count, size)
+        other.has_one_minimum = count == 1
+        other.components = Components(np.arange(count), own) if count > 1 else None
+        return other
+
+    def smaller_mixtures(self) -> list[Model]:
+        return [self.with_components(k) for k in range(1, self.width)]
+
+    def state(self) -> dict[str, Any]:
+        return {"variables": self.variables}
+
+    def restored(self, state: Mapping[str, Any]) -> Self:
+        return self.with_variables(state["variables"])
+
+    def read(self, data: Any) -> Array:
+        if is_pandas(data) and data.ndim == 2 and set(data.columns) == set(self.variables):
+            data = data[self.variables]
+        return as_rows(data, len(self.variables)).reshape(-1, len(self.variables))
+
+    def space_for(self, sample: Sample | None) -> Space:
+        if sample is None or not self.variables:
+            raise InputError("This model's parameters come from the data: use the test's space.")
+        own = list(zip(self.roles, self.part_windows(sample), strict=True))
+        named = {role.replace("{}", str(k + 1), 1): w for k in range(self.width) for role, w in own}
+        return Product(Simplex(self.width), Box(**named))
+
+    def parts(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """The weights, (B, K), and `own`."""
+        return theta[:, : self.width], theta[:, self.width :].unflatten(1, (self.width, -1))
+
+    def in_order(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """`parts`, with the components sorted."""
+        weight, own = self.parts(theta)
+        order = self.part_rank(own).argsort(dim=1, stable=True)
+        return weight.gather(1, order), own.take_along_dim(order[..., None], dim=1)
+
+    def natural(self, theta: Tensor) -> Tensor:
+        """`part_natural`, with the log of each weight added."""
+        weight, own = self.parts(theta)
+        natural = self.part_natural(own)
+        natural[..., 0] += weight.log().clamp_(min=-1e200)
+        return natural
+
+    def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
+        if (kept := self._featured) is None or kept[0] is not x:  # a test passes the same rows
+            kept = self._featured = x, self.features(x)
+        features, found = kept[1], theta.new_empty(len(theta), len(x))
+        every, size = self.natural(theta), max(1, _ELEMENTS // (len(x) * self.width))
+        space = theta.new_empty(min(size, len(theta)), self.width, len(x))  # fresh pages are dear
+        for natural, out in zip(every.split(size), found.split(size), strict=True):
+            parts = torch.matmul(natural, features, out=space[: len(natural)])
+            log_(torch.sum(exp_(parts.clamp_(LOWEST_EXPONENT, -LOWEST_EXPONENT)), dim=1, out=out))
+        least, most = found.aminmax()
+        if not max(-least, most) < _SAFE_EXPONENT:  # far out in the tails, stay in logarithms
+            far = ~(found.abs().amax(dim=0) < _SAFE_EXPONENT)
+            found[:, far] = (every @ features[:, far]).logsumexp(dim=1)
+        return found
+
+    def power_integral(self, theta: Tensor, beta: float, x: Tensor) -> Tensor:
+        weight, own = self.parts(theta)
+        return (weight[:, None] @ self.part_overlaps(own) @ weight[..., None])[:, 0]
+
+    def axes(self, sample: Sample) -> Array:
+        return np.diag(np.r_[np.ones(self.width), np.tile(self.part_units(sample), self.width)])
+
+    def gradients(self, theta: Tensor, x: Tensor, power: float, axes: Tensor) -> Tensor:
+        return self._gradients(theta, x[None], power, axes)[0]
+
+    def _gradients(
+        self, theta: Tensor, x: Tensor, power: float, axes: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """And log p. A component without weight still has its slope in that weight."""
+        weight, own = self.parts(theta)
+        logs, slopes = self.part_gradients(own, x[:, None])
+        log_p = (logs + weight.log()[..., None]).logsumexp(dim=1, keepdim=True)
+        ratios = logs.add_(log_p, alpha=power - 1).clamp_(LOWEST_EXPONENT, 300).exp_()
+        slopes.mul_((ratios * weight[..., None])[..., None])
+        of_weights = ratios.sub_((power * log_p).exp_())
+        found = torch.cat([of_weights.mT, slopes.transpose(1, 2).flatten(2)], dim=2)
+        return found.mul_(axes.diag()), log_p[:, 0]
+
+    def moments(self, theta: Tensor, power: float, axes: Tensor) -> Moments:
+        """Nodes serve only the second moments. An error in the first would move the target."""
+        nodes, weights = self.part_nodes(self.parts(theta)[1], 1 + 2 * power)
+        found = moments_on_nodes(
+            *self._gradients(theta, nodes, (1 + power) / 2, axes), weights, power
+        )
+        if not power:
+            return found._replace(mass=torch.ones_like(found.mass), first=0 * found.first)
+        with torch.inference_mode(False), torch.enable_grad():
+            free = theta.clone().requires_grad_()
+            mass = self.power_integral(free, power, free)
+            (first,) = torch.autograd.grad(mass.sum() / 2, free)
+        first[:, : self.width] -= mass.detach()
+        return found._replace(mass=mass.detach()[:, 0], first=first * axes.diag())
+
+    def maximum_likelihood(self, sample: Sample) -> Array:
+        return fit_by_em(self, sample)[0]
+
+    def starts(self, sample: Sample, rng: np.random.Generator) -> Array:
+        return fit_by_em(self, sample, int(rng.integers(1, 2**62)), rough=True)
+
+    def candidates(
+        self, sample: Sample, near: Array, count: int, rng: np.random.Generator
+    ) -> Array:
+        if self.components is None:
+            return near[:0]
+        own = self.part_candidates(sample, count - count // 4, rng)
+        moved = self.components.with_one_moved(near, own, sample.size, rng)
+        return rng.permutation(
+            np.vstack([moved, self.components.with_one_split(near, count // 4, rng)])
+        )
+
+    def part_covariances(self, own: Tensor) -> Array | None:
+        return None
+
+    def clusters(self, sample: Sample, theta: Array) -> Clusters:
+        if self.components is not None:
+            weights, own = self.in_order(torch.tensor(theta[:1]))
+            first = torch.cat([weights, own.flatten(1)], 1)[0].numpy()
+            theta = nearest_to(theta, self.components.columns, first, self.axes(sample).diagonal())
+        weights, own = self.parts(torch.tensor(theta))
+        return Clusters(weights.numpy(), self.part_means(own).numpy(), self.part_covariances(own))
+
+    def offers(self) -> dict[str, Offer]:
+        """The quantities that need no labels, by name."""
+
+        def of_all(j: int) -> Callable[[Tensor], Tensor]:
+            return lambda t: (t[:, : self.width] * self.part_means(self.parts(t)[1])[..., j]).sum(1)
+
+        def of_each(function: Callable[[Tensor], Tensor] | None, t: Tensor) -> tuple[Tensor, ...]:
+            weight, own = self.parts(t)
+            return self.part_rank(own), function(own) if function else weight
+
+        ranks, limits = range(self.width), (0.0, 1.0) if self.discrete else (-np.inf, np.inf)
+        weights = ranks if self.width > 1 else ()
+        found = {
+            f"sorted_weight_{k + 1}": sorted_offer(partial(of_each, None), k, (0.0, 1.0))
+            for k in weights
+        }
+        for name, own in self.part_offers().items():
+            for k in ranks:
+                found[name.replace("{}", str(k + 1), 1)] = sorted_offer(
+                    partial(of_each, own.function), k, own.limits, own.is_default
+                )
+        for j, name in enumerate(self.variables):
+            found[f"overall_mean_{name}"] = Offer(of_all(j), limits, is_default=False)
+        return found
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_featured": None}

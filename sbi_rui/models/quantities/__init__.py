@@ -1,0 +1,1 @@
+"""Functions of θ that people ask about."""

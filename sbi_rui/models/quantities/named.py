@@ -1,0 +1,167 @@
+"""Functions of θ that people ask about, by name. Those of a mixture need no labels."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_rui.core.arrays import Array, as_array, fraction
+from sbi_rui.core.chunks import in_chunks
+from sbi_rui.core.errors import InputError, unknown_name
+from sbi_rui.models.base import Model
+from sbi_rui.models.offers import NEEDS_ONE_VARIABLE
+from sbi_rui.models.quantities.spelling import counts_in, level_in
+from sbi_rui.search.sorting import Sorting
+from sbi_rui.spaces import Space
+
+__all__ = ["Named", "Probability", "Quantile", "all_named", "meaning_of", "named"]
+
+_CHUNK = 1024
+_NUDGE = 1e-5  # of a parameter's unit, or of its distance from a limit, in a central difference
+_WHOLE_LINE = (-math.inf, math.inf)
+
+
+@dataclass(frozen=True, init=False)
+class Probability:
+    """The chance that a count is one of `values`."""
+
+    values: tuple[int, ...]
+
+    def __init__(self, values: Any) -> None:
+        counts = np.unique(as_array(values, "values"))
+        if not len(counts) or (counts % 1 != 0).any() or counts[0] < 0:
+            raise InputError("probability takes one or more counts, for a model of counts.")
+        object.__setattr__(self, "values", tuple(counts.astype(int).tolist()))
+
+    def __str__(self) -> str:
+        first, last, count = self.values[0], self.values[-1], len(self.values)
+        run = count > 2 and last - first == count - 1
+        return f"P({first} to {last})" if run else f"P({', '.join(map(str, self.values))})"
+
+
+@dataclass(frozen=True)
+class Quantile:
+    """The least value at or below which the distribution has the share `level`."""
+
+    level: float
+
+    def __post_init__(self) -> None:
+        fraction(self.level, "A quantile's level")
+
+    def __str__(self) -> str:
+        return f"quantile({self.level:g})"
+
+
+@dataclass(frozen=True)
+class Named:
+    """A `function` from (B, P) to (B,) within `limits`, and what it was `asked` as."""
+
+    name: str
+    asked: Any
+    function: Callable[[Array], Array]
+    limits: tuple[float, float] = _WHOLE_LINE
+    column: int | None = None  # if it is a parameter
+    in_data_units: bool = False  # as a mean is, whose search may then take its scale from the rows
+    whole: bool = False  # if so, `function` is continuous, and the quantity is that rounded up
+    only_lower: bool = False  # if so, its upper end is not searched for, and means nothing
+    sorting: Sorting | None = None
+
+    def values(self, theta: Array) -> Array:
+        return self.reported(self.function(theta))
+
+    def reported(self, found: Array) -> Array:
+        return np.ceil(found) + 0.0 if self.whole else found
+
+    def gradient(self, theta: Array, space: Space, units: Array) -> Array:
+        """(B, P), by central differences that stay in the model. It is 0 where it is undefined."""
+        count, width = theta.shape
+        if self.column is not None:
+            return np.tile(np.eye(width)[self.column], (count, 1))
+        least, greatest = space.limits
+        near = np.where((least == 0) & ~space.cells[0].is_weight & (theta > 0), theta, np.inf)
+        nudge = _NUDGE * np.minimum(units, near) + 1e-11 * abs(theta)
+        ends = np.stack([theta - nudge, theta + nudge]).clip(least, greatest)
+        moved = np.where(np.eye(width, dtype=bool), ends[:, :, None], theta[:, None])
+        below, above = self.function(moved.reshape(-1, width)).reshape(2, count, width)
+        with np.errstate(all="ignore"):
+            return np.nan_to_num((above - below) / (ends[1] - ends[0]), posinf=0, neginf=0)
+
+
+def all_named(asked: Any, model: Model | None, space: Space) -> list[Named]:
+    """One quantity, a list of them, a dict of them by name, or None for the model's own list."""
+    if isinstance(asked, Mapping):
+        return [replace(named(each, model, space), name=str(name)) for name, each in asked.items()]
+    if asked is None:
+        asked = (model and model.default_quantities()) or list(space.names)
+    listed = asked if isinstance(asked, list | tuple) else [asked]
+    found = [named(each, model, space) for each in listed]
+    names = [quantity.name for quantity in found]
+    if not found or len(set(names)) < len(names):
+        raise InputError("Give one or more quantities with different names, or a dict by name.")
+    return found
+
+
+def named(asked: Any, model: Model | None, space: Space) -> Named:
+    """`model` is None for a test that has none."""
+    if isinstance(asked, str) and asked in space.names:
+        j = space.index(asked)
+        return Named(
+            asked, asked, lambda theta: theta[:, j], (space.limits[0][j], space.limits[1][j]), j
+        )
+    if isinstance(asked, str) and (counts := counts_in(asked)) is not None:
+        asked = Probability(counts)
+    elif isinstance(asked, str) and (level := level_in(asked)) is not None:
+        asked = Quantile(level)
+    if callable(asked) and not isinstance(asked, type):
+        return Named(getattr(asked, "__name__", "the function"), asked, _checked(asked))
+    offered = {} if model is None else model.offers()
+    if isinstance(asked, str) and asked not in offered:
+        raise unknown_name("parameter or quantity", asked, [*space.names, *offered])
+    if not isinstance(asked, str | Probability | Quantile):
+        raise InputError(
+            f"A quantity is a name, a Probability, a Quantile or a function of θ, not {asked!r}."
+        )
+    if model is None:
+        raise InputError(NEEDS_ONE_VARIABLE)
+    if isinstance(asked, str):
+        offer = offered[asked]
+    elif isinstance(asked, Probability):
+        offer = model.probability(asked.values)
+    else:
+        offer = model.quantile(asked.level)
+    function, limits, _, sorting, is_quantile = offer
+
+    def values(theta: Array) -> Array:
+        with torch.no_grad():
+            return in_chunks(lambda part: function(torch.tensor(part)).numpy(), theta, _CHUNK)
+
+    in_data_units = is_quantile or "mean" in str(asked) or "sd" in str(asked)
+    whole = is_quantile and model.discrete
+    return Named(str(asked), asked, values, limits, None, in_data_units, whole, sorting=sorting)
+
+
+def meaning_of(quantity: Named, model: Model | None) -> str:
+    """A sentence on a built-in quantity whose name does not explain itself, or else nothing."""
+    asked, name = quantity.asked, quantity.name
+    if isinstance(asked, Probability):
+        return f"{name} is the chance of a count of {str(asked)[2:-1].replace(', ', ' or ')}."
+    if isinstance(asked, Quantile):
+        return f"{name} has {100 * asked.level:g}% of the distribution at or below it."
+    if model is not None and quantity.sorting is not None:
+        return f"The sorted_ names number the components from the lowest {model.ordered_by} up."
+    return ""
+
+
+def _checked(function: Callable[[Tensor], Any]) -> Callable[[Array], Array]:
+    def values(theta: Array) -> Array:
+        with np.errstate(all="ignore"):
+            found = as_array(function(torch.tensor(theta)), "What the function returns")
+        if found.size != len(theta):
+            raise InputError(f"The function gave shape {found.shape} for {len(theta)} θ.")
+        return found.ravel()
+
+    return values

@@ -1,0 +1,1 @@
+"""Models of one variable, alone or as mixtures."""

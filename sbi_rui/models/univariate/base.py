@@ -1,0 +1,131 @@
+"""Models of one variable: everything that follows numerically from a density and its landmarks."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError
+from sbi_rui.models.base import Law, Model
+from sbi_rui.models.moments import Moments, moments_on_nodes
+from sbi_rui.models.offers import Offer
+from sbi_rui.models.quadrature import edges_of, panel_rule, rule
+from sbi_rui.models.sample import as_rows, require_counts
+from sbi_rui.models.univariate.quantiles import quantile_of
+
+__all__ = ["Univariate", "doublings"]
+
+
+class Univariate(Model):
+    """Here x may also differ between the θ: it is (n,) or (B, n).
+
+    For counts, `log_density` must continue smoothly between the integers.
+    """
+
+    is_univariate = has_fingerprint = True
+    divergences: tuple[str, ...] = (
+        "kl",
+        "density_power",
+        "hellinger",
+        "total_variation",
+        "wasserstein",
+        "mmd",
+    )
+
+    @abstractmethod
+    def landmarks(self, theta: Tensor) -> Tensor:
+        """Points, (B, L), between which the density is smooth, and beyond which it has no mass."""
+
+    def read(self, data: Any) -> Array:
+        rows = as_rows(data)
+        if self.discrete:
+            require_counts(rows)
+        return rows
+
+    def masses(self, theta: Tensor, edges: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Nodes and their masses, (B, m): the weighted sum of f at the nodes is E f."""
+        nodes, weights = rule(edges_of(Law(self, theta)) if edges is None else edges, self.discrete)
+        return nodes, self.density(theta, nodes).mul_(weights).masked_fill_(weights == 0, 0)
+
+    def moments(self, theta: Tensor, power: float, axes: Tensor) -> Moments:
+        """The panels follow every component, whatever its weight."""
+        nodes, weights = rule(edges_of(Law(self, theta)), self.discrete)
+        halves = self.gradients(theta, nodes, (1 + power) / 2, axes)
+        log_p = self.log_density(theta, nodes)
+        return moments_on_nodes(halves, log_p, weights.expand_as(log_p), power)
+
+    def mean(self, theta: Tensor) -> Tensor:
+        nodes, masses = self.masses(theta)
+        return (nodes * masses).sum(dim=1)
+
+    @property
+    def value_range(self) -> tuple[float, float]:
+        return (float(self.start) if self.discrete else -math.inf), math.inf
+
+    def offers(self) -> dict[str, Offer]:
+        if not self.is_univariate:
+            return {}
+        return {"mean": Offer(self.mean, (-math.inf, math.inf)), "median": self.quantile(0.5)}
+
+    def default_quantities(self) -> list[str]:
+        """A mixture's labels can swap, so these need none."""
+        if self.components is None or not self.is_univariate:
+            return []
+        by_rank = [name for name, own in self.offers().items() if own.sorting and own.is_default]
+        return [*[f"P({self.start})"] * self.discrete, "median", "quantile(0.9)", "mean", *by_rank]
+
+    def probability(self, counts: Sequence[int]) -> Offer:
+        if not self.is_univariate:
+            return super().probability(counts)
+        if not self.discrete:
+            raise InputError("probability takes one or more counts, for a model of counts.")
+        x = torch.tensor(counts, dtype=torch.float64)
+        return Offer(lambda theta: self.density(theta, x).sum(dim=1), (0.0, 1.0))
+
+    def quantile(self, level: float) -> Offer:
+        if not self.is_univariate:
+            return super().quantile(level)
+
+        def function(theta: Tensor) -> Tensor:
+            return quantile_of(self, theta, level).clamp(min=self.value_range[0])
+
+        return Offer(function, self.value_range, is_quantile=True)
+
+    def log_above(self, theta: Tensor, x: Tensor) -> Tensor:
+        """The second of `log_tails`, which a model may give for less."""
+        return self.log_tails(theta, x)[1]
+
+    def log_tails(self, theta: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """log P(X ≤ x) and log P(X > x) for x of shape (B, n); whole x for counts."""
+        edges = edges_of(Law(self, theta)).expand(len(x), -1).contiguous()
+        cut = (x + 1 if self.discrete else x).clamp(edges[:, :1], edges[:, -1:])
+        panel = (torch.searchsorted(edges, cut.contiguous()) - 1).clamp_(0, edges.shape[1] - 2)
+
+        def mass(start: Tensor, stop: Tensor) -> Tensor:
+            nodes, weights = panel_rule(start, stop, self.discrete)
+            density = self.density(theta, nodes.flatten(1)).reshape(nodes.shape)
+            return (density * weights).masked_fill_(weights == 0, 0).sum(dim=2)
+
+        whole = mass(edges[:, :-1], edges[:, 1:])
+        part = mass(edges.gather(1, panel), cut)
+        below = (whole.cumsum(1) - whole).gather(1, panel) + part
+        above = whole.flip(1).cumsum(1).flip(1).gather(1, panel) - part
+        below, above = (tail.masked_fill_(tail < 1e-11, 0).log_() for tail in (below, above))
+        return below, above
+
+    def typical_rows(self, theta: Tensor, n: int, rng: np.random.Generator) -> Array:
+        nodes, masses = (part.cpu().numpy().ravel() for part in self.masses(theta))
+        position = np.searchsorted(np.cumsum(masses), (np.arange(n) + 0.5) / n * masses.sum())
+        return nodes[position].round() if self.discrete else nodes[position]
+
+
+def doublings(reach: Tensor) -> Tensor:
+    """Landmarks 0, 8, 16, 32, … up to each θ's `reach`, (B, 1), for tails that decay slowly."""
+    steps = int(np.log2(np.clip(float(reach.max()), 8, 1e300))) - 1
+    ladder = reach.new_tensor([0.0] + [8 * 2.0**k for k in range(steps)])
+    return torch.minimum(ladder, reach)

@@ -1,0 +1,165 @@
+"""Mixtures of Geometric distributions."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.elementary import exp_
+from sbi_rui.core.errors import InputError
+from sbi_rui.models.moments import Moments
+from sbi_rui.models.sample import Sample, refuse_rows
+from sbi_rui.models.univariate.base import doublings
+from sbi_rui.models.univariate.family import LOWEST_EXPONENT, Family
+from sbi_rui.spaces import ABOVE_ZERO
+
+__all__ = ["GeometricMixture"]
+
+_NEARLY_ONE = 1 - 1e-12  # a probability of 1 would make the odds infinite, or NaN without weight
+
+
+class GeometricMixture(Family):
+    """p(x) = Σ_k w_k λ_k (1 − λ_k)^(x − start), with θ = (`weight_1…K`, `prob_1…K`).
+
+    `start=1` suits species counts, where a species seen zero times is not in the table.
+    """
+
+    discrete = True
+    domains: ClassVar = {"prob": (ABOVE_ZERO, 1.0)}
+
+    def __init__(self, components: int = 2, start: int = 0, prob: Any = None) -> None:
+        if start not in (0, 1):
+            raise InputError(f"start must be 0 or 1, not {start!r}.")
+        self.start = int(start)
+        given = {"prob": (0, 1) if prob is None else prob}
+        super().__init__(components, given, start=self.start, prob=prob)
+
+    def read(self, data: Any) -> Array:
+        rows = super().read(data)
+        refuse_rows(
+            rows < self.start,
+            rows,
+            "is zero, but with start=1 counts begin at 1. Use start=0, or leave out the zeros "
+            "(data.drop_zeros=true in the command).",
+        )
+        return rows
+
+    def windows(self, sample: Sample) -> dict[str, tuple[float, float]]:
+        return {"prob": (1e-3 / (sample.rows[-1] + 1), 1.0)}
+
+    def part_log_density(self, x: Tensor, log_weight: Tensor, *parameters: Tensor) -> Tensor:
+        (prob,) = parameters
+        failures = x - self.start
+        logs = torch.addcmul(log_weight + prob.log(), torch.log1p(-prob), failures)
+        if prob.amax() == 1:  # 0 × −∞ at the first value
+            logs = torch.where(failures == 0, log_weight + prob.log(), logs)
+        return logs.masked_fill_(failures < 0, -torch.inf) if failures.amin() < 0 else logs
+
+    def density(self, theta: Tensor, x: Tensor) -> Tensor:
+        """A tally is short, so many θ are laid along memory instead, where loops are fast."""
+        if len(theta) < 2 * x.shape[-1] or x.amin() < self.start:
+            return super().density(theta, x)
+        failures = x.reshape(-1, x.shape[-1]).T.contiguous() - self.start  # (n, B or 1)
+        weight, prob = self._by_component(theta)
+        slopes = (-prob).log1p_().clamp_(min=LOWEST_EXPONENT)
+        underflows = slopes.amin() * failures.amax() < LOWEST_EXPONENT + 10
+        total, power = theta.new_empty(2, len(failures), len(theta))
+        for k, (slope, first) in enumerate(zip(slopes, weight * prob, strict=True)):
+            torch.mul(failures, slope, out=power)
+            exp_(power.clamp_(min=LOWEST_EXPONENT) if underflows else power)
+            total.addcmul_(power, first) if k else torch.mul(power, first, out=total)
+        return (torch.threshold_(total, 1e-300, 0.0) if underflows else total).T
+
+    def _by_component(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """The weights and the probabilities, each (K, B)."""
+        columns = theta.T.contiguous()
+        return columns[: self.width], self.layout.unpack(columns.T)[0].T
+
+    def part_gradients(self, x: Tensor, *parameters: Tensor) -> list[Tensor]:
+        return [1 / parameters[0] - (x - self.start) / (1 - parameters[0])]
+
+    def part_log_tails(self, x: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]:
+        above = self._part_log_above(x, parameters[0])
+        return (-above.expm1()).log(), above
+
+    def log_above(self, theta: Tensor, x: Tensor) -> Tensor:
+        weight, prob = self.parts(theta)
+        terms = self._part_log_above(x[:, None], prob).add_(weight.log())
+        floor = terms.amax(dim=1, keepdim=True) + LOWEST_EXPONENT  # since underflow is slow
+        return terms.clamp_(min=floor).logsumexp(dim=1)
+
+    def _part_log_above(self, x: Tensor, prob: Tensor) -> Tensor:
+        failures = (x - self.start + 1).clamp(min=0)
+        slope = torch.special.xlog1py(1, -prob)  # once for all x, and −∞ where λ = 1
+        return (failures * slope).masked_fill_(failures == 0, 0)
+
+    def part_landmarks(self, *parameters: Tensor) -> Tensor:
+        return self.start + doublings(36 / parameters[0].amin(dim=1))
+
+    def odds_of_unseen(self, theta: Tensor) -> Tensor | None:
+        weight, prob = (part[..., 0] for part in self.parts(theta))
+        return (
+            (weight * prob / (1 - prob.clamp(max=_NEARLY_ONE))).sum(dim=1) if self.start else None
+        )
+
+    def by_reach(self, theta: Tensor) -> Tensor:
+        return self._by_component(theta)[1].amin(dim=0).argsort()
+
+    def part_mean(self, *parameters: Tensor) -> Tensor:
+        return self.start + 1 / parameters[0] - 1
+
+    def part_mode(self, *parameters: Tensor) -> Tensor:
+        return torch.full_like(parameters[0], self.start)
+
+    def part_guess(self, centre: Array, spread: Array) -> dict[str, Array]:
+        return {"prob": 1 / (1.01 + np.maximum(centre - self.start, 0) + spread / 10)}
+
+    def power_integral(self, theta: Tensor, beta: float, x: Tensor) -> Tensor | None:
+        weight, prob = self._by_component(theta)
+        if self.width == 1:
+            return (prob ** (1 + beta) / -torch.expm1((1 + beta) * torch.log1p(-prob))).T
+        if beta != 1:
+            return None
+        first = weight * prob
+        either = torch.addcmul(prob[:, None], 1 - prob[:, None], prob)  # 1 − (1 − λj)(1 − λk)
+        return torch.div(first, either, out=either).sum(dim=1).mul_(first).sum(dim=0)[:, None]
+
+    def moments(self, theta: Tensor, power: float, axes: Tensor) -> Moments:
+        """Under `l2` each is a sum of geometric series, and so has a closed form."""
+        if power != 1:
+            return super().moments(theta, power, axes)
+        weight, prob = self._by_component(theta)
+        pairs, triples = _sums_of_products(weight, prob)
+        size, unit = self.width, axes.diag()
+        weight, same = weight.T[:, None], torch.eye(size).to(theta)
+        # The slope of p is f_k − p in a weight, and w_k times that of f_k in a probability.
+        turn = theta.new_zeros(len(theta), 2 * size, 2 * size)
+        turn[:, :size, :size], turn[:, size:, size:] = same - weight, same * weight
+        turn = turn[:, : len(unit)] * unit[:, None]
+        with_p = pairs[..., :size] @ weight.mT
+        mass, first = (weight @ with_p[:, :size])[:, 0, 0], (turn @ with_p)[..., 0]
+        return Moments(mass, first, turn @ pairs @ turn.mT, turn @ triples @ turn.mT)
+
+
+def _sums_of_products(weight: Tensor, prob: Tensor) -> tuple[Tensor, Tensor]:
+    """Σ u uᵀ and Σ p u uᵀ, each (B, 2K, 2K), where u lists the components f and their slopes in λ.
+
+    They are Σ f_a f_b = λ_a λ_b/(1 − (1 − λ_a)(1 − λ_b)), its like for three, and their slopes.
+    """
+
+    def either(first: Tensor, second: Tensor) -> Tensor:
+        return torch.addcmul(first, 1 - first, second)
+
+    def joined(plain: Tensor, first_sloped: Tensor, both_sloped: Tensor) -> Tensor:
+        upper = torch.cat([plain, first_sloped.transpose(0, 1)], dim=1)
+        return torch.cat([upper, torch.cat([first_sloped, both_sloped], dim=1)]).permute(2, 0, 1)
+
+    a, b, c = prob[:, None], prob[None], prob[:, None, None]
+    two = either(a, b)
+    pairs = joined(a * (b / two), (b / two) ** 2, 2 * (a / two) * (b / two) / two)
+    others, three = either(b, c), either(two, c)
+    share, rest = weight[:, None, None] * c / three, others / three
+    both = (rest + b * (1 - c) / three * (1 - 2 * rest * (1 - a))) * share
+    return pairs, joined((share * a * b).sum(0), (share * b * rest).sum(0), both.sum(0))

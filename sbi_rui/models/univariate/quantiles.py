@@ -1,0 +1,64 @@
+"""Quantiles of a model of one variable, as continuous functions of θ."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sbi_rui.models.base import Law
+from sbi_rui.models.quadrature import edges_of
+
+__all__ = ["quantile_of"]
+
+_ITERATIONS = 60
+_GRID, _FARTHEST = 24, 1e18
+_RESOLVED = 1e-13  # in probability
+
+
+def quantile_of(model: Any, theta: Tensor, level: float) -> Tensor:
+    """(B,). For counts, log P(X > x) is joined by straight lines between the whole numbers, and
+    the quantile is this rounded up. A search could do nothing with the quantile's own steps.
+    """
+    return (_of_counts if model.discrete else _of_density)(model, theta, level)
+
+
+def _of_counts(model: Any, theta: Tensor, level: float) -> Tensor:
+    """Each round tries a grid of counts in the bracket. The first grid is the smallest counts."""
+    found, live = torch.empty_like(theta[:, 0]), torch.arange(len(theta))
+    steps = torch.arange(_GRID + 1).to(theta)
+    x = torch.cat([steps[:-1] - 1, steps.new_tensor([_FARTHEST])]).expand(len(theta), -1)
+    for _ in range(_ITERATIONS):
+        spare = model.log_above(theta[live], x).clamp(min=-1e3) - math.log1p(-level)
+        first = (spare > 0).sum(dim=1, keepdim=True).clamp(1, _GRID)
+        pair = torch.cat([first - 1, first], dim=1)
+        (low, high), (before, after) = x.gather(1, pair).T, spare.gather(1, pair).T
+        found[live] = high - (after / (after - before)).nan_to_num(0).clamp(0, 1 - 1e-9)
+        if not (wide := (high - low > 1) & (high - low > 1e-12 * high)).any():
+            break
+        live, low, high = live[wide], low[wide, None], high[wide, None]
+        even, spread = low + (high - low) * steps / _GRID, low * (high / low) ** (steps / _GRID)
+        x = torch.where(high > 4 * low + 4, spread, even).round()
+    return found
+
+
+def _of_density(model: Any, theta: Tensor, level: float) -> Tensor:
+    edges = edges_of(Law(model, theta)).expand(len(theta), -1)
+
+    def excess(x: Tensor) -> Tensor:
+        return model.log_tails(theta, x)[0].exp_().sub_(level)
+
+    panel = (excess(edges) < 0).sum(dim=1, keepdim=True).clamp(1, edges.shape[1] - 1)
+    low, high = edges.gather(1, panel - 1), edges.gather(1, panel)
+    x = (low + high) / 2
+    for _ in range(_ITERATIONS):  # Newton's method, or bisection where that leaves the bracket
+        miss = excess(x)
+        if (done := miss.abs() < _RESOLVED).all():
+            break
+        low, high = torch.where(miss < 0, x, low), torch.where(miss < 0, high, x)
+        guess = x - miss / model.density(theta, x)
+        guess = torch.where((guess > low) & (guess < high), guess, (low + high) / 2)
+        if ((guess == x) | done).all():
+            break
+        x = torch.where(done, x, guess)
+    return x[:, 0]
