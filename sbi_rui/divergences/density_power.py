@@ -65,7 +65,7 @@ class DensityPower(RowWise):
     def terms(self, p: Law, q: Law, x: Tensor, prepared: Any) -> Parts:
         constant, power = self.integral(p, x) - prepared[0], self._power(p, x)
         rows = torch.add(prepared[1], power, alpha=-(1 + 1 / self.beta), out=power)
-        if _varies_by_row(p):
+        if p.model.integrals_vary:
             return Parts(rows.new_zeros(len(rows), 1), rows.add_(constant))
         return Parts(constant, rows)
 
@@ -74,16 +74,16 @@ class DensityPower(RowWise):
 
     def loss(self, p: Law, x: Tensor, weights: Tensor, *extra: Tensor) -> Tensor:
         integral, power = self.integral(p, x), self._power(p, x)
-        mean_integral = integral @ weights if _varies_by_row(p) else integral[:, 0]
+        mean_integral = integral @ weights if p.model.integrals_vary else integral[:, 0]
         return mean_integral - (1 + 1 / self.beta) * power.mul_(weights).sum(dim=1)
 
     def is_bounded(self, q: Law) -> bool:
         return q.model.peak(q.theta) is not None
 
     def bounds(self, p: Law, q: Law, constant: Tensor) -> tuple[Tensor, Tensor]:
-        factor = 1 + 1 / self.beta + _varies_by_row(p)  # then each row's integrals lie in [0, 1]
-        down, up = (factor * law.model.peak(law.theta) ** self.beta for law in (p, q))
-        return constant - down, constant + up
+        own, other = (law.model.peak(law.theta) ** self.beta for law in (p, q))
+        factor, folded = 1 + 1 / self.beta, p.model.integrals_vary  # 0 ≤ ∫p^(1+β) ≤ (its peak)^β
+        return constant - factor * own - folded * other, constant + factor * other + folded * own
 
     def scale(self, q: Law, sample: Sample) -> float:
         integral = self.integral(q, q.theta.new_tensor(sample.rows))[0].cpu().numpy()
@@ -109,7 +109,3 @@ class L2(DensityPower):
 
     name = "l2"
     title = "L2 distance"
-
-
-def _varies_by_row(p: Law) -> bool:
-    return p.model.has_covariates and p.model.discrete

@@ -65,6 +65,7 @@ class Model(ABC):
     has_one_minimum = False  # under `kl`, in each piece of its space. Nothing else is assumed to.
     has_fingerprint = False  # whether a surrogate learns better from its densities than from θ
     symmetric = False  # a location family that is symmetric about its centre
+    integrals_vary = False  # whether ∫p^(1+β) depends on a row's covariates
     ends_with_an_sd = False  # of normal errors, which a sample with heavy tails understates
     is_users_code = False  # and so may be slow to run for even one θ
     draws = 0  # rows that stand in for each θ, if it has no density

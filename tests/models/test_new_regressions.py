@@ -98,7 +98,9 @@ def test_two_linear_predictors_agree_with_a_plain_fit():
         return -np.log(chances + 1e-300).sum()
 
     table = rui.fit((X, VISITS), ExtraZeros()).table()
-    np.testing.assert_allclose(table.estimate, optimize.minimize(loss, [1, 0.5, -1, 1]).x, atol=1e-4)
+    np.testing.assert_allclose(
+        table.estimate, optimize.minimize(loss, [1, 0.5, -1, 1]).x, atol=1e-4
+    )
     assert (table.basis == "profile").all()
 
 

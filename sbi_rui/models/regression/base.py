@@ -43,7 +43,7 @@ class Regression(ResponseLaw, Model):
     """
 
     divergences = ("kl", "density_power")
-    has_covariates = reads_column_names = True
+    has_covariates = reads_column_names = integrals_vary = True
     link: Literal["identity", "log", "logit"] = "identity"  # from the mean to the first predictor
     may_be_overdispersed = False  # as counts may, whose variance the model ties to their mean
     predictors: Predictors

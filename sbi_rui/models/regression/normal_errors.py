@@ -12,7 +12,7 @@ __all__ = ["NormalErrors"]
 
 
 class NormalErrors(Regression):
-    ends_with_an_sd = True
+    ends_with_an_sd, integrals_vary = True, False
 
     def log_density_at(self, at: list[Tensor], y: Tensor, x: Tensor) -> Tensor:
         mean, sd = at
