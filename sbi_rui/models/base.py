@@ -55,7 +55,6 @@ class Model(ABC):
     support: tuple[int, int] | None = None  # the ends of a finite support that must hold the data
     is_univariate = False  # if so, it has a `mean`
     has_covariates = False  # if so, it is a `Regression`, and gives gradients in its predictors
-    formula: str | None = None
     reads_column_names = False  # and takes its parameters' names from the first data that it meets
     variables: Sequence[str] = ()
 

@@ -22,7 +22,7 @@ class Given(NamedTuple):
 
 def unpacked(model: Model, data: Any, counts: Any = None, groups: Any = None) -> Given:
     """A column's name is replaced by the column, which leaves the data unless a formula has it."""
-    formula = model.formula
+    formula = getattr(model, "formula", None)
     paired = model.has_covariates and isinstance(data, tuple | list) and len(data) == 2
     table, beside = data[0] if paired else data, {"counts": counts, "groups": groups}
     for what, name in [(k, v) for k, v in beside.items() if isinstance(v, str)]:
