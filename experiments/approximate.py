@@ -4,7 +4,7 @@ from typing import Any
 
 import sbi_rui as rui
 from sbi_rui.core.seeds import generator
-from sbi_rui.search.projection import parameters_of
+from sbi_rui.search.endpoints.projection import parameters_of
 from sbi_rui.studies.outline import outline
 from sbi_rui.studies.population import Population
 from sbi_rui.studies.sources import Source
@@ -23,8 +23,12 @@ def approximate_set(truth: Any, model: Any, method: str) -> dict[str, Any]:
     near = rui.ScoreTest(
         lambda theta: population.distance(theta.numpy()) - metric.nu * least, space
     )
-    goals = [goal for parameter in parameters_of(space) for goal in parameter.goals]
-    _, ends = outline(near, 0.5, closest, goals, generator(0))  # at α = ½ the boundary is score 0
+    objectives = [
+        objective for parameter in parameters_of(space) for objective in parameter.objectives
+    ]
+    _, ends = outline(
+        near, 0.5, closest, objectives, generator(0)
+    )  # at α = ½ the boundary is score 0
     row = {"method": method, "distance": least}
     for name, lower, upper in zip(space.names, ends[::2], ends[1::2], strict=True):
         row |= {f"{name}_lower": lower.value, f"{name}_upper": -upper.value}

@@ -58,13 +58,13 @@ def run(config: DictConfig, folder: Path) -> None:
         "share_error": reference.relative_error,
         "reference_worth": reference.worth,
     }
-    if test.is_hard_to_learn:  # the surrogate then only screens
+    if test.learning_hints.is_hard:  # the surrogate then only screens
         result["contains_recall"] = region.contains(reference.members).mean()
     if config.geometry:
         start, volume = time.process_time(), region.volume()
         region.intervals()
         geometry = time.process_time() - start
-        if test.is_large:
+        if test.search_hints.is_large:
             result["summary_seconds"] = _seconds_to_print(region) + geometry + result["seconds"]
         result |= {
             "volume_ratio": volume.fraction / reference.share,

@@ -1,4 +1,5 @@
-"""Ends against an independent search: does any member lie outside a reported interval?
+"""Ends against two rivals, an evolutionary search and the recorded ends of an earlier one: does any
+member lie outside a reported interval?
 
 python -m experiments.ends [--seed 0] [--jobs 1] [--quick] [--only "two normals"]
 """
@@ -15,7 +16,8 @@ from joblib import Parallel, delayed
 
 import sbi_rui as rui
 from experiments.ends_problems import Case, cases, make
-from experiments.rival_search import evolve
+from experiments.recorded_ends import recorded
+from experiments.rival_search import evolve, own_starts
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
@@ -32,13 +34,14 @@ def outside(pieces: list[tuple[float, float]], values: Array, window: tuple[floa
     if not len(values) or not pieces:
         return np.inf if len(values) else 0.0
     lower, upper = np.array(pieces).T
-    misses = np.maximum(lower - values[:, None], values[:, None] - upper).clip(0).min(axis=1)
+    with np.errstate(invalid="ignore"):  # an infinite value at an infinite end is no miss
+        misses = np.fmax(np.fmax(lower - values[:, None], values[:, None] - upper), 0).min(axis=1)
     ends = np.where(np.isfinite([lower[0], upper[-1]]), [lower[0], upper[-1]], window)
     return float(misses.max() / max(abs(ends[1] - ends[0]), 1e-300))
 
 
 def check(case: Case, seed: int, quick: bool = False, generations: int = 250) -> dict[str, Any]:
-    """The rival runs twice: on its own from the pilot, and then from our witnesses as well."""
+    """The rival runs twice: from starts of its own, and then from our witnesses as well."""
     with warnings.catch_warnings(), one_thread():
         warnings.simplefilter("ignore", rui.ReliabilityWarning)
         test, values = make(case, seed)
@@ -50,7 +53,7 @@ def check(case: Case, seed: int, quick: bool = False, generations: int = 250) ->
         witnesses = np.vstack([projection.witnesses for projection in found])
         rng = generator(seed, "rival", *case)
         generations = int(min(generations, max(10, 4e6 / test.cost)))
-        alone = evolve(test, values, test.estimate[None], generations, rng)
+        alone = evolve(test, values, own_starts(test, rng), generations, rng)
         members = np.vstack(
             [alone, evolve(test, values, np.vstack([witnesses, alone]), generations // 2, rng)]
         )
@@ -61,7 +64,10 @@ def check(case: Case, seed: int, quick: bool = False, generations: int = 250) ->
     window = np.array([test.space.lower, test.space.upper])
     widths = np.ptp(np.where(np.isfinite(ends), ends, window), axis=0)
     reached = np.array([alone.min(axis=0, initial=np.inf), alone.max(axis=0, initial=-np.inf)])
+    earlier = [recorded(seed, case, "parameters", name) for name in test.space.names]
     misses = [outside(p.pieces, members[:, j], window[:, j]) for j, p in enumerate(found)]
+    behind = [outside(p.pieces, earlier[j], window[:, j]) for j, p in enumerate(found)]
+    is_flagged = np.array([bool(projection.unsettled) for projection in found])
     return case._asdict() | {
         "rows": test.n_rows,
         "ends": ends.size,
@@ -72,7 +78,9 @@ def check(case: Case, seed: int, quick: bool = False, generations: int = 250) ->
         "unsettled": sum(len(projection.unsettled) for projection in found),
         "gaps": sum(len(projection.pieces) - 1 for projection in found),
         "worst miss": max(misses),
-        "in": test.space.names[np.argmax(misses)],
+        "worst against the record": max(behind),
+        "worst unflagged": np.maximum(misses, behind)[~is_flagged].max(initial=0),
+        "in": test.space.names[np.argmax(np.maximum(misses, behind))],
         "witnesses held": held,
         "seconds": seconds,
     }
@@ -100,8 +108,9 @@ def main() -> None:
     table.to_csv(path, index=False)
     totals = table[["ends", "set by the test", "matched by the rival", "unsettled", "gaps"]].sum()
     print(f"\n{len(table)} problems\n{totals.to_string()}")
-    print(f"Worst miss: {table['worst miss'].max():.3%} of a width")
-    print(f"Problems with a miss over {TOLERATED:.1%}: {(table['worst miss'] > TOLERATED).sum()}")
+    for column in ("worst miss", "worst against the record", "worst unflagged"):
+        over = (table[column] > TOLERATED).sum()
+        print(f"{column}: {table[column].max():.3%} of a width; over {TOLERATED:.1%} in {over}")
     print(f"Problems with all witnesses held: {table['witnesses held'].sum()}")
     print(f"Seconds to search: median {table.seconds.median():.1f}, most {table.seconds.max():.0f}")
     print(f"Wrote {path}")

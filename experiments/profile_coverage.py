@@ -54,7 +54,7 @@ def profiles_of(test: Any, count: int | None = None) -> Profiles:
     """Around so many of the local fits."""
     guard, minima = test.guard, test.guard.minima[:count]
     p_guard = np.r_[1, guard.p_value(guard.other_fits) if len(minima) > 1 else []]
-    return Profiles(guard.loss, minima, p_guard, test.model.components, test.given_bounds)
+    return Profiles(guard.loss, minima, p_guard, test.model.components, test.model.given_bounds)
 
 
 def by_the_best_fit(test: Any, asked: Any, theta: Array) -> dict[str, Any]:

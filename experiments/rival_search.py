@@ -10,8 +10,9 @@ from collections.abc import Callable
 import numpy as np
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.models import Sample
 
-__all__ = ["evolve"]
+__all__ = ["evolve", "own_starts"]
 
 _BROOD = 600
 _ELITE = 60  # members kept for each end
@@ -32,6 +33,15 @@ def evolve(
     """
     own = values, starts, generations, rng, measure
     return np.vstack([_evolve_in(test, cell, *own) for cell in test.space.solids])
+
+
+def own_starts(test, rng: np.random.Generator) -> Array:
+    """The estimate, and the model's rough guesses from resampled rows. No search's results."""
+    rows = test.all_rows
+    resamples = [Sample.tally(rng.choice(rows.rows, 200, p=rows.weights)) for _ in range(4)]
+    guesses = [test.model.starts(own, rng) for own in resamples]
+    theta = np.vstack([test.estimate, *guesses])
+    return theta[np.isfinite(theta).all(axis=1)]
 
 
 def _evolve_in(test, cell, values, starts, generations, rng, measure) -> Array:

@@ -1,4 +1,4 @@
-"""The ends of focused intervals and of sets' quantities, against an independent search.
+"""The ends of focused intervals and of sets' quantities, against the same two rivals.
 
 python -m experiments.sharp_ends [--seed 0] [--jobs 1] [--only "two normals"]
 """
@@ -6,6 +6,7 @@ python -m experiments.sharp_ends [--seed 0] [--jobs 1] [--only "two normals"]
 import argparse
 import time
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ from joblib import Parallel, delayed
 
 from experiments.ends import QUICK_BUILD, TOLERATED, outside
 from experiments.ends_problems import KINDS, Case, cases, make
-from experiments.rival_search import evolve
+from experiments.recorded_ends import recorded
+from experiments.rival_search import evolve, own_starts
 from sbi_rui.builder.settings import Settings
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
@@ -25,23 +27,33 @@ from sbi_rui.sets.leading import Leading
 from sbi_rui.sets.slabs import slabs_of
 from sbi_rui.sharp.making import sharpened
 
-_LEFT_OUT = ("torch mixture", "two normals", "simulator")  # two are too dear, and one is not served
+_LEFT_OUT = (
+    "torch mixture",
+    "two normals",
+    "simulator",
+)  # two are too expensive, and one is not served
 _QUANTITIES = 3  # of each model's own list, drawn at random
 
 
-def _misses(test, quantities, found, values, rng) -> list[float]:
-    """For each quantity, by how many widths the rival's members pass its interval."""
+def _misses(test, quantities, found, earlier, values, rng) -> list[dict[str, float]]:
+    """For each quantity, by how many widths each rival passes its interval. The evolutionary one
+    runs from starts of its own, and then from our witnesses as well."""
 
     def measure(theta):
         return np.column_stack([quantity.function(theta) for quantity in quantities])
 
-    starts = np.vstack([test.hints, *(projection.witnesses for projection in found)])
-    members = evolve(test, values, starts, int(np.clip(3e5 / test.cost, 12, 100)), rng, measure)
+    generations = int(np.clip(1.5e5 / test.cost, 8, 50))
+    alone = evolve(test, values, own_starts(test, rng), generations, rng, measure)
+    starts = np.vstack([alone, *(projection.witnesses for projection in found)])
+    members = np.vstack([alone, evolve(test, values, starts, generations, rng, measure)])
     inside, misses = test.space.holds(members), []
     for quantity, projection in zip(quantities, found, strict=True):
         met = quantity.values(members)
         window = np.quantile(met[inside], [0, 1]) if inside.any() else (0, 1)
-        misses.append(outside(projection.pieces, met, window))
+        rivals = {"miss": met, "against the record": earlier(quantity.name)}
+        misses.append(
+            {name: outside(projection.pieces, own, window) for name, own in rivals.items()}
+        )
     return misses
 
 
@@ -69,11 +81,13 @@ def check(case: Case, seed: int) -> list[dict[str, Any]]:
                 found = Leading(explored, [quantity.asked for quantity in asked]).simultaneous[0]
                 groups = [(own, asked, found)]
             seconds = time.process_time() - start
-            misses = [miss for group in groups for miss in _misses(*group, values, rng)]
+            earlier = partial(recorded, seed, case, method)
+            misses = [miss for group in groups for miss in _misses(*group, earlier, values, rng)]
             rows += [
                 case._asdict()
                 | {"method": method, "quantity": quantity.name, "interval": str(interval)}
-                | {"miss": miss, "unsettled": len(interval.unsettled), "seconds": seconds}
+                | miss
+                | {"unsettled": len(interval.unsettled), "seconds": seconds}
                 for quantity, interval, miss in zip(asked, found, misses, strict=True)
             ]
             start = time.process_time()
@@ -99,11 +113,16 @@ def main() -> None:
                 sep=" | ",
                 flush=True,
             )
-    table = pd.DataFrame(rows).assign(missed=lambda own: own.miss > TOLERATED)
+    table = pd.DataFrame(rows).assign(
+        missed=lambda own: own[["miss", "against the record"]].max(axis=1) > TOLERATED
+    )
     table["missed in silence"] = table.missed & (table.unsettled == 0)
     sums = dict.fromkeys(["missed", "missed in silence", "unsettled"], "sum")
     print(
-        table.groupby("method").agg({"quantity": "size", "miss": "max", "seconds": "median"} | sums)
+        table.groupby("method").agg(
+            {"quantity": "size", "miss": "max", "against the record": "max", "seconds": "median"}
+            | sums
+        )
     )
 
 

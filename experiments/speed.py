@@ -125,7 +125,7 @@ def replicates() -> Iterator[Row]:
 
 
 def sharp() -> Iterator[Row]:
-    """The θ are those around the fit that the guard does not dismiss, which are the dearest."""
+    """The θ are those around the fit that the guard does not dismiss, which cost the most."""
     randhie, rng = sm.datasets.randhie.load_pandas().data, np.random.default_rng(0)
     x, y, model = randhie.drop(columns="mdvis"), randhie.mdvis, rui.PoissonRegression()
     tests = {

@@ -3,6 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -13,11 +14,11 @@ from sbi_rui.core.arrays import Array, as_array, fraction
 from sbi_rui.core.chunks import in_chunks
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.progress import advance
+from sbi_rui.hints import Costs, Description, LearningHints, SearchHints, rotated
 from sbi_rui.spaces import Space
 
-__all__ = ["Fit", "InvertibleTest", "ScoreTest", "Verdict", "blame", "boundary_of"]
+__all__ = ["InvertibleTest", "ScoreTest", "Verdict", "blame", "boundary_of"]
 
-_MANY = 40  # dimensions of a mixture, beyond which a descent's walkers all share a few ancestors
 _LOG_P_CAP = -1e-6  # past this, Φ⁻¹(1 − p) dives to −∞, and is continued gently instead
 
 
@@ -50,88 +51,48 @@ class Verdict(NamedTuple):
         return judge(theta) if len(theta) <= size else cls(*in_chunks(judge, theta, size, axis=1))
 
 
-class Fit(NamedTuple):
-    """What a test on one variable shares for drawing fitted distributions beside the data."""
-
-    values: Array
-    counts: Array
-    discrete: bool
-    density: Callable[[Array, Array], Array]  # (B, P) and (m,) to (B, m)
-    mean: Callable[[Array], Array]
-
-    def grid(self, points: int = 25) -> Array:
-        """Values that span the bulk of the data."""
-        shares = np.cumsum(self.counts) / self.counts.sum()
-        low, high = self.values[np.searchsorted(shares, [0.002, 0.99 if self.discrete else 0.998])]
-        if not self.discrete:
-            return np.linspace(low, high, points)
-        bend = 2 if high - low > points and high > 4 * (low + 1) else 1  # a long tail needs few
-        return np.unique((low + (high - low) * np.linspace(0, 1, points + 1) ** bend).round())
-
-
 class InvertibleTest(ABC):
-    """A p-value for every θ of a space. A subclass supplies `verdict`; the rest is optional."""
+    """A p-value for every θ of a `space`. A subclass supplies `verdict`, and `constraints` if it is
+    the strictest of several tests. All else is optional, and most of it travels in records."""
 
     space: Space
     guarantee: str
-    cost: float | None = None  # rough density evaluations for one θ; it sizes the audit
-    has_dear_calls = False  # whether one θ takes as long as hundreds, and yet it is mostly smooth
-    has_fingerprint = False
-    has_cusp = False  # whether the score is cone-shaped around the first hint, as at a pilot
-    is_exact = True  # and not a surrogate that stands in for a test
-    is_hard_to_learn = False  # if so, a surrogate only screens, and the test answers near the set
-    is_hard_to_descend = False  # if so, searches spread from its hints, not from the whole space
-    estimate_name = "pilot"  # what pictures call the `estimate`
     only_alpha: float | None = None  # set by a test whose scores mean something at one level only
 
     @abstractmethod
     def verdict(self, theta: Array) -> Verdict:
         """The answer for a batch, (B, P), that lies in the model."""
 
-    def fingerprint(self, theta: Array) -> Array:
-        """Cheap features, (B, F), that are equal for all θ with the same distribution."""
-        return theta
-
-    def relabelled(self, theta: Array) -> Array:
-        """Other θ, (any number, P), that have the same score as one of the batch."""
-        return theta[:0]
+    def constraints(self, theta: Array, boundary: float) -> Array:
+        """Their slacks, (B, C), all of which a member has at 0 or above. An optimiser needs each
+        by itself, since it would stall on the kinks of their minimum."""
+        return boundary - self.scores(theta)[:, None]
 
     @property
-    def exchangeable(self) -> Array | None:
-        """The columns, (K, m), of components that may be put in any order."""
+    def estimate(self) -> Array | None:
+        """A point estimate to show beside the intervals."""
         return None
 
     @property
-    def is_large(self) -> bool:
-        """Whether it is a mixture whose set is surveyed by chains, and searched by waves alone."""
-        has_many = self.exchangeable is not None and self.space.dim > _MANY
-        return len(self.space.solids) == 1 and (self.is_hard_to_descend or has_many)
-
-    def starts(self, rng: np.random.Generator) -> Array:
-        """Rough fits, (any number, P), to follow downhill in case an island lies there."""
-        return self.hints[:0]
-
-    @property
-    def other_fits(self) -> Array:
-        """θ that a search must not pass over, since each may be all that shows of an island."""
-        return np.empty((0, len(self.space.names)))
-
-    def candidates(self, near: Array, count: int, rng: np.random.Generator) -> Array:
-        """About `count` θ where members may lie that a walk from the θ `near` would not reach."""
-        return near[:0]
-
-    def fixed_entries(self, theta: Array) -> Array:
-        """Which entries of θ, (B, P), are so finely placed that a search must not move them."""
-        return np.zeros(theta.shape, dtype=bool)
-
-    def doubts(self, members: Array, boundary: float) -> list[str]:
-        """Warnings about a set that has these members."""
+    def warnings(self) -> list[str]:
         return []
 
     @property
-    def given_bounds(self) -> dict[str, tuple[float, float]]:
-        """By name, the natural range of each parameter that the user has bounded."""
-        return {}
+    def costs(self) -> Costs:
+        return Costs()
+
+    @property
+    def search_hints(self) -> SearchHints:
+        none = np.empty((0, len(self.space.names)))
+        return SearchHints.only(none if self.estimate is None else self.estimate[None])
+
+    @property
+    def learning_hints(self) -> LearningHints:
+        return LearningHints()
+
+    @property
+    def description(self) -> Description:
+        return Description()
 
     def within(self, space: Space) -> Self:
         """The same test with another search window."""
@@ -141,48 +102,18 @@ class InvertibleTest(ABC):
         other.space = space
         return other
 
+    def relabelled(self, theta: Array) -> Array:
+        """Other θ, (any number, P), that have the same score as one of the batch."""
+        columns = self.search_hints.exchangeable
+        return theta[:0] if columns is None else rotated(theta, columns)
+
     def window_holding(self, theta: Array) -> Space:
         """The window, widened to hold these θ under every labelling."""
         return self.space.including(np.vstack([theta, self.relabelled(theta)]))
 
-    @property
-    def estimate(self) -> Array | None:
-        """A point estimate to show beside the intervals."""
-        return None
-
-    @property
-    def hints(self) -> Array:
-        """Some θ, (H, P), that are likely to be members."""
-        if self.estimate is None:
-            return np.empty((0, len(self.space.names)))
-        return self.estimate[None]
-
-    @property
-    def details(self) -> dict[str, Any]:
-        """What the summary says of how the test was made."""
-        return {}
-
-    @property
-    def digest(self) -> str:
-        """Changes with the data, so that a checkpoint can tell that it belongs to others."""
-        return ""
-
-    @property
-    def warnings(self) -> list[str]:
-        return []
-
-    @property
-    def fit(self) -> Fit | None:
-        return None
-
     def scores(self, theta: Array) -> Array:
         """`score` for a checked batch."""
         return self._judge(theta).score
-
-    def rooms(self, theta: Array, boundary: float) -> Array:
-        """(B, C): a member has all of these at 0 or above. A test that is the strictest of several
-        gives one for each, since an optimiser would stall on the kinks between them."""
-        return boundary - self.scores(theta)[:, None]
 
     def score(self, theta: Any) -> float | Array:
         """Φ⁻¹(1 − p), which keeps growing where p underflows. It is +∞ outside the model."""
@@ -207,7 +138,7 @@ class InvertibleTest(ABC):
 
     def _judge(self, theta: Array) -> Verdict:
         inside = self.space.holds(theta, beyond_window=True)
-        advance(int(inside.sum()) * self.is_exact)
+        advance(int(inside.sum()) * self.costs.is_exact)
         if len(theta) and inside.all():
             return blame(self.verdict, theta, self.space)
         score, log_p = np.full(len(theta), np.inf), np.full(len(theta), -np.inf)
@@ -262,21 +193,18 @@ class ScoreTest(InvertibleTest):
             raise InputError("ScoreTest takes a function and a space, such as Box(x=(0, 1)).")
         self.function, self.space = score, space
         self._takes_tensors: bool | None = None
-        self._hints = np.empty((0, len(space.names))) if hint is None else space.batch(hint)[0]
-        for theta in self._hints[~space.holds(self._hints)]:
+        self.hints = np.empty((0, len(space.names))) if hint is None else space.batch(hint)[0]
+        for theta in self.hints[~space.holds(self.hints)]:
             raise InputError(f"The hint ({space.describe(theta)}) lies outside the space {space}.")
 
     @property
-    def hints(self) -> Array:
-        return self._hints
-
-    @property
     def estimate(self) -> Array | None:
-        return self._hints[0] if len(self._hints) else None
+        return self.hints[0] if len(self.hints) else None
 
     @property
-    def given_bounds(self) -> dict[str, tuple[float, float]]:
-        return dict.fromkeys(self.space.box_names, (-np.inf, np.inf))
+    def search_hints(self) -> SearchHints:
+        bounded = dict.fromkeys(self.space.box_names, (-np.inf, np.inf))
+        return replace(SearchHints.only(self.hints), given_bounds=bounded)
 
     def verdict(self, theta: Array) -> Verdict:
         score = as_array(self._call(theta), "The score")

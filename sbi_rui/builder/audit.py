@@ -7,9 +7,9 @@ from scipy import special
 
 from sbi_rui.builder.rounds import Build
 from sbi_rui.builder.survey import Evidence
-from sbi_rui.search.descent import GROUPS, design_effect
+from sbi_rui.search.sampling.subset_simulation import GROUPS, design_effect
 
-__all__ = ["Audit", "audit", "held_out_doubts"]
+__all__ = ["Audit", "audit", "held_out_diagnostics"]
 
 _COPY = "The fast copy of the set (region.contains)"
 _MORE = "Raise the budget, or use the exact region.test.contains."
@@ -69,29 +69,29 @@ def audit(build: Build, evidence: Evidence) -> Audit:
     survey, precision, tests = evidence
     if not build.test.space.solids:
         return Audit(1.0, 1.0, precision, 0, 0, tests, survey.how)
-    if survey.walkers is None:
+    if survey.chains is None:
         return Audit(math.nan, 0.0, precision, 0, 0, tests, survey.how)
-    score = build.amortized(build.test.space.from_unit(survey.walkers.unit))
+    score = build.amortized(build.test.space.from_unit(survey.chains.points))
     held = score <= (build.boundary if build.screen is None else build.screen)
     precision = precision if build.screen is None else 1.0
     worth = float(len(held))
     if not survey.independent:
         # With few misses, their own design effect is unknown, so the others stand in for it.
         ranks = score.argsort().argsort()
-        places = survey.walkers.z
-        if survey.chains is not None and survey.states is not None:  # labels were shuffled in z
-            places = survey.chains.chart.invariants(survey.states)
+        places = survey.chains.state
+        if survey.spread is not None and survey.states is not None:  # labels were shuffled in z
+            places = survey.spread.coordinates.invariants(survey.states)
         effect = max(1.0, *map(design_effect, (held, ranks, places)))
         worth *= (special.ndtri(0.95) / special.stdtrit(GROUPS - 1, 0.95)) ** 2 / effect
     recall = float(held.mean())
     lower = 0.0
-    if survey.doubt is None and recall > 0:  # Clopper and Pearson's bound, on the effective number
+    if survey.caveat is None and recall > 0:  # Clopper and Pearson's bound, on the effective number
         lower = float(special.betaincinv(recall * worth, (1 - recall) * worth + 1, 0.05))
-    how = survey.how + f", which give no bound because {survey.doubt}" * bool(survey.doubt)
+    how = survey.how + f", which give no bound because {survey.caveat}" * bool(survey.caveat)
     return Audit(recall, lower, precision, len(held), int(worth), tests, how)
 
 
-def held_out_doubts(build: Build) -> list[str]:
+def held_out_diagnostics(build: Build) -> list[str]:
     """What the labels alone say is wrong with a build, before any audit."""
     if build.learned is None:
         return []

@@ -16,10 +16,13 @@ from sbi_rui.builder.survey import ALLOWANCE
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
+from sbi_rui.hints import Costs, SearchHints
 from sbi_rui.protocol import InvertibleTest, Verdict
 from sbi_rui.search.exact import Exact
-from sbi_rui.search.survey import Surveyor
-from sbi_rui.search.walkers import Walkers
+from sbi_rui.search.sampling.chains import (
+    CubeChains,
+)
+from sbi_rui.search.sampling.survey import Surveyor
 
 __all__ = ["StandIn", "audit_of_checks", "checked", "outer_level"]
 
@@ -34,10 +37,10 @@ _MOST_MISSED = 0.25  # of the shell's θ. With more, the set probably reaches be
 class StandIn(InvertibleTest):
     """The calibrated surrogate as a test, with every exact member that is known.
 
-    A θ beyond the window gets the score of the nearest in it: a set that reaches the edge runs on.
+    A θ beyond the window gets the score of the nearest in it: a set that reaches the edge goes on.
     """
 
-    cost, is_exact, guarantee = _COST, False, ""
+    guarantee = ""
 
     def __init__(self, build: Build) -> None:
         self._build, self.space = build, build.test.space
@@ -49,8 +52,20 @@ class StandIn(InvertibleTest):
         self._last_entries = theta[kept, -1]
 
     @property
-    def given_bounds(self) -> dict[str, tuple[float, float]]:
-        return self._build.test.given_bounds
+    def costs(self) -> Costs:
+        return Costs(_COST, is_exact=False)
+
+    @property
+    def search_hints(self) -> SearchHints:
+        """The test's, less those that would run it, or that a smooth surrogate has no use for."""
+        theirs = self._build.test.search_hints
+        return replace(
+            super().search_hints,
+            starts=theirs.starts,
+            candidates=theirs.candidates,
+            exchangeable=theirs.exchangeable,
+            given_bounds=theirs.given_bounds,
+        )
 
     def verdict(self, theta: Array) -> Verdict:
         build, space, score = self._build, self._build.test.space, np.full(len(theta), np.inf)
@@ -63,15 +78,6 @@ class StandIn(InvertibleTest):
         for k in np.flatnonzero(np.isin(theta[:, -1], self._last_entries)):
             score[k] = min(score[k], self._members.get(theta[k].tobytes(), np.inf))
         return Verdict.from_score(score)
-
-    def relabelled(self, theta: Array) -> Array:
-        return self._build.test.relabelled(theta)
-
-    def starts(self, rng: np.random.Generator) -> Array:
-        return self._build.test.starts(rng)
-
-    def candidates(self, near: Array, count: int, rng: np.random.Generator) -> Array:
-        return self._build.test.candidates(near, count, rng)
 
     @property
     def estimate(self) -> Array | None:
@@ -88,33 +94,33 @@ def checked(build: Build, n_jobs: int) -> Build:
     theta, claimed, shell = build.labels.theta[:0], np.zeros(0, dtype=bool), math.nan
     with one_thread():
         if space.solids and (found := _wider(build, rng)) is not None:
-            walkers, is_uniform = found
-            inside, count = walkers.value <= build.boundary, settings.kept_for_audit
+            chains, is_uniform = found
+            inside, count = chains.value <= build.boundary, settings.kept_for_audit
             outside = rng.permutation(np.flatnonzero(~inside))[: count // 2]
             chosen = np.r_[rng.permutation(np.flatnonzero(inside))[: count - len(outside)], outside]
-            theta, claimed = space.from_unit(walkers.unit[chosen]), inside[chosen]
+            theta, claimed = space.from_unit(chains.points[chosen]), inside[chosen]
             shell = 1 / inside.mean() - 1 if is_uniform and inside.any() else math.nan
         return replace(
             build, checks=Checks(theta, exact(theta), claimed, np.array(shell), exact(space.points))
         )
 
 
-def _wider(build: Build, rng: np.random.Generator) -> tuple[Walkers, bool] | None:
-    """Walkers over the learned set and its shell, and whether they can be trusted to be uniform."""
+def _wider(build: Build, rng: np.random.Generator) -> tuple[CubeChains, bool] | None:
+    """Chains over the learned set and its shell, and whether they can be trusted to be uniform."""
     assert build.learned is not None
     learned, level, rise = Exact(StandIn(build)), build.boundary, build.learned.depth / 16
     survey = Surveyor(learned, level, 4 * ALLOWANCE).unaided(build.members, rng)
-    if survey.walkers is None:
+    if survey.chains is None:
         return None
     count = max(400, 3 * build.settings.kept_for_audit)
-    walkers = survey.walkers.take(np.resize(rng.permutation(len(survey.walkers.z)), count))
+    chains = survey.chains.take(np.resize(rng.permutation(len(survey.chains)), count))
     for _ in range(_WIDENINGS):
         level, rise = build.boundary + rise, rise * 1.5
-        walkers.walk(learned.on_cube, level, _STEPS, rng)
-        if (walkers.value > build.boundary).mean() > _SHELL:
+        chains.walk(learned.on_cube, level, _STEPS, rng)
+        if (chains.value > build.boundary).mean() > _SHELL:
             break
-    walkers.walk(learned.on_cube, level, 2 * _STEPS, rng)
-    return walkers, survey.doubt is None
+    chains.walk(learned.on_cube, level, 2 * _STEPS, rng)
+    return chains, survey.caveat is None
 
 
 def outer_level(build: Build) -> float:

@@ -13,7 +13,7 @@ from sbi_rui.core.chunks import in_chunks
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.seeds import generator
 from sbi_rui.protocol import InvertibleTest, boundary_of
-from sbi_rui.search.labelling import nearest_to
+from sbi_rui.search.symmetry import nearest_to
 from sbi_rui.surrogates import Fitted, Lesson
 
 __all__ = ["LearnedScore", "depth_of"]
@@ -62,7 +62,9 @@ class LearnedScore:
             weights = 0.15 + 1 / (1 + (y / 1.5) ** 2)
         seed = int(generator(settings.seed, "fit", int(labels.round.max())).integers(2**62))
         is_fingerprint = settings.features == "fingerprint"
-        lesson = Lesson(x, y, weights, seed, final, indicator, is_fingerprint, test.has_cusp)
+        lesson = Lesson(
+            x, y, weights, seed, final, indicator, is_fingerprint, test.learning_hints.has_cusp
+        )
         learned.fitted = settings.surrogate.learn(lesson, previous.fitted if previous else None)
         return learned
 
@@ -140,10 +142,11 @@ def _sloped(x: Array, y: Array) -> Array:
 def _raw(test: InvertibleTest, settings: Settings, theta: Array) -> Array:
     """With few labels, θ is put in the estimate's order, so that no twin of the set is missed."""
     if settings.features == "fingerprint":
-        return test.fingerprint(theta)
-    if not settings.knows_its_error or test.exchangeable is None or test.estimate is None:
+        return test.learning_hints.fingerprint(theta)
+    columns = test.search_hints.exchangeable
+    if not settings.knows_its_error or columns is None or test.estimate is None:
         return theta
-    return nearest_to(theta, test.exchangeable, test.estimate, test.space.upper - test.space.lower)
+    return nearest_to(theta, columns, test.estimate, test.space.upper - test.space.lower)
 
 
 def _whitening(raw: Array, near: Array, features: str) -> tuple[Array, Array]:

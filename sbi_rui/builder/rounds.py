@@ -43,6 +43,7 @@ class Build:
     calibration: Calibration = field(default_factory=Calibration.none)
     history: tuple[dict[str, float], ...] = ()
     checks: Checks | None = None  # under a total budget, once the rounds are done
+    witnesses: Array | None = None  # those that a saved set remembered
 
     @property
     def is_capped(self) -> bool:
@@ -50,7 +51,7 @@ class Build:
 
     @property
     def block(self) -> int:
-        """The θ in one call of the test. Dear ones go singly, so that every worker gets some."""
+        """The θ in one call of the test. Expensive ones go singly, so every worker gets some."""
         return 1 if self.is_capped and max(self.settings.plan) <= _FEW_A_ROUND else 64
 
     @property
@@ -92,7 +93,7 @@ class Build:
     def screen(self) -> float | None:
         """For a test that is hard to learn, the amortized score up to which it answers itself."""
         if (
-            not self.test.is_hard_to_learn
+            not self.test.learning_hints.is_hard
             or self.learned is None
             or self.is_capped
             or self.settings.target != "score"
@@ -173,7 +174,7 @@ def _label_round(build: Build, index: int, exact: Callable[[Array], Array]) -> L
         return batches[-1][1].copy()
 
     taught = build.labels[~build.labels.held_out]
-    hints = build.test.hints
+    hints = build.test.search_hints.likely()
     hints = hints[space.in_solids(hints)][: settings.plan[0] // 5]
     state = Round(
         space=space,
@@ -193,8 +194,10 @@ def _label_round(build: Build, index: int, exact: Callable[[Array], Array]) -> L
         rng=generator(settings.seed, "round", index),
         seed=settings.seed,
         uncertainty=learned.sd if learned and settings.knows_its_error else None,
-        exchangeable=build.test.exchangeable if settings.features == "fingerprint" else None,
-        is_large=build.test.is_large,
+        exchangeable=build.test.search_hints.exchangeable
+        if settings.features == "fingerprint"
+        else None,
+        is_large=build.test.search_hints.is_large,
     )
     scores = label(hints) if index == 0 else build.labels.score[: len(hints)]  # the first labels
     state.hints = hints[scores.argsort()[: (scores <= build.boundary).sum()]]

@@ -14,7 +14,7 @@ __all__ = ["SPOT_CHECKS", "Settings", "plan_rounds"]
 
 _LEAST_A_ROUND, _LEAST_TOTAL = 10, 20
 _FEW = 1200  # labels, up to which a Gaussian process beats the network, and is quick enough
-_IF_DEAR = 4.0  # times the usual training, which costs little beside dear tests
+_IF_EXPENSIVE = 4.0  # times the usual training, which costs little beside expensive tests
 _BATCHES = 12  # for a Gaussian process. More would use each test better, but run fewer at once.
 _AUDIT, _MOST_AUDIT = 0.2, 2000  # its share of a total budget
 SPOT_CHECKS = 2  # of a total budget, which tell on resuming that the test is still the same
@@ -94,8 +94,9 @@ class Settings:
 
 def _usual_features(test: InvertibleTest, surrogate: Surrogate) -> str:
     """A Gaussian process does better with θ, unless many θ share a distribution."""
-    is_regular = isinstance(surrogate, GP) and test.has_cusp and test.exchangeable is None
-    return "fingerprint" if test.has_fingerprint and not is_regular else "theta"
+    hints, is_mixture = test.learning_hints, test.search_hints.exchangeable is not None
+    is_regular = isinstance(surrogate, GP) and hints.has_cusp and not is_mixture
+    return "fingerprint" if hints.prefers_fingerprint and not is_regular else "theta"
 
 
 def _shares(
@@ -117,7 +118,9 @@ def _shares(
                 f"and the budget must be at least {_LEAST_A_ROUND}. Leave both out."
             )
     if isinstance(surrogate, str) and surrogate == "auto":
-        surrogate = MLP() if total is None else GP() if budget <= _FEW else MLP(effort=_IF_DEAR)
+        surrogate = (
+            MLP() if total is None else GP() if budget <= _FEW else MLP(effort=_IF_EXPENSIVE)
+        )
     surrogate, dim = as_surrogate(surrogate), test.space.dim
     if not isinstance(surrogate, GP):
         budget = min(1000 + 1500 * dim, 80_000) if budget is None else budget

@@ -7,12 +7,12 @@ The first of these ways that is affordable and works is taken.
 3. Chains on the exact test that start in the *envelope*, a wider set of the surrogate's.
 4. Chains on the exact test that start at labelled members.
 
-In a large mixture no descent would arrive, and `search/spreading.py` takes the place of the last
-three. Its chains must show that they have settled.
+In a large mixture no descent would arrive, and `search/sampling/burn_in.py` takes the place of the
+last three. Its chains must show that they have mixed.
 
-The audit's bound counts only if the survey has no `doubt`. The first way never has one, and the
+The audit's bound counts only if the survey has no `caveat`. The first way never has one, and the
 second only if its chains fail to move. The last two lean on the very surrogate that is audited, and
-`_doubt` lists all that they must pass.
+`_caveat` lists all that they must pass.
 """
 
 import math
@@ -24,11 +24,14 @@ import numpy as np
 from sbi_rui.builder.rounds import Build
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import generator
-from sbi_rui.search.descent import KEEP, Descent, descend, in_groups
 from sbi_rui.search.exact import Exact
-from sbi_rui.search.spreading import settle, spread
-from sbi_rui.search.survey import MEMBERS, STEPS, Survey, Surveyor, copies_of
-from sbi_rui.search.walkers import Landscape, Walkers
+from sbi_rui.search.sampling.burn_in import burn_in, spread
+from sbi_rui.search.sampling.chains import (
+    CubeChains,
+    Score,
+)
+from sbi_rui.search.sampling.subset_simulation import KEEP, Descent, descend, in_groups
+from sbi_rui.search.sampling.survey import MEMBERS, STEPS, Survey, Surveyor, copies_of
 
 __all__ = ["ALLOWANCE", "Evidence", "allowance_of", "gather_evidence"]
 
@@ -45,7 +48,7 @@ _LEAST_STAYED = (
 )
 _LEAST_MOVED = 0.6  # chains that never moved are only their starts again
 
-_FOR_CHAINS = 6  # times the work, since chains stop as soon as they have settled
+_FOR_CHAINS = 6  # times the work, since chains stop as soon as they have mixed
 _ON_THE_SURROGATE, _PRECISION_SNAPSHOTS = 0.25, 8  # of the allowance; sets of θ that are tested
 
 _TESTED_A_STEP = 0.7  # the share of a chain's moves that reach the exact test
@@ -64,13 +67,13 @@ class Evidence(NamedTuple):
 
 def allowance_of(build: Build) -> int:
     """The exact tests that one survey may spend."""
-    settings, cost = build.settings, build.test.cost
+    settings, cost = build.settings, build.test.costs.per_theta
     if build.is_capped:
         return ALLOWANCE * (1 if settings.knows_its_error else _QUICKER)
     if settings.audit_budget is not None:
         return settings.audit_budget
     affordable = max(_BUDGETS * settings.budget, 1e5) if cost is None else _WORK / cost
-    affordable *= _FOR_CHAINS if build.test.is_large else 1
+    affordable *= _FOR_CHAINS if build.test.search_hints.is_large else 1
     return int(np.clip(affordable, *_ALLOWANCE))
 
 
@@ -86,11 +89,11 @@ def gather_evidence(build: Build, n_jobs: int) -> Evidence:
 
     if drawn := surveyor.by_rejection(rng, watch):
         return Evidence(drawn, _share(np.concatenate(confirmed)), exact.spent)
-    if build.test.is_large:
+    if build.test.search_hints.is_large:
         survey = spread(surveyor, build.members, rng)
         precision = _precision_beside(build, survey, surveyor, rng)
         return Evidence(
-            replace(survey, doubt=survey.doubt or _flaw(build, precision)), precision, exact.spent
+            replace(survey, caveat=survey.caveat or _flaw(build, precision)), precision, exact.spent
         )
     envelope = _Envelope(build, surveyor, rng)
     survey = _by_exact_descent(surveyor, envelope, rng) or envelope.released(rng)
@@ -101,36 +104,38 @@ def _precision_beside(
     build: Build, survey: Survey, surveyor: Surveyor, rng: np.random.Generator
 ) -> float:
     """The survey's chains go on over the surrogate's set. They would not see a far false island."""
-    if survey.chains is None:
+    if survey.spread is None:
         return math.nan
-    chains, tested = survey.chains.following(build.amortized), []
-    steps, _ = settle(chains, _ON_THE_SURROGATE * surveyor.allowance, rng)
+    chains, tested = survey.spread.rescored(build.amortized), []
+    steps, _ = burn_in(
+        chains, build.amortized, build.boundary, _ON_THE_SURROGATE * surveyor.allowance, rng
+    )
     for _ in range(_PRECISION_SNAPSHOTS):
-        chains.walk(steps // _PRECISION_SNAPSHOTS, rng)
-        tested.append(surveyor.exact(chains.theta[chains.value <= build.boundary]))
+        chains.walk(build.amortized, build.boundary, steps // _PRECISION_SNAPSHOTS, rng)
+        tested.append(surveyor.exact(chains.points[chains.value <= build.boundary]))
     return _share(np.concatenate(tested) <= build.boundary)
 
 
 def _by_exact_descent(
     surveyor: Surveyor, envelope: "_Envelope", rng: np.random.Generator
 ) -> Survey | None:
-    """None if it is too dear, stalls, or misses much of the set.
+    """None if it is too expensive, stalls, or misses much of the set.
 
-    Only a reliable envelope may say that it is too dear or has missed. A poor surrogate must not be
-    able to talk the audit out of the way that does not need it.
+    Only a reliable envelope may say that it is too expensive or has missed. A poor surrogate must
+    not be able to talk the audit out of the way that does not need it.
     """
-    walkers: float = surveyor.fewest_walkers
+    chains: float = surveyor.fewest_chains
     if envelope.is_reliable:
         affordable = surveyor.allowance / (_TESTED_A_STEP * STEPS * envelope.levels)
-        if (walkers := min(affordable, MEMBERS)) < surveyor.fewest_walkers:
+        if (chains := min(affordable, MEMBERS)) < surveyor.fewest_chains:
             return None
-    descent = surveyor.descent(walkers, rng)
+    descent = surveyor.descent(chains, rng)
     if not descent.reached or (envelope.is_reliable and envelope.holds_far_more_than(descent)):
         return None
     return surveyor.from_descent(descent, rng)
 
 
-def _doubt(build: Build, precision: float, stayed: float, moved: float) -> str | None:
+def _caveat(build: Build, precision: float, stayed: float, moved: float) -> str | None:
     """Why chains that the surrogate or the labels placed may be far from uniform."""
     if build.settings.target != "score":
         return "a fit to the indicator gives no envelope"
@@ -152,7 +157,7 @@ def _flaw(build: Build, precision: float) -> str | None:
 
 
 class _Envelope:
-    """Walkers spread over the surrogate's set at one depth above the boundary, then tested."""
+    """Chains spread over the surrogate's set at one depth above the boundary, then tested."""
 
     def __init__(self, build: Build, surveyor: Surveyor, rng: np.random.Generator) -> None:
         assert build.learned is not None
@@ -171,7 +176,7 @@ class _Envelope:
 
     @property
     def _measured(self) -> bool:
-        """Whether the walkers came from the whole space, and so give the set's share of it."""
+        """Whether the chains came from the whole space, and so give the set's share of it."""
         return self._met_members and self._descent.reached
 
     @property
@@ -184,16 +189,16 @@ class _Envelope:
 
     def released(self, rng: np.random.Generator) -> Survey:
         """Let the members walk on the exact test. Few should leave the envelope."""
-        build, exact, walkers = self._build, self._surveyor.exact, self._descent.walkers
+        build, exact, chains = self._build, self._surveyor.exact, self._descent.chains
         if not self._met_members:
             if not len(build.members):
                 return Survey(None, "searches that found no member with volume")
-            walkers = self._at_labels(exact.on_cube, rng)
+            chains = self._at_labels(exact.on_cube, rng)
         steps = int(np.clip(self._surveyor.allowance / self._count, *_RELEASED_STEPS))
-        moved = walkers.walk(exact.on_cube, build.boundary, steps, rng)
-        stayed = _share(self._learned(walkers.unit) <= self._level)
-        doubt = _doubt(build, self.precision, stayed, moved)
-        survey = Survey(walkers, "chains on the exact test, started at known members", doubt=doubt)
+        moved = chains.walk(exact.on_cube, build.boundary, steps, rng)
+        stayed = _share(self._learned(chains.points) <= self._level)
+        caveat = _caveat(build, self.precision, stayed, moved)
+        survey = Survey(chains, "chains on the exact test, started at known members", caveat=caveat)
         return self._with_share(survey, stayed) if self._measured else survey
 
     def _with_share(self, survey: Survey, stayed: float) -> Survey:
@@ -210,20 +215,20 @@ class _Envelope:
             share=share,
             relative_error=math.hypot(error, 1 - stayed),
             again=again,
-            tests_again=self._descent.walkers.evaluations // _CHEAPER,
+            tests_again=self._descent.chains.evaluations // _CHEAPER,
             shared_error=math.hypot(1 - stayed, self._count**-0.5),
         )
 
     def _spread_and_test(self, rng: np.random.Generator) -> tuple[Array, Array]:
-        """For each walker, whether the surrogate holds it, and whether the exact test does."""
+        """For each chain, whether the surrogate holds it, and whether the exact test does."""
         descent, boundary = self._descent, self._build.boundary
         if not descent.reached and len(self._build.members):
-            descent.walkers = self._at_labels(self._learned, rng)
-        walkers = descent.walkers
-        walkers.walk(self._learned, np.maximum(self._level, walkers.value), _SPREADING_STEPS, rng)
-        claimed = walkers.value <= boundary
-        walkers.value = self._surveyor.exact.on_cube(walkers.unit)
-        return claimed, walkers.value <= boundary
+            descent.chains = self._at_labels(self._learned, rng)
+        chains = descent.chains
+        chains.walk(self._learned, np.maximum(self._level, chains.value), _SPREADING_STEPS, rng)
+        claimed = chains.value <= boundary
+        chains.value = self._surveyor.exact.on_cube(chains.points)
+        return claimed, chains.value <= boundary
 
     def _learned(self, unit: Array) -> Array:
         return self._build.amortized(self._space.from_unit(unit))
@@ -232,8 +237,8 @@ class _Envelope:
         start = rng.random((self._count, self._space.dim))
         return descend(self._learned, start, self._level, rng, steps=_GUIDE_STEPS)
 
-    def _at_labels(self, landscape: Landscape, rng: np.random.Generator) -> Walkers:
-        return copies_of(self._space.to_unit(self._build.members), self._count, landscape, rng)
+    def _at_labels(self, score_of: Score, rng: np.random.Generator) -> CubeChains:
+        return copies_of(self._space.to_unit(self._build.members), self._count, score_of, rng)
 
 
 def _share(flags: Array) -> float:

@@ -34,18 +34,18 @@ _COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 @contextmanager
 def collecting() -> Iterator[list[str]]:
-    """Keep this thread's doubts in a list, instead of warning of them."""
-    token = _COLLECTED.set(doubts := list[str]())
+    """Keep this thread's diagnostics in a list, instead of warning of them."""
+    token = _COLLECTED.set(diagnostics := list[str]())
     try:
-        yield doubts
+        yield diagnostics
     finally:
         _COLLECTED.reset(token)
 
 
 def warn(text: str) -> None:
     """A `ReliabilityWarning` that points at the first caller outside the package."""
-    if (doubts := _COLLECTED.get()) is not None:
-        doubts.append(text)
+    if (diagnostics := _COLLECTED.get()) is not None:
+        diagnostics.append(text)
         return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("sbi_rui.", "functools")):

@@ -1,7 +1,7 @@
 """Many small bounded minimisations at once.
 
 SciPy's optimisers take one problem at a time, and then spend their time in Python. Here every start
-of every problem moves together, so a step costs two batched calls of the loss. Slopes come from
+of every problem moves together, so a step costs two batched calls of the loss. Gradients come from
 central differences: a loss needs no autograd, and may work in place or call SciPy.
 """
 
@@ -31,29 +31,31 @@ def minimise(
     step = np.full(z.shape, 1e-5)
     with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
         for _ in range(8):  # in a very wide box, shrink the differences to the loss's own scale
-            slope, bend = _differences(loss, z, live, value, step)
-            one_sided = (bend == 0) & (abs(slope) * step > 1e-3)
+            gradient, bend = _differences(loss, z, live, value, step)
+            one_sided = (bend == 0) & (abs(gradient) * step > 1e-3)
             finer = np.where(bend * step**2 > 1e-5, 1e-4 / np.sqrt(bend), step)
             finer = np.where(one_sided, 1e-2 * step, finer).clip(1e-3 * step).clip(1e-14 * z)
             if (finer >= step).all():
                 break
             step = finer
-        inverse = _diagonal(bend, slope)
+        inverse = _diagonal(bend, gradient)
         fresh = np.ones(len(z), dtype=bool)
         live = live[np.isfinite(value)]
         for _ in range(iterations):
             if not len(live):
                 break
-            here, old = z[live], slope[live]
+            here, old = z[live], gradient[live]
             free = ~(((here <= 0) & (old > 0)) | ((here >= 1) & (old < 0)))
             direction = -np.einsum("bij,bj->bi", inverse[live], old * free) * free
             worth = -np.einsum("bi,bi->b", direction, old) > 0.1 * tolerance
             z[live], lower = _line_search(loss, here, live, value[live], direction, worth)
             stalled = value[live] - lower <= tolerance
             value[live] = lower
-            slope[live], bend = _differences(loss, z[live], live, lower, step[live])
-            updated = _bfgs(inverse[live], z[live] - here, (slope[live] - old) * free)
-            inverse[live] = np.where(stalled[:, None, None], _diagonal(bend, slope[live]), updated)
+            gradient[live], bend = _differences(loss, z[live], live, lower, step[live])
+            updated = _bfgs(inverse[live], z[live] - here, (gradient[live] - old) * free)
+            inverse[live] = np.where(
+                stalled[:, None, None], _diagonal(bend, gradient[live]), updated
+            )
             done = stalled & fresh[live]  # stop only when a restart has not helped either
             fresh[live] = stalled
             live = live[~done]
@@ -61,7 +63,7 @@ def minimise(
 
 
 def _differences(loss: Loss, z: Array, which: Array, at: Array, step: Array) -> tuple[Array, Array]:
-    """The slope and the absolute curvature along each axis; one-sided at a face or a cliff."""
+    """The gradient and the absolute curvature along each axis; one-sided at a face or a cliff."""
     count, width = z.shape
     up, down = np.minimum(step, 1 - z), np.minimum(step, z)
     moves = np.stack([up, -down], axis=1)[..., None] * np.eye(width)
@@ -69,13 +71,15 @@ def _differences(loss: Loss, z: Array, which: Array, at: Array, step: Array) -> 
     rise = loss(shifted, which.repeat(2 * width)).reshape(count, 2, width) - at[:, None, None]
     usable = np.isfinite(rise)
     rise, run = np.where(usable, rise, 0), np.where(usable, np.stack([up, down], axis=1), 0)
-    slope = (rise[:, 0] - rise[:, 1]) / np.maximum(run.sum(axis=1), 1e-300)
-    return slope, np.where((run == step[:, None]).all(axis=1), abs(rise.sum(axis=1)) / step**2, 0)
+    gradient = (rise[:, 0] - rise[:, 1]) / np.maximum(run.sum(axis=1), 1e-300)
+    return gradient, np.where(
+        (run == step[:, None]).all(axis=1), abs(rise.sum(axis=1)) / step**2, 0
+    )
 
 
-def _diagonal(bend: Array, slope: Array) -> Array:
+def _diagonal(bend: Array, gradient: Array) -> Array:
     """A first inverse Hessian, whose step crosses at most a fifth of the box."""
-    return np.eye(bend.shape[1]) / np.maximum(bend, 5 * abs(slope) + 1e-4)[:, None]
+    return np.eye(bend.shape[1]) / np.maximum(bend, 5 * abs(gradient) + 1e-4)[:, None]
 
 
 def _line_search(

@@ -217,7 +217,7 @@ class Model(ABC):
     def why_not_smooth(self, theta: Tensor) -> str | None:
         """What keeps the sharp tests from serving this model, judged at one θ; None if nothing."""
         return (
-            f"{type(self).__name__} gives no slopes"
+            f"{type(self).__name__} gives no gradients"
             if type(self).gradients is Model.gradients
             else None
         )
@@ -232,7 +232,7 @@ class Model(ABC):
         raise NotImplementedError
 
     def moments(self, theta: Tensor, power: float, axes: Tensor) -> Moments:
-        """The integrals of those slopes."""
+        """The integrals of those gradients."""
         raise NotImplementedError
 
     def fragile_entries(self, is_grouped: bool) -> Array | bool:

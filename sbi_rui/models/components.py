@@ -31,14 +31,6 @@ class Components:
         """(K, ·): each component's weight, if it has one, and its own parameters."""
         return np.column_stack([self.weights.reshape(len(self.own), -1), self.own])
 
-    def rotated(self, theta: Array) -> Array:
-        """Each θ relabelled K − 1 times, so that every component takes every label in turn."""
-        columns = self.columns
-        turns = np.tile(theta, (len(columns) - 1, 1, 1))
-        for k, turn in enumerate(turns):
-            turn[:, columns] = theta[:, np.roll(columns, k + 1, axis=0)]
-        return turns.reshape(-1, theta.shape[1])
-
     def with_one_split(self, near: Array, count: int, rng: np.random.Generator) -> Array:
         """θ from `near` in which a component joins another, and then takes a share of a third."""
         theta, each, size = (

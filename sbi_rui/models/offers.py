@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from sbi_rui.core.arrays import Array
-from sbi_rui.search.sorting import Sorting
+from sbi_rui.search.symmetry import Sorting
 
 __all__ = ["NEEDS_ONE_VARIABLE", "Offer", "sorted_offer"]
 

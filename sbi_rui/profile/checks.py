@@ -24,7 +24,7 @@ _MOST_ERROR = 1.0  # the curvature is then known at least in sign
 _FINITE_STEP, _NO_CHANGE = 0.25, 1e-4  # along a flat direction; in any row's loss
 _BEND_STEP = 0.5  # standard errors, so that a kink nearby shows as a bend
 _FAR, _MOST_JUMP = 3.0, 0.25  # in standard errors: how far jumps are sought, and one in ψ
-_SHIFT = 0.1  # standard errors, over which the Hessian's own slope is taken
+_SHIFT = 0.1  # standard errors, over which the Hessian's own gradient is taken
 _GRID, _LEAST_JUMP = np.linspace(-1, 1, 25), 0.05  # the last is one in the loss
 
 
@@ -112,7 +112,7 @@ class Surface:
         return bool(jumps.max() <= _MOST_JUMP * self._standard_error + 1e-9 * abs(values).max())
 
     @cached_property
-    def _slopes(self) -> Array:
+    def _tangent_gradients(self) -> Array:
         return self._point.gradients @ self._steps
 
     @cached_property
@@ -140,7 +140,9 @@ class Surface:
     def _regressors(self) -> Array:
         """1 and the slopes along the surface, made orthonormal over the units."""
         counts = self._loss.unit_counts
-        columns = np.column_stack([np.full(len(counts), counts.sum() ** -0.5), self._slopes])
+        columns = np.column_stack(
+            [np.full(len(counts), counts.sum() ** -0.5), self._tangent_gradients]
+        )
         values, axes = np.linalg.eigh((columns.T * counts) @ columns)
         kept = values > 1e-12 * values.max()
         return columns @ (axes[:, kept] / np.sqrt(values[kept]))
@@ -196,7 +198,7 @@ class Surface:
             and self._curvature > FLAT * (self._way @ self._way)
         ):
             return 0.0
-        own, counts, slopes = self._point, self._loss.unit_counts, self._slopes
+        own, counts, slopes = self._point, self._loss.unit_counts, self._tangent_gradients
         step, share = self._shortened(_SHIFT * self._standard_error * self._way[None])
         length = _SHIFT * self._standard_error * share[0]
         there = Point(

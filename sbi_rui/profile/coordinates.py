@@ -78,5 +78,5 @@ class Coordinates:
         values = function(self.theta(ends.reshape(-1, x.shape[1]))).reshape(ends.shape[:3])
         along = np.einsum("bjp,jp->bj", ends[1] - ends[0], np.linalg.inv(self.axes))
         with np.errstate(all="ignore"):
-            slopes = np.where(along > 0, (values[1] - values[0]) / along, 0)
-        return slopes @ self.tangent
+            gradients = np.where(along > 0, (values[1] - values[0]) / along, 0)
+        return gradients @ self.tangent

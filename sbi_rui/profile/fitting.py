@@ -32,7 +32,7 @@ def loss_for(
 
 
 def minima_of(model: Model, loss: RowLoss, known: Array, seed: int, effort: float) -> list[Minimum]:
-    """`known` are good fits. One that has run off is pulled back, to where it still has a slope."""
+    """`known` are good fits. One that has run off is pulled back, to where it has a gradient."""
     sample, rng = loss.sample, generator(seed, "local fits")
     if loss.has_one_minimum:
         sketch, starts = sample, np.array([model.as_pilot(sample, own) for own in known])

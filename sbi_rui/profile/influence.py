@@ -10,13 +10,13 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.profile.coordinates import Coordinates
 from sbi_rui.profile.loss import Derivatives, RowLoss
 from sbi_rui.profile.solver import positive_definite
-from sbi_rui.search.sorting import Sorting
+from sbi_rui.search.symmetry import Sorting
 
 __all__ = ["FLAT", "Influence", "Point", "Target", "null_space"]
 
 FLAT = 1e-5  # a curvature under which a whole step changes the loss by next to nothing
 _MOST_LEVERAGE = 0.75
-_UNVARYING = 1e-3  # the slopes' variance over the curvature, which is about 1 in a right model
+_UNVARYING = 1e-3  # the gradients' variance over the curvature, which is about 1 in a right model
 
 
 @dataclass(frozen=True, eq=False)

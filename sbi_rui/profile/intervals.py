@@ -26,8 +26,8 @@ from sbi_rui.profile.influence import FLAT, Influence, Point, Target
 from sbi_rui.profile.loss import RowLoss
 from sbi_rui.profile.minima import Minimum
 from sbi_rui.profile.paths import Outcome, Path, follow, path
-from sbi_rui.search.active_bounds import ActiveBound
-from sbi_rui.search.projection import Projection
+from sbi_rui.search.endpoints.active_bounds import ActiveBound
+from sbi_rui.search.endpoints.projection import Projection
 
 __all__ = ["GUARDS_SHARE", "NEGLIGIBLE_P", "Profile", "Profiles"]
 
@@ -63,8 +63,8 @@ class _Branch:
         return sign * (self.influence.target.measured(value) - self.influence.estimate)
 
     def to_the_end(self, alpha: float, sign: int) -> Path:
-        goal = self.distance_to(self.limits[sign > 0], sign)
-        return path(self.influence, sign, self.cut(alpha, sign), goal)
+        target = self.distance_to(self.limits[sign > 0], sign)
+        return path(self.influence, sign, self.cut(alpha, sign), target)
 
     def end(self, alpha: float, sign: int, has_fallback: bool) -> float:
         """A path that failed leaves its side open, unless the fallback answers for the rest."""
@@ -210,7 +210,7 @@ class Profiles:
         if not self._loss.has_one_minimum and not all(own.is_identified for own in influences):
             return "the loss is flat in a direction that changes it"
         if quantity.column is None and any(own.is_constant for own in influences):
-            return "it has no slope at the fit"
+            return "it has no gradient at the fit"
         return None
 
     def _branch(
@@ -310,8 +310,8 @@ class Profiles:
         paths, found = [], [0.0] * len(profiles)
         for _, own, value in asked:
             decisive = min(own.cut(_LEAST_P, sign), _HIGHEST_Z)
-            goal = min(own.distance_to(value, sign), own.distance_to(own.limits[sign > 0], sign))
-            paths.append(path(own.influence, sign, decisive, goal, is_exact=False))
+            target = min(own.distance_to(value, sign), own.distance_to(own.limits[sign > 0], sign))
+            paths.append(path(own.influence, sign, decisive, target, is_exact=False))
         with np.errstate(all="ignore"):
             outcomes = follow(self._loss, paths)
         for (k, own, value), outcome in zip(asked, outcomes, strict=True):

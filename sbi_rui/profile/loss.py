@@ -75,7 +75,7 @@ class RowLoss(ABC):
 
     @abstractmethod
     def dispersion(self, x: Array, steps: Array) -> Array:
-        """φ, (B,): the model's own variance of the loss's slope along each step, over its
+        """φ, (B,): the model's own variance of the loss's gradient along each step, over its
         curvature there. It is 0 for a loss that has no model behind it."""
 
     def by_unit(self, values: Array) -> Array:

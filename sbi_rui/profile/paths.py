@@ -18,7 +18,7 @@ __all__ = ["Outcome", "Path", "follow", "path"]
 
 _MOST_STEPS, _MOST_FAILURES = 60, 3
 _AT_THE_CUT = 4e-3  # in z. A last secant then leaves an error of about its square.
-_AT_THE_GOAL = 2e-4  # of the distance
+_AT_THE_TARGET = 2e-4  # of the distance
 _APPROACH = 0.8  # the share of a step that is kept, if the loss is infinite at its end
 _USUAL_CUT = 2.1  # the most standard errors in a first step
 _FIRST_STEP = 2.0  # the most, along the axes: a flat loss has no standard error to go by
@@ -32,9 +32,9 @@ _BETTER_FIT = -0.05  # a rise below this shows that the path did not start from 
 
 
 class Outcome(NamedTuple):
-    """Where a path stopped: at the `cut`, its `goal`, a `bound`, or `open`; or else it `failed`."""
+    """Where a path stopped: at the `cut`, its `target`, a `bound`, or `open`; or it `failed`."""
 
-    stop: Literal["cut", "goal", "bound", "open", "failed"]
+    stop: Literal["cut", "target", "bound", "open", "failed"]
     distance: float
     z: float  # the greatest on the way
     x: Array
@@ -61,17 +61,17 @@ def follow(loss: RowLoss, paths: Sequence[Path]) -> list[Outcome]:
     return [outcomes[k] for k in range(len(paths))]
 
 
-def path(influence: Influence, sign: int, cut: float, goal: float, is_exact: bool = True) -> Path:
-    """`goal` is the farthest distance to go. Unless `is_exact`, any z past the cut will do."""
+def path(influence: Influence, sign: int, cut: float, target: float, is_exact: bool = True) -> Path:
+    """`target` is the farthest distance to go. Unless `is_exact`, any z past the cut will do."""
     fit = influence.fit
     inner = origin = Held(0.0, 0.0, fit.x, fit.stiffness)
-    if goal <= 1e-12 * abs(influence.estimate) or influence.is_constant:
-        return Outcome("goal" if not influence.is_constant else "bound", 0.0, 0.0, fit.x)
+    if target <= 1e-12 * abs(influence.estimate) or influence.is_constant:
+        return Outcome("target" if not influence.is_constant else "bound", 0.0, 0.0, fit.x)
     before: Held | None = None
     outer: Held | None = None
     distance, highest, failures, stalls, repeats = _first_distance(influence, cut), 0.0, 0, 0, 0
     for count in range(_MOST_STEPS):
-        distance = min(distance, goal)
+        distance = min(distance, target)
         held = yield _request(influence, sign, distance, inner, outer or before)
         if held.rise == np.inf:  # as at a rate of 0, which may be approached but not reached
             distance = inner.distance + _APPROACH * (distance - inner.distance)
@@ -87,7 +87,7 @@ def path(influence: Influence, sign: int, cut: float, goal: float, is_exact: boo
         if abs(held.z - cut) < _AT_THE_CUT or (held.z > cut and not is_exact):
             other = min((origin, inner, outer or inner), key=lambda own: abs(own.z - cut))
             shift = (cut - held.z) * (held.distance - other.distance) / (held.z - other.z)
-            return Outcome("cut", min(held.distance + shift * is_exact, goal), held.z, held.x)
+            return Outcome("cut", min(held.distance + shift * is_exact, target), held.z, held.x)
         if held.z > cut:
             outer, repeats = held, min(repeats, 0) - 1
         else:
@@ -97,9 +97,11 @@ def path(influence: Influence, sign: int, cut: float, goal: float, is_exact: boo
                 max(repeats, 0) + 1,
                 max(highest, held.z),
             )
-            if held.distance >= (1 - _AT_THE_GOAL) * goal:
-                at_goal = held.z * goal / held.distance
-                return Outcome("goal", goal, max(at_goal, highest * (highest > held.z)), held.x)
+            if held.distance >= (1 - _AT_THE_TARGET) * target:
+                at_target = held.z * target / held.distance
+                return Outcome(
+                    "target", target, max(at_target, highest * (highest > held.z)), held.x
+                )
             if outer is None and _is_beyond_the_horizon(influence, held):
                 return Outcome("open", np.inf, highest, held.x)
             if stalls > 1 and outer is None:

@@ -1,7 +1,7 @@
 """Where to test next. What to use when:
 
 - `boundary`: the default, and the one for sets that are a small part of the space.
-- `uncertain`: with the surrogate `gp`, when each test is dear.
+- `uncertain`: with the surrogate `gp`, when each test is expensive.
 - `uniform`, `sobol`, or a distribution: when the set is a good share of the space.
 - `straddle`, `rays`, `grid`: baselines for research.
 """

@@ -1,6 +1,6 @@
 """The default proposal: close in on the boundary from outside and from within."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -9,9 +9,13 @@ from sbi_rui.core.arrays import Array, fraction
 from sbi_rui.proposals.growth import grow
 from sbi_rui.proposals.outward import from_within
 from sbi_rui.proposals.round import Round
-from sbi_rui.search.basins import slide
-from sbi_rui.search.descent import descend, in_groups
-from sbi_rui.search.walkers import Landscape, Walkers
+from sbi_rui.search.optimize.feasibility import first_members
+from sbi_rui.search.sampling.chains import (
+    CubeChains,
+    Score,
+    in_cube,
+)
+from sbi_rui.search.sampling.subset_simulation import descend, in_groups
 
 __all__ = ["Boundary"]
 
@@ -25,7 +29,7 @@ class Boundary:
     - the whole space, uniformly (a share `explore`);
     - the trail of a descent of the surrogate from the whole space, which teaches it the way in;
     - early on, the floors of the surrogate's basins, where an island may lie;
-    - walkers spread evenly over sets a little smaller and larger than the target. Half come from
+    - chains spread evenly over sets a little smaller and larger than the target. Half come from
       the descent, and half from labelled points, more often from those that it fits badly.
       Some are also pushed onto faces of the space, which have no volume but may hold the target.
 
@@ -49,12 +53,12 @@ class Boundary:
             return from_within(round, self.explore)
         predict = round.predict
 
-        def landscape(unit: Array) -> Array:
+        def score_of(unit: Array) -> Array:
             return predict(space.from_unit(unit))
 
         count = in_groups(np.clip(max(n / 2, 16 * space.dim), 256, 1024))
         outer = round.boundary + _LEVELS[-1] * round.depth
-        descent = descend(landscape, rng.random((count, space.dim)), outer, rng, steps=6)
+        descent = descend(score_of, rng.random((count, space.dim)), outer, rng, steps=6)
         early = round.index < round.rounds / 2
         parts = [rng.random((int(np.ceil(self.explore * n)), space.dim))]
         if descent.trail:
@@ -62,51 +66,50 @@ class Boundary:
                 rng.permutation(np.vstack(descent.trail))[: int(n * (0.2 if early else 0.1))]
             )
         if early:
-            floors = _basin_floors(landscape, round, n // 16)
+            floors = _basin_floors(score_of, round, n // 16)
             round.label(space.from_unit(floors))
-            _try_for_island(landscape, round, floors, n // 3)
+            _try_for_island(score_of, round, floors, n // 3)
         if (left := round.remaining - sum(map(len, parts))) > 0:
-            near = _near_boundary(landscape, round, descent.walkers, left)
-            faces = _on_faces(landscape, round, near, outer)[: left // 8]
+            near = _near_boundary(score_of, round, descent.chains, left)
+            faces = _on_faces(score_of, round, near, outer)[: left // 8]
             round.label(space.from_unit(faces))
             parts.append(near)
         return space.from_unit(np.vstack(parts)[: round.remaining])
 
 
-def _near_boundary(landscape: Landscape, round: Round, descended: Walkers, n: int) -> Array:
-    rng, count = round.rng, len(descended.z)
+def _near_boundary(score_of: Score, round: Round, descended: CubeChains, n: int) -> Array:
+    rng, count = round.rng, len(descended)
     least = max((round.score <= round.boundary + round.depth).sum(), 2 * round.space.dim)
     near = round.score.argsort()[:least]
     near = rng.permutation(near)[: 8 * count]
-    known = Walkers.at(round.space.to_unit(round.theta[near]), landscape)
+    known = in_cube(round.space.to_unit(round.theta[near]), score_of)
     exact = round.score[near]
     error = abs(np.arcsinh((known.value - exact).clip(-1e4, 1e4) / round.depth))
     chance = error + error.mean() + 1e-12
     known = known.take(rng.choice(len(near), count, p=chance / chance.sum()))
 
     order = rng.permutation(2 * count)
-    z, value = np.vstack([descended.z, known.z]), np.r_[descended.value, known.value]
-    walkers = Walkers(z[order], value[order], descended.scales)
+    state, value = np.vstack([descended.state, known.state]), np.r_[descended.value, known.value]
+    chains = replace(descended, state=state[order], value=value[order])
     levels = round.boundary + round.depth * rng.choice(_LEVELS, 2 * count)
     snapshots: list[Array] = []
     for sweep in range(4 + -(-n // (2 * count))):
-        # A walker above its level may only move down, toward it.
-        walkers.walk(landscape, np.maximum(levels, walkers.value), 8, rng)
-        snapshots += [walkers.unit] * (sweep >= 4)
+        chains.walk(score_of, np.maximum(levels, chains.value), 8, rng)
+        snapshots += [chains.points] * (sweep >= 4)
     unit = np.unique(np.vstack(snapshots), axis=0)
     return np.vstack([rng.permutation(unit), rng.random((n, round.space.dim))])[:n]
 
 
-def _on_faces(landscape: Landscape, round: Round, unit: Array, level: float) -> Array:
+def _on_faces(score_of: Score, round: Round, unit: Array, level: float) -> Array:
     """The points, each with a coordinate pushed toward a face, that stay below the level."""
     rng, pushed = round.rng, unit.copy()
     entries = np.arange(len(unit)), rng.integers(unit.shape[1], size=len(unit))
     face = rng.integers(2, size=len(unit))
     pushed[entries] = face + (unit[entries] - face) * 10 ** rng.uniform(-4, -1, len(unit))
-    return pushed[landscape(pushed) <= level]
+    return pushed[score_of(pushed) <= level]
 
 
-def _try_for_island(landscape: Landscape, round: Round, floors: Array, tests: int) -> None:
+def _try_for_island(score_of: Score, round: Round, floors: Array, tests: int) -> None:
     """Follow the exact score down from floors that the surrogate puts outside the set.
 
     Each try starts as far as it can from the members known by then, since near them a floor is
@@ -114,7 +117,7 @@ def _try_for_island(landscape: Landscape, round: Round, floors: Array, tests: in
     """
     assert round.features is not None
     space, keep = round.space, round.remaining - tests
-    floors = floors[landscape(floors) > round.boundary]
+    floors = floors[score_of(floors) > round.boundary]
     if not len(floors) or tests < 150:  # a small round has better uses for its tests
         return
     places = round.features(space.from_unit(floors))
@@ -127,20 +130,22 @@ def _try_for_island(landscape: Landscape, round: Round, floors: Array, tests: in
     for _ in range(3):
         k = np.argmax(apart)
         apart = np.minimum(apart, np.linalg.norm(places - places[k], axis=1))
-        found = slide(exact, floors[k, None], round.boundary, max(round.remaining - keep, 0))
-        if len(found) and landscape(found)[0] > round.boundary + round.depth:
+        found = first_members(
+            exact, floors[k, None], round.boundary, max(round.remaining - keep, 0)
+        )
+        if len(found) and score_of(found)[0] > round.boundary + round.depth:
             grow(round, space.from_unit(found)[0], min(tests // 2, round.remaining // 4))
 
 
-def _basin_floors(landscape: Landscape, round: Round, n: int) -> Array:
+def _basin_floors(score_of: Score, round: Round, n: int) -> Array:
     """Uniform points, each sent downhill on its own. A small island's basin need not be small."""
     rng, unit = round.rng, round.rng.random((n, round.space.dim))
     if not n:
         return unit
-    value, size = landscape(unit), np.full((n, 1), 0.05)
+    value, size = score_of(unit), np.full((n, 1), 0.05)
     for _ in range(60):
         tried = (unit + size * rng.standard_normal(unit.shape)).clip(0, 1)
-        found = landscape(tried)
+        found = score_of(tried)
         better = (found < value) & (value > round.boundary)
         unit[better], value[better] = tried[better], found[better]
         size *= np.where(better, 1.4, 0.88)[:, None]

@@ -4,8 +4,11 @@ import numpy as np
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.proposals.round import Round
-from sbi_rui.search.chains import Chains
-from sbi_rui.search.unbounded import Unbounded
+from sbi_rui.search.sampling.chains import (
+    around,
+    at_members,
+)
+from sbi_rui.search.sampling.coordinates import Exchangeable
 
 __all__ = ["from_within"]
 
@@ -21,21 +24,21 @@ def from_within(round: Round, explore: float) -> Array:
     """Chains on the surrogate, each at a level near the boundary, with some θ further out."""
     space, rng, n = round.space, round.rng, round.remaining
     assert round.predict is not None
-    chart, near = Unbounded(space.solids[0], round.exchangeable), round.boundary + round.depth
+    chart, near = Exchangeable(space.solids[0], round.exchangeable), round.boundary + round.depth
     starts = round.theta[round.score <= near][-4 * _CHAINS :]
     if round.index == 1 or len(starts) < _CHAINS // 4:
         deepest = round.theta[[round.score.argmin()]]
         near = max(near, float(round.predict(deepest)[0]) + round.depth)
-        chains = Chains.around(chart, deepest[0], round.predict, near, _CHAINS, rng)
+        chains = around(chart, deepest[0], round.predict, near, _CHAINS, rng)
     else:
-        chains = Chains.at(chart, rng.choice(starts, _CHAINS), round.predict, near, rng)
-    chains.level = round.boundary + round.depth * rng.choice(_LEVELS, _CHAINS)
-    chains.tune(_TUNING_STEPS, rng)
+        chains = at_members(chart, rng.choice(starts, _CHAINS), round.predict, rng)
+    levels = round.boundary + round.depth * rng.choice(_LEVELS, _CHAINS)
+    chains.tune(round.predict, levels, _TUNING_STEPS, rng)
     anywhere, beside = int(np.ceil(explore * n)), int(_ON_THE_WAY * n)
     shares = 10 ** rng.uniform(-3, 0, (beside, 1))
-    way = (1 - shares) * rng.choice(chains.theta, beside) + shares * space.sample(beside, rng)
+    way = (1 - shares) * rng.choice(chains.points, beside) + shares * space.sample(beside, rng)
     found = [space.sample(anywhere, rng), space.solids[0].clip(way)]
     while sum(map(len, found)) < n:
-        chains.walk(_STEPS_A_SNAPSHOT, rng)
-        found.append(chains.theta)
+        chains.walk(round.predict, levels, _STEPS_A_SNAPSHOT, rng)
+        found.append(chains.points)
     return np.vstack(found)[:n]

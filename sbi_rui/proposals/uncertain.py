@@ -1,21 +1,29 @@
 """Batches for a surrogate that knows its own error."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from sbi_rui.core.arrays import Array, positive
 from sbi_rui.core.errors import InputError
 from sbi_rui.proposals.round import Round
-from sbi_rui.search.descent import descend
-from sbi_rui.search.walkers import Landscape, Walkers
+from sbi_rui.search.optimize.objective import Objective, Problem, Start
+from sbi_rui.search.optimize.sqp import solve
+from sbi_rui.search.optimize.windows import Windows
+from sbi_rui.search.sampling.chains import (
+    Score,
+    in_cube,
+)
+from sbi_rui.search.sampling.subset_simulation import descend
+from sbi_rui.spaces import Box
 
 __all__ = ["Uncertain"]
 
-_WALKERS, _ANYWHERE, _NEARBY = 192, 1000, 2000  # candidates of each kind
+_CHAINS, _ANYWHERE, _NEARBY = 192, 1000, 2000  # candidates of each kind
 _DESCENT = 40_000  # the most predictions that it may take
-_LEADERS, _CLIMBS = 8, 25  # toward each end: the candidates that may start, and the iterations
-_NUDGE = 1e-3
+_LEADERS = 8  # toward each end, the candidates that may start
+_ITERATIONS, _TOLERANCE = 25, 1e-4
 _BOLD = 3  # times the width. At a sharp tip, the surrogate is surer than it should be.
 _EXPLORE = 0.1  # the share of a batch that lies far out, in case the surrogate is wrongly sure
 
@@ -104,13 +112,13 @@ def _folded(unit: Array) -> Array:
     return 1 - abs(1 - abs(unit) % 2)
 
 
-def _bound(round: Round, sds: float) -> Landscape:
-    def landscape(unit: Array) -> Array:
+def _bound(round: Round, sds: float) -> Score:
+    def score_of(unit: Array) -> Array:
         assert round.predict is not None and round.uncertainty is not None
         theta = round.space.from_unit(unit)
         return round.predict(theta) + sds * round.uncertainty(theta)
 
-    return landscape
+    return score_of
 
 
 def _nearby(round: Round) -> Array:
@@ -126,46 +134,32 @@ def _nearby(round: Round) -> Array:
     return _folded(base + steps)
 
 
-def _walked(round: Round, outer: Landscape) -> Array:
+def _walked(round: Round, outer: Score) -> Array:
     """Points all over the θ that may be members, and on the way there."""
-    rng, start = round.rng, round.rng.random((_WALKERS, round.space.dim))
+    rng, start = round.rng, round.rng.random((_CHAINS, round.space.dim))
     descent = descend(outer, start, round.boundary, rng, steps=4, evaluations=_DESCENT)
-    found, walkers = descent.trail[-2:], descent.walkers
+    found, chains = descent.trail[-2:], descent.chains
     if not descent.reached and len(members := round.theta[round.score <= round.boundary]):
-        walkers = Walkers.at(round.space.to_unit(rng.choice(members, _WALKERS)), outer)
+        chains = in_cube(round.space.to_unit(rng.choice(members, _CHAINS)), outer)
     for _ in range(8):
-        walkers.walk(outer, np.maximum(round.boundary, walkers.value), 4, rng)
-        found.append(walkers.unit)
+        chains.walk(outer, np.maximum(round.boundary, chains.value), 4, rng)
+        found.append(chains.points)
     return np.vstack(found)
 
 
-def _ends(round: Round, landscape: Landscape, candidates: Array) -> Array:
+def _ends(round: Round, score_of: Score, candidates: Array) -> Array:
     """For each side of each coordinate, the farthest point at or below the boundary."""
-    from scipy.optimize import minimize
-
-    dim, inside = round.space.dim, candidates[landscape(candidates) <= round.boundary]
+    dim, inside = round.space.dim, candidates[score_of(candidates) <= round.boundary]
     if len(inside) <= dim:
         return inside[:0]
-    unit, found = inside.std(axis=0) + 1e-9, []
 
-    def room(z: Array) -> Array:
-        return (round.boundary - landscape((np.atleast_2d(z) * unit).clip(0, 1))) / round.depth
+    def slacks(unit: Array, _: Array) -> Array:
+        return (round.boundary - score_of(unit))[:, None] / round.depth
 
-    def slope(z: Array) -> Array:
-        steps = _NUDGE * np.where(z * unit < 0.5, 1, -1)
-        rooms = room(z + np.eye(dim + 1, dim, -1) * steps)
-        return (rooms[1:] - rooms[0]) / steps
-
-    for way in np.vstack([np.eye(dim), -np.eye(dim)]):
-        start = inside[round.rng.choice((inside @ way).argsort()[:_LEADERS])] / unit
-        end = minimize(
-            lambda z, way=way: (z @ way, way),
-            start,
-            jac=True,
-            method="SLSQP",
-            bounds=[(0, top) for top in 1 / unit],
-            constraints={"type": "ineq", "fun": room, "jac": slope},
-            options={"maxiter": _CLIMBS, "ftol": 1e-4},
-        ).x
-        found.append(end if room(end)[0] > -1e-2 and end @ way < start @ way else start)
-    return (np.array(found) * unit).clip(0, 1)
+    ways, every = np.vstack([np.eye(dim), -np.eye(dim)]), np.ones(len(inside), dtype=bool)
+    objectives = [Objective(partial(np.inner, way)).scaled_to(inside, every) for way in ways]
+    firsts = [inside[round.rng.choice((inside @ way).argsort()[:_LEADERS])] for way in ways]
+    cube = Windows(Box(**{f"x{j}": (0, 1) for j in range(dim)}))
+    starts = [Start(first, k, k, _TOLERANCE) for k, first in enumerate(firsts)]
+    problem = Problem(objectives, slacks, cube, lambda _: inside)
+    return np.array([own.theta for own in solve(problem, starts, _ITERATIONS, narrow=False)])

@@ -14,7 +14,7 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.report.findings import Curve, SetPicture, heading
 from sbi_rui.report.style import DARK, FILL, PILOT, TRUTH, axes_for, figure_of, new_figure, plain
-from sbi_rui.search.shadows import Shadows
+from sbi_rui.search.pair_projections import PairProjections
 
 __all__ = ["plot_set"]
 
@@ -30,7 +30,7 @@ def plot_set(picture: SetPicture, ax: Any) -> Figure:
     elif isinstance(outline, Curve) or len(names) == 1:
         _one_parameter(picture, outline, ax := axes_for(ax))
     elif len(names) == 2 and isinstance(ax, Axes):
-        _shadow(picture, outline, (0, 1), ax)
+        _pair(picture, outline, (0, 1), ax)
         ax.set(xlabel=plain(names[0]), ylabel=plain(names[1]))
     else:
         return _corner(picture, outline, _grid(ax, len(names)), title)
@@ -52,18 +52,18 @@ def _grid(ax: Any, size: int) -> Array:
     return np.asarray(ax)
 
 
-def _corner(picture: SetPicture, shadows: Shadows, grid: Array, title: str) -> Figure:
+def _corner(picture: SetPicture, pairs: PairProjections, grid: Array, title: str) -> Figure:
     names = [plain(name) for name in picture.names]
     for (row, column), ax in np.ndenumerate(grid):
         if column > row:
             ax.set_axis_off()
         elif column == row:
-            _profile(picture, shadows, row, ax)
+            _profile(picture, pairs, row, ax)
             ax.yaxis.tick_right()
             ax.set_ylabel("")
             ax.yaxis.set_in_layout(row == len(names) - 1)
         else:
-            _shadow(picture, shadows, (column, row), ax)
+            _pair(picture, pairs, (column, row), ax)
             ax.set_ylabel(names[row] if column == 0 else "")
             ax.tick_params(labelleft=column == 0)
             if (column, row) in picture.filled:
@@ -102,16 +102,16 @@ def _leave_out(ax: Axes) -> None:
     )
 
 
-def _shadow(picture: SetPicture, shadows: Shadows, pair: tuple[int, int], ax: Axes) -> None:
-    inside = picture.boundary >= shadows.scores[pair].T
-    edges = [shadows.edges[k] for k in pair]
+def _pair(picture: SetPicture, pairs: PairProjections, pair: tuple[int, int], ax: Axes) -> None:
+    inside = picture.boundary >= pairs.scores[pair].T
+    edges = [pairs.edges[k] for k in pair]
     ax.pcolormesh(*edges, np.where(inside, 1, np.nan), cmap=ListedColormap([FILL]), rasterized=True)
     for _, theta, style in _marks(picture):
         ax.plot(*(theta[:, k] for k in pair), clip_on=False, zorder=3, **style)
 
 
-def _profile(picture: SetPicture, shadows: Shadows, k: int, ax: Axes) -> None:
-    p, edges = special.ndtr(-shadows.profile(k)), shadows.edges[k]
+def _profile(picture: SetPicture, pairs: PairProjections, k: int, ax: Axes) -> None:
+    p, edges = special.ndtr(-pairs.profile(k)), pairs.edges[k]
     ax.stairs(np.where(p >= picture.alpha, p, 0), edges, fill=True, color=FILL)
     ax.stairs(p, edges, color=DARK, baseline=None)
     ax.axhline(picture.alpha, color="black", ls="--", lw=1, label=f"α = {picture.alpha:g}")
@@ -128,7 +128,7 @@ def _curve(picture: SetPicture, curve: Curve, ax: Axes) -> None:
     ax.set(ylim=(0, 1.03), ylabel="p-value")
 
 
-def _one_parameter(picture: SetPicture, outline: Shadows | Curve, ax: Axes) -> None:
+def _one_parameter(picture: SetPicture, outline: PairProjections | Curve, ax: Axes) -> None:
     if isinstance(outline, Curve):
         _curve(picture, outline, ax)
     else:

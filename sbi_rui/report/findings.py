@@ -9,9 +9,9 @@ from sbi_rui.builder.audit import Audit
 from sbi_rui.builder.labels import Labels
 from sbi_rui.core.arrays import Array
 from sbi_rui.report.richness import Richness
-from sbi_rui.search.projection import Projection
-from sbi_rui.search.shadows import Shadows
-from sbi_rui.search.volume import Volume
+from sbi_rui.search.endpoints.projection import Projection
+from sbi_rui.search.pair_projections import PairProjections
+from sbi_rui.search.sampling.volume import Volume
 from sbi_rui.spaces import Space
 
 __all__ = [
@@ -65,7 +65,7 @@ class Lead:
     Attributes:
         divergence: Its title. None for a test that has no model.
         covers_the_closest: False where the set is promised only a near-best θ.
-        cautions: Doubts of these answers, which do not touch the set itself.
+        cautions: Diagnostics of these answers, which do not touch the set itself.
         zero_matters: Whether a reader asks if each is 0, as of a regression's coefficients.
         is_unfitted: Whether the estimates are only the pilot's.
     """
@@ -109,7 +109,7 @@ class SetPicture:
     boundary: float
     names: list[str]
     out_of: int | None  # the number of parameters, if some free ones were left out unasked
-    outline: Shadows | Curve | None
+    outline: PairProjections | Curve | None
     estimate: Array | None
     estimate_name: str
     truth: Array | None
@@ -156,7 +156,7 @@ class RoundsPicture:
 
 @dataclass(frozen=True)
 class Findings:
-    """What is known of a set. The pictures are dear, and are there only when a page is wanted.
+    """What is known of a set. The pictures are expensive, and are there only when a page is wanted.
 
     Attributes:
         details: How the test was made, as the test tells it.

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from sbi_rui.report.findings import Answer, Focus, Lead
-from sbi_rui.search.projection import Projection
+from sbi_rui.search.endpoints.projection import Projection
 
 __all__ = [
     "bases_of",

@@ -1,4 +1,4 @@
-"""The intervals and shadows of an exact set, each found when it is first asked for."""
+"""The intervals and pictures of an exact set, each found when it is first asked for."""
 
 import copy
 import itertools
@@ -11,23 +11,31 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
 from sbi_rui.protocol import InvertibleTest
-from sbi_rui.search.basins import slide
-from sbi_rui.search.ends import Search
+from sbi_rui.search.endpoints.context import Context
+from sbi_rui.search.endpoints.options import Options
+from sbi_rui.search.endpoints.projection import (
+    Projection,
+    Quantity,
+    project,
+    project_parameters,
+    project_roughly,
+    sketch,
+)
+from sbi_rui.search.endpoints.search import Search
 from sbi_rui.search.exact import Exact
-from sbi_rui.search.goal import Goal
-from sbi_rui.search.projection import Projection, Quantity, project, project_parameters
-from sbi_rui.search.shadows import Shadows, cast_shadows
-from sbi_rui.search.terrain import Effort, Terrain
+from sbi_rui.search.optimize.feasibility import first_members
+from sbi_rui.search.optimize.objective import Objective
+from sbi_rui.search.pair_projections import PairProjections, project_pairs
 from sbi_rui.spaces import Space
 
 __all__ = ["Geometry"]
 
 _KNOWN = 4000  # members that are kept to start from
 _RELABELLED = 100  # of those, so many are also taken under their other labels
-_STRAY_SHARE = 1 / 8  # of the allowance, for slides from uniform points
-_STRAY_STARTS = 4, 64
-_SHADOW_TESTS = 400_000  # more would not show on a raster
-_WELL_SAMPLED = 4  # up to this dimension, samples come near a shadow's whole outline
+_FOR_DESCENTS = 1 / 8  # of the allowance, for descents from uniform points
+_DESCENTS = 4, 64
+_PAIR_TESTS = 400_000  # more would not show on a raster
+_WELL_SAMPLED = 4  # up to this dimension, samples come near a picture's whole outline
 
 
 class Geometry:
@@ -53,40 +61,39 @@ class Geometry:
         self.test, self.space, self.boundary = test, test.space, boundary
         self._given, self._seed, self._allowance = members, seed, allowance
         self._exact = Exact(test, n_jobs)
-        self._shadows: dict[tuple[int, ...], Shadows] = {}
+        self._pairs: dict[tuple[int, ...], PairProjections] = {}
 
     @cached_property
-    def strays(self) -> Array:
+    def descended(self) -> Array:
         """Members reached from uniform points by following the exact score downhill.
 
         They find an island of too little volume for any uniform sample, if its basin is wide.
         """
         if not self.space.solids:
             return self._given[:0]
-        tests, dim = int(_STRAY_SHARE * self._effort * self._allowance), self.space.dim
-        count = int(np.clip(tests / (40 * dim), *_STRAY_STARTS))
-        starts = generator(self._seed, "strays").random((count, dim))
+        tests, dim = int(_FOR_DESCENTS * self._effort * self._allowance), self.space.dim
+        count = int(np.clip(tests / (40 * dim), *_DESCENTS))
+        starts = generator(self._seed, "descents").random((count, dim))
         with one_thread():
-            return self.space.from_unit(slide(self._exact.on_cube, starts, self.boundary, tests))
+            return self.space.from_unit(
+                first_members(self._exact.on_cube, starts, self.boundary, tests)
+            )
 
     def _known(self) -> Array:
         """Enough of the members to start from, with each parameter's extremes among them."""
-        theta = np.vstack([self._given, self.strays])
+        theta = np.vstack([self._given, self.descended])
         outer = theta[np.unique([theta.argmin(0), theta.argmax(0)])] if len(theta) else theta
         some = generator(self._seed, "known").permutation(theta)[:_KNOWN]
-        special = np.vstack([outer, self.strays, self.test.hints])
+        special = np.vstack([outer, self.descended, self.test.search_hints.likely()])
         twins = self.test.relabelled(np.vstack([some[:_RELABELLED], special]))
         theta = np.vstack([twins, some, special, self.space.points])
         return theta[self._exact(theta) <= self.boundary]
 
     @cached_property
     def _by_parameter(self) -> tuple[list[Projection], Search]:
-        exact, known = Exact(self.test), self._known()
-        effort = Effort.for_test(self.test, self._effort)
-        if self.test.cost is None:
-            effort = Effort(max(1, int(self._effort * self._allowance)))
-        terrain = Terrain(exact, self.boundary, known, effort, self._seed)
-        search = Search(terrain, terrain.known, generator(self._seed, "ends"))
+        options = Options.for_test(self.test, self._effort, self._allowance)
+        context = Context(self.test, self.boundary, self._known(), options, self._seed)
+        search = Search(context, generator(self._seed, "ends"))
         with one_thread():
             return project_parameters(search), search
 
@@ -125,28 +132,30 @@ class Geometry:
         search = copy.copy(self._by_parameter[1])
         search.rng = generator(self._seed, "project")
         with one_thread():
-            return project(search, quantities, pieces=pieces, rough=rough)
+            if rough:
+                return project_roughly(search, quantities)
+            return project(search, quantities, pieces=pieces)
 
-    def outline(self, goals: Sequence[Goal]) -> Array:
-        """All the members at hand, with more that lie about as far as each goal can be pushed."""
+    def outline(self, objectives: Sequence[Objective]) -> Array:
+        """All the members at hand, with more that lie about as far as each objective can go."""
         search = copy.copy(self._by_parameter[1])
         search.rng = generator(self._seed, "outline")
         with one_thread():
-            search.sketch(goals)
+            sketch(search, objectives)
         return search.members
 
-    def shadows(self, columns: Sequence[int]) -> Shadows:
+    def pairs(self, columns: Sequence[int]) -> PairProjections:
         """Within the window. Members beyond it are drawn in, since they often stay members."""
-        if (key := tuple(columns)) not in self._shadows:
+        if (key := tuple(columns)) not in self._pairs:
             exact = Exact(self.test.within(self.window), self._exact.n_jobs)
             members = np.vstack([self.members, *self._diagonal_ends(key)])
             beyond = members[~self.window.holds(members)].clip(self.window.lower, self.window.upper)
             members = np.vstack(
                 [members[self.window.holds(members)], beyond[exact(beyond) <= self.boundary]]
             )
-            tests, rng = min(self._allowance, _SHADOW_TESTS), generator(self._seed, "shadows")
+            tests, rng = min(self._allowance, _PAIR_TESTS), generator(self._seed, "pairs")
             with one_thread():
-                self._shadows[key] = cast_shadows(
+                self._pairs[key] = project_pairs(
                     exact,
                     self.boundary,
                     members if len(members) else self.members,
@@ -154,7 +163,7 @@ class Geometry:
                     tests,
                     rng,
                 )
-        return self._shadows[key]
+        return self._pairs[key]
 
     def _diagonal_ends(self, columns: Sequence[int]) -> list[Array]:
         """In high dimension no sample comes near the outline between the parameters' own ends."""

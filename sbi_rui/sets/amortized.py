@@ -1,20 +1,17 @@
 """The score behind `contains` and `p_value`: the surrogate's, mended where it is known to err."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from sbi_rui.builder.blind_spots import BlindSpots
-from sbi_rui.builder.marks import is_marked, marked
 from sbi_rui.builder.rounds import Build
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.threads import one_thread
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.search.exact import Exact
 from sbi_rui.search.geometry import Geometry
-from sbi_rui.search.projection import Projection
 
 __all__ = ["Amortized"]
 
@@ -24,10 +21,11 @@ _BEFORE_SEARCHING = 2000  # exact tests that may be spent to put off the search 
 
 
 class Amortized:
-    """It holds every witness of an interval, whether or not the intervals were asked for first.
+    """It holds every witness of a parameter's interval.
 
     Where the search for them is cheap it is run, and the exact test answers in the blind spots that
-    it shows. Where it is dear it is never run from here, and witnesses are marked instead.
+    it shows. Where it is expensive it is never run from here. The `witnesses` are then remembered
+    once they have been asked for, and are saved with the set.
     """
 
     def __init__(
@@ -35,8 +33,9 @@ class Amortized:
     ) -> None:
         self._build, self._space, self._geometry = build, build.test.space, geometry
         self._judge = judge
-        self._exact, self._put_off, cost = Exact(build.test, n_jobs), 0, build.test.cost
+        self._exact, self._put_off, cost = Exact(build.test, n_jobs), 0, build.test.costs.per_theta
         self._may_search = cost is not None and cost * self._space.dim**2 <= _CHEAP_SEARCH
+        self.witnesses = build.labels.theta[:0] if build.witnesses is None else build.witnesses
 
     def unmended(self, theta: Array) -> Array:
         """The surrogate's score in the window, and the exact one beyond it and at single points."""
@@ -67,34 +66,24 @@ class Amortized:
         score[suspect] = np.where(exact <= boundary, exact, score[suspect])
         return score
 
-    def with_held_witnesses(self, projections: list[Projection]) -> list[Projection]:
-        """The parameters' projections, with their witnesses marked if they need to be."""
-        members = self._geometry().members
-        if self._may_search or self._build.is_capped or not len(members):
-            return projections
-        with one_thread():
-            return [
-                replace(
-                    found,
-                    witnesses=np.array(
-                        [marked(self._build, w, j, members) for w in found.witnesses]
-                    ),
-                )
-                for j, found in enumerate(projections)
-            ]
+    def remember(self, witnesses: Array) -> None:
+        if not (self._may_search or self._build.is_capped):
+            self.witnesses = np.unique(np.vstack([self.witnesses, witnesses]), axis=0)
 
     def _mend_cusps(self, theta: Array, score: Array) -> None:
         """At the pilot every term is 0, and just beside it the score leaps to a value that depends
         on the direction. No smooth fit follows such a cusp, so the stored label answers there."""
         first = self._build.labels[self._build.labels.round == 0]
         for hint, exact in zip(first.theta[:_HINTS], first.score[:_HINTS], strict=True):
-            near = np.flatnonzero(theta[:, -1] == hint[-1])  # one column is quick to compare
-            same = near[(theta[near] == hint).all(axis=1)]
+            same = _equal_to(theta, hint)
             score[same] = np.minimum(score[same], exact)
 
     def _are_suspect(self, rejected: Array) -> Array:
         if not self._may_search:
-            return is_marked(rejected)
+            suspect = np.zeros(len(rejected), dtype=bool)
+            for witness in self.witnesses:
+                suspect[_equal_to(rejected, witness)] = True
+            return suspect
         # Only a member's score can change in a blind spot. So while the θ are few, testing them is
         # cheaper than the search, and leads to the same answers.
         if "_blind_spots" not in vars(self) and self._put_off + len(rejected) <= _BEFORE_SEARCHING:
@@ -108,3 +97,9 @@ class Amortized:
         geometry = self._geometry()
         with one_thread():
             return BlindSpots(self._build, geometry.witnesses, geometry.members)
+
+
+def _equal_to(theta: Array, row: Array) -> Array:
+    """The places in θ of that row. One column is quick to compare first."""
+    near = np.flatnonzero(theta[:, -1] == row[-1])
+    return near[(theta[near] == row).all(axis=1)]

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sbi_rui.builder.audit import held_out_doubts
+from sbi_rui.builder.audit import held_out_diagnostics
 from sbi_rui.builder.capped import checked
 from sbi_rui.builder.labels import Labels
 from sbi_rui.builder.rounds import Build, run_rounds
@@ -30,7 +30,7 @@ def built(
     progress: bool,
     checkpoint: str | os.PathLike[str] | None,
 ) -> Build:
-    test = test.within(test.window_holding(test.hints))
+    test = test.within(test.window_holding(test.search_hints.likely()))
     build = Build(test, settings, Labels.none(len(test.space.names)))
     file = None if checkpoint is None else Checkpoint(checkpoint)
     build, write = (build, None) if file is None else (file.resume(build), file.write)
@@ -68,6 +68,6 @@ def _with_checks_as_labels(build: Build) -> Build:
 
 
 def _with_warnings(build: Build) -> Build:
-    for text in build.test.warnings + held_out_doubts(build):
+    for text in build.test.warnings + held_out_diagnostics(build):
         warn(text)
     return build

@@ -18,8 +18,8 @@ from sbi_rui.models.quantities.named import Probability, Quantile
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.report.findings import Findings
 from sbi_rui.report.summary import as_json, as_text
-from sbi_rui.search.projection import Projection
-from sbi_rui.search.volume import Volume
+from sbi_rui.search.endpoints.projection import Projection
+from sbi_rui.search.sampling.volume import Volume
 from sbi_rui.sets import gathering
 from sbi_rui.sets.building import built, refined
 from sbi_rui.sets.clusters import clusters_picture
@@ -159,8 +159,8 @@ class ConfidenceSet:
         or for a mixture, quantities that need no labels.
         """
         leading = self._lead_with(quantities)
-        found, doubts = leading.simultaneous
-        self._explored.say(doubts)
+        found, diagnostics = leading.simultaneous
+        self._explored.say(diagnostics)
         table = table_of(leading.quantities, found, self.test)
         return self._explored.with_confirmed(table, [q.values for q in leading.quantities])
 
@@ -291,7 +291,7 @@ class ConfidenceSet:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, atomically and without pickle, for `load`."""
-        write_set(self._explored.build, path)
+        write_set(self._explored.build, self._explored.amortized.witnesses, path)
 
     def __repr__(self) -> str:
         return f"<ConfidenceSet of {', '.join(self.space.names)} at alpha={self.alpha:g}>"

@@ -8,7 +8,7 @@ from sbi_rui.core.arrays import fraction, positive
 from sbi_rui.core.errors import unknown_name, warn
 from sbi_rui.core.progress import showing
 from sbi_rui.models.quantities.named import all_named
-from sbi_rui.sets.exploration import doubts_of_ends
+from sbi_rui.sets.exploration import diagnostics_of_ends
 from sbi_rui.sets.focusing import Focusing
 from sbi_rui.sets.quantities import table_of
 from sbi_rui.sets.slabs import slabs_of
@@ -54,11 +54,13 @@ def confint(
     with showing("focused_intervals", progress):
         if basis == "auto":
             focusing = Focusing(sharp, asked, alpha, effort)
-            sharp, found, doubts = focusing.test, focusing.intervals, focusing.doubts
+            sharp, found, diagnostics = focusing.test, focusing.intervals, focusing.diagnostics
         else:
-            slabs, doubts = slabs_of(sharp, asked, sharp.boundary(alpha), effort)
+            slabs, diagnostics = slabs_of(sharp, asked, sharp.boundary(alpha), effort)
             found = [own.interval for own in slabs]
-            doubts += doubts_of_ends({q.name: own for q, own in zip(asked, found, strict=True)})
-    for text in doubts:
+            diagnostics += diagnostics_of_ends(
+                {q.name: own for q, own in zip(asked, found, strict=True)}
+            )
+    for text in diagnostics:
         warn(text)
     return table_of(asked, found, sharp)

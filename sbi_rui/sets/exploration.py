@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sbi_rui.builder.audit import Audit, audit, held_out_doubts
+from sbi_rui.builder.audit import Audit, audit, held_out_diagnostics
 from sbi_rui.builder.capped import StandIn, audit_of_checks, outer_level
 from sbi_rui.builder.rounds import Build
 from sbi_rui.builder.survey import Evidence, allowance_of, gather_evidence
@@ -19,16 +19,16 @@ from sbi_rui.core.errors import InputError, warn
 from sbi_rui.core.progress import showing
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
+from sbi_rui.search.endpoints.projection import Projection, Quantity
 from sbi_rui.search.exact import Exact
 from sbi_rui.search.geometry import Geometry
-from sbi_rui.search.projection import Projection, Quantity
-from sbi_rui.search.sampling import draw_members
-from sbi_rui.search.spreading import spread
-from sbi_rui.search.survey import Survey, Surveyor
-from sbi_rui.search.volume import Volume, measure_volume
+from sbi_rui.search.sampling.burn_in import spread
+from sbi_rui.search.sampling.draws import draw_members
+from sbi_rui.search.sampling.survey import Survey, Surveyor
+from sbi_rui.search.sampling.volume import Volume, measure_volume
 from sbi_rui.sets.amortized import Amortized
 
-__all__ = ["Exploration", "doubts_of_ends"]
+__all__ = ["Exploration", "diagnostics_of_ends"]
 
 _HISTORY = ["round", "tests", "total_tests", "members", "level", "validation_error"]
 _FAR_OUTSIDE = 2  # depths above the boundary, at which a missed member is a missed part of the set
@@ -40,7 +40,7 @@ class Exploration:
     def __init__(self, build: Build, n_jobs: int, progress: bool) -> None:
         self.build, self.test, self.space = build, build.test, build.test.space
         self._progress = progress
-        self._said = set(self.test.warnings + held_out_doubts(build))  # when it was built
+        self._said = set(self.test.warnings + held_out_diagnostics(build))  # when it was built
         self.spent: Counter[str] = Counter()  # exact tests since the build, by step
         self.judge = StandIn(build) if build.is_capped else self.test  # what geometry runs on
         self.amortized = Amortized(build, self._with_ends, n_jobs, self.judge)
@@ -52,34 +52,34 @@ class Exploration:
         with one_thread(), showing(step, self._progress, self.spent):
             yield
 
-    def say(self, doubts: list[str]) -> None:
+    def say(self, diagnostics: list[str]) -> None:
         """Raise as warnings those that have not been raised yet."""
-        for text in doubts:
+        for text in diagnostics:
             if text not in self._said:
                 self._said.add(text)
                 warn(text)
 
     def warnings(self) -> list[str]:
-        self.say(doubts := self._audit_doubts + self._interval_doubts)
-        return self.test.warnings + doubts
+        self.say(diagnostics := self._audit_diagnostics + self._interval_diagnostics)
+        return self.test.warnings + diagnostics
 
     def audit(self) -> Audit:
-        self.say(self._audit_doubts)
+        self.say(self._audit_diagnostics)
         return self._audit
 
     def projections(self) -> list[Projection]:
         """One for each parameter."""
-        self.say(self._interval_doubts)
-        return self._projections
+        self.say(self._interval_diagnostics)
+        return self._searched
 
     def project(
         self, quantities: dict[str, Quantity], *, pieces: bool = True, rough: bool = False
     ) -> list[Projection]:
-        """Their doubts are raised, but stay out of `warnings`, which no question may change."""
-        self.say(self._interval_doubts)
+        """Their diagnostics are raised, but not kept in `warnings`, which no question changes."""
+        self.say(self._interval_diagnostics)
         with self.showing("pictures" if rough else "quantities"):
             found = self.geometry.project(list(quantities.values()), pieces=pieces, rough=rough)
-        self.say(doubts_of_ends(dict(zip(quantities, found, strict=True))))
+        self.say(diagnostics_of_ends(dict(zip(quantities, found, strict=True))))
         return found
 
     def intervals(self) -> pd.DataFrame:
@@ -116,13 +116,10 @@ class Exploration:
         return self.geometry
 
     @cached_property
-    def _projections(self) -> list[Projection]:
-        return self.amortized.with_held_witnesses(self._searched)
-
-    @cached_property
     def _searched(self) -> list[Projection]:
         geometry = self.geometry
         with self.showing("intervals"):
+            self.amortized.remember(geometry.witnesses)
             return geometry.projections
 
     @cached_property
@@ -154,8 +151,8 @@ class Exploration:
 
     @cached_property
     def geometry(self) -> Geometry:
-        build, walkers = self.build, self._evidence.survey.walkers
-        surveyed = [] if walkers is None else [self.space.from_unit(walkers.unit)]
+        build, chains = self.build, self._evidence.survey.chains
+        surveyed = [] if chains is None else [self.space.from_unit(chains.points)]
         return Geometry(
             self.judge,
             outer_level(build),
@@ -176,7 +173,7 @@ class Exploration:
             return surveyor, self._evidence.survey
         with self.showing("volume"):
             rng = generator(build.settings.seed, "wider survey")
-            if self.judge.is_large:
+            if self.judge.search_hints.is_large:
                 return surveyor, spread(surveyor, rng.permutation(self.geometry.members), rng)
             return surveyor, surveyor.unaided(self.geometry.members, rng)
 
@@ -191,9 +188,9 @@ class Exploration:
     def _as_learned(self, outer: Volume) -> Volume:
         """The volume at the surrogate's best guess. Half of the outward margin is its error."""
         (surveyor, survey), learned = self._in_window, self.build.learned
-        if survey.walkers is None or learned is None:
+        if survey.chains is None or learned is None:
             return outer
-        theta = surveyor.exact.test.space.from_unit(survey.walkers.unit)
+        theta = surveyor.exact.test.space.from_unit(survey.chains.points)
         share = (
             learned(theta.clip(self.space.lower, self.space.upper)) <= self.build.boundary
         ).mean()
@@ -202,7 +199,7 @@ class Exploration:
 
     def sample(self, n: int, rng: np.random.Generator) -> Array:
         surveyor, survey = self._in_window
-        if survey.walkers is None:
+        if survey.chains is None:
             if not len(self.points):
                 raise InputError(
                     "None found: no search reached a member, so there is none to sample."
@@ -212,32 +209,37 @@ class Exploration:
             return draw_members(surveyor, survey, self.build.members, n, rng)
 
     @property
-    def _audit_doubts(self) -> list[str]:
-        return self._audit.warnings or held_out_doubts(self.build)
+    def _audit_diagnostics(self) -> list[str]:
+        return self._audit.warnings or held_out_diagnostics(self.build)
 
     @cached_property
-    def _interval_doubts(self) -> list[str]:
+    def _interval_diagnostics(self) -> list[str]:
         geometry, named = self.geometry, zip(self.space.names, self._searched, strict=True)
         with self.showing("intervals"):
-            found = self.judge.doubts(geometry.members, self.build.boundary)
-        return found + doubts_of_ends(dict(named)) + self._missed_part()
+            found = self.judge.description.diagnostics(geometry.members, self.build.boundary)
+        return found + diagnostics_of_ends(dict(named)) + self._missed_part()
 
     def _missed_part(self) -> list[str]:
-        build, strays = self.build, self.geometry.strays
-        if build.learned is None or build.is_capped or not len(strays) or self._audit_doubts:
+        build, descended = self.build, self.geometry.descended
+        if (
+            build.learned is None
+            or build.is_capped
+            or not len(descended)
+            or self._audit_diagnostics
+        ):
             return []
-        far = build.amortized(strays) > build.boundary + _FAR_OUTSIDE * build.learned.depth
+        far = build.amortized(descended) > build.boundary + _FAR_OUTSIDE * build.learned.depth
         return [
             f"region.contains misses a part of the set with little volume, around "
             f"({self.space.describe(theta)}). The intervals allow for it."
-            for theta in strays[far][:1]
+            for theta in descended[far][:1]
         ]
 
 
-def doubts_of_ends(projections: dict[str, Projection]) -> list[str]:
-    named, doubts = projections.items(), []
+def diagnostics_of_ends(projections: dict[str, Projection]) -> list[str]:
+    named, diagnostics = projections.items(), []
     if ends := [f"the {end} end of {name}" for name, own in named for end in own.unsettled]:
-        doubts.append(
+        diagnostics.append(
             f"Independent searches did not agree on {', '.join(ends)}. Each is the farthest member "
             "that was found, and the set may reach past it. Compare with a build under another "
             "seed."
@@ -247,8 +249,8 @@ def doubts_of_ends(projections: dict[str, Projection]) -> list[str]:
         decided.setdefault(f"{parameter} = {value:g}", []).append(f"the {end} end of {name}")
     if decided:
         listed = "; ".join(f"{bound} decides {', '.join(own)}" for bound, own in decided.items())
-        doubts.append(
+        diagnostics.append(
             f"Some ends rest on your bounds, and not on the data alone: {listed}. With wider "
             "bounds those ends would move. Widen any bound that you do not truly believe."
         )
-    return doubts
+    return diagnostics

@@ -65,8 +65,8 @@ class FitResult:
         self._said, self._kept = set[str](), dict[Any, Focusing]()
         self._say(test.guard.warnings)
 
-    def _say(self, doubts: list[str]) -> None:
-        for text in [text for text in doubts if text not in self._said]:
+    def _say(self, diagnostics: list[str]) -> None:
+        for text in [text for text in diagnostics if text not in self._said]:
             self._said.add(text)
             warn(text)
 
@@ -76,7 +76,7 @@ class FitResult:
         if key not in self._kept:
             self._kept[key] = Focusing(self.test, asked, self.alpha, self._effort)
         with showing("focused_intervals", progress):
-            self._say(self._kept[key].doubts)
+            self._say(self._kept[key].diagnostics)
         return self._kept[key]
 
     def table(self, quantities: Any = None) -> pd.DataFrame:
@@ -119,7 +119,7 @@ class FitResult:
     @property
     def warnings(self) -> list[str]:
         """Those of the data, and of the intervals that `print` shows."""
-        return list(self._focusing(None).doubts)
+        return list(self._focusing(None).diagnostics)
 
     def __str__(self) -> str:
         return as_text(findings_of_fit(self, None))
@@ -137,5 +137,5 @@ def findings_of_fit(result: FitResult, quantities: Any, progress: bool = True) -
         details=test.details,
         quoted=[Quoted(q.name, meaning_of(q, test.model), at, own) for q, at, own in each if own],
         plausible_fits=int((focusing.p_guard >= result.alpha * test.shares[0]).sum()),
-        warnings=focusing.doubts,
+        warnings=focusing.diagnostics,
     )

@@ -13,8 +13,8 @@ from sbi_rui.core.threads import one_thread
 from sbi_rui.models.quantities.named import Named
 from sbi_rui.profile.intervals import NEGLIGIBLE_P, Profile, Profiles
 from sbi_rui.report.findings import Focus
-from sbi_rui.search.projection import Projection
-from sbi_rui.sets.exploration import doubts_of_ends
+from sbi_rui.search.endpoints.projection import Projection
+from sbi_rui.sets.exploration import diagnostics_of_ends
 from sbi_rui.sets.quantities import estimates_of
 from sbi_rui.sets.slabs import Slab, slabs_of
 from sbi_rui.sharp.guard import FoldTest
@@ -58,19 +58,25 @@ class Focusing:
         guard = self._guard
         with one_thread():
             maker = Profiles(
-                guard.loss, guard.minima, self.p_guard, guard.model.components, guard.given_bounds
+                guard.loss,
+                guard.minima,
+                self.p_guard,
+                guard.model.components,
+                guard.model.given_bounds,
             )
             return maker, maker.of(self.quantities)
 
     @cached_property
     def _slabs(self) -> tuple[dict[int, Slab], list[str]]:
-        """By their places, those of the quantities that fall back; and doubts of them."""
+        """By their places, those of the quantities that fall back; and diagnostics of them."""
         places = [k for k, own in enumerate(self._profiles[1]) if own.flaw_at(self._alpha)]
         if not (places and self._may_fall_back):
             return {}, []
         asked = [self.quantities[k] for k in places]
-        found, doubts = slabs_of(self.test, asked, self.test.boundary(self._alpha), self._effort)
-        return dict(zip(places, found, strict=True)), doubts
+        found, diagnostics = slabs_of(
+            self.test, asked, self.test.boundary(self._alpha), self._effort
+        )
+        return dict(zip(places, found, strict=True)), diagnostics
 
     @cached_property
     def estimates(self) -> list[float]:
@@ -87,9 +93,11 @@ class Focusing:
         return found
 
     @cached_property
-    def doubts(self) -> list[str]:
+    def diagnostics(self) -> list[str]:
         named = {q.name: own for q, own in zip(self.quantities, self.intervals, strict=True) if own}
-        found = self._guard.warnings + self._slabs[1] + self._of_few_rows() + doubts_of_ends(named)
+        found = (
+            self._guard.warnings + self._slabs[1] + self._of_few_rows() + diagnostics_of_ends(named)
+        )
         return list(dict.fromkeys(found))
 
     def _of_few_rows(self) -> list[str]:
@@ -139,7 +147,7 @@ class Focusing:
     @cached_property
     def foci(self) -> list[Focus | None]:
         """With each p-value against 0, where that means something."""
-        bounded, cut = self.test.given_bounds, -special.ndtri(self._alpha / 2)
+        bounded, cut = self.test.model.given_bounds, -special.ndtri(self._alpha / 2)
         nulls = [
             0.0 if interval and _may_be_zero(q, bounded) else math.nan
             for q, interval in zip(self.quantities, self.intervals, strict=True)

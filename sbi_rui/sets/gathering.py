@@ -9,7 +9,7 @@ from scipy import special
 
 from sbi_rui.core.errors import InputError
 from sbi_rui.report.findings import Curve, Findings, FitPicture, RoundsPicture, SetPicture
-from sbi_rui.search.shadows import Shadows
+from sbi_rui.search.pair_projections import PairProjections
 from sbi_rui.sets.clusters import clusters_picture
 from sbi_rui.sets.exploration import Exploration
 from sbi_rui.sets.leading import Leading
@@ -33,7 +33,7 @@ def findings_of(explored: Exploration, leading: Leading) -> Findings:
         alpha=build.settings.alpha,
         guarantee=test.guarantee,
         lead=leading.lead,
-        details=test.details,
+        details=test.description.details,
         window=explored.geometry.window,
         intervals=explored.intervals(),
         projections=dict(zip(test.space.names, explored.projections(), strict=True)),
@@ -58,7 +58,7 @@ def illustrated(explored: Exploration, leading: Leading) -> Findings:
     return replace(
         findings_of(explored, leading),
         set_picture=set_picture(explored),
-        fit_picture=None if explored.test.fit is None else fit_picture(explored),
+        fit_picture=None if explored.test.description.fit is None else fit_picture(explored),
         mixing_picture=mixing_picture(explored) if has_mixing(explored.test) else None,
         clusters_picture=clusters_picture(explored),
         rounds_picture=rounds_picture(explored) if explored.build.history else None,
@@ -82,23 +82,25 @@ def set_picture(
         out_of=len(space.names) if left_out else None,
         outline=outline,
         estimate=None if estimate is None else estimate[None, columns],
-        estimate_name=explored.test.estimate_name,
+        estimate_name=explored.test.description.estimate_name,
         truth=truth,
-        filled=_filled(explored, columns, outline) if isinstance(outline, Shadows) else frozenset(),
+        filled=_filled(explored, columns, outline)
+        if isinstance(outline, PairProjections)
+        else frozenset(),
     )
 
 
 def _filled(
-    explored: Exploration, columns: list[int], shadows: Shadows
+    explored: Exploration, columns: list[int], pairs: PairProjections
 ) -> frozenset[tuple[int, int]]:
-    """The pairs whose shadow fills the rectangle of their two intervals, or for two weights, the
-    part of it that their sum allows."""
+    """The pairs whose projection fills the rectangle of their two intervals, or for two weights,
+    the part of it that their sum allows."""
     is_weight, found = explored.space.cells[0].is_weight, set()
-    for (i, j), scores in shadows.scores.items():
+    for (i, j), scores in pairs.scores.items():
         held = scores <= explored.build.boundary
         allowed = np.outer(held.any(axis=1), held.any(axis=0))
         if is_weight[[columns[i], columns[j]]].all():
-            allowed &= shadows.edges[i][1:, None] + shadows.edges[j][1:] <= 1
+            allowed &= pairs.edges[i][1:, None] + pairs.edges[j][1:] <= 1
         if allowed.sum() > len(held) and held[allowed].mean() >= _WHOLLY:
             found.add((i, j))
     return frozenset(found)
@@ -115,7 +117,7 @@ def fit_picture(explored: Exploration) -> FitPicture:
         fit.counts,
         fit.discrete,
         band,
-        "fit" if isinstance(test, ModelTest) else test.estimate_name,
+        "fit" if isinstance(test, ModelTest) else test.description.estimate_name,
     )
 
 
@@ -139,13 +141,13 @@ def _choose(space: Space, parameters: Sequence[str] | None) -> tuple[list[int], 
     return sorted(weights_last[:_MOST_DRAWN]) or [0], len(free) > _MOST_DRAWN
 
 
-def _outline(explored: Exploration, columns: list[int]) -> Shadows | Curve | None:
+def _outline(explored: Exploration, columns: list[int]) -> PairProjections | Curve | None:
     space = explored.geometry.window
     if not explored.projections()[0].pieces:
         return None
     others_vary = len(space.names) > 1 and (space.dim > 1 or space.cells[0].simplices)
     if len(columns) > 1 or others_vary:
-        return explored.geometry.shadows(columns)
+        return explored.geometry.pairs(columns)
     column, stretches = columns[0], []
     found = explored.projections()[column]
     margin = _CURVE_MARGIN * (found.upper - found.lower) or np.inf

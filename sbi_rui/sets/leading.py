@@ -7,8 +7,8 @@ from typing import Any
 from sbi_rui.core.errors import InputError
 from sbi_rui.models.quantities.named import Named, all_named, meaning_of
 from sbi_rui.report.findings import Answer, Focus, Lead
-from sbi_rui.search.projection import Projection
-from sbi_rui.sets.exploration import Exploration, doubts_of_ends
+from sbi_rui.search.endpoints.projection import Projection
+from sbi_rui.sets.exploration import Exploration, diagnostics_of_ends
 from sbi_rui.sets.focusing import Focusing
 from sbi_rui.sets.quantities import estimates_of, searchable
 from sbi_rui.sets.richness import bound_richness, has_richness
@@ -21,7 +21,7 @@ __all__ = ["Leading", "quantities_for"]
 # A sharp test's cost × parameters × quantities, up to which focused intervals take under a minute
 # or so. Beyond it they would hold up the summary, and are left for the user to ask for.
 _AFFORDABLE = 4e7
-_IF_LARGE = 10  # times dearer, for their slides among a mixture's many local fits
+_IF_LARGE = 10  # times more expensive, for their descents among a mixture's many local fits
 _TOO_SLOW = "Focused intervals would take minutes here. confint gives them."
 
 
@@ -42,12 +42,12 @@ class Leading:
 
     @cached_property
     def simultaneous(self) -> tuple[list[Projection], list[str]]:
-        """Each quantity's range over the set, and doubts of them."""
-        explored, doubts = self._explored, list[str]()
+        """Each quantity's range over the set, and diagnostics of them."""
+        explored, diagnostics = self._explored, list[str]()
         by_parameter, boundary = explored.projections(), explored.build.boundary
         others = [quantity for quantity in self.quantities if quantity.column is None]
         sought = [
-            searchable(quantity, self._test, boundary, doubts.append, explored.judge)
+            searchable(quantity, self._test, boundary, diagnostics.append, explored.judge)
             for quantity in others
         ]
         with explored.showing("quantities"):
@@ -56,10 +56,10 @@ class Leading:
         every = [
             named[q.name] if q.column is None else by_parameter[q.column] for q in self.quantities
         ]
-        return every, list(dict.fromkeys(doubts)) + doubts_of_ends(named)
+        return every, list(dict.fromkeys(diagnostics)) + diagnostics_of_ends(named)
 
     def _focused(self) -> tuple[Sequence[Focus | None], list[str], str]:
-        """The focused intervals, doubts of them, and else why there are none."""
+        """The focused intervals, diagnostics of them, and else why there are none."""
         test, none = self._test, [None] * len(self.quantities)
         if not isinstance(test, ModelTest) or test.only_alpha is not None:
             return none, [], ""
@@ -73,25 +73,25 @@ class Leading:
             sharp.cost * len(test.space.names) * len(self.quantities),
             self._explored.build.settings,
         )
-        is_affordable = work <= _AFFORDABLE / (_IF_LARGE if test.is_large else 1)
+        is_affordable = work <= _AFFORDABLE / (_IF_LARGE if test.search_hints.is_large else 1)
         if not (is_affordable or (test.model.has_one_minimum and test.divergence.name == "kl")):
             return none, [], _TOO_SLOW
         focusing = Focusing(sharp, self.quantities, settings.alpha, settings.effort, is_affordable)
         with self._explored.showing("focused_intervals"):
-            found, doubts = focusing.foci, self._news(focusing.doubts)
+            found, diagnostics = focusing.foci, self._news(focusing.diagnostics)
         return (
             found,
-            [f"For the focused intervals: {text}" for text in doubts],
+            [f"For the focused intervals: {text}" for text in diagnostics],
             _TOO_SLOW * (None in found),
         )
 
-    def _news(self, doubts: list[str]) -> list[str]:
-        return [text for text in doubts if text not in self._explored.warnings()]
+    def _news(self, diagnostics: list[str]) -> list[str]:
+        return [text for text in diagnostics if text not in self._explored.warnings()]
 
     @cached_property
     def lead(self) -> Lead:
         test, (simultaneous, cautions) = self._test, self.simultaneous
-        focused, doubts, why_not = self._focused()
+        focused, diagnostics, why_not = self._focused()
         richness, model = None, test.model if isinstance(test, ModelTest) else None
         if (
             isinstance(test, ModelTest)
@@ -100,7 +100,7 @@ class Leading:
         ):
             with self._explored.showing("richness"):
                 richness, own = bound_richness(test, self._explored.build.settings.alpha)
-            doubts += [f"For the richness: {text}" for text in self._news(own)]
+            diagnostics += [f"For the richness: {text}" for text in self._news(own)]
         each = zip(
             self.quantities, estimates_of(self.quantities, test), simultaneous, focused, strict=True
         )
@@ -118,9 +118,10 @@ class Leading:
                 for q, fit, joint, own in each
             ],
             divergence=test.divergence.title if isinstance(test, ModelTest) else None,
-            covers_the_closest=test.only_alpha is not None or test.details.get("nu", 1) == 1,
+            covers_the_closest=test.only_alpha is not None
+            or test.description.details.get("nu", 1) == 1,
             why_not_focused=why_not,
-            cautions=cautions + doubts,
+            cautions=cautions + diagnostics,
             richness=richness,
             labels_can_swap=model is not None and model.components is not None,
             is_unfitted=isinstance(test, ModelTest) and test.is_unfitted,

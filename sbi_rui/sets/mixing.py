@@ -10,7 +10,7 @@ from scipy import special
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.report.findings import MixingPicture
-from sbi_rui.search.goal import Goal
+from sbi_rui.search.optimize.objective import Objective
 from sbi_rui.sets.exploration import Exploration
 from sbi_rui.splitting.base import ModelTest
 
@@ -52,13 +52,13 @@ def mixing_picture(explored: Exploration) -> MixingPicture:
     low, high = (0, np.log1p(max(ends[1] - start, 1))) if model.discrete else ends
     searched, gap = np.linspace(low, high if high > low else low + 1, _SEARCHED, retstep=True)
     drawn = np.linspace(searched[0], searched[-1], _DRAWN)
-    goals = [
-        Goal(partial(softened, at, gap * _SOFTNESS[k % 2], sign), limit=min(sign, 0))
+    objectives = [
+        Objective(partial(softened, at, gap * _SOFTNESS[k % 2], sign), limit=min(sign, 0))
         for k, at in enumerate(np.linspace(searched[0], searched[-1], 2 * _SEARCHED - 1))
         for sign in (1, -1)
     ]
     with explored.showing("pictures"):
-        members = explored.geometry.outline(goals)
+        members = explored.geometry.outline(objectives)
     parts = [cumulative(members[at : at + _CHUNK]) for at in range(0, len(members), _CHUNK)]
     columns = {
         "lower": np.min([part.min(axis=0) for part in parts], axis=0) if parts else np.nan,

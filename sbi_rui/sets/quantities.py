@@ -9,15 +9,16 @@ import pandas as pd
 
 from sbi_rui.core.arrays import Array, as_array
 from sbi_rui.core.errors import InputError
+from sbi_rui.hints import Fit
 from sbi_rui.models.quantities.named import Named, named
-from sbi_rui.protocol import Fit, InvertibleTest
-from sbi_rui.search.projection import Projection, Quantity, parameters_of
+from sbi_rui.protocol import InvertibleTest
+from sbi_rui.search.endpoints.projection import Projection, Quantity, parameters_of
 from sbi_rui.sets.exploration import Exploration
 from sbi_rui.splitting.base import ModelTest
 
 __all__ = ["band_of", "estimates_of", "fit_of", "projection_of", "searchable", "table_of"]
 
-_HORIZON = 1e4  # ranges of the data, beyond which a mean or the like counts as running on
+_HORIZON = 1e4  # ranges of the data, beyond which a mean or the like counts as unbounded
 _NOTHING = 1e-100  # an estimate below this is a weight of 0, as an optimiser leaves it
 _UNDEFINED = (
     "The function gave NaN at members of the set that lie beyond the search window. They were left "
@@ -26,7 +27,7 @@ _UNDEFINED = (
 
 
 def fit_of(test: InvertibleTest) -> Fit:
-    if (fit := test.fit) is None:
+    if (fit := test.description.fit) is None:
         raise InputError("This needs a model with a density for one variable.")
     return fit
 
@@ -107,7 +108,7 @@ def searchable(
         return found
 
     horizon = (quantity.limits[0], -math.inf) if quantity.only_lower else None
-    if quantity.in_data_units and (fit := test.fit) is not None:
+    if quantity.in_data_units and (fit := test.description.fit) is not None:
         reach = _HORIZON * (np.ptp(fit.values) or 1.0)
         horizon = fit.values[0] - reach, fit.values[-1] + reach
     return Quantity(values, quantity.limits, horizon, quantity.whole, quantity.sorting)

@@ -19,12 +19,13 @@ from sbi_rui.core.threads import one_thread
 from sbi_rui.models import Sample
 from sbi_rui.models.quantities.named import Named
 from sbi_rui.report.richness import Richness
-from sbi_rui.search.ends import Search
+from sbi_rui.search.endpoints.context import Context
+from sbi_rui.search.endpoints.options import Options
+from sbi_rui.search.endpoints.projection import Projection, project
+from sbi_rui.search.endpoints.search import Search
 from sbi_rui.search.exact import Exact
-from sbi_rui.search.projection import Projection, project
-from sbi_rui.search.survey import Surveyor
-from sbi_rui.search.terrain import Effort, Terrain
-from sbi_rui.sets.exploration import doubts_of_ends
+from sbi_rui.search.sampling.survey import Surveyor
+from sbi_rui.sets.exploration import diagnostics_of_ends
 from sbi_rui.sets.quantities import searchable
 from sbi_rui.sets.slabs import slabs_of
 from sbi_rui.sharp.making import as_sharp
@@ -54,8 +55,8 @@ def richness(test: ModelTest, *, alpha: float = 0.05) -> Richness:
             "sharp_test and without groups. The other models are not truncated at zero, and so "
             "imply no unseen taxa."
         )
-    found, doubts = bound_richness(test, fraction(alpha, "alpha"))
-    for text in doubts:
+    found, diagnostics = bound_richness(test, fraction(alpha, "alpha"))
+    for text in diagnostics:
         warn(text)
     return found
 
@@ -82,13 +83,13 @@ def bound_richness(test: ModelTest, alpha: float) -> tuple[Richness, list[str]]:
     share = Named(_NAME, share_of, share_of, (0, 1), only_lower=True)
     boundary, seen = test.boundary(_FOR_THE_ODDS * alpha), test.n_rows
     if isinstance(test, SharpTest):
-        ((_, found, _),), doubts = slabs_of(as_sharp(test), [share], boundary)
+        ((_, found, _),), diagnostics = slabs_of(as_sharp(test), [share], boundary)
     else:
-        found, doubts = _over_the_split_set(test, share, boundary), list(test.warnings)
-    doubts += doubts_of_ends({_NAME: found})
-    doubts += _of_singletons(test.all_rows)
+        found, diagnostics = _over_the_split_set(test, share, boundary), list(test.warnings)
+    diagnostics += diagnostics_of_ends({_NAME: found})
+    diagnostics += _of_singletons(test.all_rows)
     if test.divergence.nu > 1:
-        doubts.append(
+        diagnostics.append(
             f"Under {test.divergence.name!r} the set may miss the closest mixture, so the bound on "
             "richness has no guarantee. Use 'l2' or 'kl'."
         )
@@ -96,7 +97,7 @@ def bound_richness(test: ModelTest, alpha: float) -> tuple[Richness, list[str]]:
     unseen = stats.nbinom.ppf((1 - _FOR_THE_ODDS) * alpha, seen, 1 - least)
     fitted = float(odds_of(test.fits[:1])[0])
     estimate = seen * (1 + fitted) if fitted < _NO_BOUND else math.inf
-    return Richness(seen, estimate, seen + int(unseen), alpha), doubts
+    return Richness(seen, estimate, seen + int(unseen), alpha), diagnostics
 
 
 def _of_singletons(sample: Sample) -> list[str]:
@@ -123,8 +124,7 @@ def _over_the_split_set(test: ModelTest, share: Named, boundary: float) -> Proje
     exact = Exact(test)
     with one_thread():
         known = test.hints[exact(test.hints) <= boundary]
-        if (walkers := Surveyor(exact, boundary, _SURVEY).unaided(known, rng).walkers) is not None:
-            known = np.vstack([known, test.space.from_unit(walkers.unit)])
-        terrain = Terrain(Exact(test), boundary, known, Effort.for_test(test), seed=0)
-        sought = searchable(share, test, boundary, warn)
-        return project(Search(terrain, known, rng), [sought], pieces=False)[0]
+        if (chains := Surveyor(exact, boundary, _SURVEY).unaided(known, rng).chains) is not None:
+            known = np.vstack([known, test.space.from_unit(chains.points)])
+        search = Search(Context(test, boundary, known, Options.for_test(test), seed=0), rng)
+        return project(search, [searchable(share, test, boundary, warn)], pieces=False)[0]

@@ -10,7 +10,7 @@ from sbi_rui.thresholds import SplitLRT
 
 __all__ = ["few_rows_decide", "guarantee_of", "require_loss", "require_sharpenable"]
 
-_FEWEST_ROWS = 10  # that a slope's variance may in effect rest on
+_FEWEST_ROWS = 10  # that a gradient's variance may in effect rest on
 
 
 def require_loss(divergence: Divergence, model: Model) -> RowWise:
@@ -62,11 +62,11 @@ def guarantee_of(divergence: Divergence, quantity: str | None) -> str:
     )
 
 
-def few_rows_decide(slopes: Array, counts: Array, robust: str | None, unit: str) -> list[str]:
-    """A warning if (Σg²)²/Σg⁴ is small along some axis. `slopes` are those at the fit, (n, P),
+def few_rows_decide(gradients: Array, counts: Array, robust: str | None, unit: str) -> list[str]:
+    """A warning if (Σg²)²/Σg⁴ is small along some axis. `gradients` are those at the fit, (n, P),
     each of one `unit`: a row or a group. `robust` is a divergence to turn to, if there is one."""
-    sizes = abs(slopes).max(axis=0)
-    squares = (slopes[:, (sizes > 1e-6 * sizes.max(initial=0)) & (sizes < 1e100)]) ** 2
+    sizes = abs(gradients).max(axis=0)
+    squares = (gradients[:, (sizes > 1e-6 * sizes.max(initial=0)) & (sizes < 1e100)]) ** 2
     squares = squares / squares.max(axis=0)
     rows = ((counts @ squares) ** 2 / (counts @ squares**2)).min(initial=_FEWEST_ROWS)
     if rows >= _FEWEST_ROWS:

@@ -37,7 +37,7 @@ class FocusedTest(SharpTest):
 
     def refocused(self, quantity: Named) -> "FocusedTest":
         """The test of another quantity, which shares this one's work on the rows."""
-        _ = self.summer, self._allowance
+        _ = self.moments, self._allowance
         other = copy.copy(self)
         other.aim_at(quantity)
         return other
@@ -46,7 +46,7 @@ class FocusedTest(SharpTest):
         return FocusedTest(guard, self.quantity)
 
     def gradient(self, theta: Array) -> Array:
-        units = self.summer.axes.norm(dim=1).cpu().numpy()
+        units = self.moments.axes.norm(dim=1).cpu().numpy()
         return self.quantity.gradient(theta, self.space, units)
 
     @property
@@ -63,13 +63,13 @@ class Foci:
         first = FocusedTest(sharp.guard, quantities[0]).within(sharp.space)
         self.tests = [first.refocused(quantity) for quantity in quantities]
 
-    def rooms(self, theta: Array, which: Array, boundary: float) -> Array:
-        """Each θ's `rooms` under the test `which`."""
-        gradient, rooms = np.empty_like(theta), np.empty((len(theta), len(FocusedTest.shares)))
+    def constraints(self, theta: Array, which: Array, boundary: float) -> Array:
+        """Each θ's slacks under the test `which`."""
+        gradient, slacks = np.empty_like(theta), np.empty((len(theta), len(FocusedTest.shares)))
         for k in np.unique(which):
             gradient[which == k] = self.tests[k].gradient(theta[which == k])
         spared = np.array([test.spares_sd for test in self.tests])[which]
         for kind in np.unique(spared):
             own = spared == kind
-            rooms[own] = self.tests[which[own][0]].rooms(theta[own], boundary, gradient[own])
-        return rooms
+            slacks[own] = self.tests[which[own][0]].constraints(theta[own], boundary, gradient[own])
+        return slacks

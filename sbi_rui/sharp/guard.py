@@ -60,7 +60,7 @@ class FoldTest(ModelTest):
 
     divergence: RowWise
     threshold: Studentized
-    has_cusp, estimate_name = False, "fit"
+    is_split = False
     guarantee = (
         "With probability about 1 − α or more the set covers the closest fit. This rests on a "
         "large-sample argument and on simulation."

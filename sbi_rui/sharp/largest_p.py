@@ -1,86 +1,77 @@
-"""The p-value that goes with a focused set's range: the largest over all θ beyond a value."""
+"""The p-value that goes with a focused set's range: the largest over all θ beyond a value.
 
-from collections.abc import Callable
+It is sought as an end is. θ gets one more column, t, which is minimised while each of the tests
+keeps a score of at most t, on a scale on which p = 1 is 3.
+"""
+
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.search.optimize.objective import Objective, Problem, Start
+from sbi_rui.search.optimize.sqp import solve
+from sbi_rui.search.optimize.widening import widen
+from sbi_rui.search.optimize.windows import Windows
 from sbi_rui.sharp.focused import FocusedTest
-from sbi_rui.spaces import Cell
+from sbi_rui.spaces import Space
 
 __all__ = ["largest_p"]
 
-_STARTS, _ITERATIONS = 3, 40  # of each kind; of SLSQP
-_NUDGE = 1e-5  # of the members' spread
+_STARTS, _ITERATIONS, _TOLERANCE = 3, 40, 1e-5  # of each kind; of a solve
 _SHORT_OF = 1e-4  # of the quantity's range over the members: a θ that is so near counts as beyond
+_SCORES = 3.0, 10.0  # the range of t. At its top, p is far too small to matter.
 
 
 def largest_p(test: FocusedTest, members: Array, value: float, sign: int) -> float:
     """Over the θ whose quantity is at `value`, or beyond it on the side `sign`.
 
-    It climbs from the best of the `members` there, and from the farthest.
+    The solves start from the best of the `members` there, and from the farthest.
     """
 
     def ahead(theta: Array) -> Array:
         return sign * (test.quantity.function(theta) - value)
 
-    members = members[np.isfinite(ahead(members))]
-    if not len(members):
+    def scores(theta: Array) -> Array:
+        return np.sqrt(_SCORES[0] ** 2 - 2 * test.log_adjusted_p(theta).clip(-1e6, 4))
+
+    def slacks(given: Array, _: Array) -> Array:
+        theta, t = given[:, :-1], given[:, -1:]
+        return np.column_stack(
+            [t - scores(theta), np.nan_to_num(ahead(theta) / unit, nan=-1e3) + _SHORT_OF]
+        )
+
+    if not len(members := members[np.isfinite(ahead(members))]):
         return 0.0
-    lead, log_p = ahead(members), test.log_shares(members).min(axis=1)
+    lead, t = ahead(members), scores(members).max(axis=1)
     unit = float(np.ptp(np.quantile(lead, [0.05, 0.95])) or np.ptp(lead) or 1.0)
     beyond = np.flatnonzero(lead >= -_SHORT_OF * unit)
-    best = log_p[beyond].max(initial=-np.inf)
-    starts = {
-        *beyond[log_p[beyond].argsort()[-_STARTS:]],
-        *lead.argsort()[-1 if len(beyond) else -_STARTS :],
-    }
-    for start in members[sorted(starts)]:
-        for cell in [
-            own for own in test.space.solids if own.holds(start[None], beyond_window=True)[0]
-        ][:1]:
-            if best < 0:
-                spread = np.ptp(np.quantile(members, [0.1, 0.9], axis=0), axis=0)
-                spread = np.where(spread > 0, spread, 1e-3 * (cell.upper - cell.lower))
-                found = _climbed(test, cell, start, spread, lambda theta: ahead(theta) / unit)
-                if ahead(found)[0] >= -_SHORT_OF * unit:
-                    best = max(best, test.log_shares(found).min())
-    return float(np.exp(min(best, 0)))
+    least = t[beyond].min(initial=np.inf)
+    chosen = np.r_[beyond[t[beyond].argsort()[:_STARTS]], lead.argsort()[-_STARTS:]]
+    windows, given = _with_a_score(test.space), np.column_stack([members, t.clip(*_SCORES)])
+    if least > _SCORES[0]:
+        objective = Objective(lambda given: given[:, -1], _SCORES[0], centre=_SCORES[0])
+        bulk = given[test.space.holds(members)]
+        problem = Problem([objective], slacks, windows, lambda _: bulk)
+        starts = [
+            Start(row, 0, 0, _TOLERANCE) for row in windows.in_solids(given[np.unique(chosen)])
+        ]
+        solver = partial(solve, problem, iterations=_ITERATIONS)
+        least = min([least, *(own.value for own in widen(problem, solver, starts, solver(starts)))])
+    return float(np.exp(min((_SCORES[0] ** 2 - least**2) / 2, 0)))
 
 
-def _climbed(
-    test: FocusedTest, cell: Cell, start: Array, spread: Array, ahead: Callable[[Array], Array]
-) -> Array:
-    """Maximise t, where each test's log p over its share is t or more, on a score's scale."""
-    from scipy import optimize
-
-    def theta_at(u: Array) -> Array:
-        return cell.into_model(start + u[..., :-1] * spread)
-
-    def parts(u: Array) -> Array:
-        theta = theta_at(u)
-        scores = np.sqrt(9 - 2 * test.log_shares(theta).clip(-1e6))
-        return np.nan_to_num(np.column_stack([u[:, -1:] - scores, ahead(theta)]), nan=-1e3)
-
-    def jacobian(u: Array) -> Array:
-        steps = np.where(u + _NUDGE > limits[:, 1], -_NUDGE, _NUDGE)
-        found = parts(np.vstack([u, u + np.diag(steps)]))
-        return ((found[1:] - found[0]) / steps[:, None]).T
-
-    with np.errstate(all="ignore"):
-        limits = np.nan_to_num(
-            (np.array([cell.floor, cell.ceiling]) - start) / spread, posinf=np.inf, neginf=-np.inf
+def _with_a_score(space: Space) -> Windows:
+    low, high = _SCORES
+    cells = [
+        replace(
+            cell,
+            lower=np.r_[cell.lower, low],
+            upper=np.r_[cell.upper, high],
+            floor=np.r_[cell.floor, low],
+            ceiling=np.r_[cell.ceiling, high],
         )
-        limits, first = np.vstack([limits.T, [3, np.inf]]), np.zeros(len(start) + 1)
-        first[-1] = max(-parts(first[None])[0, :-1].min(), 3)
-        last = np.eye(len(first))[-1]
-        result = optimize.minimize(
-            lambda u: (u[-1], last),
-            first,
-            jac=True,
-            method="SLSQP",
-            bounds=limits,
-            constraints={"type": "ineq", "fun": lambda u: parts(u[None])[0], "jac": jacobian},
-            options={"maxiter": _ITERATIONS, "ftol": 1e-4},
-        )
-    return theta_at(np.nan_to_num(result.x)[None])
+        for cell in space.solids or space.cells
+    ]
+    return Windows(Space([*space.names, " t"], cells))

@@ -1,6 +1,6 @@
 """The local test: does any step from θ lower the loss by more than chance would?
 
-With ḡ the mean slope, V̂ and V its observed and expected second moments, and R = I/N:
+With ḡ the mean gradient, V̂ and V its observed and expected second moments, and R = I/N:
 
 1. φ = max(1, the median eigenvalue of V̂ + R relative to V + R), the dispersion.
 2. M is the larger of V̂ + R and φV + R, axis by axis, when the two are diagonalised together.
@@ -20,7 +20,7 @@ from scipy import special
 from torch import Tensor
 
 from sbi_rui.core.arrays import Array
-from sbi_rui.sharp.steps import Room, best_step
+from sbi_rui.sharp.steps import StepBounds, best_step
 
 __all__ = ["Local", "inverse_root", "local_test"]
 
@@ -33,20 +33,20 @@ class Local(NamedTuple):
 
 
 def local_test(
-    slope: Tensor,
+    gradient: Tensor,
     observed: Tensor,
     expected: Tensor,
-    room: Room,
+    bounds: StepBounds,
     n: int,
     dispersion_from: Callable[[Tensor], Tensor],
 ) -> Local:
-    """ḡ is (B, d), and V̂ and V are (B, d, d), in the coordinates of the `room`.
+    """ḡ is (B, d), and V̂ and V are (B, d, d), in the coordinates of the `bounds`.
 
     `dispersion_from` turns the median eigenvalue into φ.
     """
-    if not (dim := slope.shape[1]):
-        return Local(np.zeros(len(slope)), slope.new_ones(len(slope)))
-    ridge = torch.eye(dim).to(slope) / n
+    if not (dim := gradient.shape[1]):
+        return Local(np.zeros(len(gradient)), gradient.new_ones(len(gradient)))
+    ridge = torch.eye(dim).to(gradient) / n
     variances, axes = torch.linalg.eigh(expected)  # these axes serve every φ, since R is round
 
     def whitening(dispersion: Tensor | float) -> Tensor:
@@ -60,9 +60,9 @@ def local_test(
     root = root @ turn * ratios.clamp(min=1).rsqrt()[:, None]
     inverse = root @ root.mT  # of M
 
-    step = best_step(inverse, -slope, room)
+    step = best_step(inverse, -gradient, bounds)
     length = torch.linalg.solve_ex(root, step)[0].square().sum(dim=1)  # yᵀMy
-    statistic = n * (-2 * (slope * step).sum(dim=1) - length).nan_to_num(0).clamp(min=0)
+    statistic = n * (-2 * (gradient * step).sum(dim=1) - length).nan_to_num(0).clamp(min=0)
     weights = n * ridge - inverse / n  # its eigenvalues are the d_j
     first, second = weights.diagonal(dim1=1, dim2=2).sum(dim=1), weights.square().sum(dim=(1, 2))
     return Local(_log_tail(*(t.cpu().numpy() for t in (statistic, first, second))), dispersion)

@@ -15,9 +15,9 @@ from sbi_rui.models import Sample
 from sbi_rui.models.groups import summed
 from sbi_rui.models.regression.base import Regression
 from sbi_rui.models.regression.law import RowMoments
-from sbi_rui.sharp.sums import Part, Summer
+from sbi_rui.sharp.sums import GradientMoments, Part
 
-__all__ = ["RegressionSummer"]
+__all__ = ["RegressionMoments"]
 
 Pairs = dict[tuple[int, int], Tensor]  # a number for each θ and row, by pair of predictors
 
@@ -26,7 +26,7 @@ _PRODUCTS_A_NUMBER = 4  # sparse ones that take as long as one of a θ's other n
 _NUMBERS = 2**18  # in a chunk of θ × rows. Fewer would read the products from memory more often.
 
 
-class RegressionSummer(Summer):
+class RegressionMoments(GradientMoments):
     """The parts are padded to one length with rows of no weight, and lie along the first axis."""
 
     _model: Regression
@@ -34,7 +34,7 @@ class RegressionSummer(Summer):
     def __init__(self, model: Regression, beta: float, sample: Sample, parts: list[Part]) -> None:
         super().__init__(model, beta, sample, parts)
         x = pad_sequence([part.x for part in parts], batch_first=True)
-        self._shares = pad_sequence([part.shares for part in parts], batch_first=True)
+        self._shares = pad_sequence([part.weights for part in parts], batch_first=True)
         x[self._shares == 0] = parts[0].x[0]
         self._x = x.flatten(0, 1).T.contiguous().T  # each column lies along memory
         self._blocks, width = model.predictors.blocks, len(self.axes)

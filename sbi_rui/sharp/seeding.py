@@ -7,53 +7,58 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
 from sbi_rui.protocol import boundary_of
-from sbi_rui.search.descent import descend, in_groups
+from sbi_rui.search.endpoints.exploration import beyond_window
 from sbi_rui.search.exact import Exact
-from sbi_rui.search.scouting import probes
+from sbi_rui.search.sampling.subset_simulation import descend, in_groups
 from sbi_rui.sharp.local import inverse_root
 from sbi_rui.sharp.steps import Plane
-from sbi_rui.sharp.sums import Summer
+from sbi_rui.sharp.sums import GradientMoments
 from sbi_rui.spaces import Cell
 from sbi_rui.splitting.base import ModelTest
 
 __all__ = ["around", "over_the_guards_set"]
 
 _LEVEL = 0.005  # the guard's, at the usual α
-_WALKERS, _STEPS, _SNAPSHOTS = 512, 8, 6
+_CHAINS, _STEPS, _SNAPSHOTS = 512, 8, 6
 _WORK = 1e9  # density evaluations that the guard's chains may take: about a second
 
 
 def around(
-    fit: torch.Tensor, cell: Cell, summer: Summer, n: int, count: int, rng: np.random.Generator
+    fit: torch.Tensor,
+    cell: Cell,
+    moments: GradientMoments,
+    n: int,
+    count: int,
+    rng: np.random.Generator,
 ) -> Array:
     """So many θ, from a fraction of a standard error to a few from the `fit`, which is (1, P)."""
-    plane = Plane(cell, summer.axes, np.zeros(fit.shape[1], dtype=bool))
+    plane = Plane(cell, moments.axes, np.zeros(fit.shape[1], dtype=bool))
     with torch.no_grad():
-        sums = summer(fit, with_metric=True)
+        sums = moments(fit, with_metric=True)
     root = inverse_root(plane.matrix(sums.metric.sum(dim=0)[0]), 1 / n)
     ratios = (root.T @ plane.matrix(sums.observed.sum(dim=0)[0]) @ root).diag()
     variance = float(ratios.median().nan_to_num().clamp(min=1)) / n
     sizes = 10 ** rng.uniform(-0.8, 0.5, (count, 1)) * variance**0.5
     steps = root.new_tensor(sizes * rng.standard_normal((count, plane.dim))) @ root.T
-    return cell.into_model((fit + steps @ plane.room(fit, sums.infinite).moves.T).cpu().numpy())
+    return cell.into_model((fit + steps @ plane.bounds(fit, sums.infinite).moves.T).cpu().numpy())
 
 
 def over_the_guards_set(guard: ModelTest) -> Array:
-    """θ that are about uniform in the window, and some beyond it; or none if they are too dear.
+    """θ that are about uniform in the window, and some beyond it; or none if they cost too much.
 
     A poor local fit that the guard cannot reject has an island of the sharp set around it. No walk
     on the sharp score leads there, but the guard's set is wider, and its test far cheaper.
     """
     space, rng, exact = guard.space, generator(0, "guard's set"), Exact(guard)
-    level, start = boundary_of(_LEVEL), rng.random((in_groups(_WALKERS), space.dim))
+    level, start = boundary_of(_LEVEL), rng.random((in_groups(_CHAINS), space.dim))
     found = [guard.hints[:0]]
     if space.solids:
         with one_thread():
-            most = _WORK / (guard.cost or 1)
+            most = _WORK / guard.cost
             descent = descend(exact.on_cube, start, level, rng, steps=_STEPS, evaluations=most)
             for _ in range(_SNAPSHOTS * descent.reached):
-                descent.walkers.walk(exact.on_cube, level, _STEPS, rng)
-                found.append(space.from_unit(descent.walkers.unit))
+                descent.chains.walk(exact.on_cube, level, _STEPS, rng)
+                found.append(space.from_unit(descent.chains.points))
             if guard.model.components is None:  # in a mixture, those would only be idle components
                 found += [_beyond(exact, cell, np.vstack(found), rng) for cell in space.solids]
     return np.vstack(found)
@@ -62,5 +67,5 @@ def over_the_guards_set(guard: ModelTest) -> Array:
 def _beyond(exact: Exact, cell: Cell, members: Array, rng: np.random.Generator) -> Array:
     """Members of the guard's set beyond the window, where the local test may lose its power."""
     members = members[cell.holds(members)]
-    sent = probes(cell, members, len(members), rng)
+    sent = beyond_window(cell, members, len(members), rng)
     return sent[exact(sent) <= boundary_of(_LEVEL)]

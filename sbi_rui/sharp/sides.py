@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from sbi_rui.sharp.local import inverse_root
-from sbi_rui.sharp.steps import Plane, Room, best_step
+from sbi_rui.sharp.steps import Plane, StepBounds, best_step
 from sbi_rui.sharp.sums import Sums
 
 __all__ = ["side_scores"]
@@ -28,29 +28,33 @@ _FLOOR = 1e-5  # under the root: a step that a face has all but stopped shows no
 def side_scores(
     sums: Sums,
     plane: Plane,
-    room: Room,
+    bounds: StepBounds,
     gradient: Tensor,
     dispersion: Tensor,
-    shares: Tensor,
+    weights: Tensor,
     n: int,
 ) -> Tensor:
-    """(B, 2): z₊ and z₋. `gradient` is ∇ψ in the plane, and `shares` are the folds' sizes/N."""
-    folds, count = len(shares), len(gradient)
+    """(B, 2): z₊ and z₋. `gradient` is ∇ψ in the plane, and `weights` are the folds' sizes/N."""
+    folds, count = len(weights), len(gradient)
     metric = plane.matrix(sums.metric)
     if folds > 1:
-        metric = (metric.sum(dim=0) - metric) / (1 - shares)[:, None, None, None]
+        metric = (metric.sum(dim=0) - metric) / (1 - weights)[:, None, None, None]
     root = inverse_root(metric.flatten(0, 1), _RIDGE / n)
     gradient = (
         (gradient / gradient.abs().amax(dim=1, keepdim=True)).nan_to_num(0, 0, 0).repeat(folds, 1)
     )
     reach = (gradient[:, None] @ root).norm(dim=(1, 2))
     pull = gradient * (_LENGTH / n**0.5 / reach.clamp(min=1e-300))[:, None]
-    room = Room(room.moves, room.low.repeat(2 * folds, 1), room.high.repeat(2 * folds, 1))
-    steps = best_step((root @ root.mT).repeat(2, 1, 1), torch.cat([pull, -pull]), room)
+    bounds = StepBounds(
+        bounds.moves, bounds.low.repeat(2 * folds, 1), bounds.high.repeat(2 * folds, 1)
+    )
+    steps = best_step((root @ root.mT).repeat(2, 1, 1), torch.cat([pull, -pull]), bounds)
     steps = steps.reshape(2, folds, count, -1) @ plane.basis.T
 
     def total_square(matrices: Tensor) -> Tensor:
         return n * torch.einsum("sfbi,fbij,sfbj->sb", steps, matrices, steps)
 
     variance = torch.maximum(total_square(sums.observed), dispersion * total_square(sums.expected))
-    return (-n * (steps * sums.slope).sum(dim=(1, 3)) / (variance.clamp(min=0) + _FLOOR).sqrt()).T
+    return (
+        -n * (steps * sums.gradient).sum(dim=(1, 3)) / (variance.clamp(min=0) + _FLOOR).sqrt()
+    ).T

@@ -10,12 +10,12 @@ from torch import Tensor
 from sbi_rui.core.arrays import Array
 from sbi_rui.spaces import Cell
 
-__all__ = ["Plane", "Room", "best_step"]
+__all__ = ["Plane", "StepBounds", "best_step"]
 
 _ROUNDING = 1e-12  # of a step: a bound that is passed by less than this is not in the way
 
 
-class Room(NamedTuple):
+class StepBounds(NamedTuple):
     """A step y moves θ by `moves` y, (P, d), which must lie from `low` to `high`, each (B, P)."""
 
     moves: Tensor
@@ -50,34 +50,39 @@ class Plane:
     def gradient(self, in_theta: Tensor) -> Tensor:
         return in_theta @ self._moves
 
-    def room(self, theta: Tensor, infinite: Tensor) -> Room:
+    def bounds(self, theta: Tensor, infinite: Tensor) -> StepBounds:
         low, high = (self._floor - theta).clamp(max=0), (self._ceiling - theta).clamp(min=0)
         if self._axes_are_parameters:
             low, high = low.masked_fill(infinite, 0), high.masked_fill(infinite, 0)
-        return Room(self._moves, low, high)
+        return StepBounds(self._moves, low, high)
 
 
-def best_step(inverse: Tensor, pull: Tensor, room: Room) -> Tensor:
-    """The y in the room that maximises pullᵀy − yᵀMy/2, given the `inverse` of M: (B, d).
+def best_step(inverse: Tensor, pull: Tensor, bounds: StepBounds) -> Tensor:
+    """The y in the bounds that maximises pullᵀy − yᵀMy/2, given the `inverse` of M: (B, d).
 
-    A primal active-set method, for all of the batch at once. Every iterate lies in the room and
+    A primal active-set method, for all of the batch at once. Every iterate lies in the bounds and
     gains on the one before, so stopping early could only make a test more cautious.
     """
     free = (inverse @ pull[..., None])[..., 0]
-    moved = free @ room.moves.T
-    step, live = free.clone(), ((moved < room.low) | (moved > room.high)).any(dim=1).nonzero()[:, 0]
+    moved = free @ bounds.moves.T
+    step, live = (
+        free.clone(),
+        ((moved < bounds.low) | (moved > bounds.high)).any(dim=1).nonzero()[:, 0],
+    )
     if len(live):
-        within = Room(room.moves, room.low[live], room.high[live])
+        within = StepBounds(bounds.moves, bounds.low[live], bounds.high[live])
         step[live] = _active_set(inverse[live], free[live], within)
     return step
 
 
-def _active_set(inverse: Tensor, free: Tensor, room: Room) -> Tensor:
+def _active_set(inverse: Tensor, free: Tensor, bounds: StepBounds) -> Tensor:
     """`side` is −1 or 1 for a parameter that is held at its lower or upper bound, and else 0."""
-    pushes = inverse @ room.moves.T  # how y answers a force on each parameter
-    size = (room.moves * pushes.mT).sum(dim=2).sqrt().clamp(min=1e-300)  # puts forces in one unit
-    pushes, moves = pushes / size[:, None], room.moves / size[..., None]
-    low, high, coupling = room.low / size, room.high / size, moves @ pushes
+    pushes = inverse @ bounds.moves.T  # how y answers a force on each parameter
+    size = (
+        (bounds.moves * pushes.mT).sum(dim=2).sqrt().clamp(min=1e-300)
+    )  # puts multipliers in one unit
+    pushes, moves = pushes / size[:, None], bounds.moves / size[..., None]
+    low, high, coupling = bounds.low / size, bounds.high / size, moves @ pushes
     step, side = torch.zeros_like(free), torch.zeros_like(low)
     live = torch.arange(len(free), device=free.device)
     for _ in range(4 * low.shape[1] + 4):
@@ -86,8 +91,10 @@ def _active_set(inverse: Tensor, free: Tensor, room: Room) -> Tensor:
         system = coupling[live] * (held[:, :, None] & held[:, None]) + torch.diag_embed(
             ~held + 1e-14
         )
-        forces = torch.linalg.solve_ex(system, gaps.masked_fill(~held, 0))[0].nan_to_num_(0, 0, 0)
-        direction = free[live] + _times(pushes[live], forces) - step[live]
+        multipliers = torch.linalg.solve_ex(system, gaps.masked_fill(~held, 0))[0].nan_to_num_(
+            0, 0, 0
+        )
+        direction = free[live] + _times(pushes[live], multipliers) - step[live]
         at, along = _times(moves[live], step[live]), _times(moves[live], direction)
         ahead = torch.where(along < 0, low[live], high[live]) - at
         moving = ~held & (
@@ -95,8 +102,8 @@ def _active_set(inverse: Tensor, free: Tensor, room: Room) -> Tensor:
         )
         share, first = torch.where(moving, ahead / along, torch.inf).clamp_(min=0).min(dim=1)
         step[live] += share.clamp(max=1)[:, None] * direction
-        # A bound that pulls, rather than pushes, is let go; unless there is no room either way.
-        pulling, worst = (forces * own * (high[live] > low[live])).max(dim=1)
+        # A bound that pulls, rather than pushes, is let go; unless there is no bounds either way.
+        pulling, worst = (multipliers * own * (high[live] > low[live])).max(dim=1)
         blocked, released = share < 1, (share >= 1) & (pulling > 0)
         side[live[blocked], first[blocked]] = along[blocked, first[blocked]].sign()
         side[live[released], worst[released]] = 0

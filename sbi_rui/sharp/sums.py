@@ -1,12 +1,12 @@
-"""The slopes of the rows' losses at θ, summed into the means and matrices that the tests use.
+"""The gradients of the rows' losses at θ, summed into the means and matrices that the tests use.
 
-A row's loss is −log p, or ∫p^(1+β) − (1 + 1/β) p^β. With s = ∇log p, its slope is
+A row's loss is −log p, or ∫p^(1+β) − (1 + 1/β) p^β. With s = ∇log p, its gradient is
 
     g = (1 + β)(∫p^(1+β) s − p^β s) / ∫p^(1+β),
 
-which is −s under `kl`, where β = 0. All slopes are taken along the model's `axes`.
+which is −s under `kl`, where β = 0. All gradients are taken along the model's `axes`.
 
-For rows in groups, V̂ is the sum of S Sᵀ/N, where S is a group's sum of slopes. That is the test
+For rows in groups, V̂ is the sum of S Sᵀ/N, where S is a group's sum of gradients. That is the test
 with each group as one row, multiplied through by the mean size of a group, so nothing else changes.
 """
 
@@ -19,12 +19,12 @@ from torch import Tensor
 from sbi_rui.models import Model, Sample
 from sbi_rui.models.groups import Groups, summed
 
-__all__ = ["Part", "Summer", "Sums", "in_folds"]
+__all__ = ["GradientMoments", "Part", "Sums", "in_folds"]
 
 # Past this a variance counts as infinite, as for the weight of an absent, heavy-tailed component.
 # Larger would keep more directions, but leave too few digits beside R = 1/N.
 _INFINITE = 1e10
-_NUMBERS = 2**17  # of the slopes that are held at once: about a core's cache
+_NUMBERS = 2**17  # of the gradients that are held at once: about a core's cache
 _NODES = 150  # for each component, roughly, in the integrals behind V
 
 
@@ -32,7 +32,7 @@ class Part(NamedTuple):
     """Distinct rows, and each one's share of all N individuals."""
 
     x: Tensor
-    shares: Tensor
+    weights: Tensor
     groups: Groups | None
 
     @classmethod
@@ -43,20 +43,20 @@ class Part(NamedTuple):
 class Sums(NamedTuple):
     """Each has an entry for every part of the rows, and they add up to means over all rows."""
 
-    slope: Tensor  # ḡ: (parts, B, P)
+    gradient: Tensor  # ḡ: (parts, B, P)
     observed: Tensor  # V̂, the mean of g gᵀ, not centred: (parts, B, P, P)
     expected: Tensor  # V, the same under P_θ
     metric: Tensor  # G = ∫p^(1+β) s sᵀ / ∫p^(1+β), if it was asked for
     infinite: Tensor  # (B, P): the axes along which no step is taken. Their entries are all 0.
 
 
-class Summer:
+class GradientMoments:
     """Sums over the `parts` of the sample. Only a regression needs more than one."""
 
     def __init__(self, model: Model, beta: float, sample: Sample, parts: list[Part]) -> None:
         self._model, self._beta, self._parts, self._n = model, beta, parts, sample.size
         self.axes = parts[0].x.new_tensor(model.axes(sample))
-        self.shares = torch.stack([part.shares.sum() for part in parts])
+        self.weights = torch.stack([part.weights.sum() for part in parts])
         nodes = _NODES * model.width if sample.rows.ndim == 1 else model.moment_nodes
         in_groups = len(sample.groups or ())
         self.numbers = (len(sample.rows) + nodes + in_groups) * len(self.axes)  # that one θ holds
@@ -64,49 +64,49 @@ class Summer:
 
     def gradients(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """For one θ: each row's or group's g up to its divisor, (n, P), and how many have it."""
-        ((x, shares, groups),) = self._parts
-        slopes = self._model.gradients(theta, x, self._beta, self.axes).neg_()
+        ((x, weights, groups),) = self._parts
+        gradients = self._model.gradients(theta, x, self._beta, self.axes).neg_()
         if self._beta:
-            slopes += self._model.moments(theta, self._beta, self.axes).first[:, None]
+            gradients += self._model.moments(theta, self._beta, self.axes).first[:, None]
         if groups is None:
-            return slopes[0], self._n * shares
-        return summed(groups.matrix, slopes[0]), shares.new_ones(len(groups))
+            return gradients[0], self._n * weights
+        return summed(groups.matrix, gradients[0]), weights.new_ones(len(groups))
 
     def __call__(self, theta: Tensor, with_metric: bool) -> Sums:
         order = self._model.by_reach(theta) if len(theta) > self.chunk else torch.arange(len(theta))
         chunks = [self._undivided(part, with_metric) for part in theta[order].split(self.chunk)]
-        mass, slope, observed, expected, metric = (
+        mass, gradient, observed, expected, metric = (
             torch.cat(field, dim=1)[:, order.argsort()] for field in zip(*chunks, strict=True)
         )
         divisor = mass.sum(dim=0)[:, None]  # one number for all rows, or the target would move
         factor = (1 + self._beta) / divisor
-        slope, metric = slope * factor, metric / divisor[..., None]
+        gradient, metric = gradient * factor, metric / divisor[..., None]
         observed, expected = (matrix * factor[..., None] ** 2 for matrix in (observed, expected))
         infinite = _unbounded(observed + expected)
         if (stiff := infinite | _unbounded(metric)).any():  # a side's step then all but stays
-            slope = slope.masked_fill(infinite, 0)
+            gradient = gradient.masked_fill(infinite, 0)
             observed, expected = _without(observed, infinite), _without(expected, infinite)
             metric = _without(metric, stiff) + torch.diag_embed(_INFINITE * (stiff & ~infinite))
-        return Sums(slope, observed, expected, metric, infinite)
+        return Sums(gradient, observed, expected, metric, infinite)
 
     def _undivided(self, theta: Tensor, with_metric: bool) -> tuple[Tensor, ...]:
         """∫p^(1+β), and then the fields of `Sums` before their division by it."""
-        model, beta, ((x, shares, groups),) = self._model, self._beta, self._parts
-        slopes, own = (
+        model, beta, ((x, weights, groups),) = self._model, self._beta, self._parts
+        gradients, own = (
             model.gradients(theta, x, beta, self.axes).neg_(),
             model.moments(theta, beta, self.axes),
         )
         expected = own.second
         if beta:
-            slopes += own.first[:, None]
+            gradients += own.first[:, None]
             if (squared := own.doubled) is None:
                 squared = model.moments(theta, 2 * beta, self.axes).second
             expected = squared - own.first[:, :, None] * own.first[:, None]
-        weighted = (slopes * shares[:, None]).mT
+        weighted = (gradients * weights[:, None]).mT
         if groups is None:
-            observed = weighted @ slopes
+            observed = weighted @ gradients
         else:
-            sums = summed(groups.matrix, slopes.transpose(0, 1)).transpose(0, 1)
+            sums = summed(groups.matrix, gradients.transpose(0, 1)).transpose(0, 1)
             observed = sums.mT @ sums / self._n
         found = own.mass, weighted.sum(dim=2), observed, expected, own.second
         return tuple(each[None] for each in found)

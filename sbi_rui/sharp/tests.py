@@ -1,6 +1,7 @@
 """The sharp test, which shares its level between a guard and the tests on all the rows."""
 
 import math
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,17 +14,18 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.chunks import in_chunks
 from sbi_rui.core.progress import advance
 from sbi_rui.core.seeds import generator
+from sbi_rui.hints import Costs, Description, LearningHints
 from sbi_rui.models import Model
 from sbi_rui.protocol import Verdict, blame
 from sbi_rui.sharp.conditions import few_rows_decide, guarantee_of, require_sharpenable
 from sbi_rui.sharp.features import spreads
 from sbi_rui.sharp.guard import FoldTest
 from sbi_rui.sharp.local import local_test
-from sbi_rui.sharp.regression_sums import RegressionSummer
+from sbi_rui.sharp.regression_sums import RegressionMoments
 from sbi_rui.sharp.seeding import around, over_the_guards_set
 from sbi_rui.sharp.sides import side_scores
 from sbi_rui.sharp.steps import Plane
-from sbi_rui.sharp.sums import Part, Summer, in_folds
+from sbi_rui.sharp.sums import GradientMoments, Part, in_folds
 from sbi_rui.sharp.tails import Allowance, allowance_for
 from sbi_rui.spaces import Cell
 from sbi_rui.splitting.base import ModelTest
@@ -31,7 +33,8 @@ from sbi_rui.thresholds import Studentized
 
 __all__ = ["SharpTest"]
 
-_HOPELESS = math.log(1e-12)  # where the guard's p is below this, the dear tests are skipped
+_HOPELESS = math.log(1e-12)  # where the guard's p is below this, the expensive tests are skipped
+_CALL = 10  # the fixed cost of a call, in those of a split test
 _ELEMENTS = 2**17  # of a chunk's matrices
 _REGULAR_ROWS = 100  # that in effect carry the residuals' variance
 _LEAST_DISPERSION = 1e-6  # where it may fall below 1; it only keeps φV from vanishing
@@ -44,7 +47,6 @@ class SharpTest(ModelTest):
     """
 
     shares: tuple[float, ...] = (0.1, 0.9)  # of the level: the guard's, the local test's
-    estimate_name, has_dear_calls = "fit", True
     _folds = 1
 
     def __init__(self, guard: ModelTest) -> None:
@@ -59,7 +61,19 @@ class SharpTest(ModelTest):
     @cached_property
     def cost(self) -> float:  # type: ignore[override]
         algebra = 50 * len(self.space.names) ** 2
-        return (self.guard.cost or 0) + 2 * self.summer.numbers * self.model.row_work + algebra
+        return self.guard.cost + 2 * self.moments.numbers * self.model.row_work + algebra
+
+    @property
+    def costs(self) -> Costs:
+        return Costs(self.cost, _CALL)
+
+    @property
+    def learning_hints(self) -> LearningHints:
+        return replace(super().learning_hints, is_hard=self.model.components is not None)
+
+    @property
+    def description(self) -> Description:
+        return replace(super().description, estimate_name="fit")
 
     @cached_property
     def _allowance(self) -> Allowance:
@@ -68,14 +82,14 @@ class SharpTest(ModelTest):
         )
 
     @cached_property
-    def summer(self) -> Summer:
+    def moments(self) -> GradientMoments:
         sample, like = self.sample, self.pilot_law.theta
         parts = [Part.of(sample, sample.size, like)]
         if not self.model.has_covariates:
-            return Summer(self.model, self._beta, sample, parts)
+            return GradientMoments(self.model, self._beta, sample, parts)
         if self._folds > 1:  # they are the same under every seed
             parts = in_folds(sample, self._folds, generator(0, "folds"), like)
-        return RegressionSummer(self.pilot_law.model, self._beta, sample, parts)
+        return RegressionMoments(self.pilot_law.model, self._beta, sample, parts)
 
     @property
     def _held(self) -> Array:
@@ -87,7 +101,7 @@ class SharpTest(ModelTest):
 
     @cached_property
     def _planes(self) -> dict[Cell, Plane]:
-        return {cell: Plane(cell, self.summer.axes, self._held) for cell in self.guard.space.cells}
+        return {cell: Plane(cell, self.moments.axes, self._held) for cell in self.guard.space.cells}
 
     @property
     def spares_sd(self) -> bool:
@@ -103,18 +117,18 @@ class SharpTest(ModelTest):
     def verdict(self, theta: Array) -> Verdict:
         return Verdict.from_log_p((self._log_p(theta) - np.log(self.shares)).min(axis=1))
 
-    def rooms(self, theta: Array, boundary: float, gradient: Array | None = None) -> Array:
+    def constraints(self, theta: Array, boundary: float, gradient: Array | None = None) -> Array:
         """Each test on a scale near a score's, and smooth where its p-value is capped."""
-        room = np.full((len(theta), len(self.shares)), -np.inf)
+        slacks = np.full((len(theta), len(self.shares)), -np.inf)
         if (inside := self.space.holds(theta, beyond_window=True)).any():
             given = theta if gradient is None else np.hstack([theta, gradient])
-            advance(int(inside.sum()) * self.is_exact)
+            advance(int(inside.sum()))
             log_p = blame(self._log_p, given[inside], self.space)
             needed = np.log(self.shares) + special.log_ndtr(-boundary)
-            room[inside] = np.sqrt(1 - 2 * needed) - np.sqrt(1 - 2 * log_p.clip(max=0))
-        return room
+            slacks[inside] = np.sqrt(1 - 2 * needed) - np.sqrt(1 - 2 * log_p.clip(max=0))
+        return slacks
 
-    def log_shares(self, theta: Array) -> Array:
+    def log_adjusted_p(self, theta: Array) -> Array:
         """(B, tests): the log of each one's p-value over its share. The least is log p."""
         return blame(self._log_p, theta, self.space) - np.log(self.shares)
 
@@ -124,7 +138,7 @@ class SharpTest(ModelTest):
         log_p = np.repeat(self._guards_log_p(theta)[:, None], len(self.shares), axis=1)
         waiting, chunk = (
             log_p[:, 0] > _HOPELESS,
-            _ELEMENTS // len(self.summer.shares) // theta.shape[1] ** 2,
+            _ELEMENTS // len(self.moments.weights) // theta.shape[1] ** 2,
         )
         for cell, plane in self._planes.items():
             if len(own := np.flatnonzero(waiting & cell.holds(theta, beyond_window=True))):
@@ -155,10 +169,10 @@ class SharpTest(ModelTest):
         points, gradient = np.hsplit(given, [len(self.space.names)])
         gradient = gradient if gradient.size else self.gradient(points)
         theta, n = self._tensor(points), self.n_rows
-        sums = self.summer(theta, with_metric=bool(gradient.size))
-        room, slope = plane.room(theta, sums.infinite), plane.vector(sums.slope.sum(dim=0))
+        sums = self.moments(theta, with_metric=bool(gradient.size))
+        bounds, slope = plane.bounds(theta, sums.infinite), plane.vector(sums.gradient.sum(dim=0))
         observed, expected = (plane.matrix(m.sum(dim=0)) for m in (sums.observed, sums.expected))
-        local = local_test(slope, observed, expected, room, n, self._dispersion)
+        local = local_test(slope, observed, expected, bounds, n, self._dispersion)
         lost = sums.infinite.any(dim=1)
         if not self._beta and lost.any():
             own = self.model.log_p_at_overflow(theta[lost], self.sample).cpu().numpy()
@@ -169,7 +183,7 @@ class SharpTest(ModelTest):
         z = theta.new_zeros(len(theta), 2)
         if plane.dim:
             along = plane.gradient(theta.new_tensor(gradient))
-            z = side_scores(sums, plane, room, along, local.dispersion, self.summer.shares, n)
+            z = side_scores(sums, plane, bounds, along, local.dispersion, self.moments.weights, n)
         return np.column_stack([local.log_p, special.log_ndtr(-z.cpu().numpy())])
 
     @property
@@ -191,7 +205,7 @@ class SharpTest(ModelTest):
         for cell in self.guard.space.solids:
             for fit in self.fits[cell.holds(self.fits, beyond_window=True)][:1]:
                 found.append(
-                    around(self._tensor(fit[None]), cell, self.summer, self.n_rows, count, rng)
+                    around(self._tensor(fit[None]), cell, self.moments, self.n_rows, count, rng)
                 )
         return np.vstack(found)
 
@@ -222,16 +236,12 @@ class SharpTest(ModelTest):
     def _over_the_guards_set(self) -> Array:
         return over_the_guards_set(self.guard)
 
-    @property
-    def is_hard_to_learn(self) -> bool:  # type: ignore[override]
-        return self.model.components is not None
-
     def fingerprint(self, theta: Array) -> Array:
         """With further features for a mixture, scaled to vary about as its density does."""
         features, components = super().fingerprint(theta), self.model.components
         if components is None or not len(components.weights):
             return features
-        even, units = theta.copy(), self.summer.axes.diag().cpu().numpy()
+        even, units = theta.copy(), self.moments.axes.diag().cpu().numpy()
         even[:, components.weights] = 1 / len(components.weights)
         unit = self.divergence.scale(self.pilot_law, self.sample) if self.model.discrete else 1
         further = [super().fingerprint(even), unit * spreads(theta, components, units, self.n_rows)]
@@ -244,11 +254,11 @@ class SharpTest(ModelTest):
     @cached_property
     def few_rows(self) -> list[str]:
         with torch.no_grad():
-            found = self.summer.gradients(self._tensor(self.guard.first_fits[:1]))
-        slopes, counts = (own.cpu().numpy() for own in found)
+            found = self.moments.gradients(self._tensor(self.guard.first_fits[:1]))
+        gradients, counts = (own.cpu().numpy() for own in found)
         unit = "row" if self.sample.groups is None else "group"
         robust = None if self._beta else self.model.robust_divergence
-        return few_rows_decide(slopes[:, ~self._held], counts, robust, unit)
+        return few_rows_decide(gradients[:, ~self._held], counts, robust, unit)
 
     @cached_property
     def cautions(self) -> list[str]:

@@ -18,7 +18,7 @@ _CHUNK = 8192
 # A window widens in steps. Larger ones take fewer searches, but leave each a worse start.
 _OUTWARD = 30.0  # widths added on a side that has no limit
 _INWARD = 1e-2  # the share that is left of the way to a finite limit, such as an sd's 0
-# The horizon is how far a set must reach for it to count as running on. Farther costs steps and
+# The horizon is how far a set must reach for it to count as unbounded. Farther costs steps and
 # digits. Nearer would call more of the finite ends infinite, which is safe but says less.
 _HORIZON_OUTWARD = 1e4
 _HORIZON_INWARD = 1e-5
@@ -124,7 +124,7 @@ class Cell:
 
     @cached_property
     def horizon(self) -> "Cell":
-        """A window so wide that a set which leaves it is taken to run on to the model's limit."""
+        """A window so wide that a set which leaves it is taken to reach the model's limit."""
         return self._grown(self.open_sides, _HORIZON_OUTWARD, _HORIZON_INWARD)
 
     def widened(self, sides: Array) -> "Cell":

@@ -1,7 +1,7 @@
 """What tests made from a model and data share, whether of one split or of several."""
 
 import hashlib
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,9 @@ import torch
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.chunks import in_chunks
 from sbi_rui.divergences import Divergence
+from sbi_rui.hints import Costs, Description, Fit, LearningHints, SearchHints
 from sbi_rui.models import Law, Model, Sample
-from sbi_rui.protocol import Fit, InvertibleTest
+from sbi_rui.protocol import InvertibleTest
 from sbi_rui.splitting.fingerprints import Summaries, probes_of
 from sbi_rui.splitting.pilot import fit_cells, fit_thoroughly
 from sbi_rui.thresholds import Threshold
@@ -19,6 +20,7 @@ from sbi_rui.thresholds import Threshold
 __all__ = ["ModelTest"]
 
 _SKETCH = 4000  # rows that are enough to place a start
+_MANY = 40  # dimensions of a mixture, beyond which subset simulation keeps too few ancestors
 _STARTS = 8  # the most from each part of the rows
 
 
@@ -31,14 +33,52 @@ class ModelTest(InvertibleTest):
     sample: Sample  # the rows that are tested
     pilot_law: Law
     n_rows: int
-    has_cusp = True
+    cost: float  # rough density evaluations for one θ
+    is_split = True  # whether its score is of a pilot against θ, and so has a cusp there
     is_summarised = True  # whether a fingerprint in several variables has `Summaries`
     is_unfitted = False  # whether the pilot stands for every fit, so that the model runs less
 
     @property
-    def has_fingerprint(self) -> bool:  # type: ignore[override]
-        """Whether it is the better input. In an identified model θ itself is smoother."""
-        return self.model.has_fingerprint and not self.is_unfitted
+    def costs(self) -> Costs:
+        return Costs(self.cost)
+
+    @property
+    def search_hints(self) -> SearchHints:
+        model, space = self.model, self.space
+        columns = None if model.components is None else model.components.columns
+        is_vast = space.dim > _MANY or self.sample.rows.ndim > 1
+        return SearchHints(
+            likely=lambda: self.hints,
+            other_fits=lambda: self.other_fits,
+            starts=self._starts,
+            candidates=self.candidates,
+            fixed_entries=partial(model.fixed_entries, self.sample),
+            exchangeable=columns,
+            is_large=columns is not None and is_vast and len(space.solids) == 1,
+            given_bounds=model.given_bounds,
+        )
+
+    @property
+    def learning_hints(self) -> LearningHints:
+        """In an identified model θ itself is a smoother input than the fingerprint."""
+        is_better = self.model.has_fingerprint and not self.is_unfitted
+        return LearningHints(self.fingerprint, is_better, has_cusp=self.is_split)
+
+    @property
+    def description(self) -> Description:
+        name = "pilot" if self.is_split else "fit"
+        return Description(self.details, name, self.fit, self._digest, self._diagnostics)
+
+    @property
+    def hints(self) -> Array:
+        """Some θ, (H, P), that are likely to be members."""
+        return (
+            np.empty((0, len(self.space.names))) if self.estimate is None else self.estimate[None]
+        )
+
+    @property
+    def other_fits(self) -> Array:
+        return np.empty((0, len(self.space.names)))
 
     def fingerprint(self, theta: Array) -> Array:
         summaries = self._summaries if self.is_summarised and self.sample.rows.ndim > 1 else None
@@ -66,20 +106,7 @@ class ModelTest(InvertibleTest):
     def _summaries(self) -> Summaries:
         return Summaries(self.divergence, self.pilot_law, self.sample)
 
-    def relabelled(self, theta: Array) -> Array:
-        """A mixture's θ with its components rotated, so that each takes every label in turn."""
-        components = self.model.components
-        return theta[:0] if components is None else components.rotated(theta)
-
-    @property
-    def exchangeable(self) -> Array | None:
-        return None if self.model.components is None else self.model.components.columns
-
-    @property
-    def is_hard_to_descend(self) -> bool:  # type: ignore[override]
-        return self.model.components is not None and self.sample.rows.ndim > 1
-
-    def starts(self, rng: np.random.Generator) -> Array:
+    def _starts(self, rng: np.random.Generator) -> Array:
         sketch = self.sample.thinned(_SKETCH, rng)
         parts = [sketch, *self.model.cores(sketch, rng)]
         return np.vstack([self.model.starts(part, rng)[:_STARTS] for part in parts])
@@ -89,14 +116,7 @@ class ModelTest(InvertibleTest):
         is_kl = self.divergence.name == "kl"
         return self.model.with_narrowest_spikes(self.sample, theta) if is_kl else theta
 
-    def fixed_entries(self, theta: Array) -> Array:
-        return self.model.fixed_entries(self.sample, theta)
-
-    @property
-    def given_bounds(self) -> dict[str, tuple[float, float]]:
-        return self.model.given_bounds
-
-    def doubts(self, members: Array, boundary: float) -> list[str]:
+    def _diagnostics(self, members: Array, boundary: float) -> list[str]:
         def excess(theta: Array) -> Array:
             return self.scores(theta) - boundary
 
@@ -146,8 +166,7 @@ class ModelTest(InvertibleTest):
         """The model's warnings about the rows that are tested."""
         return self.model.cautions(self.sample, "test rows")
 
-    @property
-    def digest(self) -> str:
+    def _digest(self) -> str:
         rows = self.all_rows
         data = rows.rows.astype("<f8").tobytes() + rows.counts.astype("<i8").tobytes()
         if rows.groups is not None:

@@ -24,7 +24,7 @@ class CombinedTest(ModelTest):
         self.model, self.divergence, self.threshold = first.model, first.divergence, first.threshold
         self.sample, self.pilot_law, self.n_rows = first.all_rows, first.pilot_law, first.n_rows
         self.space = first.window_holding(self._pilots)
-        self.cost = sum(part.cost or 0 for part in parts)
+        self.cost = sum(part.cost for part in parts)
         self.guarantee = guarantee_of(self.divergence, self.threshold, combined=True)
         if self._crossfit and isinstance(self.threshold, Studentized) and self.divergence.nu == 1:
             self.guarantee += (

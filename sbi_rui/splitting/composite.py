@@ -9,7 +9,7 @@ from sbi_rui.core.errors import InputError, warn
 from sbi_rui.models import Law, Model
 from sbi_rui.models.base import as_model
 from sbi_rui.models.regression.shared_design import on_one_design
-from sbi_rui.search.peak import least_score
+from sbi_rui.search.endpoints.peak import least_score
 from sbi_rui.splitting.given import unpacked
 from sbi_rui.splitting.single import SplitTest
 from sbi_rui.splitting.split import split_test
@@ -84,7 +84,7 @@ def composite_test(
     )
     best, settled = least_score(test, seed)
     warnings = test.warnings
-    for text in test.doubts(best[None], boundary=float(test.score(best)) + _SPIKE_GAIN):
+    for text in test.description.diagnostics(best[None], float(test.score(best)) + _SPIKE_GAIN):
         warnings.append(
             f"The largest p-value belongs to an odd θ, so the test has no power. {text}"
         )

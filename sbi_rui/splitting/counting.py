@@ -74,8 +74,10 @@ def count_components(
     # Each family holds the one before, so its largest p-value is no smaller, whatever a search met.
     p_values = pd.Series([result.p_value for result in results], numbers, name="p_value").cummax()
     lower = 1 + int((p_values < alpha).sum())
-    doubts = list(dict.fromkeys(text for result in results[:lower] for text in result.warnings))
-    for text in doubts:
+    diagnostics = list(
+        dict.fromkeys(text for result in results[:lower] for text in result.warnings)
+    )
+    for text in diagnostics:
         warn(text)
     if rule.nu == 1:
         claim = f"the closest mixture of up to {model.width} components has at least that many"
@@ -86,4 +88,4 @@ def count_components(
         "large sample. There may be more, and components need not be real groups: a wrong family "
         "can take several to fit one."
     )
-    return ComponentCount(lower, p_values, guarantee, doubts)
+    return ComponentCount(lower, p_values, guarantee, diagnostics)

@@ -10,9 +10,9 @@ import torch
 from sbi_rui.core.arrays import Array, positive
 from sbi_rui.core.errors import InputError, warn
 from sbi_rui.protocol import Verdict, boundary_of
+from sbi_rui.search.endpoints.projection import Quantity
 from sbi_rui.search.geometry import Geometry
-from sbi_rui.search.goal import Objective
-from sbi_rui.search.projection import Quantity
+from sbi_rui.search.optimize.objective import Function
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.single import SplitTest
 
@@ -34,7 +34,7 @@ class EnlargedTest(ModelTest):
         self.model, self.divergence, self.threshold = base.model, base.divergence, base.threshold
         self.sample, self.pilot_law, self.n_rows = base.all_rows, base.pilot_law, base.n_rows
         self.space = base.space
-        self.cost = len(centres) * (base.cost or 0)
+        self.cost = len(centres) * base.cost
         self.guarantee = (
             f"With probability at least {1 - alpha:g} the enlarged set covers the closest fit in "
             f"{base.divergence.title} itself, if the truth lies within ε = {epsilon:g} of the "
@@ -101,8 +101,8 @@ def _spread_out(test: SplitTest, members: Array, close: float) -> Array:
     return members[chosen]
 
 
-def _remembering(function: Objective) -> Objective:
-    """A search reads its members' values again and again, and these are dear."""
+def _remembering(function: Function) -> Function:
+    """A search reads its members' values again and again, and these are expensive."""
     known: dict[bytes, float] = {}
 
     def values(theta: Array) -> Array:

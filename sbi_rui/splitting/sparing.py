@@ -1,4 +1,4 @@
-"""A test as a `total_budget` needs it: with no work on the side that is as dear as a test."""
+"""A test as a `total_budget` needs it: with no work on the side that is as expensive as a test."""
 
 import copy
 
@@ -12,7 +12,7 @@ __all__ = ["sparing"]
 
 def sparing(test: InvertibleTest) -> InvertibleTest:
     """Its fingerprint never reads all the rows. If the model is the user's own code, which is what
-    makes a test dear, the pilot also takes the place of every other fit."""
+    makes a test expensive, the pilot also takes the place of every other fit."""
     if not isinstance(test, ModelTest):
         return test
     test = copy.copy(test)

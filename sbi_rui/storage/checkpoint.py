@@ -46,7 +46,7 @@ class Checkpoint:
         test = build.test
         manifest |= {
             "window": encode_space(test.space),
-            "data": test.digest,
+            "data": test.description.digest(),
             "first_rules": self._first_rules,
         }
         arrays["pilots"] = np.array([fold.pilot for fold in folds_of(test)])
@@ -75,7 +75,7 @@ class Checkpoint:
             # A split test numbers the groups in its own order, so its digest is another.
             given = start.test if fitted else with_saved_guard(start.test, [])
             test = None
-            if manifest["data"] == given.digest:
+            if manifest["data"] == given.description.digest():
                 given = with_saved_guard(given, fitted)
                 test = self._as_built(replace(start, test=given), manifest, arrays)
             if test is None or not agrees(test, arrays, *[SPOT_CHECKS] * start.is_capped):

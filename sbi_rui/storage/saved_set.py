@@ -2,7 +2,7 @@
 
 import os
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from sbi_rui.builder.labels import Labels
@@ -24,8 +24,10 @@ __all__ = ["read_set", "write_set"]
 _KIND = "saved set"
 
 
-def write_set(build: Build, path: str | os.PathLike[str]) -> None:
+def write_set(build: Build, witnesses: Array, path: str | os.PathLike[str]) -> None:
     manifest, arrays = pack(build)
+    if len(witnesses):
+        arrays["witnesses"] = witnesses
     write_archive(path, _KIND, manifest | {"test": encode_test(build.test, arrays)}, arrays)
 
 
@@ -60,7 +62,7 @@ def read_set(path: str | os.PathLike[str], own: Supplied, surrogate: Any) -> Bui
                 f"The test does not give the scores that are saved in {path}. "
                 "Pass the same model, score or test with which the set was built."
             )
-        return unpack(start, manifest, arrays)
+        return replace(unpack(start, manifest, arrays), witnesses=arrays.get("witnesses"))
 
 
 def _as_saved(

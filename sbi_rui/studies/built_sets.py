@@ -49,7 +49,7 @@ class BuiltSets:
         if number >= max(self.intervals, self.amortized):
             return {}
         record = {}
-        with collecting() as doubts:
+        with collecting() as diagnostics:
             if number < self.intervals and isinstance(test, FocusedTest):
                 record["intervals_covered"] = _focused_covers(test, theta, alpha)
             if number < self.amortized or not record:
@@ -58,9 +58,9 @@ class BuiltSets:
                     record["amortized_covered"] = bool(region.contains(theta))
                 if number < self.intervals and "intervals_covered" not in record:
                     record["intervals_covered"] = _all_cover(region, theta)
-        return record | {"warning": " ".join(doubts)}
+        return record | {"warning": " ".join(diagnostics)}
 
-    def rehearse(self, test: InvertibleTest, alpha: float) -> None:
+    def trial_run(self, test: InvertibleTest, alpha: float) -> None:
         """Refuse bad options now, so that they do not show as a failure of every replicate."""
         given = inspect.signature(build_set).bind(test, alpha=alpha, **self.options)
         given.apply_defaults()

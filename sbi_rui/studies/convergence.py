@@ -10,7 +10,7 @@ from sbi_rui.models import Law
 from sbi_rui.splitting.pilot import on_floors
 from sbi_rui.studies.population import Population
 
-__all__ = ["convergence_doubts"]
+__all__ = ["convergence_diagnostics"]
 
 _EXACT_TAIL = 1e-9  # the mass left out of one tail. The nodes themselves reach to 1e-11.
 _SIMULATED_TAIL = 10  # the rows left out of a pool: those that the projection explains worst
@@ -19,7 +19,9 @@ _SIMULATED_TAIL = 10  # the rows left out of a pool: those that the projection e
 _EXACT_MOVE, _SIMULATED_MOVE, _HOPELESS_MOVE = 1e-5, 5e-4, 0.1
 
 
-def convergence_doubts(population: Population, theta: Array, exact: bool, seed: int) -> list[str]:
+def convergence_diagnostics(
+    population: Population, theta: Array, exact: bool, seed: int
+) -> list[str]:
     """Raises if there plainly is no projection. `exact` says that the truth is a known density."""
     model, remedy = population.model, "Pass projection= if you know it."
     if model.robust_divergence and population.divergence.name not in ("density_power", "l2"):

@@ -106,11 +106,11 @@ def coverage_study(
         target = None
         for rows in _sample_sizes(n):
             design = Design(source, model, rows, settings, seed, method, quantity, splits_guard)
-            test = design.rehearse()
+            test = design.trial_run()
             if test.model.reads_column_names:  # all keep these levels or floors
                 model = test.model
                 design = replace(design, model=model)
-            built.rehearse(test, alpha)
+            built.trial_run(test, alpha)
             if target is None or source.is_function or target.pooled:
                 target = find_target(
                     source, test, rows, projection, settings["groups"], sized=sizes > 0, seed=seed
@@ -132,10 +132,10 @@ def coverage_study(
     store = None if checkpoint is None else Store(checkpoint, shown, signatures)
     table = _as_table(_run(trials, replicates, store, n_jobs, progress))
 
-    doubts = list(dict.fromkeys(_doubts(trials, table)))
-    doubts += [FIRST_RULES.format(f"The study in {checkpoint}")] * first_rules
-    doubts += [SPLITS_GUARD.format(f"The study in {checkpoint}")] * splits_guard
-    for text in doubts:
+    diagnostics = list(dict.fromkeys(_diagnostics(trials, table)))
+    diagnostics += [FIRST_RULES.format(f"The study in {checkpoint}")] * first_rules
+    diagnostics += [SPLITS_GUARD.format(f"The study in {checkpoint}")] * splits_guard
+    for text in diagnostics:
         warnings.warn(text, ReliabilityWarning, stacklevel=2)
     thetas = [trial.target.theta for trial in trials.values()]
     return CoverageStudy(
@@ -144,7 +144,7 @@ def coverage_study(
         pd.DataFrame(thetas, pd.Index(list(trials), name="n"), list(test.space.names)),
         alpha,
         list(_notes(test, trials[rows], replicates)),
-        doubts,
+        diagnostics,
     )
 
 
@@ -208,7 +208,7 @@ def _as_table(records: Sequence[Record]) -> pd.DataFrame:
     return table.astype(dict.fromkeys(flags, "boolean"))
 
 
-def _doubts(trials: Mapping[int, Trial], table: pd.DataFrame) -> Iterator[str]:
+def _diagnostics(trials: Mapping[int, Trial], table: pd.DataFrame) -> Iterator[str]:
     for column, verb in (("error", "failed, and count as misses"), ("warning", "had a warning")):
         texts = table[column][table[column] != ""]
         if len(texts):
@@ -217,7 +217,7 @@ def _doubts(trials: Mapping[int, Trial], table: pd.DataFrame) -> Iterator[str]:
     if "at_edge" in table and table.at_edge.sum() >= max(1, table.at_edge.count() / 2):
         yield "Most measured sets run on without end in some parameter. Give the model bounds."
     for n, own in table.groupby("n"):
-        yield from trials[n].target.doubts(n)
+        yield from trials[n].target.diagnostics(n)
         if "refits_differ" in own and "projection_covered" not in own:
             share = own.refits_differ.mean()
             if share > max(_TOLERATED_DOUBT, 2 / len(own)):

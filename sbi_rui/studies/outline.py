@@ -7,11 +7,12 @@ import numpy as np
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.protocol import InvertibleTest
-from sbi_rui.search.ends import Search
-from sbi_rui.search.exact import Exact
-from sbi_rui.search.goal import Goal, Objective
-from sbi_rui.search.pursuit import End
-from sbi_rui.search.terrain import Effort, Terrain
+from sbi_rui.search.endpoints.context import Context
+from sbi_rui.search.endpoints.endpoint import End
+from sbi_rui.search.endpoints.options import Options
+from sbi_rui.search.endpoints.projection import sketch
+from sbi_rui.search.endpoints.search import Search
+from sbi_rui.search.optimize.objective import Function, Objective
 from sbi_rui.spaces import Cell, Space
 from sbi_rui.spaces.chart import Chart
 
@@ -19,7 +20,7 @@ __all__ = ["outline"]
 
 _ROUNDS = 40
 _PATIENCE = 3  # rounds without a gain
-_GAIN = 1e-3  # of a goal's range over the members
+_GAIN = 1e-3  # of an objective's range over the members
 _TESTS = 20_000  # the effort of looking for further islands
 _SIMPLE = 3  # up to this dimension, random steps alone come within about 1% of the ends
 
@@ -28,31 +29,39 @@ def outline(
     test: InvertibleTest,
     alpha: float,
     anchors: Array,
-    goals: Sequence[Goal],
+    objectives: Sequence[Objective],
     rng: np.random.Generator,
 ) -> tuple[Array, list[End]]:
-    """Members of the set, and the least value of each goal over it.
+    """Members of the set, and the least value of each objective over it.
 
     The search starts all over the space and at every distance from the `anchors`, so it needs the
-    set to be neither connected nor star-shaped. It then steps out from each goal's leader. If that
-    is not enough, or the window is in the way, an optimiser follows.
+    set to be neither connected nor star-shaped. It then steps out from each objective's leader.
+    If that is not enough, or the window is in the way, an optimiser follows.
     """
     test = test.within(test.space.including(anchors))
-    space, boundary, objectives = test.space, test.boundary(alpha), [g.objective for g in goals]
+    space, boundary, functions = (
+        test.space,
+        test.boundary(alpha),
+        [own.function for own in objectives],
+    )
     members = np.vstack(
         [
             space.points[test.score(space.points) <= boundary],
-            *(_climb(test, boundary, cell, anchors, objectives, rng) for cell in space.solids),
+            *(
+                _by_random_steps(test, boundary, cell, anchors, functions, rng)
+                for cell in space.solids
+            ),
         ]
     )
     if not len(members):
-        return members, [End(math.nan, False, True)] * len(goals)
+        return members, [End(math.nan)] * len(objectives)
     if space.dim <= _SIMPLE and not _meets_window(space, members):
-        least = [float(objective(members).min()) for objective in objectives]
-        return members, [End(value, False, True) for value in least]
-    terrain = Terrain(Exact(test), boundary, members, Effort(_TESTS), int(rng.integers(2**62)))
-    search = Search(terrain, np.vstack([members, terrain.islands(0).members]), rng)
-    ends = search.sketch(goals)
+        least = [float(function(members).min()) for function in functions]
+        return members, [End(value) for value in least]
+    search = Search(
+        Context(test, boundary, members, Options(_TESTS), int(rng.integers(2**62))), rng
+    )
+    ends = sketch(search, objectives)
     return search.members, ends
 
 
@@ -65,12 +74,12 @@ def _meets_window(space: Space, members: Array) -> bool:
     )
 
 
-def _climb(
+def _by_random_steps(
     test: InvertibleTest,
     boundary: float,
     cell: Cell,
     anchors: Array,
-    goals: Sequence[Objective],
+    functions: Sequence[Function],
     rng: np.random.Generator,
 ) -> Array:
     chart, width = Chart([cell]), len(cell.lower)
@@ -79,7 +88,7 @@ def _climb(
         z = z.clip(0, 1)
         z = z[test.score(chart.decode(z)) <= boundary]
         theta = chart.decode(z)
-        return z, np.column_stack([goal(theta) for goal in goals]).clip(-1e300, 1e300)
+        return z, np.column_stack([function(theta) for function in functions]).clip(-1e300, 1e300)
 
     def steps(count: int, shortest: float, longest: float) -> Array:
         lengths = np.exp(rng.uniform(np.log(shortest), np.log(longest), (count, 1)))

@@ -10,12 +10,15 @@ from sbi_rui.core.errors import InputError
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
 from sbi_rui.protocol import InvertibleTest, boundary_of
-from sbi_rui.search.bridges import bridge_chains
-from sbi_rui.search.chains import Chains
-from sbi_rui.search.descent import descend, design_effect, in_groups, pooled
 from sbi_rui.search.exact import Exact
-from sbi_rui.search.unbounded import Unbounded
-from sbi_rui.search.walkers import Walkers
+from sbi_rui.search.sampling.bridges import bridge_in_mixture
+from sbi_rui.search.sampling.chains import (
+    around,
+    at_members,
+    in_cube,
+)
+from sbi_rui.search.sampling.coordinates import Exchangeable
+from sbi_rui.search.sampling.subset_simulation import descend, design_effect, in_groups, pooled
 from sbi_rui.sets.confidence_set import ConfidenceSet
 from sbi_rui.sharp.tests import SharpTest
 from sbi_rui.studies.problems import Problem
@@ -42,9 +45,9 @@ def reference_for(problem: Problem, test: InvertibleTest, members: int = 4000) -
     """By rejection from a region known to hold the set; failing that, by very long exact chains."""
     exact, boundary, rng = Exact(test), boundary_of(0.05), generator(0, "reference")
     found: list[Array] = []
-    most = _WORK / max(test.cost or 0, 200)
+    most = _WORK / max(test.costs.per_theta or 0, 200)
     with one_thread():
-        if test.is_large:
+        if test.search_hints.is_large:
             return _from_the_fit(exact, boundary, members, rng)
         if isinstance(test, SharpTest):
             return _within_the_guard(test, boundary, members, rng)
@@ -65,19 +68,19 @@ def _within_the_guard(
     level, space = boundary_of(0.05 * test.shares[0]), test.space
     wider = _by_chains(Exact(test.guard), level, members, rng)
 
-    def landscape(unit: Array) -> Array:
+    def score_of(unit: Array) -> Array:
         score = test.guard.scores(theta := space.from_unit(unit))
         held, score[:] = score <= level, np.inf
         score[held] = test.scores(theta[held])
         return score
 
-    descent = descend(landscape, space.to_unit(wider.members), boundary, rng, steps=60)
+    descent = descend(score_of, space.to_unit(wider.members), boundary, rng, steps=60)
     if not descent.reached:
         raise InputError(_STALLED)
-    descent.walkers.walk(landscape, boundary, 400, rng)
-    worth = len(descent.walkers.z) / max(design_effect(descent.walkers.z), 1)
+    descent.chains.walk(score_of, boundary, 400, rng)
+    worth = len(descent.chains) / max(design_effect(descent.chains.state), 1)
     share, error = descent.estimate
-    theta = space.from_unit(descent.walkers.unit)
+    theta = space.from_unit(descent.chains.points)
     return Reference(theta, worth, wider.share * share, math.hypot(wider.relative_error, error))
 
 
@@ -86,18 +89,19 @@ def _from_the_fit(
 ) -> Reference:
     """Chains that spread from the fit for several times as long as an audit's do."""
     test, states = exact.test, []
-    chart = Unbounded(test.space.solids[0], test.exchangeable)
-    chains = Chains.around(
-        chart, test.hints[exact(test.hints).argmin()], exact, boundary, _CHAINS, rng
-    )
-    chains.tune(_STEPS_A_DIMENSION * test.space.dim, rng)
+    hints = test.search_hints.likely()
+    chart = Exchangeable(test.space.solids[0], test.search_hints.exchangeable)
+    chains = around(chart, hints[exact(hints).argmin()], exact, boundary, _CHAINS, rng)
+    chains.tune(exact, boundary, _STEPS_A_DIMENSION * test.space.dim, rng)
     for _ in range(-(-members // _CHAINS)):
-        chains.walk(_STEPS_A_DIMENSION * test.space.dim // 40, rng)
-        states.append(chains.y.copy())
-    y = np.stack(states, axis=1).reshape(-1, chains.y.shape[1])
+        chains.walk(exact, boundary, _STEPS_A_DIMENSION * test.space.dim // 40, rng)
+        states.append(chains.state.copy())
+    y = np.stack(states, axis=1).reshape(-1, chains.state.shape[1])
     worth = len(y) / max(design_effect(chart.invariants(y)), 1)
     return Reference(
-        chart.decode(chart.shuffled(y, rng)), worth, *bridge_chains(chains, y, _BATCH, rng)
+        chart.decode(chart.shuffled(y, rng)),
+        worth,
+        *bridge_in_mixture(chains, y, _BATCH, exact, boundary, rng),
     )
 
 
@@ -107,10 +111,10 @@ def _by_chains(exact: Exact, boundary: float, members: int, rng: np.random.Gener
     if not descent.reached:
         raise InputError(_STALLED)
     for _ in range(12):
-        descent.walkers.walk(exact.on_cube, boundary, 400, rng)
-        if (effect := max(design_effect(descent.walkers.z), 1)) < 1.5:
+        descent.chains.walk(exact.on_cube, boundary, 400, rng)
+        if (effect := max(design_effect(descent.chains.state), 1)) < 1.5:
             break
-    theta = exact.test.space.from_unit(descent.walkers.unit)
+    theta = exact.test.space.from_unit(descent.chains.points)
     estimates = [descent.estimate]
     while pooled(estimates)[1] > 0.03 * math.sqrt(4000 / members) and len(estimates) < 16:
         start = rng.random(start.shape)
@@ -126,23 +130,23 @@ def precision_of(region: ConfidenceSet, reference: Reference, draws: int = 2000)
     """
     space, boundary, rng = region.space, boundary_of(region.alpha), generator(0, "precision")
 
-    def landscape(unit: Array) -> Array:
+    def score_of(unit: Array) -> Array:
         return np.asarray(region.surrogate_score(space.from_unit(unit)))
 
     with one_thread():
-        if region.test.is_large:
+        if region.test.search_hints.is_large:
             return _precision_by_chains(region, reference, draws, rng)
         start = rng.random((in_groups(draws), space.dim))
-        descent = descend(landscape, start, boundary, rng, steps=12)
-        walkers = descent.walkers
+        descent = descend(score_of, start, boundary, rng, steps=12)
+        chains = descent.chains
         if not descent.reached:
             if not len(
                 held := reference.members[region.surrogate_score(reference.members) <= boundary]
             ):
                 return math.nan
-            walkers = Walkers.at(space.to_unit(rng.choice(held, len(start))), landscape)
-        walkers.walk(landscape, boundary, 60, rng)
-        return float((region.test.scores(space.from_unit(walkers.unit)) <= boundary).mean())
+            chains = in_cube(space.to_unit(rng.choice(held, len(start))), score_of)
+        chains.walk(score_of, boundary, 60, rng)
+        return float((region.test.scores(space.from_unit(chains.points)) <= boundary).mean())
 
 
 def _precision_by_chains(
@@ -152,15 +156,15 @@ def _precision_by_chains(
         return np.asarray(region.surrogate_score(theta))
 
     chart, boundary = (
-        Unbounded(region.space.solids[0], region.test.exchangeable),
+        Exchangeable(region.space.solids[0], region.test.search_hints.exchangeable),
         boundary_of(region.alpha),
     )
     chains, held = (
-        Chains.at(chart, rng.choice(reference.members, _CHAINS), score, boundary, rng),
+        at_members(chart, rng.choice(reference.members, _CHAINS), score, rng),
         [],
     )
-    chains.tune(4 * region.space.dim + 100, rng)
+    chains.tune(score, boundary, 4 * region.space.dim + 100, rng)
     for _ in range(-(-draws // _CHAINS)):
-        chains.walk(25, rng)
-        held.append(region.test.scores(chains.theta[chains.value <= boundary]) <= boundary)
+        chains.walk(score, boundary, 25, rng)
+        held.append(region.test.scores(chains.points[chains.value <= boundary]) <= boundary)
     return float(np.concatenate(held).mean())

@@ -12,9 +12,9 @@ from sbi_rui.core.errors import InputError
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
 from sbi_rui.models import Model
-from sbi_rui.search.goal import Goal
-from sbi_rui.search.projection import parameters_of
-from sbi_rui.search.pursuit import End
+from sbi_rui.search.endpoints.endpoint import End
+from sbi_rui.search.endpoints.projection import parameters_of
+from sbi_rui.search.optimize.objective import Objective
 from sbi_rui.sharp.making import all_sharpened
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.split import split_tests
@@ -66,7 +66,7 @@ class Design:
                 raise InputError(f"simulate gave {test.n_rows} rows when asked for {self.n}.")
         return all_sharpened(tests, self.method, self.quantity, self.splits_guard)
 
-    def rehearse(self) -> ModelTest:
+    def trial_run(self) -> ModelTest:
         """A test apart from the replicates. If none can be made, the settings are at fault."""
         for k in range(_ATTEMPTS):
             try:
@@ -144,22 +144,24 @@ class Trial:
         if np.any(test.contains(path[population.distance(path) <= allowed], self.alpha)):
             return True
         sketch = population.sketch(_SKETCH * self.design.n)
-        members, _ = self._outline(test, number, [Goal(sketch.distance)])
+        members, _ = self._outline(test, number, [Objective(sketch.distance)])
         nearest = members[sketch.distance(members).argsort()[:_FINALISTS]]
         return bool((population.distance(nearest) <= allowed).any())
 
     def _size(self, test: ModelTest, number: int) -> Record:
         population, names = self.target.population, test.space.names
-        goals = [goal for quantity in parameters_of(test.space) for goal in quantity.goals]
+        objectives = [
+            objective for quantity in parameters_of(test.space) for objective in quantity.objectives
+        ]
         if population is not None:
             sketch = population.sketch(_SKETCH * self.design.n)
-            goals.append(Goal(lambda theta: -sketch.distance(theta)))
-        members, ends = self._outline(test, number, goals)
+            objectives.append(Objective(lambda theta: -sketch.distance(theta)))
+        members, ends = self._outline(test, number, objectives)
         values = np.nan_to_num([end.value for end in ends], nan=0, neginf=-np.inf)
         widths = 0 - values[: 2 * len(names)].reshape(-1, 2).sum(axis=1)
         record: Record = {f"width_{k}": float(w) for k, w in zip(names, widths, strict=True)}
         if population is not None:
-            ranks = [goal.values(members).argsort()[:_FINALISTS] for goal in goals]
+            ranks = [objective.values(members).argsort()[:_FINALISTS] for objective in objectives]
             finalists = members[np.unique(np.concatenate(ranks))]
             farthest = population.distance(finalists).max(initial=self.target.least)
             record["excess"] = (
@@ -167,13 +169,15 @@ class Trial:
             )
         return record | {"at_edge": bool(np.isinf(widths).any())}
 
-    def _outline(self, test: ModelTest, number: int, goals: list[Goal]) -> tuple[Array, list[End]]:
+    def _outline(
+        self, test: ModelTest, number: int, objectives: list[Objective]
+    ) -> tuple[Array, list[End]]:
         rng = generator(self.design.seed, "outline", self.design.n, number)
         folds = getattr(test, "parts", [test])
         anchors = np.vstack([self.target.theta, *(fold.estimate for fold in folds)])
         if test.space.dim > 2 or len(folds) > 1:  # else the anchors need no further fit
             anchors = np.vstack([anchors, test.hints])
-        return outline(test, self.alpha, anchors, goals, rng)
+        return outline(test, self.alpha, anchors, objectives, rng)
 
 
 def _in_a_line(error: Exception) -> str:

@@ -11,7 +11,7 @@ from sbi_rui.core.seeds import generator
 from sbi_rui.divergences.affinity import Affinity
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.given import unpacked
-from sbi_rui.studies.convergence import convergence_doubts
+from sbi_rui.studies.convergence import convergence_diagnostics
 from sbi_rui.studies.population import Population
 from sbi_rui.studies.sources import Source
 
@@ -44,7 +44,7 @@ class Target:
     origin: str
     unconverged: tuple[str, ...] = ()
 
-    def doubts(self, n: int) -> list[str]:
+    def diagnostics(self, n: int) -> list[str]:
         if self.population is None:
             return []
         found, sample = list(self.unconverged), self.population.sample
@@ -91,15 +91,15 @@ def find_target(
         )
     if theta is None:
         theta, refits = population.closest(seed), np.array([q.closest(seed) for q in quarters])
-        doubts = convergence_doubts(population, theta, not pooled, seed)
+        diagnostics = convergence_diagnostics(population, theta, not pooled, seed)
     else:
-        refits, origin, doubts = none, "was given", []
+        refits, origin, diagnostics = none, "was given", []
     if quarters and divergence.nu > 1:  # a quarter of the rows has four times the noise
         squares = [p.distance(theta[None])[0] ** 2 for p in (population, *quarters)]
         population.noise = max(0.0, float(np.mean(squares[1:]) - squares[0]) / (_QUARTERS - 1))
     least = float(population.distance(theta[None])[0])
     return Target(
-        theta, population, least, pooled, refits.reshape(-1, len(theta)), origin, tuple(doubts)
+        theta, population, least, pooled, refits.reshape(-1, len(theta)), origin, tuple(diagnostics)
     )
 
 

@@ -136,7 +136,7 @@ def _process(kernel: Any) -> Any:
 
 
 def _tuned(kernel: Any, x: Array, y: Array) -> Any:
-    """The kernel after a brief climb of the marginal likelihood."""
+    """The kernel after a brief ascent of the marginal likelihood."""
     from scipy.optimize import minimize
 
     likelihood = _process(kernel).fit(x, y).log_marginal_likelihood

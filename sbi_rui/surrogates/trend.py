@@ -74,7 +74,7 @@ class Trend:
         fit = least_squares(
             _residuals,
             start,
-            partial(_residuals, slopes=True),
+            partial(_residuals, in_parameters=True),
             loss="soft_l1",
             f_scale=_ROBUST,
             max_nfev=_EVALUATIONS,
@@ -91,8 +91,8 @@ class Trend:
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """The prediction, and its standard deviation."""
         ones = _with_ones(x[:, : len(self.origin)] - self.origin, len(self.origin) + 1)
-        value, slopes = _predicted(self.parameters, ones)
-        return value, np.linalg.norm(slopes @ self.root, axis=1).clip(max=1)
+        value, jacobian = _predicted(self.parameters, ones)
+        return value, np.linalg.norm(jacobian @ self.root, axis=1).clip(max=1)
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,7 @@ def _flat_count(size: int) -> int:
 
 
 def _squared(entries: Array, x: Array) -> tuple[Array, Array]:
-    """|Ux|² for the triangle with these entries, and its slopes in them."""
+    """|Ux|² for the triangle with these entries, and its jacobian in them."""
     upper, (i, j) = np.zeros((x.shape[1],) * 2), np.triu_indices(x.shape[1])
     upper[i, j] = entries
     pushed = x @ upper.T
@@ -134,21 +134,21 @@ def _squared(entries: Array, x: Array) -> tuple[Array, Array]:
 
 
 def _predicted(parameters: Array, x: Array) -> tuple[Array, Array]:
-    """asinh of the score, and its slopes in the parameters."""
+    """asinh of the score, and its jacobian in the parameters."""
     size = x.shape[1]
     level, a, upper, bend = np.split(parameters, [1, 1 + size, _flat_count(size)])
     square, in_upper = _squared(upper, x)
     rise, in_bend = _squared(bend, x[:, 1:]) if len(bend) else (0, x[:, :0])
     length = np.sqrt(square) + 1e-12
     ratio = (x @ a[:, None] + rise) / length
-    slopes = np.hstack([length, x, -ratio / (2 * length) * in_upper, in_bend]) / length
-    return np.arcsinh(level + ratio)[:, 0], slopes / np.hypot(1, level + ratio)
+    jacobian = np.hstack([length, x, -ratio / (2 * length) * in_upper, in_bend]) / length
+    return np.arcsinh(level + ratio)[:, 0], jacobian / np.hypot(1, level + ratio)
 
 
 def _residuals(
-    parameters: Array, x: Array, y: Array, weights: Array, start: Array, slopes: bool = False
+    parameters: Array, x: Array, y: Array, weights: Array, start: Array, in_parameters: bool = False
 ) -> Array:
     value, jacobian = _predicted(parameters, x)
-    if slopes:
+    if in_parameters:
         return np.vstack([weights[:, None] * jacobian, _RIDGE * np.eye(len(start))])
     return np.r_[weights * (value - y), _RIDGE * (parameters - start)]

@@ -85,7 +85,7 @@ def has_numbers(cells: pa.Array) -> bool:
 
 
 def decimal_mark(decimal: str | None, thousands: str | None) -> str | None:
-    """The decimal mark that the two options settle, if they do."""
+    """The decimal mark that the two options decide, if they do."""
     if decimal not in (None, ".", ","):
         raise InputError(f'data.decimal must be "." or ",", not {decimal!r}.')
     if thousands not in (None, *".,", *_SPACES, *_APOSTROPHES):

@@ -80,7 +80,7 @@ def read_table(
     """Read delimited text, an xlsx workbook, Parquet, Stata or npy, compressed or not.
 
     A column is given by its name, in any case and spacing, or by its position from 1. Where the
-    file can be read in two ways, an `InputError` names the line and the option that settles it.
+    file can be read in two ways, an `InputError` names the line and the option that decides it.
 
     Args:
         path: the file.

@@ -96,9 +96,9 @@ def test_terms_and_sharp_sums_are_the_plain_ones(kind, divergence):
 
     weights = np.full(len(grid), cell)
     g, expected, _, mass = plain.row_terms(shifted, theta - shift, beta, rows, grid, weights)
-    sums, units = test.summer(torch.tensor(theta[None]), True), test.summer.axes.diag().numpy()
+    sums, units = test.moments(torch.tensor(theta[None]), True), test.moments.axes.diag().numpy()
     g, expected = g * units / mass, expected * np.outer(units, units) / mass**2
-    np.testing.assert_allclose(sums.slope[0, 0], g.mean(axis=0), atol=1e-5)
+    np.testing.assert_allclose(sums.gradient[0, 0], g.mean(axis=0), atol=1e-5)
     np.testing.assert_allclose(sums.observed[0, 0], g.T @ g / len(g), atol=1e-4, rtol=1e-4)
     sds = np.sqrt(np.outer(*[np.diag(expected)] * 2))
     error = abs(sums.expected[0, 0].numpy() - expected) / sds

@@ -112,5 +112,5 @@ def test_two_linear_predictors_agree_with_a_plain_fit():
 def test_the_sharp_test_holds_the_truth_and_rejects_a_wrong_slope(model, y, truth, divergence):
     split = rui.SplitTest(model, (X, y), truth, divergence=divergence, groups=np.arange(600) // 2)
     test = SharpTest(split)  # its guard's rival is the truth, which spares the fits
-    local = test.log_shares(np.array([truth, np.add(truth, [0, 0.2, 0, 0])]))[:, 1]
+    local = test.log_adjusted_p(np.array([truth, np.add(truth, [0, 0.2, 0, 0])]))[:, 1]
     assert local[0] > np.log(0.01) > local[1]

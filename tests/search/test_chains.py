@@ -1,6 +1,7 @@
 """Chains in many dimensions, against sets whose volume and radii are known."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,19 +11,21 @@ import sbi_rui as rui
 from sbi_rui.core import progress
 from sbi_rui.protocol import InvertibleTest, Verdict
 from sbi_rui.search.exact import Exact
-from sbi_rui.search.quadratic import elastic_steps
-from sbi_rui.search.spreading import spread
-from sbi_rui.search.survey import Surveyor
-from sbi_rui.search.volume import _UNSETTLED, measure_volume
+from sbi_rui.search.optimize.qp import elastic_steps
+from sbi_rui.search.sampling.burn_in import spread
+from sbi_rui.search.sampling.survey import Surveyor
+from sbi_rui.search.sampling.volume import _UNSETTLED, measure_volume
 
 
 class Symmetric(InvertibleTest):
-    is_hard_to_descend, guarantee, cost = True, "", 1000
+    guarantee = ""
 
     def __init__(self, space, columns, height):
         self.space, self._columns, self.height = space, columns, height
 
-    exchangeable = property(lambda self: self._columns)
+    @property
+    def search_hints(self):
+        return replace(super().search_hints, exchangeable=self._columns, is_large=True)
 
     def verdict(self, theta):
         return Verdict.from_score(self.height(theta))
@@ -32,7 +35,7 @@ def surveyed(test, hint, allowance=600_000):
     surveyor, rng = Surveyor(Exact(test), 1.0, allowance), np.random.default_rng(0)
     survey = spread(surveyor, np.array([hint]), rng)
     assert surveyor.exact.spent < 1.1 * allowance
-    return survey, test.space.from_unit(survey.walkers.unit), measure_volume(surveyor, survey, rng)
+    return survey, test.space.from_unit(survey.chains.points), measure_volume(surveyor, survey, rng)
 
 
 def ellipsoids():
@@ -52,7 +55,7 @@ def ellipsoids():
 def test_they_fill_every_copy_of_an_ellipsoid():
     test, centre, share = ellipsoids()
     survey, theta, volume = surveyed(test, centre)
-    assert survey.doubt is None
+    assert survey.caveat is None
     assert stats.kstest(test.height(theta[::8]) ** 30, "uniform").pvalue > 1e-3
     assert abs((theta[:, 0] < 0.35).mean() - 1 / 3) < 0.05
     assert volume.fraction / share == pytest.approx(1, abs=0.1)
@@ -66,7 +69,7 @@ def test_they_fill_a_corner_of_many_overlapping_components():
     space = rui.Product(rui.Simplex(24), rui.Box(**{f"x_{k}": (0, 1) for k in range(24)}))
     test = Symmetric(space, np.arange(48).reshape(2, 24).T, lambda theta: theta[:, 24:].sum(axis=1))
     survey, theta, volume = surveyed(test, np.r_[np.full(24, 1 / 24), np.full(24, 0.01)])
-    assert survey.doubt is None
+    assert survey.caveat is None
     for column in (theta[::8, 0], theta[::8, 30]):
         assert stats.kstest(column, stats.beta(1, 23.5).cdf).pvalue > 1e-3
     assert volume.fraction * special.factorial(24) == pytest.approx(1, abs=0.15)
@@ -75,7 +78,7 @@ def test_they_fill_a_corner_of_many_overlapping_components():
 def test_chains_that_had_no_time_to_settle_say_so():
     test, centre, _ = ellipsoids()
     survey, _, volume = surveyed(test, centre, allowance=15_000)
-    assert "did not settle" in survey.doubt and not volume.standard_error < volume.fraction
+    assert "did not mix" in survey.caveat and not volume.standard_error < volume.fraction
 
 
 def test_chains_on_islands_that_they_cannot_leave_say_so():
@@ -83,7 +86,7 @@ def test_chains_on_islands_that_they_cannot_leave_say_so():
     test = Symmetric(space, None, lambda t: 50 * abs(t[:, None] - centres).max(axis=2).min(axis=1))
     rng = np.random.default_rng(0)
     members = rng.choice(centres, 400) + rng.uniform(-0.01, 0.01, (400, 12))
-    assert spread(Surveyor(Exact(test), 1.0, 100_000), members, rng).doubt
+    assert spread(Surveyor(Exact(test), 1.0, 100_000), members, rng).caveat
 
 
 def test_a_programme_with_few_constraints_has_the_same_answer_in_their_span():

@@ -54,7 +54,7 @@ def test_an_end_on_the_thin_sheet_that_fits_a_miscoded_row_is_found():
 
 
 @pytest.mark.parametrize("model", [rui.LinearRegression, rui.PoissonRegression])
-def test_hideouts_fit_a_remote_row_and_hardly_move_the_other_coefficients(model):
+def test_candidates_fit_a_remote_row_and_hardly_move_the_other_coefficients(model):
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(400, 2)), np.full(400, 7.0)
     x[:12, 0], y[12:] = 999, rng.poisson(2, 388)
@@ -115,18 +115,20 @@ def test_the_amortized_set_holds_the_witnesses_and_their_neighbours(spiked):
     )
 
 
-@pytest.mark.long
-def test_a_dear_test_is_not_run_to_answer_contains_and_its_witnesses_are_held():
+def test_an_expensive_test_is_not_run_to_answer_contains_and_its_witnesses_are_held(tmp_path):
     inner, spent = balls([[0.3] * 4, [0.8] * 4], [0.2, 0.01]), []
     test = rui.ScoreTest(lambda theta: spent.append(len(theta)) or inner.score(theta), cube(4))
-    asked, fresh = quick(test), quick(test)
-    found = [asked.project(name) for name in test.space.names]
-    witnesses = np.vstack([projection.witnesses for projection in found])
-    np.testing.assert_allclose(found[0].witnesses[:, 0], np.ravel(found[0].pieces), atol=1e-5)
+    region = quick(test)
     spent.clear()
-    fresh.contains(test.space.sample(20_000))
-    assert not spent and (fresh.surrogate_score(witnesses) > BOUNDARY).any()
-    assert fresh.contains(witnesses).all() and inner.contains(witnesses).all()
+    region.contains(test.space.sample(20_000))
+    assert not spent
+    found = [region.project(name) for name in test.space.names]
+    witnesses = np.vstack([projection.witnesses for projection in found])
+    assert found[0].witnesses[:, 0].tolist() == np.ravel(found[0].pieces).tolist()
+    assert (region.surrogate_score(witnesses) > BOUNDARY).any() and inner.contains(witnesses).all()
+    region.save(tmp_path / "set.rui")
+    loaded = rui.load(tmp_path / "set.rui", test=test)
+    assert region.contains(witnesses).all() and loaded.contains(witnesses).all()
 
 
 def test_a_torch_mixtures_components_are_recognised():

@@ -10,14 +10,16 @@ from scipy import optimize, stats
 import sbi_rui as rui
 from experiments.ends_problems import Case, make
 from sbi_rui.models.quantities.named import named
-from sbi_rui.search.ends import Search
-from sbi_rui.search.exact import Exact
-from sbi_rui.search.fleet import Fleet
-from sbi_rui.search.frame import Frame
-from sbi_rui.search.goal import Arrival, Goal
-from sbi_rui.search.projection import Quantity, project_from
-from sbi_rui.search.sorting import Sorting
-from sbi_rui.search.terrain import Effort, Terrain
+from sbi_rui.search.endpoints.context import Context
+from sbi_rui.search.endpoints.endpoint import Endpoint
+from sbi_rui.search.endpoints.options import Options
+from sbi_rui.search.endpoints.projection import Quantity, _pairs, _read
+from sbi_rui.search.endpoints.replicate import Replicate
+from sbi_rui.search.endpoints.search import Search
+from sbi_rui.search.optimize.objective import Objective, Problem, Result, Start, Status
+from sbi_rui.search.optimize.sqp import solve
+from sbi_rui.search.optimize.windows import Windows
+from sbi_rui.search.symmetry import Sorting
 from sbi_rui.sharp.making import sharpened
 from tests.shapes import quick
 
@@ -47,28 +49,27 @@ def miscoded():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_climb_comes_to_rest_just_before_a_swap(seed):
+def test_a_solve_comes_to_rest_just_before_a_swap(seed):
     """θ is two keys and two values. Lowering the first value raises its key past the other."""
     rng = np.random.default_rng(seed)
     root = 0.2 * np.eye(4) + 0.02 * rng.normal(size=(4, 4))
     root[0, 2], centre = -0.3, np.array([-0.05, 0.05, 0, 0.5])
 
-    def room(theta, _=None):
+    def slack(theta, _=None):
         return 1 - np.square((theta - centre) @ np.linalg.inv(root).T).sum(axis=-1, keepdims=True)
 
-    goal = Goal(
+    objective = Objective(
         lambda theta: np.where(theta[:, 0] < theta[:, 1], theta[:, 2], theta[:, 3]),
         sorting=Sorting(lambda theta: (theta[:, :2], theta[:, 2:]), rank=0),
     )
-    cell = rui.Box(**dict.fromkeys("abcd", (-1, 1))).cells[0]
+    windows = Windows(rui.Box(**dict.fromkeys("abcd", (-1, 1))))
     bulk = centre + 0.4 * rng.normal(size=(200, 4)) @ root.T
-    fleet = Fleet([goal], np.array([0]), [Frame(cell, bulk, centre)])
-    fleet.sail(room, np.array([0]), 40, 1e-6)
-    walls = [{"type": "ineq", "fun": own} for own in (room, lambda theta: theta[1] - theta[0])]
+    problem = Problem([objective], slack, windows, lambda _: bulk)
+    (result,) = solve(problem, [Start(centre, 0, 0, 1e-6)], 40)
+    walls = [{"type": "ineq", "fun": own} for own in (slack, lambda theta: theta[1] - theta[0])]
     best = optimize.minimize(lambda theta: theta[2], centre, constraints=walls, tol=1e-10)
-    (arrival,) = fleet.arrivals()
     assert best.x[0] == pytest.approx(best.x[1])
-    assert arrival.converged and arrival.value == pytest.approx(best.fun, abs=1e-3)
+    assert result.status == Status.CONVERGED and result.value == pytest.approx(best.fun, abs=1e-3)
 
 
 @settings(max_examples=20, deadline=None, derandomize=True)
@@ -95,7 +96,7 @@ def test_an_interval_reaches_the_members_at_a_swap(miscoded, member, variable):
 
 
 @pytest.mark.long
-def test_a_climb_that_stalls_at_a_jump_it_was_not_told_of_settles_nothing(miscoded):
+def test_a_solve_that_stalls_at_a_jump_it_was_not_told_of_settles_nothing(miscoded):
     def second_mean_of_the_first(theta):
         means = theta[:, 3:].reshape(-1, 3, 6)
         return means[torch.arange(len(theta)), means[:, :, 0].argmin(dim=1), 1]
@@ -104,7 +105,7 @@ def test_a_climb_that_stalls_at_a_jump_it_was_not_told_of_settles_nothing(miscod
     assert found.lower <= FAR_BELOW[4] or "lower" in found.unsettled
 
 
-def test_hideouts_hold_a_light_component_that_has_widened_and_moved_either_way(miscoded):
+def test_candidates_hold_a_light_component_that_has_widened_and_moved_either_way(miscoded):
     test = sharpened(miscoded.test, "sharp", "sorted_mean_3_3", splits_guard=True)
     hidden = test.model.candidates(test.sample, test.fits[:1], 6000, np.random.default_rng(0))
     hidden = test.space.cells[0].into_model(hidden)
@@ -153,8 +154,8 @@ def test_a_focused_interval_reaches_over_the_part_of_its_set_beyond_the_window(a
 
 
 @pytest.mark.long
-def test_an_end_that_one_climb_found_beyond_the_window_is_searched_again():
-    """The waves agree at the window's edge, a rate of 2,008, and the climb from there stalls."""
+def test_an_end_that_one_solve_found_beyond_the_window_is_searched_again():
+    """Solves agree at the window's edge, a rate of 2,008, and stall beyond it."""
     sharp = under_one_split(Case("two Poissons", "kl", "miscoded"), 7)
     member = np.array([[0.899, 0.101, 4.018, 7500]])
     assert rui.focus(sharp, "quantile(0.9)").contains(member).all()
@@ -166,14 +167,14 @@ def test_an_end_that_one_climb_found_beyond_the_window_is_searched_again():
 def test_a_whole_number_is_unsettled_if_a_second_search_fell_far_short(second, unsettled):
     test = rui.split_test(np.arange(40) % 9, rui.NegativeBinomial())
     known = np.array([[3.5, 2], [6.5, 2]])
-    terrain = Terrain(Exact(test), np.inf, known, Effort(1000), seed=0)
-    sailed = (
-        [Arrival(known[0], 3.5, True)] * 2,
-        [Arrival(known[1], -6.5, True), Arrival(np.array([-second, 2]), second, True)],
-    )
-    test.has_dear_calls = True  # so that no passes follow
-    mean = Quantity(lambda theta: theta[:, 0].clip(3.5, 6.5), whole=True)
-    found = project_from(Search(terrain, known, np.random.default_rng(0)), mean, sailed)
+    search = Search(Context(test, np.inf, known, Options(1000), 0), np.random.default_rng(0))
+    mean, ends = Quantity(lambda theta: theta[:, 0].clip(3.5, 6.5), whole=True), []
+    for objective, values in zip(mean.objectives, ([3.5, 3.5], [-6.5, second]), strict=True):
+        endpoint = Endpoint(search, objective)
+        results = [Result(np.r_[abs(v), 2], v, Status.CONVERGED, None) for v in values]
+        endpoint.replicates = [Replicate(0, k, None, own) for k, own in enumerate(results)]
+        ends.append(endpoint.end())
+    found = _read(search, known, mean, *_pairs(ends), [])
     assert found.pieces == [(4, 7)] and found.unsettled == unsettled
 
 

@@ -10,7 +10,7 @@ from scipy import linalg, special, stats
 from torch import distributions as D
 
 import sbi_rui as rui
-from sbi_rui.sharp.steps import Room, best_step
+from sbi_rui.sharp.steps import StepBounds, best_step
 from tests.sharp import plain
 
 RNG = np.random.default_rng(0)
@@ -95,7 +95,7 @@ def parts_of(test, theta):
     """Each constituent test's p-value, from its room at a known level."""
     needed = np.log(np.array(test.shares) * 0.05)
     return np.exp(
-        (1 - (np.sqrt(1 - 2 * needed) - test.rooms(theta, stats.norm.isf(0.05))) ** 2) / 2
+        (1 - (np.sqrt(1 - 2 * needed) - test.constraints(theta, stats.norm.isf(0.05))) ** 2) / 2
     )
 
 
@@ -243,7 +243,7 @@ def test_the_best_step_is_scipys(seed, size):
     arrays = np.linalg.inv(matrix)[None], pull[None], plane, low[None], high[None]
     inverse, pulls, *room = map(torch.tensor, arrays)
     ours, theirs = (
-        best_step(inverse, pulls, Room(*room))[0].numpy(),
+        best_step(inverse, pulls, StepBounds(*room))[0].numpy(),
         plain.best(matrix, pull, plane, low, high),
     )
     assert (plane @ ours >= low - 1e-8).all() and (plane @ ours <= high + 1e-8).all()

@@ -63,8 +63,8 @@ def test_a_groups_slopes_are_summed_before_they_are_squared(model, divergence):
     test = rui.sharp_test(thrice, model, divergence=divergence, groups=thrice.index)
     theta = test.pilot_law.theta
     for own in (test, rui.focus(test, test.space.names[0])):
-        ours, theirs = own.summer(theta, True), single.summer(theta, True)
-        np.testing.assert_allclose(ours.slope.sum(0), theirs.slope[0], rtol=1e-4, atol=1e-9)
+        ours, theirs = own.moments(theta, True), single.moments(theta, True)
+        np.testing.assert_allclose(ours.gradient.sum(0), theirs.gradient[0], rtol=1e-4, atol=1e-9)
         np.testing.assert_allclose(ours.observed.sum(0), 3 * theirs.observed[0], rtol=1e-4)
 
 

@@ -13,7 +13,7 @@ BUILD = {"surrogate": "knn", "budget": 200, "rounds": 2, "audit_budget": 2000}
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
 
 
-def doubts(truth, model, **options):
+def diagnostics(truth, model, **options):
     return " ".join(rui.coverage_study(truth, model, **OPTIONS | options).warnings)
 
 
@@ -21,13 +21,13 @@ def doubts(truth, model, **options):
 @pytest.mark.parametrize("truth", [stats.cauchy(), lambda n, rng: rng.standard_cauchy(n)])
 def test_a_cauchy_has_no_kl_projection(truth, model):
     with pytest.raises(rui.InputError, match="no 'kl' projection"):
-        doubts(truth, model)
-    assert not doubts(truth, model, divergence="density_power")
+        diagnostics(truth, model)
+    assert not diagnostics(truth, model, divergence="density_power")
 
 
 @pytest.mark.parametrize("truth", [stats.t(2), stats.t(2.2), lambda n, rng: rng.standard_t(2.2, n)])
 def test_a_projection_that_has_not_converged_is_doubted(truth):
-    assert "not converged" in doubts(truth, rui.Normal())
+    assert "not converged" in diagnostics(truth, rui.Normal())
 
 
 @pytest.mark.parametrize("truth", [stats.t(4), stats.lognorm(1), stats.expon()])
@@ -42,10 +42,10 @@ def test_a_projection_that_runs_off_or_collapses_is_doubted():
         x = rng.uniform(1, 2, n) * rng.choice([-1, 1], n)
         return x, x > 0
 
-    assert "size runs off" in doubts(stats.binom(10, 0.4), rui.NegativeBinomial())
-    assert "runs off" in doubts(separated, rui.LogisticRegression(), n=20)
-    assert "collapsed" in doubts(stats.binom(4, 0.9), rui.Normal(), divergence="l2")
-    assert not doubts(stats.nbinom(16 / 14, 4 / 18), rui.GeometricMixture(2))
+    assert "size runs off" in diagnostics(stats.binom(10, 0.4), rui.NegativeBinomial())
+    assert "runs off" in diagnostics(separated, rui.LogisticRegression(), n=20)
+    assert "collapsed" in diagnostics(stats.binom(4, 0.9), rui.Normal(), divergence="l2")
+    assert not diagnostics(stats.nbinom(16 / 14, 4 / 18), rui.GeometricMixture(2))
 
 
 @pytest.mark.long
@@ -80,7 +80,7 @@ def test_a_width_that_runs_on_is_infinite():
 )
 def test_bad_options_are_named(options, message):
     with pytest.raises(rui.InputError, match=message):
-        doubts(stats.norm(), rui.Normal(), **options)
+        diagnostics(stats.norm(), rui.Normal(), **options)
 
 
 @pytest.mark.parametrize(

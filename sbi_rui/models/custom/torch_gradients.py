@@ -1,4 +1,4 @@
-"""Slopes and integrals of a user's `torch.distributions` family, for the sharp tests."""
+"""Gradients and integrals of a user's `torch.distributions` family, for the sharp tests."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -21,15 +21,15 @@ DRAWS = 2048  # from each component. V's diagonal is then within about 5%, and V
 def log_density_and_gradients(make: Make, theta: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     """log p, (B, n), and ∇log p, (B, n, P), at x of shape (B, n, …).
 
-    Each θ is repeated for each row, so that one backward pass gives every row's slope.
+    Each θ is repeated for each row, so that one backward pass gives every row's gradient.
     """
     count, rows = x.shape[:2]
     with torch.inference_mode(False), torch.enable_grad():
         each = theta.repeat_interleave(rows, dim=0).clone().requires_grad_()
         with make(each) as law:
             log_p = log_prob(law, x.reshape(-1, *law.event_shape).clone())
-        (slopes,) = torch.autograd.grad(log_p.sum(), each)
-    return log_p.detach().reshape(count, rows), slopes.reshape(count, rows, -1)
+        (gradients,) = torch.autograd.grad(log_p.sum(), each)
+    return log_p.detach().reshape(count, rows), gradients.reshape(count, rows, -1)
 
 
 def drawn_nodes(make: Make, theta: Tensor) -> tuple[Tensor, Tensor]:

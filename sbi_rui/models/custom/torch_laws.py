@@ -182,7 +182,7 @@ def _own_log_prob(law: Any, x: Tensor) -> Tensor:
 
 
 def _of_generalized_pareto(law: Any, x: Tensor) -> Tensor:
-    """torch's own fails in float64, and has no slope in a concentration of 0."""
+    """torch's own fails in float64, and has no gradient in a concentration of 0."""
     z = (x - law.loc) / law.scale
     u = (law.concentration * z).clamp(min=-1 + 1e-16)
     safe = torch.where(is_small := u.abs() < 1e-5, 1, u)

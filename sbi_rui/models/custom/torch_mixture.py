@@ -12,6 +12,7 @@ from torch import distributions as D
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.borrowed import torch_seeded
 from sbi_rui.core.errors import InputError
+from sbi_rui.hints import rotated
 from sbi_rui.models.components import Components
 from sbi_rui.spaces import Space
 
@@ -49,8 +50,8 @@ def find_components(make: Make, space: Space) -> tuple[Components | None, dict[i
         weights = weights[:0]
     components = Components(weights, np.array(own))
     bounds = np.array([cell.lower, cell.upper])
-    turned = _by_component(make, components.rotated(theta[None])[:1])
-    if turned is None or not np.array_equal(components.rotated(bounds)[:2], bounds):
+    turned = _by_component(make, rotated(theta[None], components.columns)[:1])
+    if turned is None or not np.array_equal(rotated(bounds, components.columns)[:2], bounds):
         return None, {}
     if not np.allclose(turned[0], np.roll(table[0], 1, axis=0)):
         return None, {}

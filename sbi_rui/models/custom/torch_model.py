@@ -34,11 +34,11 @@ from sbi_rui.spaces import Space
 
 __all__ = ["TorchModel"]
 
-_INSIDE = 1e-12  # the share of the way toward an inner θ at which slopes are taken
+_INSIDE = 1e-12  # the share of the way toward an inner θ at which gradients are taken
 _BIAS, _DRAWN_BIAS = (
     1e-3,
     0.15,
-)  # in sds of a slope: well over the error of quadrature, and of draws
+)  # in sds of a gradient: well over the error of quadrature, and of draws
 _CLUSTERINGS = 4
 _PLACING_DRAWS = 64  # they only place the panels of an integral, which is then checked
 _BEYOND = 1e-3  # of a bound's size: past torch's own allowance for rounding
@@ -220,17 +220,21 @@ class TorchModel(Univariate):
         for block in self._space.cells[0].simplices:  # only their differences are steps
             bias[block] -= bias[block].mean()
         if (bias.abs() > (_DRAWN_BIAS if self.columns else _BIAS) * sd + 1e-9).any():
-            return f"the slope of this {self._name}'s log density does not have mean 0 under itself"
+            return (
+                f"the gradient of this {self._name}'s log density does not have mean 0 under itself"
+            )
         return None
 
     def gradients(self, theta: Tensor, x: Tensor, power: float, axes: Tensor) -> Tensor:
-        """By autograd, just inside the space, since torch gives a weight of 0 no slope."""
+        """By autograd, just inside the space, since torch gives a weight of 0 no gradient."""
         own_rows = x.ndim > 1 + bool(self.columns)
         x = x.expand(len(theta), *x.shape[own_rows:])
         inner = theta.new_tensor(self._examples[0])
-        log_p, slopes = log_density_and_gradients(self._distribution, theta.lerp(inner, _INSIDE), x)
+        log_p, gradients = log_density_and_gradients(
+            self._distribution, theta.lerp(inner, _INSIDE), x
+        )
         weight = (power * log_p).exp_()[..., None] if power else torch.ones_like(log_p[..., None])
-        return (slopes * weight).masked_fill_(~log_p.isfinite()[..., None], 0) * axes.diag()
+        return (gradients * weight).masked_fill_(~log_p.isfinite()[..., None], 0) * axes.diag()
 
     def moments(self, theta: Tensor, power: float, axes: Tensor) -> Moments:
         if not self.columns:

@@ -30,9 +30,9 @@ def fit_by_em(model: Any, sample: Sample, seed: int = 0, rough: bool = False) ->
     rng = generator(seed, "em")
     sketch, cell = sample.thinned(_SKETCH, rng), model.space_for(sample).cells[0]
     bounds = torch.tensor(np.array([cell.floor, cell.ceiling])[:, model.width :])
-    shares = _first_shares(sketch, model.width, _ROUGH_STARTS if rough else _STARTS, rng)
+    responsibilities = _first_shares(sketch, model.width, _ROUGH_STARTS if rough else _STARTS, rng)
     with torch.no_grad():
-        theta = _Steps(model, sketch, bounds).ranked(shares, _TRIAL_STEPS)
+        theta = _Steps(model, sketch, bounds).ranked(responsibilities, _TRIAL_STEPS)
         if not rough:
             steps = _Steps(model, sample, bounds)
             theta = steps.ranked(steps.expected(theta[:_FINALISTS])[0], _MOST_STEPS)
@@ -44,13 +44,13 @@ def _first_shares(sample: Sample, size: int, starts: int, rng: np.random.Generat
     from sklearn.cluster import kmeans_plusplus
 
     x = ((sample.rows - sample.mean) / np.where(sample.sd > 0, sample.sd, 1)).clip(-5, 5)
-    shares = rng.dirichlet(np.ones(size), (starts, len(x))).swapaxes(1, 2)
-    for own in shares if len(x) >= size else ():
+    responsibilities = rng.dirichlet(np.ones(size), (starts, len(x))).swapaxes(1, 2)
+    for own in responsibilities if len(x) >= size else ():
         options = {"sample_weight": sample.counts, "random_state": rng.integers(2**32)}
         centres = kmeans_plusplus(x, size, **options)[0]
         nearest = (2 * x @ centres.T - (centres**2).sum(axis=1)).argmax(axis=1)
         own[:] = 0.01 * own + 0.99 * (nearest == np.arange(size)[:, None])
-    return torch.tensor(shares.copy())
+    return torch.tensor(responsibilities.copy())
 
 
 class _Steps:
@@ -67,16 +67,16 @@ class _Steps:
         total = logs.sub_(highest).clamp_(min=LOWEST_EXPONENT / 2).exp_().sum(dim=1, keepdim=True)
         return logs.div_(total), total.log_().add_(highest)[:, 0] @ self._counts
 
-    def _maximised(self, shares: Tensor) -> Tensor:
-        sums = shares @ self._counted
+    def _maximised(self, responsibilities: Tensor) -> Tensor:
+        sums = responsibilities @ self._counted
         own = self._model.part_fit(sums / sums[..., :1]).flatten(1).clamp(*self._bounds)
         return torch.cat([sums[..., 0] / self._size, own], dim=1)
 
-    def ranked(self, shares: Tensor, steps: int) -> Tensor:
+    def ranked(self, responsibilities: Tensor, steps: int) -> Tensor:
         before = torch.tensor(-np.inf)
         for _ in range(steps):
-            theta = self._maximised(shares)
-            shares, likelihood = self.expected(theta)
+            theta = self._maximised(responsibilities)
+            responsibilities, likelihood = self.expected(theta)
             if (likelihood - before).max() < _GAIN:
                 break
             before = likelihood

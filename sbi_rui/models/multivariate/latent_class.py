@@ -21,7 +21,7 @@ from sbi_rui.spaces import Window
 
 __all__ = ["LatentClass"]
 
-_INSIDE = 1e-13  # a probability of 0 or 1 is taken this far inside, where it still has a slope
+_INSIDE = 1e-13  # a probability of 0 or 1 is taken this far inside, where it still has a gradient
 _ALL_PATTERNS = 10  # with up to so many items, integrals are exact sums
 _NODES = 256  # otherwise, for each class
 _GRID = 20  # nodes follow the probabilities rounded to such steps, so that they seldom jump

@@ -22,7 +22,7 @@ from sbi_rui.models.multivariate.em import fit_by_em
 from sbi_rui.models.offers import Offer, sorted_offer
 from sbi_rui.models.sample import Sample, as_rows
 from sbi_rui.models.univariate.family import LOWEST_EXPONENT
-from sbi_rui.search.labelling import nearest_to
+from sbi_rui.search.symmetry import nearest_to
 from sbi_rui.spaces import Box, Product, Simplex, Space, Window
 
 __all__ = ["Mixture"]
@@ -74,7 +74,7 @@ class Mixture(Model):
 
     @abstractmethod
     def part_gradients(self, own: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        """For x of shape (B or 1, 1, n, D): log densities, (B, K, n), and slopes, (B, K, n, m)."""
+        """For x, (B or 1, 1, n, D): log densities, (B, K, n), and gradients, (B, K, n, m)."""
 
     @abstractmethod
     def part_nodes(self, own: Tensor, power: float) -> tuple[Tensor, Tensor]:
@@ -171,7 +171,9 @@ class Mixture(Model):
             kept = self._featured = x, self.features(x)
         features, found = kept[1], theta.new_empty(len(theta), len(x))
         every, size = self.natural(theta), max(1, _ELEMENTS // (len(x) * self.width))
-        space = theta.new_empty(min(size, len(theta)), self.width, len(x))  # fresh pages are dear
+        space = theta.new_empty(
+            min(size, len(theta)), self.width, len(x)
+        )  # fresh pages are expensive
         for natural, out in zip(every.split(size), found.split(size), strict=True):
             parts = torch.matmul(natural, features, out=space[: len(natural)])
             log_(torch.sum(exp_(parts.clamp_(LOWEST_EXPONENT, -LOWEST_EXPONENT)), dim=1, out=out))
@@ -194,14 +196,14 @@ class Mixture(Model):
     def _gradients(
         self, theta: Tensor, x: Tensor, power: float, axes: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """And log p. A component without weight still has its slope in that weight."""
+        """And log p. A component without weight still has its gradient in that weight."""
         weight, own = self.parts(theta)
-        logs, slopes = self.part_gradients(own, x[:, None])
+        logs, gradients = self.part_gradients(own, x[:, None])
         log_p = (logs + weight.log()[..., None]).logsumexp(dim=1, keepdim=True)
         ratios = logs.add_(log_p, alpha=power - 1).clamp_(LOWEST_EXPONENT, 300).exp_()
-        slopes.mul_((ratios * weight[..., None])[..., None])
+        gradients.mul_((ratios * weight[..., None])[..., None])
         of_weights = ratios.sub_((power * log_p).exp_())
-        found = torch.cat([of_weights.mT, slopes.transpose(1, 2).flatten(2)], dim=2)
+        found = torch.cat([of_weights.mT, gradients.transpose(1, 2).flatten(2)], dim=2)
         return found.mul_(axes.diag()), log_p[:, 0]
 
     def moments(self, theta: Tensor, power: float, axes: Tensor) -> Moments:

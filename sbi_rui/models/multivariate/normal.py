@@ -83,8 +83,8 @@ class MultivariateNormal(Model):
         return (self._axes / self._variances @ self._axes.T).to(like)
 
     def gradients(self, theta: Tensor, x: Tensor, power: float, axes: Tensor) -> Tensor:
-        slopes = (x - theta[:, None]) @ (self._precision(x) @ axes)
-        return slopes.mul_((power * self.log_density(theta, x)).exp_()[..., None])
+        gradients = (x - theta[:, None]) @ (self._precision(x) @ axes)
+        return gradients.mul_((power * self.log_density(theta, x)).exp_()[..., None])
 
     def moments(self, theta: Tensor, power: float, axes: Tensor) -> Moments:
         mass = self.power_integral(theta, power, theta)[:, 0]

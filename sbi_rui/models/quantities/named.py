@@ -15,7 +15,7 @@ from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.models.base import Model
 from sbi_rui.models.offers import NEEDS_ONE_VARIABLE
 from sbi_rui.models.quantities.spelling import counts_in, level_in
-from sbi_rui.search.sorting import Sorting
+from sbi_rui.search.symmetry import Sorting
 from sbi_rui.spaces import Space
 
 __all__ = ["Named", "Probability", "Quantile", "all_named", "meaning_of", "named"]

@@ -91,7 +91,7 @@ class Family(Univariate):
 
     @abstractmethod
     def part_gradients(self, x: Tensor, *parameters: Tensor) -> list[Tensor]:
-        """The slope of a component's log density in each parameter, each (B, K, n)."""
+        """The gradient of a component's log density in each parameter, each (B, K, n)."""
 
     def windows(self, sample: Sample) -> dict[str, tuple[float, float]]:
         """Where to search for parameters that were given no bounds, or none away from 0."""
@@ -148,10 +148,10 @@ class Family(Univariate):
     def _gradients(
         self, theta: Tensor, x: Tensor, power: float, axes: Tensor, log_factor: Tensor | float
     ) -> tuple[Tensor, Tensor]:
-        """The slopes times a factor for each row, (B, P, n), and log p.
+        """The gradients times a factor for each row, (B, P, n), and log p.
 
-        They come from logarithms, so that a component without weight still has its slope in that
-        weight. On a limit such as a rate of 0, the slope is taken just inside it.
+        They come from logarithms, so that a component without weight still has its gradient in that
+        weight. On a limit such as a rate of 0, the gradient is taken just inside it.
         """
         weight, *given = self.parts(theta)
         parameters = [
@@ -160,17 +160,19 @@ class Family(Univariate):
         ]
         x = x if x.ndim == 1 else x[:, None]
         logs = self.part_log_density(x, torch.zeros_like(weight), *parameters).clamp_(min=-1e300)
-        shares = logs + weight.log()
-        highest = shares.amax(dim=1, keepdim=True)
-        total = _summed(_exp_or_zero_(shares.sub_(highest)))[:, None]
+        responsibilities = logs + weight.log()
+        highest = responsibilities.amax(dim=1, keepdim=True)
+        total = _summed(_exp_or_zero_(responsibilities.sub_(highest)))[:, None]
         log_p = total.log().add_(highest)
         log_scale = log_p * power + log_factor
         scale = _exp_or_zero_(log_scale.clone())
-        shares.mul_(scale / total)
+        responsibilities.mul_(scale / total)
         own = zip(self.domains, self.part_gradients(x, *parameters), strict=True)
         columns = [
-            (shares * slope).nan_to_num_(0, torch.inf, -torch.inf)  # no share has no slope
-            for name, slope in own
+            (responsibilities * gradient).nan_to_num_(
+                0, torch.inf, -torch.inf
+            )  # no share has no gradient
+            for name, gradient in own
             if name not in self.layout.fixed
         ]
         if self.mixed:

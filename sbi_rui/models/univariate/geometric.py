@@ -63,11 +63,11 @@ class GeometricMixture(Family):
             return super().density(theta, x)
         failures = x.reshape(-1, x.shape[-1]).T.contiguous() - self.start  # (n, B or 1)
         weight, prob = self._by_component(theta)
-        slopes = (-prob).log1p_().clamp_(min=LOWEST_EXPONENT)
-        underflows = slopes.amin() * failures.amax() < LOWEST_EXPONENT + 10
+        derivatives = (-prob).log1p_().clamp_(min=LOWEST_EXPONENT)
+        underflows = derivatives.amin() * failures.amax() < LOWEST_EXPONENT + 10
         total, power = theta.new_empty(2, len(failures), len(theta))
-        for k, (slope, first) in enumerate(zip(slopes, weight * prob, strict=True)):
-            torch.mul(failures, slope, out=power)
+        for k, (derivative, first) in enumerate(zip(derivatives, weight * prob, strict=True)):
+            torch.mul(failures, derivative, out=power)
             exp_(power.clamp_(min=LOWEST_EXPONENT) if underflows else power)
             total.addcmul_(power, first) if k else torch.mul(power, first, out=total)
         return (torch.threshold_(total, 1e-300, 0.0) if underflows else total).T
@@ -92,8 +92,8 @@ class GeometricMixture(Family):
 
     def _part_log_above(self, x: Tensor, prob: Tensor) -> Tensor:
         failures = (x - self.start + 1).clamp(min=0)
-        slope = torch.special.xlog1py(1, -prob)  # once for all x, and −∞ where λ = 1
-        return (failures * slope).masked_fill_(failures == 0, 0)
+        derivative = torch.special.xlog1py(1, -prob)  # once for all x, and −∞ where λ = 1
+        return (failures * derivative).masked_fill_(failures == 0, 0)
 
     def part_landmarks(self, *parameters: Tensor) -> Tensor:
         return self.start + doublings(36 / parameters[0].amin(dim=1))
@@ -134,7 +134,7 @@ class GeometricMixture(Family):
         pairs, triples = _sums_of_products(weight, prob)
         size, unit = self.width, axes.diag()
         weight, same = weight.T[:, None], torch.eye(size).to(theta)
-        # The slope of p is f_k − p in a weight, and w_k times that of f_k in a probability.
+        # The derivative of p is f_k − p in a weight, and w_k times that of f_k in a probability.
         turn = theta.new_zeros(len(theta), 2 * size, 2 * size)
         turn[:, :size, :size], turn[:, size:, size:] = same - weight, same * weight
         turn = turn[:, : len(unit)] * unit[:, None]
@@ -144,9 +144,9 @@ class GeometricMixture(Family):
 
 
 def _sums_of_products(weight: Tensor, prob: Tensor) -> tuple[Tensor, Tensor]:
-    """Σ u uᵀ and Σ p u uᵀ, each (B, 2K, 2K), where u lists the components f and their slopes in λ.
+    """Σ u uᵀ and Σ p u uᵀ, each (B, 2K, 2K), where u lists each component f and its ∂f/∂λ.
 
-    They are Σ f_a f_b = λ_a λ_b/(1 − (1 − λ_a)(1 − λ_b)), its like for three, and their slopes.
+    They are Σ f_a f_b = λ_a λ_b/(1 − (1 − λ_a)(1 − λ_b)), the like for three, and derivatives.
     """
 
     def either(first: Tensor, second: Tensor) -> Tensor:

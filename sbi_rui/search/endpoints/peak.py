@@ -1,0 +1,98 @@
+"""The θ with the largest p-value, sought until independent searches agree."""
+
+import numpy as np
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.seeds import generator
+from sbi_rui.core.threads import one_thread
+from sbi_rui.protocol import InvertibleTest
+from sbi_rui.search.endpoints.exploration import beyond_window
+from sbi_rui.search.exact import Exact
+from sbi_rui.search.optimize.feasibility import downhill
+from sbi_rui.search.optimize.widening import pressed_sides, steps_outward
+from sbi_rui.search.optimize.windows import Windows
+from sbi_rui.spaces import Cell
+from sbi_rui.spaces.chart import Chart
+
+__all__ = ["least_score"]
+
+_MOST_REPLICATES = 6
+_AGREEMENT = 0.01  # in asinh of the score: about 2% of a p-value near 0.05
+_CANDIDATES = 800  # of each kind in a replicate: near the starts, anywhere, and candidates
+_DESCENTS = 6  # from the best of each kind
+_ITERATIONS = 60
+_SHAKES, _SHAKEN = 10, 40  # rounds of random steps, and the steps from each point in one
+_WIDENINGS = 4
+
+
+def least_score(test: InvertibleTest, seed: int) -> tuple[Array, bool]:
+    """The best θ in the whole model, and whether two replicates reached its score apart."""
+    exact, found = Exact(test), np.vstack([test.search_hints.likely(), test.space.points])
+    reached: list[float] = []
+    at_points = _height(exact, test.space.points).min(initial=np.inf)
+    with one_thread():
+        for number in range(_MOST_REPLICATES):
+            rng = generator(seed, "peak", number)
+            own = np.vstack([found[:0], *(_descend(exact, c, rng) for c in test.space.solids)])
+            found = np.vstack([found, own])
+            reached.append(min(at_points, _height(exact, own).min(initial=np.inf)))
+            heights = _height(exact, found)
+            if settled := sum(value <= heights.min() + _AGREEMENT for value in reached) >= 2:
+                break
+    return found[heights.argmin()], bool(settled)
+
+
+def _height(exact: Exact, theta: Array) -> Array:
+    return np.arcsinh(exact(theta).clip(-1e300))
+
+
+def _descend(exact: Exact, cell: Cell, rng: np.random.Generator) -> Array:
+    """One replicate, over one piece of the model."""
+    hints = exact.test.search_hints
+    windows = Windows(exact.test.space, hints.fixed_entries)
+
+    def best(theta: Array, count: int) -> Array:
+        theta = windows.into_solids(theta)
+        theta = theta[cell.holds(theta, beyond_window=True)]
+        return theta[exact(theta).argsort()[:count]]
+
+    def descended(theta: Array) -> Array:
+        return downhill(
+            exact, theta, windows.around, stop_at=-np.inf, iterations=_ITERATIONS, tolerance=1e-11
+        )
+
+    fits, guesses = cell.into_model(hints.likely()), cell.into_model(hints.starts(rng))
+    starts = np.vstack([fits, guesses])
+    around = _around(windows, starts, _CANDIDATES // max(len(starts), 1) + 1, rng)
+    anywhere = cell.from_unit(rng.random((_CANDIDATES, cell.dim)))
+    candidates = np.vstack([guesses, around.reshape(-1, starts.shape[1]), anywhere])
+    theta = descended(np.vstack([fits, best(candidates, _DESCENTS)]))
+    further = np.vstack(
+        [hints.candidates(theta, _CANDIDATES, rng), beyond_window(cell, theta, 100, rng)]
+    )
+    theta = np.vstack([theta, descended(best(further, _DESCENTS))])
+    for _ in range(_SHAKES):  # scores with jumps or narrow valleys defeat gradients
+        trials = np.concatenate([theta[:, None], _around(windows, theta, _SHAKEN, rng)], axis=1)
+        scores = exact(trials.reshape(-1, theta.shape[1])).reshape(len(theta), -1)
+        theta = trials[np.arange(len(theta)), scores.argmin(axis=1)]
+    leader = best(theta, 1)
+    for _ in range(_WIDENINGS):  # a start just beyond the window's edge brings a wider window
+        leader = best(np.vstack([leader, descended(leader)]), 1)
+        home = windows.around(leader[0])
+        if not (sides := pressed_sides(leader[0], home)).any():
+            break
+        steps = steps_outward(leader[0], sides, home.widened(sides), np.median(theta, axis=0))
+        leader = best(np.vstack([leader, steps]), 1)
+    return leader[0]
+
+
+def _around(windows: Windows, theta: Array, count: int, rng: np.random.Generator) -> Array:
+    """Points around each θ, at every scale along every axis: (len(theta), count, P)."""
+    shape = (len(theta), count, theta.shape[1])
+    if not len(theta):
+        return np.empty(shape)
+    chart, every = Chart([windows.around(start) for start in theta]), np.arange(len(theta))
+    z = chart.encode(theta, every)[:, None] + 10 ** rng.uniform(-4.5, -0.5, shape) * rng.normal(
+        size=shape
+    )
+    return chart.decode(z.clip(0, 1).reshape(-1, shape[2]), every.repeat(count)).reshape(shape)

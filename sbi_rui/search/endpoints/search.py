@@ -1,0 +1,57 @@
+"""One set, and the members of it that searches have met."""
+
+import numpy as np
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.protocol import InvertibleTest
+from sbi_rui.search.endpoints.context import Context
+from sbi_rui.search.endpoints.exploration import islands_of
+from sbi_rui.search.exact import Exact
+
+__all__ = ["Search"]
+
+
+class Search:
+    """The set is the `context`'s, or that of a stricter `test`, which lies within it.
+
+    Several stricter sets can thus share one exploration. A shallow copy goes on by itself.
+    """
+
+    def __init__(
+        self, context: Context, rng: np.random.Generator, test: InvertibleTest | None = None
+    ) -> None:
+        self.context, self.rng, self._is_whole = context, rng, test is None
+        self.exact = context.exact if test is None else Exact(test)
+        self.test, self._replicates_met = self.exact.test, 0
+        self.members = context.known if test is None else context.known[:0]
+
+    def excess(self, theta: Array) -> Array:
+        return self.exact(theta) - self.context.boundary
+
+    def members_among(self, theta: Array) -> Array:
+        return theta[self.excess(theta) <= 0]
+
+    def add(self, members: Array) -> None:
+        """With those of their twins that the exact test confirms."""
+        twins = self.members_among(self.context.twins(members))
+        self.members = np.vstack([self.members, self.context.labelled(members), twins])
+
+    def explore(self, replicates: int) -> None:
+        """Take in the members that the first so many replicates meet, whatever their objective."""
+        for number in range(self._replicates_met, replicates):
+            found = islands_of(self.context, number).members
+            found = found if self._is_whole else self.members_among(found)
+            self.members, self._replicates_met = np.vstack([self.members, found]), number + 1
+
+    @property
+    def nearby(self) -> Array:
+        """All the θ at hand that are members, or nearly so."""
+        return self.members if self._is_whole else np.vstack([self.context.known, self.members])
+
+    @property
+    def has_spikes(self) -> bool:
+        return bool(self.context.hints.fixed_entries(self.nearby).any())
+
+    @property
+    def work(self) -> float:
+        return self.context.options.work(self.exact.spent, self.exact.calls)

@@ -1,0 +1,98 @@
+"""A survey of a large mixture's set, by chains that start inside it and run until they have mixed.
+
+Subset simulation takes a level for every halving of the volume, which is hundreds of levels here,
+and loses its way among the local fits. These chains never branch, so once they have forgotten their
+starts they are independent.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.search.sampling.chains import (
+    MixtureChains,
+    Score,
+    around,
+    at_members,
+    in_cube,
+)
+from sbi_rui.search.sampling.coordinates import Exchangeable
+from sbi_rui.search.sampling.subset_simulation import in_groups
+from sbi_rui.search.sampling.survey import Survey, Surveyor
+
+__all__ = ["burn_in", "spread"]
+
+_CHAINS = 64, 256  # the fewest and the most
+_USUAL_STEPS = 1500  # that an allowance should give each chain
+_FIRST_BLOCK, _GROWTH = 100, 1.5  # so that a block is about a third of all the steps so far
+_GLIMPSES = 10  # in a block
+_SNAPSHOTS = 8  # of the mixed chains, which span as many steps as the last block
+# Chains have mixed if, over a block, no trait stays correlated by more than the first of these,
+# and no trait's mean has moved by more sds than the second. Each is about twice its noise.
+_MEMORY, _DRIFT = 0.35, 0.2
+
+
+class _Block(NamedTuple):
+    mean: Array  # of each trait (θ, and the log of its depth below the level), over a block
+    last: Array  # each chain's traits at its end
+
+    def follows(self, before: "_Block") -> bool:
+        first, second = (own - own.mean(axis=0) for own in (before.last, self.last))
+        sd = second.std(axis=0) + 1e-12
+        memory = (first * second).mean(axis=0) / (first.std(axis=0) + 1e-12) / sd
+        noise = (_CHAINS[1] / len(first)) ** 0.5
+        drift = abs(self.mean - before.mean) / sd
+        return bool(memory.max() < _MEMORY * noise and drift.max() < _DRIFT * noise)
+
+
+def burn_in(
+    chains: MixtureChains, score: Score, level: float, evaluations: float, rng: np.random.Generator
+) -> tuple[int, bool]:
+    """Tune in ever longer blocks. Gives the steps of the last, and whether it changed nothing.
+
+    It stops while enough evaluations are left for one more block as long.
+    """
+    steps, before, start = _FIRST_BLOCK, None, chains.evaluations
+    while True:
+        glimpses, earlier = [], chains.evaluations
+        for _ in range(_GLIMPSES):
+            chains.tune(score, level, steps // _GLIMPSES, rng)
+            depth = np.log(abs(level - chains.value).clip(1e-6, 1e6))
+            glimpses.append(np.column_stack([chains.coordinates.invariants(chains.state), depth]))
+        block = _Block(np.mean(glimpses, axis=(0, 1)), glimpses[-1])
+        mixed = before is not None and block.follows(before)
+        ahead = 2 * _GROWTH * (chains.evaluations - earlier)
+        if mixed or chains.evaluations - start + ahead > evaluations or not ahead:
+            return steps, mixed
+        steps, before = int(steps * _GROWTH), block
+
+
+def spread(surveyor: Surveyor, members: Array, rng: np.random.Generator) -> Survey:
+    """From the last of the `members`, or from around the test's hint if those are too few."""
+    exact, test, boundary = surveyor.exact, surveyor.exact.test, surveyor.boundary
+    space, count = test.space, in_groups(np.clip(surveyor.allowance / _USUAL_STEPS, *_CHAINS))
+    chart = Exchangeable(space.solids[0], test.search_hints.exchangeable)
+    if not len(members := members[space.in_solids(members)][-8 * count :]):
+        return Survey(None, "searches that found no member with volume")
+    if len(members) < count:
+        chains = around(chart, members[exact(members).argmin()], exact, boundary, count, rng)
+    else:
+        chains = at_members(chart, rng.permutation(members)[:count], exact, rng)
+    steps, mixed = burn_in(chains, exact, boundary, surveyor.allowance, rng)
+    snapshots = []
+    for _ in range(_SNAPSHOTS):
+        chains.walk(exact, boundary, max(steps // _SNAPSHOTS, 1), rng)
+        snapshots.append(np.column_stack([chains.value, chains.state]))
+    found = np.stack(snapshots, axis=1).reshape(count * _SNAPSHOTS, -1)  # a chain's stay together
+    if not (inside := found[:, 0] <= boundary).any():
+        return Survey(None, "searches that found no member with volume")
+    found[~inside] = found[rng.choice(np.flatnonzero(inside), (~inside).sum())]
+    theta = chart.decode(chart.shuffled(found[:, 1:], rng))
+    return Survey(
+        in_cube(space.to_unit(theta), found[:, 0]),
+        "chains on the exact test that spread from known members, under every labelling",
+        caveat=None if mixed and inside.all() else "the chains did not mix within the allowance",
+        spread=chains,
+        states=found[:, 1:],
+    )

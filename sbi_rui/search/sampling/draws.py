@@ -1,0 +1,46 @@
+"""Fresh draws from the exact set."""
+
+import numpy as np
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import warn
+from sbi_rui.search.sampling.survey import Survey, Surveyor
+
+__all__ = ["draw_members"]
+
+_STEPS, _STEPS_IN_A_MIXTURE = 24, 60  # between one draw from a chain and its next
+
+
+def draw_members(
+    surveyor: Surveyor, survey: Survey, members: Array, n: int, rng: np.random.Generator
+) -> Array:
+    """By rejection where that is affordable; else the survey's exact chains walk on.
+
+    `members` are any known ones.
+    """
+    assert survey.chains is not None
+    exact, boundary, space = surveyor.exact, surveyor.boundary, surveyor.exact.test.space
+    found = [np.empty((0, len(space.names)))]
+    if survey.independent and n / survey.share < max(surveyor.allowance, _STEPS * n):
+        while (missing := n - sum(map(len, found))) > 0:
+            theta = space.sample(int(min(1.2 * missing / survey.share + 16, 1e5)), rng)
+            found.append(theta[exact(theta) <= boundary])
+        return np.vstack(found)[:n]
+    chains = survey.chains.take(rng.permutation(len(survey.chains))[: max(n, 500)])
+    moved, spread = 1.0, survey.spread and survey.spread.rescored(exact)
+    while sum(map(len, found)) < n:
+        if spread is None:
+            moved = min(moved, chains.walk(exact.on_cube, boundary, _STEPS, rng))
+            found.append(space.from_unit(chains.points))
+        else:
+            spread.walk(exact, boundary, _STEPS_IN_A_MIXTURE, rng)
+            found.append(spread.coordinates.decode(spread.coordinates.shuffled(spread.state, rng)))
+    theta = np.vstack(found)[:n]
+    # A member on a face of the space can slip out by rounding, if its chain never moved.
+    if (slipped := exact(theta) > boundary).any():
+        known = np.vstack([theta[~slipped], members])
+        theta[slipped] = known[rng.integers(len(known), size=slipped.sum())]
+    if moved < 0.5 or survey.caveat:
+        text = "The chains mixed badly: these are all members, but may be far from uniform."
+        warn(text)
+    return theta

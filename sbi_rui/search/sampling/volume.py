@@ -1,0 +1,53 @@
+"""The share of the space that the set fills."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sbi_rui.search.sampling.bridges import bridge_in_cube, bridge_in_mixture
+from sbi_rui.search.sampling.subset_simulation import pooled
+from sbi_rui.search.sampling.survey import Survey, Surveyor
+
+__all__ = ["Volume", "measure_volume"]
+
+_GOOD_ENOUGH = 0.045  # a relative standard error
+_REPEATS, _ALLOWANCES = 8, 4  # the most descents, and the most that they may spend together
+_UNSETTLED = 0.08  # allows for a drift of the chains that is too slow for their checks to see
+_MOST_DRAWS = 40_000
+
+
+class Volume(NamedTuple):
+    """Both are NaN if no member with volume was found, or the set could not be measured."""
+
+    fraction: float
+    standard_error: float
+
+
+def measure_volume(surveyor: Surveyor, survey: Survey, rng: np.random.Generator) -> Volume:
+    """The survey's own estimate, or bridge sampling where that is the more precise.
+
+    A descent's error grows with its depth. The bridge's does not, but it needs a fairly round set.
+    If neither is good enough, the descent is repeated while that is affordable.
+    """
+    share, error = survey.share, survey.relative_error
+    exact, boundary = surveyor.exact, surveyor.boundary
+    draws = min(surveyor.allowance // 4, _MOST_DRAWS)
+    if survey.spread is not None and survey.states is not None:
+        share, error = bridge_in_mixture(survey.spread, survey.states, draws, exact, boundary, rng)
+        error = math.hypot(error, _UNSETTLED)
+    elif survey.chains is not None and not survey.independent and error > _GOOD_ENOUGH:
+        z = survey.chains.state
+        most = min(12, len(z) // (2 * (z.shape[1] + 1) * (z.shape[1] + 2)))
+        for components in sorted({1, max(most, 1)}):
+            bridged = bridge_in_cube(z, components, draws, exact, boundary, rng)
+            share, error = min((share, error), bridged, key=lambda estimate: estimate[1])
+        if survey.again is not None and error > _GOOD_ENOUGH:
+            repeats = [(survey.share, survey.relative_error)]
+            affordable = 1 + _ALLOWANCES * surveyor.allowance // max(survey.tests_again, 1)
+            while len(repeats) < min(_REPEATS, affordable) and pooled(repeats)[1] > _GOOD_ENOUGH:
+                repeats.append(survey.again(rng))
+            mean, noise = pooled(repeats)
+            if (noise := math.hypot(noise, survey.shared_error)) < error:
+                share, error = mean, noise
+    return Volume(share, share * (error if survey.caveat is None else max(error, 1.0)))
