@@ -87,8 +87,9 @@ class Objective:
         least, low, centre, high = np.quantile(values, [0, 0.01, 0.5, 0.99])
         unit = min(np.ptp(values), _TAIL * (high - low) or math.inf)
         if 0 < centre - least < (np.nanmax(every) - centre) / _TAIL**2 and self.floor == -math.inf:
-            near = min(_TAIL * (centre - least), 2 * (least - self.limit) or math.inf)
-            unit = np.clip(near, unit / _TAIL**4, unit)
+            unit = min(
+                unit, _TAIL * (centre - least), max(2 * (least - self.limit), unit / _TAIL**4)
+            )
             centre = min(centre, least + unit)
         return replace(self, centre=centre, unit=float(unit or 1e-3 * abs(centre) or 1.0))
 

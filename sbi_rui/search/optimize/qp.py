@@ -8,7 +8,7 @@ __all__ = ["elastic_steps", "times"]
 
 _ITERATIONS = 30
 _GAP = 1e-9  # the duality gap of one constraint, at which to stop
-_CENTRING = 0.1  # the share of the gap that an iteration aims for
+_CENTRING = 0.05, 0.3  # the root of the share of the gap that an iteration aims for
 _TO_THE_WALL = 0.99
 
 
@@ -31,34 +31,49 @@ def elastic_steps(
         own = 0 * offset, offset + times(normals, free), normals @ basis
         step, multiplier = elastic_steps(reduced, *own, penalty)
         return free + times(basis, step), multiplier
-    step, across = np.zeros_like(gradient), np.ascontiguousarray(normals.swapaxes(1, 2))
     slack = offset.clip(0) + 1
     multiplier = 1 / (slack + 2 / penalty)
-    spare = penalty - multiplier
-    short = 1 / spare
+    state = np.array([multiplier, penalty - multiplier, slack, 1 / (penalty - multiplier)])
+    step, live = np.zeros_like(gradient), np.arange(len(gradient))
+    last = np.ones(len(live))
     for _ in range(_ITERATIONS):
-        gap = (multiplier * slack + spare * short).mean(axis=1, keepdims=True) / 2
-        if gap.max() < _GAP:
+        gap = (state[0, live] * state[2, live] + state[1, live] * state[3, live]).mean(axis=1) / 2
+        aim = (gap / last[live]).clip(*_CENTRING) ** 2 * gap  # bolder after a step that went well
+        last[live] = gap
+        live, aim = live[gap > _GAP], aim[gap > _GAP, None]
+        if not len(live):
             break
-        aim = _CENTRING * gap.clip(_GAP)
-        weight = 1 / (slack / multiplier + short / spare)
-        miss = aim / multiplier - aim / spare - offset - times(normals, step)
-        system = curvature + (across * weight[:, None]) @ normals
-        pull = times(across, multiplier + weight * miss) - gradient - times(curvature, step)
-        system += 1e-14 * system * np.eye(gradient.shape[1])  # so that rounding leaves it regular
-        move = np.linalg.solve(system, pull[..., None])[..., 0]
-        push = weight * (miss - times(normals, move))
-        growth = np.array(  # by which the multiplier, spare, slack and short would grow
-            [
-                push / multiplier,
-                -push / spare,
-                (aim / slack - push) / multiplier - 1,
-                (aim / short + push) / spare - 1,
-            ]
-        )
-        length = _TO_THE_WALL / (-growth.min(axis=(0, 2))).clip(_TO_THE_WALL)[:, None]
-        step += length * move
-        multiplier, spare, slack, short = np.array([multiplier, spare, slack, short]) * (
-            1 + length * growth
-        )
-    return np.nan_to_num(step), np.nan_to_num(multiplier)
+        own = curvature[live], gradient[live], offset[live], normals[live]
+        step[live], state[:, live] = _newton(*own, step[live], state[:, live], aim)
+    return np.nan_to_num(step), np.nan_to_num(state[0])
+
+
+def _newton(
+    curvature: Array,
+    gradient: Array,
+    offset: Array,
+    normals: Array,
+    step: Array,
+    state: Array,
+    aim: Array,
+) -> tuple[Array, Array]:
+    """One step toward the central path. For each constraint, `state` has its multiplier, what that
+    leaves of its penalty, its slack and its violation. All stay positive."""
+    (multiplier, spare, slack, violation), across = state, normals.swapaxes(1, 2)
+    weight = 1 / (slack / multiplier + violation / spare)
+    miss = aim / multiplier - aim / spare - offset - times(normals, step)
+    system = curvature + across @ (weight[..., None] * normals)
+    pull = times(across, multiplier + weight * miss) - gradient - times(curvature, step)
+    np.einsum("bii->bi", system)[:] *= 1 + 1e-14  # so that rounding leaves it regular
+    move = np.linalg.solve(system, pull[..., None])[..., 0]
+    push = weight * (miss - times(normals, move))
+    growth = np.array(
+        [
+            push / multiplier,
+            -push / spare,
+            (aim / slack - push) / multiplier - 1,
+            (aim / violation + push) / spare - 1,
+        ]
+    )
+    length = _TO_THE_WALL / (-growth.min(axis=(0, 2))).clip(_TO_THE_WALL)[:, None]
+    return step + length * move, state * (1 + length * growth)

@@ -200,7 +200,8 @@ class _Batch:
 
     def _unscaled(self, value: Array, solves: Array) -> Array:
         with np.errstate(over="ignore"):
-            return self._first[solves] + self._units[solves] * np.sinh(value.clip(-50, 50))
+            rise = self._units[solves] * np.sinh(value.clip(-50, 50))
+        return self._first[solves] + rise.clip(-1e300, 1e300)
 
     def _moved(self, solves: Array, step: Array) -> Array:
         z = self._z[solves] + times(self._axes[solves], step)
