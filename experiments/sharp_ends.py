@@ -119,10 +119,12 @@ def main() -> None:
     table["missed in silence"] = table.missed & (table.unsettled == 0)
     sums = dict.fromkeys(["missed", "missed in silence", "unsettled"], "sum")
     print(
-        table.groupby("method").agg(
+        table.groupby("method")
+        .agg(
             {"quantity": "size", "miss": "max", "against the record": "max", "seconds": "median"}
             | sums
         )
+        .to_string()
     )
 
 
