@@ -43,8 +43,8 @@ def elastic_steps(
         live, aim = live[gap > _GAP], aim[gap > _GAP, None]
         if not len(live):
             break
-        own = curvature[live], gradient[live], offset[live], normals[live]
-        step[live], state[:, live] = _newton(*own, step[live], state[:, live], aim)
+        given = curvature[live], gradient[live], offset[live], normals[live]
+        step[live], state[:, live] = _newton(*given, step[live], state[:, live], aim)
     return np.nan_to_num(step), np.nan_to_num(state[0])
 
 
