@@ -89,7 +89,9 @@ class ModelTest(InvertibleTest):
     @property
     def description(self) -> Description:
         name = "pilot" if self.is_split else "fit"
-        return Description(self.details, name, self.fit, self.all_rows.digest, self._diagnostics)
+        return Description(
+            self.details, name, self.fit, lambda: self.all_rows.digest(), self._diagnostics
+        )
 
     @property
     def hints(self) -> Array:

@@ -1,7 +1,7 @@
 """The file that keeps a build between its rounds."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn
@@ -14,11 +14,11 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError, warn
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.spaces import Space
-from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.sparing import sparing
 from sbi_rui.storage.archive import read_archive, understood, write_archive
 from sbi_rui.storage.migrations import (
     FIRST_RULES,
+    digests_of,
     folds_of,
     guard_in,
     pilots_in_labels,
@@ -76,7 +76,7 @@ class Checkpoint:
             # A split test numbers the groups in its own order, so its digest is another.
             given = start.test if fitted else with_saved_guard(start.test, [])
             test = None
-            if manifest["data"] in _digests(given):
+            if manifest["data"] in digests_of(given):
                 given = with_saved_guard(given, fitted)
                 test = self._as_built(replace(start, test=given), manifest, arrays)
             if test is None or not agrees(test, arrays, *[SPOT_CHECKS] * start.is_capped):
@@ -114,15 +114,6 @@ class Checkpoint:
         raise InputError(
             f"The checkpoint {self.path} was made from {cause}. Delete it, or name another file."
         )
-
-
-def _digests(test: InvertibleTest) -> Iterator[str]:
-    """Rounding leaves both 0 and −0, and which stands for them in a tally depends on the
-    processor's way of sorting."""
-    yield test.description.digest()
-    if isinstance(test, ModelTest):
-        own = test.all_rows
-        yield replace(own, rows=np.where(own.rows == 0, -own.rows, own.rows)).digest()
 
 
 def _of_same_model(window: Space, space: Space) -> Space | None:

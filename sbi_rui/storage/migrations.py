@@ -1,6 +1,7 @@
 """Opening files of earlier formats under the rules that they were built with.
 
-In format 2 the guard of a sharp or focused test was a split test.
+In format 2 the guard of a sharp or focused test was a split test, and the digest of the data told
+0 from −0.
 
 Format 1 had no ceiling on `kl` terms, no floor from rounding, and no summaries in a fingerprint of
 several variables. Its checkpoints kept the window only as text, and the pilots only among the
@@ -9,7 +10,7 @@ labels.
 
 import copy
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -29,6 +30,7 @@ from sbi_rui.thresholds import Studentized
 __all__ = [
     "FIRST_RULES",
     "SPLITS_GUARD",
+    "digests_of",
     "folds_of",
     "guard_in",
     "pilots_in_labels",
@@ -71,6 +73,15 @@ def with_saved_guard(test: InvertibleTest, fitted: list[Array]) -> InvertibleTes
     if fitted:
         return test.with_guard(guard.restored(Fitted.of(fitted)))
     return test if guard.split is None else test.with_guard(guard.split())
+
+
+def digests_of(test: InvertibleTest) -> Iterator[str]:
+    """Today's, and those that format 2 gave on one processor or another."""
+    yield test.description.digest()
+    if isinstance(test, ModelTest):
+        own = test.all_rows
+        for rows in (own.rows, np.where(own.rows == 0, -own.rows, own.rows)):
+            yield replace(own, rows=rows).digest(signed_zeros=True)
 
 
 def folds_of(test: InvertibleTest) -> list[SplitTest]:

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import sbi_rui as rui
+from sbi_rui.storage.migrations import digests_of
 from tests.paths import GUARDS
 from tests.shapes import ROUNDING, balls, cube, quick
 
@@ -78,8 +79,10 @@ def test_the_sign_of_a_zero_does_not_make_other_data(tmp_path):
     values, path = np.random.default_rng(0).normal(1, 3, 100).round(), tmp_path / "build.ckpt"
     tests = [rui.split_test(np.where(values, values, zero), rui.Normal()) for zero in (0.0, -0.0)]
     first, resumed = (quick(test, checkpoint=path) for test in tests)
-    assert tests[0].description.digest() != tests[1].description.digest()
+    assert tests[0].description.digest() == tests[1].description.digest()
     pd.testing.assert_frame_equal(resumed.history, first.history)
+    released = {test.all_rows.digest(signed_zeros=True) for test in tests}
+    assert len(released) == 2 and all(released <= set(digests_of(test)) for test in tests)
 
 
 def test_a_released_checkpoint_still_resumes(tmp_path):
