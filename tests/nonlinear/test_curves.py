@@ -1,6 +1,7 @@
 """Curves and bent lines, against SciPy's least squares."""
 
 import pickle
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -194,17 +195,20 @@ def test_a_held_fit_that_overshoots_does_not_cut_an_interval_short(seed):
     assert fit.p_value("top", lower) == pytest.approx(0.05, abs=0.002)
 
 
+@cache
+def two_close_decays(seed):
+    problem = written_problems.problems()[key := "written: two close decays, {}", 2]
+    return rui.fit(problem.simulate(100, generator(seed, key, "2")), problem.model)
+
+
 @pytest.mark.parametrize("seed", [101, 127])
 def test_nor_does_one_in_which_two_decays_have_merged(seed):
-    problem = written_problems.problems()[key := "written: two close decays, {}", 2]
-    fit = rui.fit(problem.simulate(100, generator(seed, key, "2")), problem.model)
-    upper = fit.table("rate").upper.item()
+    upper = (fit := two_close_decays(seed)).table("rate").upper.item()
     assert fit.p_value("rate", upper * (1 - 1e-6)) == pytest.approx(0.05, abs=0.002)
 
 
 @pytest.mark.parametrize("seed", [121, 124, 127, 129])
 def test_a_minimum_in_a_shallow_valley_has_not_run_off(seed):
-    problem = written_problems.problems()[key := "written: two close decays, {}", 2]
-    fit = rui.fit(problem.simulate(100, generator(seed, key, "2")), problem.model)
+    fit = two_close_decays(seed)
     assert np.isfinite(fit.table("rate").upper.item())
     assert not [text for text in fit.warnings if "toward infinity" in text]

@@ -1,8 +1,12 @@
+import shutil
+from unittest import mock
+
 import numpy as np
 import pytest
 
 import sbi_rui as rui
 from sbi_rui.proposals.level_sets import expected_errors
+from tests.paths import GUARDS
 from tests.shapes import BOUNDARY, balls, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
@@ -33,6 +37,18 @@ def test_a_proposals_state_lasts_through_a_checkpoint(tmp_path):
     resumed, unbroken = (quick(DISC, proposal=Drifting(), checkpoint=own) for own in (path, None))
     np.testing.assert_allclose(resumed.p_value(theta), unbroken.p_value(theta), atol=1e-9)
     assert [len(unbroken.refine(100, rounds=2).history) for _ in range(2)] == [6, 6]
+
+
+def test_a_released_checkpoint_gives_back_its_proposals_state(tmp_path):
+    path, seen = shutil.copy(GUARDS / "v3_proposal_state.ckpt", tmp_path), []
+
+    def noting(self, round):
+        seen.append((round.state["rounds"], *round.state["shift"]))
+        return round.space.sample(round.remaining, round.rng)
+
+    with mock.patch.object(Drifting, "propose", noting):
+        assert len(quick(DISC, proposal=Drifting(), checkpoint=path).history) == 4
+    np.testing.assert_allclose(seen, [[2, 0.2918325, 1.0172333]] * 2, atol=1e-6)
 
 
 @pytest.mark.parametrize("state", [{"model": object()}, {"a/b": 1}, {"ragged": [[1], [1, 2]]}])
