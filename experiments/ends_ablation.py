@@ -72,8 +72,10 @@ def _focused(test: Any, seed: int) -> Searching:
 def _shortfalls(found: dict[str, Projection], whole: dict[str, Projection]) -> dict[str, float]:
     def short(own: Projection, other: Projection) -> float:
         finite = [end for end in np.ravel(own.pieces + other.pieces) if np.isfinite(end)] or [0]
+        size = max(map(abs, finite)) or 1  # stands for the width of an open interval
         ends: Array = np.array([other.lower, other.upper])
-        return outside([(own.lower, own.upper)], ends[~np.isnan(ends)], (min(finite), max(finite)))
+        window = min(finite) - size, max(finite) + size
+        return outside([(own.lower, own.upper)], ends[~np.isnan(ends)], window)
 
     return {name: short(found[name], own) for name, own in whole.items()}
 
