@@ -1,7 +1,8 @@
 """The ends that an earlier search reported, as a rival for today's.
 
 `recorded_ends.csv` has those of the search of the release fa74e29, which had other solvers and
-another loop. It ran on today's tests, so the sets are the same.
+another loop. It ran on today's tests, so the sets are the same. Each row has the least and the
+greatest value among an interval's witnesses, so an end that no member showed does not count.
 """
 
 from functools import cache
