@@ -187,6 +187,24 @@ def test_a_far_island_is_found_though_no_member_leads_to_it_unchanged(seed):
 
 
 @pytest.mark.long
+def test_an_end_that_needs_a_thin_slanted_component_is_reached_or_flagged():
+    test = make(Case("full Gaussian mixture", "kl", "clean"), 51)[0]
+    member = [0.079, 0.921, -2.128, -0.476, 0.808, -2.55, 0.29, -0.517, -0.024, 2.071, 0.125, 1.309]
+    assert test.contains(member)
+    found = quick(test).project("chol_1_2_1")
+    assert found.lower < -2.55 or "lower" in found.unsettled
+
+
+def test_candidates_hold_thin_components_that_slant_either_way():
+    test = make(Case("full Gaussian mixture", "kl", "clean"), 51)[0]
+    _, _, across, slant, rest = test.model.part_candidates(
+        test.sample, 400, np.random.default_rng(0)
+    ).T
+    correlation = slant / np.hypot(slant, rest)
+    assert across.min() > 0 and (correlation > 0.95).sum() > 20 < (correlation < -0.95).sum()
+
+
+@pytest.mark.long
 @pytest.mark.parametrize("rank", [2, 3])
 def test_a_focused_interval_holds_the_mixture_whose_components_are_all_one(rank):
     sharp, name = (

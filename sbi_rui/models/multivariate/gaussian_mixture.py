@@ -38,6 +38,7 @@ _SLANTED = 100  # a component that is this many times thinner than a floor, in s
 _NARROW, _LIGHT = 1.5, 0.05  # a spike's sds, in floors, and its weight
 _LOOKED_AT, _CARRIED = 1000, 2.0  # members; the score by which a spike must carry one to matter
 _WIDENED, _WIDEST = 0.15, 1e3  # the share of such candidates, and their greatest sd, in spreads
+_LONGEST = 4.0  # a thin candidate's length in each variable, in spreads, and the inverse of that
 _NODES = 256  # for each component. V is then within a few percent, and V̂ backs it up.
 
 
@@ -310,11 +311,19 @@ class GaussianMixture(Mixture):
         ] * bool(at.any())
 
     def part_candidates(self, sample: Sample, count: int, rng: np.random.Generator) -> Array:
-        """On a row: a third of them as narrow as the model allows."""
+        """On a row: a third of them as narrow as the model allows. Where the covariance is full,
+        half are also drawn out along a line, since a few rows in a line can carry a component."""
         (i, j), (_, spread, floors) = self._pairs, self.scales
         sds = floors * (3 * spread / floors) ** rng.uniform(-0.5, 1, (count, 1)).clip(0)
         roots = sds[:, :1] if self._kind == "spherical" else sds[:, i] * (i == j)
-        return np.hstack([candidate_locations(sample, count, rng), roots])
+        means = candidate_locations(sample, count, rng).astype(float)
+        if self._kind == "full":
+            line = rng.standard_normal((count // 2, len(spread))) * spread
+            line *= _LONGEST ** rng.uniform(-1, 1, line.shape)
+            squares = floors**2 * np.eye(len(spread)) + line[:, :, None] * line[:, None]
+            roots[: count // 2] = np.linalg.cholesky(squares)[:, i, j]
+            means[: count // 2] += line * rng.normal(0, 0.5, (len(line), 1))
+        return np.hstack([means, roots])
 
     def candidates(
         self, sample: Sample, near: Array, count: int, rng: np.random.Generator

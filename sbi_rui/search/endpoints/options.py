@@ -13,6 +13,7 @@ _WORK = 4e9  # density evaluations in a unit of work: some seconds on one core
 _TESTS = 2e4, 2e6  # the fewest and the most tests in one
 _CALLS = 10_000  # so many small batches of a split test take about as long, whatever their size
 _ALGEBRA = 3  # density evaluations that the solver costs for each test and each squared dimension
+_KINDS = 4  # of first starts. A large mixture gets one of each, however long their algebra takes.
 _SOLVED_PARAMETERS = 3000  # solves × parameters in a replicate: a second or two of their algebra
 
 
@@ -72,7 +73,7 @@ class Options:
             options,
             is_large=True,
             rounds=3,
-            starts=(1, 4),
+            starts=(1, 24),
             follow_ups=2,
             tolerances=(1e-4, 1e-5),
             fallback_budget=0,
@@ -108,7 +109,7 @@ class Options:
         """In each replicate, when so many ends are sought at once, at some 10 gradients a start."""
         by_tests = self.tests / (2 * 10 * ends * (parameters + 1))
         by_algebra = _SOLVED_PARAMETERS / (ends * parameters * max(1, parameters / 12))
-        return self._scaled(by_tests if self.is_large else min(by_tests, by_algebra), *self.starts)
+        return self._scaled(min(by_tests, max(by_algebra, _KINDS * self.is_large)), *self.starts)
 
     def iterations_for(self, solves: int, parameters: int) -> int:
         """Those for each parameter are cut if the batch could not afford them."""
