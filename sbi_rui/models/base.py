@@ -93,6 +93,7 @@ class Model(ABC):
     integral_cost = 1  # how many times the usual work its integrals take; it sizes the audit
     moment_nodes = 0  # that the integrals of its gradients take, in several variables
     fits_in_batches = False  # whether each θ of a batch may have rows of its own
+    has_blind_starts = False  # whether its `starts` are mere guesses, far from any local fit
 
     def __init__(self, **settings: Any) -> None:
         self.settings = settings  # the constructor's arguments: shown, and kept in saved sets

@@ -16,7 +16,7 @@ from sbi_rui.losses.of_regressions import RegressionLoss
 from sbi_rui.models import Model, Sample
 from sbi_rui.spaces import Space
 from sbi_rui.splitting.descents import NEGLIGIBLE, sketch_of
-from sbi_rui.splitting.pilot import floored
+from sbi_rui.splitting.pilot import floored, regrouped
 
 __all__ = ["loss_for", "minima_of"]
 
@@ -43,6 +43,7 @@ def minima_of(
         known = starts = np.array([model.as_pilot(sample, own) for own in known])
     elif (own := model.local_fits(sample, effort, rng)) is None:
         starts = _starts(model, loss.on(sketch), effort, rng)
+        starts = np.vstack([starts, regrouped(model, sketch, known, rng)])
     else:
         starts = np.vstack([own, model.starts(sample, rng)]) if is_robust else own
     space = floored(model, sample)

@@ -52,6 +52,10 @@ class CombinedTest(ModelTest):
         return np.vstack([self.parts[0].hints, self.parts[1].hints, self._pilots[2:]])
 
     @property
+    def other_fits(self) -> Array:
+        return self.parts[0].other_fits
+
+    @property
     def details(self) -> dict[str, Any]:
         splits = len(self.parts) if isinstance(self, VoteTest) else 1
         return super().details | {"crossfit": self._crossfit, "splits": splits}

@@ -14,6 +14,7 @@ from sbi_rui.core.threads import one_thread
 from sbi_rui.divergences import KL, MMD, Divergence
 from sbi_rui.divergences.base import RowWise
 from sbi_rui.losses.minima import local_minima
+from sbi_rui.losses.of_models import ModelLoss
 from sbi_rui.losses.of_regressions import RegressionLoss
 from sbi_rui.models import Law, Model, Sample
 from sbi_rui.spaces import Space
@@ -25,12 +26,15 @@ __all__ = [
     "fit_cells",
     "fit_pilots",
     "fit_thoroughly",
+    "fits_beside",
     "floored",
     "on_floors",
+    "regrouped",
     "window_for",
 ]
 
 _FURTHER_SEEDS = 1, 2, 3
+_REGROUPED = 24
 
 
 def window_for(model: Model, divergence: Divergence, sample: Sample) -> Space:
@@ -98,6 +102,30 @@ def fit_thoroughly(
             if sound and _beats(model, divergence, sample, rival[0], fits[0]):
                 fits = rival
     return fits
+
+
+def regrouped(model: Model, sample: Sample, fits: Array, rng: np.random.Generator) -> Array:
+    """Starts for a mixture's other local fits, if its own are blind: the `fits`, with one component
+    merged into another and placed anew on a row. They lead to other groupings of the clusters."""
+    if not model.has_blind_starts or not len(fits):
+        return fits[:0]
+    return model.candidates(sample, fits, _REGROUPED, rng)
+
+
+def fits_beside(model: Model, divergence: Divergence, sample: Sample, fits: Array) -> Array:
+    """The local fits that `regrouped` leads to. A descent of the score would often stall, since
+    the score levels off where a few rows are fitted very badly."""
+    rng = generator(0, "regrouped")
+    starts = regrouped(model, sample, fits, rng)
+    if not (len(starts) and isinstance(divergence, RowWise)):
+        return fits[:0]
+    if model.why_not_smooth(torch.tensor(fits[:1])):
+        return fits[:0]
+    space, sketch = floored(model, sample), sketch_of(sample, rng)
+    with one_thread():
+        loss = ModelLoss(model, divergence, sample, space, fits[0])
+        found = local_minima(loss, fits[:0], starts, space, model.components, sketch)
+    return np.reshape([own.theta for own in found], (-1, fits.shape[1]))
 
 
 def _challenged(

@@ -25,7 +25,7 @@ from sbi_rui.splitting.pairing import (
     require_range,
     require_support,
 )
-from sbi_rui.splitting.pilot import admitting, checked_pilot, fit_cells, window_for
+from sbi_rui.splitting.pilot import admitting, checked_pilot, fit_cells, fits_beside, window_for
 from sbi_rui.splitting.shuffling import shuffle_for
 from sbi_rui.splitting.ties import sample_warnings
 from sbi_rui.splitting.workload import workload_of
@@ -173,6 +173,11 @@ class SplitTest(ModelTest):
     def hints(self) -> Array:
         """The pilot, and the best fit to the test rows in each cell, which lies deep in the set."""
         return super().hints if self.is_unfitted else np.vstack([super().hints, self._own_fits])
+
+    @cached_property
+    def other_fits(self) -> Array:
+        known = self.hints[:0] if self.is_unfitted else self.hints
+        return fits_beside(self.model, self.divergence, self.sample, known)
 
     @cached_property
     def _own_fits(self) -> Array:

@@ -195,6 +195,18 @@ def test_an_end_that_needs_a_thin_slanted_component_is_reached_or_flagged():
     assert found.lower < -2.55 or "lower" in found.unsettled
 
 
+@pytest.mark.long
+def test_a_torch_mixture_is_searched_at_each_grouping_of_its_clusters():
+    """One component serves the miscoded rows, so two must serve three clusters."""
+    test = make(Case("torch mixture", "kl", "miscoded"), 52)[0]
+    member = [0.229, 0.038, 0.733, -3.1, 6, 0.24, 0.06, 0.4, -0.26, -0.08, -0.55, 0.61]
+    assert test.contains([*member, 0.84, 4, 1.575])
+    assert quick(test).project("x_1").lower < -3.1
+    found = rui.sharp_test(test.test_rows, test.model).guard.minima
+    lowest = np.array([own.theta[3:6].min() for own in found])
+    assert abs(lowest + 1.22).min() < 0.05 and abs(lowest + 2.22).min() < 0.05
+
+
 def test_candidates_hold_thin_components_that_slant_either_way():
     test = make(Case("full Gaussian mixture", "kl", "clean"), 51)[0]
     _, _, across, slant, rest = test.model.part_candidates(

@@ -58,6 +58,7 @@ class TorchModel(Univariate):
 
     integral_cost = 6
     is_users_code = True
+    has_blind_starts = True
 
     def __init__(
         self,
