@@ -42,7 +42,7 @@ FAMILIES = {  # the model, data, SciPy's density, nodes, and units (None for a b
         rui.GeometricMixture(2),
         COUNTS,
         mixture(lambda x, p: stats.geom.logpmf(x + 1, p)),
-        INTEGERS,
+        (np.arange(25_000.0), np.ones(25_000)),  # a spare component's prob may be as low as 0.001
         [1] * 4,
     ),
     "poissons": (
