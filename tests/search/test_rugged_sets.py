@@ -9,6 +9,7 @@ from scipy import optimize, stats
 
 import sbi_rui as rui
 from experiments.ends_problems import Case, make
+from sbi_rui.models import Sample
 from sbi_rui.models.quantities.named import named
 from sbi_rui.search.endpoints.context import Context
 from sbi_rui.search.endpoints.endpoint import Endpoint
@@ -205,6 +206,13 @@ def test_a_torch_mixture_is_searched_at_each_grouping_of_its_clusters():
     found = rui.sharp_test(test.test_rows, test.model).guard.minima
     lowest = np.array([own.theta[3:6].min() for own in found])
     assert abs(lowest + 1.22).min() < 0.05 and abs(lowest + 2.22).min() < 0.05
+
+
+def test_thin_candidates_can_be_made_under_a_floor_far_below_the_spread():
+    rows = np.random.default_rng(0).standard_normal((200, 2))
+    model = rui.GaussianMixture(2, sd=(1e-10, 5)).bound_to(rows)
+    found = model.part_candidates(Sample.tally(rows), 400, np.random.default_rng(0))
+    assert np.isfinite(found).all() and found[:, [2, 4]].min() > 0.99e-10
 
 
 def test_candidates_hold_thin_components_that_slant_either_way():

@@ -320,8 +320,10 @@ class GaussianMixture(Mixture):
         if self._kind == "full":
             line = rng.standard_normal((count // 2, len(spread))) * spread
             line *= _LONGEST ** rng.uniform(-1, 1, line.shape)
-            squares = floors**2 * np.eye(len(spread)) + line[:, :, None] * line[:, None]
-            roots[: count // 2] = np.linalg.cholesky(squares)[:, i, j]
+            least = np.tile(np.diag(floors), (len(line), 1, 1))
+            stacked = np.hstack([line[:, None], least])
+            upper = np.asarray(np.linalg.qr(stacked, "r"))  # squaring would lose a low floor
+            roots[: count // 2] = upper[:, j, i] * np.sign(upper[:, j, j])
             means[: count // 2] += line * rng.normal(0, 0.5, (len(line), 1))
         return np.hstack([means, roots])
 

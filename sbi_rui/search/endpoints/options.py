@@ -73,7 +73,7 @@ class Options:
             options,
             is_large=True,
             rounds=3,
-            starts=(1, 24),
+            starts=(1, options.starts[1]),
             follow_ups=2,
             tolerances=(1e-4, 1e-5),
             fallback_budget=0,
