@@ -35,7 +35,6 @@ GENERATORS = {
     "ahead": "starts._ahead",
     "near": "starts._near",
     "merged": "starts._merged_ahead",
-    "sent out": "starts._sent_out",
     "swaps": "multistart.at_swaps",
     "borrowed": "multistart.borrowed",
 }

@@ -179,6 +179,37 @@ def test_a_whole_number_is_unsettled_if_a_second_search_fell_far_short(second, u
     assert found.pieces == [(4, 7)] and found.unsettled == unsettled
 
 
+@pytest.mark.parametrize(
+    ("is_large", "reached", "hits", "status"),
+    [
+        (True, [3, 3, 4, 4], 1, "unsettled"),
+        (True, [3, 3, 3, 4], 1, "settled"),
+        (True, [3, 3, 4, 4], 2, "settled"),
+        (False, [3, 3, 4, 4], 1, "settled"),
+    ],
+)
+def test_in_a_large_set_an_end_that_few_starts_reach_needs_most_replicates(
+    is_large, reached, hits, status
+):
+    test = rui.split_test(np.arange(40) % 9, rui.NegativeBinomial())
+    known, options = np.array([[3.0, 2], [6, 2]]), Options(1000, is_large=is_large)
+    search = Search(Context(test, np.inf, known, options, 0), np.random.default_rng(0))
+    endpoint = Endpoint(search, Quantity(lambda theta: theta[:, 0].clip(3)).objectives[0])
+    for k, value in enumerate(reached):
+        best = Result(np.r_[value, 2], value, Status.CONVERGED, None)
+        endpoint.replicates.append(Replicate(0, k, None, best, [value] * hits + [5] * 4))
+    assert endpoint.end().status == status
+
+
+@pytest.mark.long
+def test_an_end_that_needs_a_narrow_component_on_one_row_is_reached_or_flagged():
+    test = make(Case("torch mixture", "kl", "clean"), 52)[0]
+    member = [0.021, 0.361, 0.618, -4.35, 1.967, -1.036, 1.099, 1.169, -0.795, -1.254, -0.188]
+    assert test.contains([*member, 0.804, 0.3, 0.778, 1.306])
+    found = quick(test).project("x_1")
+    assert found.lower < -4.35 or "lower" in found.unsettled
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("seed", range(2))
 def test_a_far_island_is_found_though_no_member_leads_to_it_unchanged(seed):

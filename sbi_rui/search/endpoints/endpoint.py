@@ -83,6 +83,14 @@ class Endpoint:
         return not values or hits < min(len(values) / 2, _HITS)
 
     @property
+    def _is_a_lucky_find(self) -> bool:
+        """Whether most replicates missed a rugged end of a large set. With so few starts, two that
+        agree then say little of the corners that none has met."""
+        missed = sum(value > self._near for value in self._reached)
+        is_large = self.search.context.options.is_large
+        return is_large and self.is_rugged and missed >= len(self.replicates) / 2
+
+    @property
     def has_converged(self) -> bool:
         return self._at_points <= self._near or Status.CONVERGED in self._statuses
 
@@ -111,7 +119,9 @@ class Endpoint:
                 if limit in (objective.limit, 0):
                     return End(limit, "at_limit")
                 least = limit
-        is_settled = self.is_settled and not self._is_on_a_far_island(witness)
+        is_settled = (
+            self.is_settled and not self._is_a_lucky_find and not self._is_on_a_far_island(witness)
+        )
         lead = [*self._reached, math.inf, math.inf][1] - least
         return End(least, "settled" if is_settled else "unsettled", lead=lead)
 

@@ -30,6 +30,7 @@ from sbi_rui.search.optimize.widening import pressed_sides, widen
 __all__ = ["find_ends"]
 
 _BESIDE = 4  # starts beside a result in one follow-up; more find better-placed spikes
+_BENEFIT_OF_DOUBT = 0.03  # of the range: such a start is a guess, so it may lie this far behind
 _FALLBACKS = 4  # for one replicate. Each can double the way beyond the window.
 _TESTED_FOR_CHAINS = 300  # of a pool's lowest θ, whose members the chains start from
 
@@ -137,11 +138,11 @@ class _Multistart:
             (own, self._endpoints[own.place], own.best) for own in going if own.best is not None
         ]
         tried = [beside(end.search, end.objective, best, own.pool, most) for own, end, best in each]
-        slacks = self._least_slacks(going, [theta for theta, _ in tried])
+        slacks = self._least_slacks(going, tried)
         found = []
-        for (own, end, best), (theta, needed), slack in zip(each, tried, slacks, strict=True):
+        for (own, end, best), theta, slack in zip(each, tried, slacks, strict=True):
             merit = end.objective.merit(theta, slack, best.value)
-            worth = theta[merit < needed][merit[merit < needed].argsort()[:_BESIDE]]
+            worth = theta[merit.argsort()[: min(_BESIDE, (merit < _BENEFIT_OF_DOUBT).sum())]]
             lent = borrowed(self._context, end.objective, self._on_offer(own), count, self._rng)
             again = Start(best.theta, own.place, 0, fine, best.value, best.cell)
             found.append([again, *own.starts(np.vstack([worth, lent]), rough)])

@@ -38,7 +38,8 @@ class Options:
         spare_rounds, spare_budget: The lower limits for an end that is settled, but rugged.
         fallback_budget: The limit for searches without gradients.
         is_large: Whether to keep to one labelling, fill all gaps, and call an end infinite as soon
-            as it has left the window. The last two err outward, and save most of the time.
+            as it has left the window. The last two err outward, and save most of the time. A rugged
+            end then needs most of its replicates, and not just two.
     """
 
     tests: int

@@ -11,7 +11,7 @@ import numpy as np
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import mostly_first
 from sbi_rui.search.endpoints.context import Context, Islands
-from sbi_rui.search.endpoints.exploration import beyond_window, islands_of
+from sbi_rui.search.endpoints.exploration import islands_of
 from sbi_rui.search.endpoints.search import Search
 from sbi_rui.search.optimize.objective import Objective, Result
 from sbi_rui.search.symmetry import swapped
@@ -20,8 +20,6 @@ __all__ = ["Pool", "at_swaps", "beside", "borrowed", "first_starts"]
 
 _AHEAD = 100  # candidates past the best member that are tested, of four times as many
 _AT_A_SWAP = 24  # members that are moved toward each swap
-_BENEFIT_OF_DOUBT = 0.03  # of the range: a candidate is a guess, so it may start this far behind
-_SURE_GAIN = -1e-4  # what a θ that was merely sent beyond the window must promise instead
 
 
 class Pool(NamedTuple):
@@ -91,16 +89,11 @@ def at_swaps(search: Search, objective: Objective, pool: Pool, count: int) -> Ar
     return np.vstack(found)
 
 
-def beside(
-    search: Search, objective: Objective, result: Result, pool: Pool, count: int
-) -> tuple[Array, Array]:
-    """θ that may lead past the result, and for each the `Objective.merit` that it must be under."""
+def beside(search: Search, objective: Objective, result: Result, pool: Pool, count: int) -> Array:
+    """θ that may lead past the result."""
     if not search.context.options.has_basins:
-        return pool.theta[:0], np.empty(0)
-    guesses = np.vstack([_near(search, result, count), _merged_ahead(objective, result, pool)])
-    sent = _sent_out(search, result)
-    needed = np.repeat([_BENEFIT_OF_DOUBT, _SURE_GAIN], [len(guesses), len(sent)])
-    return np.vstack([guesses, sent]), needed
+        return pool.theta[:0]
+    return np.vstack([_near(search, result, count), _merged_ahead(objective, result, pool)])
 
 
 def _near(search: Search, result: Result, count: int) -> Array:
@@ -114,11 +107,6 @@ def _near(search: Search, result: Result, count: int) -> Array:
 def _merged_ahead(objective: Objective, result: Result, pool: Pool) -> Array:
     merged = pool.islands.merged
     return merged[objective.values(merged) < result.value - objective.tolerance][:_AHEAD]
-
-
-def _sent_out(search: Search, result: Result) -> Array:
-    cell, count = search.context.windows.of(result.theta), 4 * len(result.theta)
-    return beyond_window(cell, result.theta[None], count, search.rng)
 
 
 def borrowed(
