@@ -20,13 +20,14 @@ from sbi_rui.splitting.fingerprints import CAP, LEAST_SD, summaries_of
 
 __all__ = ["Interpolant", "RowTerms", "interpolation_of"]
 
-_SIZES = 24, 32, 48, 64, 96, 128, 192, 256, 384  # rows. The fewest that are accurate are kept.
+_SIZES = 24, 32, 48, 64, 80, 96, 112, 128, 160, 192, 256, 384  # rows. The fewest accurate are kept.
 _LEAST_SAVING = 4  # the rows of the data for each of those
-_CANDIDATES, _AT_ONCE = 2000, 4000  # rows
+_CANDIDATES, _AT_ONCE = 3000, 4000  # rows
+_TO_RANK = 32  # θ, whose terms show which rows are the liveliest
 _TO_CHECK = 5  # one θ in so many is held out
 # Quantiles of the errors in z, and the most that each may be, in the set's own unit of score: for
 # no more rows to be tried, and for the interpolation to be used at all. Errors cost precision.
-_QUANTILES, _ACCURATE, _TOLERABLE = (0.68, 0.99), np.array([0.02, 0.15]), np.array([0.15, 0.6])
+_QUANTILES, _ACCURATE, _TOLERABLE = (0.68, 0.99), np.array([0.004, 0.03]), np.array([0.15, 0.6])
 _NEGLIGIBLE = 1e-4  # the share of the variance that a root may leave out
 
 
@@ -69,7 +70,7 @@ class Interpolant:
 
     def __call__(self, theta: Array) -> Array:
         with torch.no_grad():
-            return in_chunks(self._features, theta, max(1, 2**16 // len(self._maps)))
+            return in_chunks(self._features, theta, max(1, 2**18 // len(self._maps)))
 
     def _features(self, theta: Array) -> Array:
         u = self._terms.at(theta, *self._given)
@@ -90,30 +91,47 @@ def interpolation_of(
     most = min(len(sample.rows) // _LEAST_SAVING, len(theta) // 3)
     if not (sizes := [size for size in _SIZES if size <= most]):
         return None
-    spread = np.unique(np.linspace(0, len(sample.rows) - 1, _CANDIDATES).astype(int))
     with torch.no_grad():
-        u = terms.on(theta, sample.rows[spread])
+        rows = _candidates(terms, sample.rows, theta[:_TO_RANK])
+        u = terms.on(theta, rows)
         gram, means = _second_moments(terms, sample, theta)
     versions = 1 + (abs(means[0] - means[1]).max() > 0.01 * depth / sample.size)
     gram, means, held = gram[:versions], means[:versions], len(theta) // _TO_CHECK
-    exact = (means / np.sqrt(gram.diagonal(0, 1, 2) + LEAST_SD**2))[:, :held]
+    # The ceiling makes the score the larger of the two versions' own.
+    exact = (means / np.sqrt(gram.diagonal(0, 1, 2) + LEAST_SD**2))[:, :held].max(axis=0)
     chosen = _greedy_rows(u[held:], means[0, held:], sizes[-1])
+    tried = {}
     for size in sizes:
         ones = np.column_stack([np.ones(len(u)), u[:, chosen[:size]]])
         maps = [
             _maps(ones[held:], mean[held:], own[held:, held:])
             for mean, own in zip(means, gram, strict=True)
         ]
-        errors = abs(np.array([_ratio(ones[:held] @ own) for own in maps]) - exact).max(axis=0)
+        errors = abs(np.max([_ratio(ones[:held] @ own) for own in maps], axis=0) - exact)
         errors = np.quantile(errors, _QUANTILES) * sample.size**0.5 / depth
         if (errors < _ACCURATE).all():
             break
-    if not (errors < _TOLERABLE).all():
-        return None
+        if (errors < _TOLERABLE).all():
+            tried[size] = errors, ones, maps
+    else:  # rows that meet the cap leave some error, so the fewest that come near the best serve
+        if not tried:
+            return None
+        enough = min((own[0] for own in tried.values()), key=sum) + _ACCURATE
+        size = min(size for size, own in tried.items() if (own[0] < enough).all())
+        _, ones, maps = tried[size]
     leading = np.linalg.svd(ones - ones.mean(axis=0), full_matrices=False)[2][:axes].T / size**0.5
     joined, widths = np.hstack([leading, *maps]), [own.shape[1] for own in (leading, *maps)]
-    rows = sample.rows[spread[chosen[:size]]]
+    rows = rows[chosen[:size]]
     return {"rows": rows, "offsets": joined[0], "maps": joined[1:], "widths": np.array(widths)}
+
+
+def _candidates(terms: RowTerms, rows: Array, theta: Array) -> Array:
+    """Evenly spaced rows, and those whose terms vary most, for which few others can stand."""
+    if len(rows) <= _CANDIDATES:
+        return rows
+    sds = in_chunks(lambda part: terms.on(theta, part).std(axis=0), rows, _AT_ONCE)
+    spaced = np.linspace(0, len(rows) - 1, _CANDIDATES // 2).astype(int)
+    return rows[np.union1d(spaced, sds.argsort()[-_CANDIDATES // 2 :])]
 
 
 def _ratio(mapped: Array) -> Array:
