@@ -2,9 +2,9 @@
 
 python -m experiments.proposal_race [--only PATTERN] [--fractions 0.1 0.33 1] [--first 0]
 
-Each proposal runs on two seeds. The default, and each rival that is then within reach of the
-leader, goes on to ten. The score is the precision at a recall of 0.99. Finished builds are kept in
-`--table`, and are not run again.
+The score is the precision at a recall of 0.99. The default runs on ten seeds. Unless it is all but
+perfect, each rival runs on two, and goes on to ten for as long as it is within reach of the leader.
+Finished builds are kept in `--table`, and are not run again.
 """
 
 import argparse
@@ -18,7 +18,7 @@ from sbi_rui.bench.catalogue import problem
 
 _DEFAULT, _SCORE = "boundary", "precision_at_99"
 _RIVALS = "sobol", "rays", "straddle", "gp_straddle", "lse", "look_ahead"
-_FIRST_SEEDS, _SEEDS, _REACH = 2, 10, 0.05
+_SEEDS, _PERFECT = (2, 4, 10), 0.997
 
 
 def scores(name: str, budget: int, proposal: str, seeds: range, path: Path) -> pd.Series:
@@ -35,13 +35,15 @@ def scores(name: str, budget: int, proposal: str, seeds: range, path: Path) -> p
 
 
 def race(name: str, budget: int, first: int, path: Path) -> str:
-    few, many = (range(first, first + count) for count in (_FIRST_SEEDS, _SEEDS))
-    ours = scores(name, budget, _DEFAULT, many, path)
-    found = {own: scores(name, budget, own, few, path) for own in _RIVALS}
-    leader = max(ours.mean(), *(own.mean() for own in found.values()))
-    reach = min(_REACH, 1 - leader + 0.002)  # near 1, a small gap is many standard errors
-    for rival in [own for own in _RIVALS if found[own].mean() > leader - reach and leader > 0.01]:
-        found[rival] = scores(name, budget, rival, many, path)
+    ours = scores(name, budget, _DEFAULT, range(first, first + _SEEDS[-1]), path)
+    if ours.mean() >= _PERFECT:
+        return f"{name} | {budget} | {ours.mean():.3f} ± {ours.sem():.3f}"
+    found, going = {}, list(_RIVALS)
+    for count in _SEEDS:
+        seeds = range(first, first + count)
+        found |= {own: scores(name, budget, own, seeds, path) for own in going}
+        leader = max(ours.mean(), *(own.mean() for own in found.values()))
+        going = [own for own in going if found[own].mean() + ours.std() / count**0.5 > leader]
     rival = max(found, key=lambda own: found[own].mean())
     theirs = found[rival]
     loses = theirs.mean() - ours.mean() > 2 * (ours.sem() ** 2 + theirs.sem() ** 2) ** 0.5

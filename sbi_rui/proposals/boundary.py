@@ -6,6 +6,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from sbi_rui.core.arrays import Array, fraction
+from sbi_rui.proposals.candidates import evenly
+from sbi_rui.proposals.covering import around_hints, covering
 from sbi_rui.proposals.growth import grow
 from sbi_rui.proposals.outward import from_within
 from sbi_rui.proposals.round import Round
@@ -21,6 +23,8 @@ __all__ = ["Boundary"]
 
 _LEVELS = np.array([-1, 0.4, 0.4, 0.4, 0.4, 1.5, 1.5, 4])  # in depths, from the boundary
 
+_CANDIDATES = 500  # near the boundary, however few of them a round can test
+
 
 @dataclass
 class Boundary:
@@ -32,6 +36,7 @@ class Boundary:
     - chains spread evenly over sets a little smaller and larger than the target. Half come from
       the descent, and half from labelled points, more often from those that it fits badly.
       Some are also pushed onto faces of the space, which have no volume but may hold the target.
+      Of these, a small round tests those that fill the widest gaps between the labels.
 
     In a large mixture, chains spread from the known members instead.
     """
@@ -48,7 +53,7 @@ class Boundary:
             shares = 0.5 ** np.arange(len(hints))
             for hint, share in zip(hints, shares / max(shares.sum(), 1), strict=True):
                 grow(round, hint, int(min(0.65, 1 - self.explore) * share * n))
-            return space.sample(round.remaining, rng)
+            return space.from_unit(evenly(round, round.remaining))
         if round.is_large:
             return from_within(round, self.explore)
         predict = round.predict
@@ -69,12 +74,15 @@ class Boundary:
             floors = _basin_floors(score_of, round, n // 16)
             round.label(space.from_unit(floors))
             _try_for_island(score_of, round, floors, n // 3)
+        chosen = round.theta[:0]
         if (left := round.remaining - sum(map(len, parts))) > 0:
-            near = _near_boundary(score_of, round, descent.chains, left)
-            faces = _on_faces(score_of, round, near, outer)[: left // 8]
+            near = _near_boundary(score_of, round, descent.chains, max(left, _CANDIDATES))
+            faces = _on_faces(score_of, round, near[:left], outer)[: left // 8]
             round.label(space.from_unit(faces))
-            parts.append(near)
-        return space.from_unit(np.vstack(parts)[: round.remaining])
+            theta = space.from_unit(near)
+            theta = np.vstack([theta, around_hints(round, theta[: len(theta) // 12])])
+            chosen = covering(round, rng.permutation(theta), left - len(faces))
+        return np.vstack([space.from_unit(np.vstack(parts)), chosen])[: round.remaining]
 
 
 def _near_boundary(score_of: Score, round: Round, descended: CubeChains, n: int) -> Array:

@@ -1,19 +1,24 @@
-"""Candidates, for the proposals that rank them by a Gaussian process."""
+"""First batches, and candidates for the proposals that rank them by a Gaussian process."""
 
 import numpy as np
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.proposals.round import Round
 
-__all__ = ["first_batch", "near_the_lowest"]
+__all__ = ["evenly", "first_batch", "near_the_lowest"]
+
+
+def evenly(round: Round, n: int) -> Array:
+    """Points of the unit cube, with fewer gaps than uniform ones have."""
+    from scipy.stats import qmc
+
+    return np.asarray(qmc.Halton(round.space.dim, seed=round.rng).random(n))
 
 
 def first_batch(round: Round) -> Array:
     """Half at every distance from the best hint, if there is one, and the rest evenly spread."""
     space, rng, n = round.space, round.rng, round.remaining
-    from scipy.stats import qmc
-
-    unit = qmc.Halton(space.dim, seed=rng).random(n)
+    unit = evenly(round, n)
     for hint in space.to_unit(round.hints[:1]):
         radii = np.geomspace(3e-3, 0.2, n // 2)[:, None]
         unit[: n // 2] = _folded(hint + radii * rng.standard_normal((n // 2, space.dim)))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.proposals.covering import around_hints
 from sbi_rui.proposals.round import Round
 from sbi_rui.search.sampling.chains import (
     around,
@@ -18,6 +19,7 @@ _CHAINS = 256
 _LEVELS = np.array([-1, 0, 0, 0, 0.5, 1, 2, 4])
 _TUNING_STEPS, _STEPS_A_SNAPSHOT = 150, 4  # each round goes on from the labels of the one before
 _ON_THE_WAY = 0.15  # the share of a round that lies between the set and the rest of the space
+_AT_HINTS = 0.05  # and that which lies close around the hints
 
 
 def from_within(round: Round, explore: float) -> Array:
@@ -38,6 +40,7 @@ def from_within(round: Round, explore: float) -> Array:
     shares = 10 ** rng.uniform(-3, 0, (beside, 1))
     way = (1 - shares) * rng.choice(chains.points, beside) + shares * space.sample(beside, rng)
     found = [space.sample(anywhere, rng), space.solids[0].clip(way)]
+    found.append(around_hints(round, rng.choice(chains.points, int(_AT_HINTS * n))))
     while sum(map(len, found)) < n:
         chains.walk(round.predict, levels, _STEPS_A_SNAPSHOT, rng)
         found.append(chains.points)

@@ -53,9 +53,7 @@ def test_a_regression_mixtures_set_holds_both_labellings_and_can_be_kept(tmp_pat
     twins = members[:, [2, 3, 0, 1, 5, 4, 7, 6]]
     assert len(members) > 500 and test.contains(twins).all()
     np.testing.assert_allclose(*map(region.surrogate_score, (members, twins)), atol=1e-3)
-    # Recall is a share of the set's volume. These θ crowd a small piece of its boundary instead.
     assert region.audit.recall > 0.99 and region.audit.precision > 0.9
-    twins = twins[test.score(twins) < stats.norm.isf(0.05) - 0.1]
     assert (region.surrogate_score(twins) <= stats.norm.isf(0.05)).mean() > 0.99
     assert region.surrogate_score(test.space.sample(5000)).min() > 3
     region.save(tmp_path / "set.rui")
