@@ -50,7 +50,7 @@ def race(name: str, budget: int, first: int, path: Path) -> str:
     shown = [f"{own.mean():.3f} ± {own.sem():.3f}" for own in (ours, theirs)]
     return (
         f"{name} | {budget} | {shown[0]} | {rival}, {len(theirs)} seeds | {shown[1]}"
-        + " | LOSES" * loses
+        + " | LOSES" * bool(loses)
     )
 
 
