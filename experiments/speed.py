@@ -22,6 +22,9 @@ from experiments.amortized_coverage import PROJECTION
 from experiments.memory import peak_gigabytes
 from experiments.speed_of_fit import fits, irregular_fits, questions
 from experiments.timing import Row, printed_by, require, seconds
+from sbi_rui.bench.cache import kept_reference
+from sbi_rui.bench.catalogue import problem
+from sbi_rui.bench.running import scored_build, settings_for
 from sbi_rui.core.arrays import Array
 from sbi_rui.sharp.making import as_sharp
 from sbi_rui.splitting.split import split_tests
@@ -95,6 +98,24 @@ def amortized() -> Iterator[Row]:
     )
     details = f"{total:.1f} s against {each * 1e6:.0f} s, scaled from 10,000 θ"
     yield "a million memberships, with the build", each * 1e6 / total, "≥ 10", details
+
+
+def mixtures() -> Iterator[Row]:
+    """On members, which no screen could dismiss. The accuracy is the bench's."""
+    for name in ("normals_11", "normals_20_tenfold", "normals_59", "classes_50", "lines_5000"):
+        task = problem(name)
+        test = task.make(None)
+        reference = kept_reference(task, test, "results/references", 4000)
+        usual = {"proposal": "auto", "surrogate": "auto", "target": "score", "features": "auto"}
+        settings = settings_for(test, 0, budget=task.budget, rounds=None, **usual)
+        region, (row,) = scored_build(test, settings, reference, every_round=False)
+        theta = np.tile(reference.members, (25, 1))
+        ours, theirs = (
+            seconds(partial(own.contains, some)) / len(some)
+            for own, some in ((region, theta), (test, theta[:10_000]))
+        )
+        more = f"; recall {row['recall']:.4f}, precision {row['precision']:.3f}"
+        yield speedup(f"amortized over exact, {name}", 10, ours, theirs, more)
 
 
 def replicates() -> Iterator[Row]:
@@ -240,7 +261,7 @@ def start_up() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    of_sets = exact, amortized, replicates, sharp, sharp_amortized, scaling, start_up
+    of_sets = exact, amortized, mixtures, replicates, sharp, sharp_amortized, scaling, start_up
     groups = {group.__name__: group for group in (fits, irregular_fits, questions, *of_sets)}
     for name in sys.argv[1:] or groups:
         for work, figure, target, details in groups[name]():
