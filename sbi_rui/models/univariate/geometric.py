@@ -53,7 +53,8 @@ class GeometricMixture(Family):
         most = int(failures.amax().clamp(max=1e9))
         is_dense = x.ndim == 1 and most < 2 * len(x) and not failures.frac().any()
         if is_dense and (1 - prob.amax()) ** (most + 4) > 1e-250:
-            return _by_products(weight * prob, 1 - prob, most + 1)[failures[:, 0].long()].T
+            every = _by_products(weight * prob, 1 - prob, most + 1)
+            return every.index_select(0, failures[:, 0].long()).T
         derivatives = (-prob).log1p_().clamp_(min=LOWEST_EXPONENT)
         underflows = derivatives.amin() * failures.amax() < LOWEST_EXPONENT + 10
         total, power = theta.new_empty(2, len(failures), len(theta))
