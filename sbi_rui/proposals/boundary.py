@@ -79,10 +79,17 @@ class Boundary:
             near = _near_boundary(score_of, round, descent.chains, max(left, _CANDIDATES))
             faces = _on_faces(score_of, round, near[:left], outer)[: left // 8]
             round.label(space.from_unit(faces))
-            theta = space.from_unit(near)
-            theta = np.vstack([theta, around_hints(round, theta[: len(theta) // 12])])
-            chosen = covering(round, rng.permutation(theta), left - len(faces))
+            chosen = _filling_gaps(round, space.from_unit(near), left - len(faces))
         return np.vstack([space.from_unit(np.vstack(parts)), chosen])[: round.remaining]
+
+
+def _filling_gaps(round: Round, near: Array, n: int) -> Array:
+    """Those chosen around the hints are tested at once, which keeps them out of the calibration."""
+    theta = np.vstack([near, around_hints(round, near[: len(near) // 12])])
+    order = round.rng.permutation(len(theta))
+    chosen = order[covering(round, theta[order], n)]
+    round.label(theta[chosen[chosen >= len(near)]])
+    return theta[chosen[chosen < len(near)]]
 
 
 def _near_boundary(score_of: Score, round: Round, descended: CubeChains, n: int) -> Array:

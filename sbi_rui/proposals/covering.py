@@ -18,7 +18,7 @@ _BAND = 0.5  # in depths from the boundary, at which a candidate counts half
 
 
 def covering(round: Round, theta: Array, n: int) -> Array:
-    """So many of the shuffled candidates, by greedy k-medoids among the surrogate's features.
+    """The places of so many shuffled candidates, by greedy k-medoids in the surrogate's features.
 
     Each choice most shortens the way from the candidates near the boundary to their nearest label.
     That is the look-ahead rule, with a distance in place of a Gaussian process's sd.
@@ -35,12 +35,15 @@ def covering(round: Round, theta: Array, n: int) -> Array:
         before, after = gaps[served] - apart[:, served], apart[k, served] - apart[:, served]
         gains -= (before.clip(0) - after.clip(0)) @ weights[served]
         gains[k], gaps[served] = -np.inf, apart[k, served]
-    return np.vstack([pool[chosen], np.delete(theta, chosen, axis=0)])[:n]
+    return np.r_[np.array(chosen, int), np.delete(np.arange(len(theta)), chosen)][:n]
 
 
 def around_hints(round: Round, theta: Array) -> Array:
     """Clouds around the hints, shaped like that of the θ, but smaller. The boundary meets a split
-    test's pilot, where there is too little volume for a chain to go, but where users often ask."""
+    test's pilot, where there is too little volume for a chain to go, but where users often ask.
+
+    They should not be held out: the errors at that cusp would raise every p-value.
+    """
     solid, found = round.space.solids[0], [theta[:0]]
     hints, theta = (own[solid.holds(own)] for own in (round.hints[:4], theta))
     for k, hint in enumerate(hints):

@@ -40,8 +40,8 @@ def from_within(round: Round, explore: float) -> Array:
     shares = 10 ** rng.uniform(-3, 0, (beside, 1))
     way = (1 - shares) * rng.choice(chains.points, beside) + shares * space.sample(beside, rng)
     found = [space.sample(anywhere, rng), space.solids[0].clip(way)]
-    found.append(around_hints(round, rng.choice(chains.points, int(_AT_HINTS * n))))
-    while sum(map(len, found)) < n:
+    round.label(around_hints(round, rng.choice(chains.points, int(_AT_HINTS * n))))
+    while sum(map(len, found)) < round.remaining:
         chains.walk(round.predict, levels, _STEPS_A_SNAPSHOT, rng)
         found.append(chains.points)
-    return np.vstack(found)[:n]
+    return np.vstack(found)[: round.remaining]

@@ -35,7 +35,7 @@ def test_each_choice_most_shortens_the_weighted_way_to_a_label(seed, count):
     state = round_with(rui.Box(x=(0, 1), y=(0, 1)), labelled, lambda own: 4 * own[:, 0] - 2)
     weights, chosen = (
         1 / (1 + 4 * np.arcsinh(4 * theta[:, 0] - 2) ** 2),
-        covering(state, theta, count),
+        theta[covering(state, theta, count)],
     )
     assert len(np.unique(chosen, axis=0)) == count
     for k, own in enumerate(chosen):
@@ -49,8 +49,7 @@ def test_each_choice_most_shortens_the_weighted_way_to_a_label(seed, count):
 def test_a_large_round_gets_each_candidate_once():
     theta = np.random.default_rng(0).random((900, 2))
     state = round_with(rui.Box(x=(0, 1), y=(0, 1)), theta[:3], lambda own: own[:, 0])
-    found = covering(state, theta, 900)
-    np.testing.assert_array_equal(np.unique(found, axis=0), np.unique(theta, axis=0))
+    assert sorted(covering(state, theta, 900)) == list(range(900))
 
 
 def test_a_cloud_stays_by_its_hint_whichever_labelling_its_shape_comes_in():
