@@ -24,7 +24,6 @@ __all__ = ["Boundary"]
 _LEVELS = np.array([-1, 0.4, 0.4, 0.4, 0.4, 1.5, 1.5, 4])  # in depths, from the boundary
 
 _CANDIDATES = 500  # near the boundary, however few of them a round can test
-_AT_HINTS = _CANDIDATES // 12  # more would draw the network's effort away from the boundary
 
 
 @dataclass
@@ -86,7 +85,7 @@ class Boundary:
 
 def _filling_gaps(round: Round, near: Array, n: int) -> Array:
     """Those chosen around the hints are tested at once, which keeps them out of the calibration."""
-    theta = np.vstack([near, around_hints(round, near[:_AT_HINTS])])
+    theta = np.vstack([near, around_hints(round, near)])
     order = round.rng.permutation(len(theta))
     chosen = order[covering(round, theta[order], n)]
     round.label(theta[chosen[chosen >= len(near)]])

@@ -9,12 +9,9 @@ from sbi_rui.search.symmetry import nearest_to
 
 __all__ = ["around_hints", "covering"]
 
-_POOL, _GREEDY, _LABELS = (
-    600,
-    200,
-    3000,
-)  # the most candidates, choices and labels that are compared
+_POOL, _GREEDY, _LABELS = 600, 200, 3000  # the most candidates, choices and labels to compare
 _BAND = 0.5  # in depths from the boundary, at which a candidate counts half
+_AT_HINTS = 41  # in a round. More would draw the network's effort away from the boundary.
 
 
 def covering(round: Round, theta: Array, n: int) -> Array:
@@ -45,7 +42,7 @@ def around_hints(round: Round, theta: Array) -> Array:
     They should not be held out: the errors at that cusp would raise every p-value.
     """
     solid, found = round.space.solids[0], [theta[:0]]
-    hints, theta = (own[solid.holds(own)] for own in (round.hints[:4], theta))
+    hints, theta = (own[solid.holds(own)] for own in (round.hints[:4], theta[:_AT_HINTS]))
     for k, hint in enumerate(hints):
         own = theta[k :: len(hints)]
         if round.exchangeable is not None:

@@ -19,7 +19,6 @@ _CHAINS = 256
 _LEVELS = np.array([-1, 0, 0, 0, 0.5, 1, 2, 4])
 _TUNING_STEPS, _STEPS_A_SNAPSHOT = 150, 4  # each round goes on from the labels of the one before
 _ON_THE_WAY = 0.15  # the share of a round that lies between the set and the rest of the space
-_AT_HINTS = 0.05  # and that which lies close around the hints
 
 
 def from_within(round: Round, explore: float) -> Array:
@@ -40,7 +39,7 @@ def from_within(round: Round, explore: float) -> Array:
     shares = 10 ** rng.uniform(-3, 0, (beside, 1))
     way = (1 - shares) * rng.choice(chains.points, beside) + shares * space.sample(beside, rng)
     found = [space.sample(anywhere, rng), space.solids[0].clip(way)]
-    round.label(around_hints(round, rng.choice(chains.points, int(_AT_HINTS * n))))
+    round.label(around_hints(round, chains.points[: n // 20]))
     while sum(map(len, found)) < round.remaining:
         chains.walk(round.predict, levels, _STEPS_A_SNAPSHOT, rng)
         found.append(chains.points)
