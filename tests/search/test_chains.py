@@ -75,6 +75,14 @@ def test_they_fill_a_corner_of_many_overlapping_components():
     assert volume.fraction * special.factorial(24) == pytest.approx(1, abs=0.15)
 
 
+def test_the_volume_waits_for_chains_that_are_still_spreading():
+    test, centre, share = ellipsoids()
+    rng = np.random.default_rng(0)
+    early = spread(Surveyor(Exact(test), 0.7, 600_000), np.array([centre]), rng)
+    volume = measure_volume(Surveyor(Exact(test), 1.0, 600_000), early, rng)
+    assert volume.fraction / share == pytest.approx(1, abs=0.1)
+
+
 def test_chains_that_had_no_time_to_settle_say_so():
     test, centre, _ = ellipsoids()
     survey, _, volume = surveyed(test, centre, allowance=15_000)

@@ -21,7 +21,7 @@ from sbi_rui.search.sampling.coordinates import Exchangeable
 from sbi_rui.search.sampling.subset_simulation import in_groups
 from sbi_rui.search.sampling.survey import Survey, Surveyor
 
-__all__ = ["burn_in", "spread"]
+__all__ = ["burn_in", "snapshots", "spread"]
 
 _CHAINS = 64, 256  # the fewest and the most
 _USUAL_STEPS = 1500  # that an allowance should give each chain
@@ -68,6 +68,17 @@ def burn_in(
         steps, before = int(steps * _GROWTH), block
 
 
+def snapshots(
+    chains: MixtureChains, score: Score, level: float, steps: int, rng: np.random.Generator
+) -> Array:
+    """Rows of a score and a state, from a walk of so many steps. A chain's rows stay together."""
+    found = []
+    for _ in range(_SNAPSHOTS):
+        chains.walk(score, level, max(steps // _SNAPSHOTS, 1), rng)
+        found.append(np.column_stack([chains.value, chains.state]))
+    return np.stack(found, axis=1).reshape(len(chains) * _SNAPSHOTS, -1)
+
+
 def spread(surveyor: Surveyor, members: Array, rng: np.random.Generator) -> Survey:
     """From the last of the `members`, or from around the test's hint if those are too few."""
     exact, test, boundary = surveyor.exact, surveyor.exact.test, surveyor.boundary
@@ -80,11 +91,7 @@ def spread(surveyor: Surveyor, members: Array, rng: np.random.Generator) -> Surv
     else:
         chains = at_members(chart, rng.permutation(members)[:count], exact, rng)
     steps, mixed = burn_in(chains, exact, boundary, surveyor.allowance, rng)
-    snapshots = []
-    for _ in range(_SNAPSHOTS):
-        chains.walk(exact, boundary, max(steps // _SNAPSHOTS, 1), rng)
-        snapshots.append(np.column_stack([chains.value, chains.state]))
-    found = np.stack(snapshots, axis=1).reshape(count * _SNAPSHOTS, -1)  # a chain's stay together
+    found = snapshots(chains, exact, boundary, steps, rng)
     if not (inside := found[:, 0] <= boundary).any():
         return Survey(None, "searches that found no member with volume")
     found[~inside] = found[rng.choice(np.flatnonzero(inside), (~inside).sum())]
@@ -95,4 +102,5 @@ def spread(surveyor: Surveyor, members: Array, rng: np.random.Generator) -> Surv
         caveat=None if mixed and inside.all() else "the chains did not mix within the allowance",
         spread=chains,
         states=found[:, 1:],
+        steps=steps,
     )

@@ -42,6 +42,7 @@ class Survey:
         shared_error: The part of the error that such estimates have in common.
         tests_again: About what one more such estimate costs.
         spread, states: In a large mixture, the chains that found the members, and their states.
+        steps: Of the walk that gave those states.
     """
 
     chains: CubeChains | None
@@ -55,6 +56,7 @@ class Survey:
     tests_again: int = 0
     spread: MixtureChains | None = None
     states: Array | None = None
+    steps: int = 0
 
 
 @dataclass(frozen=True)

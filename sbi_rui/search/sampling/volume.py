@@ -7,13 +7,14 @@ import numpy as np
 
 from sbi_rui.search.exact import LevelSet
 from sbi_rui.search.sampling.bridges import bridge_in_cube, bridge_in_mixture
+from sbi_rui.search.sampling.burn_in import snapshots
 from sbi_rui.search.sampling.subset_simulation import pooled
 from sbi_rui.search.sampling.survey import Survey, Surveyor
 
 __all__ = ["Volume", "measure_volume"]
 
 _GOOD_ENOUGH = 0.045  # a relative standard error
-_REPEATS, _ALLOWANCES = 8, 4  # the most descents, and the most that they may spend together
+_REPEATS, _ALLOWANCES = 8, 4  # the most estimates, and the most that they may spend together
 _UNSETTLED = 0.08  # allows for a drift of the chains that is too slow for their checks to see
 _MOST_DRAWS = 40_000
 
@@ -34,9 +35,8 @@ def measure_volume(surveyor: Surveyor, survey: Survey, rng: np.random.Generator)
     share, error = survey.share, survey.relative_error
     level = LevelSet(surveyor.exact, surveyor.boundary)
     draws = min(surveyor.allowance // 4, _MOST_DRAWS)
-    if survey.spread is not None and survey.states is not None:
-        share, error = bridge_in_mixture(survey.spread, survey.states, draws, level, rng)
-        error = math.hypot(error, _UNSETTLED)
+    if survey.spread is not None:
+        share, error = _once_steady(surveyor, survey, draws, rng)
     elif survey.chains is not None and not survey.independent and error > _GOOD_ENOUGH:
         z = survey.chains.state
         most = min(12, len(z) // (2 * (z.shape[1] + 1) * (z.shape[1] + 2)))
@@ -52,3 +52,25 @@ def measure_volume(surveyor: Surveyor, survey: Survey, rng: np.random.Generator)
             if (noise := math.hypot(noise, survey.shared_error)) < error:
                 share, error = mean, noise
     return Volume(share, share * (error if survey.caveat is None else max(error, 1.0)))
+
+
+def _once_steady(
+    surveyor: Surveyor, survey: Survey, draws: int, rng: np.random.Generator
+) -> tuple[float, float]:
+    """A large mixture's chains go on until two estimates in a row agree.
+
+    A growth too slow to show in any one of many coordinates can still double their product.
+    """
+    assert survey.spread is not None and survey.states is not None
+    exact, boundary, steps = surveyor.exact, surveyor.boundary, survey.steps
+    level, chains = LevelSet(exact, boundary), survey.spread.take(np.arange(len(survey.spread)))
+    share, error = bridge_in_mixture(chains, survey.states, draws, level, rng)
+    last, change = chains.evaluations + _ALLOWANCES * surveyor.allowance, 0.0
+    going = survey.caveat is None and math.isfinite(error)  # or else the error is 100% anyway
+    while going and chains.evaluations + 2 * steps * len(chains) < last:
+        chains.tune(exact, boundary, steps, rng)
+        states = snapshots(chains, exact, boundary, steps, rng)[:, 1:]
+        before, (share, error) = share, bridge_in_mixture(chains, states, draws, level, rng)
+        change, steps = abs(math.log(share / before)), 2 * steps
+        going = change > _UNSETTLED + 2 * error
+    return share, math.hypot(error, _UNSETTLED, change)
