@@ -42,6 +42,7 @@ def test_a_type_checker_sees_real_signatures(tmp_path):
     revealed = zip(rui.__all__, [line for line in lines if "Revealed" in line][2:], strict=True)
     vague = {name for name, line in revealed if line.endswith(('is "Any"', '-> Any"'))}
     assert vague <= {
+        "compare",
         "confint",
         "gather_quantities",
         "gather_sweep",

@@ -186,6 +186,12 @@ class Model(ABC):
         """Rough local minima under `kl`, if it has a search of its own. The first wins a tie."""
         return None
 
+    def remote_starts(
+        self, sample: Sample, fit: Array, effort: float, rng: np.random.Generator
+    ) -> Array:
+        """Starts toward poorer local fits far from this good one, which an interval must allow."""
+        return fit[None][:0]
+
     def trimmed(self, sample: Sample) -> Sample:
         """The sample without its wild rows, such as miscoded ones, unless they are most of it."""
         wild = _WILD_IN_ONE_COLUMN if sample.rows.ndim == 1 else _WILD_IN_SEVERAL_COLUMNS

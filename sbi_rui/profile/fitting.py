@@ -23,6 +23,7 @@ __all__ = ["loss_for", "minima_of"]
 _WORK = 2e6  # starts × rows × parameters, at an effort of 1: about a second
 _LEAST_STARTS, _MOST_STARTS = 6, 24
 _MOST_DRAWS = 3  # of the model's own starts, at an effort of 1
+_REMOTE_FITS = 5  # the best that remote starts lead to. The poorest are plateaus, and no minima.
 
 
 def loss_for(
@@ -47,6 +48,12 @@ def minima_of(
     else:
         starts = np.vstack([own, model.starts(sample, rng)]) if is_robust else own
     space = floored(model, sample)
+    remote = (
+        known[:0] if loss.has_one_minimum else model.remote_starts(sketch, known[0], effort, rng)
+    )
+    if len(remote):
+        leading = local_minima(loss.on(sketch), known, remote, space, None, sketch)[:_REMOTE_FITS]
+        starts = np.vstack([starts, *(own.theta for own in leading)])
     found = local_minima(loss, known, starts, space, model.components, sketch)
     if not found:
         raise InputError(

@@ -248,8 +248,8 @@ class Influence:
         self.is_constant = not size > 1e-12 * np.linalg.norm(gradient)
         self.is_pinned = bool(np.linalg.norm(gradient @ fit.free) <= 1e-6 * size)
         step = (fit.inverse_off_bounds if self.is_pinned else fit.inverse) @ gradient
-        if fit.loss.interior is not None and not target.is_linear and self.is_identified:
-            # On a plateau its gradient is the rounding of differences, over next to no curvature.
+        if not target.is_linear and self.is_identified:
+            # Where the loss is flat, the step is the rounding of differences over no curvature.
             flat = fit.spectrum[1][:, abs(fit.spectrum[0]) < FLAT]
             step -= flat @ (step @ flat)
         self.variance = float(gradient @ step) if not self.is_constant else 1.0

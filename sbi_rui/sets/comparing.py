@@ -141,7 +141,8 @@ class _Comparison:
     def _focus(self, k: int, maker: Profiles, profile: Profile, found: Projection | None) -> Focus:
         at, flaw, alpha = self.estimates[k], self._flaw(k, profile), self._alpha
         p = maker.p_values([profile], [self._null], 1 if self._null > at else -1)[0]
-        ends, p = [] if found is None else [found.lower, found.upper], max(p, profile.unfollowed)
+        p = max(p, profile.unfollowed) if flaw is None else p  # else the fallback speaks for those
+        ends = [] if found is None else [found.lower, found.upper]
         found = found or Projection([], np.empty((0, 0)), False)
         if flaw is not None:
             halves = [

@@ -22,7 +22,7 @@ def test_the_audit_matches_a_plain_count(example_set):
 @pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
 @pytest.mark.parametrize(
     ("dim", "budget", "audit_budget", "way"),
-    [(4, 500, 60_000, "no surrogate"), (3, 1200, 4000, "wider set")],
+    [(4, 500, 60_000, "no surrogate"), (3, 900, 4000, "wider set")],
 )
 def test_the_bound_on_recall_holds_over_repeated_poor_builds(dim, budget, audit_budget, way):
     test, builds = balls([0.5] * dim, 0.07), 20

@@ -327,10 +327,13 @@ def test_a_hurdle_that_few_rows_fail_has_a_logistic_regressions_intervals():
 
 
 @real
-def test_coefficients_that_run_off_at_another_fit_are_named():
+@pytest.mark.parametrize(
+    "seed", [1, *(pytest.param(k, marks=pytest.mark.long) for k in range(2, 8))]
+)
+def test_coefficients_that_run_off_at_another_fit_are_named(seed):
     terms = "fem + mar + kid5 + phd + ment"
     model = rui.ZeroInflatedRegression(f"art ~ {terms} | {terms}", "negative_binomial")
-    fit = rui.fit(pd.read_csv(REAL_DATA / "biochemists.csv"), model)
+    fit = rui.fit(pd.read_csv(REAL_DATA / "biochemists.csv"), model, seed=seed)
     assert fit.table().lower["inflate_ment"] == -np.inf
     assert any("local fit in which inflate_" in text for text in fit.warnings)
 

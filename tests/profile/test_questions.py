@@ -263,9 +263,19 @@ def test_groups_in_one_sample_count_in_a_comparison():
 
 @pytest.mark.long
 def test_a_comparison_of_undetermined_components_falls_back():
-    first, second = (rui.fit(RNG.poisson(own, 200), rui.PoissonMixture()) for own in (3, 6))
+    rng = np.random.default_rng(5)
+    first, second = (rui.fit(rng.poisson(own, 200), rui.PoissonMixture()) for own in (3, 6))
     row = rui.compare(first, second, "median").iloc[0]
     assert row.basis == "projection" and row.lower <= -3 <= row.upper < 0 and row.p_value < 0.05
+
+
+@pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
+@pytest.mark.parametrize("seed", [5, pytest.param(13, marks=pytest.mark.long)])
+def test_a_fit_with_two_equal_components_leaves_the_median_bounded(seed):
+    """The loss is exactly flat there, in the weights. One Poisson would give 3, or 2 to 3."""
+    fit = rui.fit(np.random.default_rng(seed).poisson(3, 200), rui.PoissonMixture())
+    row = fit.table("median").iloc[0]
+    assert 2 <= row.lower <= 3 <= row.upper <= 4
 
 
 def test_the_pictures_show_the_tables_numbers(fit):

@@ -114,7 +114,8 @@ def test_a_mixtures_mean_has_no_upper_end(example_set):
 def test_an_idle_component_may_lie_anywhere():
     rows = np.random.default_rng(0).normal(size=200)
     region = quick(rui.split_test(rows, rui.NormalMixture(2, sd=1)))
-    assert str(region.project("mean_2")) == "(−∞, ∞)" and "unbounded" in str(region)
+    assert str(region.project("mean_2")) == "(−∞, ∞)"
+    assert "The data do not determine mean," in str(region)
     assert region.contains([0, 1, 1e4, rows.mean()]) and not region.contains([1, 0, 1e4, 0])
     ends = json.loads(json.dumps(region.summary(), allow_nan=False))["intervals"]["mean_1"]
     assert (ends["lower"], ends["upper"], ends["at_edge"]) == (None, None, True)

@@ -19,6 +19,7 @@ __all__ = ["TwoParts"]
 _NO_ROWS = 0.01  # the second part has vanished if it expects fewer
 # The sds of random starts' log odds. Steep ones find the fits that set a few rows apart.
 _STEEPNESS = np.array([1, 2, 4, 8, 16])
+_STEEP_STARTS, _MOST_STEEP_STARTS = 6, 36  # for each of the second part's covariates past the first
 
 
 class TwoParts(Regression):
@@ -72,20 +73,33 @@ class TwoParts(Regression):
         plain = super().starts(sample, rng)
         if len(self.predictors.linear) == 1 or not self.predictors.linear[1].names:
             return plain
-        own, block = self.predictors.linear[1], self.predictors.blocks[1]
-        theta, (basis, determined) = (
-            np.tile(plain[-1], (1 + len(_STEEPNESS), 1)),
-            own.whitening(sample),
-        )
-        ways = rng.standard_normal((len(_STEEPNESS), len(own.names))) * determined @ basis.T
+        odds = np.vstack([np.full(len(sample.rows), -4.0), self._tilted(sample, _STEEPNESS, rng)])
+        return np.vstack([plain, self._with_odds(plain[-1], sample, odds)])
+
+    def remote_starts(
+        self, sample: Sample, fit: Array, effort: float, rng: np.random.Generator
+    ) -> Array:
+        """Each further covariate gives the second part more ways to set a few rows apart."""
+        further = sum(len(own.names) for own in self.predictors.linear[1:]) - 2
+        if (count := int(effort * min(_STEEP_STARTS * further, _MOST_STEEP_STARTS))) <= 0:
+            return fit[None][:0]
+        odds = self._tilted(sample, np.full(count, _STEEPNESS[-1]), rng)
+        return self._with_odds(fit, sample, odds)
+
+    def _tilted(self, sample: Sample, sds: Array, rng: np.random.Generator) -> Array:
+        """For each sd, log odds by row that rise in a random direction, and are mostly negative."""
+        own = self.predictors.linear[1]
+        basis, determined = own.whitening(sample)
+        ways = rng.standard_normal((len(sds), len(own.names))) * determined @ basis.T
         heights = ways @ own.design(sample.rows).T
         heights = (heights - heights.mean(axis=1)[:, None]) / (heights.std(axis=1)[:, None] + 1e-9)
-        heights = _STEEPNESS[:, None] * (heights - rng.uniform(0.5, 2, (len(heights), 1)))
-        theta[:, block] = [
-            own.least_squares(sample.rows, sample.weights, each)
-            for each in (np.full(len(sample.rows), -4.0), *heights)
-        ]
-        return np.vstack([plain, theta])
+        return sds[:, None] * (heights - rng.uniform(0.5, 2, (len(heights), 1)))
+
+    def _with_odds(self, fit: Array, sample: Sample, odds: Array) -> Array:
+        own, theta = self.predictors.linear[1], np.tile(fit, (len(odds), 1))
+        lines = [own.least_squares(sample.rows, sample.weights, each) for each in odds]
+        theta[:, self.predictors.blocks[1]] = lines
+        return theta
 
     def lost_parts(self, fits: Array, sample: Sample) -> list[str]:
         if len(self.predictors.linear) == 1:
