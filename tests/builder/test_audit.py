@@ -21,16 +21,19 @@ def test_the_audit_matches_a_plain_count(example_set):
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
 @pytest.mark.parametrize(
-    ("dim", "budget", "audit_budget", "way"),
-    [(4, 500, 60_000, "no surrogate"), (3, 900, 4000, "wider set")],
+    ("dim", "options", "way"),
+    [
+        (4, {"budget": 500, "audit_budget": 60_000}, "no surrogate"),
+        (3, {"budget": 1200, "audit_budget": 4000, "surrogate": "boosting"}, "wider set"),
+    ],
 )
-def test_the_bound_on_recall_holds_over_repeated_poor_builds(dim, budget, audit_budget, way):
+def test_the_bound_on_recall_holds_over_repeated_poor_builds(dim, options, way):
     test, builds = balls([0.5] * dim, 0.07), 20
     z = np.random.default_rng(0).normal(size=(20_000, dim + 2))
     members = 0.5 + 0.07 * z[:, :dim] / np.linalg.norm(z, axis=1, keepdims=True)
     recalls, audits = [], []
     for seed in range(builds):
-        region = quick(test, budget=budget, seed=seed, audit_budget=audit_budget)
+        region = quick(test, seed=seed, **options)
         recalls.append(region.contains(members).mean())
         audits.append(region.audit)
     bounds = np.array([audit.recall_lower for audit in audits])
