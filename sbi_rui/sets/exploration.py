@@ -241,8 +241,8 @@ def diagnostics_of_ends(projections: dict[str, Projection]) -> list[str]:
     if ends := [f"the {end} end of {name}" for name, own in named for end in own.unsettled]:
         diagnostics.append(
             f"Independent searches did not agree on {', '.join(ends)}. Each is the farthest member "
-            "that was found, and the set may reach past it. Compare with a build under another "
-            "seed."
+            "that was found, and the set may reach past it. Compare with the result under another "
+            "seed, or at a higher effort."
         )
     decided: dict[str, list[str]] = {}
     for name, (end, parameter, value) in ((k, b) for k, own in named for b in own.active_bounds):

@@ -16,6 +16,7 @@ from sbi_rui.spaces import ABOVE_ZERO
 __all__ = ["End", "Endpoint"]
 
 _HITS = 4  # starts that reach an end, after which a like corner would have been met too
+_SAME_CORNER = 0.01  # of the range: a first, rough solve that stops this near an end has led to it
 _TINY = 1e-20  # of the horizon: a score that converges at all has done so long before this
 _STILL_GAINING = 0.01  # in score
 _BESIDE_LIMIT = 1e-4  # of the range: an end this near a limit that it tends to is that limit
@@ -83,12 +84,12 @@ class Endpoint:
         return not values or hits < min(len(values) / 2, _HITS)
 
     @property
-    def _is_a_lucky_find(self) -> bool:
-        """Whether most replicates missed a rugged end of a large set. With so few starts, two that
-        agree then say little of the corners that none has met."""
-        missed = sum(value > self._near for value in self._reached)
-        is_large = self.search.context.options.is_large
-        return is_large and self.is_rugged and missed >= len(self.replicates) / 2
+    def _is_one_of_many_corners(self) -> bool:
+        """Whether most starts in a large set led elsewhere. Its corners then far outnumber the
+        starts, so replicates that agree say little of those that none has met."""
+        values = np.array([value for own in self.replicates for value in own.first_values])
+        hits = (values <= self.least + _SAME_CORNER * self.objective.unit).sum()
+        return self.search.context.options.is_large and bool(hits < (values < np.inf).sum() / 2)
 
     @property
     def has_converged(self) -> bool:
@@ -119,9 +120,8 @@ class Endpoint:
                 if limit in (objective.limit, 0):
                     return End(limit, "at_limit")
                 least = limit
-        is_settled = (
-            self.is_settled and not self._is_a_lucky_find and not self._is_on_a_far_island(witness)
-        )
+        is_settled = self.is_settled and not self._is_one_of_many_corners
+        is_settled = is_settled and not self._is_on_a_far_island(witness)
         lead = [*self._reached, math.inf, math.inf][1] - least
         return End(least, "settled" if is_settled else "unsettled", lead=lead)
 

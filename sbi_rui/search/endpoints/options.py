@@ -38,8 +38,8 @@ class Options:
         spare_rounds, spare_budget: The lower limits for an end that is settled, but rugged.
         fallback_budget: The limit for searches without gradients.
         is_large: Whether to keep to one labelling, fill all gaps, and call an end infinite as soon
-            as it has left the window. The last two err outward, and save most of the time. A rugged
-            end then needs most of its replicates, and not just two.
+            as it has left the window. The last two err outward, and save most of the time. An end
+            is then settled only if at least half of its starts led to it.
     """
 
     tests: int
