@@ -57,5 +57,5 @@ def test_a_cloud_stays_by_its_hint_whichever_labelling_its_shape_comes_in():
     theta = hint + np.random.default_rng(0).uniform(-1, 1, (200, 2))
     theta[::2] = theta[::2, ::-1]
     found = around_hints(round_with(space, theta, None, hint, np.array([[0], [1]])), theta)
-    assert len(found) == 200 and 0.3 < abs(found - hint).max() < 1.01
+    assert 20 < len(found) < 50 and 0.3 < abs(found - hint).max() < 1.01
     assert abs((found > hint).mean(axis=0) - 0.5).max() < 0.15

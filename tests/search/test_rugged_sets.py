@@ -183,14 +183,13 @@ def test_a_whole_number_is_unsettled_if_a_second_search_fell_far_short(second, u
     ("is_large", "reached", "hits", "status"),
     [
         (True, [3, 3, 4, 4], 1, "unsettled"),
-        (True, [3, 3, 3, 4], 1, "settled"),
-        (True, [3, 3, 4, 4], 2, "settled"),
+        (True, [3, 3, 3, 3], 3, "unsettled"),
+        (True, [3, 3, 3, 3], 4, "settled"),
+        (True, [3, 3, 3, 4], 9, "settled"),
         (False, [3, 3, 4, 4], 1, "settled"),
     ],
 )
-def test_in_a_large_set_an_end_that_few_starts_reach_needs_most_replicates(
-    is_large, reached, hits, status
-):
+def test_in_a_large_set_an_end_needs_half_of_its_starts(is_large, reached, hits, status):
     test = rui.split_test(np.arange(40) % 9, rui.NegativeBinomial())
     known, options = np.array([[3.0, 2], [6, 2]]), Options(1000, is_large=is_large)
     search = Search(Context(test, np.inf, known, options, 0), np.random.default_rng(0))
