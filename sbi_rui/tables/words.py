@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from sbi_rui.core.limits import MAX_DIMENSION
 from sbi_rui.tables.grid import Grid, is_text, matches, name_key
@@ -69,7 +68,9 @@ def as_words(grid: Grid, j: int) -> pd.Categorical:
     cells = grid.columns[j]
     if is_text(cells):
         is_missing = missing_cells(cells) & ~matches(cells, "(?i:none)")
-        cells = pc.if_else(matches(cells, "") if grid.is_typed else is_missing, None, cells)
+        is_missing = matches(cells, "") if grid.is_typed else is_missing
+        # Not `if_else`, which garbles a slice of text in pyarrow 21 and before.
+        cells = cells.take(pa.array(np.arange(len(cells)), mask=is_missing))
     return as_categorical(cells)
 
 

@@ -154,6 +154,8 @@ def test_the_density_is_torchs_and_the_tests_keep_the_truth_alone(name):
     ],
 )
 def test_a_support_that_moves_is_respected_and_keeps_the_sharp_test_out(make, theirs):
+    if "GeneralizedPareto" in make.__code__.co_names and not hasattr(D, "GeneralizedPareto"):
+        pytest.skip("this torch lacks the family")
     model, x = (
         rui.TorchModel(lambda t: make(t["a"]), rui.Box(a=(0.5, 3.5))),
         np.arange(-2.05, 5, 0.1),

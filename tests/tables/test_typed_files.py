@@ -49,6 +49,8 @@ def test_text_is_levels_as_they_are_spelt(write, levels, tmp_path):
     "kind", [pa.string_view(), pa.large_string(), pa.binary(), pa.binary_view()]
 )
 def test_every_type_of_text_is_a_factor_and_only_a_null_is_missing(kind, tmp_path):
+    if "view" in str(kind) and int(pa.__version__.split(".")[0]) < 21:
+        pytest.skip("this pyarrow cannot write such a file")
     path = parquet(tmp_path, g=pa.array(["a", "NA", None] * 20, pa.string()).cast(kind))
     assert rui.read_table(path, response="y", missing="drop").data[0].g.tolist() == ["a", "NA"] * 20
 
