@@ -1,14 +1,16 @@
 """Is the default proposal the best, or within two standard errors of it?
 
-python -m experiments.proposal_race [--only PATTERN] [--fractions 0.1 0.33 1] [--first 0]
+python -m experiments.proposal_race [--only PATTERN] [--fractions 0.1 0.33 1] [--first 10]
 
 The score is the precision at a recall of 0.99. The default runs on ten seeds. Unless it is all but
 perfect, each rival runs on two, and goes on to ten for as long as it is within reach of the leader.
+Once it is all but perfect, larger budgets are skipped, unless `--all-budgets` is given.
 Finished builds are kept in `--table`, and are not run again.
 """
 
 import argparse
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 import pandas as pd
@@ -21,26 +23,26 @@ _RIVALS = "sobol", "rays", "straddle", "gp_straddle", "lse", "look_ahead"
 _SEEDS, _PERFECT = (2, 4, 10), 0.997
 
 
-def scores(name: str, budget: int, proposal: str, seeds: range, path: Path) -> pd.Series:
+def scores(name: str, budget: int, proposal: str, seeds: Iterable[int], path: Path) -> pd.Series:
     def kept() -> pd.DataFrame:
         table = pd.read_csv(path) if path.exists() else pd.DataFrame(columns=["problem", "seed"])
         own = table[table.problem == name]
         return own[(own.budget == budget) & (own.proposal == proposal)] if len(own) else own
 
     for seed in sorted(set(seeds) - set(kept().seed)):
-        options = {"proposal": proposal, "budget": budget, "seeds": [seed], "members": 2000}
+        members = 1000 if name.startswith("sharp") else 2000
+        options = {"proposal": proposal, "budget": budget, "seeds": [seed], "members": members}
         row = bench.run(name, every_round=False, **options)
         row.to_csv(path, mode="a", header=not path.exists(), index=False)
     return kept().set_index("seed")[_SCORE].fillna(0)[list(seeds)]
 
 
-def race(name: str, budget: int, first: int, path: Path) -> str:
-    ours = scores(name, budget, _DEFAULT, range(first, first + _SEEDS[-1]), path)
+def race(name: str, budget: int, ours: pd.Series, path: Path) -> str:
     if ours.mean() >= _PERFECT:
         return f"{name} | {budget} | {ours.mean():.3f} ± {ours.sem():.3f}"
     found, going = {}, list(_RIVALS)
     for count in _SEEDS:
-        seeds = range(first, first + count)
+        seeds = ours.index[:count]
         found |= {own: scores(name, budget, own, seeds, path) for own in going}
         leader = max(ours.mean(), *(own.mean() for own in found.values()))
         going = [own for own in going if found[own].mean() + ours.std() / count**0.5 > leader]
@@ -58,14 +60,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", default="^(?!apples|hawaii)", help="a pattern of problems")
     parser.add_argument("--fractions", nargs="+", type=float, default=[0.1, 1 / 3, 1])
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument(
+        "--first", type=int, default=10, help="the first seed; 0 to 9 were for tuning"
+    )
     parser.add_argument("--table", type=Path, default=Path("results/race.csv"))
+    parser.add_argument("--all-budgets", action="store_true")
     options = parser.parse_args()
+    seeds = range(options.first, options.first + _SEEDS[-1])
     options.table.parent.mkdir(parents=True, exist_ok=True)
     for name in filter(re.compile(options.only).search, bench.problems()):
         for fraction in options.fractions:
             budget = round(fraction * problem(name).budget)
-            print(race(name, budget, options.first, options.table), flush=True)
+            ours = scores(name, budget, _DEFAULT, seeds, options.table)
+            print(race(name, budget, ours, options.table), flush=True)
+            if ours.mean() >= _PERFECT and not options.all_budgets:
+                break
 
 
 if __name__ == "__main__":

@@ -102,14 +102,15 @@ def amortized() -> Iterator[Row]:
 
 def mixtures() -> Iterator[Row]:
     """On members, which no screen could dismiss. The accuracy is the bench's."""
-    for name in ("normals_11", "normals_20_tenfold", "normals_59", "classes_50", "lines_5000"):
+    split = "normals_11", "normals_20_tenfold", "normals_59", "classes_50", "lines_5000"
+    for name in (*split, "sharp_normal_mixture"):
         task = problem(name)
         test = task.make(None)
-        reference = kept_reference(task, test, "results/references", 4000)
+        reference = kept_reference(task, test, "results/references", 1000)
         usual = {"proposal": "auto", "surrogate": "auto", "target": "score", "features": "auto"}
         settings = settings_for(test, 0, budget=task.budget, rounds=None, **usual)
         region, (row,) = scored_build(test, settings, reference, every_round=False)
-        theta = np.tile(reference.members, (25, 1))
+        theta = np.tile(reference.members, (100, 1))
         ours, theirs = (
             seconds(partial(own.contains, some)) / len(some)
             for own, some in ((region, theta), (test, theta[:10_000]))

@@ -83,8 +83,8 @@ class LearningHints:
         has_cusp: Whether the score is cone-shaped around the first likely θ, as at a pilot.
         is_hard: If so, a surrogate only screens, and the test answers near the set.
         cost: The fingerprint's, in the rough density evaluations of `Costs`.
-        interpolation: For a fingerprint that is expensive. From some θ near the set and its unit of
-            score, it gives the arrays of a cheap one, or None if there is none.
+        interpolation: From some θ near the set and its unit of score, the arrays of a fingerprint
+            that is cheaper or tells more, or None. With one, a hard test answers only rejections.
         interpolant: The fingerprint that those arrays stand for.
     """
 

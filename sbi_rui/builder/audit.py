@@ -73,7 +73,7 @@ def audit(build: Build, evidence: Evidence) -> Audit:
         return Audit(math.nan, 0.0, precision, 0, 0, tests, survey.how)
     score = build.amortized(build.test.space.from_unit(survey.chains.points))
     held = score <= (build.boundary if build.screen is None else build.screen)
-    precision = precision if build.screen is None else 1.0
+    precision = 1.0 if build.only_screens else precision
     worth = float(len(held))
     if not survey.independent:
         # With few misses, their own design effect is unknown, so the others stand in for it.

@@ -111,13 +111,18 @@ class Build:
         return self.boundary + _SCREEN * max(self.learned.depth, 1)
 
     @property
+    def only_screens(self) -> bool:
+        """Whether the test also answers for the θ that the surrogate accepts."""
+        return self.screen is not None and not (self.learned and self.learned.interpolation)
+
+    @property
     def is_exact_faster(self) -> bool:
         """Whether the test's rough cost shows that the surrogate gains nothing near the set."""
         if (cost := self.test.costs.per_theta) is None or self.learned is None or self.is_capped:
             return False
         reads_rows = self.settings.features == "fingerprint" and not self.learned.interpolation
         own = _NETWORK + reads_rows * self.test.learning_hints.cost
-        return self.screen is not None or cost <= _LEAST_GAIN * own
+        return self.only_screens or cost <= _LEAST_GAIN * own
 
     def amortized(self, theta: Array) -> Array:
         """The calibrated score of θ that lie in the solids of the space."""

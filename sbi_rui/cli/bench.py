@@ -52,7 +52,7 @@ def _job(config: DictConfig, folder: Path) -> None:
     reference = kept_reference(task, test, config.references, members)
     region, rows = scored_build(test, settings, reference, config.every_round)
     rows = [{"problem": name} | row for row in rows]
-    if test.learning_hints.is_hard:  # the surrogate then only screens
+    if test.learning_hints.is_hard:  # the exact test then checks the surrogate
         rows[-1]["contains_recall"] = float(region.contains(reference.members).mean())  # type: ignore[union-attr]
     if config.geometry:
         rows[-1] |= _geometry(region, reference)

@@ -58,7 +58,7 @@ class Amortized:
         score = self._unmended(theta, learned)
         self._mend_cusps(theta, score)
         if (screen := self._build.screen) is not None:
-            near = learned & (score <= screen)
+            near = learned & (score <= screen) & (self._build.only_screens | (score > boundary))
             score[near], learned = self._exact(theta[near]), learned & ~near
         rejected = np.flatnonzero((score > boundary) & learned)
         suspect = rejected[self._are_suspect(theta[rejected])]

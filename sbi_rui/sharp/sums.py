@@ -65,9 +65,10 @@ class GradientMoments:
         self._model, self._beta, self._parts, self._n = model, beta, parts, sample.size
         self.axes = parts[0].x.new_tensor(model.axes(sample) if axes is None else axes)
         self.weights = torch.stack([part.weights.sum() for part in parts])
-        nodes = _NODES * model.width if sample.rows.ndim == 1 else model.moment_nodes
+        self.nodes = _NODES * model.width if sample.rows.ndim == 1 else model.moment_nodes
         in_groups = len(sample.groups or ())
-        self.numbers = (len(sample.rows) + nodes + in_groups) * len(self.axes)  # that one θ holds
+        rows = min(len(sample.rows), sum(len(part.x) for part in parts))
+        self.numbers = (rows + self.nodes + in_groups) * len(self.axes)  # that one θ holds
         self.chunk = max(1, _NUMBERS // self.numbers)
 
     def gradients(self, theta: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """The sharp test, which shares its level between a guard and the tests on all the rows."""
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -17,6 +18,7 @@ from sbi_rui.core.seeds import generator
 from sbi_rui.hints import Costs, Description, LearningHints
 from sbi_rui.models import Model
 from sbi_rui.protocol import Verdict, blame
+from sbi_rui.sharp.binning import accurate_bins
 from sbi_rui.sharp.conditions import few_rows_decide, guarantee_of, require_sharpenable
 from sbi_rui.sharp.features import spreads
 from sbi_rui.sharp.guard import FoldTest
@@ -84,7 +86,30 @@ class SharpTest(ModelTest):
 
     @property
     def learning_hints(self) -> LearningHints:
-        return replace(super().learning_hints, is_hard=self.model.components is not None)
+        hints = replace(super().learning_hints, is_hard=self.model.components is not None)
+        is_plain = self.sample.rows.ndim == 1 and self.sample.groups is None
+        if hints.is_hard and is_plain and not self.is_guard_alone:
+            bins = partial(accurate_bins, self._binned, self.sample, self.moments.nodes)
+            return replace(hints, interpolation=bins, interpolant=self._with_binned_tests)
+        return hints
+
+    def _binned(self, points: Array, shares: Array) -> Callable[[Array], Array]:
+        """The tests besides the guard, (B, tests), on weighted points in place of the rows."""
+        like = self.pilot_law.theta
+        part = Part(like.new_tensor(points), like.new_tensor(shares), None)
+        return partial(
+            self._unguarded, GradientMoments(self.model, self._beta, self.sample, [part])
+        )
+
+    def _unguarded(self, moments: GradientMoments, theta: Array) -> Array:
+        log_p = self._past_the_guard(theta, np.zeros((len(theta), len(self.shares))), moments)
+        return np.sqrt(1 - 2 * log_p[:, 1:].clip(_HOPELESS, 0))
+
+    def _with_binned_tests(self, arrays: Mapping[str, Array]) -> Callable[[Array], Array]:
+        return partial(self._fingerprint_beside, self._binned(**arrays))
+
+    def _fingerprint_beside(self, tests: Callable[[Array], Array], theta: Array) -> Array:
+        return np.hstack([self.fingerprint(theta), self._scale * tests(theta)])
 
     @property
     def description(self) -> Description:
@@ -152,14 +177,15 @@ class SharpTest(ModelTest):
         """(B, tests): the guard's, then those on all rows. Each θ may be followed by a gradient."""
         theta = given[:, : len(self.space.names)]
         log_p = np.repeat(self._guards_log_p(theta)[:, None], len(self.shares), axis=1)
-        if self.is_guard_alone:
-            return log_p
-        waiting = log_p[:, 0] > _HOPELESS
+        return log_p if self.is_guard_alone else self._past_the_guard(given, log_p, self.moments)
+
+    def _past_the_guard(self, given: Array, log_p: Array, moments: GradientMoments) -> Array:
+        theta, waiting = given[:, : len(self.space.names)], log_p[:, 0] > _HOPELESS
         chunk = _ELEMENTS // len(self.moments.weights) // theta.shape[1] ** 2
         for cell, plane in self._planes.items():
             if len(own := np.flatnonzero(waiting & cell.holds(theta, beyond_window=True))):
                 waiting[own] = False
-                tested = partial(self._on_all_rows, plane=plane)
+                tested = partial(self._on_all_rows, plane=plane, moments=moments)
                 log_p[own, 1:] = in_chunks(tested, given[own], max(chunk, 1))
         return log_p
 
@@ -180,12 +206,12 @@ class SharpTest(ModelTest):
     def _tensor(self, theta: Array) -> Tensor:
         return self.model.resolvable(self.pilot_law.theta.new_tensor(theta))
 
-    def _on_all_rows(self, given: Array, plane: Plane) -> Array:
+    def _on_all_rows(self, given: Array, plane: Plane, moments: GradientMoments) -> Array:
         """The local test's log p, and with a gradient that of each side, as columns."""
         points, gradient = np.hsplit(given, [len(self.space.names)])
         gradient = gradient if gradient.size else self.gradient(points)
         theta, n = self._tensor(points), self.n_rows
-        sums = self.moments(theta, with_metric=bool(gradient.size))
+        sums = moments(theta, with_metric=bool(gradient.size))
         bounds, total = plane.bounds(theta, sums.infinite), plane.vector(sums.gradient.sum(dim=0))
         observed, expected = (plane.matrix(m.sum(dim=0)) for m in (sums.observed, sums.expected))
         local = local_test(total, observed, expected, bounds, n, self._dispersion)
@@ -260,9 +286,13 @@ class SharpTest(ModelTest):
             return features
         even, units = theta.copy(), self.moments.axes.diag().cpu().numpy()
         even[:, components.weights] = 1 / len(components.weights)
+        gaps = self._scale * spreads(theta, components, units, self.n_rows)
+        return np.hstack([features, super().fingerprint(even) / self.n_rows**0.5, gaps])
+
+    @cached_property
+    def _scale(self) -> float:
         unit = self.divergence.scale(self.pilot_law, self.sample) if self.model.discrete else 1
-        further = [super().fingerprint(even), unit * spreads(theta, components, units, self.n_rows)]
-        return np.hstack([features, np.hstack(further) / self.n_rows**0.5])
+        return unit / self.n_rows**0.5
 
     @property
     def details(self) -> dict[str, Any]:
