@@ -8,8 +8,8 @@ Once it is all but perfect, larger budgets are skipped, unless `--all-budgets` i
 Finished builds are kept in `--table`, and are not run again.
 """
 
-import argparse
 import re
+from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -23,7 +23,11 @@ _RIVALS = "sobol", "rays", "straddle", "gp_straddle", "lse", "look_ahead"
 _SEEDS, _PERFECT = (2, 4, 10), 0.997
 
 
-def scores(name: str, budget: int, proposal: str, seeds: Iterable[int], path: Path) -> pd.Series:
+def scores(
+    name: str, budget: int, proposal: str, seeds: Iterable[int], given: Namespace
+) -> pd.Series:
+    path = given.table
+
     def kept() -> pd.DataFrame:
         table = pd.read_csv(path) if path.exists() else pd.DataFrame(columns=["problem", "seed"])
         own = table[table.problem == name]
@@ -32,18 +36,18 @@ def scores(name: str, budget: int, proposal: str, seeds: Iterable[int], path: Pa
     for seed in sorted(set(seeds) - set(kept().seed)):
         members = 1000 if name.startswith("sharp") else 2000
         options = {"proposal": proposal, "budget": budget, "seeds": [seed], "members": members}
-        row = bench.run(name, every_round=False, **options)
+        row = bench.run(name, every_round=False, data_folder=given.data, **options)
         row.to_csv(path, mode="a", header=not path.exists(), index=False)
     return kept().set_index("seed")[_SCORE].fillna(0)[list(seeds)]
 
 
-def race(name: str, budget: int, ours: pd.Series, path: Path) -> str:
+def race(name: str, budget: int, ours: pd.Series, given: Namespace) -> str:
     if ours.mean() >= _PERFECT:
         return f"{name} | {budget} | {ours.mean():.3f} ± {ours.sem():.3f}"
     found, going = {}, list(_RIVALS)
     for count in _SEEDS:
         seeds = ours.index[:count]
-        found |= {own: scores(name, budget, own, seeds, path) for own in going}
+        found |= {own: scores(name, budget, own, seeds, given) for own in going}
         leader = max(ours.mean(), *(own.mean() for own in found.values()))
         going = [own for own in going if found[own].mean() + ours.std() / count**0.5 > leader]
     rival = max(found, key=lambda own: found[own].mean())
@@ -57,13 +61,14 @@ def race(name: str, budget: int, ours: pd.Series, path: Path) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", default="^(?!apples|hawaii)", help="a pattern of problems")
     parser.add_argument("--fractions", nargs="+", type=float, default=[0.1, 1 / 3, 1])
     parser.add_argument(
         "--first", type=int, default=10, help="the first seed; 0 to 9 were for tuning"
     )
     parser.add_argument("--table", type=Path, default=Path("results/race.csv"))
+    parser.add_argument("--data", help="the folder of apples.csv and hawaii.csv")
     parser.add_argument("--all-budgets", action="store_true")
     options = parser.parse_args()
     seeds = range(options.first, options.first + _SEEDS[-1])
@@ -71,8 +76,8 @@ def main() -> None:
     for name in filter(re.compile(options.only).search, bench.problems()):
         for fraction in options.fractions:
             budget = round(fraction * problem(name).budget)
-            ours = scores(name, budget, _DEFAULT, seeds, options.table)
-            print(race(name, budget, ours, options.table), flush=True)
+            ours = scores(name, budget, _DEFAULT, seeds, options)
+            print(race(name, budget, ours, options), flush=True)
             if ours.mean() >= _PERFECT and not options.all_budgets:
                 break
 

@@ -106,11 +106,12 @@ def mixtures() -> Iterator[Row]:
     for name in (*split, "sharp_normal_mixture"):
         task = problem(name)
         test = task.make(None)
-        reference = kept_reference(task, test, "results/references", 1000)
+        members = 2000 if name in split else 1000
+        reference = kept_reference(task, test, "results/references", members)
         usual = {"proposal": "auto", "surrogate": "auto", "target": "score", "features": "auto"}
         settings = settings_for(test, 0, budget=task.budget, rounds=None, **usual)
         region, (row,) = scored_build(test, settings, reference, every_round=False)
-        theta = np.tile(reference.members, (100, 1))
+        theta = np.tile(reference.members, (50, 1))
         ours, theirs = (
             seconds(partial(own.contains, some)) / len(some)
             for own, some in ((region, theta), (test, theta[:10_000]))

@@ -3,9 +3,10 @@
 Over the θ near a set, each row's term is very nearly a linear function of the terms u at a few
 well-chosen rows (Barrault and others, 2004). The mean of all the terms is then linear in u, and
 their variance quadratic. The rows are chosen greedily, and the maps are fitted by least squares.
+Where a mixture's Taylor expansion saves rows, its terms join u.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -16,19 +17,21 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.chunks import in_chunks
 from sbi_rui.divergences import Divergence
 from sbi_rui.models import Law, Model, Sample
+from sbi_rui.splitting.expansion import Expansion, expansions_of
 from sbi_rui.splitting.fingerprints import CAP, LEAST_SD, summaries_of
 
 __all__ = ["Interpolant", "RowTerms", "interpolation_of"]
 
-_SIZES = 24, 32, 48, 64, 80, 96, 112, 128, 160, 192, 256, 384  # rows. The fewest accurate are kept.
+_SIZES = 24, 32, 48, 64, 80, 96, 128, 160, 192, 256, 384  # rows
 _LEAST_SAVING = 4  # the rows of the data for each of those
 _CANDIDATES, _AT_ONCE = 3000, 4000  # rows
 _TO_RANK = 32  # θ, whose terms show which rows are the liveliest
 _TO_CHECK = 5  # one θ in so many is held out
-# Quantiles of the errors in z, and the most that each may be, in the set's own unit of score: for
-# no more rows to be tried, and for the interpolation to be used at all. Errors cost precision.
-_QUANTILES, _ACCURATE, _TOLERABLE = (0.68, 0.99), np.array([0.004, 0.03]), np.array([0.15, 0.6])
-_NEGLIGIBLE = 1e-4  # the share of the variance that a root may leave out
+# Quantiles of the errors in z, in the set's own unit of score, and the most that each may be.
+_QUANTILES, _TOLERABLE = (0.68, 0.99), np.array([0.15, 0.6])
+_ROWS_AN_ERROR = np.array([5000, 1000])  # errors cost precision: the rows that it is worth paying
+_EXPANSION, _PRODUCTS_A_ROW = 40, 1000  # an expansion's cost in rows, and that of its derivatives
+_NEGLIGIBLE = 1e-3  # the share of the variance that a root may leave out
 
 
 class RowTerms(NamedTuple):
@@ -67,6 +70,7 @@ class Interpolant:
             self._given[0].new_tensor, (arrays["maps"], arrays["offsets"])
         )
         self._widths = arrays["widths"].tolist()  # of the axes, and of each version's mean and root
+        self._expansion = Expansion(terms.model, arrays, self._maps) if "centre" in arrays else None
 
     def __call__(self, theta: Array) -> Array:
         with torch.no_grad():
@@ -74,7 +78,10 @@ class Interpolant:
 
     def _features(self, theta: Array) -> Array:
         u = self._terms.at(theta, *self._given)
-        axes, *versions = torch.addmm(self._offsets, u, self._maps).split(self._widths, dim=1)
+        mapped = torch.addmm(self._offsets, u, self._maps[-u.shape[1] :])
+        if self._expansion is not None:
+            mapped.addmm_(self._expansion(u.new_tensor(theta)), self._maps[: -u.shape[1]])
+        axes, *versions = mapped.split(self._widths, dim=1)
         columns = [u.clamp_(-CAP, CAP).norm(dim=1).add_(0.01).log_().asinh_()]
         for own in versions:
             columns += summaries_of(own[:, 0], own[:, 1:].norm(dim=1).square_(), self._size)
@@ -95,34 +102,50 @@ def interpolation_of(
         rows = _candidates(terms, sample.rows, theta[:_TO_RANK])
         u = terms.on(theta, rows)
         gram, means = _second_moments(terms, sample, theta)
+        expansions = list(_expansions(terms, sample, theta))
     versions = 1 + (abs(means[0] - means[1]).max() > 0.01 * depth / sample.size)
     gram, means, held = gram[:versions], means[:versions], len(theta) // _TO_CHECK
     # The ceiling makes the score the larger of the two versions' own.
     exact = (means / np.sqrt(gram.diagonal(0, 1, 2) + LEAST_SD**2))[:, :held].max(axis=0)
-    chosen = _greedy_rows(u[held:], means[0, held:], sizes[-1])
-    tried = {}
-    for size in sizes:
-        ones = np.column_stack([np.ones(len(u)), u[:, chosen[:size]]])
-        maps = [
-            _maps(ones[held:], mean[held:], own[held:, held:])
-            for mean, own in zip(means, gram, strict=True)
-        ]
-        errors = abs(np.max([_ratio(ones[:held] @ own) for own in maps], axis=0) - exact)
-        errors = np.quantile(errors, _QUANTILES) * sample.size**0.5 / depth
-        if (errors < _ACCURATE).all():
-            break
-        if (errors < _TOLERABLE).all():
-            tried[size] = errors, ones, maps
-    else:  # rows that meet the cap leave some error, so the fewest that come near the best serve
-        if not tried:
-            return None
-        enough = min((own[0] for own in tried.values()), key=sum) + _ACCURATE
-        size = min(size for size, own in tried.items() if (own[0] < enough).all())
-        _, ones, maps = tried[size]
-    leading = np.linalg.svd(ones - ones.mean(axis=0), full_matrices=False)[2][:axes].T / size**0.5
-    joined, widths = np.hstack([leading, *maps]), [own.shape[1] for own in (leading, *maps)]
-    rows = rows[chosen[:size]]
-    return {"rows": rows, "offsets": joined[0], "maps": joined[1:], "widths": np.array(widths)}
+    best, found = np.inf, None
+    for expansion, fixed, cost in expansions:
+        basis = np.linalg.qr(fixed[held:])[0]
+        unexplained = (own - basis @ (basis.T @ own) for own in (u[held:], means[0, held:]))
+        chosen = _greedy_rows(*unexplained, count=sizes[-1])
+        for size in sizes:
+            if cost + size >= best:
+                break
+            ones = np.column_stack([fixed, u[:, chosen[:size]]])
+            maps = [
+                _maps(ones[held:], mean[held:], own[held:, held:])
+                for mean, own in zip(means, gram, strict=True)
+            ]
+            errors = abs(np.max([_ratio(ones[:held] @ own) for own in maps], axis=0) - exact)
+            errors = np.quantile(errors, _QUANTILES) * sample.size**0.5 / depth
+            if (errors < _TOLERABLE).all() and (
+                price := cost + size + errors @ _ROWS_AN_ERROR
+            ) < best:
+                best, found = price, expansion | _joined(ones, maps, axes, rows[chosen[:size]])
+    return found
+
+
+def _expansions(
+    terms: RowTerms, sample: Sample, theta: Array
+) -> Iterator[tuple[dict[str, Array], Array, float]]:
+    """None, and then each order: its arrays, a column of ones beside its own, and its cost."""
+    at, ones = terms.pilot.theta.new_tensor(theta), np.ones((len(theta), 1))
+    yield {}, ones, 0
+    for arrays in expansions_of(terms.model, sample, at):
+        columns = Expansion(terms.model, arrays, at)(at).cpu().numpy()
+        products = sum(own.size for own in arrays.values())
+        yield arrays, np.hstack([ones, columns]), _EXPANSION + products / _PRODUCTS_A_ROW
+
+
+def _joined(ones: Array, maps: list[Array], axes: int, rows: Array) -> dict[str, Array]:
+    leading = np.linalg.svd(ones - ones.mean(axis=0), full_matrices=False)[2][:axes].T
+    joined = np.hstack([leading / len(rows) ** 0.5, *maps])
+    widths = np.array([own.shape[1] for own in (leading, *maps)])
+    return {"rows": rows, "offsets": joined[0], "maps": joined[1:], "widths": widths}
 
 
 def _candidates(terms: RowTerms, rows: Array, theta: Array) -> Array:

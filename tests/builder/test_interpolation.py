@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import sbi_rui as rui
 from sbi_rui import bench
+from sbi_rui.hints import rotated
+from sbi_rui.splitting.expansion import Expansion, expansions_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
 
@@ -34,6 +36,55 @@ def test_a_few_rows_give_the_statistic_of_all(count):
     found = 4 * np.sinh(hints.interpolant(arrays)(theta[400:])[:, 1])
     assert len(arrays["rows"]) <= 48
     np.testing.assert_allclose(found, plain, atol=0.05)
+
+
+def clusters(unit=1.0):
+    rng = np.random.default_rng(0)
+    rows = rng.standard_normal((2000, 2)) + 2.5 * rng.integers(3, size=(2000, 1))
+    return rui.split_test(unit * (rows + 1000), rui.GaussianMixture(3, "diag"))
+
+
+def answers():
+    rng = np.random.default_rng(0)
+    chances = rng.uniform(0.15, 0.85, (3, 14))[rng.integers(3, size=4000)]
+    return rui.split_test(rng.random(chances.shape) < chances, rui.LatentClass(3))
+
+
+@pytest.mark.parametrize("make", [clusters, lambda: clusters(1e-6), answers])
+def test_the_expansion_gives_the_mean_log_density_to_the_fourth_order(make):
+    model, sample, pilot = (test := make()).model, test.sample, test.pilot_law.theta
+    *_, arrays = expansions_of(model, sample, pilot)
+    expansion, x = Expansion(model, arrays, pilot), pilot.new_tensor(sample.rows)
+    step = np.random.default_rng(1).normal(0, 0.01, len(test.pilot)) @ model.axes(sample)
+    step[:3] = 0.01, -0.02, 0.01
+    way = pilot.new_tensor(np.array([step, step / 2]))
+    natural, features = model.natural(pilot + way).numpy(), model.features(x).numpy()
+    at_pilot = model.natural(pilot).numpy() @ features
+    linear = (special.softmax(at_pilot, axis=1) * (natural @ features - at_pilot)).sum(axis=1)
+    rise = special.logsumexp(natural @ features, axis=1) - special.logsumexp(at_pilot, axis=1)
+    left, (second, third) = (
+        (rise - linear) @ sample.weights,
+        expansion(pilot + way)[:, -2:].T.numpy(),
+    )
+    remainder = left - second / 2 - third / 6
+    assert abs(remainder[0]) < 0.01 * left[0]
+    assert remainder[0] / remainder[1] == pytest.approx(2**4, rel=0.3)
+    twins = pilot.new_tensor(rotated((pilot + way).numpy(), model.components.columns))
+    np.testing.assert_allclose(expansion(twins)[:2], expansion(pilot + way), rtol=1e-4, atol=1e-9)
+
+
+def test_many_patterns_of_answers_are_read_through_the_expansion():
+    hints, rng = (test := answers()).learning_hints, np.random.default_rng(1)
+    theta = test.estimate + rng.normal(0, 0.02, (1500, len(test.estimate)))
+    theta[:, :3] /= theta[:, :3].sum(axis=1, keepdims=True)
+    arrays = hints.interpolation(theta[:1300], 0.3)
+    assert "third" in arrays
+    read = hints.interpolant(arrays)
+    np.testing.assert_allclose(
+        4 * np.sinh(read(theta[1300:])[:, 1]), test.scores(theta[1300:]), atol=0.05
+    )
+    corners = np.c_[np.tile([1, 0, 0], (20, 1)), rng.integers(2, size=(20, 42))].astype(float)
+    assert np.isfinite(read(corners)).all()
 
 
 def test_none_is_made_where_each_member_may_gain_on_a_row_of_its_own():
