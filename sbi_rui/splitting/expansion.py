@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from sbi_rui.core.arrays import Array
-from sbi_rui.models import Model, Sample
+from sbi_rui.models import Sample
 from sbi_rui.models.multivariate.mixture import Mixture
 
 __all__ = ["Expansion", "expansions_of"]
@@ -22,16 +22,14 @@ _AT_ONCE, _FAR = 512, 1e3  # rows; and a step in η that keeps its cube finite
 
 
 class Expansion:
-    """For each θ: its step from the centre in η, and the terms of higher order along that step."""
+    """For each η: its step from the centre, and the terms of higher order along that step."""
 
-    def __init__(self, model: Model, arrays: Mapping[str, Array], like: Tensor) -> None:
-        assert isinstance(model, Mixture)
-        self._model = model
+    def __init__(self, arrays: Mapping[str, Array], like: Tensor) -> None:
         self._centre, self._root = (like.new_tensor(arrays[k]) for k in ("centre", "root"))
         self._derivatives = [like.new_tensor(arrays[k]).float() for k in _WIDEST if k in arrays]
 
-    def __call__(self, theta: Tensor) -> Tensor:
-        steps = _steps(self._model.natural(theta) @ self._root, self._centre)
+    def __call__(self, natural: Tensor) -> Tensor:
+        steps = _steps(natural @ self._root, self._centre)
         contrasts, columns = (steps[:, 1:] - steps[:, :1]).flatten(1).float(), [steps.flatten(1)]
         for derivative in self._derivatives:
             parts = contrasts.split(max(1, _CACHED // derivative[0].numel()))
@@ -47,10 +45,8 @@ def _along(derivative: Tensor, steps: Tensor) -> Tensor:
     return term.T
 
 
-def expansions_of(model: Model, sample: Sample, theta: Tensor) -> list[dict[str, Array]]:
+def expansions_of(model: Mixture, sample: Sample, theta: Tensor) -> list[dict[str, Array]]:
     """The arrays of those of the second and of the third order, around the mean of the θ."""
-    if not isinstance(model, Mixture) or model.components is None:
-        return []
     weights = theta.new_tensor(sample.weights)
     features, root = _whitened(model.features(theta.new_tensor(sample.rows)).T, weights)
     natural = model.natural(theta) @ root

@@ -7,7 +7,7 @@ Where a mixture's Taylor expansion saves rows, its terms join u.
 """
 
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.chunks import in_chunks
 from sbi_rui.divergences import Divergence
 from sbi_rui.models import Law, Model, Sample
+from sbi_rui.models.multivariate.mixture import Mixture
 from sbi_rui.splitting.expansion import Expansion, expansions_of
 from sbi_rui.splitting.fingerprints import CAP, LEAST_SD, summaries_of
 
@@ -29,7 +30,8 @@ _TO_RANK = 32  # θ, whose terms show which rows are the liveliest
 _TO_CHECK = 5  # one θ in so many is held out
 # Quantiles of the errors in z, in the set's own unit of score, and the most that each may be.
 _QUANTILES, _TOLERABLE = (0.68, 0.99), np.array([0.15, 0.6])
-_ROWS_AN_ERROR = np.array([5000, 1000])  # errors cost precision: the rows that it is worth paying
+# Errors cost precision. A unit of each is worth reading all the rows so many times, or these rows.
+_WORTH, _LEAST_ROWS = np.array([2, 0.4]), 2500
 _EXPANSION, _PRODUCTS_A_ROW = 40, 1000  # an expansion's cost in rows, and that of its derivatives
 _NEGLIGIBLE = 1e-3  # the share of the variance that a root may leave out
 
@@ -49,7 +51,16 @@ class RowTerms(NamedTuple):
     def at(self, theta: Array, x: Tensor, prepared: object) -> Tensor:
         law = Law(self.model, x.new_tensor(theta))
         constant, rows, _ = self.divergence.terms(law, self.pilot, x, prepared)
-        return rows.add_(constant).div_(self.unit).nan_to_num_(0).clamp_(-1e6, 1e6)
+        return self._in_units(rows.add_(constant))
+
+    def with_natural(self, theta: Array, x: Tensor, prepared: Any) -> tuple[Tensor, Tensor]:
+        """A mixture's terms under `kl`, and the natural parameters, most of their cost."""
+        assert isinstance(self.model, Mixture)
+        natural, (log_q, _) = self.model.natural(x.new_tensor(theta)), prepared
+        return self._in_units(self.model.log_density_of(natural, x).neg_().add_(log_q)), natural
+
+    def _in_units(self, terms: Tensor) -> Tensor:
+        return terms.div_(self.unit).nan_to_num_(0).clamp_(-1e6, 1e6)
 
     def on(self, theta: Array, rows: Array) -> Array:
         given = self.prepared(rows)
@@ -70,18 +81,19 @@ class Interpolant:
             self._given[0].new_tensor, (arrays["maps"], arrays["offsets"])
         )
         self._widths = arrays["widths"].tolist()  # of the axes, and of each version's mean and root
-        self._expansion = Expansion(terms.model, arrays, self._maps) if "centre" in arrays else None
+        self._expansion = Expansion(arrays, self._maps) if "centre" in arrays else None
 
     def __call__(self, theta: Array) -> Array:
         with torch.no_grad():
             return in_chunks(self._features, theta, max(1, 2**18 // len(self._maps)))
 
     def _features(self, theta: Array) -> Array:
-        u = self._terms.at(theta, *self._given)
-        mapped = torch.addmm(self._offsets, u, self._maps[-u.shape[1] :])
-        if self._expansion is not None:
-            mapped.addmm_(self._expansion(u.new_tensor(theta)), self._maps[: -u.shape[1]])
-        axes, *versions = mapped.split(self._widths, dim=1)
+        if self._expansion is None:
+            u = read = self._terms.at(theta, *self._given)
+        else:
+            u, natural = self._terms.with_natural(theta, *self._given)
+            read = torch.cat([self._expansion(natural), u], dim=1)
+        axes, *versions = torch.addmm(self._offsets, read, self._maps).split(self._widths, dim=1)
         columns = [u.clamp_(-CAP, CAP).norm(dim=1).add_(0.01).log_().asinh_()]
         for own in versions:
             columns += summaries_of(own[:, 0], own[:, 1:].norm(dim=1).square_(), self._size)
@@ -110,8 +122,8 @@ def interpolation_of(
     best, found = np.inf, None
     for expansion, fixed, cost in expansions:
         basis = np.linalg.qr(fixed[held:])[0]
-        unexplained = (own - basis @ (basis.T @ own) for own in (u[held:], means[0, held:]))
-        chosen = _greedy_rows(*unexplained, count=sizes[-1])
+        left, mean = (own - basis @ (basis.T @ own) for own in (u[held:], means[0, held:]))
+        chosen = _greedy_rows(left, mean, sizes[-1])
         for size in sizes:
             if cost + size >= best:
                 break
@@ -122,9 +134,8 @@ def interpolation_of(
             ]
             errors = abs(np.max([_ratio(ones[:held] @ own) for own in maps], axis=0) - exact)
             errors = np.quantile(errors, _QUANTILES) * sample.size**0.5 / depth
-            if (errors < _TOLERABLE).all() and (
-                price := cost + size + errors @ _ROWS_AN_ERROR
-            ) < best:
+            price = cost + size + errors @ _WORTH * max(len(sample.rows), _LEAST_ROWS)
+            if (errors < _TOLERABLE).all() and price < best:
                 best, found = price, expansion | _joined(ones, maps, axes, rows[chosen[:size]])
     return found
 
@@ -135,8 +146,11 @@ def _expansions(
     """None, and then each order: its arrays, a column of ones beside its own, and its cost."""
     at, ones = terms.pilot.theta.new_tensor(theta), np.ones((len(theta), 1))
     yield {}, ones, 0
-    for arrays in expansions_of(terms.model, sample, at):
-        columns = Expansion(terms.model, arrays, at)(at).cpu().numpy()
+    model = terms.model
+    if not (isinstance(model, Mixture) and model.width > 1 and terms.divergence.name == "kl"):
+        return
+    for arrays in expansions_of(model, sample, at):
+        columns = Expansion(arrays, at)(model.natural(at)).cpu().numpy()
         products = sum(own.size for own in arrays.values())
         yield arrays, np.hstack([ones, columns]), _EXPANSION + products / _PRODUCTS_A_ROW
 

@@ -54,7 +54,11 @@ def answers():
 def test_the_expansion_gives_the_mean_log_density_to_the_fourth_order(make):
     model, sample, pilot = (test := make()).model, test.sample, test.pilot_law.theta
     *_, arrays = expansions_of(model, sample, pilot)
-    expansion, x = Expansion(model, arrays, pilot), pilot.new_tensor(sample.rows)
+    x = pilot.new_tensor(sample.rows)
+
+    def expansion(theta):
+        return Expansion(arrays, pilot)(model.natural(theta))
+
     step = np.random.default_rng(1).normal(0, 0.01, len(test.pilot)) @ model.axes(sample)
     step[:3] = 0.01, -0.02, 0.01
     way = pilot.new_tensor(np.array([step, step / 2]))
