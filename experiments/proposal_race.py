@@ -50,8 +50,12 @@ def race(name: str, budget: int, ours: pd.Series, given: Namespace) -> str:
         found |= {own: scores(name, budget, own, seeds, given) for own in going}
         leader = max(ours.mean(), *(own.mean() for own in found.values()))
         going = [own for own in going if found[own].mean() + ours.std() / count**0.5 > leader]
-    rival = max(found, key=lambda own: found[own].mean())
-    theirs = found[rival]
+    while True:  # one that was dropped may lead in the end, and then needs all its seeds
+        rival = max(found, key=lambda own: found[own].mean())
+        theirs = found[rival]
+        if theirs.mean() <= ours.mean() or len(theirs) == len(ours):
+            break
+        found[rival] = scores(name, budget, rival, ours.index, given)
     loses = theirs.mean() - ours.mean() > 2 * (ours.sem() ** 2 + theirs.sem() ** 2) ** 0.5
     shown = [f"{own.mean():.3f} ± {own.sem():.3f}" for own in (ours, theirs)]
     return (
