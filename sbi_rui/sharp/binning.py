@@ -32,12 +32,11 @@ def accurate_bins(
 
     Either way, the tests also take so many `nodes` for their integrals.
     """
-    most = (len(sample.rows) + nodes) / _LEAST_SAVING - nodes
-    counts = [bins for bins in _BINS if 2 * bins <= most]
-    if not counts or len(theta) < _CHECKED:
+    most = ((len(sample.rows) + nodes) // _LEAST_SAVING - nodes) // 2
+    if most < _BINS[0] or len(theta) < _CHECKED:
         return None
     exact = tests_on(sample.rows, sample.weights)(theta[:_CHECKED])
-    for bins in counts:
+    for bins in sorted({min(own, most) for own in _BINS}):
         points, shares = gauss_rule(sample, bins)
         errors = abs(tests_on(points, shares)(theta[:_CHECKED]) - exact).max(axis=1)
         if (np.quantile(errors, _QUANTILES) < _ACCURATE * depth).all():

@@ -8,7 +8,7 @@ from scipy import stats
 
 import sbi_rui as rui
 from sbi_rui.models import Sample
-from sbi_rui.sharp.binning import gauss_rule
+from sbi_rui.sharp.binning import accurate_bins, gauss_rule
 from tests.paths import GUARDS
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
@@ -42,6 +42,20 @@ def test_a_few_bins_give_the_p_value_of_all_the_rows(count, divergence):
     binned, decided = np.exp((1 - read**2) / 2) / 0.9, (exact > 0.01) & (exact < 0.9)
     assert decided.sum() > 30
     np.testing.assert_allclose(binned[decided], exact[decided], rtol=0.1)
+
+
+def test_the_most_bins_that_save_enough_are_tried_before_giving_up():
+    sample, theta = Sample.tally(np.linspace(0, 1, 4000)), np.ones((200, 1))
+
+    def tests_on(points, shares):
+        return lambda theta: theta * (shares @ points**4)
+
+    points, shares = gauss_rule(sample, 32)
+    error = abs(shares @ points**4 - np.mean(sample.rows**4))
+    depth = 25 * error  # so that 32 bins err by twice what is allowed
+    points = accurate_bins(tests_on, sample, 450, theta, depth)["points"]
+    assert len(points) > 64 and 8 * (len(points) + 450) <= 4000 + 450
+    assert accurate_bins(tests_on, sample, 490, theta, depth) is None
 
 
 def test_no_bins_are_kept_where_components_are_narrower_than_they():
