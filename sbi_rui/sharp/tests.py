@@ -181,7 +181,7 @@ class SharpTest(ModelTest):
 
     def _past_the_guard(self, given: Array, log_p: Array, moments: GradientMoments) -> Array:
         theta, waiting = given[:, : len(self.space.names)], log_p[:, 0] > _HOPELESS
-        chunk = _ELEMENTS // len(self.moments.weights) // theta.shape[1] ** 2
+        chunk = _ELEMENTS // len(moments.weights) // theta.shape[1] ** 2
         for cell, plane in self._planes.items():
             if len(own := np.flatnonzero(waiting & cell.holds(theta, beyond_window=True))):
                 waiting[own] = False
