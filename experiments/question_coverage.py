@@ -27,8 +27,8 @@ from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
 from sbi_rui.losses.summed import SummedLoss
 from sbi_rui.models.quantities.named import Named, named
-from sbi_rui.models.quantities.responses import Responses
 from sbi_rui.profile.intervals import Profiles
+from sbi_rui.sets.fitting import responses_of
 from sbi_rui.sets.focusing import Focusing
 
 _ROWS, _ALPHA = 300, 0.05
@@ -97,10 +97,10 @@ def replicate(name: str, seed: int, in_full: bool) -> list[dict[str, Any]]:
     data, others = simulate(odds, size, rng), simulate(odds, size, rng)
     fits = [rui.fit(own, model, seed=seed) for own in (data, others)]
     test = fits[0].test
-    responses = Responses(test.model, data, None)
+    responses = responses_of(fits[0], None)
     asked = {
         "a prediction": responses.predictions(_NEW)[0],
-        "an effect": responses.effects(["x"], np.full(_ROWS, 1 / _ROWS))[0],
+        "an effect": responses.effects(["x"])[0],
         "a ratio": named("x / w", test.model, test.space),
     }
     found = {key: judged(test, own, theta, _ALPHA, in_full) for key, own in asked.items()}

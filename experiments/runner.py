@@ -65,6 +65,8 @@ def settings_of(method: str) -> dict[str, Any]:
         "TV": {"divergence": "total_variation"},
     }
     own = named.get(base) or {"divergence": rui.DensityPower(float(base.removeprefix("DP ")))}
+    if base != "KL ceiling":  # the paper has no floor for rare events
+        own = {"threshold": rui.Studentized(floor=False)} | own
     return own | {"crossfit": base != method}
 
 

@@ -94,6 +94,13 @@ class InvertibleTest(ABC):
     def description(self) -> Description:
         return Description()
 
+    @property
+    def runs_users_code(self) -> bool:
+        return False
+
+    def require_unchanged(self) -> None:  # noqa: B027
+        """Refuse to go on if a user's function has changed since something was fitted with it."""
+
     def within(self, space: Space) -> Self:
         """The same test with another search window."""
         if space is self.space:
@@ -117,11 +124,13 @@ class InvertibleTest(ABC):
 
     def score(self, theta: Any) -> float | Array:
         """Φ⁻¹(1 − p), which keeps growing where p underflows. It is +∞ outside the model."""
+        self.require_unchanged()
         batch, single = self.space.batch(theta)
         score = self._judge(batch).score
         return float(score[0]) if single else score
 
     def p_value(self, theta: Any) -> float | Array:
+        self.require_unchanged()
         batch, single = self.space.batch(theta)
         p = np.exp(np.minimum(self._judge(batch).log_p, 0))
         return float(p[0]) if single else p
@@ -196,6 +205,10 @@ class ScoreTest(InvertibleTest):
         self.hints = np.empty((0, len(space.names))) if hint is None else space.batch(hint)[0]
         for theta in self.hints[~space.holds(self.hints)]:
             raise InputError(f"The hint ({space.describe(theta)}) lies outside the space {space}.")
+
+    @property
+    def runs_users_code(self) -> bool:
+        return True
 
     @property
     def estimate(self) -> Array | None:

@@ -43,7 +43,7 @@ def reopened(monkeypatch):
     def through_a_file(test, model=None):
         entry = json.loads(json.dumps(encode_test(test, arrays := {}), default=np.ndarray.tolist))
         with monkeypatch.context() as patched:
-            patched.setattr("sbi_rui.models.design.formula.evaluate", None)
+            patched.setattr("sbi_rui.models.design.transforms.evaluate", None)
             return decode_test(entry, arrays, Supplied(model, None, None))
 
     return through_a_file

@@ -49,3 +49,7 @@ SHARP_BUILDS = {
         rui.Probability(0),
     ),
 }
+
+
+def rare_events():
+    return rui.split_test(1.0 * (np.arange(200) % 90 == 7), rui.Poisson(), seed=1)

@@ -1,3 +1,3 @@
 """The release, which summaries and saved files record."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"

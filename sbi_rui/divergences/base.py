@@ -87,6 +87,12 @@ class Divergence(ABC):
         """The unit of T and of the loss."""
         return 1.0
 
+    def unit(self, q: Law, sample: Sample) -> float:
+        """Near q, terms over this are about a log likelihood ratio, or less. A rare count moves a
+        term by about 1, however narrow q is."""
+        with torch.no_grad():
+            return max(self.scale(q, sample), float(q.model.discrete)) or 1.0
+
     def fingerprint(self, p: Law, probes: Tensor, pilot_log_density: Tensor) -> Tensor:
         """The density at the probes, in a form in which T̄ is close to linear."""
         return log_ratio(p, probes, pilot_log_density).clamp_(-1e6, 1e6).asinh_()

@@ -31,6 +31,10 @@ class Derivatives(ABC):
         size = max(1, _HESSIAN_ENTRIES // self.gradients.shape[1] ** 2)
         return [slice(at, at + size) for at in range(0, count, size)]
 
+    def squares(self, steps: Array, weights: Array) -> Array | None:
+        """Σ w_i (SᵀH_iS)² for the steps S, (P, d), if that is cheaper than the Hessians."""
+        return None
+
     def traces(self, matrix: Array) -> Array:
         """tr(matrix H_i), (n,)."""
         chunks = self.chunks(len(self.gradients))

@@ -210,7 +210,9 @@ class _ThroughDesigns(Derivatives):
         blocks: list[slice],
         coordinates: Coordinates,
     ) -> None:
-        self._coordinates, each = coordinates, list(enumerate(zip(blocks, designs, strict=True)))
+        self._coordinates, self._curvatures = coordinates, curvatures
+        self._parts = list(zip(blocks, designs, strict=True))
+        each = list(enumerate(self._parts))
         self.gradients = gradients @ coordinates.tangent if coordinates.simplices else gradients
         self._terms = [
             (curvatures[j, k], first, second)
@@ -223,6 +225,15 @@ class _ThroughDesigns(Derivatives):
         for h, (top, left), (side, right) in self._terms:
             found[:, top, side] = (h[rows, None] * left[rows])[:, :, None] * right[rows][:, None]
         return _within(self._coordinates, found)
+
+    def squares(self, steps: Array, weights: Array) -> Array:
+        steps = self._coordinates.tangent @ steps
+        along = np.array([design @ steps[block] for block, design in self._parts])  # (K, n, d)
+        products = np.einsum("jnd,knd->njk", along, along)
+        curvatures = np.moveaxis(self._curvatures, 2, 0)
+        middle = curvatures @ products @ curvatures * weights[:, None, None]
+        right = np.einsum("njk,knd->jnd", middle, along)
+        return along.reshape(-1, steps.shape[1]).T @ right.reshape(-1, steps.shape[1])
 
     def traces(self, matrix: Array) -> Array:
         found, matrix = np.zeros(len(self.gradients)), _within(self._coordinates, matrix)

@@ -11,6 +11,8 @@ from torch import Tensor
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.models.components import Components
+from sbi_rui.models.design.factors import Coding
+from sbi_rui.models.design.terms import Term
 from sbi_rui.models.moments import Moments
 from sbi_rui.models.offers import NEEDS_ONE_VARIABLE, Offer
 from sbi_rui.models.sample import Sample, as_rows
@@ -35,10 +37,20 @@ class Whitener(NamedTuple):
 
 
 class Mean(NamedTuple):
-    """A `function` from θ and rows to (B, n), within `limits`."""
+    """A `function` from θ and rows to (B, n), within `limits`.
+
+    Attributes:
+        linear: If the `link` of each row's mean is linear in θ: from rows to its coefficients and
+            its constant, (n, P + 1).
+        derivative: If it is smooth: from an order, θ, rows and their weights to the gradient or the
+            Hessian of the weighted sum.
+    """
 
     function: Callable[[Tensor, Tensor], Tensor]
     limits: tuple[float, float]
+    link: str = "identity"
+    linear: Callable[[Array], Array] | None = None
+    derivative: Callable[[int, Array, Array, Array], Array] | None = None
 
 
 class Clusters(NamedTuple):
@@ -70,6 +82,8 @@ class Model(ABC):
     along: str | None = None  # the covariate against which a picture draws it
     reads_column_names = False  # and takes its parameters' names from the first data that it meets
     variables: Sequence[str] = ()
+    columns: Any = None  # a regression's coded covariates, by name, once it has met data
+    coding: Coding | None = None  # what makes those from a table
 
     # What it is like
     components: Components | None = None  # a mixture's exchangeable parts
@@ -118,13 +132,13 @@ class Model(ABC):
     def density(self, theta: Tensor, x: Tensor) -> Tensor:
         return self.log_density(theta, x).exp_()
 
-    def bound_to(self, data: Any) -> "Model":
+    def bound_to(self, data: Any, counts: Any = None) -> "Model":
         """The model with whatever it takes from the data's layout, such as column names."""
         return self
 
-    def bound_to_all(self, data: Any) -> "Model":
+    def bound_to_all(self, data: Any, counts: Any = None) -> "Model":
         """The same, for data that are all there will be, so that what they lack can be left out."""
-        return self.bound_to(data)
+        return self.bound_to(data, counts)
 
     def state(self) -> dict[str, Any]:
         """What it took from the data, for a saved set. The `settings` are kept too."""
@@ -282,11 +296,26 @@ class Model(ABC):
 
     def inputs(self, table: Any) -> dict[str, str]:
         """The columns of that table on which a mean depends: "number", "factor" or "offset"."""
-        raise NotImplementedError
+        if self.coding is None:
+            raise InputError("This model has its columns from a saved set, and codes no others.")
+        return self.coding.inputs(table)
 
     def covariates(self, table: Any) -> Array:
         """That table as rows, with 1 in place of the response and of any event or trials."""
-        raise NotImplementedError
+        assert self.coding is not None
+        return np.column_stack([self.coding.design(table), np.ones(len(table))])
+
+    def formula_terms(self) -> list[Term]:
+        """Their coefficients may include some that are fixed, and so are no parameters."""
+        return [] if self.coding is None else self.coding.terms
+
+    def trials_of(self, rows: Array) -> Array | int:
+        """The cases that each row sums up."""
+        return 1
+
+    def tallies(self, sample: Sample) -> dict[str, int]:
+        """What a summary must say of the rows besides their number, by key."""
+        return {}
 
     def response_mean(self, theta: Tensor, x: Tensor) -> Tensor:
         """(B, n)."""
@@ -298,9 +327,8 @@ class Model(ABC):
             raise InputError("time is for a SurvivalRegression. Leave it out.")
         return Mean(self.response_mean, (-np.inf, np.inf))
 
-    def linear_mean(self, x: Array) -> tuple[str, Array, Array] | None:
-        """If a link of the rows' means is `matrix` @ θ + `offsets`: its name, and those two."""
-        return None
+    def require_a_mean(self, theta: Tensor, x: Tensor) -> None:  # noqa: B027
+        """Refuse to predict if the response's law has none at these rows."""
 
     def observed(self, rows: Array) -> Array:
         """The responses, on the scale of its predictions."""

@@ -60,15 +60,15 @@ class Surface:
         self._steps, self._bend = steps @ turn, turn.T @ bend @ turn
         self._way = self._across - self._steps @ (self._steps.T @ point.hessian @ self._across)
 
-    def flaw(self) -> str | None:
+    def flaw(self, allows_bias: bool = False) -> str | None:
         """The first check that fails, in words."""
         if not self.is_positive or self._flat_steps_matter():
             return NOT_CURVED
         if not self._is_smooth():
             return "it jumps near the fit, as where components swap places or a divisor is 0"
-        if not self.bias < MOST_BIAS:
+        if not (allows_bias or self.bias < MOST_BIAS):
             return "weakly determined parameters push it one way"
-        if not self.error < _MOST_ERROR:
+        if not (self.most_error < _MOST_ERROR or self.error < _MOST_ERROR):
             return "the data say too little of how the loss curves in the other parameters"
         return None
 
@@ -87,6 +87,8 @@ class Surface:
         size = steps.shape[1]
         if self._target.is_linear or not size:
             return np.zeros((size, size))
+        if self._target.derivative is not None:
+            return steps.T @ self._target.hessian(self._point.x) @ steps
         doubled, share = self._shortened(2 * _BEND_STEP * steps.T)
         half = doubled / 2
         first, second = np.triu_indices(size)
@@ -165,6 +167,18 @@ class Surface:
         traces = traces - own.gradients @ self._across * np.trace(self._bend)
         left = traces - regressors @ ((counts * traces) @ regressors)
         return float(abs(counts * self._pulls @ left) / (2 * self._noise))
+
+    @property
+    def most_error(self) -> float:
+        """A bound on the `error`, which leaves out the regression. A regression's rows give it in
+        d² steps each, where the error takes d³. Groups are bounded by Cauchy and Schwarz."""
+        point, groups, counts = self._point, self._loss.sample.groups, self._loss.unit_counts
+        weights = counts if groups is None else groups.sizes @ groups.matrix
+        squares = point.derivatives.squares(self._steps, weights) if self._steps.size else None
+        if squares is None or not np.isfinite(squares + self._bend).all():
+            return np.inf
+        pulls = np.sqrt(counts @ (point.gradients @ self._across) ** 2)
+        return float(np.linalg.norm(squares, 2) ** 0.5 + pulls * np.linalg.norm(self._bend, 2))
 
     @cached_property
     def error(self) -> float:

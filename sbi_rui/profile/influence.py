@@ -33,13 +33,14 @@ class Target:
     sorting: Sorting | None = None
     linear: Array | None = None  # its gradient in x, if that is constant
     is_smooth: bool = False  # whether that is known
+    derivative: Callable[[int, Array], Array] | None = None  # in θ, by order
 
     @classmethod
     def of(cls, quantity: Named, coordinates: Coordinates) -> "Target":
         linear = quantity.linear
         linear = None if linear is None or linear[coordinates.is_log].any() else linear
-        own = quantity.sorting or quantity.swaps, linear, quantity.is_smooth
-        return cls(quantity.function, quantity.column, coordinates, *own)
+        form = quantity.sorting or quantity.swaps, linear, quantity.is_smooth, quantity.derivative
+        return cls(quantity.function, quantity.column, coordinates, *form)
 
     @property
     def is_linear(self) -> bool:
@@ -55,7 +56,20 @@ class Target:
             return np.tile(self.coordinates.moves[self.column], (len(x), 1))
         if self.linear is not None:
             return np.tile(self.linear @ self.coordinates.moves, (len(x), 1))
-        return self.coordinates.gradient(self.function, x, bounds)
+        if self.derivative is None:
+            return self.coordinates.gradient(self.function, x, bounds)
+        theta = self.coordinates.theta(x)
+        in_x = self.derivative(1, theta) * np.where(self.coordinates.is_log, theta, 1)
+        return in_x @ self.coordinates.moves
+
+    def hessian(self, x: Array) -> Array:
+        """At one point, along the axes, from the `derivative`."""
+        assert self.derivative is not None
+        theta, is_log = self.coordinates.theta(x[None]), self.coordinates.is_log
+        rates = np.where(is_log, theta[0], 1)  # of θ in x
+        in_x = self.derivative(2, theta)[0] * np.outer(rates, rates)
+        in_x += np.diag(self.derivative(1, theta)[0] * rates * is_log)
+        return self.coordinates.moves.T @ in_x @ self.coordinates.moves
 
     def toward_swaps(self, x: Array, bounds: Array) -> Array:
         """The gradients, in rows, of the gaps that keep the sorted components in order."""

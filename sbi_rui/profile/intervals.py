@@ -7,7 +7,8 @@
    min(1, p_z/0.8, p_guard/0.1), or more if it lies between two fits.
 
 The checks are made once for each quantity, at the fits and ends of its 95% interval. In a model
-with one minimum, a linear function of θ needs none: any bias is added to its cut instead.
+with one minimum, a linear function of θ needs none: any bias is added to its cut instead. An
+average effect there keeps the other checks, and its bias is added where that check would fail.
 """
 
 import itertools
@@ -27,6 +28,7 @@ from sbi_rui.profile.checks import MOST_BIAS, NOT_CURVED, Surface, why_too_rough
 from sbi_rui.profile.influence import Influence, Point, Target
 from sbi_rui.profile.paths import Outcome, Path, follow, path
 from sbi_rui.profile.remote_fits import against_the_best
+from sbi_rui.profile.turns import is_passed
 from sbi_rui.search.endpoints.active_bounds import ActiveBound
 from sbi_rui.search.endpoints.projection import Projection
 
@@ -148,8 +150,13 @@ class Profiles:
     def _needs_no_checks(self, quantity: Named) -> bool:
         return self._loss.has_one_minimum and Target.of(quantity, self._loss.coordinates).is_linear
 
+    def _allows_bias(self, quantity: Named) -> bool:
+        return self._loss.has_one_minimum and quantity.derivative is not None
+
     def branched(self, quantity: Named) -> Profile:
         """With the checks at the fits, but no ends yet."""
+        if quantity.is_constant:
+            return Profile(quantity, usual_error=0.0)
         profile, targets = Profile(quantity), self._targets(quantity)
         if len(targets) > _MOST_ORDERS:
             profile.flaw, targets = "it depends on the labels of many components", targets[:1]
@@ -253,9 +260,11 @@ class Profiles:
         if is_exempt and self._most_bias(point) < _NO_BIAS:
             return branch
         surface = Surface(point, influence.target)
+        allows_bias = self._allows_bias(quantity)
         if not is_exempt and cap >= _CHECKED_ALPHA:
-            profile.flaw = profile.flaw or surface.flaw()
-        branch.biases = dict.fromkeys(_SIDES, float(np.nan_to_num(surface.bias)) * is_exempt)
+            profile.flaw = profile.flaw or surface.flaw(allows_bias)
+        if is_exempt or (allows_bias and surface.bias >= MOST_BIAS):
+            branch.biases = dict.fromkeys(_SIDES, float(np.nan_to_num(surface.bias)))
         if abs(surface.shift) > MOST_BIAS:
             side = -1 if surface.shift > 0 else 1
             branch.biases[side] = max(branch.biases[side], abs(surface.shift))
@@ -280,10 +289,24 @@ class Profiles:
                 is_lost = outcome.stop == "open" and not own.influence.target.is_linear
                 if outcome.stop == "failed" or (is_lost and np.isinf(own.limits).all()):
                     return "its profile could not be followed to an end"
+                if outcome.stop == "open":
+                    continue
                 point = Point(self._loss, outcome.x, own.influence.fit.bounds)
-                if outcome.stop != "open" and (flaw := Surface(point, own.influence.target).flaw()):
+                surface = Surface(point, own.influence.target)
+                if flaw := surface.flaw(self._allows_bias(profile.quantity)):
                     return flaw
+        if profile.quantity.may_turn and self._is_passed(profile):
+            return "it rises and falls again near the fit"
         return None
+
+    def _is_passed(self, profile: Profile) -> bool:
+        kept = [branch for branch in profile.branches if branch.cap >= _CHECKED_ALPHA]
+        for branch, sign in itertools.product(kept, _SIDES):
+            end = sign * max(sign * each.end(_CHECKED_ALPHA, sign, False) for each in kept)
+            held = branch.ends[_CHECKED_ALPHA, sign].x
+            if np.isfinite(end) and is_passed(branch.influence, sign, end, held):
+                return True
+        return False
 
     def intervals(self, profiles: Sequence[Profile], alpha: float) -> list[Projection | None]:
         """None where no fit could be followed."""
@@ -292,8 +315,11 @@ class Profiles:
             return [self._hull(profile, alpha) for profile in profiles]
 
     def _hull(self, profile: Profile, alpha: float) -> Projection | None:
+        at_the_fit = np.array([self._minima[0].theta] * 2)
+        if profile.quantity.is_constant:
+            return Projection([profile.quantity.limits], at_the_fit, False)
         if profile.at_a_pole >= alpha:
-            return Projection([(-np.inf, np.inf)], np.array([self._minima[0].theta] * 2), True)
+            return Projection([(-np.inf, np.inf)], at_the_fit, True)
         if not (kept := [own for own in profile.branches if own.cap >= alpha]):
             return None
         ends, witnesses, unsettled, active, at_edge = [], [], [], [], False

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import generator
-from sbi_rui.report.style import DARK, axes_for, figure_of, plain
+from sbi_rui.report.style import DARK, axes_for, figure_of, legend, plain
 
 __all__ = ["CurvePicture", "Series", "plot_curve"]
 
@@ -53,28 +54,28 @@ def plot_curve(picture: CurvePicture, ax: Any) -> Figure:
     share, is_alone = min(_MOST_POINTS / total, 1), len(picture.series) == 1
     y = np.concatenate([np.r_[own.y, np.nanmedian(own.mean)] for own in picture.series])
     reach = y.min() - np.ptp(y) / 3 - 1e-300, y.max() + np.ptp(y) / 3 + 1e-300
+    entries: list[tuple[Any, str]] = []
     for own, marker, line, colour in zip(
         picture.series, cycle(_MARKERS), cycle(_LINES), cycle(_COLOURS)
     ):
-        label = "data" + f" (a random {share:.0%})" * (share < 1) if is_alone else None
         edge = "0.35" if is_alone else colour
         if own.counts is None:
-            ax.step(own.x, own.y, where="post", color=edge, lw=0.9, label=label)
+            points: Any = ax.step(own.x, own.y, where="post", color=edge, lw=0.9)[0]
         else:
             shown = generator(0, "plot").random(len(own.x)) < share
             areas = (18 if total < 300 else 6) * np.minimum(own.counts[shown], 25)
             style: Any = {"marker": marker, "facecolors": "none", "edgecolors": edge, "lw": 0.7}
-            ax.scatter(own.x[shown], own.y[shown], areas, label=label, **style)
-        ax.plot(own.grid, own.mean, color=colour, ls=line, lw=1.8, label=plain(own.label))
+            points = ax.scatter(own.x[shown], own.y[shown], areas, **style)
+        if is_alone:
+            entries.append((points, "data" if share == 1 else f"data (a random {share:.0%})"))
+        entries.append((ax.plot(own.grid, own.mean, color=colour, ls=line, lw=1.8)[0], own.label))
         if own.band is not None:
             ends = own.band[:, 1:].clip(*reach).T
             ax.fill_between(own.band[:, 0], *ends, color=colour, alpha=0.18, lw=0)
     if bands := [own.band for own in picture.series if own.band is not None]:
         label = f"pointwise {100 * (1 - picture.alpha):g}% band"
         label += ", where the profile's checks pass" * bool(np.isnan(np.vstack(bands)).any())
-        ax.fill_between(
-            [], [], [], color=DARK if is_alone else "0.3", alpha=0.18, lw=0, label=label
-        )
+        entries.append((Patch(color=DARK if is_alone else "0.3", alpha=0.18, lw=0), label))
     if picture.log_from is not None:
         has_zero = min(own.x.min(initial=1) for own in picture.series) <= 0
         options = {"linthresh": picture.log_from, "linscale": 0.4} if has_zero else {}
@@ -89,5 +90,5 @@ def plot_curve(picture: CurvePicture, ax: Any) -> Figure:
     ax.set(xlabel=plain(picture.x_name), ylabel=plain(picture.y_name), title=picture.title)
     if (ends := np.clip(ax.get_ylim(), *reach))[0] < ends[1]:
         ax.set_ylim(*ends)  # a pole must not flatten the data
-    ax.legend(frameon=False, fontsize="small")
+    legend(ax, entries, frameon=False, fontsize="small")
     return figure_of(ax)

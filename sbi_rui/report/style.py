@@ -1,5 +1,6 @@
 """What the plots share. Marks differ in shape and lightness, never in hue alone."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -7,7 +8,17 @@ from matplotlib.figure import Figure
 
 from sbi_rui.core.errors import InputError
 
-__all__ = ["DARK", "FILL", "PILOT", "TRUTH", "axes_for", "figure_of", "new_figure", "plain"]
+__all__ = [
+    "DARK",
+    "FILL",
+    "PILOT",
+    "TRUTH",
+    "axes_for",
+    "figure_of",
+    "legend",
+    "new_figure",
+    "plain",
+]
 
 FILL, DARK = "#a9c4de", "#1f3f66"
 PILOT: dict[str, Any] = {"marker": "X", "mfc": "black", "mec": "white", "ms": 9, "ls": ""}
@@ -37,3 +48,10 @@ def figure_of(ax: Axes) -> Figure:
 def plain(name: str) -> str:
     """A label that matplotlib will not read as mathematics."""
     return name.replace("$", r"\$")
+
+
+def legend(owner: Any, entries: Sequence[tuple[Any, str]], **style: Any) -> None:
+    """Of each handle with its label. matplotlib would leave out one that begins with _."""
+    drawn = owner.legend([handle for handle, _ in entries], ["."] * len(entries), **style)
+    for text, (_, label) in zip(drawn.get_texts(), entries, strict=True):
+        text.set_text(plain(label))

@@ -74,6 +74,9 @@ def opening_facts(details: dict[str, Any]) -> dict[str, str]:
     rows = {"data": f"{details['n_rows']:,} rows"} if "n_rows" in details else {}
     if "n_groups" in details:
         rows["data"] += f" in {details['n_groups']:,} groups"
+    if "n_events" in details:
+        events, censored = details["n_events"], details["n_censored"]
+        rows["events"] = f"{events:,} rows had the event, and {censored:,} were censored"
     return rows | {name: str(details[name]) for name in _OPENING if name in details}
 
 
@@ -83,7 +86,7 @@ def facts(found: Findings) -> dict[str, str]:
     rows |= {
         name: str(value)
         for name, value in details.items()
-        if name not in ("nu", "n_rows", "n_groups")
+        if name not in ("nu", "n_rows", "n_groups", "n_events", "n_censored")
     }
     if is_window := any(map(_leaves_out_some_of_the_model, window.cells)):
         rows["search window"] = f"{window!r}. The intervals are not confined to it."

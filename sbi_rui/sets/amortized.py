@@ -9,6 +9,7 @@ from sbi_rui.builder.blind_spots import BlindSpots
 from sbi_rui.builder.rounds import Build
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.threads import one_thread
+from sbi_rui.core.unchanged import Unchanged
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.search.exact import Exact
 from sbi_rui.search.geometry import Geometry
@@ -32,10 +33,23 @@ class Amortized:
         self, build: Build, geometry: Callable[[], Geometry], n_jobs: int, judge: InvertibleTest
     ) -> None:
         self._build, self._space, self._geometry = build, build.test.space, geometry
-        self._judge = judge
-        self._exact, self._put_off, cost = Exact(build.test, n_jobs), 0, build.test.costs.per_theta
+        self._judge, self._n_jobs, self._scores = judge, n_jobs, None
+        self._put_off, cost = 0, build.test.costs.per_theta
+        if build.test.runs_users_code and not build.is_capped and len(build.labels):
+            ends = build.labels[np.array([0, -1])]
+            self._scores = Unchanged(build.test.scores, ends.theta, ends.score)
         self._may_search = cost is not None and cost * self._space.dim**2 <= _CHEAP_SEARCH
         self.witnesses = build.labels.theta[:0] if build.witnesses is None else build.witnesses
+
+    def require_unchanged(self) -> None:
+        """Whoever runs the exact test again asks first whether it is still the one that was run."""
+        if self._scores is not None:
+            self._scores.require()
+
+    def _exact(self, theta: Array) -> Array:
+        if len(theta):
+            self.require_unchanged()
+        return Exact(self._build.test, self._n_jobs)(theta)
 
     def unmended(self, theta: Array) -> Array:
         """The surrogate's score in the window, and the exact one beyond it and at single points."""
@@ -45,6 +59,9 @@ class Amortized:
 
     def _unmended(self, theta: Array, learned: Array) -> Array:
         score = np.empty(len(theta))
+        self._build.test.require_unchanged()  # a fingerprint reads the model's density
+        if not learned.all():
+            self.require_unchanged()
         with one_thread():
             if learned.any():
                 score[learned] = self._build.amortized(theta if learned.all() else theta[learned])

@@ -22,8 +22,9 @@ from sbi_rui.models.quantities.named import Named, all_named
 from sbi_rui.profile.intervals import GUARDS_SHARE, NEGLIGIBLE_P, Profile, Profiles
 from sbi_rui.report.findings import Focus
 from sbi_rui.search.endpoints.projection import Projection
+from sbi_rui.sets.comparability import require_comparable
 from sbi_rui.sets.exploration import diagnostics_of_ends
-from sbi_rui.sets.fitting import FitResult, as_table
+from sbi_rui.sets.fitting import FitResult, as_table, observations_of
 from sbi_rui.sets.focusing import Focusing
 
 __all__ = ["compare"]
@@ -43,7 +44,7 @@ def compare(
     The p-value is for the hypothesis that the two are equal: a difference of 0, or a ratio of 1.
 
     Args:
-        first: From `fit`.
+        first: From `fit`. A coefficient must have the same baseline and scale in both fits.
         second: The same, for a sample that is independent of the first. Its model may differ.
         quantities: As for `table`. By default, those of the first's table that the second has.
         how: "difference" or "ratio".
@@ -55,12 +56,19 @@ def compare(
         raise InputError("compare takes two results of fit.")
     if first.alpha != second.alpha:
         raise InputError(f"The fits have alpha={first.alpha:g} and {second.alpha:g}. Use one.")
-    if first is second:
-        raise InputError("These are one fit. Within a sample, ask its table for 'a - b'.")
+    if first is second or observations_of(first).overlaps(observations_of(second)):
+        raise InputError(
+            "These are one fit, or fits that share their data, and compare needs independent "
+            "samples. Within a sample, fit one model and ask its table for 'a - b'."
+        )
+    for each in fits:
+        each.test.require_unchanged()
     if quantities is None:
         ours, theirs = ([q.name for q in all_named(None, f.test.model, f.test.space)] for f in fits)
         if not (quantities := [name for name in ours if name in theirs]):
             raise InputError("The fits share no quantity by default. Name some that both have.")
+    require_comparable(first, second, quantities)
+    require_comparable(second, first, quantities)
     comparison = _Comparison(fits, quantities, how)
     with one_thread(), np.errstate(all="ignore"):
         foci = comparison.foci()
@@ -97,6 +105,7 @@ class _Comparison:
 
         ends = self._spanned(first.limits, second.limits)
         joint = Named(first.name, None, function, ends, is_smooth=True)
+        joint = replace(joint, may_turn=first.may_turn or second.may_turn)
         gradients = [
             own.gradient_if_linear(w) for own, w in zip((first, second), widths, strict=True)
         ]
@@ -135,6 +144,8 @@ class _Comparison:
         for own in self._alone:
             if own.quantities[k].whole or own.depends_on_labels(k):
                 return "it is a whole number, or depends on the components' labels"
+            if own.may_turn(k):
+                return "it has a pole, or rises and falls again near a fit"
         flaws = [*(own.flaws[k] for own in self._alone), profile.flaw_at(self._alpha)]
         return next(filter(None, flaws), None)
 

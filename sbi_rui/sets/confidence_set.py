@@ -13,6 +13,7 @@ from sbi_rui.builder.rounds import Build
 from sbi_rui.builder.settings import Settings
 from sbi_rui.core.arrays import Array, whole
 from sbi_rui.core.errors import InputError
+from sbi_rui.core.pickling import Picklable
 from sbi_rui.core.seeds import generator
 from sbi_rui.models.quantities.named import Probability, Quantile
 from sbi_rui.protocol import InvertibleTest
@@ -81,7 +82,10 @@ def build_set(
     """
     if not isinstance(test, InvertibleTest):
         raise InputError(f"build_set takes a test from split_test or ScoreTest, not {test!r}.")
-    test = test if total_budget is None else sparing(test)
+    if total_budget is None:
+        test.require_unchanged()
+    else:
+        test = sparing(test)
     settings = Settings.checked(
         test,
         alpha=alpha,
@@ -99,7 +103,7 @@ def build_set(
     return ConfidenceSet(built(test, settings, n_jobs, progress, checkpoint), n_jobs, progress)
 
 
-class ConfidenceSet:
+class ConfidenceSet(Picklable):
     """Every θ that `test` does not reject at level `alpha`. It comes from `build_set` or `load`.
 
     `contains` and `p_value` are amortized: a surrogate answers, and errs outward. All else runs the
@@ -222,6 +226,7 @@ class ConfidenceSet:
         self, budget: int, *, rounds: int | None = None, n_jobs: int = 1, progress: bool = True
     ) -> "ConfidenceSet":
         """A new set that has spent `budget` more exact tests. This one is left as it is."""
+        self._explored.amortized.require_unchanged()
         return ConfidenceSet(
             refined(self._explored.build, budget, rounds, n_jobs, progress), n_jobs, progress
         )

@@ -16,7 +16,7 @@ from sbi_rui.builder.rounds import Build
 from sbi_rui.builder.survey import Evidence, allowance_of, gather_evidence
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError, warn
-from sbi_rui.core.progress import showing
+from sbi_rui.core.progress import counting, showing
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
 from sbi_rui.search.endpoints.projection import Projection, Quantity
@@ -49,6 +49,8 @@ class Exploration:
     @contextmanager
     def showing(self, step: str) -> Iterator[None]:
         """A step that may take a while."""
+        with counting(lambda tests: self.spent.update(rechecks=tests)):
+            self.amortized.require_unchanged()
         with one_thread(), showing(step, self._progress, self.spent):
             yield
 

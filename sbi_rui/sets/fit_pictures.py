@@ -11,13 +11,15 @@ import torch
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.core.seeds import generator
-from sbi_rui.models.design.columns import canonical
+from sbi_rui.models.design.columns import with_column
+from sbi_rui.models.quantities.averages import average
 from sbi_rui.models.quantities.named import Named
-from sbi_rui.models.quantities.responses import Responses, levels_of
+from sbi_rui.models.quantities.responses import Responses
 from sbi_rui.report.clusters import plot_clusters
 from sbi_rui.report.curve import CurvePicture, Series, plot_curve
 from sbi_rui.report.findings import ClustersPicture
 from sbi_rui.report.rootogram import plot_rootogram
+from sbi_rui.sets.observations import Observations
 from sbi_rui.sets.posterior import posterior_at
 from sbi_rui.splitting.base import ModelTest
 
@@ -31,18 +33,19 @@ _DECADES = 2  # a covariate that spans so many, about evenly, gets a logarithmic
 
 
 class Pictures:
-    """`data` and `counts` are as they were fitted. `ends` gives the intervals of some quantities,
-    (any, 2), with NaN for those that it passes over."""
+    """`ends` gives the intervals of some quantities, (any, 2), with NaN for those that it passes
+    over."""
 
     def __init__(
         self,
         test: ModelTest,
-        data: Any,
-        counts: Array,
+        data: Observations,
+        responses: Callable[[], Responses],
         ends: Callable[[list[Named]], Array] | None,
         alpha: float,
     ) -> None:
-        self._test, self._data, self._counts, self._ends = test, data, counts, ends
+        self._test, self._data, self._responses, self._ends = test, data, responses, ends
+        self._counts = data.counts
         self._model: Any = test.model
         self._theta, self._alpha = torch.tensor(test.fits[:1]), alpha
 
@@ -105,11 +108,6 @@ class Pictures:
             for _, own in groups
         }
 
-    def _covariates(self) -> tuple[pd.DataFrame, dict[str, str]]:
-        inputs = self._model.inputs(table := self._model.covariate_table(self._data))
-        columns = {name: canonical(name, table[name]) for name in inputs}
-        return pd.DataFrame(columns, range(len(table))), inputs
-
     def _band(
         self, x: Array, quantities: Callable[[Array], list[Named]], curves: int
     ) -> Array | None:
@@ -122,13 +120,11 @@ class Pictures:
         """Kaplan and Meier's curves. Rows with many kinds of covariates are taken in thirds."""
         from scipy import stats
 
-        (table, _), rows, series = self._covariates(), self._model.read(self._data), []
+        table, rows, series = self._data.table(), self._data.rows, []
 
-        def chance(time: float, own: Array) -> Named:
-            weights = self._counts[own] / self._counts[own].sum()
-            return Responses(self._model, table, time, False).weighted(
-                f"{time:g}", rows[own], weights
-            )
+        def chance(time: float, which: Array) -> Named:
+            weights = self._counts[which] / self._counts[which].sum()
+            return average(f"{time:g}", self._model.mean_response(time), rows[which], weights)
 
         if not (kinds := self._kinds(table)):
             chances = self._model.mean_response(np.median(rows[:, -1])).function
@@ -148,7 +144,8 @@ class Pictures:
 
     def _curves(self, along: str | None) -> CurvePicture:
         """One for each combination of the other covariates, or else one at their typical values."""
-        model, (table, inputs) = self._model, self._covariates()
+        model, table, responses = self._model, self._data.table(), self._responses()
+        inputs = responses.inputs
         if not (usable := [name for name, role in inputs.items() if role != "offset"]):
             raise InputError("This model has no covariate to draw it against. Use plot_profile.")
         if along is not None and along not in inputs:
@@ -156,32 +153,35 @@ class Pictures:
         along = along or model.along
         if along not in inputs:
             along = max(usable, key=lambda name: (inputs[name] == "number", table[name].nunique()))
-        others, rows = table.drop(columns=along), model.read(self._data)
+        others, rows = table.drop(columns=along), self._data.rows
         is_mixed = model.components is not None and model.has_designs
         if not (kinds := self._kinds(others)) or (is_mixed and len(kinds) > 1):
             kinds = {"fit, with the other covariates at typical values": np.arange(len(table))}
-            others = pd.DataFrame(
-                {k: [_typical(others[k], inputs[k])] * len(table) for k in others}
-            )
-        levels = levels_of(along, table) if inputs[along] == "factor" else None
-        x = (
-            table[along].to_numpy(float)
-            if levels is None
-            else pd.Index(levels).get_indexer(table[along])
-        )
-        log_from, series = None if levels else _log_from(x), []
-        responses, y = Responses(model, table, None), model.observed(rows)
+            for name in others:
+                typical = _typical(table[name], inputs[name], self._data.cases)
+                others = with_column(others, name, table[name].iloc[np.full(len(table), typical)])
+        if inputs[along] != "factor" and table[along].dtype.kind in "mM":
+            raise InputError(f"Column {along!r} holds times. Draw along a column of numbers.")
+        levels = responses.levels(along) if inputs[along] == "factor" else None
+        ticks = [] if levels is None else [str(level) for level in levels.tolist()]
+        if levels is None:
+            x = table[along].to_numpy(float)
+        else:
+            x = pd.Index(levels.tolist()).get_indexer(table[along].tolist())
+        log_from, series = None if ticks else _log_from(x), []
+        y = model.observed(rows)
         for label, own in kinds.items():
-            grid = np.arange(len(levels)) if levels else _grid(x[own], log_from)
-            new = others.iloc[np.full(len(grid), own[0])].assign(**{along: levels or grid})
-            at = torch.tensor(model.covariates(new))
+            grid = np.arange(len(ticks)) if ticks else _grid(x[own], log_from)
+            new = others.iloc[np.full(len(grid), own[0])]
+            new = with_column(new, along, grid if levels is None else levels)
+            at = torch.tensor(responses.coded(new))
             if is_mixed:
                 series += self._components(at, grid, x, y, rows)
                 continue
             mean = model.response_mean(self._theta, at)[0].numpy()
             band = self._band(grid, lambda k: responses.predictions(new.iloc[k]), len(kinds))  # noqa: B023
             series.append(Series(label, x[own], y[own], self._counts[own], grid, mean, band))
-        title, ticks = "The data and the fit", list(map(str, levels or ()))
+        title = "The data and the fit"
         return CurvePicture(along, model.response_name, series, title, self._alpha, log_from, ticks)
 
     def _components(
@@ -208,8 +208,12 @@ class Pictures:
         ]
 
 
-def _typical(column: pd.Series, role: str) -> Any:
-    return column.mode().iloc[0] if role == "factor" else column.median()
+def _typical(column: pd.Series, role: str, cases: Array) -> int:
+    """A row that has the commonest level, or the median number."""
+    codes = column.factorize(sort=True)[0]
+    weights = np.bincount(codes, cases)
+    middle = weights.cumsum().searchsorted(weights.sum() / 2)
+    return int(np.argmax(codes == (weights.argmax() if role == "factor" else middle)))
 
 
 def _log_from(x: Array) -> float | None:
@@ -224,4 +228,4 @@ def _grid(x: Array, log_from: float | None) -> Array:
     if log_from is None:
         return np.linspace(x.min(), x.max(), _POINTS)
     low, high = np.arcsinh([x.min() / log_from, x.max() / log_from])
-    return log_from * np.sinh(np.linspace(low, high, _POINTS))
+    return (log_from * np.sinh(np.linspace(low, high, _POINTS))).clip(x.min(), x.max())

@@ -1,38 +1,40 @@
 """A fit: estimates, intervals and p-values, with no build."""
 
 import os
-import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from sbi_rui.core.arrays import Array, fraction, positive
 from sbi_rui.core.errors import InputError, warn
-from sbi_rui.core.labels import is_pandas
+from sbi_rui.core.pickling import Picklable
 from sbi_rui.core.progress import showing
+from sbi_rui.core.seeds import generator
 from sbi_rui.divergences import Divergence
-from sbi_rui.models import Model, Sample
+from sbi_rui.models import Model
+from sbi_rui.models.design.terms import coefficients_of
 from sbi_rui.models.quantities.named import Named, all_named, meaning_of
 from sbi_rui.models.quantities.responses import Responses
-from sbi_rui.models.sample import as_frequencies
 from sbi_rui.report.findings import Focus
 from sbi_rui.report.fit import FitFindings, Quoted, as_html, as_text
 from sbi_rui.sets.focusing import Focusing
+from sbi_rui.sets.observations import Observations
 from sbi_rui.sets.posterior import posterior_at
-from sbi_rui.sharp.guard import FoldTest
-from sbi_rui.sharp.making import sharp_test
+from sbi_rui.sharp.making import fold_test
 from sbi_rui.sharp.tests import SharpTest
-from sbi_rui.splitting.given import Given, unpacked
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["FitResult", "as_table", "findings_of_fit", "fit"]
+__all__ = ["FitResult", "as_table", "findings_of_fit", "fit", "observations_of", "responses_of"]
+
+_NEARBY = 4  # directions from the fit. More would show more θ at which a slope fails, at more cost.
 
 
 def fit(
@@ -59,14 +61,15 @@ def fit(
         effort: Scales every search, for local fits and for ends.
     """
     alpha, effort = fraction(alpha, "alpha"), positive(effort, "effort")
-    test = sharp_test(data, model, divergence=divergence, counts=counts, groups=groups, seed=seed)
-    assert isinstance(test.guard, FoldTest)
-    given = unpacked(model, data, counts, groups)
-    return FitResult(SharpTest(test.guard.with_effort(effort)), alpha, effort, given)
+    guard, data, rows, frequencies = fold_test(data, model, divergence, counts, groups, seed)
+    observations = Observations.of(guard.model, data, rows, frequencies)
+    return FitResult(SharpTest(guard.with_effort(effort)), alpha, effort, observations)
 
 
-class FitResult:
+class FitResult(Picklable):
     """It comes from `fit`. Each answer is worked out when it is first asked for.
+
+    It has its own copy of the data, and can be pickled.
 
     Attributes:
         test: The sharp test on the same data, for `build_set`.
@@ -74,8 +77,8 @@ class FitResult:
         effort: As it was given to `fit`.
     """
 
-    def __init__(self, test: SharpTest, alpha: float, effort: float, given: Given) -> None:
-        self.test, self.alpha, self.effort, self._given = test, alpha, effort, given
+    def __init__(self, test: SharpTest, alpha: float, effort: float, data: Observations) -> None:
+        self.test, self.alpha, self.effort, self._data = test, alpha, effort, data
         self._said, self._kept = set[str](), dict[Any, Focusing]()
         self._say(test.guard.warnings)
 
@@ -85,13 +88,20 @@ class FitResult:
             warn(text)
 
     def _focusing(self, quantities: Any, progress: bool = True) -> Focusing:
+        self.test.require_unchanged()
         asked = all_named(quantities, self.test.model, self.test.space)
-        key = tuple((own.name, own.asked if own.asked.__hash__ else id(own.asked)) for own in asked)
+        key = tuple(map(self._key_of, asked))
         if key not in self._kept:
             self._kept[key] = Focusing(self.test, asked, self.alpha, self.effort)
         with showing("focused_intervals", progress):
             self._say(self._kept[key].diagnostics)
         return self._kept[key]
+
+    def _key_of(self, quantity: Named) -> Any:
+        """A user's function is known by its values, since it may have changed since it was seen."""
+        if not callable(quantity.asked):
+            return quantity.name, quantity.asked
+        return quantity.name, id(quantity.asked), quantity.values(_nearby(self.test)).tobytes()
 
     def table(self, quantities: Any = None) -> pd.DataFrame:
         """By quantity: `estimate`, `lower`, `upper` and `at_edge`, as from `confint`, and then:
@@ -106,45 +116,36 @@ class FitResult:
         """For the hypothesis that the quantity has this value at the closest fit.
 
         It is the least α at which the quantity's interval leaves the value out. A list of
-        quantities, or a factor's name for all its levels, tests that each has its value: one for
-        all, or a list. That takes the least of their p-values, times their number.
+        quantities, or a term's name for all its coefficients, tests that each has its value: one
+        for all, or a list. That takes the least of their p-values, times their number.
         """
         asked = list(quantity) if isinstance(quantity, list | tuple) else [quantity]
-        asked = [own for each in asked for own in self._levels_of(each) or [each]]
+        asked = [part for each in asked for part in self._coefficients_of(each) or [each]]
         values = list(value) if np.ndim(value) else [value] * len(asked)
         if len(values) != len(asked) or not all(isinstance(v, Real) and v == v for v in values):
             raise InputError(f"value must be a number, or one for each quantity, not {value!r}.")
         found = self._focusing(asked).p_values(list(enumerate(map(float, values))))
         return min(len(found) * min(found), 1.0)
 
-    def _levels_of(self, name: Any) -> list[str]:
-        """The coefficients of a factor, or of an interaction such as "arm:dose"."""
-        names = self.test.space.names
-        if not isinstance(name, str) or name in names:
+    def _coefficients_of(self, name: Any) -> list[str]:
+        """Those of a term such as "arm" or "arm:dose", unless that is one parameter's name."""
+        if not isinstance(name, str):
             return []
-        terms = {own: re.sub(r"\[[^:]*\](?=:|$)", "", own) for own in names}
-        return [
-            own
-            for own, term in terms.items()
-            if name in (term, re.sub(r"C\((\w+)[^:]*\)", r"\1", term))
-        ]
+        model, parameters = self.test.model, self.test.space.names
+        every = coefficients_of(name, terms := model.formula_terms())
+        coefficients = [each for each in every if each in parameters]
+        if not coefficients or name in coefficients:
+            return []
+        if name in parameters:
+            raise InputError(
+                f"{name!r} is both a parameter and a factor. Write '`{name}`' for the parameter, "
+                f"or 'C({name})' for the factor."
+            )
+        offered = model.offers() if any(term.is_named(name) for term in terms) else {}
+        return [f"sorted_{each}" if f"sorted_{each}" in offered else each for each in coefficients]
 
-    @cached_property
-    def _rows(self) -> tuple[Array, Array]:
-        """In the data's own order, and their frequencies."""
-        rows, sample = self.test.model.read(self._given.data), self.test.sample
-        counts = as_frequencies(self._given.counts, len(rows))
-        now = Sample.tally(self.test.model.prepare(rows, counts), counts)
-        if not (
-            np.array_equal(now.rows, sample.rows) and np.array_equal(now.counts, sample.counts)
-        ):
-            raise InputError("The data have been changed since they were fitted. Fit them again.")
-        return rows, np.ones(len(rows), int) if counts is None else counts
-
-    def _responses(self, time: float | None) -> Responses:
-        model, data = self.test.model, self._given.data
-        table = model.covariate_table(tuple(data) if isinstance(data, list) else data)
-        return Responses(model, table, None if time is None else positive(time, "time"))
+    def _require_a_mean(self, rows: Array) -> None:
+        self.test.model.require_a_mean(torch.tensor(self.test.estimate[None]), torch.tensor(rows))
 
     def _answered(self, quantities: list[Named]) -> pd.DataFrame:
         focusing = Focusing(self.test, quantities, self.alpha, self.effort)
@@ -159,27 +160,30 @@ class FitResult:
         infinite, so it gives the median time of those who are not cured; or with a `time`, the
         chance of having no event by then.
         """
-        responses, new = self._responses(time), self.test.model.covariate_table(new)
+        responses, new = responses_of(self, time), self.test.model.covariate_table(new)
+        self._require_a_mean(responses.coded(new))
         return self._answered(responses.predictions(new)).set_axis(new.index)
 
     def effects(self, columns: Any = None, *, time: float | None = None) -> pd.DataFrame:
         """The `table` of each covariate's average marginal effect on what `predict` gives.
 
-        A number gets its slope, and each level of a factor its contrast with the first level. Both
-        are averages over the sample's own rows, whose covariates count as fixed.
+        A number gets its slope, a column of 0 and 1 the contrast of those, and each level of a
+        factor its contrast with the first level. All are averages over the sample's own rows, each
+        weighted by its count and its trials. The covariates count as fixed.
         """
-        responses, counts = self._responses(time), self._rows[1]
-        asked = [columns] if isinstance(columns, str) else columns
-        return self._answered(responses.effects(asked, counts / counts.sum()))
+        responses = responses_of(self, time)
+        self._require_a_mean(self._data.rows)
+        return self._answered(responses.effects([columns] if isinstance(columns, str) else columns))
 
     def posterior(self) -> pd.DataFrame:
         """For a mixture, each row's chance of belonging to each component, at the fit.
 
         The components are numbered as the `sorted_` quantities number them.
         """
-        chances, order = posterior_at(self.test.model, self.test.estimate, self._rows[0])
-        index = self._given.data.index if is_pandas(self._given.data) else None
-        return pd.DataFrame(chances, index, [f"component_{k + 1}" for k in range(len(order))])
+        self.test.require_unchanged()
+        chances, order = posterior_at(self.test.model, self.test.estimate, self._data.rows)
+        names = [f"component_{k + 1}" for k in range(len(order))]
+        return pd.DataFrame(chances, self._data.index, names)
 
     @cached_property
     def local_fits(self) -> pd.DataFrame:
@@ -187,6 +191,7 @@ class FitResult:
 
         The loss is the sum over the rows. Under `kl` it is minus the log likelihood.
         """
+        self.test.require_unchanged()
         guard: Any = self.test.guard
         table = pd.DataFrame([own.theta for own in guard.minima], columns=list(guard.space.names))
         unit = guard.divergence.unit(guard.pilot_law, guard.sample)
@@ -200,8 +205,9 @@ class FitResult:
             found = Focusing(self.test, quantities, self.alpha, self.effort, False).intervals
             return np.array([(own.lower, own.upper) if own else (np.nan,) * 2 for own in found])
 
-        given = self._given.data, self._rows[1], ends if band else None
-        return Pictures(self.test, *given, self.alpha).chosen(along)
+        self.test.require_unchanged()
+        shown = self._data, partial(responses_of, self, None), ends if band else None
+        return Pictures(self.test, *shown, self.alpha).chosen(along)
 
     def plot_fit(self, along: str | None = None, ax: Any = None, *, band: bool = True) -> "Figure":
         """The data and the fit, in the picture that suits the model.
@@ -275,3 +281,27 @@ def findings_of_fit(result: FitResult, quantities: Any, progress: bool = True) -
         plausible_fits=focusing.plausible_fits,
         warnings=focusing.diagnostics,
     )
+
+
+def observations_of(result: FitResult) -> Observations:
+    return result._data  # noqa: SLF001
+
+
+def responses_of(result: FitResult, time: float | None) -> Responses:
+    test, data = result.test, observations_of(result)
+    test.require_unchanged()
+    table, mean = (
+        data.table(),
+        test.model.mean_response(time if time is None else positive(time, "time")),
+    )
+    far = test.space.sample(2 * _NEARBY)
+    return Responses(test.model, mean, table, data.cases, _nearby(test), far)
+
+
+def _nearby(test: SharpTest) -> Array:
+    """The fit, and some θ a few standard errors from it on all sides."""
+    guard: Any = test.guard
+    best, coordinates = guard.minima[0], guard.loss.coordinates
+    steps = generator(0, "nearby").standard_normal((_NEARBY, len(best.x)))
+    steps = np.vstack([0 * best.x, steps, -steps]) / guard.sample.size**0.5
+    return coordinates.theta(coordinates.moved(best.x, steps, coordinates.bounds(best.cell)))

@@ -5,11 +5,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError
 from sbi_rui.core.threads import one_thread
 from sbi_rui.models.quantities.named import Named
 from sbi_rui.profile.intervals import MOST_FOLLOWED, NEGLIGIBLE_P, Profile, Profiles
@@ -32,7 +34,7 @@ _TIE = 1e-3  # in loss, and as a share of a parameter
 
 class Focusing:
     """Each part is worked out when it is first asked for. Unless `may_fall_back`, a quantity whose
-    checks fail gets no interval. A monotone function of a quantity takes its ends from that one."""
+    checks fail gets no interval. A function of one quantity takes its range over that one's."""
 
     def __init__(
         self,
@@ -47,6 +49,11 @@ class Focusing:
         self.test = sharp if self._guard is sharp.guard else SharpTest(self._guard)
         self.quantities, self._alpha, self._effort = quantities, alpha, effort
         self._may_fall_back = may_fall_back
+        for quantity, estimate in zip(quantities, self.estimates, strict=True):
+            if not math.isfinite(estimate) and quantity.column is None and quantity.core is None:
+                raise InputError(
+                    f"{quantity.name} is {estimate} at the fit, so it has no interval."
+                )
         self._cores = [replace(own.core or own, name=own.name) for own in quantities]
 
     @cached_property
@@ -59,7 +66,7 @@ class Focusing:
             )
             profiles = maker.of(self._cores)
             for profile in profiles:
-                _watch_divisors(maker, profile, self._alpha)
+                _watch_divisors(maker, profile, self.test.estimate, self._alpha)
             return maker, profiles
 
     @property
@@ -70,6 +77,15 @@ class Focusing:
     @property
     def flaws(self) -> list[str | None]:
         return [own.flaw_at(self._alpha) for own in self._profiles[1]]
+
+    def may_turn(self, k: int) -> bool:
+        """Whether the quantity may have a pole or a turn that its core's profile does not show."""
+        has_a_pole = self._profiles[1][k].at_a_pole >= self._alpha
+        if has_a_pole or (link := self.quantities[k].link) is None or not self._followed[k]:
+            return has_a_pole
+        interval: Any = self._followed[k]
+        ends = interval.lower, interval.upper
+        return not np.allclose(link.image(ends), sorted(link.at(*ends)), 1e-9, 0)
 
     def depends_on_labels(self, k: int) -> bool:
         return self._profiles[0].depends_on_labels(self._cores[k])
@@ -199,8 +215,14 @@ class Focusing:
     def p_values(self, asked: Sequence[tuple[int, float]]) -> list[float]:
         """For each quantity's place and a value, the least α at which its interval leaves that out.
         It is NaN for a value of NaN."""
-        (maker, profiles), estimates = self._profiles, estimates_of(self._cores, self.test)
-        asked = [(k, _unlinked(value, self.quantities[k])) for k, value in asked]
+        estimates = estimates_of(self._cores, self.test)
+        places = [_unlinked(value, self.quantities[k], estimates[k]) for k, value in asked]
+        each = zip(asked, places, strict=True)
+        of_cores = iter(self._of_cores([(k, at) for (k, _), ats in each for at in ats], estimates))
+        return [max([next(of_cores) for _ in ats], default=0.0) for ats in places]
+
+    def _of_cores(self, asked: Sequence[tuple[int, float]], estimates: list[float]) -> list[float]:
+        maker, profiles = self._profiles
         found = [1.0 if value == estimates[k] else math.nan for k, value in asked]
         for sign in (-1, 1):
             aims = [
@@ -253,35 +275,41 @@ def _running_off(names: list[str]) -> str:
     return f"{', '.join(names)} run{'s' * (len(names) == 1)} off toward infinity"
 
 
-def _watch_divisors(maker: Profiles, profile: Profile, alpha: float) -> None:
+def _watch_divisors(maker: Profiles, profile: Profile, fit: Array, alpha: float) -> None:
     """A divisor that may be 0 allows every value. One that fails a check fails it for both."""
     for divisor in profile.quantity.divisors:
         own = maker.of([divisor.core or divisor])[0]
-        zero = _unlinked(0.0, divisor)
-        p = min(maker.p_values([own], [zero], sign)[0] for sign in (-1, 1))
+        zeros = _unlinked(0.0, divisor, float(own.quantity.values(fit[None])[0]))
+        sides = ([maker.p_values([own], [zero], sign)[0] for sign in (-1, 1)] for zero in zeros)
+        p = max(map(min, sides), default=0.0)
         profile.at_a_pole, profile.flaw = max(profile.at_a_pole, p), profile.flaw or own.flaw
     if profile.at_a_pole >= alpha:
         profile.flaw, profile.unfollowed = None, 0.0
 
 
-def _unlinked(value: float, quantity: Named) -> float:
+def _unlinked(value: float, quantity: Named, estimate: float) -> list[float]:
+    """The nearest values of its core, from that one's `estimate`, at which it reaches the value."""
     if quantity.core is None or quantity.link is None or math.isnan(value):
-        return value
-    return quantity.link.inverse(value, quantity.core.limits)
+        return [value]
+    if value == quantity.link.at(estimate)[0]:
+        return [estimate]
+    return quantity.link.places(value, estimate, quantity.core.limits)
 
 
-def _linked(found: Projection, quantity: Named) -> Projection:
-    if (link := quantity.link) is None or quantity.core is None or not found.pieces:
-        return found
-    found = replace(found, pieces=[link.image((found.lower, found.upper))])
-    if link.rises(quantity.core.limits):
-        return found
-    other = {"lower": "upper", "upper": "lower"}
+def _linked(of_core: Projection, quantity: Named) -> Projection:
+    if (link := quantity.link) is None or quantity.core is None or not of_core.pieces:
+        return of_core
+    ends, sides = link.image((of_core.lower, of_core.upper)), link.sides(quantity.core.limits)
+    unsettled = {side for end in of_core.unsettled for side in sides[end]}
     return replace(
-        found,
-        witnesses=found.witnesses[::-1],
-        unsettled=tuple(other[end] for end in found.unsettled[::-1]),
-        active_bounds=tuple(own._replace(end=other[own.end]) for own in found.active_bounds),
+        of_core,
+        pieces=[ends],
+        witnesses=of_core.witnesses[:: 1 if "lower" in sides["lower"] else -1],
+        at_edge=of_core.at_edge or any(map(math.isinf, ends)),
+        unsettled=tuple(sorted(unsettled)),
+        active_bounds=tuple(
+            bound._replace(end=side) for bound in of_core.active_bounds for side in sides[bound.end]
+        ),
     )
 
 
@@ -292,6 +320,8 @@ def _is_all(profile: Profile, found: Projection | None) -> bool:
 
 def _may_be_zero(quantity: Named, bounded: dict[str, tuple[float, float]]) -> bool:
     """Not where 0 is a natural limit, as it is for an sd or a weight."""
+    if quantity.is_constant:
+        return quantity.limits[0] == 0
     natural = bounded.get(str(quantity.asked), quantity.limits)
     return natural[0] < 0 < natural[1] and quantity.limits[0] <= 0 <= quantity.limits[1]
 

@@ -35,6 +35,10 @@ class FocusedTest(SharpTest):
             self._tests_sd = True
         vars(self).pop("_planes", None)
 
+    @property
+    def runs_users_code(self) -> bool:
+        return super().runs_users_code or callable(self.quantity.asked)
+
     def refocused(self, quantity: Named) -> "FocusedTest":
         """The test of another quantity, which shares this one's work on the rows."""
         _ = self.moments, self._allowance

@@ -91,6 +91,7 @@ class FoldTest(ModelTest):
         first = self.first_fits[:1] if saved is None else saved.fit[None]
         self.space = self._window = self.window_holding(first)
         self.pilot_law = Law(model, torch.tensor(first, device=device))
+        self._watch_the_model()
 
     def restored(self, saved: Fitted) -> "FoldTest":
         parts = self.model, self.sample, self.divergence, self.threshold, self.seed

@@ -4,10 +4,10 @@ import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from sbi_rui.core import limits
-from sbi_rui.core.arrays import whole
+from sbi_rui.core.arrays import Array, whole
 from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.core.registry import resolve
 from sbi_rui.divergences import DIVERGENCES, Divergence
@@ -29,6 +29,7 @@ __all__ = [
     "all_sharpened",
     "as_sharp",
     "focus",
+    "fold_test",
     "guard_of",
     "sharp_test",
     "sharpened",
@@ -58,11 +59,27 @@ def sharp_test(
         groups: Each row's label, or a column's name. Rows with one label need not be independent.
         seed: Decides the starts of the fits, which seldom decide anything.
     """
+    return SharpTest(fold_test(data, model, divergence, counts, groups, seed).guard)
+
+
+class Guarded(NamedTuple):
+    """A guard, with the data without any column of counts or groups, and copies of the checked rows
+    and frequencies in their order."""
+
+    guard: FoldTest
+    data: Any
+    rows: Array
+    frequencies: Array | None
+
+
+def fold_test(
+    data: Any, model: Model, divergence: str | Divergence, counts: Any, groups: Any, seed: int
+) -> Guarded:
     loss = require_loss(
         resolve("divergence", divergence, DIVERGENCES, "terms", "loss"), as_model(model)
     )
     given, seed = unpacked(model, data, counts, groups), whole(seed, "seed", 0)
-    model = model.bound_to_all(given.data)
+    model = model.bound_to_all(given.data, given.counts)
     loss.check(model)
     rows, frequencies, codes = read_rows(model, loss, given)
     size, unit = independent_units(len(rows), frequencies, codes)
@@ -70,13 +87,11 @@ def sharp_test(
         raise InputError(f"Too few {unit}: {size}, and it takes {limits.MIN_ROWS}.")
     sample = Sample.tally(model.prepare(rows, frequencies), frequencies, codes)
     options = {"divergence": loss, "counts": frequencies, "groups": codes, "seed": seed}
-    split = partial(
-        split_test, model.present(rows if rows.base is None else rows.copy()), model, **options
-    )
+    split = partial(split_test, model.present(rows := rows.copy()), model, **options)
     guard = FoldTest(
         model, sample, loss, Studentized(), seed, split=split, device=device_of(given.data)
     )
-    return SharpTest(guard)
+    return Guarded(guard, given.data, rows, frequencies)
 
 
 def focus(test: ModelTest, quantity: Any) -> FocusedTest:
@@ -114,7 +129,8 @@ def all_sharpened(tests: Sequence[ModelTest], *options: Any) -> list[ModelTest]:
 
 def as_sharp(test: Any) -> SharpTest:
     """The sharp test on the same data and model. One that has a guard keeps it."""
-    return test if type(test) is SharpTest else SharpTest(guard_of(test))
+    guard = guard_of(test)
+    return test if type(test) is SharpTest else SharpTest(guard)
 
 
 def under_todays_guard(test: Any) -> SharpTest:
@@ -124,6 +140,8 @@ def under_todays_guard(test: Any) -> SharpTest:
 
 
 def guard_of(test: Any) -> ModelTest:
+    if isinstance(test, ModelTest):
+        test.require_unchanged()
     if isinstance(test, SharpTest | FoldTest):
         return test.guard if isinstance(test, SharpTest) else test
     if not isinstance(test, SplitTest | CombinedTest):

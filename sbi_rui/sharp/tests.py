@@ -69,6 +69,9 @@ class SharpTest(ModelTest):
         if not self.model.has_local_test(self._fit, self.sample, self._beta, self._unit):
             self.shares = (_SHARE_ALONE,)
 
+    def require_unchanged(self) -> None:
+        self.guard.require_unchanged()
+
     @property
     def is_guard_alone(self) -> bool:
         return len(self.shares) == 1

@@ -10,6 +10,7 @@ import torch
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.chunks import in_chunks
+from sbi_rui.core.unchanged import Unchanged
 from sbi_rui.divergences import Divergence
 from sbi_rui.hints import Costs, Description, Fit, LearningHints, SearchHints
 from sbi_rui.models import Law, Model, Sample
@@ -39,6 +40,22 @@ class ModelTest(InvertibleTest):
     is_split = True  # whether its score is of a pilot against θ, and so has a cusp there
     is_summarised = True  # whether a fingerprint in several variables has `Summaries`
     is_unfitted = False  # whether the pilot stands for every fit, so that the model runs less
+    _density: Unchanged | None = None
+
+    @property
+    def runs_users_code(self) -> bool:
+        return self.model.is_users_code
+
+    def _watch_the_model(self) -> None:
+        """Note what a user's density gives at the pilot. A simulator has none, and is dear."""
+        law, rows = self.pilot_law, self.sample.rows
+        if law.model.is_users_code and not law.model.draws:
+            rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _SKETCH)).astype(int)]
+            self._density = Unchanged(partial(_log_density, law), rows, _log_density(law, rows))
+
+    def require_unchanged(self) -> None:
+        if self._density is not None:
+            self._density.require()
 
     @property
     def costs(self) -> Costs:
@@ -183,6 +200,7 @@ class ModelTest(InvertibleTest):
             "divergence": repr(self.divergence),
             "threshold": repr(self.threshold),
             "nu": self.divergence.nu,
+            **self.model.tallies(self.all_rows),
         } | {name: value for name, value in further.items() if value}
 
     @cached_property
@@ -212,3 +230,8 @@ class ModelTest(InvertibleTest):
     def all_rows(self) -> Sample:
         """Both parts of the data, as far as they are known."""
         return self.sample
+
+
+def _log_density(law: Law, rows: Array) -> Array:
+    with torch.no_grad():
+        return law.log_density(law.theta.new_tensor(rows))[0].cpu().numpy()

@@ -32,6 +32,9 @@ class CombinedTest(ModelTest):
                 "distribution, which fails if several distributions tie as the closest fit."
             )
 
+    def require_unchanged(self) -> None:
+        self.parts[0].require_unchanged()
+
     @property
     def _crossfit(self) -> bool:
         return isinstance(self, CrossfitTest) or isinstance(self.parts[0], CrossfitTest)

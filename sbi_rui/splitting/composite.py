@@ -56,9 +56,9 @@ def composite_test(
     given = unpacked(as_model(alternative), data, counts, groups)
     own = unpacked(as_model(null), data, counts, groups).data
     if null.has_designs and alternative.has_designs:
-        null, alternative, data = on_one_design(null, own, alternative, given.data)
+        null, alternative, data = on_one_design(null, own, alternative, given.data, given.counts)
     else:
-        null, data = null.bound_to(own), given.data
+        null, data = null.bound_to(own, given.counts), given.data
         null.read(own)
     rival = split_test(
         data,

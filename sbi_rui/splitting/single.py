@@ -27,9 +27,9 @@ from sbi_rui.splitting.pairing import (
 )
 from sbi_rui.splitting.pilot import admitting, checked_pilot, fit_cells, fits_beside, window_for
 from sbi_rui.splitting.shuffling import shuffle_for
-from sbi_rui.splitting.ties import sample_warnings
+from sbi_rui.splitting.ties import FEWEST_UNUSUAL, sample_warnings, unusual_rows
 from sbi_rui.splitting.workload import workload_of
-from sbi_rui.thresholds import BoundedRule, Terms
+from sbi_rui.thresholds import BoundedRule, Studentized, Terms
 
 __all__ = ["SplitTest", "device_of"]
 
@@ -60,7 +60,8 @@ class SplitTest(ModelTest):
         seed: int = 0,
     ) -> None:
         given = unpacked(as_model(model), test_rows, counts, groups)
-        self.model, self.seed = model.bound_to(given.data), whole(seed, "seed", 0)
+        self.model = model.bound_to(given.data, given.counts)
+        self.seed = whole(seed, "seed", 0)
         divergence, self.threshold = pair(self.model, divergence, threshold)
         self._take_rows(given)
         self.pilot_sample = self._pilot_part(pilot_rows, given, counts, groups)
@@ -70,10 +71,15 @@ class SplitTest(ModelTest):
         self._require_guarantee()
         self.guarantee = guarantee_of(self.divergence, self.threshold)
         self._prepared, self._scale = self._pilots_side()
+        is_unvarying = unusual_rows(self.model, self.sample) < FEWEST_UNUSUAL
+        self._unit = None
+        if is_unvarying and isinstance(self.threshold, Studentized) and self.threshold.floor:
+            self._unit = self.divergence.unit(self.pilot_law, self.pilot_sample or self.sample)
         self._integrates = self.divergence.nodes_for(Law(self.model, self._any_own), self._x) > 0
         self._shuffle = shuffle_for(self.threshold, self._rows, self.test_counts, seed, self._x)
         parts = self.model, self.divergence, self.threshold
         self.cost, self.chunk = workload_of(*parts, self.pilot_law, self._x, self.sample)
+        self._watch_the_model()
 
     def _take_rows(self, given: Given) -> None:
         self._rows = self.model.read(given.data).copy()
@@ -151,6 +157,11 @@ class SplitTest(ModelTest):
         return found[0], found[1]
 
     @property
+    def has_floor(self) -> bool:
+        """Whether so few rows vary that its rule puts a floor under the p-value."""
+        return self._unit is not None
+
+    @property
     def _is_one_plain_mean(self) -> bool:
         return self.sample.groups is None and not self.threshold.ordered
 
@@ -191,6 +202,7 @@ class SplitTest(ModelTest):
 
     def terms(self, theta: Any) -> Array:
         """T for each θ and test row: (B, n), or (n,) for one θ."""
+        self.require_unchanged()
         batch, single = self.space.batch(theta)
         for outside in batch[~self.space.holds(batch, beyond_window=True)]:
             raise InputError(f"θ = ({self.space.describe(outside)}) lies outside the model.")
@@ -225,7 +237,7 @@ class SplitTest(ModelTest):
         p = self.law_at(theta)
         constant, rows, noise = self.divergence.terms(p, self.pilot_law, self._x, self._prepared)
         terms = Terms(constant, rows, self._weights, self.sample.size, self._scale, noise=noise)
-        terms.order, terms.normals = self._shuffle
+        (terms.order, terms.normals), terms.unit = self._shuffle, self._unit
         terms.log_ratios, terms.groups = self.divergence.name == "kl", self.sample.groups
         if isinstance(self.threshold, BoundedRule) and self.threshold.needs_range:
             if self.threshold.bounds is None:

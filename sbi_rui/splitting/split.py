@@ -88,9 +88,10 @@ def split_test(
         pilot: A function from the pilot rows to a θ inside the model, in place of the built-in fit.
         seed: Decides the split and the pilot's starts.
     """
+    given = unpacked(as_model(model), data, counts, groups)
     return split_tests(
         [data],
-        as_model(model).bound_to_all(unpacked(model, data, counts, groups).data),
+        model.bound_to_all(given.data, given.counts),
         [seed],
         divergence=divergence,
         threshold=threshold,
@@ -172,7 +173,7 @@ def split_tests(
     """`split_test` for several data sets of one layout, with all their pilots fitted together."""
     recipe = _Recipe(as_model(model), **DEFAULTS | settings)
     given = [unpacked(model, data, recipe.counts, recipe.groups) for data in datasets]
-    model = recipe.model = model.bound_to(given[0].data)
+    model = recipe.model = model.bound_to(given[0].data, given[0].counts)
     pairs = zip(given, seeds, strict=True)
     folds = [fold for data, seed in pairs for fold in _folds(recipe, data, seed)]
     if recipe.pilot is None:

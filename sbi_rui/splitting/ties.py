@@ -4,18 +4,24 @@ import torch
 
 from sbi_rui.divergences import Divergence
 from sbi_rui.divergences.density_power import DensityPower
-from sbi_rui.models import Law, Sample
+from sbi_rui.models import Law, Model, Sample
 from sbi_rui.models.groups import Groups
 from sbi_rui.models.rounding import rounding_step
 from sbi_rui.splitting.given import few_groups
 from sbi_rui.splitting.pairing import with_bounded_terms
 from sbi_rui.thresholds import Studentized, Threshold
 
-__all__ = ["sample_warnings"]
+__all__ = ["FEWEST_UNUSUAL", "sample_warnings", "unusual_rows"]
 
 _FEWEST, _LEAST_SHARE = 5, 0.02  # fewer repeats than this are chance, or do no harm
-_FEWEST_UNUSUAL = 10
+FEWEST_UNUSUAL = 10  # rows. With fewer, the terms' own variance cannot be trusted.
 _NARROW = 0.01  # of the sd: the width of a spike, where the data lie on no grid
+
+
+def unusual_rows(model: Model, sample: Sample) -> int:
+    """Those whose outcome is not the commonest."""
+    outcomes = model.outcomes(sample)
+    return outcomes.size - int(outcomes.counts.max())
 
 
 def sample_warnings(
@@ -27,18 +33,20 @@ def sample_warnings(
     row: str,
 ) -> list[str]:
     """Of a large-sample rule on these rows, each of which they call by the words `row`."""
-    found, outcomes = [] if groups is None else few_groups(groups), pilot.model.outcomes(sample)
-    unusual = outcomes.size - outcomes.counts.max()
-    if isinstance(threshold, Studentized) and unusual < _FEWEST_UNUSUAL:
+    found, unusual = [] if groups is None else few_groups(groups), unusual_rows(pilot.model, sample)
+    if isinstance(threshold, Studentized) and unusual < FEWEST_UNUSUAL:
         others = with_bounded_terms(pilot) if groups is None else ""
         count = f"Only {unusual} {row}(s) differ" if unusual else f"No {row}s differ"
         advice = (
             " Use split_test with a finite-sample rule such as 'betting' or 'hoeffding', and a "
             f"bounded divergence such as {others}."
         )
+        risk = "may cover too rarely"
+        if threshold.floor:
+            risk = "leans on the model's likelihood, and may cover too rarely if that is wrong"
         found.append(
-            f"{count} from the commonest value, so the large-sample rule 'studentized' may cover "
-            f"too rarely.{advice * bool(others)}"
+            f"{count} from the commonest value, so the large-sample rule 'studentized' {risk}."
+            + (advice if others else "")
         )
     return found + _of_ties(pilot, divergence, sample, row)
 

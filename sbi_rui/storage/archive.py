@@ -20,7 +20,7 @@ from sbi_rui.core.version import __version__
 
 __all__ = ["FORMAT_VERSION", "read_archive", "understood", "write_archive"]
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _MANIFEST = "manifest.json"
 _MOST_BYTES = 2**36
 

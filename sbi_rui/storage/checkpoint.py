@@ -15,14 +15,18 @@ from sbi_rui.core.errors import InputError, warn
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.spaces import Space
 from sbi_rui.splitting.sparing import sparing
-from sbi_rui.storage.archive import read_archive, understood, write_archive
+from sbi_rui.storage.archive import FORMAT_VERSION, read_archive, understood, write_archive
 from sbi_rui.storage.migrations import (
     FIRST_RULES,
+    FLOORED_SINCE,
+    NO_FLOOR,
     digests_of,
     folds_of,
     guard_in,
+    is_floored,
     pilots_in_labels,
     rebuilt,
+    rules_of,
     unsummarised,
     window_in_text,
     with_saved_guard,
@@ -40,7 +44,7 @@ class Checkpoint:
     otherwise, as they may on another machine or in a later release."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path, self._first_rules = Path(path), False
+        self.path, self._rules = Path(path), FORMAT_VERSION  # the format in which it was begun
 
     def write(self, build: Build) -> None:
         manifest, arrays = pack(build)
@@ -48,7 +52,7 @@ class Checkpoint:
         manifest |= {
             "window": encode_space(test.space),
             "data": test.description.digest(),
-            "first_rules": self._first_rules,
+            "rules": self._rules,
         }
         arrays["pilots"] = np.array([fold.pilot for fold in folds_of(test)])
         if (guard := guard_in(test)) is not None:
@@ -71,7 +75,7 @@ class Checkpoint:
             if differing:
                 names = ", ".join(differing).replace("plan", "budget or rounds")
                 self._refuse(f"other settings ({names})")
-            self._first_rules = manifest["version"] == 1 or manifest["first_rules"]
+            self._rules = rules_of(manifest)
             fitted = [arrays[name] for name in sorted(arrays) if name.startswith("guard/")]
             # A split test numbers the groups in its own order, so its digest is another.
             given = start.test if fitted else with_saved_guard(start.test, [])
@@ -81,8 +85,10 @@ class Checkpoint:
                 test = self._as_built(replace(start, test=given), manifest, arrays)
             if test is None or not agrees(test, arrays, *[SPOT_CHECKS] * start.is_capped):
                 self._refuse("other data, or another test")
-            if self._first_rules and folds_of(test):
+            if self._rules == 1 and folds_of(test):
                 warn(FIRST_RULES.format(f"The checkpoint {self.path}"))
+            elif is_floored(start.test) and not is_floored(test):
+                warn(NO_FLOOR.format(f"The checkpoint {self.path}"))
             return unpack(replace(start, test=test), manifest, arrays)
 
     def _as_built(
@@ -97,12 +103,13 @@ class Checkpoint:
             pilots = pilots_in_labels(test, hints)
         else:
             pilots = dict(zip(map(id, folds_of(test)), arrays["pilots"], strict=False))
-        if self._first_rules or start.is_capped or not agrees(test, arrays):
+        differs = self._rules == 1 or (self._rules < FLOORED_SINCE and is_floored(test))
+        if differs or start.is_capped or not agrees(test, arrays):
             try:
-                test = rebuilt(test, pilots, self._first_rules)
+                test = rebuilt(test, pilots, self._rules)
             except InputError:  # a saved pilot lies outside this model
                 return None
-        test = unsummarised(test) if self._first_rules else test
+        test = unsummarised(test) if self._rules == 1 else test
         test = sparing(test) if start.is_capped else test
         if manifest["version"] == 1:
             window = window_in_text(manifest["space"], test.space, theta)

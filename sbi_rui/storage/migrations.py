@@ -1,5 +1,7 @@
 """Opening files of earlier formats under the rules that they were built with.
 
+Up to format 3 a split test had no floor under its p-value where events are rare.
+
 In format 2 the guard of a sharp or focused test was a split test, and the digest of the data told
 0 from −0.
 
@@ -12,7 +14,7 @@ import copy
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -25,17 +27,24 @@ from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.combined import CombinedTest
 from sbi_rui.splitting.enlargement import EnlargedTest
 from sbi_rui.splitting.single import SplitTest
+from sbi_rui.storage.archive import FORMAT_VERSION
 from sbi_rui.thresholds import Studentized
 
 __all__ = [
     "FIRST_RULES",
+    "FLOORED_SINCE",
+    "NO_FLOOR",
     "SPLITS_GUARD",
+    "as_in_format",
     "digests_of",
     "folds_of",
     "guard_in",
+    "is_floored",
     "pilots_in_labels",
     "rebuilt",
-    "uncapped",
+    "rules_in",
+    "rules_of",
+    "shown_today",
     "unsummarised",
     "window_in_text",
     "with_saved_guard",
@@ -43,6 +52,11 @@ __all__ = [
 
 Rule = TypeVar("Rule")
 
+FLOORED_SINCE = 4
+NO_FLOOR = (
+    "{} was begun in format 3 or earlier, so its p-values have no floor, and may be too small "
+    "where events are rare. Delete it to start again under today's rule."
+)
 FIRST_RULES = (
     "{} was begun in format 1, so it goes on under that format's rules: no ceiling on 'kl' terms, "
     "no floor from rounding, and the fits of that time. Delete it to start again under today's."
@@ -54,11 +68,35 @@ SPLITS_GUARD = (
 _SIDE = re.compile(r"(?:in \[([^\s,]+), ([^\s,]+)\]|= ([^\s,}]+))(?=, |\})")
 
 
-def uncapped(threshold: Rule) -> Rule:
-    if isinstance(threshold, Studentized) and threshold.ceiling is not None:
-        threshold = copy.copy(threshold)
-        threshold.ceiling = None
-    return threshold
+def rules_of(manifest: Mapping[str, Any]) -> int:
+    """The format in which a build was begun. Before 4, a checkpoint said only if that was 1."""
+    return 1 if manifest.get("first_rules") else manifest.get("rules", manifest["version"])
+
+
+def rules_in(test: InvertibleTest) -> int:
+    """The last format with this test's rule for rare events, should it be passed again anew."""
+    lacks_it = any(getattr(fold.threshold, "floor", None) is False for fold in folds_of(test))
+    return FLOORED_SINCE - 1 if lacks_it else FORMAT_VERSION
+
+
+def as_in_format(version: int, threshold: Rule) -> Rule:
+    """The rule without what later formats have added to it."""
+    if version >= FLOORED_SINCE or not isinstance(threshold, Studentized):
+        return threshold
+    ceiling = None if version == 1 else threshold.ceiling
+    return cast(Rule, replace(threshold, ceiling=ceiling, floor=False))
+
+
+def is_floored(test: InvertibleTest) -> bool:
+    """Whether formats before 4 gave this test other scores."""
+    return any(fold.has_floor for fold in folds_of(getattr(test, "base", test)))
+
+
+def shown_today(version: int, threshold: str) -> str:
+    """How a study's checkpoint would now describe its rule."""
+    if version == 1:
+        threshold = re.sub(r"(jitter=\w+)\)$", r"\1, ceiling=None)", threshold)
+    return re.sub(r"(ceiling=[^,]+)\)$", r"\1, floor=False)", threshold)
 
 
 def guard_in(test: InvertibleTest) -> FoldTest | None:
@@ -93,23 +131,23 @@ def folds_of(test: InvertibleTest) -> list[SplitTest]:
     return [test] if type(test) is SplitTest else []
 
 
-def rebuilt(test: InvertibleTest, pilots: Mapping[int, Array], first_rules: bool) -> Any:
-    """The test with other pilots, by the `id` of each fold, and under format 1's rules if asked."""
+def rebuilt(test: InvertibleTest, pilots: Mapping[int, Array], version: int) -> Any:
+    """The test with other pilots, by the `id` of each fold, and under the rules of that format."""
     if isinstance(test, SharpTest) and guard_in(test) is None:
-        return test.with_guard(rebuilt(test.guard, pilots, first_rules))
+        return test.with_guard(rebuilt(test.guard, pilots, version))
     if isinstance(test, CombinedTest):
-        return type(test)([rebuilt(part, pilots, first_rules) for part in test.parts])
+        return type(test)([rebuilt(part, pilots, version) for part in test.parts])
     if isinstance(test, EnlargedTest):
-        base = rebuilt(test.base, pilots, first_rules)
+        base = rebuilt(test.base, pilots, version)
         return EnlargedTest(base, test.centres, test.radius, test.epsilon, test.only_alpha or 0)
     if type(test) is not SplitTest:
         return test
     return SplitTest(
-        test.model.unrounded() if first_rules else test.model,
+        test.model.unrounded() if version == 1 else test.model,
         test.test_rows,
         pilots.get(id(test), test.pilot) if test.fitted else test.pilot,
         divergence=test.divergence,
-        threshold=uncapped(test.threshold) if first_rules else test.threshold,
+        threshold=as_in_format(version, test.threshold),
         counts=test.test_counts,
         groups=test.test_groups,
         pilot_rows=test.pilot_sample,

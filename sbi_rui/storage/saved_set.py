@@ -14,7 +14,14 @@ from sbi_rui.proposals import PROPOSALS, Boundary, Round
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.splitting.sparing import sparing
 from sbi_rui.storage.archive import read_archive, understood, write_archive
-from sbi_rui.storage.migrations import pilots_in_labels, rebuilt, unsummarised, with_saved_guard
+from sbi_rui.storage.migrations import (
+    pilots_in_labels,
+    rebuilt,
+    rules_in,
+    rules_of,
+    unsummarised,
+    with_saved_guard,
+)
 from sbi_rui.storage.specs import Supplied, decode_space, decode_test, encode_test, part_from
 from sbi_rui.storage.state import agrees, pack, unpack
 from sbi_rui.surrogates import SURROGATES, Surrogate, as_surrogate
@@ -28,7 +35,12 @@ def write_set(build: Build, witnesses: Array, path: str | os.PathLike[str]) -> N
     manifest, arrays = pack(build)
     if len(witnesses):
         arrays["witnesses"] = witnesses
-    write_archive(path, _KIND, manifest | {"test": encode_test(build.test, arrays)}, arrays)
+    write_archive(
+        path,
+        _KIND,
+        manifest | {"test": encode_test(build.test, arrays), "rules": rules_in(build.test)},
+        arrays,
+    )
 
 
 def read_set(path: str | os.PathLike[str], own: Supplied, surrogate: Any) -> Build:
@@ -71,9 +83,7 @@ def _as_saved(
     """A test that the caller made anew, with the file's window, and its rules if those differ."""
     if not agrees(test, arrays) and arrays["labels/theta"].shape[1] == len(test.space.names):
         with suppress(InputError):  # then it is another test, and is refused
-            test = rebuilt(
-                test, pilots_in_labels(test, arrays["labels/theta"]), manifest["version"] == 1
-            )
+            test = rebuilt(test, pilots_in_labels(test, arrays["labels/theta"]), rules_of(manifest))
     window = decode_space(manifest["test"]["space"])
     return test.within(window) if window.names == test.space.names else test
 

@@ -22,7 +22,7 @@ from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.combined import CrossfitTest, VoteTest
 from sbi_rui.splitting.enlargement import EnlargedTest
 from sbi_rui.splitting.single import SplitTest
-from sbi_rui.storage.migrations import uncapped
+from sbi_rui.storage.migrations import as_in_format
 from sbi_rui.storage.state import spec_of
 from sbi_rui.thresholds import THRESHOLDS
 
@@ -175,8 +175,11 @@ def _encode_divergence(divergence: Any) -> dict[str, Any]:
 
 
 def _decode_threshold(spec: Mapping[str, Any]) -> Any:
-    threshold = part_from(spec, THRESHOLDS)
-    return threshold if "ceiling" in spec["options"] else uncapped(threshold)  # as in format 1
+    """An option that the file lacks came with a later format."""
+    threshold, options = part_from(spec, THRESHOLDS), spec["options"]
+    if "floor" in options:
+        return threshold
+    return as_in_format(2 if "ceiling" in options else 1, threshold)
 
 
 def _needed(value: Any, argument: str, what: str) -> Any:

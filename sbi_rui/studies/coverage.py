@@ -24,7 +24,7 @@ from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.pairing import pair
 from sbi_rui.splitting.split import DEFAULTS
 from sbi_rui.storage.archive import FORMAT_VERSION
-from sbi_rui.storage.migrations import FIRST_RULES, SPLITS_GUARD, uncapped
+from sbi_rui.storage.migrations import FIRST_RULES, NO_FLOOR, SPLITS_GUARD, as_in_format
 from sbi_rui.studies.built_sets import BuiltSets
 from sbi_rui.studies.coverage_result import CoverageStudy, summarise
 from sbi_rui.studies.replicates import Design, Record, Trial, blocks
@@ -97,8 +97,12 @@ def coverage_study(
         version == 1,
         version == 2 and (method != "split" or quantity is not None),
     )
+    asked, settings["threshold"] = (
+        settings["threshold"],
+        as_in_format(version, settings["threshold"]),
+    )
     if first_rules:
-        model, settings["threshold"] = model.unrounded(), uncapped(settings["threshold"])
+        model = model.unrounded()
 
     trials: dict[int, Trial] = {}
     signatures: dict[int, Array] = {}
@@ -135,6 +139,8 @@ def coverage_study(
     diagnostics = list(dict.fromkeys(_diagnostics(trials, table)))
     diagnostics += [FIRST_RULES.format(f"The study in {checkpoint}")] * first_rules
     diagnostics += [SPLITS_GUARD.format(f"The study in {checkpoint}")] * splits_guard
+    if settings["threshold"] != asked and method == "split" and quantity is None and version > 1:
+        diagnostics.append(NO_FLOOR.format(f"The study in {checkpoint}"))
     for text in diagnostics:
         warnings.warn(text, ReliabilityWarning, stacklevel=2)
     thetas = [trial.target.theta for trial in trials.values()]

@@ -1,6 +1,7 @@
 """The result of a coverage study, as tables, text and a figure."""
 
 from dataclasses import dataclass
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -52,6 +53,8 @@ class CoverageStudy:
         """Coverage against n, and beside it the sizes and the power, where they were measured."""
         from matplotlib.figure import Figure
 
+        from sbi_rui.report.style import legend
+
         table, n = self.summary, self.summary.index.to_numpy()
         titles = {"width_": "median width", "excess": "median excess divergence", "power_": "power"}
         panels = {
@@ -73,13 +76,15 @@ class CoverageStudy:
         first.set_ylabel(f"coverage ({failed} failed)" if failed else "coverage")
         first.legend(frameon=False)
         for axes, (title, columns) in zip(others, panels.items(), strict=True):
-            for k, column in enumerate(columns):
-                label = column.removeprefix("width_").replace("power_", "alternative ")
-                axes.plot(n, table[column], marker=_MARKERS[k % len(_MARKERS)], label=label)
+            entries = []
+            for column, marker in zip(columns, cycle(_MARKERS)):
+                kind, _, name = column.partition("_")
+                label = f"alternative {name}" if kind == "power" else name
+                entries.append((axes.plot(n, table[column], marker=marker)[0], label))
             axes.set_ylabel(title)
             axes.set_ylim(0, 1.05 if title == "power" else 1.05 * axes.get_ylim()[1])
             if columns != ["excess"]:
-                axes.legend(frameon=False, fontsize="small")
+                legend(axes, entries, frameon=False, fontsize="small")
         for axes in (first, *others):
             axes.set(xscale="log", xlabel="rows, n")
             axes.set_xticks(n, [f"{size:,}" for size in n])

@@ -1,7 +1,6 @@
 """Finished replicates on disk: a folder with one small archive a block."""
 
 import os
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.storage.archive import FORMAT_VERSION, read_archive, understood, write_archive
+from sbi_rui.storage.migrations import shown_today
 from sbi_rui.studies.replicates import Record
 
 __all__ = ["Store", "first_format"]
@@ -54,10 +54,7 @@ class Store:
             manifest, arrays = read_archive(path, _KIND)
             with understood(path, _KIND):
                 saved = manifest["settings"]
-                if manifest["version"] == 1:
-                    saved["threshold"] = re.sub(
-                        r"(jitter=\w+)\)$", r"\1, ceiling=None)", saved["threshold"]
-                    )
+                saved["threshold"] = shown_today(manifest["version"], saved["threshold"])
                 names = sorted({*saved, *self.settings})
                 if differing := [k for k in names if saved.get(k) != self.settings.get(k)]:
                     self._refuse(f"other settings ({', '.join(differing)})")

@@ -33,6 +33,7 @@ class Terms:
     noise: Tensor | None = None  # (B,), simulation variance in T̄
     log_ratios: bool = False  # whether T is a log likelihood ratio, with a constant of 0
     groups: Groups | None = None  # of the m rows, for a rule that `serves_groups`
+    unit: float | None = None  # φ, where the rows hardly vary and so p is to have a floor
 
     def mean(self) -> Tensor:
         """T̄. One term of +∞ rejects θ whatever the others are, so it outweighs −∞."""

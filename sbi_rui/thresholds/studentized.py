@@ -1,8 +1,10 @@
 """The large-sample rule."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,12 +24,17 @@ class Studentized(Threshold):
     Under `kl` one huge term drags that score to about 1, however bad the fit. So the score is the
     larger of those of T and of min(T, `ceiling`). A cap only lowers the mean, so the null still
     holds. The capped score alone would never reject a θ that ignores a few outliers.
-    `ceiling=None` is the paper's rule.
+
+    Terms that hardly vary, as when events are rare, are no evidence. So where fewer than ten test
+    rows differ from the commonest value, p has the `floor` exp(−ΣT/φ), with φ = 1 under `kl`.
+
+    `ceiling=None` is the paper's rule, which has no floor either, unless you ask for one.
     """
 
     delta: float = 0.01
     jitter: bool = False
     ceiling: float | None = 5.0
+    floor: bool | None = None
 
     name = "studentized"
     validity = (
@@ -39,6 +46,7 @@ class Studentized(Threshold):
         self.delta = positive(self.delta, "delta", or_zero=True)
         if self.ceiling is not None:
             self.ceiling = positive(self.ceiling, "ceiling")
+        self.floor = self.ceiling is not None if self.floor is None else bool(self.floor)
 
     @property
     def ordered(self) -> bool:
@@ -52,6 +60,16 @@ class Studentized(Threshold):
         return self.crossfit([terms])
 
     def crossfit(self, folds: Sequence[Terms]) -> Verdict:
+        units = [fold.unit for fold in folds if fold.unit is not None]
+        if not units:
+            return self._studentized(folds)
+        ratios = torch.stack([fold.mean() * (fold.n / max(units)) for fold in folds])
+        floor = (math.log(len(folds)) - ratios.logsumexp(dim=0)).cpu().numpy()
+        plain = self._studentized(folds)
+        score = np.minimum(plain.score, Verdict.from_log_p(floor).score)
+        return Verdict(score, np.maximum(plain.log_p, floor))
+
+    def _studentized(self, folds: Sequence[Terms]) -> Verdict:
         if self.ceiling is None or not folds[0].log_ratios:
             return Verdict.from_score(self._pooled(folds).cpu().numpy())
         highest = torch.stack([fold.rows.amax(dim=1) for fold in folds]).amax(dim=0)

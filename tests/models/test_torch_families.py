@@ -153,7 +153,7 @@ def test_the_density_is_torchs_and_the_tests_keep_the_truth_alone(name):
         ),
     ],
 )
-def test_a_support_that_moves_is_respected_and_keeps_the_sharp_test_out(make, theirs):
+def test_a_support_that_moves_is_respected_and_keeps_the_sharp_test_out_if_dense(make, theirs):
     if "GeneralizedPareto" in make.__code__.co_names and not hasattr(D, "GeneralizedPareto"):
         pytest.skip("this torch lacks the family")
     model, x = (
@@ -162,6 +162,9 @@ def test_a_support_that_moves_is_respected_and_keeps_the_sharp_test_out(make, th
     )
     np.testing.assert_allclose(model.density(TRUTH[None], torch.tensor(x))[0], theirs(x), atol=1e-9)
     assert model.masses(TRUTH[None])[1].sum() == pytest.approx(1, abs=1e-5)
+    if 0 < theirs(3.75 - 1e-6) < 1e-6:  # it fades at that end, and so is regular
+        assert rui.sharp_test(x[theirs(x) > 0], model).p_value(0.6) == 0
+        return
     with pytest.raises(rui.InputError, match="moves with θ"):
         rui.sharp_test(x[theirs(x) > 0], model)
 

@@ -12,6 +12,7 @@ from scipy import special
 import sbi_rui as rui
 from experiments import question_coverage
 from sbi_rui.core.seeds import generator
+from sbi_rui.models.quantities.links import Link
 from sbi_rui.models.quantities.named import named
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
@@ -119,6 +120,7 @@ def test_what_is_read_from_an_expression_is_true_of_its_values(fit, text):
     if quantity.link is not None:
         order = core.values(theta).argsort()
         np.testing.assert_allclose(quantity.link.at(*core.values(theta)), plain, 1e-9)
+    if type(quantity.link) is Link:
         assert (plain[order][1:] >= plain[order][:-1]).all() or (
             plain[order][1:] <= plain[order][:-1]
         ).all()
@@ -230,7 +232,7 @@ def test_a_bad_question_is_refused_by_name(fit, ask, says):
 
 
 @pytest.mark.parametrize(
-    ("term", "says"), [("I(x - x.mean())", "depends on the other rows"), ("I(yes > 0)", "jumps")]
+    ("term", "says"), [("I(x.rank())", "depends on the other rows"), ("I(count > 0)", "jumps")]
 )
 def test_a_term_without_an_effect_is_refused(term, says):
     with pytest.raises(rui.InputError, match=says):

@@ -38,7 +38,9 @@ def test_delta_of_wasserstein_is_in_units_of_the_mean_absolute_deviation():
     spread = rui.SplitTest(rui.Normal(), ROWS, [0, 30], divergence="wasserstein")
     check(spread, [1, 20], 30 * np.sqrt(2 / np.pi))
     model, point = rui.GeometricMixture(3, start=1), [0.3, 0.6, 0.1, 1, 1, 1]
-    flat = rui.SplitTest(model, [1, 1, 1], point, divergence="wasserstein")
+    flat = rui.SplitTest(
+        model, [1, 1, 1], point, divergence="wasserstein", threshold=rui.Studentized(floor=False)
+    )
     check(flat, [1, 0, 0, 0.999, 1, 1], 1)
 
 

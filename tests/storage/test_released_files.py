@@ -8,7 +8,7 @@ import pytest
 
 import sbi_rui as rui
 from tests.paths import GUARDS
-from tests.saved_builds import BUILDS, OPTIONS, SHARP_BUILDS, SHARP_STUDY, STUDY
+from tests.saved_builds import BUILDS, OPTIONS, SHARP_BUILDS, SHARP_STUDY, STUDY, rare_events
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
 
@@ -49,7 +49,9 @@ def test_a_set_of_format_1_keeps_its_rules_when_the_test_is_passed_again():
 @pytest.mark.parametrize(("version", "ceiling"), [(1, None), (2, 5)])
 def test_a_studys_checkpoint_resumes_under_its_own_rule(version, ceiling, tmp_path):
     folder = shutil.copytree(GUARDS / f"v{version}_study", tmp_path / "study")
-    fresh = rui.coverage_study(**STUDY, replicates=8, threshold=rui.Studentized(ceiling=ceiling))
+    fresh = rui.coverage_study(
+        **STUDY, replicates=8, threshold=rui.Studentized(ceiling=ceiling, floor=False)
+    )
     for replicates in (4, 8):
         resumed = rui.coverage_study(**STUDY, replicates=replicates, checkpoint=folder)
     np.testing.assert_allclose(resumed.replicates.p_value, fresh.replicates.p_value, atol=1e-7)
@@ -77,3 +79,28 @@ def test_a_sharp_study_resumes_under_its_own_guard(version, tmp_path):
     kept = json.loads((GUARDS / f"v{version}_sharp_study.json").read_text())
     resumed = rui.coverage_study(**SHARP_STUDY, replicates=8, checkpoint=folder)
     np.testing.assert_allclose(resumed.replicates.p_value, kept["p_value"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_rare_events_keep_the_rule_that_they_were_begun_with(version, tmp_path):
+    name, has_floor = f"v{version}_rare", version == 4
+    path = shutil.copy(GUARDS / f"{name}.ckpt", tmp_path)
+    for _ in range(2):  # the second time, the file has been rewritten in today's format
+        with pytest.warns(rui.ReliabilityWarning) as said:
+            region = rui.build_set(rare_events(), checkpoint=path, **OPTIONS)
+        assert any("no floor" in str(each.message) for each in said) != has_floor
+        assert len(region.history) == 4
+        assert_gives_the_kept_answers(region.test, name)
+    region.save(saved := tmp_path / "set.rui")
+    for file in (saved, GUARDS / f"{name}.rui"):
+        for options in ({}, {"test": rare_events()}):
+            assert_gives_the_kept_answers(test := rui.load(file, **options).test, name)
+            assert test.has_floor == has_floor
+
+
+def test_a_study_of_format_4_resumes(tmp_path):
+    folder = shutil.copytree(GUARDS / "v4_study", tmp_path / "study")
+    fresh = rui.coverage_study(**STUDY, replicates=8)
+    resumed = rui.coverage_study(**STUDY, replicates=8, checkpoint=folder)
+    np.testing.assert_allclose(resumed.replicates.p_value, fresh.replicates.p_value, atol=1e-7)
+    assert not resumed.warnings

@@ -22,9 +22,19 @@ from sbi_rui.models.regression.count_integrals import negative_binomial_mass, po
 from sbi_rui.models.univariate.negative_binomial import log_rising
 from sbi_rui.models.univariate.normal import LOG_ROOT_2PI, normal_power_integral
 
-__all__ = ["FINE", "count_nodes", "landmarks", "mean_of", "power_integral", "rough_rule"]
+__all__ = [
+    "FINE",
+    "centre_of",
+    "count_nodes",
+    "has_a_mean",
+    "landmarks",
+    "power_integral",
+    "rough_rule",
+    "stated_mean",
+]
 
 _PLACING_DRAWS = 64  # they only place the panels of an integral
+_MOST_IN_THE_TAIL = 1.01  # the mean size of a value, with the far tails, over that without them
 
 
 class Ladder(NamedTuple):
@@ -121,15 +131,40 @@ def _on_nodes(law: Any, power: float) -> tuple[Tensor, Tensor]:
     return nodes, masses.masked_fill_((weights == 0) | masses.isinf(), 0)
 
 
-def mean_of(law: Any) -> Tensor:
-    """Or the centre of a law that has no mean."""
-    try:
-        mean = law.mean
-    except NotImplementedError:
-        nodes, masses = _on_nodes(law, 0)
-        return (nodes * masses).sum(dim=0)
-    is_centred = isinstance(law, D.StudentT | D.Cauchy)
-    return law.loc if is_centred else mean
+def stated_mean(law: Any) -> Tensor | None:
+    """NaN or infinite where it has none. It is None for a law that states no mean, or only inherits
+    that of a parent whose density it has replaced."""
+    if type(law) is D.MixtureSameFamily:
+        means, weights = stated_mean(law.component_distribution), law.mixture_distribution.probs
+        return None if means is None else (weights * means).masked_fill(weights == 0, 0).sum(dim=-1)
+    if type(law) is D.Categorical:  # torch gives NaN, but here its values are the whole numbers
+        return law.probs @ torch.arange(law.probs.shape[-1]).to(law.probs)
+    nearest = next(kind for kind in type(law).__mro__ if vars(kind).keys() & {"mean", "log_prob"})
+    with suppress(NotImplementedError):
+        if "mean" in vars(nearest):
+            is_bounded_below = torch.as_tensor(ends(law)[0]) > -torch.inf
+            return law.mean.masked_fill(law.mean.isnan() & is_bounded_below, torch.inf)
+    return None
+
+
+def centre_of(law: Any) -> Tensor:
+    """The mean, or the centre of a symmetric law, which is its mean wherever it has one."""
+    if type(law) in (D.StudentT, D.Cauchy):
+        return law.loc
+    if (mean := stated_mean(law)) is not None:
+        return mean
+    nodes, masses = _on_nodes(law, 0)
+    return (nodes * masses).sum(dim=0)
+
+
+def has_a_mean(law: Any) -> bool:
+    """A sum over nodes is always finite, so one that the far tails decide stands for no mean."""
+    if (mean := stated_mean(law)) is not None:
+        return bool(mean.isfinite().all())
+    nodes, weights = _rule(law, FINE)
+    far = (nodes.abs() * log_prob(law, nodes).exp() * weights).nan_to_num(0, 0).sum(dim=0)
+    nodes, masses = _on_nodes(law, 0)
+    return bool((far <= _MOST_IN_THE_TAIL * (nodes.abs() * masses).sum(dim=0)).all())
 
 
 def _of_student(df: Tensor, scale: Tensor, beta: float) -> Tensor:

@@ -113,8 +113,10 @@ def valid(law: Any, count: int) -> Tensor:
     except NotImplementedError:
         constraints = {}
     for name, constraint in constraints.items():
-        if name in vars(law) and not D.constraints.is_dependent(constraint):
-            checked = constraint.check(vars(law)[name]).cpu()
+        derived = getattr(type(law), name, None)  # as a Chi2's df is. A lazy one has a twin.
+        is_given = name in vars(law) or type(derived) is property
+        if is_given and not D.constraints.is_dependent(constraint):
+            checked = constraint.check(getattr(law, name)).cpu()
             is_batched = checked.shape[:1] == (count,)
             found &= checked.reshape(count, -1).all(dim=1) if is_batched else checked.all()
     for part in vars(law).values():

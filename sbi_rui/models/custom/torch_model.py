@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from sbi_rui.core.arrays import Array, as_array
 from sbi_rui.core.errors import InputError
 from sbi_rui.models.components import candidate_locations
 from sbi_rui.models.custom.torch_gradients import DRAWS, drawn_nodes, log_density_and_gradients
-from sbi_rui.models.custom.torch_integrals import FINE, landmarks
+from sbi_rui.models.custom.torch_integrals import FINE, has_a_mean, landmarks, stated_mean
 from sbi_rui.models.custom.torch_laws import (
     ends,
     excludes_lower_end,
@@ -29,6 +30,7 @@ from sbi_rui.models.custom.torch_laws import (
 )
 from sbi_rui.models.custom.torch_mixture import declared_components, find_components
 from sbi_rui.models.moments import Moments, moments_on_nodes
+from sbi_rui.models.offers import Offer
 from sbi_rui.models.sample import Sample, as_rows, refuse_rows
 from sbi_rui.models.univariate.base import Univariate
 from sbi_rui.protocol import blame
@@ -42,6 +44,7 @@ _BIAS, _DRAWN_BIAS = 1e-3, 0.15
 _CLUSTERINGS = 4
 _BEYOND = 1e-3  # of a bound's size: past torch's own allowance for rounding
 _TRIED = 11  # θ at which the support is compared
+_TOWARD_AN_END = 1e-5, 1e-7  # shares of the way from it to the centre, where its density is read
 
 
 class TorchModel(Univariate):
@@ -193,8 +196,9 @@ class TorchModel(Univariate):
 
     def why_not_smooth(self, theta: Tensor) -> str | None:
         with self._distribution(torch.tensor(self._space.sample(_TRIED))) as law:
-            if any(_varies(end) for part in parts_of(law) for end in _ends_by_theta(part)):
-                return f"this {self._name}'s support moves with θ"
+            moving = [[*map(_varies, _ends_by_theta(part))] for part in parts_of(law)]
+        if np.any(moving) and not self._fades_at_its_ends(theta, np.any(moving, axis=0)):
+            return f"this {self._name}'s support moves with θ, and it is dense at that end"
         try:
             found = self.moments(theta, 0.0, torch.eye(theta.shape[1]).to(theta))
         except (RuntimeError, NotImplementedError) as error:
@@ -208,6 +212,22 @@ class TorchModel(Univariate):
                 f"the gradient of this {self._name}'s log density does not have mean 0 under itself"
             )
         return None
+
+    def _fades_at_its_ends(self, theta: Tensor, are_moving: Array) -> bool:
+        """Whether the density falls to 0 faster than the distance from each end that moves. The
+        information is then finite, and the model regular (Smith, 1985). That holds for a
+        generalised Pareto whose shape is above −1/2."""
+        if self.columns or self.discrete:
+            return False
+        with torch.no_grad(), self._distribution(theta) as law:
+            parts = law.component_distribution if isinstance(law, D.MixtureSameFamily) else law
+            centre = landmarks(parts, theta, FINE).nanmedian(dim=-1).values
+            for end in compress(_ends_by_theta(parts), are_moving):
+                near, nearer = (log_prob(parts, end + k * (centre - end)) for k in _TOWARD_AN_END)
+                power = (near - nearer) / math.log(_TOWARD_AN_END[0] / _TOWARD_AN_END[1])
+                if (end.isfinite() & nearer.isfinite() & (power < 1.001)).any():
+                    return False
+        return True
 
     def gradients(self, theta: Tensor, x: Tensor, power: float, axes: Tensor) -> Tensor:
         """By autograd, just inside the space, since torch gives a weight of 0 no gradient."""
@@ -249,6 +269,39 @@ class TorchModel(Univariate):
     def masses(self, theta: Tensor, edges: Tensor | None = None) -> tuple[Tensor, Tensor]:
         nodes, masses = super().masses(theta, edges)
         return nodes, masses.masked_fill_(masses.isinf(), 0)  # a node that rounds onto a pole
+
+    def mean(self, theta: Tensor) -> Tensor:
+        """torch's own, where it has one. A sum over nodes is finite, however heavy the tail."""
+        with self._distribution(theta) as law:
+            mean = stated_mean(law)
+        if mean is None:
+            return super().mean(theta)
+        if (is_unknown := mean.isnan()).any():
+            return mean.to(theta).masked_scatter(is_unknown, super().mean(theta[is_unknown]))
+        return mean.to(theta).clone()
+
+    def offers(self) -> dict[str, Offer]:
+        offers = super().offers()
+        if "mean" in offers and not self._may_have_a_mean:
+            offers["mean"] = Offer(self._refuse_the_mean, offers["mean"].limits, is_default=False)
+        return offers
+
+    def default_quantities(self) -> list[str]:
+        names = super().default_quantities()
+        return [name for name in names if name != "mean" or self._may_have_a_mean]
+
+    @cached_property
+    def _may_have_a_mean(self) -> bool:
+        for theta in torch.tensor(self._space.sample(_TRIED)).split(1):
+            with torch.no_grad(), self._distribution(theta) as law:
+                if has_a_mean(law):
+                    return True
+        return False
+
+    def _refuse_the_mean(self, theta: Tensor) -> Tensor:
+        raise InputError(
+            f"This {self._name} has no mean, since its tails are too heavy. Ask for the median."
+        )
 
     def peak(self, theta: Tensor) -> Tensor | None:
         with self._distribution(theta) as law:

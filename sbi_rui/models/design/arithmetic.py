@@ -1,34 +1,64 @@
 """Evaluating a formula's expression as its writer meant it, where Python's own rules differ.
 
 Arithmetic is in float64, so nothing wraps around. Truth values add up as 0 and 1. The operators
-&, | and ~ are logical, and never act on the bits of a number.
+&, | and ~ are logical, and never act on the bits of a number. An aggregate of the rows, such as
+`x.min()`, keeps the value that it had in the fitted rows.
 """
 
 import ast
 import copy
 from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.expressions import Expression, as_written, function_of, outside_quotes
+from sbi_rui.models.design.column_types import ColumnType
 from sbi_rui.models.design.columns import is_categorical, is_words
 
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["check_comparisons", "evaluate"]
+__all__ = ["Constants", "check_comparisons", "evaluate", "unwrapped"]
 
 _LOGICAL = (ast.BitAnd, ast.BitOr)
+_SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
+
+
+@dataclass
+class Constants:
+    """What an expression took from the fitted rows.
+
+    Attributes:
+        transforms: formulaic's state of those such as `center` and `bs`.
+        aggregates: The value of each part such as `x.min()`, by its place in the tree. It is None
+            if they are worked out anew for each table.
+        are_known: Whether the fitted rows have been seen.
+    """
+
+    transforms: dict[str, Any] = field(default_factory=dict)
+    aggregates: dict[int, Any] | None = field(default_factory=dict)
+    are_known: bool = False
+
+    def __bool__(self) -> bool:
+        return bool(self.aggregates) or any(self.transforms.values())
 
 
 def evaluate(
-    expression: Expression, columns: Mapping[str, "pd.Series"], state: dict[str, Any], formula: str
+    expression: Expression,
+    columns: Mapping[str, "pd.Series"],
+    types: Mapping[str, ColumnType],
+    constants: Constants,
+    formula: str,
+    extrapolates: bool = False,
 ) -> Any:
-    """`columns` are canonical. `state` keeps the constants of transforms such as `center`."""
+    """`columns` are canonical. The first call fills in the `constants`, and later ones use them.
+    Unless it `extrapolates`, `bs` refuses a value beyond its outer knots."""
     from formulaic.transforms import TRANSFORMS
-    from formulaic.utils.stateful_transforms import stateful_eval
+    from formulaic.utils.stateful_transforms import stateful_eval, stateful_transform
 
     def exclusive_or(left: Any, right: Any) -> Any:
         if _is_truth(left) and _is_truth(right):
@@ -46,37 +76,82 @@ def evaluate(
             )
         return values != 0
 
-    rewriter = _Rewriter(*copy.deepcopy((expression.tree, expression.variables)), columns)
-    code = ast.unparse(rewriter.visit(rewriter.tree))
-    own = {"_xor": exclusive_or, "_truth": truth, "_number": _number, "offset": _offset}
-    return stateful_eval(code, TRANSFORMS | own | rewriter.values, None, state, None)
+    def noted(place: int, value: Any) -> Any:
+        if not constants.are_known and _is_aggregate(value, columns):
+            assert constants.aggregates is not None
+            constants.aggregates[place] = value
+        return value
+
+    def spline(x: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
+        options.setdefault("extrapolation", "extend" if extrapolates else "raise")
+        return TRANSFORMS["bs"](x, *arguments, _state=_state, **options)
+
+    tree, variables = copy.deepcopy((expression.tree, expression.variables))
+    rewriter = _Rewriter(tree, variables, columns, types)
+    functions = {
+        "_xor": exclusive_or,
+        "_truth": truth,
+        "_number": _number,
+        "_noted": noted,
+        "_aggregates": dict(constants.aggregates or {}),
+        "offset": _offset,
+        "exp10": partial(np.power, 10.0),  # formulaic's is x ** 10
+        "bs": stateful_transform(spline),
+        "C": _as_factor,
+    }
+    code = ast.unparse(rewriter.visit(tree))
+    names = TRANSFORMS | functions | rewriter.values
+    value = stateful_eval(code, names, None, constants.transforms, None)
+    constants.are_known = True
+    return value
 
 
 class _Rewriter(ast.NodeTransformer):
-    """Columns get names of their own, which can hide no function."""
+    """Columns get names of their own, which can hide no function. Each part that may be an
+    aggregate of the rows is looked up first, and else noted."""
 
     def __init__(
-        self, tree: ast.expr, variables: dict[ast.AST, str], columns: Mapping[str, "pd.Series"]
+        self,
+        tree: ast.expr,
+        variables: dict[ast.AST, str],
+        columns: Mapping[str, "pd.Series"],
+        types: Mapping[str, ColumnType],
     ) -> None:
-        self.tree, self.values = tree, dict[str, Any]()
+        self.values, self._columns, self._types = dict[str, Any](), columns, types
         self._names = {node: name for node, name in variables.items() if name in columns}
-        self._columns, self._exact = columns, set[ast.AST]()
-        for node in ast.walk(tree):  # labels keep every digit, and their whole-number names
+        self._exact, nodes = set[ast.AST](), list(ast.walk(tree))
+        for node in nodes:  # labels keep every digit, and their whole-number names
             if function_of(node) == "C":
                 self._exact.update(*map(ast.walk, node.args[:1]))  # type: ignore[attr-defined]
             elif isinstance(node, ast.Compare):
                 self._exact.update([node.left, *node.comparators])
             elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
                 self._exact.update([node.left, node.right])
+        methods = {node.func for node in nodes if isinstance(node, ast.Call)}
+        scoped = {part for node in nodes if isinstance(node, _SCOPES) for part in ast.walk(node)}
+        self._may_aggregate = {
+            node: place
+            for place, node in enumerate(nodes)
+            if isinstance(node, ast.Call | ast.Attribute | ast.Subscript)
+            and node not in methods | scoped
+            and not self._names.keys().isdisjoint(ast.walk(node))
+        }
 
     def visit(self, node: ast.AST) -> Any:
-        if node not in self._names:
+        if node in self._names:
+            column = self._columns[self._names[node]]
+            if column.dtype.kind in "biu" and node not in self._exact:
+                column = column.astype(np.float64)
+            self.values[name := f"_column_{len(self.values)}"] = column
+            return ast.Name(name, ast.Load())
+        if node not in self._may_aggregate:
             return super().visit(node)
-        column = self._columns[self._names[node]]
-        if column.dtype.kind in "biu" and node not in self._exact:
-            column = column.astype(np.float64)
-        self.values[name := f"_column_{len(self.values)}"] = column
-        return ast.Name(name, ast.Load())
+        place, known = ast.Constant(self._may_aggregate[node]), ast.Name("_aggregates", ast.Load())
+        return ast.IfExp(
+            test=ast.Compare(place, [ast.In()], [known]),
+            body=ast.Subscript(known, place, ast.Load()),
+            orelse=_call("_noted", place, super().visit(node)),
+        )
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         left, right = self.visit(node.left), self.visit(node.right)
@@ -97,21 +172,37 @@ class _Rewriter(ast.NodeTransformer):
                 "In a formula, & and | act before a comparison does. Put each comparison in "
                 "brackets, as in I((age > 60) & (dose == 2))."
             )
-        for column in [self._columns[self._names[own]] for own in operands if own in self._names]:
-            for own in operands:
-                constant = own.operand if isinstance(own, ast.UnaryOp) else own
+        constants = [part.operand if isinstance(part, ast.UnaryOp) else part for part in operands]
+        for name in [self._names[part] for part in operands if part in self._names]:
+            for part, constant in zip(operands, constants, strict=True):
                 if isinstance(constant, ast.Constant) and isinstance(constant.value, float):
-                    constant.value = _as_stored(constant.value, column)
+                    sign = -1 if isinstance(getattr(part, "op", None), ast.USub) else 1
+                    stored = self._types[name].as_stored(np.array([sign * constant.value]))
+                    constant.value = sign * stored.item()
         return self.generic_visit(node)
 
 
-def _as_stored(constant: float, column: "pd.Series") -> float:
-    """A column that was once float32, as Stata's are, holds 0.1 as 0.10000000149."""
-    single = np.float32(constant)
-    is_short = float(str(single)) == constant  # and so has no digits that float32 would lose
-    if is_short and column.dtype.kind == "f" and (column.astype(np.float32) == column).all():
-        return float(single)
-    return constant
+def _is_aggregate(value: Any, columns: Mapping[str, "pd.Series"]) -> bool:
+    """Whether it is a value or a list of them, and not one for each row."""
+    import pandas as pd
+
+    value = unwrapped(value)
+    if isinstance(value, np.ndarray | pd.Series | pd.Index | list | tuple) and np.ndim(value):
+        return all(len(value) != len(column) for column in columns.values())
+    return pd.api.types.is_scalar(value) or isinstance(value, np.ndarray)
+
+
+def unwrapped(value: Any) -> Any:
+    """formulaic's transforms return a proxy."""
+    return getattr(value, "__wrapped__", value)
+
+
+def _as_factor(labels: Any, *arguments: Any, **options: Any) -> Any:
+    """formulaic's C, which cannot take NumPy's own type of words."""
+    import pandas as pd
+    from formulaic.transforms import C
+
+    return C(pd.Series(labels) if np.ndim(labels) == 1 else labels, *arguments, **options)
 
 
 def _call(function: str, *arguments: ast.expr) -> ast.expr:

@@ -22,9 +22,11 @@ __all__ = [
     "as_table",
     "canonical",
     "is_categorical",
-    "is_labels",
     "is_words",
+    "levels_of",
     "refuse_labels",
+    "telling_rows",
+    "with_column",
     "without_empty_levels",
 ]
 
@@ -116,12 +118,30 @@ def is_words(column: "pd.Series") -> bool:
     return bool(column.dtype == object)
 
 
-def is_labels(column: "pd.Series") -> bool:
-    """Whether a canonical column has levels, and no slope."""
-    return is_categorical(column) or is_words(column) or column.dtype == bool
+def with_column(table: "pd.DataFrame", name: str, values: Any) -> "pd.DataFrame":
+    """A copy with these values in that column, by position and in their own type."""
+    table = table.copy(deep=False)
+    table[name] = values.array if is_pandas(values) else values
+    return table
+
+
+def levels_of(column: "pd.Series") -> "pd.Series":
+    """The values that occur in a canonical column, in its type and in a formula's order."""
+    return column.drop_duplicates().sort_values().reset_index(drop=True)
+
+
+def telling_rows(columns: Sequence[Any]) -> list[int]:
+    """The rows whose values a minimum, a mean, a rank or the like would change most if they were
+    taken apart from the rest: each column's extremes, and the first, middle and last."""
+    rows = {0, len(columns[0]) // 2, len(columns[0]) - 1}
+    for column in columns:
+        values = column.factorize()[0] if column.dtype.kind == "O" else column
+        rows |= {int(values.argmin()), int(values.argmax())}
+    return sorted(rows)
 
 
 def refuse_labels(name: str, levels: int, rows: int) -> None:
+    """For the rows that are fitted."""
     if levels > limits.MAX_DIMENSION or levels > max(rows / 2, _FEW_LEVELS):
         raise InputError(
             f"Column {name!r} has {levels:,} different values in {rows:,} rows, which are too many "

@@ -11,6 +11,7 @@ from typing import Any
 
 from torch import Tensor
 
+from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.core.expressions import as_written, outside_quotes
 from sbi_rui.models.design.algebra import Compiled, compiled, is_arithmetic, parsed
@@ -80,7 +81,7 @@ class Curve:
     def _linear(self) -> str:
         return " + ".join([f"{self.response} ~ 1", *self.terms.values()])
 
-    def coding_of(self, data: Any) -> Formula:
+    def coding_of(self, data: Any, weights: Array | None) -> Formula:
         table = as_table(data)
         for name in [] if table is None else self.reserved:
             if name in table.columns:  # type: ignore[union-attr]
@@ -102,7 +103,7 @@ class Curve:
                     f"Column {name!r} holds labels, and a curve takes numbers. Compare it with a "
                     f"level, as in shift * ({as_written(name)} == {column.tolist()[0]!r})."
                 )
-        coding = Formula.of(self._linear, data, is_whole=True, shown=self.text)
+        coding = Formula.of(self._linear, data, True, weights, shown=self.text)
         if len(coding.columns) != len(self.terms):
             raise InputError(
                 f"Each part of the curve {self.text!r} must be one number for each row."

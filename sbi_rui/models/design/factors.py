@@ -1,6 +1,6 @@
 """The pair (X, y) as rows of numbers. A column of words or a Categorical is a factor."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -9,15 +9,18 @@ import numpy as np
 from sbi_rui.core.arrays import Array, as_array, refuse_times
 from sbi_rui.core.errors import InputError, RowError
 from sbi_rui.core.labels import is_pandas, require_same_order
+from sbi_rui.models.design.column_types import level_codes
 from sbi_rui.models.design.columns import (
+    as_table,
     canonical,
     is_categorical,
     is_words,
     refuse_labels,
     without_empty_levels,
 )
+from sbi_rui.models.design.terms import Term, Variable
 from sbi_rui.models.parameters import suffixed
-from sbi_rui.models.sample import as_rows
+from sbi_rui.models.sample import as_frequencies, as_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,7 +31,10 @@ __all__ = [
     "Matrix",
     "ResponseError",
     "as_frame",
+    "frequencies_in",
     "named_frame",
+    "refuse_undefined",
+    "rows_in",
     "rows_of",
     "x_and_y",
 ]
@@ -50,12 +56,18 @@ class Coding(Protocol):
     @property
     def cautions(self) -> list[str]: ...
 
+    @property
+    def terms(self) -> list[Term]: ...
+
+    @property
+    def response_variable(self) -> Variable | None: ...
+
     def serves(self, data: Any) -> bool: ...
 
     def rows(self, data: Any) -> Array: ...
 
     def design(self, table: "pd.DataFrame") -> Array:
-        """The `columns` alone, from a table of covariates."""
+        """The `columns` alone at new rows, with NaN where one is undefined."""
 
     def inputs(self, table: "pd.DataFrame") -> dict[str, str]:
         """The table's columns that it reads, each a "number", a "factor" or an "offset"."""
@@ -79,6 +91,28 @@ def rows_of(covariates: Any, response: Any, columns: int) -> Array:
     if len(x) != len(y):
         raise InputError(f"X has {len(x)} rows, but y has {len(y)}.")
     return np.column_stack([x, y])
+
+
+def rows_in(data: Any) -> int:
+    """How many a table has, or a pair (X, y)."""
+    return len(as_rows(x_and_y(data)[1], None) if (table := as_table(data)) is None else table)
+
+
+def frequencies_in(data: Any, counts: Any) -> Array | None:
+    return None if counts is None else as_frequencies(counts, rows_in(data))
+
+
+def refuse_undefined(design: Array, columns: Sequence[str]) -> None:
+    if np.isfinite(design).all():
+        return
+    row, j = np.argwhere(~np.isfinite(design))[0].tolist()
+    if np.isinf(design[row, j]):
+        raise RowError(row, f"has an infinite {columns[j]}. Correct or remove it.")
+    raise RowError(
+        row,
+        f"has no value of {columns[j]}, which is undefined for some rows, as the log of a negative "
+        "number is.",
+    )
 
 
 def as_frame(covariates: Any) -> "pd.DataFrame | None":
@@ -106,6 +140,8 @@ class Matrix:
     columns: list[str]
     pinned: Mapping[str, float] = field(default_factory=dict)
     cautions: list[str] = field(default_factory=list)
+    terms: list[Term] = field(default_factory=list)  # each coefficient is named as its column is
+    response_variable = None
 
     @classmethod
     def of(cls, covariates: Any) -> "Matrix":
@@ -138,9 +174,12 @@ class Factors:
     full: str | None
     cautions: list[str]
     pinned: Mapping[str, float] = field(default_factory=dict)
+    response_variable = None
 
     @classmethod
-    def of(cls, frame: "pd.DataFrame", has_intercept: bool, is_whole: bool) -> "Factors":
+    def of(
+        cls, frame: "pd.DataFrame", has_intercept: bool, is_whole: bool, weights: Array | None
+    ) -> "Factors":
         """Unless the data are the whole of them, a level without rows may yet have some."""
         names, levels, cautions = _names(frame), {}, list[str]()
         if len(set(names)) < len(names):
@@ -149,13 +188,28 @@ class Factors:
             column = canonical(name, frame.iloc[:, j])
             if is_whole and is_categorical(column):
                 column = without_empty_levels(name, column, cautions)
-            if (own := _levels(name, column)) is not None:
-                levels[name] = own
+            cases = len(column) if weights is None else int(weights.sum())
+            if (of_column := _levels(name, column, cases)) is not None:
+                levels[name] = of_column
         return cls(names, levels, None if has_intercept else next(iter(levels), None), cautions)
 
     @property
     def columns(self) -> list[str]:
         return [column for name in self.names for column in self._columns_of(name)]
+
+    @property
+    def terms(self) -> list[Term]:
+        """If one factor stands in for the intercept, its coefficients rest on the others too."""
+        terms = [Term((), tuple(self._columns_of(self.full)) if self.full else ("intercept",))]
+        for name in self.names:
+            label, baseline = None, None
+            if name in self.levels:
+                label, baseline = name, f"the level {self.levels[name][0]}"
+            variable = Variable(
+                name, frozenset([name]), label, None if name == self.full else baseline
+            )
+            terms.append(Term((variable,), tuple(self._columns_of(name)), "", variable.columns))
+        return terms
 
     def _columns_of(self, name: str) -> list[str]:
         if name not in self.levels:
@@ -185,16 +239,7 @@ class Factors:
         if name not in self.levels:
             refuse_times(column, name)
             return as_array(column, f"Column {name!r}")
-        import pandas as pd
-
-        levels = self.levels[name]
-        codes = pd.Index(levels, dtype=object).get_indexer(column.astype(object))
-        for row in np.flatnonzero(codes < 0)[:1]:
-            raise RowError(
-                int(row),
-                f"has the level {column.iloc[row]!r} of {name!r}, which the model's first data "
-                "lacked. Make the column a Categorical that lists every level.",
-            )
+        codes = level_codes(name, column, levels := self.levels[name])
         return codes[:, None] == np.arange(name != self.full, len(levels))
 
 
@@ -213,7 +258,7 @@ def _names(frame: "pd.DataFrame") -> list[str]:
     return labels if named else suffixed("coef", len(labels))
 
 
-def _levels(name: str, column: "pd.Series") -> list[Any] | None:
+def _levels(name: str, column: "pd.Series", cases: int) -> list[Any] | None:
     """None for a column of numbers, even if they are written as text."""
     import pandas as pd
 
@@ -232,7 +277,7 @@ def _levels(name: str, column: "pd.Series") -> list[Any] | None:
         levels = sorted(values)
     else:
         return None
-    refuse_labels(name, len(levels), len(column))
+    refuse_labels(name, len(levels), cases)
     if len(levels) < 2:
         raise InputError(f"The factor {name!r} has only one level. Leave it out.")
     return levels

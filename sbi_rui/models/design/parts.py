@@ -13,11 +13,13 @@ from sbi_rui.core.errors import InputError
 from sbi_rui.core.expressions import as_written, outside_quotes
 from sbi_rui.core.formulas import Syntax
 from sbi_rui.models.design.columns import as_table
-from sbi_rui.models.design.formula import Formula
+from sbi_rui.models.design.formula import Formula, WordsAsResponse
+from sbi_rui.models.design.terms import Term, Variable, renamed
 
 __all__ = ["EVENT", "Parts", "event_term", "parts_of"]
 
 EVENT = "(event)"
+_ROLES = ["factor", "number", "offset"]  # a column has the first that it has in either part
 
 
 def parts_of(text: Any) -> list[str]:
@@ -45,6 +47,18 @@ def event_term(event: str, columns: Any = ()) -> str:
     return as_written(event) if is_name else f"I({event})"
 
 
+def _events(event: str, table: Any) -> Formula:
+    try:
+        return Formula.of(f"{event_term(event, table.columns)} ~ 1", table, True, shown=event)
+    except WordsAsResponse as error:
+        levels = table[event].drop_duplicates().tolist()[:6] if event in table.columns else []
+        listed = f" ({', '.join(map(repr, levels))})" if levels else ""
+        raise InputError(
+            f"The event {event!r} holds words{listed}. Say which of them means that the event "
+            f"happened, in this form: event=\"{error.comparison.rpartition(' == ')[0]} == '…'\"."
+        ) from None
+
+
 @dataclass(frozen=True)
 class Parts:
     """The second part's columns begin with the `prefix`. The `event` has no terms."""
@@ -55,15 +69,21 @@ class Parts:
 
     @classmethod
     def of(
-        cls, texts: list[str], prefix: str, event: str | None, data: Any, is_whole: bool
+        cls,
+        texts: list[str],
+        prefix: str,
+        event: str | None,
+        data: Any,
+        is_whole: bool,
+        weights: Array | None,
     ) -> "Parts":
         table, of_events = as_table(data), None
         if event is not None and table is not None:
-            of_events = Formula.of(f"{event_term(event, table.columns)} ~ 1", table, True, event)
+            of_events = _events(event, table)
             named = {name for text in texts for name in Syntax.of(text).names}
             unnamed = set(of_events.response.names) - named  # so that a dot leaves them out
             data = table.drop(columns=list(unnamed & set(table.columns)))
-        formulas = [Formula.of(text, data, is_whole) for text in texts]
+        formulas = [Formula.of(text, data, is_whole, weights) for text in texts]
         for name in [name for name in formulas[0].columns if name.startswith(prefix)][:1]:
             raise InputError(f"Only the second part's names may begin {prefix!r}. Rename {name!r}.")
         return cls(formulas, prefix, of_events)
@@ -86,6 +106,14 @@ class Parts:
         every = [*self.formulas, *filter(None, [self.event])]
         return list(dict.fromkeys(text for own in every for text in own.cautions))
 
+    @property
+    def terms(self) -> list[Term]:
+        return [term for prefix, part in self._prefixed for term in renamed(part.terms, prefix)]
+
+    @property
+    def response_variable(self) -> Variable:
+        return self.formulas[0].response_variable
+
     def serves(self, data: Any) -> bool:
         return as_table(data) is not None
 
@@ -99,9 +127,7 @@ class Parts:
         return np.column_stack([*(own.design(table) for own in self.formulas), *events])
 
     def inputs(self, table: Any) -> dict[str, str]:
-        found: dict[str, str] = {}
-        for name, role in (pair for own in self.formulas for pair in own.inputs(table).items()):
-            found[name] = min(
-                role, found.get(name, role)
-            )  # a factor, else a number, else an offset
-        return found
+        roles: dict[str, str] = {}
+        for name, role in (pair for part in self.formulas for pair in part.inputs(table).items()):
+            roles[name] = min(role, roles.get(name, role), key=_ROLES.index)
+        return roles

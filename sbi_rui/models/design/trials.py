@@ -11,8 +11,10 @@ from sbi_rui.core.formulas import Syntax
 from sbi_rui.core.labels import require_same_order
 from sbi_rui.models.design.columns import as_table, canonical
 from sbi_rui.models.design.factors import Coding, x_and_y
+from sbi_rui.models.design.terms import Term, Variable
+from sbi_rui.models.sample import refuse_rows
 
-__all__ = ["TRIALS", "WithTrials", "without_trials"]
+__all__ = ["TRIALS", "WithTrials", "require_trials", "trials_in", "without_trials"]
 
 TRIALS = "(trials)"
 
@@ -37,6 +39,14 @@ class WithTrials:
     def cautions(self) -> list[str]:
         return self.coding.cautions
 
+    @property
+    def terms(self) -> list[Term]:
+        return self.coding.terms
+
+    @property
+    def response_variable(self) -> Variable | None:
+        return self.coding.response_variable
+
     def serves(self, data: Any) -> bool:
         if isinstance(self.trials, str) and _table_in(data, self.formula) is None:
             return False
@@ -50,17 +60,28 @@ class WithTrials:
 
     def rows(self, data: Any) -> Array:
         rows = self.coding.rows(without_trials(data, self.trials, self.formula))
-        trials, table = self.trials, _table_in(data, self.formula)
-        if isinstance(trials, str):
-            trials = canonical(trials, table[trials])
-        else:
-            require_same_order(data=table, trials=trials)
-        if (trials := as_array(trials, "trials")).shape not in ((), (len(rows),)):
-            raise InputError(
-                f"trials has shape {trials.shape}, but the data have {len(rows)} rows. Give it as "
-                "a column's name, which serves any rows."
-            )
-        return np.insert(rows, -1, trials, axis=1)
+        return np.insert(rows, -1, trials_in(data, self.trials, self.formula, len(rows)), axis=1)
+
+
+def trials_in(data: Any, trials: Any, formula: str | None, rows: int) -> Array:
+    """Each of so many rows' trials."""
+    table = _table_in(data, formula)
+    if isinstance(trials, str):
+        trials = canonical(trials, table[trials])
+    else:
+        require_same_order(data=table, trials=trials)
+    if (trials := as_array(trials, "trials")).shape not in ((), (rows,)):
+        raise InputError(
+            f"trials has shape {trials.shape}, but the data have {rows} rows. Give it as a "
+            "column's name, which serves any rows."
+        )
+    require_trials(trials := np.broadcast_to(trials, rows))
+    return trials
+
+
+def require_trials(trials: Array) -> None:
+    is_whole = np.isfinite(trials) & (trials >= 1) & (np.floor(trials) == trials)
+    refuse_rows(~is_whole, trials, "has {} trials. It takes a whole number from 1.")
 
 
 def without_trials(data: Any, trials: Any, formula: str | None) -> Any:

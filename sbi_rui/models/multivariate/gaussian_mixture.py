@@ -74,7 +74,7 @@ class GaussianMixture(Mixture):
             raise InputError("sd needs a lower bound above 0, or a component could collapse.")
         self.scales = np.empty((3, 0))  # each variable's centre, spread, and the floor of its sd
 
-    def bound_to(self, data: Any) -> Self:
+    def bound_to(self, data: Any, counts: Any = None) -> Self:
         if self.variables:
             return self
         bound = super().bound_to(data)

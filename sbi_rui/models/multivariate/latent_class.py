@@ -51,7 +51,7 @@ class LatentClass(Mixture):
     def table_options(self) -> dict[str, Any]:
         return {"items": True}
 
-    def bound_to(self, data: Any) -> Self:
+    def bound_to(self, data: Any, counts: Any = None) -> Self:
         return self if self.variables else self._with_items(Items.of(data))
 
     def _with_items(self, items: Items) -> Self:

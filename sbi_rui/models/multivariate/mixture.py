@@ -100,7 +100,7 @@ class Mixture(Model):
     def part_offers(self) -> dict[str, Offer]:
         """Quantities by name, with {} for a component's rank. Each maps `own` to (B, K)."""
 
-    def bound_to(self, data: Any) -> Self:
+    def bound_to(self, data: Any, counts: Any = None) -> Self:
         if self.variables:
             return self
         rows = as_rows(data, None)

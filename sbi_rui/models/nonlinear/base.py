@@ -152,6 +152,7 @@ class NonlinearModel(Model):
         for cell in self.parameters.space.cells:
             criterion = self._criterion(sketch, cell)
             theta = local_fits.search(criterion, starts, sketch.rows[:, :-1], effort, rng)
+            self.require_a_minimum(criterion, starts[0], theta)
             theta = self._distinct(theta, sketch)
             if len(theta):
                 iterations = _FOLLOWING if sketch is sample else _POLISHING
@@ -166,6 +167,9 @@ class NonlinearModel(Model):
         start = np.where(self.parameters.space.cells[0].is_weight, fits[0], starts[0])
         with np.errstate(invalid="ignore"):
             return np.vstack([local_fits.pulled_back(losses, fits[0], start), fits[1:]])
+
+    def require_a_minimum(self, criterion: Criterion, start: Array, fits: Array) -> None:
+        """A density has one, or else a spike that is dealt with where it arises."""
 
     def _distinct(self, theta: Array, sample: Sample) -> Array:
         """Of those that tie for the best, as mirror images do, the nearest to the start leads."""

@@ -12,7 +12,13 @@ from torch import Tensor
 from sbi_rui.core.arrays import Array, as_array, refuse_times
 from sbi_rui.core.errors import InputError, RowError, unknown_name
 from sbi_rui.core.seeds import generator
-from sbi_rui.models.design.columns import as_table, canonical, is_categorical, is_words
+from sbi_rui.models.design.columns import (
+    as_table,
+    canonical,
+    is_categorical,
+    is_words,
+    telling_rows,
+)
 from sbi_rui.models.design.factors import as_frame, x_and_y
 from sbi_rui.models.nonlinear.base import NonlinearModel
 from sbi_rui.models.nonlinear.parameters import Parameters, as_starts
@@ -63,7 +69,7 @@ class UsersFunction(NonlinearModel):
         names = self.parameters.space.names
         return self._function(dict(zip(names, theta.T.clone()[..., None], strict=True)), columns)
 
-    def bound_to(self, data: Any) -> Self:
+    def bound_to(self, data: Any, counts: Any = None) -> Self:
         if self.columns is not None:
             return self
         table, start, rng = self._table(data), self.parameters.start, generator(0, "trial")
@@ -129,13 +135,16 @@ class UsersFunction(NonlinearModel):
                 f"What {self._role}(theta, x) gives for one θ depends on the others in its batch. "
                 "Do not sum, average or index a parameter along its first axis."
             )
-        order = torch.from_numpy(generator(0, "trial").permutation(len(x)))
-        if not agree(
-            torch.cat([values(theta, own) for own in x[order].tensor_split(2)], 1), whole[:, order]
-        ):
+        order = generator(0, "trial").permutation(len(x))
+        parts = np.array_split(order, 2) + [
+            np.array([row, row]) for row in telling_rows([*x.numpy().T])
+        ]
+        apart = torch.cat([values(theta, x[rows]) for rows in parts], 1)
+        if not agree(apart, whole[:, np.concatenate(parts)]):
             raise InputError(
                 f"What {self._role}(theta, x) gives for one row depends on the other rows, as a "
-                "column's mean or a lag does. Work that out beforehand, as a column of the data."
+                "column's mean, its maximum or a lag does. Work that out beforehand, as a column "
+                "of the data."
             )
 
     def _table(self, data: Any) -> "pd.DataFrame":

@@ -3,13 +3,16 @@
 import copy
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import RowError
 from sbi_rui.models.design.curves import Curve
+from sbi_rui.models.design.terms import Term
 from sbi_rui.models.nonlinear.least_squares import LeastSquares
 from sbi_rui.models.nonlinear.parameters import as_starts
 
@@ -39,9 +42,9 @@ class NonlinearRegression(LeastSquares):
     def curve(self, values: Mapping[str, Tensor], x: Tensor) -> Tensor:
         return self._curve.values(values, x)
 
-    def bound(self, data: Any, is_whole: bool) -> Self:
+    def bound(self, data: Any, is_whole: bool, weights: Array | None) -> Self:
         bound = self.restored({})
-        bound._coding = self._curve.coding_of(data)  # noqa: SLF001
+        bound.coding = self._curve.coding_of(data, weights)
         start = self.parameters.start[None]
         mean = bound.response_mean(torch.tensor(start), torch.tensor(bound.read(data)))[0]
         for row in torch.nonzero(~mean.isfinite())[:1, 0].tolist():
@@ -51,6 +54,11 @@ class NonlinearRegression(LeastSquares):
                 "Change the start, or correct that row.",
             )
         return bound
+
+    def formula_terms(self) -> list[Term]:
+        """Each parameter may rest on all that the curve reads, as an intercept does."""
+        read = [replace(term, coefficients=()) for term in super().formula_terms()]
+        return [Term((), tuple(self._curve.parameters)), *read]
 
     def restored(self, state: Mapping[str, Any]) -> Self:
         bound = copy.copy(self)

@@ -11,8 +11,7 @@ from torch import Tensor
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError, unknown_name
-from sbi_rui.models.design.factors import rows_of, x_and_y
-from sbi_rui.models.design.formula import Formula
+from sbi_rui.models.design.factors import frequencies_in, rows_of, x_and_y
 from sbi_rui.models.moments import Moments
 from sbi_rui.models.nonlinear.base import UNDEFINED, NonlinearModel
 from sbi_rui.models.nonlinear.differences import differences
@@ -33,7 +32,6 @@ class LeastSquares(NonlinearModel):
     divergences = ("kl", "density_power")
     is_squared, integrals_vary = True, True
     response_name = "response"
-    _coding: Formula | None = None
 
     @abstractmethod
     def curve(self, values: Mapping[str, Tensor], x: Tensor) -> Tensor:
@@ -138,39 +136,33 @@ class LeastSquares(NonlinearModel):
         least = _LEAST_SD * (abs(sample.rows[:, -1]).max() or 1)
         return {"sd": max(1e-4 * self.fits_to(sample)[0, -1], least)}
 
-    def bound_to(self, data: Any) -> "LeastSquares":
-        return self if self._has_met(data) else self.bound(data, is_whole=False)
+    def bound_to(self, data: Any, counts: Any = None) -> "LeastSquares":
+        return (
+            self if self._has_met(data) else self.bound(data, False, frequencies_in(data, counts))
+        )
 
-    def bound_to_all(self, data: Any) -> "LeastSquares":
-        return self if self._has_met(data) else self.bound(data, is_whole=True)
+    def bound_to_all(self, data: Any, counts: Any = None) -> "LeastSquares":
+        return self if self._has_met(data) else self.bound(data, True, frequencies_in(data, counts))
 
     def _has_met(self, data: Any) -> bool:
         """A model that has met data keeps their levels, and takes a design matrix as it is."""
-        return self.columns is not None and (self._coding is not None or isinstance(data, tuple))
+        return self.columns is not None and (self.coding is not None or isinstance(data, tuple))
 
     @abstractmethod
-    def bound(self, data: Any, is_whole: bool) -> "LeastSquares":
+    def bound(self, data: Any, is_whole: bool, weights: Array | None) -> "LeastSquares":
         """A copy that has its `columns`, its parameters and its coding."""
 
     def read(self, data: Any) -> Array:
         assert self.columns is not None, "the model must be bound to data first"
-        if self._coding is not None and self._coding.serves(data):
-            return self._coding.rows(data)
+        if self.coding is not None and self.coding.serves(data):
+            return self.coding.rows(data)
         return rows_of(*x_and_y(data), len(self.columns))
-
-    def inputs(self, table: Any) -> dict[str, str]:
-        assert self._coding is not None
-        return self._coding.inputs(table)
-
-    def covariates(self, table: Any) -> Array:
-        assert self._coding is not None
-        return np.column_stack([self._coding.design(table), np.ones(len(table))])
 
     def present(self, rows: Array) -> tuple[Array, Array]:
         return rows[:, :-1], rows[:, -1]
 
     def cautions(self, sample: Sample, rows: str) -> list[str]:
-        return [] if self._coding is None else self._coding.cautions
+        return [] if self.coding is None else self.coding.cautions
 
 
 def normal_moments(

@@ -3,17 +3,22 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
+from sbi_rui.core.growth import runs_away
 from sbi_rui.models.nonlinear.calls import UsersFunction
 from sbi_rui.models.nonlinear.scales import unit_at
+from sbi_rui.models.nonlinear.scoring import Criterion
 from sbi_rui.models.sample import Sample
 from sbi_rui.spaces import Space
 
 __all__ = ["LossModel"]
+
+_FURTHER = np.array([1 / 16, 1, 16])  # multiples of the way from the start to the best fit
 
 
 class LossModel(UsersFunction):
@@ -56,6 +61,23 @@ class LossModel(UsersFunction):
     def log_density_or_nan(self, theta: Tensor, x: Tensor) -> Tensor:
         """Minus the loss stands for it."""
         return self.call(theta, x).double().neg()
+
+    def require_a_minimum(self, criterion: Criterion, start: Array, fits: Array) -> None:
+        """Look on past the best fit, along its way from the start and along each parameter. A loss
+        that only levels off there has a parameter that runs off, and is served."""
+        if not len(fits):
+            return
+        best = fits[criterion.values(fits).argmin()]
+        ways = np.vstack([np.diag(best - start), best - start])
+        theta = criterion.clip((best + (_FURTHER[:, None, None] - 1) * ways).reshape(-1, len(best)))
+        with np.errstate(all="ignore"):
+            falls = -(criterion.terms(theta) @ criterion.weights).reshape(len(_FURTHER), -1)
+        for k in np.flatnonzero(runs_away(falls) | (falls == np.inf).any(axis=0))[:1]:
+            moving = [*self.parameters.space.names, "θ"][k]
+            raise InputError(
+                f"The loss has no minimum: it falls without end as {moving} moves away. Check its "
+                "sign, since a smaller loss must mean a better fit. Or else bound the parameters."
+            )
 
     def loss_unit(self, theta: Array, sample: Sample) -> float:
         def measure() -> float:

@@ -72,8 +72,8 @@ class SegmentedRegression(LeastSquares):
             mean = mean.addcmul(values[change], (x[:, self._at] - place).clamp_(min=0))
         return mean
 
-    def bound(self, data: Any, is_whole: bool) -> Self:
-        coding, at = Formula.of(self.formula, data, is_whole), self.settings["at"]
+    def bound(self, data: Any, is_whole: bool, weights: Array | None) -> Self:
+        coding, at = Formula.of(self.formula, data, is_whole, weights), self.settings["at"]
         terms = [
             name for name in coding.columns if name in coding.factors and name not in coding.pinned
         ]
@@ -82,17 +82,17 @@ class SegmentedRegression(LeastSquares):
                 f"{unknown_name('numeric term for at', at, terms)} The formula must have the term "
                 "in which the line bends."
             )
-        column = coding.rows(data)[:, coding.columns.index(at)]
-        if len(values := np.unique(column)) < len(self._pairs) + 3:
+        sample = Sample.tally(coding.rows(data)[:, coding.columns.index(at)], weights)
+        if len(values := sample.rows) < len(self._pairs) + 3:
             raise InputError(
                 f"{at} has {len(values)} different values, and {len(self._pairs)} break(s) need "
                 f"{len(self._pairs) + 3}. Make it a factor in a LinearRegression."
             )
-        ends = np.quantile(column, [_MARGIN, 1 - _MARGIN]).clip(values[1], values[-2])
+        ends = _quantiles(sample, np.array([_MARGIN, 1 - _MARGIN])).clip(values[1], values[-2])
         ends = ends if ends[0] < ends[1] else values[[1, -2]]
         state = {"columns": coding.columns, "implied": coding.pinned, "ends": ends.tolist()}
         bound = self.restored(state | {"response": coding.response.text})
-        bound._coding = coding  # noqa: SLF001
+        bound.coding = coding
         return bound
 
     def state(self) -> dict[str, Any]:
@@ -125,7 +125,7 @@ class SegmentedRegression(LeastSquares):
         else:
             levels = np.sort(rng.random((_MOST_TRIED, len(breaks))), axis=1)
         theta = np.zeros((len(levels), len(space.names)))
-        theta[:, breaks] = np.quantile(sample.rows[:, self._at], levels)
+        theta[:, breaks] = _quantiles(Sample.tally(sample.rows[:, self._at], sample.counts), levels)
         theta[:, breaks] = theta[:, breaks].clip(*(own[breaks] for own in space.limits))
         terms, root = self.on_rows(self.terms, torch.from_numpy(sample.rows)), sample.weights**0.5
         squares, unit = np.empty(len(theta)), abs(sample.rows[:, -1]).max() or 1.0
@@ -138,3 +138,13 @@ class SegmentedRegression(LeastSquares):
         padded = np.r_[np.inf, squares, np.inf]
         dips = np.flatnonzero((squares <= padded[:-2]) & (squares <= padded[2:]))
         return theta[dips[squares[dips].argsort()[:_STARTS]]]
+
+
+def _quantiles(column: Sample, levels: Array) -> Array:
+    """NumPy's, of the values each repeated as often as it occurs."""
+    places = levels * (column.size - 1)
+    low, high = (
+        column.rows[column.counts.cumsum().searchsorted(whole_place, "right")]
+        for whole_place in (np.floor(places), np.ceil(places))
+    )
+    return low + (places % 1) * (high - low)

@@ -35,6 +35,7 @@ from sbi_rui.spaces import Space
 __all__ = ["TorchRegression"]
 
 _FLAGS = "discrete", "may_be_overdispersed", "is_normal", "moment_nodes"
+_ROWS_FOR_A_MEAN = 500  # at which the law's tails are looked at. Each may take a thousand nodes.
 
 
 class TorchRegression(UsersFunction):
@@ -106,7 +107,7 @@ class TorchRegression(UsersFunction):
                 )
             self.moment_nodes = 0 if self.is_normal else torch_integrals.count_nodes(result)
 
-    def bound_to(self, data: Any) -> Self:
+    def bound_to(self, data: Any, counts: Any = None) -> Self:
         bound = super().bound_to(data)
         if bound is not self and self.components is not None:
             x = torch.tensor(bound.read(data))
@@ -152,7 +153,17 @@ class TorchRegression(UsersFunction):
 
     def response_mean(self, theta: Tensor, x: Tensor) -> Tensor:
         with self._law(theta, x) as law:
-            return torch_integrals.mean_of(law).expand(len(theta), len(x))
+            return torch_integrals.centre_of(law).expand(len(theta), len(x))
+
+    def require_a_mean(self, theta: Tensor, x: Tensor) -> None:
+        some = np.linspace(0, len(x) - 1, min(len(x), _ROWS_FOR_A_MEAN)).astype(int)
+        with torch.no_grad(), self._law(theta, x[some]) as law:
+            if valid(law, len(theta)).all() and not torch_integrals.has_a_mean(law):
+                raise InputError(
+                    f"At the fit this {name_of(law)} has no mean, since its tails are too heavy. "
+                    "So there is none to predict. Ask the table for its location or a quantile, as "
+                    "an expression in the parameters."
+                )
 
     def residuals(self, theta: Tensor, x: Tensor) -> Tensor:
         with self._law(theta, x) as law:

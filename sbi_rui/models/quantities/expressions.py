@@ -1,22 +1,26 @@
 """Quantities that are written as arithmetic in other quantities' names, such as "exp(a - b)".
 
 The text is never run as code. Its form is read too, since that spares work and keeps results exact:
-a monotone function of one part has the ends of that part, and a divisor may be watched for 0.
+a function of one part takes its range over that part's interval, and a divisor is watched for 0.
 """
 
 import ast
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
-from sbi_rui.models.design.algebra import compiled, function_name, parsed
-from sbi_rui.models.quantities.record import Link, Named
+from sbi_rui.core.growth import runs_away
+from sbi_rui.models.design.algebra import Compiled, compiled, function_name, parsed
+from sbi_rui.models.quantities.links import Link, TurningLink
+from sbi_rui.models.quantities.record import Named
+from sbi_rui.spaces import Space
 
 __all__ = ["expression"]
 
@@ -24,10 +28,13 @@ _MONOTONE = {"exp", "expm1", "expit", "plogis", "sigmoid", "pnorm", "ndtr", "tan
 _MONOTONE |= {"arctan", "atan", "erf", "erfc"}
 _IF_POSITIVE = {"log", "log2", "log10", "log1p", "sqrt", "square", "abs", "logit"}
 _SMOOTH = (_MONOTONE | _IF_POSITIVE | {"sin", "cos", "cosh"}) - {"abs"}
+_DRAWS, _CROSSINGS = 256, 8  # θ among which a divisor changes sign; the zeros that are looked at
+_CLOSING = np.array([1e-2, 1e-4, 1e-6])  # shares of the way between two of those, from the zero
+_BESIDE = 1e-9  # how far from a 0/0 its value is taken
 
 
 def expression(
-    text: str, known: Iterable[str], lookup: Callable[[str], Named], width: int
+    text: str, known: Iterable[str], lookup: Callable[[str], Named], space: Space
 ) -> Named:
     """`lookup` gives the quantity of a name, of which the `known` ones need no backticks."""
     found = parsed(_with_backticks(text, known))
@@ -35,7 +42,7 @@ def expression(
     if not parts:
         raise InputError(f"The quantity {text!r} names no parameter.")
     variables = {node: parts[name] for node, name in found.variables.items() if name in parts}
-    return replace(_Reader(variables, width).named(found.tree), name=text, asked=text)
+    return replace(_Reader(variables, space).named(found.tree), name=text, asked=text)
 
 
 def _with_backticks(text: str, known: Iterable[str]) -> str:
@@ -45,8 +52,8 @@ def _with_backticks(text: str, known: Iterable[str]) -> str:
 
 
 class _Reader:
-    def __init__(self, variables: dict[ast.AST, Named], width: int) -> None:
-        self._variables, self._width = variables, width
+    def __init__(self, variables: dict[ast.AST, Named], space: Space) -> None:
+        self._variables, self._space = variables, space
 
     def _parts(self, node: ast.AST) -> list[Named]:
         return [self._variables[own] for own in ast.walk(node) if own in self._variables]
@@ -57,33 +64,62 @@ class _Reader:
     def named(self, node: ast.AST) -> Named:
         if node in self._variables:
             return self._variables[node]
-        parts = {own.name: own for own in self._parts(node)}
-        function = compiled(node, lambda own: getattr(self._variables.get(own), "name", None))
+        parts = {part.name: part for part in self._parts(node)}
+        function = compiled(node, lambda each: getattr(self._variables.get(each), "name", None))
 
         def values(theta: Array) -> Array:
-            return function(
-                {k: torch.tensor(own.values(theta)) for k, own in parts.items()}
-            ).numpy()
+            return _evaluated(function, {name: part.values(theta) for name, part in parts.items()})
 
         whole = Named(text := ast.unparse(node), text, values, has_labels=True)
-        if len(varying := self._varying(node)) == 1:
+        varying, inner, of_inner = self._varying(node), None, function
+        if len(varying) == 1:
             inner = self.named(varying[0])
-            if not inner.whole and (step := _step(node, varying[0], inner.limits)) is not None:
-                return whole.through(step, inner)
+            of_inner = compiled(node, {varying[0]: inner.name}.get)
+        elif len(parts) == 1:
+            [inner] = parts.values()
+        if inner is not None and not inner.whole:
+            link = Link(partial(_applied, of_inner, inner.name))
+            if len(varying) == 1 and _is_monotone(node, varying[0], link, inner.limits):
+                return whole.through(link, inner)
+            if not self._is_affine(node):
+                return whole.through(TurningLink(link.function), inner)
         if self._is_affine(node):
-            at = values(np.vstack([np.zeros(self._width), np.eye(self._width)]))
+            width = len(self._space.names)
+            at = values(np.vstack([np.zeros(width), np.eye(width)]))
+            if (at == at[0]).all():
+                return Named.constant(text, float(at[0]))
             return replace(whole, linear=at[1:] - at[0], is_smooth=True)
-        nodes = [own for own in ast.walk(node) if self._parts(own) and own not in self._variables]
+        nodes = [
+            each for each in ast.walk(node) if self._parts(each) and each not in self._variables
+        ]
         divisors = [
-            self.named(own) for each in nodes for own in _divisors(each) if self._parts(own)
+            self.named(part) for each in nodes for part in _divisors(each) if self._parts(part)
         ]
         return replace(
             whole,
-            divisors=tuple(own for own in divisors if own.limits[0] < 0 < own.limits[1]),
+            divisors=tuple(divisor for divisor in divisors if self._has_a_pole(whole, divisor)),
             is_smooth=all(map(_is_smooth, nodes))
-            and all(p.column is not None for p in parts.values()),
-            swaps=next((own.sorting for own in parts.values() if own.sorting), None),
+            and all(part.column is not None for part in parts.values()),
+            swaps=next((part.sorting for part in parts.values() if part.sorting), None),
+            may_turn=True,
         )
+
+    def _has_a_pole(self, whole: Named, divisor: Named) -> bool:
+        """It has none if it is seen to stay bounded where the divisor passes through 0, as a
+        return level does where the shape is 0."""
+        if not divisor.limits[0] < 0 < divisor.limits[1]:
+            return False
+        signs = np.sign(divisor.values(theta := self._space.sample(_DRAWS)))
+        if not (count := min((signs < 0).sum(), (signs > 0).sum(), _CROSSINGS)):
+            return True
+        below, above = theta[signs < 0][:count], theta[signs > 0][:count]
+        way = above - below
+        for _ in range(45):
+            is_below = (divisor.values(middle := (below + above) / 2) < 0)[:, None]
+            below, above = np.where(is_below, middle, below), np.where(is_below, above, middle)
+        beside = below + np.multiply.outer(np.outer(_CLOSING, [-1, 1]), way)
+        sizes = abs(whole.values(beside.reshape(-1, way.shape[1]))).reshape(3, -1)
+        return bool(runs_away(sizes).any() or not np.isfinite(sizes).all(axis=0).any())
 
     def _is_affine(self, node: ast.AST) -> bool:
         if node in self._variables:
@@ -97,8 +133,8 @@ class _Reader:
         return False
 
 
-def _step(node: ast.AST, inner: ast.AST, limits: tuple[float, float]) -> Link | None:
-    """The node as a function of its one varying operand, if it is monotone within these limits."""
+def _is_monotone(node: ast.AST, inner: ast.AST, link: Link, limits: tuple[float, float]) -> bool:
+    """Whether the node is known to be so in its one varying operand, within these limits."""
     is_positive = limits[0] >= 0
     match node:
         case ast.BinOp(op=ast.Add() | ast.Sub() | ast.Mult()) | ast.UnaryOp(
@@ -111,16 +147,25 @@ def _step(node: ast.AST, inner: ast.AST, limits: tuple[float, float]) -> Link | 
             is_monotone = function_name(node) in _MONOTONE | (
                 _IF_POSITIVE if is_positive else set()
             )
-    if not is_monotone:
-        return None
-    function = compiled(node, lambda own: "inner" if own is inner else None)
-    link = Link(partial(_applied, function))
     low, high = link.image(limits)
-    return link if low < high else None
+    return is_monotone and low < high
 
 
-def _applied(function: Callable[..., torch.Tensor], values: Array) -> Array:
-    return function({"inner": torch.tensor(values, dtype=torch.float64)}).numpy()
+def _applied(function: Compiled, name: str, values: Array) -> Array:
+    return _evaluated(function, {name: values})
+
+
+def _evaluated(function: Compiled, parts: Mapping[Any, Array]) -> Array:
+    """Where it is NaN, as at a 0/0, it has any value that it takes just beside that."""
+
+    def at(nudge: float) -> Array:
+        each = enumerate(parts.items(), 1)
+        return function({name: torch.tensor(part + k * nudge) for k, (name, part) in each}).numpy()
+
+    if not np.isnan(values := at(0.0)).any():
+        return values
+    beside = at(_BESIDE)
+    return np.where(np.isnan(values) & np.isclose(beside, at(2 * _BESIDE), 1e-3), beside, values)
 
 
 def _divisors(node: ast.AST) -> list[ast.AST]:

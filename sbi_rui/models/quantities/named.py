@@ -85,15 +85,15 @@ def named(asked: Any, model: Model | None, space: Space, may_be_arithmetic: bool
         asked = Quantile(level)
     if callable(asked) and not isinstance(asked, type):
         name = getattr(asked, "__name__", "the function")
-        return Named(name, asked, _checked(asked), has_labels=True)
+        return Named(name, asked, _checked(asked), has_labels=True, may_turn=True)
     offered = {} if model is None else model.offers()
     if isinstance(asked, str) and asked not in offered:
         known = [*space.names, *offered]
-        if not may_be_arithmetic or not re.search(r"[-+*/(`^<>]", asked):
+        if not may_be_arithmetic or not re.search(r"[-+*/%(`^<>&|~]|[=!]=", asked):
             raise unknown_name("parameter or quantity", asked, known)
         known += re.findall(r"(?<!\w)(?:P|quantile)\([^()]*\)", asked)
         lookup = partial(named, model=model, space=space, may_be_arithmetic=False)
-        return expression(asked, known, lookup, len(space.names))
+        return expression(asked, known, lookup, space)
     if not isinstance(asked, str | Probability | Quantile):
         raise InputError(
             f"A quantity is a name, an expression, a Probability, a Quantile or a function of θ, "

@@ -3,49 +3,19 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.models.quantities.links import Link
 from sbi_rui.search.symmetry import Sorting
 from sbi_rui.spaces import Space
 
-__all__ = ["Link", "Named"]
+__all__ = ["Named"]
 
 _NUDGE = 1e-5  # of a parameter's unit, or of its distance from a limit, in a central difference
 _WHOLE_LINE = (-math.inf, math.inf)
-
-
-class Link(NamedTuple):
-    """A monotone function of one number."""
-
-    function: Callable[[Array], Array]
-
-    def at(self, *values: float) -> list[float]:
-        with np.errstate(all="ignore"):
-            return (self.function(np.array(values, dtype=float)) + 0.0).tolist()
-
-    def image(self, ends: tuple[float, float]) -> tuple[float, float]:
-        first, second = self.at(*ends)
-        return (second, first) if second < first else (first, second)
-
-    def rises(self, limits: tuple[float, float]) -> bool:
-        first, second = self.at(*limits)
-        return first < second
-
-    def inverse(self, value: float, limits: tuple[float, float]) -> float:
-        """Where it has that value, by bisection. It is infinite if there is no such place."""
-        sign = 1 if self.rises(limits) else -1
-        if not (image := self.image(limits))[0] <= value <= image[1] or value in image:
-            end = limits[(value > image[0]) == (sign > 0)]
-            return end if value in image else sign * math.copysign(math.inf, value - image[0])
-        low, high = np.arcsinh(np.clip(limits, -1e150, 1e150) * 1e150)
-        for _ in range(70):
-            middle = (low + high) / 2
-            is_short = sign * (self.at(np.sinh(middle) / 1e150)[0] - value) < 0
-            low, high = (middle, high) if is_short else (low, middle)
-        return float(np.sinh(high) / 1e150)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +27,9 @@ class Named:
         is_smooth: Whether it is known to have no jump, and no pole but at 0 of its `divisors`.
         swaps: The order of the components on which it depends, if it is not one of them.
         has_labels: Whether it may change when a mixture's components are relabelled.
-        core, link: A quantity of which it is a monotone function, and that function.
+        may_turn: Whether it is a user's own, which may rise and fall again near the fit.
+        derivative: From an order, 1 or 2, and θ to its gradients or Hessians, if they are cheap.
+        core, link: A quantity of which it is a function, and that function.
     """
 
     name: str
@@ -74,14 +46,25 @@ class Named:
     divisors: tuple["Named", ...] = ()
     swaps: Sorting | None = None
     has_labels: bool = False
+    may_turn: bool = False
+    derivative: Callable[[int, Array], Array] | None = None
     core: "Named | None" = None
     link: Link | None = None
+
+    @classmethod
+    def constant(cls, name: str, value: float) -> "Named":
+        """One that the model fixes, whatever the data are."""
+        return cls(name, None, lambda theta: np.full(len(theta), value), (value, value))
+
+    @property
+    def is_constant(self) -> bool:
+        return self.limits[0] == self.limits[1] and self.column is None
 
     def through(self, link: Link, inner: "Named") -> "Named":
         """This quantity, known to be that function of another."""
         if inner.core is None or (first := inner.link) is None:
-            return replace(self, core=inner, link=link, limits=link.image(inner.limits))
-        return self.through(Link(lambda own: link.function(first.function(own))), inner.core)
+            return replace(self, core=inner, link=link, limits=link.limits(inner.limits))
+        return self.through(link.after(first), inner.core)
 
     def gradient_if_linear(self, width: int) -> Array | None:
         return self.linear if self.column is None else np.eye(width)[self.column]

@@ -5,7 +5,8 @@ A new regression is its law (see `ResponseLaw`), any `scalars`, and a first `gue
 
 import copy
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -22,14 +23,17 @@ from sbi_rui.models.design.factors import (
     Factors,
     Matrix,
     as_frame,
+    frequencies_in,
     named_frame,
     rows_of,
     x_and_y,
 )
 from sbi_rui.models.design.formula import INTERCEPT, Formula
 from sbi_rui.models.moments import unit_of
+from sbi_rui.models.parameters import suffixed
 from sbi_rui.models.regression import starts
 from sbi_rui.models.regression.law import ResponseLaw, RowMoments
+from sbi_rui.models.regression.mean_derivatives import summed_derivative
 from sbi_rui.models.regression.predictors import Linear, Predictors, Scalar
 from sbi_rui.models.regression.separation import undetermined
 from sbi_rui.models.sample import Sample, refuse_rows, require_counts
@@ -71,7 +75,6 @@ class Regression(ResponseLaw, Model):
         self.formula = formula
         self.columns: list[str] | None = None
         self.implied: dict[str, float] = {}  # the coefficients that the formula pins
-        self.coding: Coding | None = None
         self._of_the_coding: list[str] = []  # its warnings
 
     @abstractmethod
@@ -122,27 +125,39 @@ class Regression(ResponseLaw, Model):
         return self.row_moments_at(self.predictors.at(theta, x), x, power)
 
     def response_mean(self, theta: Tensor, x: Tensor) -> Tensor:
-        return self.mean_and_sd_at(self.predictors.at(theta, x), x)[0]
+        return self.mean_at(self.predictors.at(theta, x), x)
+
+    def mean_at(self, at: list[Tensor], x: Tensor) -> Tensor:
+        return self.mean_and_sd_at(at, x)[0]
 
     def covariate_table(self, data: Any) -> Any:
         if self.formula is not None or isinstance(data, dict):
             return as_new_rows(data)
-        return named_frame(data[0] if isinstance(data, tuple) else data)
-
-    def inputs(self, table: Any) -> dict[str, str]:
-        assert self.coding is not None
-        return self.coding.inputs(table)
-
-    def covariates(self, table: Any) -> Array:
-        assert self.coding is not None
-        return np.column_stack([self.coding.design(table), np.ones(len(table))])
+        table = named_frame(data[0] if isinstance(data, tuple) else data)
+        names = self.inputs(table)
+        if set(names) < set(table.columns) == set(suffixed("coef", table.shape[1])):
+            raise InputError(f"X has {table.shape[1]} columns, but the fit had {len(names)}.")
+        return table
 
     def mean_response(self, time: float | None) -> Mean:
-        limits = self.least, 1 if self.link == "logit" else np.inf
-        return super().mean_response(time)._replace(limits=limits)
+        super().mean_response(time)
+        return self.mean_of(self.mean_at, (self.least, 1 if self.link == "logit" else np.inf))
+
+    def mean_of(
+        self, at: Callable[[list[Tensor], Tensor], Tensor], limits: tuple[float, float]
+    ) -> Mean:
+        """From a smooth function of the predictors and the rows."""
+
+        def function(theta: Tensor, x: Tensor) -> Tensor:
+            return at(self.predictors.at(theta, x), x)
+
+        return Mean(function, limits, derivative=partial(summed_derivative, self.predictors, at))
+
+    def trials_of(self, rows: Any) -> Any:
+        return self.greatest(rows) if self.link == "logit" else 1
 
     def observed(self, rows: Array) -> Array:
-        return rows[:, -1] / (self.greatest(rows) if self.link == "logit" else 1)  # type: ignore[arg-type]
+        return rows[:, -1] / self.trials_of(rows)
 
     def residuals(self, theta: Tensor, x: Tensor) -> Tensor:
         variance = self.row_moments(theta, x, 0.0).second[0, 0]
@@ -171,11 +186,11 @@ class Regression(ResponseLaw, Model):
     def fragile_entries(self, is_grouped: bool) -> Array:
         return self.predictors.is_scalar & is_grouped
 
-    def bound_to(self, data: Any) -> "Regression":
-        return self._bound(data, is_whole=False)
+    def bound_to(self, data: Any, counts: Any = None) -> "Regression":
+        return self._bound(data, counts, is_whole=False)
 
-    def bound_to_all(self, data: Any) -> "Regression":
-        bound = self._bound(data, is_whole=True)
+    def bound_to_all(self, data: Any, counts: Any = None) -> "Regression":
+        bound = self._bound(data, counts, is_whole=True)
         if type(self).check_all_responses is not Regression.check_all_responses:
             bound.check_all_responses(bound.read(data)[:, -1])
         return bound
@@ -183,7 +198,7 @@ class Regression(ResponseLaw, Model):
     def check_all_responses(self, y: Array) -> None:
         """Refuse responses that are each allowed, but cannot be all that there are."""
 
-    def _bound(self, data: Any, is_whole: bool) -> "Regression":
+    def _bound(self, data: Any, counts: Any, is_whole: bool) -> "Regression":
         """A model that has met data keeps their levels, and takes a design matrix as it is."""
         if self.columns is not None:
             if self.coding is not None and self.coding.serves(data):
@@ -192,15 +207,16 @@ class Regression(ResponseLaw, Model):
             is_named = frame is not None and all(isinstance(n, str) for n in frame.columns)
             if isinstance(data, tuple) if self.formula else not is_named:
                 return self
-        coding = self._coding_of(data, is_whole)
+        coding = self._coding_of(data, is_whole, frequencies_in(data, counts))
         return self.with_columns(coding.columns, coding.pinned, coding)
 
-    def _coding_of(self, data: Any, is_whole: bool) -> Coding:
+    def _coding_of(self, data: Any, is_whole: bool, weights: Array | None) -> Coding:
         if self.formula is not None:
-            return Formula.of(self.formula, data, is_whole)
+            return Formula.of(self.formula, data, is_whole, weights)
         if (frame := as_frame(covariates := x_and_y(data)[0])) is None:
             return Matrix.of(covariates)
-        return Factors.of(frame, not np.array_equal(self.settings["intercept"], 0), is_whole)
+        has_intercept = not np.array_equal(self.settings["intercept"], 0)
+        return Factors.of(frame, has_intercept, is_whole, weights)
 
     def with_columns(
         self,

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.models.base import Mean
 from sbi_rui.models.regression.base import Regression
 from sbi_rui.models.regression.predictors import whitening
 from sbi_rui.models.regression.separation import separated
@@ -49,10 +50,14 @@ class GeneralisedLinear(Regression):
         scalars = self.best_scalars(rows, weights, self.coefficients.fitted(rows, free))
         return self.predictors.pack(free, *scalars)
 
-    def linear_mean(self, x: Array) -> tuple[str, Array, Array]:
-        scalars = np.zeros((len(x), int(self.predictors.is_scalar.sum())))
-        matrix = np.hstack([self.coefficients.design(x), scalars])
-        return self.link, matrix, self.coefficients.offset(x)
+    def mean_response(self, time: float | None) -> Mean:
+        return super().mean_response(time)._replace(link=self.link, linear=self._linear_predictor)
+
+    def _linear_predictor(self, rows: Array) -> Array:
+        scalars = np.zeros((len(rows), int(self.predictors.is_scalar.sum())))
+        return np.column_stack(
+            [self.coefficients.design(rows), scalars, self.coefficients.offset(rows)]
+        )
 
     def guess_for(self, sample: Sample) -> Array:
         def guess() -> Array:

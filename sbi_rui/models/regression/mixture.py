@@ -12,7 +12,8 @@ from sbi_rui.core.arrays import Array, whole
 from sbi_rui.core.errors import InputError
 from sbi_rui.models.base import Model
 from sbi_rui.models.components import Components
-from sbi_rui.models.design.factors import Coding
+from sbi_rui.models.design.factors import Coding, frequencies_in
+from sbi_rui.models.design.terms import Term, renamed
 from sbi_rui.models.offers import Offer, sorted_offer
 from sbi_rui.models.regression import mixture_starts
 from sbi_rui.models.regression.base import Regression
@@ -67,14 +68,19 @@ class RegressionMixture(MixedLaw, Regression):
         self.discrete, self.least = own.discrete, own.least
         self.may_be_overdispersed = own.may_be_overdispersed
 
-    def _coding_of(self, data: Any, is_whole: bool) -> Coding:
-        return self.family._coding_of(data, is_whole)  # noqa: SLF001
+    def _coding_of(self, data: Any, is_whole: bool, weights: Array | None) -> Coding:
+        return self.family._coding_of(data, is_whole, weights)  # noqa: SLF001
 
-    def _bound(self, data: Any, is_whole: bool) -> "RegressionMixture":
-        bound: Any = super()._bound(data, is_whole)
+    def _bound(self, data: Any, counts: Any, is_whole: bool) -> "RegressionMixture":
+        bound: Any = super()._bound(data, counts, is_whole)
         if bound is not self:
-            bound.centre = bound.read(data)[:, :-1].mean(axis=0).tolist()
+            covariates, weights = bound.read(data)[:, :-1], frequencies_in(data, counts)
+            bound.centre = np.average(covariates, axis=0, weights=weights).tolist()
         return bound
+
+    def formula_terms(self) -> list[Term]:
+        terms = super().formula_terms()
+        return [term for k in range(self.width) for term in renamed(terms, f"coef_{k + 1}_")]
 
     def with_columns(self, *given: Any) -> "RegressionMixture":
         bound: Any = super().with_columns(*given)

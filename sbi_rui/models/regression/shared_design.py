@@ -12,10 +12,10 @@ __all__ = ["on_one_design"]
 
 
 def on_one_design(
-    first: Any, data: Any, second: Any, others: Any
+    first: Any, data: Any, second: Any, others: Any, counts: Any
 ) -> tuple[Regression, Regression, Any]:
     """Both models, and their data. Each model has the other's columns too, pinned at 0."""
-    models = first.bound_to_all(data), second.bound_to_all(others)
+    models = first.bound_to_all(data, counts), second.bound_to_all(others, counts)
     rows = models[0].read(data), models[1].read(others)
     if not np.array_equal(rows[0][:, -1], rows[1][:, -1]):
         raise InputError("The two formulas have different responses, so they cannot be compared.")

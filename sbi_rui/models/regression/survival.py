@@ -101,10 +101,14 @@ class SurvivalRegression(TwoParts):
         return (median := (at[0] + middle / at[-1]).exp()), median
 
     def mean_response(self, time: float | None) -> Mean:
-        def chance(theta: Tensor, x: Tensor) -> Tensor:
-            return self.log_survival_at(self.predictors.at(theta, x), x.new_tensor(time)).exp()
+        def chance(at: list[Tensor], x: Tensor) -> Tensor:
+            return self.log_survival_at(at, x.new_tensor(time)).exp()
 
-        return super().mean_response(None) if time is None else Mean(chance, (0, 1))
+        return super().mean_response(None) if time is None else self.mean_of(chance, (0, 1))
+
+    def tallies(self, sample: Sample) -> dict[str, int]:
+        events = int(sample.counts @ sample.rows[:, -2])
+        return {"n_events": events, "n_censored": sample.size - events}
 
     def signs(self, rows: Array) -> Array:
         return 1.5 - 4 * rows[:, -2]

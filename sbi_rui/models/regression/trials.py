@@ -8,8 +8,14 @@ import numpy as np
 
 from sbi_rui.core.arrays import Array, whole
 from sbi_rui.core.errors import InputError
-from sbi_rui.models.design.factors import Coding, ResponseError
-from sbi_rui.models.design.trials import TRIALS, WithTrials, without_trials
+from sbi_rui.models.design.factors import Coding, ResponseError, rows_in
+from sbi_rui.models.design.trials import (
+    TRIALS,
+    WithTrials,
+    require_trials,
+    trials_in,
+    without_trials,
+)
 from sbi_rui.models.regression.base import Regression
 from sbi_rui.models.sample import refuse_rows
 
@@ -41,9 +47,13 @@ class OutOfTrials(Regression):
             self.settings["trials"] = TRIALS if is_column else trials
             self.row_work, self.may_be_overdispersed = 2, True
 
-    def _coding_of(self, data: Any, is_whole: bool) -> Coding:
+    def _coding_of(self, data: Any, is_whole: bool, weights: Array | None) -> Coding:
         with _pointing_to_trials():
-            coding = super()._coding_of(without_trials(data, self.trials, self.formula), is_whole)
+            covariates = without_trials(data, self.trials, self.formula)
+            if self.trials is not None:
+                trials = trials_in(data, self.trials, self.formula, rows_in(data))
+                weights = trials if weights is None else trials * weights
+            coding = super()._coding_of(covariates, is_whole, weights)
         return coding if self.trials is None else WithTrials(coding, self.trials, self.formula)
 
     def read(self, data: Any) -> Array:
@@ -55,7 +65,7 @@ class OutOfTrials(Regression):
         if self.trials is None:
             problem = f"has the outcome {{}}, which must be 0 or 1. {_USE_TRIALS}"
         else:
-            refuse_rows((n < 1) | (n % 1 != 0), n, "has {} trials. It takes a whole number from 1.")
+            require_trials(n)
             problem = (
                 "has {} successes, which must be a whole number from 0 to its trials. Multiply a "
                 "proportion by the trials, and round it."

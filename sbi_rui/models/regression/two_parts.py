@@ -50,8 +50,8 @@ class TwoParts(Regression):
         further += [] if self.event is None else [event_term(self.event)]
         return " + ".join([self._texts[0], *further])
 
-    def _coding_of(self, data: Any, is_whole: bool) -> Parts:
-        return Parts.of(self._texts, self.prefix, self.event, data, is_whole)
+    def _coding_of(self, data: Any, is_whole: bool, weights: Array | None) -> Parts:
+        return Parts.of(self._texts, self.prefix, self.event, data, is_whole, weights)
 
     def in_order(self, columns: list[str]) -> list[str]:
         return sorted(columns, key=lambda name: (name == EVENT, name.startswith(self.prefix)))

@@ -159,7 +159,7 @@ class NormalMixture(_Normals):
         super().__init__(components, {"mean": mean, "sd": sd}, mean=mean, sd=sd)
         self.sd_floor: float | None = None  # until the data are seen; then 0 if they set none
 
-    def bound_to(self, data: Any) -> "NormalMixture":
+    def bound_to(self, data: Any, counts: Any = None) -> "NormalMixture":
         if self.sd_floor is not None or self.settings["sd"] is not None or self.width == 1:
             return self
         return self.with_floor(rounding_step(self.read(data)))

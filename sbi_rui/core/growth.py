@@ -1,0 +1,15 @@
+"""Telling a function that grows without bound from one that levels off."""
+
+import numpy as np
+
+from sbi_rui.core.arrays import Array
+
+__all__ = ["runs_away"]
+
+
+def runs_away(values: Array) -> Array:
+    """From its values, (3, …), at places that near a point or infinity by one ratio. Its gains must
+    keep up, as a logarithm's just do, and be more than rounding."""
+    with np.errstate(invalid="ignore"):
+        first, second = np.diff(values, axis=0)
+        return (first > 0) & (second > 0.9 * first) & (second > 1e-3 * abs(values[1]))
