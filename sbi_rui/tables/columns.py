@@ -3,9 +3,9 @@
 import re
 from collections.abc import Collection
 
-from sbi_rui.core.errors import InputError, unknown_name
+from sbi_rui.core.errors import InputError
 from sbi_rui.core.limits import MAX_DIMENSION, refuse_above
-from sbi_rui.tables.grid import Grid, is_text, matches, name_key
+from sbi_rui.tables.grid import Grid, is_text, matches, name_key, unknown_in_file
 from sbi_rui.tables.numerals import has_numbers
 from sbi_rui.tables.words import as_words, has_units, is_dates, is_factor, is_labels
 
@@ -21,21 +21,21 @@ def find_column(grid: Grid, wanted: str | int) -> int:
     """The index of the column with this name or 1-based position."""
     names = [grid.name(j) for j in range(len(grid.columns))]
     key = name_key(str(wanted))
-    found = [j for j, name in enumerate(names) if name == wanted]
-    found = found or [j for j, name in enumerate(names) if name_key(name) == key]
+    named = [j for j, name in enumerate(names) if name == wanted]
+    named = named or [j for j, name in enumerate(names) if name_key(name) == key]
     position = int(key) if key.isdecimal() and 1 <= int(key) <= len(names) else None
-    if len(found) > 1:
+    if len(named) > 1:
         raise InputError(
-            f"Columns {found[0] + 1} and {found[1] + 1} are both named {wanted!r}. "
+            f"Columns {named[0] + 1} and {named[1] + 1} are both named {wanted!r}. "
             "Rename one, or give its position in place of the name."
         )
-    if found and position and position != found[0] + 1 and not isinstance(wanted, str):
+    if named and position and position != named[0] + 1 and not isinstance(wanted, str):
         raise InputError(
             f"Column {wanted} could be the one named '{wanted}' or the one in position {wanted}. "
             f"""Give the name as text, as in data.columns="'{wanted}'"."""
         )
-    if found or position:
-        return found[0] if found else int(key) - 1
+    if named or position:
+        return named[0] if named else int(key) - 1
     if not isinstance(wanted, str):
         raise InputError(f"There is no column {wanted}: positions run from 1 to {len(names)}.")
     if grid.header is None:
@@ -43,7 +43,7 @@ def find_column(grid: Grid, wanted: str | int) -> int:
             f"The file has no header, so no column is named {wanted!r}. "
             f"Give a position from 1 to {len(names)}, or set data.header."
         )
-    raise unknown_name("column", wanted, names)
+    raise unknown_in_file("column", wanted, names)
 
 
 def data_columns(grid: Grid, taken: Collection[int], factors: bool, notes: list[str]) -> list[int]:

@@ -1,47 +1,54 @@
-"""Bytes to text: by the byte-order mark, else as UTF-8, else by a guess that is reported."""
+"""Bytes to text. No byte is ever replaced or left out, so different labels stay different."""
 
-import codecs
+import math
 import re
-from collections.abc import Sequence
 
-from charset_normalizer import from_bytes
+from charset_normalizer import CharsetMatch, from_bytes
 
 from sbi_rui.core.errors import InputError
+from sbi_rui.tables.grid import quoted
 
 __all__ = ["decode"]
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it begins with
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CODE_PAGES = (
-    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"),
-    *("cp874", "cp932", "gb18030", "cp949", "cp950", "mac_roman", "cp850"),
-)
-_SAMPLE = 200_000
-_ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
+# The first that fits is taken. The library's own ranking puts cp1252 above some valid UTF-8.
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252"]
+# Of the library's measure of garbled text. A lower one refuses more cp1252 with short accented
+# labels, and a higher one lets more Cyrillic, Greek and Chinese pass for cp1252.
+_MOST_CHAOS = 0.5
 
 
-def decode(raw: bytes, encoding: str | None, names: Sequence[str], notes: list[str]) -> str:
-    """The text, with "\\n" for every line end. `names` are expected in it, and guide a guess."""
-    encoding = encoding or _marked_encoding(raw)
-    text = _decode_as(raw, encoding) if encoding else _decode_unmarked(raw, names, notes)
-    if len(re.findall("[\x01-\x08\x0e-\x19]", text[:2000])) > len(text[:2000]) / 50:
-        raise InputError("The file is not a table of text. Save it as CSV, xlsx or Parquet.")
+def decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
+    """The text, with "\\n" for every line end."""
+    if encoding:
+        text = _decode_as(raw, encoding)
+    else:
+        readings = from_bytes(
+            raw, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
+        )
+        reading = min(readings, key=lambda one: _ENCODINGS.index(one.encoding), default=None)
+        if reading is None or _is_garbled(reading):
+            raise _refusal(raw, "UTF-8")
+        if reading.encoding == "cp1252":
+            notes.append("The file was read as cp1252. If names look wrong, set data.encoding.")
+        text = str(reading)
+    _require_text(text)
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _marked_encoding(raw: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if raw.startswith(mark):
-            return encoding
-    head = raw[:2000]
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if abs(even - odd) > len(head) / 4:  # UTF-16 pads each digit with a zero byte
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
+def _require_text(text: str) -> None:
+    start = text[:2000].rstrip("\0")
+    if len(re.findall("[\x00-\x08\x0e-\x19]", start)) > len(start) / 50:
+        raise InputError(
+            "The file is not a table of text. Save it as CSV, xlsx or Parquet. If it is UTF-16 "
+            "without a byte-order mark, set data.encoding to utf-16-le or utf-16-be."
+        )
+
+
+def _is_garbled(reading: CharsetMatch) -> bool:
+    """Nearly any bytes are valid cp1252, even a file partly in UTF-8, whose labels would split."""
+    return reading.encoding == "cp1252" and (
+        reading.chaos > _MOST_CHAOS or not reading.raw.decode("utf-8", "ignore").isascii()
+    )
 
 
 def _decode_as(raw: bytes, encoding: str) -> str:
@@ -52,44 +59,15 @@ def _decode_as(raw: bytes, encoding: str) -> str:
             f"Unknown data.encoding {encoding!r}. Common ones are utf-8, utf-16 and cp1252."
         ) from None
     except UnicodeError:
-        raise InputError(
-            f"The file is not valid {encoding} text. Set data.encoding to its encoding, "
-            "or save it again as UTF-8."
-        ) from None
+        raise _refusal(raw, encoding) from None
 
 
-def _decode_unmarked(raw: bytes, names: Sequence[str], notes: list[str]) -> str:
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        raw = raw.removeprefix(codecs.BOM_UTF8)
-    sample = b"\n".join(line for line in raw.splitlines() if not line.isascii())[:_SAMPLE]
-    if _is_mostly_utf8(sample):
-        notes.append("The file is UTF-8 with stray bytes, which were read as cp1252.")
-        return _ESCAPED_BYTE.sub(_as_cp1252, raw.decode("utf-8", "surrogateescape"))
-    encoding = _guess_code_page(sample, names)
-    notes.append(
-        f"The file is not UTF-8, and its code page was guessed to be {encoding}. "
-        "If names look wrong, set data.encoding."
+def _refusal(raw: bytes, encoding: str) -> InputError:
+    _require_text(text := raw.decode(encoding, "replace"))
+    before, _, after = text.partition("\ufffd")
+    lines = re.split("\r\n?|\n", before)
+    shown = lines[-1][-20:] + "\ufffd" + re.split("[\r\n]", after[:20])[0]
+    return InputError(
+        f"Line {len(lines)} has {quoted(shown)}, which is not {encoding} text. Save the file as "
+        "UTF-8, or set data.encoding to its code page, such as cp1252, cp1250, cp1251 or cp932."
     )
-    return raw.decode(encoding, "replace")
-
-
-def _is_mostly_utf8(sample: bytes) -> bool:
-    beyond_ascii = re.sub("[\x00-\x7f]", "", sample.decode("utf-8", "surrogateescape"))
-    return 2 * len(_ESCAPED_BYTE.findall(beyond_ascii)) <= len(beyond_ascii)
-
-
-def _as_cp1252(escaped: re.Match[str]) -> str:
-    return escaped[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
-
-
-def _guess_code_page(sample: bytes, names: Sequence[str]) -> str:
-    telling = [name.strip().casefold() for name in names if not name.isascii()]
-    for page in _CODE_PAGES if telling else ():
-        if all(name in sample.decode(page, "replace").casefold() for name in telling):
-            return page
-    if not re.search(rb"[\x80-\xff]{3}", sample):  # lone accents give a detector too little
-        return "cp1252"
-    best = from_bytes(sample, cp_isolation=list(_CODE_PAGES)).best()
-    return best.encoding if best else "cp1252"

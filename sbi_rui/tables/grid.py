@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sbi_rui.core.errors import InputError
+from sbi_rui.core.errors import InputError, unknown_name
 
 __all__ = [
     "BLANKS",
@@ -24,6 +24,7 @@ __all__ = [
     "matches",
     "name_key",
     "quoted",
+    "unknown_in_file",
     "unquoted",
 ]
 
@@ -77,6 +78,14 @@ def matches(cells: pa.Array, pattern: str) -> np.ndarray:
 def name_key(name: str) -> str:
     """What is left of a name without its letter case, quotes, spaces and form of accents."""
     return re.sub(r"\s", "", unicodedata.normalize("NFKC", unquoted(name)).casefold())
+
+
+def unknown_in_file(kind: str, wanted: str, names: list[str]) -> InputError:
+    """A name with accents or in another script is not found in a file read in the wrong page."""
+    error = unknown_name(kind, wanted, names)
+    if wanted.isascii() or all(map(str.isascii, names)):
+        return error
+    return InputError(f"{error} If a text file's names look wrong, set data.encoding.")
 
 
 def unquoted(name: str) -> str:

@@ -101,7 +101,7 @@ def read_table(
         delimiter: a character, or "comma", "semicolon", "tab", "space" or "pipe".
         decimal: "." or ",".
         thousands: a comma, point, space or apostrophe.
-        encoding: such as "cp1250".
+        encoding: such as "cp1250", for a file that is not in UTF-8, UTF-16, UTF-32 or cp1252.
     """
     _check_options(missing, drop_zeros, header)
     mark = decimal_mark(decimal, thousands)
@@ -124,7 +124,7 @@ def read_table(
             )
         if kind == "text":
             grid = read_delimited(
-                decode(file.read_bytes(), encoding, names, notes),
+                decode(file.read_bytes(), encoding, notes),
                 delimiter=delimiter,
                 marks=(decimal or "") + (thousands or "") + "," * (mark == ","),
                 several=beside or row is not None or _reaches_past_first(asked.every),

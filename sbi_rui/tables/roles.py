@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from sbi_rui.core.errors import InputError, unknown_name
+from sbi_rui.core.errors import InputError
 from sbi_rui.core.formulas import Syntax
 from sbi_rui.core.limits import MAX_DIMENSION, refuse_above
 from sbi_rui.tables.columns import data_columns, find_column
-from sbi_rui.tables.grid import Grid, is_text
+from sbi_rui.tables.grid import Grid, is_text, unknown_in_file
 from sbi_rui.tables.numerals import all_numbers
 from sbi_rui.tables.words import is_factor
 
@@ -115,9 +115,9 @@ def _in_formula(
             "A formula names its own columns. Leave out data.response and data.columns."
         )
     names = [grid.name(j) for j in range(len(grid.columns))]
-    for own in formula.expressions.values():
-        if own.column is not None and own.column not in names:
-            raise unknown_name("column in the formula", own.column, names)
+    for expression in formula.expressions.values():
+        if expression.column is not None and expression.column not in names:
+            raise unknown_in_file("column in the formula", expression.column, names)
     chosen = [find_column(grid, name) for name in formula.names if name in names]
     if formula.has_dot and len(chosen) < len(names):
         chosen += data_columns(grid, chosen + taken, True, notes)

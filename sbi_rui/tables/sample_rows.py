@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sbi_rui.core.errors import InputError, unknown_name
+from sbi_rui.core.errors import InputError
 from sbi_rui.tables.columns import is_row_names
 from sbi_rui.tables.ecology import beside_lineages, is_mothur, mothur_names, mothur_taxa
-from sbi_rui.tables.grid import Grid, is_text, listed, name_key
+from sbi_rui.tables.grid import Grid, is_text, listed, name_key, unknown_in_file
 from sbi_rui.tables.numerals import has_numbers, is_number
 
 __all__ = ["row_as_column"]
@@ -85,27 +85,27 @@ def _find_row(grid: Grid, wanted: str | int, every: list[list[str]], in_full: li
     key, count = name_key(str(wanted)), len(grid.lines)
     position = int(key) - 1 if key.isdecimal() and 1 <= int(key) <= count else None
     for names in (*every, in_full):
-        found = [i for i, name in enumerate(names) if name == str(wanted)]
-        found = found or [i for i, name in enumerate(names) if name_key(name) == key]
-        if in_full and len(found) == len(full := dict.fromkeys(in_full[i] for i in found)) > 1:
+        named = [i for i, name in enumerate(names) if name == str(wanted)]
+        named = named or [i for i, name in enumerate(names) if name_key(name) == key]
+        if in_full and len(named) == len(full := dict.fromkeys(in_full[i] for i in named)) > 1:
             raise InputError(
-                f"{wanted!r} is on {listed(grid.unit, grid.lines[found])}, once for each cut-off "
+                f"{wanted!r} is on {listed(grid.unit, grid.lines[named])}, once for each cut-off "
                 f"in the column {grid.name(0)!r}. Set data.row to one of: {', '.join(full)}."
             )
-        if len(found) > 1:
+        if len(named) > 1:
             raise InputError(
-                f"{wanted!r} is on {listed(grid.unit, grid.lines[found])}. Keep one, or give "
+                f"{wanted!r} is on {listed(grid.unit, grid.lines[named])}. Keep one, or give "
                 "data.row as a position among the rows of data."
             )
-        if found and position not in (None, found[0]) and not isinstance(wanted, str):
+        if named and position not in (None, named[0]) and not isinstance(wanted, str):
             raise InputError(
                 f"Row {wanted} could be the one named '{wanted}' or the one in position {wanted}. "
                 f"""Give the name as text, as in data.row="'{wanted}'"."""
             )
-        if found:
-            return found[0]
+        if named:
+            return named[0]
     if position is not None:
         return position
     if not any(map(any, every)) or not isinstance(wanted, str):
         raise InputError(f"There is no row {wanted!r}. Give a position from 1 to {count}.")
-    raise unknown_name("row", wanted, max(every, key=lambda names: len(set(names))))
+    raise unknown_in_file("row", wanted, max(every, key=lambda names: len(set(names))))
