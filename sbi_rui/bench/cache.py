@@ -2,17 +2,17 @@
 
 import dataclasses
 import hashlib
+import tempfile
 import zipfile
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-from filelock import FileLock
 
 from sbi_rui.bench.catalogue import Folder, Problem
 from sbi_rui.bench.reference import Reference, reference_for
 from sbi_rui.core.errors import InputError
-from sbi_rui.core.files import replacing
+from sbi_rui.core.files import locked, replacing
 from sbi_rui.core.seeds import generator
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.search.exact import Exact
@@ -25,16 +25,16 @@ _PROBES = 200  # θ whose scores stand for a test
 def kept_reference(
     problem: Problem, test: InvertibleTest, folder: Folder, members: int = 4000
 ) -> Reference:
-    """One job draws a missing reference, while any others wait for it."""
+    """One job draws a missing reference while others wait. With no locks, each draws the same."""
     if folder is None:
         return reference_for(problem, test, members)
     path = Path(folder) / f"{_key(test)}-{members}.npz"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(path.with_suffix(".lock")).acquire()
+        tempfile.TemporaryFile(dir=path.parent).close()  # so that a refusal costs no drawing
     except OSError as error:
         raise InputError(f"Cannot keep references in {folder}: {error.strerror}.") from None
-    with lock:
+    with locked(path.with_suffix(".lock"), wait=True):
         if (reference := _read(path, test)) is None:
             reference = reference_for(problem, test, members)
             numbers, scores = dataclasses.astuple(reference)[1:], _scores_in(reference, test)

@@ -22,18 +22,30 @@ _ACROSS = 4  # problems in a row of the figure
 
 
 def over_seeds(table: pd.DataFrame) -> pd.DataFrame:
-    """Each score's mean and standard error. A set that no search found has a precision of 0."""
+    """Each score's mean and standard error. A set that no search found has a precision of 0.
+
+    A seed counts once, however many jobs repeat it.
+    """
     if missing := {"problem", "budget", "round", "tests", "seed", *_PARTS, *_SCORES} - {*table}:
         raise InputError(f"This is no table from bench.run: it lacks {', '.join(sorted(missing))}.")
-    varied = [key for key in _PARTS[1:] if table.groupby("problem")[key].nunique().max() > 1]
-    table = table.assign(method=table[[_PARTS[0], *varied]].agg(", ".join, axis=1))
-    groups = table.fillna(dict.fromkeys(_SCORES, 0)).groupby(
-        ["problem", "method", "budget", "round"]
-    )
-    columns = {"seeds": ("seed", "nunique"), "tests": ("tests", "mean")}
+    point = ["problem", "method", "budget", "round"]
+    table = table.reset_index(drop=True).fillna(dict.fromkeys(_SCORES, 0))
+    table = table.assign(method=_methods(table))
+    by_seed = table.groupby([*point, "seed"], as_index=False)[["tests", "seconds", *_SCORES]].mean()
+    columns = {"seeds": ("seed", "size"), "tests": ("tests", "mean")}
     for name in _SCORES:
         columns |= {name: (name, "mean"), f"{name}_error": (name, "sem")}
-    return groups.agg(**columns, seconds=("seconds", "mean")).reset_index()
+    return by_seed.groupby(point).agg(**columns, seconds=("seconds", "mean")).reset_index()
+
+
+def _methods(table: pd.DataFrame) -> pd.Series:
+    """Each row's proposal, and whatever else tells its build from others on the same problem."""
+    varied = [key for key in _PARTS[1:] if table.groupby("problem")[key].nunique().max() > 1]
+    methods = table[[_PARTS[0], *varied]].agg(", ".join, axis=1)
+    if "rounds" not in table:  # as in a table from release 0.1
+        return methods
+    plans = table.groupby(["problem", methods, "budget"])["rounds"].transform("nunique")
+    return methods.mask(plans > 1, methods + table["rounds"].map(", rounds={:g}".format))
 
 
 def plot(table: pd.DataFrame) -> "Figure":

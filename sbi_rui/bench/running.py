@@ -1,8 +1,7 @@
 """Building a set under several seeds, and scoring it after each round."""
 
 import copy
-import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -12,6 +11,7 @@ import pandas as pd
 from sbi_rui.bench import catalogue
 from sbi_rui.bench.cache import kept_reference
 from sbi_rui.bench.catalogue import Folder
+from sbi_rui.bench.clock import clock_without_imports
 from sbi_rui.bench.reference import Reference
 from sbi_rui.bench.scores import scores_of
 from sbi_rui.builder.rounds import Build, run_rounds
@@ -26,7 +26,7 @@ from sbi_rui.sets.confidence_set import ConfidenceSet
 from sbi_rui.storage.state import spec_of
 from sbi_rui.surrogates import SURROGATES
 
-__all__ = ["run", "scored_build", "settings_for"]
+__all__ = ["name_with", "run", "scored_build", "settings_for"]
 
 
 def run(
@@ -69,10 +69,10 @@ def run(
     test = task.make(data_folder)
     options = {"proposal": proposal, "surrogate": surrogate, "rounds": rounds, "target": target}
     options |= {"features": features, "budget": task.budget if budget is None else budget}
-    every = [settings_for(test, seed, **copy.deepcopy(options)) for seed in chosen]
+    every = [settings_for(test, seed, **copy.deepcopy(options)) for seed in dict.fromkeys(chosen)]
     reference = kept_reference(task, test, references, whole(members, "members", 100))
     name = problem if isinstance(problem, str) else "own"
-    rows = (row for own in every for row in scored_build(test, own, reference, every_round)[1])
+    rows = (row for plan in every for row in scored_build(test, plan, reference, every_round)[1])
     return pd.DataFrame([{"problem": name} | row for row in rows])
 
 
@@ -108,32 +108,35 @@ class _Metered:
 def scored_build(
     test: InvertibleTest, settings: Settings, reference: Reference, every_round: bool
 ) -> tuple[ConfidenceSet, list[dict[str, Any]]]:
-    """The set, and its rows of the table. The scoring is no part of their `seconds`."""
-    metered, stages, start = _Metered(settings.proposal), [], time.process_time()
+    """The set, and its rows of the table. Scoring and imports are no part of their `seconds`."""
+    metered, stages, rows = _Metered(settings.proposal), [], []
+    description = _described(settings)  # now, since a proposal may change as it runs
+    with clock_without_imports() as clock:
+        start = clock()
 
-    def note(build: Build) -> None:
-        if every_round or len(build.history) == len(settings.plan):
-            stages.append((build, metered.own_tests, time.process_time() - start))
+        def note(build: Build) -> None:
+            if every_round or len(build.history) == len(settings.plan):
+                stages.append((build, metered.own_tests, clock() - start))
 
-    empty = Build.unstarted(test, replace(settings, proposal=metered))
-    finished = run_rounds(empty, 1, False, after_round=note)
-
-    def rows() -> Iterator[dict[str, Any]]:
+        empty = Build.unstarted(test, replace(settings, proposal=metered))
+        finished = run_rounds(empty, 1, False, after_round=note)
         for build, own_tests, seconds in stages:
-            began = time.process_time()
+            refit_start = clock()
             with one_thread():
                 ended = build if build is finished else build.refitted()
-            yield _described(settings) | {
-                "round": len(build.history),
-                "tests": len(build.labels) + own_tests,
-                "seconds": seconds + time.process_time() - began,
-                **scores_of(ConfidenceSet(ended, 1, False), reference),
-                "share": reference.share,
-                "share_error": reference.relative_error,
-                "reference_worth": reference.worth,
-            }
-
-    return ConfidenceSet(replace(finished, settings=settings), 1, False), list(rows())
+            rows.append(
+                {
+                    **description,
+                    "round": len(build.history),
+                    "tests": len(build.labels) + own_tests,
+                    "seconds": seconds + clock() - refit_start,
+                    **scores_of(ConfidenceSet(ended, 1, False), reference),
+                    "share": reference.share,
+                    "share_error": reference.relative_error,
+                    "reference_worth": reference.worth,
+                }
+            )
+    return ConfidenceSet(replace(finished, settings=settings), 1, False), rows
 
 
 def _described(settings: Settings) -> dict[str, Any]:
@@ -141,13 +144,24 @@ def _described(settings: Settings) -> dict[str, Any]:
         "proposal": _name(settings.proposal, PROPOSALS),
         "surrogate": _name(settings.surrogate, SURROGATES),
         **{key: getattr(settings, key) for key in ("target", "features", "budget", "seed")},
+        "rounds": len(settings.plan),
     }
 
 
+def name_with(name: str, options: Mapping[str, Any]) -> str:
+    listed = ", ".join(f"{key}={value}" for key, value in options.items())
+    return f"{name}({listed})" if options else name
+
+
 def _name(part: Any, registry: dict[str, Any]) -> str:
-    """With the options that differ from a built-in part's own."""
-    if "custom" in (spec := spec_of(part, registry)):
-        return spec["custom"].removesuffix(" {}")
-    usual = vars(registry[spec["name"]]())
-    changed = [f"{key}={value}" for key, value in spec["options"].items() if value != usual[key]]
-    return spec["name"] + f"({', '.join(changed)})" * bool(changed)
+    """With the options that differ from a built-in part's defaults, or all of a user's part."""
+    if "custom" not in (spec := spec_of(part, registry)):
+        usual = vars(registry[spec["name"]]())
+        return name_with(spec["name"], {k: v for k, v in spec["options"].items() if v != usual[k]})
+    name = spec["custom"].removesuffix(" {}")
+    if type(part).__repr__ is not object.__repr__:
+        return name
+    attributes = getattr(part, "__dict__", {})  # the spec leaves out whole numbers
+    return name_with(
+        name, {k: v for k, v in attributes.items() if isinstance(v, Integral) and k[0] != "_"}
+    )

@@ -1,7 +1,6 @@
 """The command `sbi-rui-bench`. Each job scores one build, and a sweep gathers them."""
 
 import json
-import time
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,7 +10,7 @@ from omegaconf import DictConfig
 
 from sbi_rui.cli.app import recorded, started
 from sbi_rui.cli.outputs import SUMMARY
-from sbi_rui.cli.parts import imported, make_part
+from sbi_rui.cli.parts import entry_of, imported, make_part, path_of
 from sbi_rui.core.errors import InputError, ReliabilityWarning
 from sbi_rui.core.files import as_strict_json, replacing
 
@@ -43,15 +42,16 @@ def _job(config: DictConfig, folder: Path) -> None:
     from sbi_rui.core.arrays import positive, whole
 
     task = catalogue.problem(_own_test(name) if "." in (name := str(config.problem)) else name)
-    test, budget = task.make(config.data_folder), whole(config.budget or task.budget, "budget")
+    test = task.make(path_of(config.data_folder))
+    budget = whole(config.budget or task.budget, "budget")
     options = {key: config[key] for key in ("rounds", "target", "features")}
     options |= {group: make_part(config, group) for group in ("proposal", "surrogate")}
     budget = round(positive(config.fraction, "fraction") * budget)
     settings = settings_for(test, config.seed, budget=budget, **options)
     members = whole(config.members, "members", 100)
-    reference = kept_reference(task, test, config.references, members)
+    reference = kept_reference(task, test, path_of(config.references), members)
     region, rows = scored_build(test, settings, reference, config.every_round)
-    rows = [{"problem": name} | row for row in rows]
+    rows = [{"problem": name} | row | _names_of_users_parts(config) for row in rows]
     if test.learning_hints.is_hard:  # the exact test then checks the surrogate
         rows[-1]["contains_recall"] = float(region.contains(reference.members).mean())  # type: ignore[union-attr]
     if config.geometry:
@@ -65,23 +65,37 @@ def _job(config: DictConfig, folder: Path) -> None:
 
 def _own_test(name: str) -> Any:
     try:
-        found = imported(name)
+        target = imported(name)
     except (ImportError, AttributeError, ValueError) as error:
         raise InputError(f"Cannot import the problem {name}: {error}") from None
-    return found() if callable(found) else found
+    return target() if callable(target) else target
+
+
+def _names_of_users_parts(config: DictConfig) -> dict[str, str]:
+    """With the arguments that the config gives them, which the objects need not show."""
+    from sbi_rui.bench.running import name_with
+
+    names = {}
+    for group in ("proposal", "surrogate"):
+        arguments = entry_of(config, group)
+        if not (target := arguments.pop("_target_")).startswith("sbi_rui.") and arguments:
+            names[group] = name_with(target, arguments)
+    return names
 
 
 def _geometry(region: "ConfidenceSet", reference: "Reference") -> dict[str, float]:
-    with warnings.catch_warnings():
+    from sbi_rui.bench.clock import clock_without_imports
+
+    with warnings.catch_warnings(), clock_without_imports() as clock:
         warnings.simplefilter("ignore", ReliabilityWarning)
-        start, volume = time.process_time(), region.volume()
+        start, volume = clock(), region.volume()
         region.intervals()
         return {
             "volume_ratio": volume.fraction / reference.share,
             "volume_error": volume.standard_error / (volume.fraction or float("nan")),
             "audit_lower": region.audit.recall_lower,
             "audit_tests": region.audit.tests,
-            "geometry_seconds": time.process_time() - start,
+            "geometry_seconds": clock() - start,
         }
 
 

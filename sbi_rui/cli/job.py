@@ -14,7 +14,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from sbi_rui.cli.outputs import SUMMARY
-from sbi_rui.cli.parts import make_part
+from sbi_rui.cli.parts import make_part, path_of
 from sbi_rui.cli.targets import key_of
 from sbi_rui.core import limits
 from sbi_rui.core.arrays import fraction, whole
@@ -131,8 +131,8 @@ def _read(data: DictConfig, of_the_model: dict[str, Any]) -> Table:
     options |= {"formula": None} | of_the_model
     if path == "" or (path is None and any(options[key] for key in _OF_A_FILE)):
         raise InputError("data.path is not set. Give the file to read.")
-    if path is not None:
-        return read_table(Path(HydraConfig.get().runtime.cwd) / Path(path).expanduser(), **options)
+    if (file := path_of(path)) is not None:
+        return read_table(file, **options)
     limits.refuse_above(limits.MAX_ROWS, whole(rows, "data.rows"), "data.rows")
     counts = example_counts(rows, np.random.default_rng(whole(seed, "data.seed", 0)))
     note = f"No data.path was given, so these are {rows:,} simulated Negative Binomial counts."

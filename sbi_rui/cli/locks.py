@@ -1,12 +1,11 @@
 """Keeping other commands out of the folders that this one writes to."""
 
 import sys
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from sbi_rui.cli.outputs import LOCK
+from sbi_rui.core.files import locked
 
 __all__ = ["LOCKS", "SWEPT", "claim"]
 
@@ -18,10 +17,9 @@ _CLAIMED: list[Path] = []
 def claim(folder: Path) -> None:
     if (folder := folder.resolve()) in _CLAIMED:
         return
-    with suppress(OSError, NotImplementedError):  # some cluster file systems have no locks
-        try:
-            LOCKS.enter_context(FileLock(folder / LOCK, timeout=0))
-        except Timeout:  # Hydra would reduce any other error to a warning
-            sys.exit(f"Error: Another command is writing to {folder}. Name another folder.")
+    try:
+        LOCKS.enter_context(locked(folder / LOCK, wait=False))
+    except TimeoutError:  # Hydra would reduce any other error to a warning
+        sys.exit(f"Error: Another command is writing to {folder}. Name another folder.")
     _CLAIMED.append(folder)
     LOCKS.callback(_CLAIMED.remove, folder)

@@ -3,6 +3,7 @@
 import inspect
 import pkgutil
 import sys
+from pathlib import Path
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
@@ -13,24 +14,35 @@ from omegaconf import DictConfig, OmegaConf
 from sbi_rui.cli.targets import key_of
 from sbi_rui.core.errors import InputError
 
-__all__ = ["imported", "make_part"]
+__all__ = ["entry_of", "imported", "make_part", "path_of"]
 
 
-def make_part(config: DictConfig, group: str, **defaults: Any) -> Any:
-    """Call the group's `_target_`. `defaults` fill keys that the entry has but leaves null."""
+def entry_of(config: DictConfig, group: str) -> dict[str, Any]:
+    """The group's `_target_`, and the arguments that it gets."""
     entry: Any = config[group]
     entry = OmegaConf.to_container(entry, resolve=True) if OmegaConf.is_dict(entry) else None
     if not isinstance(entry, dict) or entry.get("_target_", "???") == "???":
         raise InputError(f"Name your class with {group}._target_=your_module.YourClass.")
+    return entry if entry["_target_"].startswith("sbi_rui.") else _for_own_class(group, entry)
+
+
+def make_part(config: DictConfig, group: str, **defaults: Any) -> Any:
+    """Call the group's `_target_`. `defaults` fill keys that the entry has but leaves null."""
+    entry = entry_of(config, group)
     entry |= {key: value for key, value in defaults.items() if entry.get(key, value) is None}
-    if not entry["_target_"].startswith("sbi_rui."):
-        entry = _for_own_class(group, entry)
     try:
         return instantiate(entry, _convert_="all")
     except InstantiationException as error:
         raise InputError(
             f"Cannot make the {group} {entry['_target_']}: {error.__cause__ or error}"
         ) from None
+
+
+def path_of(setting: Any) -> Path | None:
+    """From the folder in which the command began, which `hydra.job.chdir` leaves."""
+    if setting is None:
+        return None
+    return Path(HydraConfig.get().runtime.cwd) / Path(str(setting)).expanduser()
 
 
 def imported(name: str) -> Any:

@@ -1,7 +1,9 @@
 """The bench as a researcher uses it."""
 
+import errno
 import json
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -110,19 +112,95 @@ def test_bad_input_is_named(given, says):
         bench.run(**given)
 
 
-def test_a_sweep_on_ones_own_test_gives_a_table_and_curves(tmp_path, monkeypatch):
+def test_a_seed_counts_once_however_often_it_was_run():
+    table = bench.run(DISC, proposal="sobol", seeds=[0, 1, 0], every_round=False, **QUICK)
+    assert table.seed.tolist() == [0, 1]
+    table["precision"] = [0.5, 0.7]
+    (means,) = over_seeds(pd.concat([table, table, table[:1]])).itertuples()
+    assert (means.seeds, means.precision, means.precision_error) == pytest.approx((2, 0.6, 0.1))
+    longer = table.assign(rounds=6, precision=0.9)
+    means = over_seeds(pd.concat([table, longer])).set_index("method").precision
+    assert means.to_dict() == pytest.approx({"sobol, rounds=3": 0.6, "sobol, rounds=6": 0.9})
+
+
+class Spreading:
+    def __init__(self, spare):
+        self.spare = spare
+
+    def propose(self, round):
+        return round.space.sample(round.remaining - self.spare, round.rng)
+
+
+def test_proposals_that_differ_by_a_whole_number_are_two_methods():
+    options = QUICK | {"seeds": 1, "every_round": False, "members": 100}
+    tables = [bench.run(DISC, proposal=Spreading(spare), **options) for spare in (0, 10)]
+    assert over_seeds(pd.concat(tables)).tests.tolist() == [300, 270]
+
+
+def test_imports_are_no_part_of_the_seconds(tmp_path, monkeypatch):
+    """The clock is a counter, which a round moves by 1, and each of two modules by 100."""
+    ticks = [0]
+    monkeypatch.setattr(time, "process_time", lambda: ticks[0])
+    monkeypatch.setattr(sys, "ticks", ticks, raising=False)
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "slow_inner.py").write_text("import sys; sys.ticks[0] += 100")
+    (tmp_path / "slow_outer.py").write_text("import sys, slow_inner; sys.ticks[0] += 100")
+
+    class Importing:
+        def propose(self, round):
+            import slow_outer  # noqa: F401
+
+            ticks[0] += 1
+            return round.space.sample(round.remaining, round.rng)
+
+    table = bench.run(DISC, proposal=Importing(), seeds=2, every_round=False, **QUICK)
+    assert ticks == [206] and table.seconds.tolist() == [3, 3]
+
+
+@pytest.mark.filterwarnings("ignore:flock not supported")
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP])
+def test_references_are_kept_where_files_cannot_be_locked(code, tmp_path, monkeypatch):
+    def refuse(*arguments):
+        raise OSError(code, "no locks here")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    first = cache.kept_reference(problem(DISC), DISC, tmp_path, 100)
+    monkeypatch.setattr(cache, "reference_for", pytest.fail)
+    assert cache.kept_reference(problem(DISC), DISC, tmp_path, 100).share == first.share
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     Path("own_problem.py").write_text(
         "import sbi_rui as rui\n"
         "def disc():\n"
         "    return rui.ScoreTest(lambda t: 10 * t.norm(dim=1), rui.Box(x=(-1, 1), y=(-1, 1)))\n"
+        "def proposal(spare):\n"
+        "    return rui.proposals.Uniform()\n"
     )
-    sweep = "-m problem=own_problem.disc proposal=uniform,boundary seed=0,1 hydra.sweep.dir=out"
-    options = "surrogate=knn budget=400 rounds=2 members=500"
-    monkeypatch.setattr(sys, "argv", ["sbi-rui-bench", *sweep.split(), *options.split()])
-    main()
+
+    def run(arguments):
+        options = "problem=own_problem.disc surrogate=knn budget=400 rounds=2 members=500"
+        monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
+        monkeypatch.setattr(sys, "argv", ["sbi-rui-bench", *arguments.split(), *options.split()])
+        main()
+
+    return run
+
+
+def test_a_sweep_on_ones_own_test_gives_a_table_and_curves(command):
+    command("-m proposal=uniform,boundary seed=0,1 hydra.sweep.dir=out hydra.job.chdir=true")
     table, means = pd.read_csv("out/table.csv"), pd.read_csv("out/means.csv")
     assert len(table) == 8 and means.seeds.tolist() == [2] * 4
     assert json.loads(Path("out/3/summary.json").read_text())["recall"] > 0.95
     assert Path("out/curves.png").stat().st_size > 10_000
+    assert [path.parent for path in Path().rglob("*.npz")] == [Path("results/references")]
+
+
+def test_the_arguments_of_ones_own_proposal_name_its_method(command):
+    mine = "proposal=custom proposal._target_=own_problem.proposal +proposal.spare=1,2"
+    command(f"-m {mine} every_round=false hydra.sweep.dir=out")
+    methods = pd.read_csv("out/means.csv").method.tolist()
+    assert methods == [f"own_problem.proposal(spare={spare})" for spare in (1, 2)]
