@@ -16,6 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 from sbi_rui.cli.outputs import SUMMARY
 from sbi_rui.cli.parts import make_part, path_of
 from sbi_rui.cli.targets import key_of
+from sbi_rui.cli.unused import check_unused_keys
 from sbi_rui.core import limits
 from sbi_rui.core.arrays import fraction, whole
 from sbi_rui.core.errors import InputError, RowError, collecting
@@ -35,13 +36,11 @@ from sbi_rui.splitting.split import split_test
 from sbi_rui.studies.example import example_counts
 from sbi_rui.surrogates import MLP
 from sbi_rui.tables.reading import Table, read_table
-from sbi_rui.thresholds import Studentized
 
 __all__ = ["run"]
 
 _SPLIT = ("test_fraction", "crossfit", "splits", "seed")
 _OF_A_FILE = ("columns", "counts", "response", "formula", "groups", "row")
-_OF_A_SET = {"crossfit": False, "splits": 1, "epsilon": None, "total_budget": None}
 _BUILD = (
     "budget",
     "rounds",
@@ -68,11 +67,8 @@ def run(config: DictConfig, folder: Path) -> None:
 
 
 def _fit(config: DictConfig, table: Table) -> dict[str, Any]:
-    for key in [key for key, unset in _OF_A_SET.items() if config[key] != unset]:
-        raise InputError(f"{key} belongs to a set, and build=false makes none. Leave it out.")
+    check_unused_keys(config)
     divergence = _divergence(config, model := _model(config, table), table)
-    if make_part(config, "threshold") != Studentized():
-        raise InputError("A fit has its own rule. With build=false, leave out threshold.")
     options = {key: config[key] for key in ("alpha", "seed", "effort")}
     with collecting():  # the summary has them
         with _in_the_files_words(config, table):
@@ -84,9 +80,9 @@ def _fit(config: DictConfig, table: Table) -> dict[str, Any]:
                 groups=table.groups,
                 **options,
             )
-        found = findings_of_fit(result, _quantities(config), config.progress)
-    _say(f"\n{fit_report.as_text(found)}\n")
-    return fit_report.as_json(found) | {"seed": config.seed}
+        findings = findings_of_fit(result, _quantities(config), config.progress)
+    _say(f"\n{fit_report.as_text(findings)}\n")
+    return fit_report.as_json(findings) | {"seed": config.seed}
 
 
 def _written_set(config: DictConfig, table: Table, folder: Path) -> dict[str, Any]:

@@ -162,6 +162,18 @@ def test_a_users_own_model_is_named_by_its_target(command, choice):
         ("model=poisson_regression", "data.response"),
         ("threshold=split_lrt", "no guarantee"),
         ("budget=99999999", "limit"),
+        ("build=false method=shrap", "Did you mean 'sharp'"),
+        ("build=false test_fraction=7", "test_fraction"),
+        ("build=false n_jobs=0", "n_jobs"),
+        ("build=false budget=-5", "budget"),
+        ("build=false budget=100 rounds=50", "too small"),
+        ("build=false audit_budget=0", "audit_budget"),
+        ("build=false target=scroe", "Did you mean 'score'"),
+        ("build=false features=none", "features"),
+        ("build=false surrogate.width=0", "width"),
+        ("build=false +proposal.colour=1", "colour"),
+        ("build=false proposal=custom", "_target_"),
+        ("build=false splits=3", "belongs to a set"),
     ],
 )
 def test_bad_input_exits_with_one_line(command, arguments, message):
