@@ -23,9 +23,7 @@ _JOINED_BY = {  # lines that could be one number or several
     ",": re.compile(r"^ *[-+]?\d[\d.]*,[\d,.]+(?:[eE][-+]?\d+)? *$", re.MULTILINE),
     " ": re.compile(r"^ *[-+]?[1-9]\d{0,2}(?: \d{3})+(?:[.,]\d+)? *$", re.MULTILINE),
 }
-_IN_OTHER_QUOTES = re.compile(
-    rf"(?<![^\n \t,;|])[{QUOTES}]((?:[^\n{QUOTES}]|(?<=\w)['’](?=\w))*)[{QUOTES}](?![^\n \t,;|])"
-)
+_IN_OTHER_QUOTES = rf"[{QUOTES}]((?:[^\n{QUOTES}]|(?<=\w)['’](?=\w))*)[{QUOTES}]"
 _QUOTED = r'"[^"]*"'
 _LOOKED_AT = 100_000  # characters of a line, to find the delimiter
 
@@ -47,8 +45,11 @@ def read_delimited(
     sample = list(islice((line for line in lines if line.strip(BLANKS + ',;"')), HEAD_ROWS))
     if not sample:
         raise InputError("The file is empty.")
-    if (requoted := _requoted(text, sample)) is not text:
-        text, sample = requoted, [_requoted(line, sample) for line in sample]
+    has_other_quotes = not any('"' in line for line in sample) and any(
+        _requoted(line, _CANDIDATES) != line for line in sample
+    )
+    if has_other_quotes:
+        sample = [_requoted(line, _CANDIDATES) for line in sample]
     if delimiter is None:
         delimiter = _find_delimiter(text, sample, marks, several)
     delimiter = _BY_NAME.get(str(delimiter).lower(), str(delimiter))
@@ -57,15 +58,18 @@ def read_delimited(
             f"data.delimiter must be one character, or comma, semicolon, tab, space or pipe, "
             f"not {delimiter!r}."
         )
+    if has_other_quotes:
+        text = _requoted(text, " \t" if delimiter == " " else delimiter)
     records = _split(text, delimiter, notes)
     return records.to_grid(header, names, notes, delimiter, _is_numbered(sample, delimiter))
 
 
-def _requoted(text: str, sample: list[str]) -> str:
-    """Cells in other quotes, such as 'plot a' or “plot a”, as the csv module knows them."""
-    if any('"' in line for line in sample) or not any(map(_IN_OTHER_QUOTES.search, sample)):
-        return text
-    return _IN_OTHER_QUOTES.sub(r'"\1"', text)
+def _requoted(text: str, delimiters: str) -> str:
+    """Cells in other quotes, such as 'plot a' or “plot a”, as the csv module knows them.
+    Quotes within a cell, as in Malus 'Gala', are part of its text."""
+    inside = rf"[^\n{re.escape(delimiters)}]"
+    padding = "" if " " in delimiters else " *"
+    return re.sub(rf"(?<!{inside}){padding}{_IN_OTHER_QUOTES}{padding}(?!{inside})", r'"\1"', text)
 
 
 def _spaced(lines: Iterable[str], delimiter: str) -> Iterable[str]:

@@ -12,10 +12,13 @@ from sbi_rui.core.errors import InputError
 from sbi_rui.tables.grid import Grid, as_override, is_text, matches
 
 __all__ = [
+    "DATE",
     "all_numbers",
     "decimal_mark",
     "has_numbers",
+    "is_date",
     "is_missing",
+    "is_nearly_a_number",
     "is_number",
     "is_unit",
     "missing_cells",
@@ -38,6 +41,8 @@ _MEASURE = (
     r"|(?:year|month|week|day|hour|minute|second|metre|meter|gram|degree)s?)(?:\^?-?[123]|[²³])?"
 )
 _UNIT = rf"[(\[].*[)\]]|(?:1|{_MEASURE})(?:(?: ?/ ?| per |[ .·]){_MEASURE})+|{_MEASURE}"
+DATE = r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}(?:[ T].*)?|[0-9]{1,2}:[0-9]{2}(?::[0-9.]+)?"
+_NEARLY_A_NUMBER = re.compile(r"(?:\W*|(?:ca?|approx|about)\.? ?)\d[\d.,\s]*\W*", re.IGNORECASE)
 _INFINITE = r"[-+]?(?i:inf|infinity|∞)"
 _TRUE, _FALSE = "(?i:true)", "(?i:false)"
 _EXPONENT = r"(?:[eE][-+]?[0-9]+)?"
@@ -60,6 +65,15 @@ _NUMBER = "|".join([*_WRITTEN_WITH.values(), _INFINITE, _TRUE, _FALSE])
 def is_number(cell: str) -> bool:
     """Whether the cell is a number under either decimal mark."""
     return re.fullmatch(_NUMBER, cell.translate(_TO_ASCII)) is not None
+
+
+def is_nearly_a_number(cell: str) -> bool:
+    """Such as "<5", "12%" or "ca. 30"."""
+    return _NEARLY_A_NUMBER.fullmatch(cell) is not None
+
+
+def is_date(cell: str) -> bool:
+    return re.fullmatch(DATE, cell) is not None
 
 
 def is_missing(cell: str) -> bool:
@@ -192,7 +206,9 @@ def _parse(grid: Grid, j: int, cells: pa.Array, decimal: str, notes: list[str]) 
         if bad[0] and bad.sum() == 1 and grid.header and is_unit(cells[0].as_py()):
             raise InputError(f"{grid.describe(j, bad)}, so it is a row of units. Delete that row.")
         remedy = "Correct it, delete the row, or choose other data.columns."
-        if _proof_of(_OTHER_MARK[decimal], cells.filter(bad)[:1]).any():
+        if matches(cells, DATE).mean() > 0.5:
+            remedy = "Store dates or times as numbers, such as years, or choose other data.columns."
+        elif _proof_of(_OTHER_MARK[decimal], cells.filter(bad)[:1]).any():
             remedy = f'The decimal mark in use is "{decimal}": correct the value or data.decimal.'
         raise InputError(f"{grid.describe(j, bad)}, which is not a number. {remedy}")
     return values

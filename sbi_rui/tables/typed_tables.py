@@ -15,12 +15,14 @@ from sbi_rui.core.borrowed import filtering
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.limits import MAX_ROWS, refuse_above
 from sbi_rui.tables.formats import reading
-from sbi_rui.tables.grid import BLANKS, MAX_BYTES, Grid
+from sbi_rui.tables.grid import BLANKS, MAX_BYTES, Grid, matches
+from sbi_rui.tables.numerals import all_numbers
 from sbi_rui.tables.words import as_categorical
 
 __all__ = ["read_npy", "read_parquet", "read_stata"]
 
 _MOST_CELLS = MAX_BYTES  # a small file can stand for a vast table of one value
+_UNCONVERTED_DATES = ("%tC", "%tb")  # with leap seconds; of a business calendar
 _NUMERIC = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
 
 
@@ -56,13 +58,24 @@ def read_stata(path: Path, notes: list[str]) -> Grid:
         reader.variable_labels()  # which reads the header
         sets = reader._lbllist  # noqa: SLF001 (pandas shows neither which labels a variable has
         _refuse_large(reader._nobs, len(sets))  # noqa: SLF001  nor how many rows there are)
+        formats = reader._fmtlist  # noqa: SLF001 (nor lets a caller choose the dates to convert)
+        formats[:] = [_as_date_format(shown) for shown in formats]
         codes, labels = reader.read(convert_categoricals=False), reader.value_labels()
         grid = _typed_grid([pa.array(codes[name]) for name in codes], list(codes))
-    for j, (name, own) in enumerate(zip(codes, sets, strict=True)):
-        is_labelled = own in labels and codes[name].dtype.kind in "if"
-        if is_labelled and (factor := _labelled(name, codes[name], labels[own], notes)) is not None:
-            grid.factors[j] = factor
+    for j, (name, label_set) in enumerate(zip(codes, sets, strict=True)):
+        if formats[j].startswith(_UNCONVERTED_DATES):
+            grid.not_data[j] = "dates or times"
+        if label_set in labels and codes[name].dtype.kind in "if":
+            factor = _labelled(name, codes[name], labels[label_set], notes)
+            if factor is not None:
+                grid.factors[j] = factor
     return grid
+
+
+def _as_date_format(shown: str) -> str:
+    """A year is stored as itself, and so is a number. "%-td" is "%td", aligned to the left."""
+    shown = shown.replace("%-", "%")
+    return "%9.0g" if shown.startswith("%ty") else shown
 
 
 def _labelled(
@@ -108,6 +121,17 @@ def _refuse_large(rows: int, columns: int) -> None:
     )
 
 
+def _trimmed(cells: pa.Array) -> pa.Array:
+    """Without the blanks around each cell, unless they are all that tells two labels apart."""
+    trimmed = pc.utf8_trim(cells, BLANKS)
+    if trimmed.equals(cells) or all_numbers(trimmed):
+        return trimmed
+    is_label = pc.not_equal(trimmed, "")
+    if len(trimmed.filter(is_label).unique()) == len(cells.filter(is_label).unique()):
+        return trimmed
+    return cells.take(pa.array(np.arange(len(cells)), mask=matches(trimmed, ""))).fill_null("")
+
+
 def _typed_grid(columns: list[pa.Array], header: Iterable[str] | None) -> Grid:
     """Numbers stay as they are. Anything else, such as dates or lists, becomes text."""
     if not columns or not len(columns[0]):
@@ -130,7 +154,7 @@ def _typed_grid(columns: list[pa.Array], header: Iterable[str] | None) -> Grid:
                     [None if cell is None else str(cell) for cell in column.to_pylist()]
                 )
             column.validate(full=True)
-            columns[j] = pc.utf8_trim(column.cast(pa.large_string()).fill_null(""), BLANKS)
+            columns[j] = _trimmed(column.cast(pa.large_string()).fill_null(""))
         except (ValueError, ArithmeticError, LookupError, pa.ArrowException) as error:
             columns[j] = pa.repeat(pa.scalar("", pa.large_string()), len(column))
             grid.not_data[j] = "unreadable"

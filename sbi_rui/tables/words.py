@@ -6,7 +6,7 @@ import pyarrow as pa
 
 from sbi_rui.core.limits import MAX_DIMENSION
 from sbi_rui.tables.grid import Grid, is_text, matches, name_key
-from sbi_rui.tables.numerals import has_numbers, missing_cells
+from sbi_rui.tables.numerals import DATE, has_numbers, missing_cells
 
 __all__ = [
     "as_categorical",
@@ -21,7 +21,6 @@ __all__ = [
 
 _WITH_UNIT = r"[$€£] ?[-+]?[0-9][0-9.,]*|[-+]?[0-9][0-9.,]*(?: ?[%€°]| [^0-9 ]{1,3})"
 _CENSORED = r"[<>] ?[-+]?[0-9][0-9.,]*"
-_DATE = r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}(?:[ T].*)?|[0-9]{1,2}:[0-9]{2}(?::[0-9.]+)?"
 _FEW_LEVELS = 20
 
 
@@ -52,7 +51,7 @@ def has_units(grid: Grid, j: int) -> bool:
 
 def is_dates(grid: Grid, j: int) -> bool:
     cells = grid.columns[j][:100]
-    return is_text(cells) and bool(matches(cells, _DATE).mean() > 0.5)
+    return is_text(cells) and bool(matches(cells, DATE).mean() > 0.5)
 
 
 def is_labels(grid: Grid, j: int) -> bool:
@@ -67,11 +66,19 @@ def as_words(grid: Grid, j: int) -> pd.Categorical:
         return grid.factors[j]
     cells = grid.columns[j]
     if is_text(cells):
-        is_missing = missing_cells(cells) & ~matches(cells, "(?i:none)")
-        is_missing = matches(cells, "") if grid.is_typed else is_missing
+        is_missing = matches(cells, "") if grid.is_typed else _missing_words(cells)
         # Not `if_else`, which garbles a slice of text in pyarrow 21 and before.
         cells = cells.take(pa.array(np.arange(len(cells)), mask=is_missing))
     return as_categorical(cells)
+
+
+def _missing_words(cells: pa.Array) -> np.ndarray:
+    """The marks of a missing value, but for "none", and for "-" where it stands opposite "+"."""
+    is_missing = missing_cells(cells)
+    if not is_missing.any():
+        return is_missing
+    has_signs = matches(cells, r"\++").any()
+    return is_missing & ~matches(cells, "(?i:none)|[-–—]|--" if has_signs else "(?i:none)")
 
 
 def as_categorical(cells: pa.Array) -> pd.Categorical:

@@ -1,8 +1,9 @@
 """Labels keep their spelling, and stay apart, through decoding and cleaning."""
 
+import pandas as pd
 import pytest
 
-from sbi_rui import InputError
+from sbi_rui import InputError, read_table
 
 
 def plots(labels, name="g"):
@@ -49,3 +50,21 @@ def test_two_encodings_in_one_file_do_not_split_a_level(read):
 def test_a_name_lost_to_the_code_page_points_to_the_option(read, options):
     with pytest.raises(InputError, match=r"data\.encoding"):
         read(plots([1, 2], "łąka").encode("cp1250"), **options)
+
+
+@pytest.mark.parametrize("signs", [["+", "-"], ["-", "--", "++"], ["+", "–"]])
+def test_a_minus_opposite_a_plus_is_an_answer(read, signs):
+    assert read(plots(signs), items=True, columns="g").data.g.tolist() == signs * 10
+
+
+def test_quotes_within_a_label_stay_as_they_are(read):
+    labels = ["Malus 'Gala'", "Malus ‘Gala’", "'Cox' seedling"]
+    assert read(plots(labels), formula="y ~ g").data.g.tolist() == labels * 10
+
+
+@pytest.mark.parametrize(
+    ("stored", "labels"), [(["a", "a ", "b"], ["a", "a ", "b"]), (["a  ", "bc "], ["a", "bc"])]
+)
+def test_typed_text_is_trimmed_unless_that_merges_labels(tmp_path, stored, labels):
+    pd.DataFrame({"g": stored * 2, "y": 1}).to_parquet(path := tmp_path / "a.parquet")
+    assert read_table(path, formula="y ~ g").data.g.tolist() == labels * 2

@@ -22,6 +22,13 @@ def stata(folder, labels=None, **columns):
     return path
 
 
+def shown_as(shown, folder, times):
+    """pandas writes only some of the display formats, so its own for a double is replaced."""
+    path = stata(folder, x=Y % 2, t=np.array(times * 20, float))
+    path.write_bytes(path.read_bytes().replace(b"%10.0g\0\0", shown.encode().ljust(8, b"\0")))
+    return path
+
+
 def names_of(path, formula, **options):
     data = rui.read_table(path, formula=formula, **options).data
     return rui.PoissonRegression(formula=formula).bound_to(data).columns
@@ -64,6 +71,26 @@ def test_no_identifier_passes_through_a_float(tmp_path):
     assert names_of(path, "y ~ C(id) + C(zip)", missing="drop") == wanted
     pd.DataFrame({"y": Y, "id": pd.Series(ids, dtype="Int64").astype("category")}).to_parquet(path)
     assert rui.read_table(path, formula="y ~ id", missing="drop").data.id.tolist() == kept
+
+
+@pytest.mark.parametrize("shown", ["%ty", "%-ty", "%tyCCYY"])
+def test_a_stata_year_is_a_number(shown, tmp_path):
+    path = shown_as(shown, tmp_path, [1, 1999, 2024])
+    assert rui.read_table(path, formula="y ~ t").data.t.tolist() == [1, 1999, 2024] * 20
+    assert rui.read_table(path, response="y").columns == ["x", "t"]
+
+
+@pytest.mark.parametrize("shown", ["%td", "%-td", "%d", "%tc", "%tC", "%tw", "%tm", "%tq", "%th"])
+def test_statas_other_dates_are_labels_and_not_data(shown, tmp_path):
+    path = shown_as(shown, tmp_path, [100, 101, 102])
+    table = rui.read_table(path, response="y")
+    assert table.columns == ["x"] and "'t' (dates or times)" in table.notes[0]
+    assert len(set(rui.read_table(path, columns="y", groups="t").groups)) == 3
+
+
+def test_a_date_in_a_formula_is_called_that(tmp_path):
+    with pytest.raises(rui.InputError, match=r"Row 1 has '1960-02-01.*Store dates"):
+        rui.read_table(shown_as("%tm", tmp_path, [1, 2, 3]), formula="y ~ t")
 
 
 def test_each_stata_variable_has_its_own_labels(tmp_path):
