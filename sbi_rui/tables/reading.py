@@ -19,14 +19,9 @@ from sbi_rui.tables.formats import opened
 from sbi_rui.tables.grid import Grid
 from sbi_rui.tables.numerals import decimal_mark, parse_columns
 from sbi_rui.tables.roles import Asked, Roles, assign
-from sbi_rui.tables.row_checks import (
-    as_frequencies,
-    complete_rows,
-    nonzero_rows,
-    note_unlabelled_total,
-    refuse_total_row,
-)
+from sbi_rui.tables.row_checks import as_frequencies, complete_rows, nonzero_rows
 from sbi_rui.tables.sample_rows import row_as_column
+from sbi_rui.tables.totals import refuse_labelled_total, refuse_unlabelled_total
 from sbi_rui.tables.typed_tables import read_npy, read_parquet, read_stata
 from sbi_rui.tables.words import as_words, merges_labels, note_lookalikes
 from sbi_rui.tables.workbooks import read_workbook
@@ -111,6 +106,8 @@ def read_table(
         list[str](),
     )
     names = [str(one) for one in asked.every if not _is_position(one)]
+    if syntax is not None:
+        names += filter(None, (term.column for term in syntax.expressions.values()))
     beside = any(one is not None for one in (counts, response, groups, formula))
     if row is not None and beside:
         raise InputError(
@@ -143,7 +140,7 @@ def read_table(
     if row is not None:
         taxa = [find_column(grid, one) for one in asked.columns or ()]
         grid = row_as_column(grid, row, taxa or None, notes)
-    refuse_total_row(grid)
+    refuse_labelled_total(grid)
     roles = assign(grid, asked, notes) if row is None else Roles([0])
     if drop_zeros and (len(roles.columns) != 1 or response is not None or formula is not None):
         raise InputError(
@@ -194,19 +191,18 @@ def _extract(
 ) -> Table:
     """With the columns as a DataFrame."""
     numbers = parse_columns(grid, roles.numbers, decimal, notes)
-    note_unlabelled_total(grid, numbers, notes)
+    refuse_unlabelled_total(grid, numbers, decimal, notes)
     lossy = [j for j in roles.labels if merges_labels(grid, j, numbers[j])]
     roles = replace(roles, factors=(*roles.factors, *lossy))
     words = {j: as_words(grid, j) for j in roles.words}
-    for j, own in words.items():
-        note_lookalikes(grid.name(j), own, notes)
+    for j, labels in words.items():
+        note_lookalikes(grid.name(j), labels, notes)
     gaps = {j: pd.isna(column) for j, column in (words | numbers).items()}
     is_blank = np.all([gaps[j] for j in roles.columns], axis=0) & roles.may_lack
     if roles.may_lack and missing != "drop":
         gaps = {j: gap & (j not in roles.columns) & ~is_blank for j, gap in gaps.items()}
-        notes += [f"Left out {is_blank.sum():,} row(s) with no answer at all."] * int(
-            is_blank.any()
-        )
+        if is_blank.any():
+            notes.append(f"Left out {is_blank.sum():,} row(s) with no answer at all.")
     keep = complete_rows(grid, gaps, missing, notes) & ~is_blank
     if drop_zeros:
         keep = nonzero_rows(grid, roles.columns[0], numbers[roles.columns[0]], keep, notes)

@@ -207,10 +207,6 @@ def test_an_empty_line_in_one_column_is_an_empty_row(read):
     assert table.data.tolist() == [1, 2] and table.notes == ["Skipped 1 empty row(s): line 3."]
 
 
-def test_an_unlabelled_total_is_noted(read):
-    assert "Line 6 equals the sum" in read("x\n1\n2\n3\n4\n10\n").notes[0]
-
-
 def test_regression_columns(read):
     text = "id,Dose,site,y,Body mass\n1,0.5,a,3,10\n2,1.5,b,4,20\n"
     table = read(text, response="Y")
