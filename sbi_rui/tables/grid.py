@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ __all__ = [
     "MAX_FIELDS",
     "QUOTES",
     "Grid",
+    "Row",
     "as_override",
     "is_text",
     "listed",
@@ -32,6 +34,27 @@ MAX_BYTES = 2_000_000_000  # of a text file, or of a workbook once unpacked
 MAX_FIELDS = 1_000_000  # in one row, such as the taxa of a sample
 BLANKS = " \t\n\x00\x0c\u00a0\u202f\u3000\u200b\ufeff"
 QUOTES = "'\"`´‘’‚“”„«»‹›「」"
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+    @property
+    def text(self) -> str:
+        return " ".join(filter(None, self.cells))
+
+    @property
+    def filled(self) -> int:
+        return max((j + 1 for j, cell in enumerate(self.cells) if cell), default=0)
+
+    @property
+    def is_comment(self) -> bool:
+        """A spreadsheet's errors, such as #N/A, are values."""
+        return re.match(r"#(?!N/A$|NV$|[A-Z/0]+[!?]$)", self.at(0)) is not None
+
+    def at(self, j: int) -> str:
+        return self.cells[j] if j < len(self.cells) else ""
 
 
 @dataclass(frozen=True)

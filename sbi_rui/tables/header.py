@@ -3,33 +3,17 @@
 import re
 from collections.abc import Sequence
 from statistics import mode
-from typing import NamedTuple, NoReturn
+from typing import NoReturn
 
 from sbi_rui.core.errors import InputError
-from sbi_rui.tables.grid import name_key, quoted
-from sbi_rui.tables.numerals import is_missing, is_number, is_unit
+from sbi_rui.tables.grid import MAX_FIELDS, Row, name_key, quoted
+from sbi_rui.tables.numerals import is_missing, is_nearly_a_number, is_number, is_unit
+from sbi_rui.tables.subheaders import Likeness, count_subheaders, refuse_subheader, with_item_names
 
-__all__ = ["HEAD_ROWS", "Head", "Row"]
+__all__ = ["HEAD_ROWS", "Head"]
 
 HEAD_ROWS = 200
 _COLUMNS_AN_END = 300  # of a wide table, only so many at either end are looked at
-_NEARLY_A_NUMBER = re.compile(r"(?:\W*|(?:ca?|approx|about)\.? ?)\d[\d.,\s]*\W*", re.IGNORECASE)
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-    @property
-    def text(self) -> str:
-        return " ".join(filter(None, self.cells))
-
-    @property
-    def filled(self) -> int:
-        return max((j + 1 for j, cell in enumerate(self.cells) if cell), default=0)
-
-    def at(self, j: int) -> str:
-        return self.cells[j] if j < len(self.cells) else ""
 
 
 class Head:
@@ -38,6 +22,8 @@ class Head:
     def __init__(self, rows: list[Row], unit: str, numbered: bool) -> None:
         self.rows, self.unit, self.numbered = rows, unit, numbered
         later = rows[len(rows) // 2 :] or [Row(0, [])]
+        self.has_comments = 2 * sum(row.is_comment for row in later) <= len(later)  # or ids: #12
+        later = [row for row in later if not self._is_comment(row)]
         body = [row for row in later if any(map(is_number, row.cells))][-20:] or later
         self.width = mode(len(row.cells) for row in body)
         self.numeric, self.labels = [], []
@@ -60,15 +46,35 @@ class Head:
             index = None
         if index is None:
             return None, self._start_without_header()
-        return self._as_header(self.rows[index]), index + 1
+        named, start = self._as_header(self.rows[index]), index + 1
+        if count := count_subheaders(self.rows[index:]):
+            named, start = with_item_names(named, self.rows[start]), start + count
+        while start < len(self.rows) and self._describes_columns(start):
+            start += 1
+        refuse_subheader(named, self.rows[start:], self.unit)
+        return named, start
+
+    def _is_comment(self, row: Row) -> bool:
+        return self.has_comments and row.is_comment
+
+    def _describes_columns(self, i: int) -> bool:
+        """Whether it is a comment that is no observation, such as QIIME 2's #q2:types."""
+        row = self.rows[i]
+        return self._is_comment(row) and Likeness(row, self.rows[i + 1 :]).is_foreign
 
     def _find(self, names: Sequence[str], expected: bool) -> int | None:
-        if not self.numeric:
-            widths = [row.filled for row in self.rows]
-            return widths.index(mode(widths))
-        first = next((i for i, row in enumerate(self.rows) if self._is_data(row)), 0)
-        if (named := self._find_named(names, first)) is not None:
+        if not self.rows:
+            return None
+        first = self._first_like_data()
+        named = self._find_named(names, first)
+        for i in range(first + 1):
+            if self.rows[i].filled > 1 and count_subheaders(self.rows[i:]):
+                keys = set(map(name_key, with_item_names(*self.rows[i : i + 2]).cells))
+                return i if named is None or keys >= set(map(name_key, names)) else named
+        if named is not None:
             return named
+        if not self.numeric:
+            return self._find_among_words(first)
         candidates = [i for i in range(first) if self._could_name(self.rows[i])]
         if not candidates:
             self._refuse_misfit(first)
@@ -78,16 +84,39 @@ class Head:
             self._refuse_header_or_data(self.rows[candidates[0]])
         *earlier, last = worded or candidates[:1]
         if earlier and not self._is_title_of(self.rows[earlier[-1]], self.rows[last]):
-            above, row = self.rows[earlier[-1]], self.rows[last]
-            self._refuse_units(row)
-            raise InputError(
-                f"The header could be {self.unit} {above.line} ({quoted(above.text)}) or "
-                f"{self.unit} {row.line} ({quoted(row.text)}). Set data.header to its number, "
-                "and delete any row of units below it."
-            )
+            self._refuse_units(self.rows[last])
+            self._refuse_either(self.rows[earlier[-1]], self.rows[last])
         if earlier and self.rows[earlier[-1]].filled >= self.rows[last].filled > 1:
             self._refuse_units(self.rows[last])
         return last
+
+    def _first_like_data(self) -> int:
+        """In a table of words, that is the first of full width, which may be the header."""
+        if self.numeric:
+            return next((i for i, row in enumerate(self.rows) if self._is_data(row)), 0)
+        rows = {i: row for i, row in enumerate(self.rows) if not self._is_comment(row)}
+        usual = mode(row.filled for row in rows.values())
+        most = max(usual, self.width) if self.unit == "line" else MAX_FIELDS
+        return next(i for i, row in rows.items() if usual <= row.filled <= most)
+
+    def _find_among_words(self, first: int) -> int:
+        """The comment just above the first row names the columns only if that row is data."""
+        above, row = self.rows[first - 1], self.rows[first]
+        if not first or not above.is_comment or self._as_header(above).filled != row.filled:
+            return first
+        likeness = Likeness(row, self.rows[first + 1 :])
+        if likeness.is_foreign:
+            return first
+        if len(likeness.alike) < len(likeness.unlike):
+            self._refuse_either(above, row)
+        return first - 1
+
+    def _refuse_either(self, above: Row, row: Row) -> NoReturn:
+        raise InputError(
+            f"The header could be {self.unit} {above.line} ({quoted(above.text)}) or "
+            f"{self.unit} {row.line} ({quoted(row.text)}). Set data.header to its number, "
+            "and delete any row of units or questions below it."
+        )
 
     def _refuse_units(self, row: Row) -> None:
         cells = [row.at(j) for j in self.numeric if not is_missing(row.at(j))]
@@ -108,11 +137,14 @@ class Head:
         return None
 
     def _is_data(self, row: Row) -> bool:
-        present = [row.at(j) for j in self.numeric if not is_missing(row.at(j))]
-        if not present or not all(map(is_number, present)):
+        if not self._has_values(row):
             return False
         is_detail = row.filled <= self.numeric[-1] and row.cells[0].endswith(":")
-        return not is_detail and not row.cells[0].startswith("# ")
+        return not is_detail and not self._is_comment(row)
+
+    def _has_values(self, row: Row) -> bool:
+        present = [row.at(j) for j in self.numeric if not is_missing(row.at(j))]
+        return bool(present) and all(map(is_number, present))
 
     def _could_name(self, row: Row) -> bool:
         """Whether the row has a name over each column of numbers, bar a first of row names."""
@@ -147,7 +179,8 @@ class Head:
         return is_phrase and not re.search(r"\d|^[(\[]", row.text)
 
     def _has_near_number(self, row: Row) -> bool:
-        return any(_NEARLY_A_NUMBER.fullmatch(row.at(j)) for j in self.numeric)
+        cells = [row.at(j) for j in self.numeric]
+        return any(map(is_nearly_a_number, cells)) or (row.is_comment and self._has_values(row))
 
     def _is_numeric_header(self, first: int) -> bool:
         """Whether a first row of numbers names the columns. Refuses where either could be so."""

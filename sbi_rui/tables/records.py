@@ -11,8 +11,8 @@ import pyarrow.compute as pc
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.limits import MAX_ROWS, refuse_above
 from sbi_rui.tables.ecology import is_mothur
-from sbi_rui.tables.grid import BLANKS, MAX_FIELDS, Grid, listed, quoted, unquoted
-from sbi_rui.tables.header import HEAD_ROWS, Head, Row
+from sbi_rui.tables.grid import BLANKS, MAX_FIELDS, Grid, Row, listed, quoted, unquoted
+from sbi_rui.tables.header import HEAD_ROWS, Head
 
 __all__ = ["Records"]
 
@@ -73,20 +73,24 @@ class Records:
             return self._mothur_grid(unit, delimiter)
         skip = int(np.searchsorted(self.lines, header)) if header and header is not True else 0
         rows = [self.row(i) for i in range(skip, min(skip + HEAD_ROWS, len(self.lines)))]
-        found, start = Head(rows, unit, numbered).split(header, names)
+        named, start = Head(rows, unit, numbered).split(header, names)
         start += skip
         if start == len(self.lines):
             raise InputError(f"The file has no rows of numbers below {unit} {self.lines[-1]}.")
-        self._note_titles(start - (found is not None), unit, notes)
-        self._note_empty_rows(start - (found is not None), unit, notes)
-        if found is None:
+        top = start if named is None else int(np.searchsorted(self.lines, named.line))
+        self._note_titles(top, unit, notes)
+        if start > top + 1:
+            where = listed(unit, self.lines[top + 1 : start])
+            notes.append(f"Read {where} as part of the header, and not as data.")
+        self._note_empty_rows(top, unit, notes)
+        if named is None:
             notes.append(f"The file has no header: the data start on {unit} {self.lines[start]}.")
-        elif len(found.cells) > self.widths[start - 1]:
+        elif start == top + 1 and len(named.cells) > self.widths[top]:
             notes.append("The header is one name short, so the first column was read as row names.")
         if delimiter is not None:
-            self._refuse_ragged(start, found)
-        width = max(self.filled[start:].max(), found.filled if found else 0)
-        labels = found and [unquoted(found.at(j)) for j in range(width)]
+            self._refuse_ragged(start, named)
+        width = max(self.filled[start:].max(), named.filled if named else 0)
+        labels = named and [unquoted(named.at(j)) for j in range(width)]
         return Grid(list(self._columns(width, start)), labels, self.lines[start:], unit, delimiter)
 
     def _has_cut_offs(self) -> bool:
