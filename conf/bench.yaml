@@ -20,9 +20,6 @@ members: 4000
 hydra:
   job:
     name: sbi-rui-bench
-  callbacks:
-    folders:
-      _target_: sbi_rui.cli.app.Folders
   run:
     dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
   sweep:

@@ -13,9 +13,6 @@ defaults:
 hydra:
   job:
     name: sbi-rui
-  callbacks:
-    folders:
-      _target_: sbi_rui.cli.app.Folders
   run: # to the microsecond, since a cluster starts many commands in one second
     dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
   sweep:

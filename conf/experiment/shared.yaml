@@ -2,6 +2,7 @@
 # What the paper's experiments share. Their keys are checked against experiments/runner.py.
 defaults:
   - /experiment_schema
+  - override /hydra/sweeper: patient
   - _self_
 
 hydra:

@@ -1,3 +1,3 @@
-from sbi_rui.cli.app import main
+from sbi_rui.cli import main
 
 main()

@@ -5,27 +5,29 @@ import gc
 import logging
 import os
 import sys
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import hydra
-from hydra.core.hydra_config import HydraConfig
+from hydra.conf import HydraConf
+from hydra.core.config_store import ConfigStore
 from hydra.core.plugins import Plugins
 from hydra.experimental.callback import Callback
-from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from sbi_rui.cli.errors import explain, note_failure
-from sbi_rui.cli.identity import identity_of
+from sbi_rui.cli.errors import explain
+from sbi_rui.cli.interrupts import exiting_on_interrupt, interruptible
 from sbi_rui.cli.locks import LOCKS, SWEPT, claim
 from sbi_rui.cli.mistakes import check
-from sbi_rui.cli.outputs import FAILURE, IDENTITY, SUMMARY, job_folders
+from sbi_rui.cli.outputs import attempt_in
+from sbi_rui.cli.recording import recorded
+from sbi_rui.cli.results import Results
 from sbi_rui.cli.schema import register
+from sbi_rui.cli.sweep_folder import Overview, holds_a_sweep, remove_left_over, write_overview
 
-__all__ = ["Folders", "launch", "main", "recorded", "started"]
+__all__ = ["Folders", "launch", "recorded", "start", "started"]
 
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000  # more would keep dead figures longer, and gain little
 
@@ -43,18 +45,18 @@ def _checked_run(config: DictConfig, folder: Path) -> None:
     run(config, folder)
 
 
-def main() -> None:
-    started(_command, _write_overview)
+def start() -> None:
+    started(_command, _quantities_overview)
 
 
-def _write_overview(folder: Path) -> Sequence[str]:
-    from sbi_rui.cli.samples import write_overview
+def _quantities_overview(sweep: Path, folder: Path) -> None:
+    from sbi_rui.cli import samples
 
-    return write_overview(folder)
+    samples.write_overview(sweep, folder)
 
 
-def started(command: Callable[[], Any], overview: Callable[[Path], Sequence[str]]) -> None:
-    """After a sweep, `overview` gets its folder, and says which files it wrote there.
+def started(command: Callable[[], Any], overview: Overview) -> None:
+    """`launch`, with fewer collections.
 
     torch and Lightning leave a million lasting objects. Python's collector would go over them
     again and again while they load, and once more at the exit: a sixth of a short run."""
@@ -63,51 +65,56 @@ def started(command: Callable[[], Any], overview: Callable[[Path], Sequence[str]
     atexit.register(gc.freeze)
     try:
         register()
-        # An editable install hides the plugin from Hydra's own search.
-        Plugins.instance().register(import_module("hydra_plugins.sbi_rui_sweeper").Sweeper)
-        with LOCKS:
-            launch(partial(_with_overview, command, overview))
+        launch(command, overview)
     finally:
         gc.set_threshold(*usual)
 
 
 class Folders(Callback):
-    """Keeps other commands out of the output folder, and notes where a sweep writes."""
+    """Keeps other commands out of the output folder, and Hydra off its earlier results."""
 
     def on_run_start(self, config: DictConfig, **kwargs: Any) -> None:
-        claim(Path(config.hydra.run.dir))
+        if config.hydra.output_subdir is not None:
+            config.hydra.output_subdir = _within_attempt(config.hydra.output_subdir)
+        claim(folder := Path(config.hydra.run.dir))
+        if holds_a_sweep(folder):  # Hydra would reduce any other error to a warning
+            sys.exit(f"Error: {folder} holds a sweep, which one run would replace. Name another.")
+        Results(folder).clear_attempt()
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        if config.hydra.output_subdir is not None:  # each job's config is composed anew
+            subdir = _within_attempt(config.hydra.output_subdir)
+            config.hydra.overrides.hydra.append(f"hydra.output_subdir='{subdir}'")
         claim(folder := Path(config.hydra.sweep.dir).resolve())
-        SWEPT[:] = [folder]
+        SWEPT[folder] = False
 
 
-def _with_overview(command: Callable[[], Any], overview: Callable[[Path], Sequence[str]]) -> None:
+def _within_attempt(subdir: str) -> str:
+    """Hydra saves a job's settings before the job begins."""
+    return (attempt_in(Path()) / subdir).as_posix()
+
+
+def _run_hydra(command: Callable[[], Any], overview: Overview | None) -> None:
+    # Among Hydra's own defaults, so that it also serves a user's config that leaves ours out.
+    callbacks = {"folders": {"_target_": f"{__name__}.{Folders.__name__}"}}
+    ConfigStore.instance().store(
+        "config", HydraConf(callbacks=callbacks), "hydra", provider="hydra"
+    )
+    # An editable install hides the plugin from Hydra's own search.
+    Plugins.instance().register(import_module("hydra_plugins.sbi_rui_sweeper").Sweeper)
     SWEPT.clear()
-    try:
-        command()
-    finally:
-        for folder in SWEPT:
-            if any((job / SUMMARY).exists() for job in job_folders(folder)):
-                print(f"Wrote {' and '.join(overview(folder))} to {folder}")
+    with LOCKS:
+        try:
+            with interruptible():
+                command()
+        finally:
+            for folder, is_planned in SWEPT.items():
+                write_overview(folder, overview)
+                if is_planned:
+                    remove_left_over(folder)
 
 
-def recorded(job: Callable[[DictConfig, Path], None], config: DictConfig) -> None:
-    """Run one job. If it fails, its folder says why, and keeps no summary of an earlier run."""
-    folder = Path(HydraConfig.get().runtime.output_dir)
-    for name in (SUMMARY, FAILURE, IDENTITY):
-        (folder / name).unlink(missing_ok=True)
-    try:
-        if HydraConfig.get().mode == RunMode.MULTIRUN:
-            (folder / IDENTITY).parent.mkdir(exist_ok=True)
-            (folder / IDENTITY).write_text(identity_of(config, HydraConfig.get().runtime.cwd) or "")
-        job(config, folder)
-    except Exception as error:
-        note_failure(folder, error)
-        raise
-
-
-def launch(command: Callable[[], Any]) -> None:
+def launch(command: Callable[[], Any], overview: Overview | None = None) -> None:
     """Bad input exits with its cause. Any other failure is a fault, and keeps its traceback."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -116,10 +123,9 @@ def launch(command: Callable[[], Any]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra passes errors on
     logging.raiseExceptions = wants_traceback  # as when a log is on a full disk
     try:
-        command()
-        sys.stdout.flush()
-    except KeyboardInterrupt:
-        sys.exit(130)
+        with exiting_on_interrupt():
+            _run_hydra(command, overview)
+            sys.stdout.flush()
     except Exception as error:
         if wants_traceback or (text := explain(error)) is None:
             raise

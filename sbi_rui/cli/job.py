@@ -1,8 +1,6 @@
 """One run of the command: read the data, fit or build the set, write the results."""
 
 import json
-import os
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,8 +11,10 @@ import pandas as pd
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
+from sbi_rui.cli.console import say
 from sbi_rui.cli.outputs import SUMMARY
 from sbi_rui.cli.parts import make_part, path_of
+from sbi_rui.cli.recording import output_folder
 from sbi_rui.cli.targets import key_of
 from sbi_rui.cli.unused import check_unused_keys
 from sbi_rui.core import limits
@@ -59,11 +59,10 @@ def run(config: DictConfig, folder: Path) -> None:
     fraction(config.alpha, "alpha")
     table = _read(config.data, _table_options(config))
     for note in table.notes:
-        _say(f"Note: {note}")
+        say(f"Note: {note}")
     summary = _written_set(config, table, folder) if config.build else _fit(config, table)
     with replacing(folder / SUMMARY) as file:
         file.write(json.dumps(summary | {"notes": table.notes}, indent=2, allow_nan=False).encode())
-    _say(f"Wrote {SUMMARY}{', set.png, report.html and set.rui' * config.build} to {folder}")
 
 
 def _fit(config: DictConfig, table: Table) -> dict[str, Any]:
@@ -81,32 +80,24 @@ def _fit(config: DictConfig, table: Table) -> dict[str, Any]:
                 **options,
             )
         findings = findings_of_fit(result, _quantities(config), config.progress)
-    _say(f"\n{fit_report.as_text(findings)}\n")
+    say(f"\n{fit_report.as_text(findings)}\n")
     return fit_report.as_json(findings) | {"seed": config.seed}
 
 
 def _written_set(config: DictConfig, table: Table, folder: Path) -> dict[str, Any]:
     with collecting():  # the summary has them
-        region = _build(config, table, folder)
+        region = _build(config, table)
         region.save(folder / "set.rui")
         stages = findings_with(region, _quantities(config))
-        _say(f"\n{as_text(next(stages))}\n")
-        found = next(stages)
+        say(f"\n{as_text(next(stages))}\n")
+        findings = next(stages)
     notes = "".join(f"# {note}\n" for note in table.notes)
     picture = write_page(
-        found, folder / "report.html", notes + OmegaConf.to_yaml(config, resolve=True)
+        findings, folder / "report.html", notes + OmegaConf.to_yaml(config, resolve=True)
     )
     with replacing(folder / "set.png") as file:
         file.write(picture)
-    return as_json(found)
-
-
-def _say(text: str) -> None:
-    """A reader that stops early, as `head` does, must not cost the results."""
-    try:
-        print(text, flush=True)
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return as_json(findings)
 
 
 def _quantities(config: DictConfig) -> Any:
@@ -163,7 +154,7 @@ def _data(table: Table, model: Any) -> Any:
     )
 
 
-def _build(config: DictConfig, table: Table, folder: Path) -> ConfidenceSet:
+def _build(config: DictConfig, table: Table) -> ConfidenceSet:
     model = _model(config, table)
     divergence = _divergence(config, model, table)
     rules = {"divergence": divergence, "threshold": make_part(config, "threshold")}
@@ -183,7 +174,7 @@ def _build(config: DictConfig, table: Table, folder: Path) -> ConfidenceSet:
         )
         test = sharpened(split, config.method)
     quantities_for(test, _quantities(config))  # so that a misspelt name costs no build
-    checkpoint = None if config.checkpoint is None else folder / config.checkpoint
+    checkpoint = None if config.checkpoint is None else output_folder() / config.checkpoint
     region = build_set(test, alpha=config.alpha, checkpoint=checkpoint, **options)
     return region if config.epsilon is None else region.enlarge(config.epsilon, **options)
 

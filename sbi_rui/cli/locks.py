@@ -10,7 +10,8 @@ from sbi_rui.core.files import locked
 __all__ = ["LOCKS", "SWEPT", "claim"]
 
 LOCKS = ExitStack()  # held until the command ends
-SWEPT: list[Path] = []  # a sweep's folders. Hydra has no call for its end, if a job fails.
+# A sweep's folders, and whether our sweeper planned it. Hydra has no call for a failed sweep's end.
+SWEPT: dict[Path, bool] = {}
 _CLAIMED: list[Path] = []
 
 

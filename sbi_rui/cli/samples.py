@@ -64,20 +64,18 @@ def plot_sweep(
     return plot_samples(table, ax)
 
 
-def write_overview(folder: Path) -> list[str]:
-    """Write the table and, unless it would be too large to read, the plot. Returns their names."""
+def write_overview(sweep: Path, folder: Path) -> None:
+    """Write a sweep's table to `folder` and, unless it would be too large to read, its plot."""
     from sbi_rui.report.forest import plot_samples, samples_size
     from sbi_rui.report.page import as_png
 
-    table, written = gather_quantities(folder), ["quantities.csv"]
-    with replacing(folder / written[0]) as file:
+    table = gather_quantities(sweep)
+    with replacing(folder / "quantities.csv") as file:
         file.write(table.map(_as_text).rename(columns=_as_text).to_csv(index=False).encode())
     samples, quantities = table[["sample", "quantity"]].nunique()
     if samples <= _MOST_DRAWN[0] and 0 < quantities <= _MOST_DRAWN[1]:
-        written.append("forest.png")
-        with replacing(folder / written[1]) as file:
+        with replacing(folder / "forest.png") as file:
             file.write(as_png(partial(plot_samples, table), samples_size(table)))
-    return written
 
 
 def _as_text(cell: Any) -> Any:

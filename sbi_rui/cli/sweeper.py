@@ -5,6 +5,7 @@ see `with_targets_where_meant`.
 """
 
 import json
+import os
 import shutil
 from collections import Counter
 from collections.abc import Sequence
@@ -23,8 +24,12 @@ from omegaconf.errors import OmegaConfBaseException
 
 from sbi_rui.cli.errors import explain, note_failure
 from sbi_rui.cli.identity import identity_of
+from sbi_rui.cli.interrupts import interruptible, uninterrupted
 from sbi_rui.cli.locks import SWEPT, claim
-from sbi_rui.cli.outputs import FAILURE, IDENTITY, OVERRIDES, PLAN, SUMMARY
+from sbi_rui.cli.numbering import number_override
+from sbi_rui.cli.outputs import FAILURE, IDENTITY, OVERRIDES, STOP, SUMMARY, attempt_in, is_done
+from sbi_rui.cli.results import Results
+from sbi_rui.cli.sweep_folder import begin_sweep
 from sbi_rui.cli.targets import with_targets_where_meant
 from sbi_rui.core.arrays import whole
 from sbi_rui.core.errors import InputError
@@ -34,7 +39,6 @@ __all__ = ["PatientSweeper"]
 
 _KILLED = "Its process was killed, perhaps for using too much memory."
 _MOST_LISTED = 10
-_ADDING_LAUNCHERS = ("JoblibLauncher", "LocalLauncher", "SlurmLauncher")  # see `_Numbers`
 
 
 @dataclass
@@ -43,36 +47,39 @@ class _Job:
     overrides: Sequence[str]
     root: Path  # hydra.sweep.dir, which may depend on the job
     folder: Path
-    is_done: bool = False  # whether it is kept from an earlier sweep
+    is_kept: bool = False  # from an earlier sweep
     refusal: Exception | None = None  # if the overrides do not go together
 
     @property
     def has_started(self) -> bool:
-        return (self.folder / ".hydra" / "hydra.yaml").exists()
+        return (attempt_in(self.folder) / ".hydra" / "hydra.yaml").exists()
 
     @property
     def has_ended(self) -> bool:
-        return (self.folder / SUMMARY).exists() or (self.folder / FAILURE).exists()
+        return is_done(self.folder) or (self.folder / FAILURE).exists()
 
     def prepare(self) -> None:
         """So that, however it ends, nothing of an earlier job in this folder is taken for its."""
-        (self.folder / ".hydra").mkdir(parents=True, exist_ok=True)
-        for name in () if self.is_done else (SUMMARY, FAILURE, ".hydra/hydra.yaml"):
+        (results := Results(self.folder)).clear_attempt()
+        for name in (FAILURE, STOP):
             (self.folder / name).unlink(missing_ok=True)
-        own = OmegaConf.create(list(filter_overrides(self.overrides)))
-        OmegaConf.save(own, self.folder / OVERRIDES)
+        overrides = OmegaConf.to_yaml(list(filter_overrides(self.overrides)))
+        with replacing((self.folder if self.is_kept else results.attempt) / OVERRIDES) as file:
+            file.write(overrides.encode())
+        if self.is_kept:
+            results.attempt.rmdir()
+        else:
+            results.show_attempt()
         if self.refusal is not None:
             note_failure(self.folder, self.refusal)
 
-
-class _Numbers(int):
-    """A launcher numbers its k-th job `initial_job_idx + k`. Given this as that index, it runs
-    jobs whose numbers have gaps side by side, and each under its own number."""
-
-    every: list[int]
-
-    def __add__(self, k: int) -> int:
-        return self.every[k]
+    def launch_overrides(self) -> list[str]:
+        """With its number and its folder, which the launcher would work out otherwise: a launcher
+        knows of no gaps in the numbers, and under Slurm a job's id is not its number."""
+        place = {"dir": self.root, "subdir": os.path.relpath(self.folder, self.root)}
+        quoted = {key: str(path).replace("'", r"\'") for key, path in place.items()}
+        pinned = [f"hydra.sweep.{key}='{path}'" for key, path in quoted.items()]
+        return [*self.overrides, *pinned, number_override(self.number)]
 
 
 class PatientSweeper(BasicSweeper):
@@ -81,6 +88,7 @@ class PatientSweeper(BasicSweeper):
     def __init__(
         self, max_batch_size: int | None, params: dict[str, str] | None, resume: bool
     ) -> None:
+        SWEPT.clear()  # a sweep that is refused leaves its folder alone
         if max_batch_size is not None:
             whole(max_batch_size, "hydra.sweeper.max_batch_size", 0)
         super().__init__(max_batch_size, params)
@@ -100,14 +108,18 @@ class PatientSweeper(BasicSweeper):
         jobs = [self._planned(number, overrides) for number, overrides in enumerate(every)]
         if all(job.refusal for job in jobs):
             raise jobs[0].refusal  # type: ignore[misc]
-        self._write_plans(jobs)
+        self._begin(jobs)
         if self._resume:
-            print(f"{sum(j.is_done for j in jobs)} of the {len(jobs)} jobs are done, and are kept.")
-        for job in jobs:
-            job.prepare()
-        waiting = [job for job in jobs if not (job.is_done or job.refusal)]
+            print(f"{sum(j.is_kept for j in jobs)} of the {len(jobs)} jobs are done, and are kept.")
+        waiting = [job for job in jobs if not (job.is_kept or job.refusal)]
         size = self.max_batch_size or len(jobs)
-        returns = [self._run(waiting[k : k + size]) for k in range(0, len(waiting), size)]
+        try:
+            returns = [self._run(waiting[k : k + size]) for k in range(0, len(waiting), size)]
+        except KeyboardInterrupt:
+            with uninterrupted():
+                for job in [job for job in waiting if not job.has_ended]:
+                    (job.folder / STOP).touch()
+            raise
         _raise_failures(jobs, [result for batch in returns for result in batch])
         return returns
 
@@ -120,20 +132,17 @@ class PatientSweeper(BasicSweeper):
                 config.hydra.job.id = config.hydra.job.num = number
             HydraConfig.instance().set_config(config)
             root, name = Path(config.hydra.sweep.dir), str(config.hydra.sweep.subdir)
-            is_done = self._resume and _is_done(config, root / name)
+            is_kept = self._resume and _has_same_result(config, root / name)
         except (HydraException, OmegaConfBaseException) as error:
             return _Job(number, overrides, root, root / str(number), refusal=error)
         finally:
             HydraConfig.instance().set_config(self.config)
-        quoted = name.replace("'", r"\'")  # under Slurm, a job's id is not its number
-        return _Job(
-            number, [*overrides, f"hydra.sweep.subdir='{quoted}'"], root, root / name, is_done
-        )
+        return _Job(number, overrides, root, root / name, is_kept)
 
-    def _write_plans(self, jobs: list[_Job]) -> None:
+    def _begin(self, jobs: list[_Job]) -> None:
         assert self.config is not None
         folders = Counter(job.folder.resolve() for job in jobs)
-        for folder, count in [own for own in folders.most_common(1) if own[1] > 1]:
+        for folder, count in [top for top in folders.most_common(1) if top[1] > 1]:
             raise InputError(
                 f"{count} jobs would write to {folder}, and only the last would be kept. Let "
                 "hydra.sweep.subdir tell all the jobs apart."
@@ -141,28 +150,19 @@ class PatientSweeper(BasicSweeper):
         roots = list(dict.fromkeys(job.root.resolve() for job in jobs))
         for root in roots:
             claim(root)
-        for root in roots:
-            if stale := {record.parents[1] for record in root.rglob(OVERRIDES)} - folders.keys():
-                print(
-                    f"Note: {root} also holds {len(stale)} job(s) of an earlier sweep. They stay "
-                    "there, but are left out of this sweep's table."
-                )
-            own = [f.relative_to(root).as_posix() for f in folders if f.is_relative_to(root)]
-            with replacing(root / PLAN) as file:
-                file.write(json.dumps(own).encode())
-        (first := Path(self.config.hydra.sweep.dir)).mkdir(parents=True, exist_ok=True)
-        OmegaConf.save(self.config, first / "multirun.yaml")
-        SWEPT[:] = roots
+        with uninterrupted():
+            for job in jobs:
+                job.prepare()
+            for root in roots:
+                names = [f.relative_to(root).as_posix() for f in folders if f.is_relative_to(root)]
+                begin_sweep(root, names, self.config)
+            SWEPT.update(dict.fromkeys(roots, True))
 
     def _launch(self, jobs: list[_Job]) -> list[JobReturn]:
         assert self.launcher is not None
-        first = jobs[0].number
-        if jobs[-1].number - first >= len(jobs):
-            if type(self.launcher).__name__ not in _ADDING_LAUNCHERS:
-                return [result for job in jobs for result in self._launch([job])]
-            first = _Numbers(first)
-            first.every = [job.number for job in jobs]
-        return list(self.launcher.launch([job.overrides for job in jobs], initial_job_idx=first))
+        overrides = [job.launch_overrides() for job in jobs]
+        with interruptible():  # so that a worker that Ctrl-C ended is not started again
+            return list(self.launcher.launch(overrides, initial_job_idx=jobs[0].number))
 
     def _run(self, jobs: list[_Job]) -> list[JobReturn]:
         """joblib ends all its workers when one dies. Those that were running get a turn alone."""
@@ -183,7 +183,7 @@ class PatientSweeper(BasicSweeper):
         return returns
 
 
-def _is_done(config: Any, folder: Path) -> bool:
+def _has_same_result(config: Any, folder: Path) -> bool:
     """Whether the folder has the result of the same job."""
     if not ((folder / SUMMARY).exists() and (folder / IDENTITY).exists()):
         return False

@@ -9,7 +9,7 @@ import pandas as pd
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
 
-from sbi_rui.cli.outputs import FAILURE, OVERRIDES, SUMMARY, job_folders
+from sbi_rui.cli.outputs import FAILURE, OVERRIDES, SUMMARY, is_done, job_folders, latest
 from sbi_rui.core.errors import InputError
 
 __all__ = ["Job", "gather_sweep", "jobs_in"]
@@ -28,7 +28,7 @@ def jobs_in(folder: str | os.PathLike[str]) -> list[Job]:
             f"{root} holds no Hydra jobs. Give the folder of a sweep, hydra.sweep.dir."
         )
     return [
-        Job(str(job.relative_to(root)), _overrides(job / OVERRIDES), _outcome(job))
+        Job(str(job.relative_to(root)), _overrides(latest(job, OVERRIDES)), _outcome(job))
         for job in folders
     ]
 
@@ -58,15 +58,15 @@ def _overrides(record: Path) -> dict[str, Any]:
 
 
 def _outcome(job: Path) -> dict[str, Any]:
-    for name, status in ((FAILURE, "failed"), (SUMMARY, "done")):
-        if (job / name).exists():
-            try:
-                return {"status": status, "error": None} | json.loads(
-                    (job / name).read_text("utf-8")
-                )
-            except ValueError:
-                return {"status": "failed", "error": f"{name} is damaged."}
-    return {
-        "status": "unfinished",
-        "error": "The job left no result: it was killed, or is running.",
-    }
+    """Of the last attempt. An earlier one's summary may lie there too, and is not taken for its."""
+    if is_done(job):
+        name, status = SUMMARY, "done"
+    elif (job / FAILURE).exists():
+        name, status = FAILURE, "failed"
+    else:
+        error = "The job left no result: it was killed, or is running."
+        return {"status": "unfinished", "error": error}
+    try:
+        return {"status": status, "error": None} | json.loads((job / name).read_text("utf-8"))
+    except ValueError:
+        return {"status": "failed", "error": f"{name} is damaged."}

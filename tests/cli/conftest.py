@@ -13,7 +13,7 @@ from sbi_rui.core.arrays import fraction
 def command(tmp_path, monkeypatch):
     """Runs in this process. A job only notes its seed, so that it takes no time."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("sbi_rui.cli.samples.write_overview", lambda folder: [])
+    monkeypatch.setattr("sbi_rui.cli.samples.write_overview", lambda sweep, folder: None)
     ran = []
 
     def noted(config, folder):

@@ -128,13 +128,14 @@ def test_a_killed_worker_costs_only_its_own_job(tmp_path):
 
 
 @pytest.mark.parametrize("arguments", [["hydra.run.dir=out"], ["-m", "seed=0,1"]])
-def test_a_full_disk_gets_a_line(arguments, tmp_path):
+def test_a_full_disk_gets_a_line(arguments, tmp_path, monkeypatch):
     resource = pytest.importorskip("resource")
 
     def limit():
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
         resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
 
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
     command = [sys.executable, "-B", "-m", "sbi_rui.cli", *arguments]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, preexec_fn=limit)
     assert done.returncode == 1 and done.stderr.count("\n") == 1 and "Free some" in done.stderr

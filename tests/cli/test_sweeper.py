@@ -15,15 +15,15 @@ from sbi_rui.cli.samples import write_overview
 
 def records(root):
     """Of each job: its folder, settings, overrides, number and result."""
-    found = {}
+    jobs = {}
     for summary in Path(root).rglob("summary.json"):
         config, overrides, hydra = (
             yaml.safe_load((summary.parent / ".hydra" / f"{name}.yaml").read_text())
             for name in ("config", "overrides", "hydra")
         )
-        own = config, overrides, hydra["hydra"]["job"]["num"], summary.read_text()
-        found[summary.parent.relative_to(root)] = own
-    return found
+        record = config, overrides, hydra["hydra"]["job"]["num"], summary.read_text()
+        jobs[summary.parent.relative_to(root)] = record
+    return jobs
 
 
 @pytest.mark.parametrize(
@@ -78,6 +78,8 @@ def test_resume_compares_resolved_settings_and_keeps_each_jobs_number(command, m
     for name in "02":
         Path("s", name, "summary.json").unlink()
     assert command(*sweep) == [0, 2]
+    saved = yaml.safe_load(Path("s/2/.hydra/hydra.yaml").read_text())["hydra"]["job"]
+    assert (saved["num"], saved["id"]) == (2, "2")
     monkeypatch.setenv("LEVEL", "0.2")
     assert command(*sweep) == [0, 1, 2]
     assert command(*sweep, "+hydra.job.env_set.LEVEL='0.2'") == []
@@ -102,7 +104,7 @@ def test_no_name_reaches_a_spreadsheet_as_a_formula(command):
     summary = {"quantities": {"=x": figures}, "intervals": {"x": {"pieces": [[-2, 0]]}}}
     for path in Path("s").glob("*/summary.json"):
         path.write_text(json.dumps(summary))
-    write_overview(Path("s"))
+    write_overview(Path("s"), Path("s"))
     with Path("s/quantities.csv").open() as file:
         rows = list(csv.DictReader(file))
     assert [row["sample"] for row in rows] == [*(f"'{name}" for name in names[:5]), *names[5:]]
