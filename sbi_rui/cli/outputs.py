@@ -7,6 +7,7 @@ from sbi_rui.core.errors import InputError
 
 __all__ = [
     "FAILURE",
+    "HYDRA_CONFIG",
     "IDENTITY",
     "LOCK",
     "OVERRIDES",
@@ -26,6 +27,7 @@ __all__ = [
 SUMMARY = "summary.json"  # it arrives last, so that it marks a finished job
 FAILURE = "failure.json"
 OVERRIDES = ".hydra/overrides.yaml"
+HYDRA_CONFIG = ".hydra/hydra.yaml"
 IDENTITY = ".hydra/identity.sha256"  # of the settings and the data that the summary came from
 PLAN = "jobs.json"  # the folders of a sweep's jobs
 SWEEP_CONFIG = "multirun.yaml"

@@ -5,10 +5,13 @@ from contextlib import suppress
 from pathlib import Path
 
 from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
 
 from sbi_rui.cli.console import say, say_written
 from sbi_rui.cli.outputs import (
     FAILURE,
+    HYDRA_CONFIG,
     PLAN,
     SUMMARY,
     SWEEP,
@@ -26,7 +29,6 @@ __all__ = ["Overview", "begin_sweep", "holds_a_sweep", "remove_left_over", "writ
 Overview = Callable[[Path, Path], None]  # it reads a sweep's folder, and writes to another
 
 _LEFT_OVER = f"{SWEEP}/left_over.json"  # earlier jobs, which stay until a sweep ends well
-_LOGS = ("sbi-rui.log", "sbi-rui-bench.log")
 
 
 def holds_a_sweep(folder: Path) -> bool:
@@ -59,8 +61,8 @@ def remove_left_over(root: Path) -> None:
     jobs, left_over = listed_in(latest(root, PLAN, SWEEP)), {*listed_in(root / _LEFT_OVER)}
     has_ended_well = all(is_done(root / name) for name in jobs)
     if count := sum((root / name / SUMMARY).exists() for name in left_over):
-        fate = "are removed" if has_ended_well else "stay there, outside this sweep's table"
-        say(f"Note: {count} job(s) of an earlier sweep in {root} {fate}.")
+        fate = "Removed" if has_ended_well else "Kept, outside this sweep's table,"
+        say(f"{fate} {count} job(s) of an earlier sweep in {root}")
     if has_ended_well:
         for name in (left_over | {"."}) - {*jobs}:  # "." for a single run's
             _remove_job(root / name, root)
@@ -77,7 +79,9 @@ def _jobs_so_far(root: Path) -> set[str]:
 
 def _remove_job(folder: Path, root: Path) -> None:
     """A folder stays if it holds anything else, such as a checkpoint or a user's file."""
+    for config in {folder / HYDRA_CONFIG, latest(folder, HYDRA_CONFIG)}:
+        with suppress(OSError, OmegaConfBaseException, YAMLError):
+            (folder / f"{OmegaConf.load(config).hydra.job.name}.log").unlink()
     Results(folder).remove()
-    for name in (FAILURE, *_LOGS):
-        (folder / name).unlink(missing_ok=True)
+    (folder / FAILURE).unlink(missing_ok=True)
     remove_empty(folder, root)

@@ -27,7 +27,16 @@ from sbi_rui.cli.identity import identity_of
 from sbi_rui.cli.interrupts import interruptible, uninterrupted
 from sbi_rui.cli.locks import SWEPT, claim
 from sbi_rui.cli.numbering import number_override
-from sbi_rui.cli.outputs import FAILURE, IDENTITY, OVERRIDES, STOP, SUMMARY, attempt_in, is_done
+from sbi_rui.cli.outputs import (
+    FAILURE,
+    HYDRA_CONFIG,
+    IDENTITY,
+    OVERRIDES,
+    STOP,
+    SUMMARY,
+    attempt_in,
+    is_done,
+)
 from sbi_rui.cli.results import Results
 from sbi_rui.cli.sweep_folder import begin_sweep
 from sbi_rui.cli.targets import with_targets_where_meant
@@ -52,7 +61,7 @@ class _Job:
 
     @property
     def has_started(self) -> bool:
-        return (attempt_in(self.folder) / ".hydra" / "hydra.yaml").exists()
+        return (attempt_in(self.folder) / HYDRA_CONFIG).exists()
 
     @property
     def has_ended(self) -> bool:

@@ -2,18 +2,17 @@
 
 from pathlib import Path
 
-from sbi_rui.cli.outputs import IDENTITY, OVERRIDES, PLAN, RUN, SUMMARY, SWEEP_CONFIG
+from sbi_rui.cli.outputs import HYDRA_CONFIG, IDENTITY, OVERRIDES, PLAN, RUN, SUMMARY, SWEEP_CONFIG
 
 __all__ = ["files_of_release_0_1"]
 
-_HYDRA_CONFIG = ".hydra/hydra.yaml"
-_OF_ANY_RUN = [SUMMARY, IDENTITY, OVERRIDES, _HYDRA_CONFIG, ".hydra/config.yaml"]
+_OF_ANY_RUN = [SUMMARY, IDENTITY, OVERRIDES, HYDRA_CONFIG, ".hydra/config.yaml"]
 _OF_A_SET = ["set.rui", "set.png", "report.html"]
 
 
 def files_of_release_0_1(folder: Path, kind: str) -> list[str]:
     """Hydra's saved config tells which command wrote there. Some of the files may not exist."""
-    config = folder / (_HYDRA_CONFIG if kind == RUN else SWEEP_CONFIG)
+    config = folder / (HYDRA_CONFIG if kind == RUN else SWEEP_CONFIG)
     if not config.is_file():
         return []
     is_bench = "app_name: sbi-rui-bench" in config.read_text("utf-8")
