@@ -141,8 +141,10 @@ def _in_ascii(cells: pa.Array) -> pa.Array:
 
 def _proof_of(decimal: str, cells: pa.Array) -> np.ndarray:
     """The cells that are numbers under this decimal mark only."""
-    found = matches(cells, _WRITTEN_WITH[decimal])
-    return found & ~matches(cells, _WRITTEN_WITH[_OTHER_MARK[decimal]]) if found.any() else found
+    if pc.all(pc.ascii_is_decimal(cells)).as_py():  # counts, which show no mark
+        return np.zeros(len(cells), bool)
+    fits = matches(cells, _WRITTEN_WITH[decimal])
+    return fits & ~matches(cells, _WRITTEN_WITH[_OTHER_MARK[decimal]]) if fits.any() else fits
 
 
 def _first_proof(decimal: str, texts: dict[int, pa.Array]) -> tuple[int, np.ndarray] | None:

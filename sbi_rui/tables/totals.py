@@ -163,7 +163,8 @@ def _chance_of_sum(values: np.ndarray, i: int) -> float | None:
 
 def _last_place(values: np.ndarray) -> float:
     """The unit of the last decimal that any value has, or 0 if they are not rounded."""
+    noise = _PRECISION / 5 * abs(values).max()  # as in differences of float32 numbers
     for unit in 10.0 ** -np.arange(7):
-        if np.allclose(values / unit, np.round(values / unit), rtol=1e-7, atol=0):
+        if abs(values - unit * np.round(values / unit)).max() <= noise:
             return float(unit)
     return 0

@@ -80,5 +80,10 @@ def test_a_sum_that_could_be_chance_is_data(read, values):
     assert read(pd.DataFrame(values).add_prefix("x").to_csv(index=False)).data.tolist() == values
 
 
+def test_the_noise_of_float32_is_not_precision(read):
+    changes = np.diff(np.float32([5.1, 7.3, 4.2, 6.6, 3.9, 5.4, 5.7])).astype(float)
+    assert len(read(pd.Series(changes, name="x").to_csv(index=False)).data) == 6
+
+
 def test_such_a_sum_is_noted(read):
     assert "Line 5 equals the sum" in read("x\n1\n1\n2\n4\n").notes[0]
