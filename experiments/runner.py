@@ -18,6 +18,7 @@ from omegaconf import MISSING, DictConfig, OmegaConf
 import sbi_rui as rui
 from sbi_rui.cli.app import launch, recorded
 from sbi_rui.cli.outputs import SUMMARY
+from sbi_rui.cli.recording import output_folder
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -96,6 +97,7 @@ class Run:
         config, plan = self.config, self.plan
         self._studies += 1
         key = hashlib.sha256(repr((self._studies, plan, self.alpha, self.seed)).encode())
+        checkpoint = output_folder() / "kept" / key.hexdigest()[:16] if config.resume else None
         shared = {"n": plan.n, "replicates": plan.replicates, "sizes": plan.sizes}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", rui.ReliabilityWarning)
@@ -106,7 +108,7 @@ class Run:
                 seed=self.seed,
                 n_jobs=config.n_jobs,
                 progress=config.progress,
-                checkpoint=self.folder / "kept" / key.hexdigest()[:16] if config.resume else None,
+                checkpoint=checkpoint,
                 **shared | settings_of(labels["method"]) | options,
             )
         self.warnings += [f"{dict(labels)}: {text}" for text in study.warnings]
@@ -179,4 +181,4 @@ class Experiment:
             "warnings": run.warnings,
         }
         (folder / SUMMARY).write_text(json.dumps(summary, indent=1))
-        print(f"\nWrote {folder}. Its {SUMMARY} lists {len(run.warnings)} warning(s).")
+        print(f"\n{SUMMARY} lists {len(run.warnings)} warning(s).")
