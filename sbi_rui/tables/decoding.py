@@ -1,16 +1,14 @@
 """Bytes to text. No byte is ever replaced or left out, so different labels stay different."""
 
-import math
 import re
 
-from charset_normalizer import CharsetMatch, from_bytes
+from charset_normalizer import from_bytes
 
 from sbi_rui.core.errors import InputError
 from sbi_rui.tables.grid import quoted
 
 __all__ = ["decode"]
 
-# The first that fits is taken. The library's own ranking puts cp1252 above some valid UTF-8.
 _ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252"]
 # Of the library's measure of garbled text. A lower one refuses more cp1252 with short accented
 # labels, and a higher one lets more Cyrillic, Greek and Chinese pass for cp1252.
@@ -22,13 +20,11 @@ def decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
     if encoding:
         text = _decode_as(raw, encoding)
     else:
-        readings = from_bytes(
-            raw, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
-        )
-        reading = min(readings, key=lambda one: _ENCODINGS.index(one.encoding), default=None)
-        if reading is None or _is_garbled(reading):
+        reading = from_bytes(raw, cp_isolation=_ENCODINGS, threshold=_MOST_CHAOS).best()
+        if reading is None:
             raise _refusal(raw, "UTF-8")
         if reading.encoding == "cp1252":
+            _refuse_a_mixture(raw)
             notes.append("The file was read as cp1252. If names look wrong, set data.encoding.")
         text = str(reading)
     _require_text(text)
@@ -44,11 +40,14 @@ def _require_text(text: str) -> None:
         )
 
 
-def _is_garbled(reading: CharsetMatch) -> bool:
-    """Nearly any bytes are valid cp1252, even a file partly in UTF-8, whose labels would split."""
-    return reading.encoding == "cp1252" and (
-        reading.chaos > _MOST_CHAOS or not reading.raw.decode("utf-8", "ignore").isascii()
-    )
+def _refuse_a_mixture(raw: bytes) -> None:
+    """A label that is written both ways would become two levels."""
+    if not raw.decode("utf-8", "ignore").isascii():
+        _decode_as(raw, "UTF-8")  # which names the first line that is not
+        raise InputError(
+            "The file has some UTF-8 text, but may not be UTF-8 throughout. Save it again as "
+            "UTF-8, or set data.encoding."
+        )
 
 
 def _decode_as(raw: bytes, encoding: str) -> str:
