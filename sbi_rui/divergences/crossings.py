@@ -45,7 +45,7 @@ def find_crossings(gap: Gap, grid: Tensor, discrete: bool) -> Crossings:
 
 
 def _sections(ends: Tensor, discrete: bool) -> Tensor:
-    shares = torch.linspace(0, 1, _SECTIONS + 1, dtype=ends.dtype, device=ends.device)
+    shares = torch.linspace(0, 1, _SECTIONS + 1, dtype=ends.dtype)
     points = torch.lerp(ends[:, :1], ends[:, 1:], shares)
     return points.round_() if discrete else points
 
@@ -56,7 +56,7 @@ def _locate(gap: Gap, which: Tensor, ends: Tensor, sign: Tensor, discrete: bool)
         values = gap(which, points)
         turned = values[:, 1:].sign() != sign[:, None]
         turned[:, -1] = True
-        pair = turned.byte().argmax(dim=1, keepdim=True) + torch.arange(2, device=ends.device)
+        pair = turned.byte().argmax(dim=1, keepdim=True) + torch.arange(2)
         ends, (before, after) = points.gather(1, pair), values.gather(1, pair).T
         if discrete and ends.diff().max() <= 1:
             break

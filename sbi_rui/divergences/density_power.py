@@ -86,7 +86,7 @@ class DensityPower(RowWise):
         return constant - factor * own - folded * other, constant + factor * other + folded * own
 
     def scale(self, q: Law, sample: Sample) -> float:
-        integral = self.integral(q, q.theta.new_tensor(sample.rows))[0].cpu().numpy()
+        integral = self.integral(q, q.theta.new_tensor(sample.rows))[0].numpy()
         return float(integral @ sample.weights if len(integral) > 1 else integral[0])
 
     def fingerprint(self, p: Law, probes: Tensor, pilot_log_density: Tensor) -> Tensor:

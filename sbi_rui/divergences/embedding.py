@@ -65,7 +65,7 @@ def _by_reach(batch: int, *laws: Law) -> list[tuple[Tensor, int | None]]:
     """Groups of θ with the power of two that holds their counts, or None if it is too large."""
     if not laws[0].model.discrete:
         return [(torch.arange(batch), None)]
-    powers = edges_of(*laws)[:, -1].clamp(32, 2 * _DENSE).log2().ceil().expand(batch).cpu()
+    powers = edges_of(*laws)[:, -1].clamp(32, 2 * _DENSE).log2().ceil().expand(batch)
     return [
         ((powers == power).nonzero()[:, 0], 2**power if 2**power <= _DENSE else None)
         for power in map(int, powers.unique())
@@ -109,7 +109,7 @@ def _convolve(p: Law, x: Tensor, bandwidth: float) -> Tensor:
         around = (around + 1e-9).ceil() if discrete else around
         around[:, 0] -= int(discrete)
         first, last = (torch.searchsorted(landmarks[0], around[:, j].contiguous()) for j in (0, -1))
-        near = first[:, None] + torch.arange(int((last - first).max()), device=x.device)
+        near = first[:, None] + torch.arange(int((last - first).max()))
         marks = landmarks[0, near.clamp_(max=landmarks.shape[1] - 1)]
         edges = torch.cat([around, marks.clamp_(around[:, :1], around[:, -1:])], dim=1)
         edges = edges.clamp(landmarks[0, 0], landmarks[0, -1]).sort(dim=1).values

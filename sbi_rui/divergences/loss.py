@@ -24,7 +24,7 @@ class ExpectedLoss(KL):
         return "with the least expected loss"
 
     def scale(self, q: Law, sample: Sample) -> float:
-        return q.model.loss_unit(q.theta[0].cpu().numpy(), sample)
+        return q.model.loss_unit(q.theta[0].numpy(), sample)
 
     def loss(self, p: Law, x: Tensor, weights: Tensor, *extra: Tensor) -> Tensor:
         return (self.row_losses(p, x) * weights).sum(dim=1).nan_to_num_(torch.inf, torch.inf)

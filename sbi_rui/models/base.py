@@ -357,7 +357,7 @@ class Model(ABC):
 
     def by_reach(self, theta: Tensor) -> Tensor:
         """An order of the θ in which neighbours need about as many nodes for their integrals."""
-        return torch.arange(len(theta), device=theta.device)
+        return torch.arange(len(theta))
 
     def kernel_mean(self, theta: Tensor, x: Tensor, bandwidth: float) -> Tensor | None:
         """E k(x, Y) for Y from P_θ and the Gaussian kernel, (B, n)."""

@@ -47,8 +47,8 @@ class Groups:
 
 def summed(matrix: Any, values: Tensor) -> Tensor:
     """A SciPy sparse matrix times the `values` along their first axis."""
-    found = matrix @ values.reshape(len(values), -1).cpu().numpy()
-    return torch.from_numpy(found).to(values).reshape(-1, *values.shape[1:])
+    found = matrix @ values.reshape(len(values), -1).numpy()
+    return torch.from_numpy(found).reshape(-1, *values.shape[1:])
 
 
 def as_codes(labels: Sequence[Any] | Array | None, length: int) -> Array | None:

@@ -31,7 +31,7 @@ class FocusedTest(SharpTest):
     def aim_at(self, quantity: Named) -> None:
         self.quantity, self.guarantee = quantity, guarantee_of(self.divergence, quantity.name)
         self._tests_sd = False
-        if self.spares_sd and self.gradient(self.pilot_law.theta.cpu().numpy())[0, -1]:
+        if self.spares_sd and self.gradient(self.pilot_law.theta.numpy())[0, -1]:
             self._tests_sd = True
         vars(self).pop("_planes", None)
 
@@ -50,7 +50,7 @@ class FocusedTest(SharpTest):
         return FocusedTest(guard, self.quantity)
 
     def gradient(self, theta: Array) -> Array:
-        units = self.moments.axes.norm(dim=1).cpu().numpy()
+        units = self.moments.axes.norm(dim=1).numpy()
         return self.quantity.gradient(theta, self.space, units)
 
     @property

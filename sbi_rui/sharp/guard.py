@@ -76,7 +76,6 @@ class FoldTest(ModelTest):
         seed: int,
         *,
         split: Callable[[], ModelTest] | None = None,
-        device: torch.device | None = None,
         saved: Fitted | None = None,
     ) -> None:
         self.model, self.sample, self.n_rows = model, sample, sample.size
@@ -90,12 +89,12 @@ class FoldTest(ModelTest):
         self.space = window_for(model, divergence, sample)
         first = self.first_fits[:1] if saved is None else saved.fit[None]
         self.space = self._window = self.window_holding(first)
-        self.pilot_law = Law(model, torch.tensor(first, device=device))
+        self.pilot_law = Law(model, torch.tensor(first))
         self._watch_the_model()
 
     def restored(self, saved: Fitted) -> "FoldTest":
         parts = self.model, self.sample, self.divergence, self.threshold, self.seed
-        return FoldTest(*parts, split=self.split, device=self.pilot_law.theta.device, saved=saved)
+        return FoldTest(*parts, split=self.split, saved=saved)
 
     def with_effort(self, effort: float) -> Self:
         """The same test, with so much more or less search for its local fits."""
@@ -118,7 +117,7 @@ class FoldTest(ModelTest):
 
     @cached_property
     def loss(self) -> RowLoss:
-        fit = self.pilot_law.theta[0].cpu().numpy()
+        fit = self.pilot_law.theta[0].numpy()
         with one_thread():
             return loss_for(self.model, self.divergence, self.sample, self._window, fit)
 
@@ -171,7 +170,7 @@ class FoldTest(ModelTest):
             rivals = iter(fit_pilots(model, divergence, others, seeds))
             for own, dealt in folds.items():
                 fit, theirs = own.pilot_law.theta[0], list(islice(rivals, dealt.fold.max() + 1))
-                own._fitted = Fitted(fit.cpu().numpy(), np.array(theirs), dealt)  # noqa: SLF001
+                own._fitted = Fitted(fit.numpy(), np.array(theirs), dealt)  # noqa: SLF001
 
     @cached_property
     def _x(self) -> Tensor:
@@ -197,7 +196,7 @@ class FoldTest(ModelTest):
         terms = Terms(losses.new_zeros(1, 1), losses, weights, self.n_rows, scale)
         terms.log_ratios, terms.groups = not self.divergence.beta, folds.groups(self.sample)
         is_plain = np.array_equal(folds.row, np.arange(len(self._x)))
-        rows = None if is_plain else torch.from_numpy(folds.row).to(self._x.device)
+        rows = None if is_plain else torch.from_numpy(folds.row)
         return rows, terms, self.divergence.unit(self.pilot_law, self.sample)
 
     @cached_property
@@ -219,7 +218,7 @@ class FoldTest(ModelTest):
         terms.constant, terms.rows = losses.new_zeros(len(theta), 1), losses.sub_(rivals.rows)
         if both_impossible is not None:
             terms.rows.masked_fill_(both_impossible, 0)
-        of_the_sum = -terms.mean().cpu().numpy() * (self.n_rows / unit)
+        of_the_sum = -terms.mean().numpy() * (self.n_rows / unit)
         studentized = self.threshold.judge(terms).log_p + math.log(2)
         return Verdict.from_log_p(np.maximum(studentized, of_the_sum))
 

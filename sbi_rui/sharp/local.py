@@ -65,7 +65,7 @@ def local_test(
     statistic = n * (-2 * (gradient * step).sum(dim=1) - length).nan_to_num(0).clamp(min=0)
     weights = n * ridge - inverse / n  # its eigenvalues are the d_j
     first, second = weights.diagonal(dim1=1, dim2=2).sum(dim=1), weights.square().sum(dim=(1, 2))
-    return Local(_log_tail(*(t.cpu().numpy() for t in (statistic, first, second))), dispersion)
+    return Local(_log_tail(*(t.numpy() for t in (statistic, first, second))), dispersion)
 
 
 def inverse_root(matrix: Tensor, ridge: float) -> Tensor:

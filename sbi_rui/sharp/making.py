@@ -21,7 +21,7 @@ from sbi_rui.sharp.tests import SharpTest
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.combined import CombinedTest
 from sbi_rui.splitting.given import unpacked
-from sbi_rui.splitting.single import SplitTest, device_of
+from sbi_rui.splitting.single import SplitTest
 from sbi_rui.splitting.split import independent_units, read_rows, split_test
 from sbi_rui.thresholds import Studentized
 
@@ -88,9 +88,7 @@ def fold_test(
     sample = Sample.tally(model.prepare(rows, frequencies), frequencies, codes)
     options = {"divergence": loss, "counts": frequencies, "groups": codes, "seed": seed}
     split = partial(split_test, model.present(rows := rows.copy()), model, **options)
-    guard = FoldTest(
-        model, sample, loss, Studentized(), seed, split=split, device=device_of(given.data)
-    )
+    guard = FoldTest(model, sample, loss, Studentized(), seed, split=split)
     return Guarded(guard, given.data, rows, frequencies)
 
 
@@ -152,4 +150,4 @@ def guard_of(test: Any) -> ModelTest:
     rule = test.threshold
     rule = replace(rule, jitter=False) if isinstance(rule, Studentized) else Studentized()
     parts = test.model, test.all_rows, require_sharpenable(test), rule, first.seed
-    return FoldTest(*parts, split=partial(copy.copy, test), device=test.pilot_law.theta.device)
+    return FoldTest(*parts, split=partial(copy.copy, test))

@@ -77,7 +77,7 @@ class RegressionMoments(GradientMoments):
         for block in blocks:
             block.resize(most, self._shares.shape[1])
         plain = sparse.block_diag(blocks, "csr")
-        columns = (design.flatten(0, 1).cpu().numpy().T for design in self._designs)
+        columns = (design.flatten(0, 1).numpy().T for design in self._designs)
         return [
             sparse.vstack([plain[:0], *(plain @ sparse.diags_array(z) for z in own)], "csr")
             for own in columns

@@ -40,7 +40,7 @@ def around(
     variance = float(ratios.median().nan_to_num().clamp(min=1)) / n
     sizes = 10 ** rng.uniform(-0.8, 0.5, (count, 1)) * variance**0.5
     steps = root.new_tensor(sizes * rng.standard_normal((count, plane.dim))) @ root.T
-    return cell.into_model((fit + steps @ plane.bounds(fit, sums.infinite).moves.T).cpu().numpy())
+    return cell.into_model((fit + steps @ plane.bounds(fit, sums.infinite).moves.T).numpy())
 
 
 def over_the_guards_set(guard: ModelTest) -> Array:

@@ -84,7 +84,7 @@ def _active_set(inverse: Tensor, free: Tensor, bounds: StepBounds) -> Tensor:
     pushes, moves = pushes / size[:, None], bounds.moves / size[..., None]
     low, high, coupling = bounds.low / size, bounds.high / size, moves @ pushes
     step, side = torch.zeros_like(free), torch.zeros_like(low)
-    live = torch.arange(len(free), device=free.device)
+    live = torch.arange(len(free))
     for _ in range(4 * low.shape[1] + 4):
         own, held = side[live], side[live] != 0
         gaps = torch.where(own < 0, low[live], high[live]) - _times(moves[live], free[live])

@@ -64,7 +64,7 @@ class SharpTest(ModelTest):
         self.divergence, self.threshold = guard.divergence, guard.threshold
         self.pilot_law, self.n_rows = guard.pilot_law, self.sample.size
         self.guarantee = guarantee_of(self.divergence, None)
-        self._tests_sd, self._fit = False, self.pilot_law.theta[0].cpu().numpy()
+        self._tests_sd, self._fit = False, self.pilot_law.theta[0].numpy()
         self._unit = loss.unit(self.pilot_law, self.sample)
         if not self.model.has_local_test(self._fit, self.sample, self._beta, self._unit):
             self.shares = (_SHARE_ALONE,)
@@ -220,8 +220,8 @@ class SharpTest(ModelTest):
         local = local_test(total, observed, expected, bounds, n, self._dispersion)
         lost = sums.infinite.any(dim=1)
         if not self._beta and lost.any():
-            own = self.model.log_p_at_overflow(theta[lost], self.sample).cpu().numpy()
-            lost_rows = lost.cpu().numpy()
+            own = self.model.log_p_at_overflow(theta[lost], self.sample).numpy()
+            lost_rows = lost.numpy()
             local.log_p[lost_rows] = np.minimum(local.log_p[lost_rows], own)
         if not gradient.size:
             return local.log_p[:, None]
@@ -229,7 +229,7 @@ class SharpTest(ModelTest):
         if plane.dim:
             along = plane.gradient(theta.new_tensor(gradient))
             z = side_scores(sums, plane, bounds, along, local.dispersion, self.moments.weights, n)
-        return np.column_stack([local.log_p, special.log_ndtr(-z.cpu().numpy())])
+        return np.column_stack([local.log_p, special.log_ndtr(-z.numpy())])
 
     @property
     def fits(self) -> Array:
@@ -287,7 +287,7 @@ class SharpTest(ModelTest):
         features, components = super().fingerprint(theta), self.model.components
         if components is None or not len(components.weights) or self.is_guard_alone:
             return features
-        even, units = theta.copy(), self.moments.axes.diag().cpu().numpy()
+        even, units = theta.copy(), self.moments.axes.diag().numpy()
         even[:, components.weights] = 1 / len(components.weights)
         gaps = self._scale * spreads(theta, components, units, self.n_rows)
         return np.hstack([features, super().fingerprint(even) / self.n_rows**0.5, gaps])
@@ -305,7 +305,7 @@ class SharpTest(ModelTest):
     def few_rows(self) -> list[str]:
         with torch.no_grad():
             found = self.moments.gradients(self._tensor(self.guard.first_fits[:1]))
-        gradients, counts = (own.cpu().numpy() for own in found)
+        gradients, counts = (own.numpy() for own in found)
         unit = "row" if self.sample.groups is None else "group"
         robust = None if self._beta else self.model.robust_divergence
         return few_rows_decide(gradients[:, ~self._held], counts, robust, unit)

@@ -129,7 +129,7 @@ class ModelTest(InvertibleTest):
         def features(part: Array) -> Array:
             law = Law(self.model, probes.new_tensor(part))
             found = [self.divergence.fingerprint(law, probes, log_q)] if probed else []
-            return torch.cat(found + ([summaries(law)] if summaries else []), dim=1).cpu().numpy()
+            return torch.cat(found + ([summaries(law)] if summaries else []), dim=1).numpy()
 
         rows = len(summaries.x) if summaries else len(probes)
         held = rows * (1 if self.model.chunks_itself else self.model.width)
@@ -216,12 +216,12 @@ class ModelTest(InvertibleTest):
 
         def density(theta: Array, x: Array) -> Array:
             with torch.no_grad():
-                return model.density(like.new_tensor(theta), like.new_tensor(x)).cpu().numpy()
+                return model.density(like.new_tensor(theta), like.new_tensor(x)).numpy()
 
         def mean(theta: Array) -> Array:
             with torch.no_grad():
                 parts = like.new_tensor(theta).split(1024)
-                return torch.cat([model.mean(part) for part in parts]).cpu().numpy()
+                return torch.cat([model.mean(part) for part in parts]).numpy()
 
         shown = self.all_rows
         return Fit(shown.rows, shown.counts, model.discrete, density, mean)
@@ -234,4 +234,4 @@ class ModelTest(InvertibleTest):
 
 def _log_density(law: Law, rows: Array) -> Array:
     with torch.no_grad():
-        return law.log_density(law.theta.new_tensor(rows))[0].cpu().numpy()
+        return law.log_density(law.theta.new_tensor(rows))[0].numpy()

@@ -123,8 +123,4 @@ def _distances(test: SplitTest, theta: Array, centre: Array) -> Array:
     other = test.law_at(like.new_tensor(centre[None]))
     with torch.no_grad():
         parts = like.new_tensor(theta).split(test.chunk)
-        return (
-            torch.cat([test.divergence.distance(test.law_at(p), other) for p in parts])
-            .cpu()
-            .numpy()
-        )
+        return torch.cat([test.divergence.distance(test.law_at(p), other) for p in parts]).numpy()

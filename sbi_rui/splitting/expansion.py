@@ -66,7 +66,7 @@ def expansions_of(model: Mixture, sample: Sample, theta: Tensor) -> list[dict[st
     found = [{"centre": centre, "root": root, "second": second}]
     if has_third:
         found.append(found[0] | {"third": third.view(size, size, size).float()})
-    return [{name: own.cpu().numpy() for name, own in arrays.items()} for arrays in found]
+    return [{name: own.numpy() for name, own in arrays.items()} for arrays in found]
 
 
 def _whitened(features: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -81,7 +81,7 @@ def _steps(natural: Tensor, centre: Tensor) -> Tensor:
     """From each of the centre's components to the nearest of each θ's, which may serve twice."""
     natural = natural.nan_to_num(0).clamp_(-1e100, 1e100)
     distances = natural.square().sum(dim=2, keepdim=True) - 2 * natural @ centre.T
-    firsts = len(centre) * torch.arange(len(natural), device=natural.device)
+    firsts = len(centre) * torch.arange(len(natural))
     which = distances.min(dim=1).indices + firsts[:, None]
     nearest = natural.flatten(0, 1).index_select(0, which.flatten()).view_as(natural)
     return nearest.sub_(centre).clamp_(-_FAR, _FAR)

@@ -64,7 +64,7 @@ class RowTerms(NamedTuple):
 
     def on(self, theta: Array, rows: Array) -> Array:
         given = self.prepared(rows)
-        return in_chunks(lambda part: self.at(part, *given).cpu().numpy(), theta, 64)
+        return in_chunks(lambda part: self.at(part, *given).numpy(), theta, 64)
 
 
 class Interpolant:
@@ -97,7 +97,7 @@ class Interpolant:
         columns = [u.clamp_(-CAP, CAP).norm(dim=1).add_(0.01).log_().asinh_()]
         for own in versions:
             columns += summaries_of(own[:, 0], own[:, 1:].norm(dim=1).square_(), self._size)
-        return torch.column_stack([*columns, axes]).cpu().numpy()
+        return torch.column_stack([*columns, axes]).numpy()
 
 
 def interpolation_of(
@@ -150,7 +150,7 @@ def _expansions(
     if not (isinstance(model, Mixture) and model.width > 1 and terms.divergence.name == "kl"):
         return
     for arrays in expansions_of(model, sample, at):
-        columns = Expansion(arrays, at)(model.natural(at)).cpu().numpy()
+        columns = Expansion(arrays, at)(model.natural(at)).numpy()
         products = sum(own.size for own in arrays.values())
         yield arrays, np.hstack([ones, columns]), _EXPANSION + products / _PRODUCTS_A_ROW
 

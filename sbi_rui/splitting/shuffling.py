@@ -38,4 +38,4 @@ def shuffle_for(
     rng = generator(seed, "order")
     order = rng.permutation(places.ravel().repeat(counts[counts > 0]))
     normals = rng.standard_normal(len(order))
-    return Shuffle(torch.tensor(order, device=like.device), like.new_tensor(normals))
+    return Shuffle(torch.tensor(order), like.new_tensor(normals))

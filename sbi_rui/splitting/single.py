@@ -31,7 +31,7 @@ from sbi_rui.splitting.ties import FEWEST_UNUSUAL, sample_warnings, unusual_rows
 from sbi_rui.splitting.workload import workload_of
 from sbi_rui.thresholds import BoundedRule, Studentized, Terms
 
-__all__ = ["SplitTest", "device_of"]
+__all__ = ["SplitTest"]
 
 
 class SplitTest(ModelTest):
@@ -92,7 +92,7 @@ class SplitTest(ModelTest):
             require_groups(self.threshold)
             if len(self.sample.groups) < 2:
                 raise InputError("Too few groups: the test rows are all in one, and it takes 2.")
-        self._x = torch.tensor(self.sample.rows, device=device_of(given.data))
+        self._x = torch.tensor(self.sample.rows)
         self._weights = self._x.new_tensor(self.sample.weights)
 
     def _pilot_part(self, rows: Any, tested: Given, counts: Any, groups: Any) -> Sample | None:
@@ -117,12 +117,12 @@ class SplitTest(ModelTest):
             self.model = admitting(self.model, [given], self.all_rows)
         self.space = window_for(self.model, divergence, self.all_rows)
         if isinstance(given, Law):  # of another family, for a composite test
-            self.pilot_law = Law(given.model, given.theta.to(self._x))
+            self.pilot_law = given
         else:
             pilot = checked_pilot(given, self.space)
             self.space = self.window_holding(pilot)
             self.pilot_law = Law(self.model, self._x.new_tensor(pilot))
-        self.pilot: Array = self.pilot_law.theta[0].cpu().numpy().copy()
+        self.pilot: Array = self.pilot_law.theta[0].numpy().copy()
 
     @property
     def _any_own(self) -> Tensor:
@@ -212,7 +212,7 @@ class SplitTest(ModelTest):
         def of(part: Array) -> Array:
             p = self.law_at(x.new_tensor(part))
             constant, rows, _ = self.divergence.terms(p, self.pilot_law, x, prepared)
-            return (constant + rows).cpu().numpy()
+            return (constant + rows).numpy()
 
         with torch.no_grad():
             prepared = self.divergence.prepare(
@@ -225,7 +225,7 @@ class SplitTest(ModelTest):
         order: Any = "F" if self.chunk > 64 * len(self._x) else "C"  # along memory: the long axis
 
         def judge(part: Array) -> Verdict:
-            return self.threshold.judge(self.gather(torch.from_numpy(part.copy(order)).to(self._x)))
+            return self.threshold.judge(self.gather(torch.from_numpy(part.astype(float, order))))
 
         return Verdict.in_chunks(judge, theta, self.chunk)
 
@@ -255,7 +255,7 @@ class SplitTest(ModelTest):
         if outside.any():
             k, row = outside.nonzero()[0]
             raise InputError(
-                f"At θ = ({self.space.describe(theta[k].cpu().numpy())}) a term is "
+                f"At θ = ({self.space.describe(theta[k].numpy())}) a term is "
                 f"{values[k, row]:.6g}, outside its bounds [{lower[k, 0]:.6g}, {upper[k, 0]:.6g}]. "
                 "Widen the bounds, or narrow the model's."
             )
@@ -264,8 +264,3 @@ class SplitTest(ModelTest):
 def _has_nan(prepared: Any) -> bool:
     parts = prepared if isinstance(prepared, tuple) else (prepared,)
     return any(torch.is_tensor(part) and bool(part.isnan().any()) for part in parts)
-
-
-def device_of(data: Any) -> torch.device:
-    first = data[0] if isinstance(data, tuple) and data else data
-    return first.device if torch.is_tensor(first) else torch.device("cpu")

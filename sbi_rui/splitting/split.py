@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any, Literal, overload
 
 import numpy as np
-import torch
 
 from sbi_rui.core import limits
 from sbi_rui.core.arrays import Array, fraction, whole
@@ -22,7 +21,7 @@ from sbi_rui.splitting.combined import CrossfitTest, VoteTest
 from sbi_rui.splitting.given import Given, unpacked
 from sbi_rui.splitting.pairing import pair, require_groups, require_support
 from sbi_rui.splitting.pilot import admitting, fit_pilots
-from sbi_rui.splitting.single import SplitTest, device_of
+from sbi_rui.splitting.single import SplitTest
 from sbi_rui.thresholds import Threshold
 
 __all__ = ["DEFAULTS", "independent_units", "read_rows", "split_test", "split_tests"]
@@ -127,7 +126,6 @@ class _Fold:
     pilot_part: _Part
     test_part: _Part
     seed: int
-    device: torch.device
 
     def __post_init__(self) -> None:
         part = self.pilot_part
@@ -184,7 +182,7 @@ def split_tests(
     tests: list[Any] = [
         SplitTest(
             model,
-            _on_device(model, fold),
+            model.present(fold.test_part.rows),
             theta,
             divergence=recipe.divergence,
             threshold=recipe.threshold,
@@ -237,7 +235,7 @@ def _folds(recipe: _Recipe, given: Given, seed: int) -> list[_Fold]:
         rng = generator(seed, "split", k)
         first, second = _divide(whole_data, tested, rng)
         for parts in [(first, second), (second, first)][: 1 + bool(recipe.crossfit)]:
-            folds.append(_Fold(*parts, int(rng.integers(2**62)), device_of(given.data)))
+            folds.append(_Fold(*parts, int(rng.integers(2**62))))
     return folds
 
 
@@ -272,10 +270,3 @@ def _expanded(part: _Part) -> Array:
         return part.rows.copy()
     limits.refuse_above(limits.MAX_ROWS, part.counts.sum(), "The number of rows for your pilot")
     return part.rows.repeat(part.counts, axis=0)
-
-
-def _on_device(model: Model, fold: _Fold) -> Any:
-    rows: Any = fold.test_part.rows
-    if fold.device.type != "cpu":
-        rows = torch.tensor(rows, device=fold.device)
-    return model.present(rows)

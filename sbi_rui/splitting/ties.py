@@ -67,7 +67,7 @@ def _of_ties(pilot: Law, divergence: Divergence, sample: Sample, row: str) -> li
     step = rounding_step(outcomes.rows.repeat(1 + tied))
     width = step or _NARROW * float(outcomes.sd) or 1.0
     with torch.no_grad():
-        density = pilot.density(pilot.theta.new_tensor(sample.rows))[0].cpu().numpy()
+        density = pilot.density(pilot.theta.new_tensor(sample.rows))[0].numpy()
     outcome = sample.rows if sample.rows.ndim == 1 else sample.rows[:, -1]
     which = outcomes.rows.searchsorted(outcome)
     spiked = which[tied[which] & (density * width > 1)]  # more than all the mass in one step

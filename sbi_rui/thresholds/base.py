@@ -122,4 +122,4 @@ class BoundedRule(Threshold):
             terms.rows.masked_fill_(~usable[:, None], 0)
         log_p = torch.as_tensor(self.log_p(terms, *safe)).to(mean)
         log_p = torch.where(usable, log_p, torch.where(mean.isfinite(), 0, -mean))
-        return Verdict.from_log_p(log_p.cpu().numpy())
+        return Verdict.from_log_p(log_p.numpy())

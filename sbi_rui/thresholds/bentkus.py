@@ -25,7 +25,7 @@ class Bentkus(VarianceRule):
 
     def log_p(self, terms: Terms, mean: Tensor, lower: Tensor, span: Tensor) -> Array:
         variance = self.variance_bound(span) / span**2
-        return _log_bound((mean / span).cpu().numpy(), variance.cpu().numpy(), terms.n)
+        return _log_bound((mean / span).numpy(), variance.numpy(), terms.n)
 
 
 @dataclass
@@ -47,8 +47,8 @@ class EmpiricalBentkus(BoundedRule):
 
         pairs, rows = terms.n // 2, terms.in_order()
         steps = rows[:, 1 : 2 * pairs : 2] - rows[:, : 2 * pairs : 2]
-        paired = (steps.square_().mean(dim=1) / 2 / span**2).cpu().numpy()
-        average = (mean / span).cpu().numpy()
+        paired = (steps.square_().mean(dim=1) / 2 / span**2).numpy()
+        average = (mean / span).numpy()
 
         def excess(log_alpha: Array, average: Array, paired: Array) -> Array:
             g = -special.ndtri_exp(log_alpha + np.log(2 / 3) - 2) / (2 * np.sqrt(2 * pairs))

@@ -17,4 +17,4 @@ class SplitLRT(Threshold):
     e_value = True
 
     def judge(self, terms: Terms) -> Verdict:
-        return Verdict.from_log_p(-terms.n * terms.mean().cpu().numpy())
+        return Verdict.from_log_p(-terms.n * terms.mean().numpy())

@@ -64,21 +64,21 @@ class Studentized(Threshold):
         if not units:
             return self._studentized(folds)
         ratios = torch.stack([fold.mean() * (fold.n / max(units)) for fold in folds])
-        floor = (math.log(len(folds)) - ratios.logsumexp(dim=0)).cpu().numpy()
+        floor = (math.log(len(folds)) - ratios.logsumexp(dim=0)).numpy()
         plain = self._studentized(folds)
         score = np.minimum(plain.score, Verdict.from_log_p(floor).score)
         return Verdict(score, np.maximum(plain.log_p, floor))
 
     def _studentized(self, folds: Sequence[Terms]) -> Verdict:
         if self.ceiling is None or not folds[0].log_ratios:
-            return Verdict.from_score(self._pooled(folds).cpu().numpy())
+            return Verdict.from_score(self._pooled(folds).numpy())
         highest = torch.stack([fold.rows.amax(dim=1) for fold in folds]).amax(dim=0)
         over = (highest > self.ceiling * folds[0].scale).nonzero()[:, 0]
         capped = [self._capped(fold, over) for fold in folds]  # before pooling overwrites the rows
         score = self._pooled(folds)
         if len(over):
             score[over] = torch.maximum(score[over], self._pooled(capped))
-        return Verdict.from_score(score.cpu().numpy())
+        return Verdict.from_score(score.numpy())
 
     def _capped(self, terms: Terms, which: Tensor) -> Terms:
         assert self.ceiling is not None

@@ -48,7 +48,7 @@ class Simulator(Model):
         return self._space.sample(64, rng)
 
     def typical_rows(self, theta: Tensor, n: int, rng: np.random.Generator) -> Array:
-        values = theta.cpu().numpy().ravel()
+        values = theta.numpy().ravel()
         named = dict(zip(self._space.names, values.tolist(), strict=True))
         rows = as_array(self._draw(named, n, rng), "What draw(theta, n, rng) returns")
         if rows.ndim not in (1, 2) or len(rows) != n:

@@ -116,7 +116,7 @@ def valid(law: Any, count: int) -> Tensor:
         derived = getattr(type(law), name, None)  # as a Chi2's df is. A lazy one has a twin.
         is_given = name in vars(law) or type(derived) is property
         if is_given and not D.constraints.is_dependent(constraint):
-            checked = constraint.check(getattr(law, name)).cpu()
+            checked = constraint.check(getattr(law, name))
             is_batched = checked.shape[:1] == (count,)
             found &= checked.reshape(count, -1).all(dim=1) if is_batched else checked.all()
     for part in vars(law).values():
@@ -214,7 +214,7 @@ def _own_log_prob(law: Any, x: Tensor) -> Tensor:
             with torch_seeded(0):
                 x = torch.where(_padded(inside, len(law.event_shape)), x, law.sample().to(x))
         return law.log_prob(x).masked_fill(~inside, -torch.inf)
-    low, high = (torch.as_tensor(end, dtype=x.dtype, device=x.device).detach() for end in ends(law))
+    low, high = (torch.as_tensor(end, dtype=x.dtype).detach() for end in ends(law))
     outside = (x <= low if excludes_lower_end(law) else x < low) | (x > high)
     if not support.is_discrete and (at_end := (x == low) | (x == high)).any():
         outside = outside | (at_end & own(x).isnan())  # where a node of an integral may fall

@@ -154,7 +154,7 @@ class TorchModel(Univariate):
         with self._distribution(theta) as law:
             at = x[:, None] if x.ndim == 1 else x.T
             logs = log_prob(law, x.reshape(-1, 1, *self._event) if self.columns else at)
-            logs = logs.masked_fill(~valid(law, len(theta)).to(x.device), torch.nan)
+            logs = logs.masked_fill(~valid(law, len(theta)), torch.nan)
         return logs.T.to(x).contiguous()
 
     def starts(self, sample: Sample, rng: np.random.Generator) -> Array:
@@ -260,7 +260,7 @@ class TorchModel(Univariate):
         total = self.masses(theta, points)[1].sum(dim=1)
         for row in torch.nonzero((total - 1).abs() > 1e-5).flatten():
             raise InputError(
-                f"At θ = ({self._space.describe(theta[row].cpu().numpy())}) the density of this "
+                f"At θ = ({self._space.describe(theta[row].numpy())}) the density of this "
                 f"{self._name} integrates numerically to {total[row]:.6g}, not 1. Narrow the "
                 "space, or use split_test under kl."
             )

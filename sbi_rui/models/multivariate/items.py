@@ -91,7 +91,7 @@ class Items:
         )
 
     @cached_property
-    def _maps(self) -> Maps:
+    def maps(self) -> Maps:
         sizes = torch.tensor([len(own) for own in self.answers])
         item = torch.eye(len(sizes), dtype=torch.float64).repeat_interleave(sizes, dim=0)
         code = torch.cat([torch.arange(len(own)) for own in self.answers]).double()
@@ -101,12 +101,9 @@ class Items:
         spread -= spread @ item @ item.T * implied
         return Maps(item, code, code == 0, implied, spread, item * (code / (size - 1))[:, None])
 
-    def maps(self, like: Tensor) -> Maps:
-        return self._maps if like.is_cpu else Maps(*(own.to(like.device) for own in self._maps))
-
     def given(self, x: Tensor) -> Tensor:
         """For rows of codes, 1 for each answer that was given, (…, A)."""
-        maps = self.maps(x)
+        maps = self.maps
         return (x @ maps.item.T == maps.code).to(x)
 
     def codes(self, data: Any) -> Array:

@@ -116,7 +116,7 @@ class LatentClass(Mixture):
     def chances(self, own: Tensor) -> Tensor:
         """Of every answer to every item, (B, K, A). An item's are divided by their sum, so that
         each can move alone."""
-        maps = self.items.maps(own)
+        maps = self.items.maps
         every = own @ maps.spread + maps.is_implied
         return every if self.items.are_two_each else every / (every @ maps.item @ maps.item.T)
 
@@ -125,25 +125,25 @@ class LatentClass(Mixture):
 
     def part_means(self, own: Tensor) -> Tensor:
         """Each item's answers count from 0 for its first to 1 for its last."""
-        return own if self.items.are_two_each else self.chances(own) @ self.items.maps(own).score
+        return own if self.items.are_two_each else self.chances(own) @ self.items.maps.score
 
     def part_rank(self, own: Tensor) -> Tensor:
         return self.part_means(own).mean(dim=2)
 
     def features(self, x: Tensor) -> Tensor:
         """1, each answer that is not its item's first, and whether each item is missing."""
-        later = self.items.given(x)[:, ~self.items.maps(x).is_first]
+        later = self.items.given(x)[:, ~self.items.maps.is_first]
         missing = [(x == MISSING).to(x)] * self.items.has_missing
         return torch.cat([torch.ones_like(x[:, :1]), later, *missing], dim=1).T.contiguous()
 
     def part_natural(self, own: Tensor) -> Tensor:
-        maps, logs = self.items.maps(own), self._kept_inside(own).log_()
+        maps, logs = self.items.maps, self._kept_inside(own).log_()
         first = logs[..., maps.is_first]
         later = (logs - first @ maps.item.T)[..., ~maps.is_first]
         return torch.cat([first.sum(2, True), later, *[-first] * self.items.has_missing], dim=2)
 
     def part_fit(self, means: Tensor) -> Tensor:
-        maps = self.items.maps(means)
+        maps = self.items.maps
         every, later = means.new_zeros(*means.shape[:2], len(maps.item)), ~maps.is_first
         every[..., later] = means[..., 1 : 1 + later.sum()]
         answered = 1 - means[..., 1 + later.sum() :] if self.items.has_missing else 1
@@ -151,7 +151,7 @@ class LatentClass(Mixture):
         return (every / (every @ maps.item @ maps.item.T))[..., maps.is_implied == 0]
 
     def part_gradients(self, own: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        maps, chances, given = self.items.maps(own), self._kept_inside(own), self.items.given(x)
+        maps, chances, given = self.items.maps, self._kept_inside(own), self.items.given(x)
         answered = given @ maps.item @ maps.item.T
         return chances.log() @ given[:, 0].mT, (
             given / chances[:, :, None] - answered
@@ -165,7 +165,7 @@ class LatentClass(Mixture):
         if self.items.patterns <= _ALL_PATTERNS:
             patterns = own.new_tensor(_patterns(tuple(map(len, self.items.answers))))
             return patterns[None], own.new_ones(len(own), len(patterns))
-        maps, raised = self.items.maps(own), self._kept_inside(own) ** power
+        maps, raised = self.items.maps, self._kept_inside(own) ** power
         same = maps.item @ maps.item.T
         rounded = (raised / (raised @ same) * _GRID).round().clamp(1, _GRID - 1)
         rounded /= rounded @ same
@@ -177,7 +177,7 @@ class LatentClass(Mixture):
 
     def part_overlaps(self, own: Tensor) -> Tensor:
         every = self.chances(own)
-        return ((every[:, :, None] * every[:, None]) @ self.items.maps(own).item).prod(dim=3)
+        return ((every[:, :, None] * every[:, None]) @ self.items.maps.item).prod(dim=3)
 
     def as_pilot(self, sample: Sample, fit: Array) -> Array:
         """Half of each answer joins each class, so that none is called impossible."""
@@ -192,7 +192,7 @@ class LatentClass(Mixture):
         """Anywhere between one row's own answers and chance."""
         pull = rng.uniform(-0.3, 1.3, (count, 1)).clip(0, 1)
         rows = torch.tensor(candidate_locations(sample, count, rng))
-        own = self.items.given(rows)[:, self.items.maps(rows).is_implied == 0].numpy()
+        own = self.items.given(rows)[:, self.items.maps.is_implied == 0].numpy()
         return pull * own + (1 - pull) * rng.random((count, len(self.roles)))
 
     def part_picture(self, weights: Array, own: Tensor) -> Clusters:

@@ -103,4 +103,4 @@ class MultivariateNormal(Model):
 
     def typical_rows(self, theta: Tensor, n: int, rng: np.random.Generator) -> Array:
         root = (self._axes * self._variances.sqrt()).numpy()
-        return theta.cpu().numpy() + rng.standard_normal((n, self.dim)) @ root.T
+        return theta.numpy() + rng.standard_normal((n, self.dim)) @ root.T

@@ -133,7 +133,7 @@ class Univariate(Model):
         return below, above
 
     def typical_rows(self, theta: Tensor, n: int, rng: np.random.Generator) -> Array:
-        nodes, masses = (part.cpu().numpy().ravel() for part in self.masses(theta))
+        nodes, masses = (part.numpy().ravel() for part in self.masses(theta))
         position = np.searchsorted(np.cumsum(masses), (np.arange(n) + 0.5) / n * masses.sum())
         return nodes[position].round() if self.discrete else nodes[position]
 

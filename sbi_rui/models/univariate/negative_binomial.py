@@ -47,7 +47,7 @@ class NegativeBinomial(Family):
         return [(x - mean) / (mean + size) * size / mean, size_gradient(x, mean, size)]
 
     def part_log_tails(self, x: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]:
-        count, mean, size = (part.cpu().numpy() for part in (x.clamp(min=0), *parameters))
+        count, mean, size = (part.numpy() for part in (x.clamp(min=0), *parameters))
         below = x.new_tensor(special.betainc(size, count + 1, size / (mean + size)))
         above = x.new_tensor(special.betainc(count + 1, size, mean / (mean + size)))
         return below.masked_fill_(x < 0, 0).log_(), above.masked_fill_(x < 0, 1).log_()

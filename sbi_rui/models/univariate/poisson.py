@@ -35,7 +35,7 @@ class _Poissons(Family):
         return [x / parameters[0] - 1]
 
     def part_log_tails(self, x: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]:
-        count, rate = x.clamp(min=0).cpu().numpy(), parameters[0].cpu().numpy()
+        count, rate = x.clamp(min=0).numpy(), parameters[0].numpy()
         below, above = (x.new_tensor(tail(count, rate)) for tail in (special.pdtr, special.pdtrc))
         return below.masked_fill_(x < 0, 0).log_(), above.masked_fill_(x < 0, 1).log_()
 
