@@ -23,10 +23,10 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
 from sbi_rui.models.quantities.named import all_named
+from sbi_rui.results.quantities import searchable
+from sbi_rui.results.slabs import slabs_of
 from sbi_rui.search.endpoints.projection import Projection
 from sbi_rui.search.geometry import Geometry
-from sbi_rui.sets.quantities import searchable
-from sbi_rui.sets.slabs import slabs_of
 from sbi_rui.sharp.making import sharpened
 
 _HOME = "sbi_rui.search.endpoints"
@@ -48,7 +48,7 @@ def _split(test: Any, seed: int) -> Searching:
     sought = [searchable(own, test, boundary, lambda _: None) for own in asked]
 
     def search(own_seed: int) -> dict[str, Projection]:
-        geometry = Geometry(test, boundary, np.asarray(members), seed=own_seed, allowance=20_000)
+        geometry = Geometry(test, boundary, np.asarray(members), seed=own_seed, test_budget=20_000)
         found = geometry.projections + geometry.project(sought, pieces=False)
         return dict(zip([*test.space.names, *(own.name for own in asked)], found, strict=True))
 
@@ -61,7 +61,7 @@ def _focused(test: Any, seed: int) -> Searching:
     asked = [listed[k] for k in generator(seed, "quantities").permutation(len(listed))[:3]]
 
     def search(own_seed: int) -> dict[str, Projection]:
-        with mock.patch("sbi_rui.sets.slabs.generator", lambda *_: generator(own_seed, "slabs")):
+        with mock.patch("sbi_rui.results.slabs.generator", lambda *_: generator(own_seed, "slabs")):
             slabs = slabs_of(sharp, asked, sharp.boundary(0.05))[0]
         return {own.test.quantity.name: own.interval for own in slabs}
 

@@ -167,6 +167,6 @@ def _spoil(rows: Array, kind: str, model: Any, rng: np.random.Generator) -> None
     elif kind == "miscoded":
         column[hit] = _CODE
     else:
-        wild = 10 * column.std() * rng.standard_normal(hit.sum())
-        wild = abs(wild) if model.discrete else wild
-        column[hit] = wild.round() if (column % 1 == 0).all() else wild
+        outlying = 10 * column.std() * rng.standard_normal(hit.sum())
+        outlying = abs(outlying) if model.discrete else outlying
+        column[hit] = outlying.round() if (column % 1 == 0).all() else outlying

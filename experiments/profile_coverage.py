@@ -61,7 +61,7 @@ def reaches(maker: Profiles, quantity: Named, value: float, alpha: float) -> tup
     """Whether the profile surely reaches the value, which needs no search for its ends."""
     with np.errstate(all="ignore"):
         profile = maker.branched(quantity)
-    cautious = replace(profile, flaw="a path that fails stops there")
+    cautious = replace(profile, failed_check="a path that fails stops there")
     p = min(maker.p_values([cautious], [value], sign)[0] for sign in (-1, 1))
     return p > 1.02 * alpha, profile
 
@@ -72,12 +72,12 @@ def by_the_best_fit(test: Any, asked: Any, theta: Array) -> dict[str, Any]:
     with np.errstate(all="ignore"):
         value = quantity.values(theta)[0]
     reached, profile = reaches(profiles_of(test, 1), quantity, value, 0.05)
-    falls_back = not reached and profile.flaw is not None
+    falls_back = not reached and profile.failed_check is not None
     error = abs(quantity.values(test.estimate[None])[0] - value)
     return {
         "covered": 100 * (reached or (falls_back and rui.focus(test, asked).contains(theta[0]))),
         "sandwich": 100 * (error <= _Z * profile.usual_error),
-        "few rows": 100 * (profile.carrying < 5),
+        "few rows": 100 * (profile.effective_rows < 5),
     }
 
 
@@ -86,7 +86,7 @@ def in_full(test: Any, asked: Any, theta: Array, search: bool) -> dict[str, Any]
     (profile,), value = maker.of([quantity]), quantity.values(theta)[0]
     (interval,) = maker.intervals([profile], 0.05)
     alone = interval is not None and interval.lower <= value <= interval.upper
-    passes, usual = profile.flaw is None, 2 * _Z * profile.usual_error
+    passes, usual = profile.failed_check is None, 2 * _Z * profile.usual_error
     accepted = not passes and (search or not alone) and rui.focus(test, asked).contains(theta[0])
     covered = expected = alone or accepted
     if search and not passes:

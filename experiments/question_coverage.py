@@ -25,11 +25,11 @@ from experiments.tabulating import tabulate
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
-from sbi_rui.losses.summed import SummedLoss
+from sbi_rui.fitting.summed import SummedLoss
 from sbi_rui.models.quantities.named import Named, named
 from sbi_rui.profile.intervals import Profiles
-from sbi_rui.sets.fitting import responses_of
-from sbi_rui.sets.focusing import Focusing
+from sbi_rui.results.fit_result import responses_of
+from sbi_rui.results.focusing import Focusing
 
 _ROWS, _ALPHA = 300, 0.05
 _NEW = pd.DataFrame({"x": [1.0], "z": [0.0], "w": [0.0], "site": ["a"]})

@@ -32,7 +32,7 @@ def evolve(
     They are ranked by each column of their `measure`, which by default is θ itself.
     """
     own = values, starts, generations, rng, measure
-    return np.vstack([_evolve_in(test, cell, *own) for cell in test.space.solids])
+    return np.vstack([_evolve_in(test, cell, *own) for cell in test.space.continuous_cells])
 
 
 def own_starts(test, rng: np.random.Generator) -> Array:

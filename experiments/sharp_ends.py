@@ -21,10 +21,10 @@ from sbi_rui.builder.settings import Settings
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
 from sbi_rui.models.quantities.named import all_named
-from sbi_rui.sets.building import built
-from sbi_rui.sets.exploration import Exploration
-from sbi_rui.sets.leading import Leading
-from sbi_rui.sets.slabs import slabs_of
+from sbi_rui.results.building import built
+from sbi_rui.results.exploration import Exploration
+from sbi_rui.results.leading import Leading
+from sbi_rui.results.slabs import slabs_of
 from sbi_rui.sharp.making import sharpened
 
 _LEFT_OUT = (

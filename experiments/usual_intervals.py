@@ -9,8 +9,8 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import sbi_rui as rui
 from sbi_rui.core.arrays import Array
+from sbi_rui.fitting.pilot import fit_pilots
 from sbi_rui.models import Sample
-from sbi_rui.splitting.pilot import fit_pilots
 
 __all__ = ["FAMILIES", "glm", "resampled_coefficients", "resampled_fits", "sandwich_errors"]
 

@@ -8,8 +8,8 @@ from scipy import stats
 
 import sbi_rui as rui
 from sbi_rui.core.arrays import Array
+from sbi_rui.fitting.pilot import fit_pilots
 from sbi_rui.models import Sample
-from sbi_rui.splitting.pilot import fit_pilots
 
 __all__ = ["Ellipsoid", "bootstrap_set", "maximum_likelihood", "sandwich_set"]
 

@@ -87,7 +87,7 @@ def _from_the_fit(
     """Chains that spread from the fit for several times as long as an audit's do."""
     test, states = exact.test, []
     hints = test.search_hints.likely()
-    chart = Exchangeable(test.space.solids[0], test.search_hints.exchangeable)
+    chart = Exchangeable(test.space.continuous_cells[0], test.search_hints.exchangeable)
     chains = around(chart, hints[exact(hints).argmin()], exact, boundary, _CHAINS, rng)
     chains.tune(exact, boundary, _STEPS_A_DIMENSION * test.space.dim, rng)
     for _ in range(-(-members // _CHAINS)):

@@ -22,7 +22,7 @@ from sbi_rui.core.progress import counting
 from sbi_rui.core.threads import one_thread
 from sbi_rui.proposals import PROPOSALS, Proposal, Round
 from sbi_rui.protocol import InvertibleTest
-from sbi_rui.sets.confidence_set import ConfidenceSet
+from sbi_rui.results.confidence_set import ConfidenceSet
 from sbi_rui.storage.state import spec_of
 from sbi_rui.surrogates import SURROGATES
 
@@ -77,7 +77,7 @@ def run(
 
 
 def settings_for(test: InvertibleTest, seed: int, **options: Any) -> Settings:
-    if not test.space.solids:
+    if not test.space.continuous_cells:
         raise InputError("The bench needs a space with some volume, and this has only points.")
     fixed: dict[str, Any] = {"alpha": 0.05, "audit_budget": None, "total_budget": None, "effort": 1}
     return Settings.checked(test, seed=seed, **fixed, **options)

@@ -9,10 +9,10 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
 from sbi_rui.protocol import boundary_of
+from sbi_rui.results.confidence_set import ConfidenceSet
 from sbi_rui.search.sampling.chains import at_members, in_cube
 from sbi_rui.search.sampling.coordinates import Exchangeable
 from sbi_rui.search.sampling.subset_simulation import descend, in_groups
-from sbi_rui.sets.confidence_set import ConfidenceSet
 
 __all__ = ["precision_of", "scores_of"]
 
@@ -70,7 +70,7 @@ def _spread(region: ConfidenceSet, level: float, held: Array, rng: np.random.Gen
 
     if not len(held):
         return held
-    chart = Exchangeable(region.space.solids[0], region.test.search_hints.exchangeable)
+    chart = Exchangeable(region.space.continuous_cells[0], region.test.search_hints.exchangeable)
     chains, found = at_members(chart, rng.choice(held, _CHAINS), score, rng), []
     chains.tune(score, level, 4 * region.space.dim + 100, rng)
     for _ in range(-(-_DRAWS // _CHAINS)):

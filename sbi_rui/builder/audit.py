@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from scipy import special
 
+from sbi_rui.builder.evidence import Evidence
 from sbi_rui.builder.rounds import Build
-from sbi_rui.builder.survey import Evidence
 from sbi_rui.search.sampling.subset_simulation import GROUPS, design_effect
 
 __all__ = ["Audit", "audit", "held_out_diagnostics"]
@@ -66,28 +66,34 @@ class Audit:
 
 def audit(build: Build, evidence: Evidence) -> Audit:
     """The bound is 0 if there is any doubt that the survey's members are uniform."""
-    survey, precision, tests = evidence
-    if not build.test.space.solids:
-        return Audit(1.0, 1.0, precision, 0, 0, tests, survey.how)
-    if survey.chains is None:
-        return Audit(math.nan, 0.0, precision, 0, 0, tests, survey.how)
-    score = build.amortized(build.test.space.from_unit(survey.chains.points))
+    set_sample, precision, tests = evidence
+    if not build.test.space.continuous_cells:
+        return Audit(1.0, 1.0, precision, 0, 0, tests, set_sample.how)
+    if set_sample.chains is None:
+        return Audit(math.nan, 0.0, precision, 0, 0, tests, set_sample.how)
+    score = build.amortized(build.test.space.from_unit(set_sample.chains.points))
     held = score <= (build.boundary if build.screen is None else build.screen)
     precision = 1.0 if build.only_screens else precision
     worth = float(len(held))
-    if not survey.independent:
+    if not set_sample.independent:
         # With few misses, their own design effect is unknown, so the others stand in for it.
         ranks = score.argsort().argsort()
-        places = survey.chains.state
-        if survey.spread is not None and survey.states is not None:  # labels were shuffled in z
-            places = survey.spread.coordinates.invariants(survey.states)
+        places = set_sample.chains.state
+        if (
+            set_sample.spread is not None and set_sample.states is not None
+        ):  # labels were shuffled in z
+            places = set_sample.spread.coordinates.invariants(set_sample.states)
         effect = max(1.0, *map(design_effect, (held, ranks, places)))
         worth *= (special.ndtri(0.95) / special.stdtrit(GROUPS - 1, 0.95)) ** 2 / effect
     recall = float(held.mean())
     lower = 0.0
-    if survey.caveat is None and recall > 0:  # Clopper and Pearson's bound, on the effective number
+    if (
+        set_sample.caveat is None and recall > 0
+    ):  # Clopper and Pearson's bound, on the effective number
         lower = float(special.betaincinv(recall * worth, (1 - recall) * worth + 1, 0.05))
-    how = survey.how + f", which give no bound because {survey.caveat}" * bool(survey.caveat)
+    how = set_sample.how + f", which give no bound because {set_sample.caveat}" * bool(
+        set_sample.caveat
+    )
     return Audit(recall, lower, precision, len(held), int(worth), tests, how)
 
 

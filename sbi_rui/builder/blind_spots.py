@@ -38,7 +38,7 @@ class BlindSpots:
         steps = members[rng.integers(len(members), size=_NEIGHBOURS)] - suspect
         steps *= _REACH * 10 ** rng.uniform(-3, 0, (_NEIGHBOURS, 1))
         steps[::2] *= rng.random(shape)[::2] < 0.5
-        cells = [cell for cell in build.test.space.solids if cell.holds(suspect[None])[0]]
+        cells = [cell for cell in build.test.space.continuous_cells if cell.holds(suspect[None])[0]]
         if not cells:
             return False
         theta = np.vstack([suspect, cells[0].clip(suspect + steps)])

@@ -11,8 +11,8 @@ from scipy import special
 
 from sbi_rui.builder.audit import Audit
 from sbi_rui.builder.checks import Checks
+from sbi_rui.builder.evidence import TEST_BUDGET
 from sbi_rui.builder.rounds import Build
-from sbi_rui.builder.survey import ALLOWANCE
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
@@ -22,7 +22,7 @@ from sbi_rui.search.exact import Exact
 from sbi_rui.search.sampling.chains import (
     CubeChains,
 )
-from sbi_rui.search.sampling.survey import Surveyor
+from sbi_rui.search.sampling.set_sample import SetSampler
 
 __all__ = ["StandIn", "audit_of_checks", "checked", "outer_level"]
 
@@ -69,7 +69,7 @@ class StandIn(InvertibleTest):
 
     def verdict(self, theta: Array) -> Verdict:
         build, space, score = self._build, self._build.test.space, np.full(len(theta), np.inf)
-        for cell in space.solids:
+        for cell in space.continuous_cells:
             if (own := cell.holds(theta, beyond_window=True)).any():
                 score[own] = build.amortized(theta[own].clip(cell.lower, cell.upper))
         if build.checks is not None:
@@ -93,7 +93,7 @@ def checked(build: Build, n_jobs: int) -> Build:
     )
     theta, claimed, shell = build.labels.theta[:0], np.zeros(0, dtype=bool), math.nan
     with one_thread():
-        if space.solids and (found := _wider(build, rng)) is not None:
+        if space.continuous_cells and (found := _wider(build, rng)) is not None:
             chains, is_uniform = found
             inside, count = chains.value <= build.boundary, settings.kept_for_audit
             outside = rng.permutation(np.flatnonzero(~inside))[: count // 2]
@@ -109,18 +109,18 @@ def _wider(build: Build, rng: np.random.Generator) -> tuple[CubeChains, bool] | 
     """Chains over the learned set and its shell, and whether they can be trusted to be uniform."""
     assert build.learned is not None
     learned, level, rise = Exact(StandIn(build)), build.boundary, build.learned.depth / 16
-    survey = Surveyor(learned, level, 4 * ALLOWANCE).unaided(build.members, rng)
-    if survey.chains is None:
+    set_sample = SetSampler(learned, level, 4 * TEST_BUDGET).unaided(build.members, rng)
+    if set_sample.chains is None:
         return None
     count = max(400, 3 * build.settings.kept_for_audit)
-    chains = survey.chains.take(np.resize(rng.permutation(len(survey.chains)), count))
+    chains = set_sample.chains.take(np.resize(rng.permutation(len(set_sample.chains)), count))
     for _ in range(_WIDENINGS):
         level, rise = build.boundary + rise, rise * 1.5
         chains.walk(learned.on_cube, level, _STEPS, rng)
         if (chains.value > build.boundary).mean() > _SHELL:
             break
     chains.walk(learned.on_cube, level, 2 * _STEPS, rng)
-    return chains, survey.caveat is None
+    return chains, set_sample.caveat is None
 
 
 def outer_level(build: Build) -> float:
@@ -142,7 +142,7 @@ def audit_of_checks(build: Build) -> Audit:
     """Clopper and Pearson's bounds on the shares of members in the set and in the shell."""
     checks = build.checks
     assert checks is not None
-    if not build.test.space.solids:
+    if not build.test.space.continuous_cells:
         return Audit(
             1.0, 1.0, 1.0, 0, 0, checks.tests, "every point of the space is tested exactly"
         )

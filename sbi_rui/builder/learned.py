@@ -16,7 +16,7 @@ from sbi_rui.core.errors import InputError
 from sbi_rui.core.seeds import generator
 from sbi_rui.protocol import InvertibleTest, boundary_of
 from sbi_rui.search.symmetry import nearest_to
-from sbi_rui.surrogates import MLP, Fitted, Lesson
+from sbi_rui.surrogates import MLP, Fitted, TrainingSet
 
 __all__ = ["LearnedScore", "depth_of"]
 
@@ -70,12 +70,14 @@ class LearnedScore:
             weights = 0.15 + 1 / (1 + (y / 1.5) ** 2)
         seed = int(generator(settings.seed, "fit", int(labels.round.max())).integers(2**62))
         is_fingerprint = settings.features == "fingerprint"
-        lesson = Lesson(
+        training_set = TrainingSet(
             x, y, weights, seed, final, indicator, is_fingerprint, test.learning_hints.has_cusp
         )
         if previous and (interpolation or previous.interpolation):
             previous = None  # its inputs were others, so it is no warm start
-        learned.fitted = settings.surrogate.learn(lesson, previous.fitted if previous else None)
+        learned.fitted = settings.surrogate.learn(
+            training_set, previous.fitted if previous else None
+        )
         return learned
 
     def features(self, theta: Array) -> Array:

@@ -163,7 +163,7 @@ def run_rounds(
     exact: Callable[[Array], Array] = Exact(build.test, n_jobs, build.block)
     if expected and not build.history:
         exact = Timed(exact, expected, progress)
-    if not build.test.space.solids:
+    if not build.test.space.continuous_cells:
         return build
     done = len(build.history)
     bar = tqdm(total=sum(plan), initial=sum(plan[:done]), unit="test", disable=not progress)
@@ -194,7 +194,7 @@ def _label_round(
             raise InputError(
                 f"The proposal asked for {len(theta)} tests, but {state.remaining} are left."
             )
-        for outside in theta[~space.in_solids(theta)][:1]:
+        for outside in theta[~space.in_continuous_cells(theta)][:1]:
             raise InputError(f"The proposal's θ = ({space.describe(outside)}) is outside {space}.")
         state.remaining -= len(theta)
         batches.append((theta, exact(theta)))
@@ -202,7 +202,7 @@ def _label_round(
 
     taught = build.labels[~build.labels.held_out]
     hints = build.test.search_hints.likely()
-    hints = hints[space.in_solids(hints)][: settings.plan[0] // 5]
+    hints = hints[space.in_continuous_cells(hints)][: settings.plan[0] // 5]
     state = Round(
         space=space,
         boundary=build.boundary,

@@ -18,7 +18,7 @@ from sbi_rui.core.files import as_strict_json, replacing
 
 if TYPE_CHECKING:
     from sbi_rui.bench.reference import Reference
-    from sbi_rui.sets.confidence_set import ConfidenceSet
+    from sbi_rui.results.confidence_set import ConfidenceSet
 
 __all__ = ["start"]
 

@@ -28,9 +28,9 @@ from sbi_rui.proposals import Boundary
 from sbi_rui.report import fit as fit_report
 from sbi_rui.report.page import write_page
 from sbi_rui.report.summary import as_json, as_text
-from sbi_rui.sets.confidence_set import ConfidenceSet, build_set, findings_with
-from sbi_rui.sets.fitting import findings_of_fit, fit
-from sbi_rui.sets.leading import quantities_for
+from sbi_rui.results.confidence_set import ConfidenceSet, build_set, findings_with
+from sbi_rui.results.fit_result import findings_of_fit, fit
+from sbi_rui.results.leading import quantities_for
 from sbi_rui.sharp.making import sharpened
 from sbi_rui.splitting.split import split_test
 from sbi_rui.studies.example import example_counts

@@ -7,14 +7,14 @@ from typing import Any
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.expressions import Expression, function_of
 
-__all__ = ["Syntax", "Terms", "unusable"]
+__all__ = ["FormulaTerms", "Syntax", "unusable"]
 
 _PRODUCTS = (":", "*", "/", "in")
 _POWERS = ("**", "^")
 
 
 @dataclass(frozen=True)
-class Terms:
+class FormulaTerms:
     """formulaic's terms on each side of the ~, and warnings of parts that may not be meant."""
 
     left: list[Any]
@@ -67,7 +67,7 @@ class Syntax:
         leaves = (node.token for node in _walk(top) if _symbol(node) is None)
         return [self.expressions[text] for text in leaves if text in self.expressions]
 
-    def terms(self, columns: Iterable[str]) -> Terms:
+    def terms(self, columns: Iterable[str]) -> FormulaTerms:
         """A dot stands for those of the `columns` that the response does not read."""
         offsets = [own for own in self.expressions.values() if function_of(own.tree) == "offset"]
         context = {
@@ -92,7 +92,7 @@ class Syntax:
             raise
         except Exception as error:
             raise unusable(self.text, error) from error
-        return Terms(left, right, cautions, nested)
+        return FormulaTerms(left, right, cautions, nested)
 
 
 def unusable(text: str, error: Exception, advice: str = "") -> InputError:

@@ -13,8 +13,8 @@ from sbi_rui.core.errors import InputError
 from sbi_rui.models.components import Components
 from sbi_rui.models.design.factors import Coding
 from sbi_rui.models.design.terms import Term
+from sbi_rui.models.functionals import NEEDS_ONE_VARIABLE, Functional
 from sbi_rui.models.moments import Moments
-from sbi_rui.models.offers import NEEDS_ONE_VARIABLE, Offer
 from sbi_rui.models.sample import Sample, as_rows
 from sbi_rui.spaces import Space
 
@@ -25,7 +25,7 @@ Excess = Callable[[Array], Array]  # θ, (B, P), to how far each score lies abov
 # A row is wild if an entry lies this many typical distances from its column's median. A few
 # leverage points can trap a fit to several columns. One column's starts are quantiles, and only a
 # window too wide for an optimiser's digits harms them, so long tails are left alone.
-_WILD_IN_SEVERAL_COLUMNS, _WILD_IN_ONE_COLUMN = 6.0, 200.0
+_OUTLYING_IN_SEVERAL_COLUMNS, _OUTLYING_IN_ONE_COLUMN = 6.0, 200.0
 _MOST_DEFAULTS = 30  # quantities. Each may take a second or so.
 
 
@@ -208,8 +208,10 @@ class Model(ABC):
 
     def trimmed(self, sample: Sample) -> Sample:
         """The sample without its wild rows, such as miscoded ones, unless they are most of it."""
-        wild = _WILD_IN_ONE_COLUMN if sample.rows.ndim == 1 else _WILD_IN_SEVERAL_COLUMNS
-        return sample.where(~sample.is_remote(wild))
+        outlying = (
+            _OUTLYING_IN_ONE_COLUMN if sample.rows.ndim == 1 else _OUTLYING_IN_SEVERAL_COLUMNS
+        )
+        return sample.where(~sample.is_remote(outlying))
 
     def whitener(self, sample: Sample) -> Whitener | None:
         return None
@@ -371,7 +373,7 @@ class Model(ABC):
         """n rows spread as P_θ is, for one θ."""
         raise InputError(f"{self} cannot draw rows. Pass pilot_rows, or give a bandwidth.")
 
-    def offers(self) -> dict[str, Offer]:
+    def functionals(self) -> dict[str, Functional]:
         """The quantities that it knows by name, besides its parameters."""
         return {}
 
@@ -379,12 +381,12 @@ class Model(ABC):
         """The names of those to report. With none, its parameters are."""
         if self.components is None:
             return []
-        return [name for name, own in self.offers().items() if own.is_default][:_MOST_DEFAULTS]
+        return [name for name, own in self.functionals().items() if own.is_default][:_MOST_DEFAULTS]
 
-    def probability(self, counts: Sequence[int]) -> Offer:
+    def probability(self, counts: Sequence[int]) -> Functional:
         raise InputError(NEEDS_ONE_VARIABLE)
 
-    def quantile(self, level: float) -> Offer:
+    def quantile(self, level: float) -> Functional:
         raise InputError(NEEDS_ONE_VARIABLE)
 
     def smaller_mixtures(self) -> list["Model"]:

@@ -60,7 +60,7 @@ class Surface:
         self._steps, self._bend = steps @ turn, turn.T @ bend @ turn
         self._way = self._across - self._steps @ (self._steps.T @ point.hessian @ self._across)
 
-    def flaw(self, allows_bias: bool = False) -> str | None:
+    def failed_check(self, allows_bias: bool = False) -> str | None:
         """The first check that fails, in words."""
         if not self.is_positive or self._flat_steps_matter():
             return NOT_CURVED

@@ -7,9 +7,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from sbi_rui.core.arrays import Array
-from sbi_rui.losses.base import Derivatives, RowLoss
-from sbi_rui.losses.coordinates import Coordinates
-from sbi_rui.losses.solver import positive_definite
+from sbi_rui.fitting.base import Derivatives, RowLoss
+from sbi_rui.fitting.coordinates import Coordinates
+from sbi_rui.fitting.solver import positive_definite
 from sbi_rui.models.quantities.record import Named
 from sbi_rui.search.symmetry import Sorting
 
@@ -18,7 +18,9 @@ __all__ = ["FLAT", "Influence", "Point", "Target", "null_space"]
 FLAT = 1e-5  # a curvature under which a whole step changes the loss by next to nothing
 # A parameter on its way off leaves a direction whose curvature is under that of about one row.
 _FAINT = 1.0
-_RIM = 0.02  # the root of the summed squares of the changes in the rows' losses, at a plateau's rim
+_PLATEAUS_EDGE = (
+    0.02  # the root of the summed squares of the changes in the rows' losses, at a plateau's rim
+)
 _MOST_LEVERAGE = 0.75
 _UNVARYING = 1e-3  # the gradients' variance over the curvature, which is about 1 in a right model
 
@@ -172,22 +174,22 @@ class Point:
         return np.maximum(np.sqrt(changes**2 @ self.loss.counts), abs(changes @ self.loss.counts))
 
     @cached_property
-    def to_the_rim(self) -> Array | None:
+    def to_the_plateaus_edge(self) -> Array | None:
         """If a parameter has run off, the step back to where the loss first feels it again."""
         if self.loss.interior is None:
             return None
         own, (curvatures, axes) = self.loss.coordinates, self.spectrum
         ways = (axes * (own.step(self.x, own.of(self.loss.interior)) @ axes)).T
-        is_flat = abs(curvatures) < _RIM
+        is_flat = abs(curvatures) < _PLATEAUS_EDGE
         # An axis that was measured on the plateau is so long that it shows a curvature there.
         if (is_faint := (abs(curvatures) < _FAINT) & ~is_flat).any():
-            is_flat[is_faint] = self._changes(-ways[is_faint]) < _RIM / 10
+            is_flat[is_faint] = self._changes(-ways[is_faint]) < _PLATEAUS_EDGE / 10
         if not (way := ways[is_flat].sum(axis=0)).any():
             return None
         low, high = 0.0, 1.0
         for _ in range(4):
             shares = np.linspace(low, high, 13)
-            if (is_level := self._changes(np.outer(shares, way)) < _RIM).all():
+            if (is_level := self._changes(np.outer(shares, way)) < _PLATEAUS_EDGE).all():
                 return None
             low, high = shares[is_level.argmin() - 1], shares[is_level.argmin()]
         # In a shallow valley, unlike on a plateau, the loss changes as much in the other direction.
@@ -198,7 +200,7 @@ class Point:
     def has_run_off(self) -> Array:
         """By parameter: whether that step takes it back about as it does the one that it moves
         most, both in its own units and as a share of its way to the interior."""
-        if (way := self.to_the_rim) is None or self.loss.interior is None:
+        if (way := self.to_the_plateaus_edge) is None or self.loss.interior is None:
             return np.zeros(len(self.x), bool)
         own = self.loss.coordinates
         moves, far = abs([own.moves @ way, self.x - own.of(self.loss.interior)] / own.units)
@@ -208,14 +210,14 @@ class Point:
     @property
     def has_only_stalled(self) -> bool:
         """Whether it lies on a plateau from whose rim the loss falls away, and so is no minimum."""
-        if self.to_the_rim is None:
+        if self.to_the_plateaus_edge is None:
             return False
-        at_rim = self.loss.values(self.off_the_plateau(self.x)[None])[0]
-        return bool((at_rim - self.losses) @ self.loss.counts < -1e-4)
+        at_the_edge = self.loss.values(self.off_the_plateau(self.x)[None])[0]
+        return bool((at_the_edge - self.losses) @ self.loss.counts < -1e-4)
 
     def off_the_plateau(self, x: Array) -> Array:
         """A start from which a parameter that has run off can come back, if it is wanted."""
-        if (way := self.to_the_rim) is None:
+        if (way := self.to_the_plateaus_edge) is None:
             return x
         short = 1 - self.loss.coordinates.step(self.x, x) @ way / (way @ way)
         return self.loss.coordinates.moved(x, max(short, 0) * way, self.bounds)
@@ -271,7 +273,7 @@ class Influence:
         pulls = np.nan_to_num(fit.gradients @ step).clip(-1e150, 1e150)
         self.sandwich = float(counts @ pulls**2)
         squares = (pulls / (abs(pulls).max() or 1)) ** 2
-        self.carrying = (
+        self.effective_rows = (
             float((counts @ squares) ** 2 / (counts @ squares**2))
             if squares.any()
             else counts.sum()

@@ -20,8 +20,8 @@ import numpy as np
 from scipy import special
 
 from sbi_rui.core.arrays import Array
-from sbi_rui.losses.base import RowLoss
-from sbi_rui.losses.minima import Minimum
+from sbi_rui.fitting.base import RowLoss
+from sbi_rui.fitting.minima import Minimum
 from sbi_rui.models.components import Components
 from sbi_rui.models.quantities.named import Named
 from sbi_rui.profile.checks import MOST_BIAS, NOT_CURVED, Surface, why_too_rough
@@ -55,11 +55,11 @@ class _Branch:
     ends: dict[tuple[float, int], Outcome] = field(default_factory=dict)  # by α and side
 
     def cut(self, alpha: float, sign: int) -> float:
-        quantile = -special.stdtrit(2 * self.influence.carrying, _OWN_SHARE * alpha / 2)
+        quantile = -special.stdtrit(2 * self.influence.effective_rows, _OWN_SHARE * alpha / 2)
         return float(quantile) + self.biases[sign]
 
     def p_value(self, z: float, sign: int) -> float:
-        tail = special.stdtr(2 * self.influence.carrying, self.biases[sign] - z)
+        tail = special.stdtr(2 * self.influence.effective_rows, self.biases[sign] - z)
         return min(2 * float(tail) / _OWN_SHARE, self.cap, 1.0)
 
     def distance_to(self, value: float, sign: int) -> float:
@@ -81,27 +81,27 @@ class _Branch:
 
 @dataclass(eq=False)
 class Profile:
-    """One quantity's branches. `flaw` says why the profile may not be used alone, if it may not.
+    """One quantity's branches. A `failed_check` says why the profile may not be used alone.
 
     `unfollowed` is the greatest p-value that is allowed by a local fit that has no branch.
     """
 
     quantity: Named
     branches: list[_Branch] = field(default_factory=list)
-    flaw: str | None = None
+    failed_check: str | None = None
     unfollowed: float = 0.0
     usual_error: float = np.nan  # the sandwich's standard error
-    carrying: float = np.nan
+    effective_rows: float = np.nan
     at_a_pole: float = 0.0  # the p-value of a divisor's being 0
 
     @property
     def least_p(self) -> float:
         return max(self.unfollowed, self.at_a_pole)
 
-    def flaw_at(self, alpha: float) -> str | None:
-        if self.flaw is None and self.unfollowed >= alpha:
+    def failed_check_at(self, alpha: float) -> str | None:
+        if self.failed_check is None and self.unfollowed >= alpha:
             return "a degenerate fit cannot be rejected at this level"
-        return self.flaw
+        return self.failed_check
 
 
 class Profiles:
@@ -144,7 +144,9 @@ class Profiles:
             profiles = [self.branched(quantity) for quantity in quantities]
             self._find_ends(profiles, _CHECKED_ALPHA)
             for profile in profiles:
-                profile.flaw = profile.flaw or self._flaw_at_the_ends(profile)
+                profile.failed_check = profile.failed_check or self._failed_check_at_the_ends(
+                    profile
+                )
         return profiles
 
     def _needs_no_checks(self, quantity: Named) -> bool:
@@ -159,25 +161,30 @@ class Profiles:
             return Profile(quantity, usual_error=0.0)
         profile, targets = Profile(quantity), self._targets(quantity)
         if len(targets) > _MOST_ORDERS:
-            profile.flaw, targets = "it depends on the labels of many components", targets[:1]
+            profile.failed_check, targets = (
+                "it depends on the labels of many components",
+                targets[:1],
+            )
         for k, (minimum, cap) in enumerate(zip(self._minima, self.caps, strict=True)):
-            flaw = "many local fits cannot be rejected" if k >= MOST_FOLLOWED else None
-            if flaw is None and cap >= NEGLIGIBLE_P:
+            failed_check = "many local fits cannot be rejected" if k >= MOST_FOLLOWED else None
+            if failed_check is None and cap >= NEGLIGIBLE_P:
                 influences = [Influence(self._points[minimum], target) for target in targets]
-                if (flaw := self._why_not_followed(minimum, influences, quantity)) is None:
+                if (failed_check := self._why_not_followed(minimum, influences, quantity)) is None:
                     profile.branches += [
                         self._branch(profile, own, minimum, cap) for own in influences
                     ]
                     continue
             profile.unfollowed = max(profile.unfollowed, cap)
-            profile.flaw = profile.flaw or (flaw if cap >= _CHECKED_ALPHA else None)
+            profile.failed_check = profile.failed_check or (
+                failed_check if cap >= _CHECKED_ALPHA else None
+            )
         if profile.branches and profile.branches[0].minimum is self._minima[0]:
             best = profile.branches[0].influence
             if best.is_identified or self._loss.interior is None:
-                profile.carrying = best.carrying
+                profile.effective_rows = best.effective_rows
             if (
                 best.is_identified
-                and profile.flaw != NOT_CURVED
+                and profile.failed_check != NOT_CURVED
                 and not (best.is_pinned or quantity.whole)
             ):
                 scale = best.target.reported(best.estimate) if best.target.is_log else 1
@@ -232,8 +239,8 @@ class Profiles:
             return "a fit with fewer components cannot be rejected"
         if self._loss.may_jump and minimum not in self._rough:
             self._rough[minimum] = why_too_rough(point)
-        if flaw := self._rough.get(minimum):
-            return flaw
+        if failed_check := self._rough.get(minimum):
+            return failed_check
         if not minimum.converged or (point.spectrum[0] < -point.flat).any():
             return NOT_CURVED
         may_run_off = self._loss.interior is not None and influences[0].target.is_linear
@@ -262,7 +269,7 @@ class Profiles:
         surface = Surface(point, influence.target)
         allows_bias = self._allows_bias(quantity)
         if not is_exempt and cap >= _CHECKED_ALPHA:
-            profile.flaw = profile.flaw or surface.flaw(allows_bias)
+            profile.failed_check = profile.failed_check or surface.failed_check(allows_bias)
         if is_exempt or (allows_bias and surface.bias >= MOST_BIAS):
             branch.biases = dict.fromkeys(_SIDES, float(np.nan_to_num(surface.bias)))
         if abs(surface.shift) > MOST_BIAS:
@@ -281,7 +288,7 @@ class Profiles:
         for (own, sign), outcome in zip(wanted, outcomes, strict=True):
             own.ends[alpha, sign] = outcome
 
-    def _flaw_at_the_ends(self, profile: Profile) -> str | None:
+    def _failed_check_at_the_ends(self, profile: Profile) -> str | None:
         if self._needs_no_checks(profile.quantity):
             return None
         for own in profile.branches:
@@ -293,8 +300,8 @@ class Profiles:
                     continue
                 point = Point(self._loss, outcome.x, own.influence.fit.bounds)
                 surface = Surface(point, own.influence.target)
-                if flaw := surface.flaw(self._allows_bias(profile.quantity)):
-                    return flaw
+                if failed_check := surface.failed_check(self._allows_bias(profile.quantity)):
+                    return failed_check
         if profile.quantity.may_turn and self._is_passed(profile):
             return "it rises and falls again near the fit"
         return None
@@ -323,7 +330,7 @@ class Profiles:
         if not (kept := [own for own in profile.branches if own.cap >= alpha]):
             return None
         ends, witnesses, unsettled, active, at_edge = [], [], [], [], False
-        has_fallback = profile.flaw is not None
+        has_fallback = profile.failed_check is not None
         for sign, name in _SIDES.items():
             own = max(kept, key=lambda own: sign * own.end(alpha, sign, has_fallback))
             outcome, bounds = own.ends[alpha, sign], self._active_bounds(own, alpha, sign)
@@ -370,7 +377,7 @@ class Profiles:
             outcomes = follow(self._loss, paths)
         for (k, own, value), outcome in zip(asked, outcomes, strict=True):
             p = own.p_value(outcome.z, sign) if outcome.distance else own.cap
-            has_fallback = profiles[k].flaw is not None
+            has_fallback = profiles[k].failed_check is not None
             if (_CHECKED_ALPHA, sign) in own.ends:  # this path may have missed a peak, or strayed
                 is_beyond = sign * (value - own.end(_CHECKED_ALPHA, sign, has_fallback)) > 0
                 p = min(p, _CHECKED_ALPHA) if is_beyond else max(p, _CHECKED_ALPHA)

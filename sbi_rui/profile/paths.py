@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from sbi_rui.core.arrays import Array
-from sbi_rui.losses.base import RowLoss
+from sbi_rui.fitting.base import RowLoss
 from sbi_rui.profile.held import Held, Request, hold
 from sbi_rui.profile.influence import Influence, Point
 
@@ -27,7 +27,7 @@ _STIFFNESS = (
 )
 # Where z is still under the cut after a step this long, a log this far, or a rise this large for
 # each row, the interval counts as open.
-_HORIZON, _LOG_HORIZON, _VAST_RISE = 1e4, 40.0, 1e3
+_CUTOFF, _LOG_CUTOFF, _VAST_RISE = 1e4, 40.0, 1e3
 _LEVEL = 1e-3  # a rise that is less than this, while the distance doubles
 # A multiple of z's slope so far, and a share of the distance. Less of either costs more held fits.
 _SUDDEN, _SHORT_STEP = 3.0, 0.02
@@ -89,7 +89,7 @@ def path(influence: Influence, sign: int, cut: float, target: float, is_exact: b
         # Where parameters can run off, a fit may creep on for ever. It can only bring z down.
         may_creep = fit.loss.interior is not None and held.z < cut - _AT_THE_CUT
         is_lost = held.rise < _BETTER_FIT and not (
-            may_creep and (fit.is_inferior or fit.to_the_rim is not None)
+            may_creep and (fit.is_inferior or fit.to_the_plateaus_edge is not None)
         )
         if is_lost or not (
             (held.converged or may_creep) and -distance < held.distance < 2 * distance
@@ -122,8 +122,7 @@ def path(influence: Influence, sign: int, cut: float, target: float, is_exact: b
                     "target", target, max(at_target, highest * (highest > held.z)), held.x
                 )
             if outer is None and (
-                _is_beyond_the_horizon(influence, held)
-                or _has_run_off(influence, sign, inner, held)
+                _is_beyond_the_cutoff(influence, held) or _has_run_off(influence, sign, inner, held)
             ):
                 return Outcome("open", np.inf, highest, held.x)
             if stalls > 1 and outer is None:
@@ -198,14 +197,14 @@ def _request(
     )
 
 
-def _is_beyond_the_horizon(influence: Influence, held: Held) -> bool:
+def _is_beyond_the_cutoff(influence: Influence, held: Held) -> bool:
     loss, x = influence.fit.loss, influence.fit.x
     in_logs = abs(held.x - x)[loss.coordinates.is_log].max(initial=0)
     length = np.linalg.norm(loss.coordinates.step(x, held.x))
     if influence.target.column is None:  # as a ratio does, on the way to a divisor of 0
         length = max(length, held.distance * np.linalg.norm(influence.way))
     return bool(
-        length > _HORIZON or in_logs > _LOG_HORIZON or held.rise > _VAST_RISE * loss.sample.size
+        length > _CUTOFF or in_logs > _LOG_CUTOFF or held.rise > _VAST_RISE * loss.sample.size
     )
 
 

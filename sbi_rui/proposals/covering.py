@@ -41,7 +41,7 @@ def around_hints(round: Round, theta: Array) -> Array:
 
     They should not be held out: the errors at that cusp would raise every p-value.
     """
-    solid, found = round.space.solids[0], [theta[:0]]
+    solid, found = round.space.continuous_cells[0], [theta[:0]]
     hints, theta = (own[solid.holds(own)] for own in (round.hints[:4], theta[:_AT_HINTS]))
     for k, hint in enumerate(hints):
         own = theta[k :: len(hints)]

@@ -15,7 +15,7 @@ from scipy import special
 from sbi_rui.core.arrays import Array, positive, whole
 from sbi_rui.proposals.candidates import first_batch, near_the_lowest
 from sbi_rui.proposals.round import Round
-from sbi_rui.surrogates import GP, Lesson
+from sbi_rui.surrogates import GP, TrainingSet
 
 __all__ = ["LSE", "GPStraddle", "LookAhead"]
 
@@ -38,8 +38,8 @@ class _Process:
         if x.shape[1] > _AXES:
             self._axes = np.linalg.svd(x[: len(nearest)], full_matrices=False)[2][:_AXES].T
         seed = int(round.rng.integers(2**62))
-        lesson = Lesson(x @ self._axes, y[kept], np.ones(len(kept)), seed, False, False)
-        self._fitted = GP().learn(lesson, None)
+        training_set = TrainingSet(x @ self._axes, y[kept], np.ones(len(kept)), seed, False, False)
+        self._fitted = GP().learn(training_set, None)
 
     def _inputs(self, unit: Array) -> Array:
         assert self._round.features is not None

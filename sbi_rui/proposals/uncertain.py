@@ -9,7 +9,7 @@ from sbi_rui.core.arrays import Array, positive
 from sbi_rui.core.errors import InputError
 from sbi_rui.proposals.candidates import first_batch, near_the_lowest
 from sbi_rui.proposals.round import Round
-from sbi_rui.search.optimize.objective import Objective, Problem, Start
+from sbi_rui.search.optimize.objective import Objective, SearchProblem, Start
 from sbi_rui.search.optimize.sqp import solve
 from sbi_rui.search.optimize.windows import Windows
 from sbi_rui.search.sampling.chains import (
@@ -137,5 +137,5 @@ def _ends(round: Round, score_of: Score, candidates: Array) -> Array:
     firsts = [inside[round.rng.choice((inside @ way).argsort()[:_LEADERS])] for way in ways]
     cube = Windows(Box(**{f"x{j}": (0, 1) for j in range(dim)}))
     starts = [Start(first, k, k, _TOLERANCE) for k, first in enumerate(firsts)]
-    problem = Problem(objectives, slacks, cube, lambda _: inside)
+    problem = SearchProblem(objectives, slacks, cube, lambda _: inside)
     return np.array([own.theta for own in solve(problem, starts, _ITERATIONS, narrow=False)])

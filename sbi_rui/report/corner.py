@@ -12,7 +12,7 @@ from scipy import special
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
-from sbi_rui.report.findings import Curve, SetPicture, heading
+from sbi_rui.report.findings import PValueCurve, SetPicture, heading
 from sbi_rui.report.style import DARK, FILL, PILOT, TRUTH, axes_for, figure_of, new_figure, plain
 from sbi_rui.search.pair_projections import PairProjections
 
@@ -27,7 +27,7 @@ def plot_set(picture: SetPicture, ax: Any) -> Figure:
     if outline is None:
         ax = axes_for(ax if np.ndim(ax) == 0 else ax.flat[0])
         ax.text(0.5, 0.5, "none found", ha="center", transform=ax.transAxes)
-    elif isinstance(outline, Curve) or len(names) == 1:
+    elif isinstance(outline, PValueCurve) or len(names) == 1:
         _one_parameter(picture, outline, ax := axes_for(ax))
     elif len(names) == 2 and isinstance(ax, Axes):
         _pair(picture, outline, (0, 1), ax)
@@ -118,7 +118,7 @@ def _profile(picture: SetPicture, pairs: PairProjections, k: int, ax: Axes) -> N
     ax.set(ylim=(0, 1.03), xlim=edges[[0, -1]], ylabel="largest p-value")
 
 
-def _curve(picture: SetPicture, curve: Curve, ax: Axes) -> None:
+def _curve(picture: SetPicture, curve: PValueCurve, ax: Axes) -> None:
     for values, p in curve.stretches:
         ax.plot(values, p, color=DARK)
         ax.fill_between(values, p, where=(p >= picture.alpha).tolist(), color=FILL, lw=0)
@@ -128,8 +128,8 @@ def _curve(picture: SetPicture, curve: Curve, ax: Axes) -> None:
     ax.set(ylim=(0, 1.03), ylabel="p-value")
 
 
-def _one_parameter(picture: SetPicture, outline: PairProjections | Curve, ax: Axes) -> None:
-    if isinstance(outline, Curve):
+def _one_parameter(picture: SetPicture, outline: PairProjections | PValueCurve, ax: Axes) -> None:
+    if isinstance(outline, PValueCurve):
         _curve(picture, outline, ax)
     else:
         _profile(picture, outline, 0, ax)

@@ -17,12 +17,12 @@ from sbi_rui.spaces import Space
 __all__ = [
     "Answer",
     "ClustersPicture",
-    "Curve",
     "Findings",
     "FitPicture",
     "Focus",
     "Lead",
     "MixingPicture",
+    "PValueCurve",
     "RoundsPicture",
     "SetPicture",
     "heading",
@@ -30,16 +30,16 @@ __all__ = [
 
 
 class Focus(NamedTuple):
-    """A quantity's interval by itself. `flaw` says why the profile did not serve, if it did not."""
+    """A quantity's interval by itself. A `failed_check` says why the profile did not serve."""
 
     interval: Projection
-    flaw: str | None
+    failed_check: str | None
     p_value: float  # against 0; NaN where that means nothing
     usual: tuple[float, float]  # the sandwich interval; NaN where there is none
 
     @property
     def basis(self) -> str:
-        return "profile" if self.flaw is None else "projection"
+        return "profile" if self.failed_check is None else "projection"
 
 
 class Answer(NamedTuple):
@@ -96,7 +96,7 @@ class Lead:
 
 
 @dataclass(frozen=True)
-class Curve:
+class PValueCurve:
     """The p-value along the only free parameter, as (values, p-values)."""
 
     stretches: list[tuple[Array, Array]]  # one for each piece of the space that has length
@@ -115,7 +115,7 @@ class SetPicture:
     boundary: float
     names: list[str]
     out_of: int | None  # the number of parameters, if some free ones were left out unasked
-    outline: PairProjections | Curve | None
+    outline: PairProjections | PValueCurve | None
     estimate: Array | None
     estimate_name: str
     truth: Array | None

@@ -45,14 +45,14 @@ class FitFindings:
 
 def _shown(found: FitFindings) -> tuple[pd.DataFrame, str]:
     """The table as text, and what a reader needs to quote it."""
-    foci = [own.focus for own in found.quoted]
+    focused = [own.focus for own in found.quoted]
     columns = {
         "quantity": [own.name for own in found.quoted],
         "estimate": [shown_estimate(own.estimate, own.focus.interval) for own in found.quoted],
-        f"{100 * (1 - found.alpha):g}% interval": [str(own.interval) for own in foci],
-        "p-value": [_shown_p(own.p_value) for own in foci],
-        "usual interval": list(map(_shown_usual, foci)),
-        "note": [note_on(own.interval) for own in foci],
+        f"{100 * (1 - found.alpha):g}% interval": [str(own.interval) for own in focused],
+        "p-value": [_shown_p(own.p_value) for own in focused],
+        "usual interval": list(map(_shown_usual, focused)),
+        "note": [note_on(own.interval) for own in focused],
     }
     table = pd.DataFrame({name: cells for name, cells in columns.items() if any(cells)})
     words = [found.guarantee, *dict.fromkeys(filter(None, (own.meaning for own in found.quoted)))]

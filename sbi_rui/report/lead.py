@@ -42,24 +42,24 @@ def focus_json(focus: Focus | None) -> dict[str, Any]:
     return {
         "focused": _ends(focus.interval),
         "basis": focus.basis,
-        "why": focus.flaw,
+        "why": focus.failed_check,
         "p_value": focus.p_value,
         "usual": usual,
     }
 
 
-def bases_of(foci: dict[str, Focus], noun: str = "interval") -> str:
+def bases_of(focused: dict[str, Focus], noun: str = "interval") -> str:
     """Which kind of interval each quantity got, and why."""
-    by_flaw: dict[str | None, list[str]] = {}
-    for name, own in foci.items():
-        by_flaw.setdefault(own.flaw, []).append(name)
+    by_failed_check: dict[str | None, list[str]] = {}
+    for name, own in focused.items():
+        by_failed_check.setdefault(own.failed_check, []).append(name)
     sentences = [
-        f"For {'each quantity' if len(names) == len(foci) > 1 else ', '.join(names)}, {flaw}, so "
-        f"the {noun} is a projection: the range of values that a test of all parameters accepts."
-        for flaw, names in by_flaw.items()
-        if flaw
+        f"For {'each quantity' if len(names) == len(focused) > 1 else ', '.join(names)}, {reason}, "
+        f"so the {noun} is a projection: the range of values that a test of all parameters accepts."
+        for reason, names in by_failed_check.items()
+        if reason
     ]
-    if None in by_flaw:
+    if None in by_failed_check:
         whose = "The others" if sentences else f"The {noun}s"
         sentences.append(f"{whose} are profiles: the other parameters are fitted at each value.")
     return " ".join(sentences)
@@ -157,11 +157,11 @@ def how_to_read(lead: Lead, alpha: float) -> list[str]:
             f"simultaneous ones otherwise: they have {level} confidence all at once. Do not pick "
             "whichever is narrower."
         )
-    foci = {each.name: each.focus for each in lead.answers if each.focus}
+    focused = {each.name: each.focus for each in lead.answers if each.focus}
     sentences = [
         kinds,
         lead.why_not_focused,
-        bases_of(foci, "focused interval"),
+        bases_of(focused, "focused interval"),
         _PILOTS * lead.is_unfitted,
     ]
     return [" ".join(filter(None, sentences)), *learned]

@@ -94,7 +94,7 @@ def facts(found: Findings) -> dict[str, str]:
         held = "; ".join(map(window.describe, found.points)) or "none"
         rows["single points"] = f"in the set, of {len(window.points)} tested exactly: {held}"
     fraction, error = found.volume
-    if window.solids and not math.isnan(fraction):
+    if window.continuous_cells and not math.isnan(fraction):
         rows["volume"] = f"{fraction:.3g} ± {error:.1g} of the {'window' if is_window else 'space'}"
     if found.lead.is_learned and "volume" in rows:
         rows["volume"] += ", as learned"

@@ -19,7 +19,7 @@ from sbi_rui.search.endpoints.projection import (
     project,
     project_parameters,
     project_roughly,
-    sketch,
+    rough_ends,
 )
 from sbi_rui.search.endpoints.search import Search
 from sbi_rui.search.exact import Exact
@@ -41,7 +41,7 @@ _WELL_SAMPLED = 4  # up to this dimension, samples come near a picture's whole o
 class Geometry:
     """The set {θ: score ≤ `boundary`} of a test, explored from some θ that may be `members`.
 
-    `allowance` is the number of exact tests that one costly step, such as a picture, may spend.
+    `test_budget` is the number of exact tests that one costly step, such as a picture, may spend.
     `effort` scales the searches for ends. Each step has its own random stream, so no answer
     depends on what was asked before it.
     """
@@ -53,13 +53,13 @@ class Geometry:
         members: Array,
         *,
         seed: int,
-        allowance: int,
+        test_budget: int,
         n_jobs: int = 1,
         effort: float = 1.0,
     ) -> None:
         self._effort = effort
         self.test, self.space, self.boundary = test, test.space, boundary
-        self._given, self._seed, self._allowance = members, seed, allowance
+        self._given, self._seed, self._tail_correction = members, seed, test_budget
         self._exact = Exact(test, n_jobs)
         self._pairs: dict[tuple[int, ...], PairProjections] = {}
 
@@ -69,9 +69,9 @@ class Geometry:
 
         They find an island of too little volume for any uniform sample, if its basin is wide.
         """
-        if not self.space.solids:
+        if not self.space.continuous_cells:
             return self._given[:0]
-        tests, dim = int(_FOR_DESCENTS * self._effort * self._allowance), self.space.dim
+        tests, dim = int(_FOR_DESCENTS * self._effort * self._tail_correction), self.space.dim
         count = int(np.clip(tests / (40 * dim), *_DESCENTS))
         starts = generator(self._seed, "descents").random((count, dim))
         with one_thread():
@@ -91,7 +91,7 @@ class Geometry:
 
     @cached_property
     def _by_parameter(self) -> tuple[list[Projection], Search]:
-        options = Options.for_test(self.test, self._effort, self._allowance)
+        options = Options.for_test(self.test, self._effort, self._tail_correction)
         context = Context(self.test, self.boundary, self._known(), options, self._seed)
         search = Search(context, generator(self._seed, "ends"))
         with one_thread():
@@ -141,7 +141,7 @@ class Geometry:
         search = copy.copy(self._by_parameter[1])
         search.rng = generator(self._seed, "outline")
         with one_thread():
-            sketch(search, objectives)
+            rough_ends(search, objectives)
         return search.members
 
     def pairs(self, columns: Sequence[int]) -> PairProjections:
@@ -153,7 +153,7 @@ class Geometry:
             members = np.vstack(
                 [members[self.window.holds(members)], beyond[exact(beyond) <= self.boundary]]
             )
-            tests, rng = min(self._allowance, _PAIR_TESTS), generator(self._seed, "pairs")
+            tests, rng = min(self._tail_correction, _PAIR_TESTS), generator(self._seed, "pairs")
             with one_thread():
                 self._pairs[key] = project_pairs(
                     exact,

@@ -58,7 +58,7 @@ def project_pairs(
     best = np.full((len(pairs), _CELLS, _CELLS), np.inf)
     elite = np.zeros((best.size, len(space.names)))
 
-    def offer(theta: Array) -> None:
+    def functional(theta: Array) -> None:
         position = (theta[:, columns] - low) / (high - low)
         shown = ((position >= 0) & (position <= 1)).all(axis=1)
         theta, cell = theta[shown], np.minimum(position[shown] * _CELLS, _CELLS - 1).astype(int)
@@ -68,9 +68,9 @@ def project_pairs(
         row, panel = np.nonzero(best.reshape(-1)[slot] == score[:, None])
         elite[slot[row, panel]] = theta[row]
 
-    offer(np.vstack([members[-2000:], rng.permutation(members)[:4000]]))
+    functional(np.vstack([members[-2000:], rng.permutation(members)[:4000]]))
     batch = int(np.clip(tests / 60, 200, 600 * len(pairs)))
-    for _ in range(min(tests // batch, 60 + 8 * space.dim) if space.solids else 0):
+    for _ in range(min(tests // batch, 60 + 8 * space.dim) if space.continuous_cells else 0):
         parents = _parents(best, boundary, batch, rng)
         base = elite[parents]
         neighbours = (
@@ -87,8 +87,8 @@ def project_pairs(
         )
         step = size[:, None] * (one - other)
         step *= (rng.random(step.shape) < 0.5) | (rng.random((batch, 1)) < 0.7)
-        children = [cell.clip((base + step)[cell.holds(base)]) for cell in space.solids]
-        offer(np.vstack(children))
+        children = [cell.clip((base + step)[cell.holds(base)]) for cell in space.continuous_cells]
+        functional(np.vstack(children))
     edges = [np.linspace(a, b, _CELLS + 1) for a, b in zip(low, high, strict=True)]
     return PairProjections(edges, dict(zip(pairs, best, strict=True)))
 

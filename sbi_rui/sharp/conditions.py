@@ -36,9 +36,9 @@ def require_sharpenable(guard: ModelTest) -> RowWise:
             "The groups of the pilot rows are not known. Give groups as a column's name, or use "
             "sharp_test."
         )
-    if flaw := guard.model.why_not_smooth(guard.pilot_law.theta):
+    if reason := guard.model.why_not_smooth(guard.pilot_law.theta):
         raise InputError(
-            f"The sharp and focused tests need a density that is smooth in θ, but {flaw}. They "
+            f"The sharp and focused tests need a density that is smooth in θ, but {reason}. They "
             "would then reject the truth. Use split_test."
         )
     return loss

@@ -12,7 +12,7 @@ from sbi_rui.sharp.conditions import guarantee_of
 from sbi_rui.sharp.tests import SharpTest
 from sbi_rui.splitting.base import ModelTest
 
-__all__ = ["Foci", "FocusedTest"]
+__all__ = ["FocusedBatch", "FocusedTest"]
 
 
 class FocusedTest(SharpTest):
@@ -41,7 +41,7 @@ class FocusedTest(SharpTest):
 
     def refocused(self, quantity: Named) -> "FocusedTest":
         """The test of another quantity, which shares this one's work on the rows."""
-        _ = self.moments, self._allowance
+        _ = self.moments, self._tail_correction
         other = copy.copy(self)
         other.aim_at(quantity)
         return other
@@ -58,7 +58,7 @@ class FocusedTest(SharpTest):
         return super().details | {"method": "focused", "quantity": self.quantity.name}
 
 
-class Foci:
+class FocusedBatch:
     """Focused `tests` that answer in one batch. The set of the `envelope` holds all of theirs."""
 
     def __init__(self, sharp: SharpTest, quantities: Sequence[Named]) -> None:

@@ -26,22 +26,22 @@ from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
 from sbi_rui.divergences.base import RowWise
 from sbi_rui.divergences.loss import suited
-from sbi_rui.losses.base import RowLoss
-from sbi_rui.losses.minima import Minimum
+from sbi_rui.fitting.base import RowLoss
+from sbi_rui.fitting.local_fits import loss_for, minima_of
+from sbi_rui.fitting.minima import Minimum
+from sbi_rui.fitting.pilot import fit_cells, fit_pilots, window_for
 from sbi_rui.models import Law, Model, Sample
-from sbi_rui.profile.fitting import loss_for, minima_of
 from sbi_rui.protocol import Verdict
 from sbi_rui.sharp.folds import Folds
 from sbi_rui.splitting.base import ModelTest
-from sbi_rui.splitting.pilot import fit_cells, fit_pilots, window_for
 from sbi_rui.splitting.ties import sample_warnings
 from sbi_rui.splitting.workload import workload_of
 from sbi_rui.thresholds import Studentized, Terms
 
-__all__ = ["Fitted", "FoldTest"]
+__all__ = ["FoldTest", "SavedGuard"]
 
 
-class Fitted(NamedTuple):
+class SavedGuard(NamedTuple):
     """What a saved file keeps of a guard, so that it answers alike on any machine."""
 
     fit: Array
@@ -52,7 +52,7 @@ class Fitted(NamedTuple):
         return [self.fit, self.rivals, self.folds.row, self.folds.count, self.folds.fold]
 
     @classmethod
-    def of(cls, arrays: list[Array]) -> "Fitted":
+    def of(cls, arrays: list[Array]) -> "SavedGuard":
         return cls(arrays[0], arrays[1], Folds(*arrays[2:]))
 
 
@@ -76,7 +76,7 @@ class FoldTest(ModelTest):
         seed: int,
         *,
         split: Callable[[], ModelTest] | None = None,
-        saved: Fitted | None = None,
+        saved: SavedGuard | None = None,
     ) -> None:
         self.model, self.sample, self.n_rows = model, sample, sample.size
         self.divergence, self.threshold, self.seed, self.split = (
@@ -92,7 +92,7 @@ class FoldTest(ModelTest):
         self.pilot_law = Law(model, torch.tensor(first))
         self._watch_the_model()
 
-    def restored(self, saved: Fitted) -> "FoldTest":
+    def restored(self, saved: SavedGuard) -> "FoldTest":
         parts = self.model, self.sample, self.divergence, self.threshold, self.seed
         return FoldTest(*parts, split=self.split, saved=saved)
 
@@ -152,7 +152,7 @@ class FoldTest(ModelTest):
         return np.array([own.theta for own in self.minima])[1:]
 
     @property
-    def fitted(self) -> Fitted:
+    def fitted(self) -> SavedGuard:
         self.fit_rivals([self])
         assert self._fitted is not None
         return self._fitted
@@ -170,7 +170,7 @@ class FoldTest(ModelTest):
             rivals = iter(fit_pilots(model, divergence, others, seeds))
             for own, dealt in folds.items():
                 fit, theirs = own.pilot_law.theta[0], list(islice(rivals, dealt.fold.max() + 1))
-                own._fitted = Fitted(fit.numpy(), np.array(theirs), dealt)  # noqa: SLF001
+                own._fitted = SavedGuard(fit.numpy(), np.array(theirs), dealt)  # noqa: SLF001
 
     @cached_property
     def _x(self) -> Tensor:

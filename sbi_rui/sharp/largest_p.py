@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from sbi_rui.core.arrays import Array
-from sbi_rui.search.optimize.objective import Objective, Problem, Start
+from sbi_rui.search.optimize.objective import Objective, SearchProblem, Start
 from sbi_rui.search.optimize.sqp import solve
 from sbi_rui.search.optimize.widening import widen
 from sbi_rui.search.optimize.windows import Windows
@@ -53,9 +53,10 @@ def largest_p(test: FocusedTest, members: Array, value: float, sign: int) -> flo
     if least > _SCORES[0]:
         objective = Objective(lambda given: given[:, -1], _SCORES[0], centre=_SCORES[0])
         bulk = given[test.space.holds(members)]
-        problem = Problem([objective], slacks, windows, lambda _: bulk)
+        problem = SearchProblem([objective], slacks, windows, lambda _: bulk)
         starts = [
-            Start(row, 0, 0, _TOLERANCE) for row in windows.in_solids(given[np.unique(chosen)])
+            Start(row, 0, 0, _TOLERANCE)
+            for row in windows.in_continuous_cells(given[np.unique(chosen)])
         ]
         solver = partial(solve, problem, iterations=_ITERATIONS)
         least = min([least, *(own.value for own in widen(problem, solver, starts, solver(starts)))])
@@ -72,6 +73,6 @@ def _with_a_score(space: Space) -> Windows:
             floor=np.r_[cell.floor, low],
             ceiling=np.r_[cell.ceiling, high],
         )
-        for cell in space.solids or space.cells
+        for cell in space.continuous_cells or space.cells
     ]
     return Windows(Space([*space.names, " t"], cells))

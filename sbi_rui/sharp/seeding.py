@@ -52,7 +52,7 @@ def over_the_guards_set(guard: ModelTest) -> Array:
     space, rng, exact = guard.space, generator(0, "guard's set"), Exact(guard)
     level, start = boundary_of(_LEVEL), rng.random((in_groups(_CHAINS), space.dim))
     found = [guard.hints[:0]]
-    if space.solids:
+    if space.continuous_cells:
         with one_thread():
             most = _WORK / guard.cost
             descent = descend(exact.on_cube, start, level, rng, steps=_STEPS, evaluations=most)
@@ -60,7 +60,9 @@ def over_the_guards_set(guard: ModelTest) -> Array:
                 descent.chains.walk(exact.on_cube, level, _STEPS, rng)
                 found.append(space.from_unit(descent.chains.points))
             if guard.model.components is None:  # in a mixture, those would only be idle components
-                found += [_beyond(exact, cell, np.vstack(found), rng) for cell in space.solids]
+                found += [
+                    _beyond(exact, cell, np.vstack(found), rng) for cell in space.continuous_cells
+                ]
     return np.vstack(found)
 
 

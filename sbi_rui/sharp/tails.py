@@ -17,7 +17,7 @@ from torch import Tensor
 from sbi_rui.core.arrays import Array
 from sbi_rui.models import Sample
 
-__all__ = ["Allowance", "allowance_for"]
+__all__ = ["TailCorrection", "tail_correction_for"]
 
 # An estimated dispersion is raised by the share _RAISE (1/ν − 1/_ENOUGH_ROWS), which is the order
 # of a two-sided test's error. More would cover better, and widen intervals on a few hundred rows.
@@ -27,12 +27,12 @@ _RAISE, _ENOUGH_ROWS = 6.0, 30.0
 _SLACK, _LIGHT = 4.0, 4.0
 
 
-class Allowance(NamedTuple):
+class TailCorrection(NamedTuple):
     """Factors, each 1 or more, by which the dispersion and a linear regression's sd may be low."""
 
     dispersion: float = 1.0
     sd: float = 1.0
-    carrying: float = 0.0  # ν, where it was worked out
+    effective_rows: float = 0.0  # ν, where it was worked out
 
     def raised(self, estimate: Tensor) -> Tensor:
         """φ from its estimate. The model's own value, 1, is no estimate, and so stays as it is."""
@@ -40,10 +40,10 @@ class Allowance(NamedTuple):
         return torch.where(estimate < 1, below.clamp(max=1), above)
 
 
-def allowance_for(model: Any, beta: float, sample: Sample, fit: Array) -> Allowance:
+def tail_correction_for(model: Any, beta: float, sample: Sample, fit: Array) -> TailCorrection:
     """`density_power` bounds each row's say, and needs none."""
     if beta or not (model.has_covariates and model.has_density):
-        return Allowance()
+        return TailCorrection()
     rows = torch.tensor(sample.rows)
     closed = model.maximum_likelihood(sample) if model.has_one_minimum else None
     theta = torch.tensor((fit if closed is None else closed)[None])
@@ -52,11 +52,11 @@ def allowance_for(model: Any, beta: float, sample: Sample, fit: Array) -> Allowa
     if sample.groups is not None:
         residuals, counts = sample.groups.matrix @ residuals, np.ones(len(sample.groups))
     if not residuals.any():
-        return Allowance()
+        return TailCorrection()
     squares = (residuals / abs(residuals).max()) ** 2
-    carrying = float((counts @ squares) ** 2 / (counts @ squares**2))
-    return Allowance(
-        1 + _RAISE * max(1 / carrying - 1 / _ENOUGH_ROWS, 0),
-        math.exp(_SLACK * math.sqrt(max(1 / carrying - _LIGHT / counts.sum(), 0))),
-        carrying,
+    effective_rows = float((counts @ squares) ** 2 / (counts @ squares**2))
+    return TailCorrection(
+        1 + _RAISE * max(1 / effective_rows - 1 / _ENOUGH_ROWS, 0),
+        math.exp(_SLACK * math.sqrt(max(1 / effective_rows - _LIGHT / counts.sum(), 0))),
+        effective_rows,
     )

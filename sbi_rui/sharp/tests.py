@@ -29,7 +29,7 @@ from sbi_rui.sharp.seeding import around, over_the_guards_set
 from sbi_rui.sharp.sides import side_scores
 from sbi_rui.sharp.steps import Plane
 from sbi_rui.sharp.sums import GradientMoments, Part, in_folds
-from sbi_rui.sharp.tails import Allowance, allowance_for
+from sbi_rui.sharp.tails import TailCorrection, tail_correction_for
 from sbi_rui.spaces import Cell
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.thresholds import Studentized
@@ -119,8 +119,8 @@ class SharpTest(ModelTest):
         return replace(super().description, estimate_name="fit")
 
     @cached_property
-    def _allowance(self) -> Allowance:
-        return allowance_for(self.model, self._beta, self.sample, self._fit)
+    def _tail_correction(self) -> TailCorrection:
+        return tail_correction_for(self.model, self._beta, self.sample, self._fit)
 
     @cached_property
     def moments(self) -> GradientMoments:
@@ -195,16 +195,16 @@ class SharpTest(ModelTest):
     def _guards_log_p(self, theta: Array) -> Array:
         """Where the guard alone bounds an sd, it may also try a smaller one, nearer the fit's."""
         log_p, pilots = self.guard.verdict(theta).log_p, float(self.pilot_law.theta[0, -1])
-        has_slack = self.model.ends_with_an_sd and self._allowance.sd > 1
+        has_slack = self.model.ends_with_an_sd and self._tail_correction.sd > 1
         if self.spares_sd and has_slack and (loose := theta[:, -1] > pilots).any():
             tighter = theta[loose]
-            tighter[:, -1] = np.maximum(tighter[:, -1] / self._allowance.sd, pilots)
+            tighter[:, -1] = np.maximum(tighter[:, -1] / self._tail_correction.sd, pilots)
             log_p[loose] = np.maximum(log_p[loose], self.guard.verdict(tighter).log_p)
         return log_p
 
     def _dispersion(self, estimate: Tensor) -> Tensor:
         least = _LEAST_DISPERSION if self.spares_sd else 1.0
-        return self._allowance.raised(estimate).clamp(min=least)
+        return self._tail_correction.raised(estimate).clamp(min=least)
 
     def _tensor(self, theta: Array) -> Tensor:
         return self.model.resolvable(self.pilot_law.theta.new_tensor(theta))
@@ -247,7 +247,7 @@ class SharpTest(ModelTest):
     def around_fit(self, count: int, rng: np.random.Generator) -> Array:
         """θ a few standard errors from the fits, of which many are members. They seed a search."""
         found = [self.hints]
-        for cell in self.guard.space.solids:
+        for cell in self.guard.space.continuous_cells:
             for fit in self.fits[cell.holds(self.fits, beyond_window=True)][:1]:
                 found.append(
                     around(self._tensor(fit[None]), cell, self.moments, self.n_rows, count, rng)
@@ -260,7 +260,11 @@ class SharpTest(ModelTest):
         loss is convex, with residuals that no few rows dominate. Where a few do, the local test
         loses its power further out, and the set goes on there up to the guard's."""
         is_convex = self.model.has_one_minimum
-        return is_convex and self._allowance.carrying >= _REGULAR_ROWS and not self.few_rows
+        return (
+            is_convex
+            and self._tail_correction.effective_rows >= _REGULAR_ROWS
+            and not self.few_rows
+        )
 
     def candidates(self, near: Array, count: int, rng: np.random.Generator) -> Array:
         """Also θ from all over the guard's set, and the candidates beside them."""

@@ -20,8 +20,8 @@ _OUTWARD = 30.0  # widths added on a side that has no limit
 _INWARD = 1e-2  # the share that is left of the way to a finite limit, such as an sd's 0
 # The horizon is how far a set must reach for it to count as unbounded. Farther costs steps and
 # digits. Nearer would call more of the finite ends infinite, which is safe but says less.
-_HORIZON_OUTWARD = 1e4
-_HORIZON_INWARD = 1e-5
+_CUTOFF_OUTWARD = 1e4
+_CUTOFF_INWARD = 1e-5
 
 
 class Window(NamedTuple):
@@ -119,13 +119,13 @@ class Cell:
     def into_model(self, theta: Array) -> Array:
         """θ clipped to the model's range. What passes a limit that is not attained, such as an sd's
         0, goes to the horizon."""
-        theta = np.where(theta <= self.floor, self.horizon.lower, theta)
+        theta = np.where(theta <= self.floor, self.cutoff.lower, theta)
         return replace(self, lower=self.floor, upper=self.ceiling).clip(theta)
 
     @cached_property
-    def horizon(self) -> "Cell":
+    def cutoff(self) -> "Cell":
         """A window so wide that a set which leaves it is taken to reach the model's limit."""
-        return self._grown(self.open_sides, _HORIZON_OUTWARD, _HORIZON_INWARD)
+        return self._grown(self.open_sides, _CUTOFF_OUTWARD, _CUTOFF_INWARD)
 
     def widened(self, sides: Array) -> "Cell":
         """One step wider on the `sides`, (2, P). A range of many decades gains a fifth more."""

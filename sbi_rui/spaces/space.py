@@ -18,7 +18,7 @@ class Space:
     """θ has one column for each of `names`, and `dim` free dimensions.
 
     Cells of dimension 0 are `points`. They have no volume, so uniform draws come from the other
-    cells, the `solids`, unless there are none.
+    cells, the `continuous_cells`, unless there are none.
     """
 
     def __init__(self, names: Sequence[str], cells: Sequence[Cell]) -> None:
@@ -30,12 +30,12 @@ class Space:
         limits.refuse_above(limits.MAX_DIMENSION, self.dim, "The number of free parameters")
         if any(0 < cell.dim < self.dim for cell in self.cells):
             raise InputError("The pieces of a Union must share one dimension, or be single points.")
-        self.solids = tuple(cell for cell in self.cells if cell.dim)
+        self.continuous_cells = tuple(cell for cell in self.cells if cell.dim)
         singles = [cell.from_unit(np.empty((1, 0)))[0] for cell in self.cells if not cell.dim]
         self.points = np.reshape(singles, (len(singles), len(self.names)))
         self.lower = np.min([cell.lower for cell in self.cells], axis=0)
         self.upper = np.max([cell.upper for cell in self.cells], axis=0)
-        log_volumes = np.array([cell.log_volume for cell in self.solids])
+        log_volumes = np.array([cell.log_volume for cell in self.continuous_cells])
         volumes = np.exp(log_volumes - log_volumes.max(initial=-np.inf))
         self._shares = volumes / volumes.sum()
         self._starts = np.cumsum(self._shares) - self._shares
@@ -43,7 +43,7 @@ class Space:
     def sample(self, n: int, seed: int | np.random.Generator = 0) -> Array:
         """n uniform draws, (n, P)."""
         n, rng = whole(n, "n", 0), generator(seed, "space")
-        if not self.solids:
+        if not self.continuous_cells:
             return rng.choice(self.points, n)
         return self.from_unit(rng.random((n, self.dim)))
 
@@ -57,20 +57,24 @@ class Space:
         """`contains` for a checked batch. With `beyond_window`: whether θ is in the model."""
         return np.any([cell.holds(theta, beyond_window=beyond_window) for cell in self.cells], 0)
 
-    def in_solids(self, theta: Array) -> Array:
+    def in_continuous_cells(self, theta: Array) -> Array:
         """Which of a checked batch lie in the part of the space that has volume."""
-        return np.any([np.zeros(len(theta), bool), *(cell.holds(theta) for cell in self.solids)], 0)
+        return np.any(
+            [np.zeros(len(theta), bool), *(cell.holds(theta) for cell in self.continuous_cells)], 0
+        )
 
     def from_unit(self, unit: Any) -> Array:
         """Map the unit cube, (B, dim), onto the space, (B, P), so that uniform stays uniform."""
         unit = np.atleast_2d(as_array(unit, "Points of the unit cube"))
-        if unit.shape[1] != self.dim or not self.solids:
+        if unit.shape[1] != self.dim or not self.continuous_cells:
             raise InputError(f"The space has {self.dim} free dimensions; got {unit.shape[1]}.")
-        if len(self.solids) == 1:
-            return self.solids[0].from_unit(unit)
+        if len(self.continuous_cells) == 1:
+            return self.continuous_cells[0].from_unit(unit)
         theta = np.empty((len(unit), len(self.names)))
         which = np.searchsorted(self._starts[1:], unit[:, 0], side="right")
-        for k, cell in enumerate(self.solids):  # the first coordinate also chooses the cell
+        for k, cell in enumerate(
+            self.continuous_cells
+        ):  # the first coordinate also chooses the cell
             own = unit[which == k]
             own[:, 0] = ((own[:, 0] - self._starts[k]) / self._shares[k]).clip(0, 1)
             theta[which == k] = cell.from_unit(own)
@@ -79,7 +83,7 @@ class Space:
     def to_unit(self, theta: Array) -> Array:
         """The inverse of `from_unit`. A θ in no solid gives a row of NaN."""
         unit = np.full((len(theta), self.dim), np.nan)
-        for k, cell in enumerate(self.solids):
+        for k, cell in enumerate(self.continuous_cells):
             held = cell.holds(theta)
             own = cell.to_unit(theta[held])
             own[:, 0] = self._starts[k] + self._shares[k] * own[:, 0].clip(0, 1 - 1e-12)

@@ -12,17 +12,17 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.chunks import in_chunks
 from sbi_rui.core.unchanged import Unchanged
 from sbi_rui.divergences import Divergence
+from sbi_rui.fitting.pilot import fit_cells, fit_thoroughly
 from sbi_rui.hints import Costs, Description, Fit, LearningHints, SearchHints
 from sbi_rui.models import Law, Model, Sample
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.splitting.fingerprints import MOST_ROWS, Summaries, probes_of
 from sbi_rui.splitting.interpolation import Interpolant, RowTerms, interpolation_of
-from sbi_rui.splitting.pilot import fit_cells, fit_thoroughly
 from sbi_rui.thresholds import Threshold
 
 __all__ = ["ModelTest"]
 
-_SKETCH = 4000  # rows that are enough to place a start
+_SUBSAMPLE = 4000  # rows that are enough to place a start
 _MANY = 40  # dimensions of a mixture, beyond which subset simulation keeps too few ancestors
 _STARTS = 8  # the most from each part of the rows
 
@@ -50,7 +50,7 @@ class ModelTest(InvertibleTest):
         """Note what a user's density gives at the pilot. A simulator has none, and is dear."""
         law, rows = self.pilot_law, self.sample.rows
         if law.model.is_users_code and not law.model.draws:
-            rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _SKETCH)).astype(int)]
+            rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _SUBSAMPLE)).astype(int)]
             self._density = Unchanged(partial(_log_density, law), rows, _log_density(law, rows))
 
     def require_unchanged(self) -> None:
@@ -73,7 +73,7 @@ class ModelTest(InvertibleTest):
             candidates=self.candidates,
             fixed_entries=partial(model.fixed_entries, self.sample),
             exchangeable=columns,
-            is_large=columns is not None and is_vast and len(space.solids) == 1,
+            is_large=columns is not None and is_vast and len(space.continuous_cells) == 1,
             given_bounds=model.given_bounds,
         )
 
@@ -148,8 +148,8 @@ class ModelTest(InvertibleTest):
         return Summaries(self.divergence, self.pilot_law, self.sample)
 
     def _starts(self, rng: np.random.Generator) -> Array:
-        sketch = self.sample.thinned(_SKETCH, rng)
-        parts = [sketch, *self.model.cores(sketch, rng)]
+        subsample = self.sample.thinned(_SUBSAMPLE, rng)
+        parts = [subsample, *self.model.cores(subsample, rng)]
         return np.vstack([self.model.starts(part, rng)[:_STARTS] for part in parts])
 
     def candidates(self, near: Array, count: int, rng: np.random.Generator) -> Array:

@@ -11,6 +11,7 @@ from sbi_rui.core.arrays import Array, whole
 from sbi_rui.core.chunks import in_chunks
 from sbi_rui.core.errors import InputError
 from sbi_rui.divergences import Divergence
+from sbi_rui.fitting.pilot import admitting, checked_pilot, fit_cells, fits_beside, window_for
 from sbi_rui.models import Law, Sample
 from sbi_rui.models.base import as_model
 from sbi_rui.models.groups import as_codes
@@ -25,7 +26,6 @@ from sbi_rui.splitting.pairing import (
     require_range,
     require_support,
 )
-from sbi_rui.splitting.pilot import admitting, checked_pilot, fit_cells, fits_beside, window_for
 from sbi_rui.splitting.shuffling import shuffle_for
 from sbi_rui.splitting.ties import FEWEST_UNUSUAL, sample_warnings, unusual_rows
 from sbi_rui.splitting.workload import workload_of

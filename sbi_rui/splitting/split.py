@@ -12,6 +12,7 @@ from sbi_rui.core.arrays import Array, fraction, whole
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.seeds import generator
 from sbi_rui.divergences import MMD, Divergence
+from sbi_rui.fitting.pilot import admitting, fit_pilots
 from sbi_rui.models import Model, Sample
 from sbi_rui.models.base import as_model
 from sbi_rui.models.groups import as_codes
@@ -20,7 +21,6 @@ from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.combined import CrossfitTest, VoteTest
 from sbi_rui.splitting.given import Given, unpacked
 from sbi_rui.splitting.pairing import pair, require_groups, require_support
-from sbi_rui.splitting.pilot import admitting, fit_pilots
 from sbi_rui.splitting.single import SplitTest
 from sbi_rui.thresholds import Threshold
 

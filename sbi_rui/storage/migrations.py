@@ -20,7 +20,7 @@ import numpy as np
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.protocol import InvertibleTest
-from sbi_rui.sharp.guard import Fitted, FoldTest
+from sbi_rui.sharp.guard import FoldTest, SavedGuard
 from sbi_rui.sharp.tests import SharpTest
 from sbi_rui.spaces import Space
 from sbi_rui.splitting.base import ModelTest
@@ -109,7 +109,7 @@ def with_saved_guard(test: InvertibleTest, fitted: list[Array]) -> InvertibleTes
     if (guard := guard_in(test)) is None or not isinstance(test, SharpTest):
         return test
     if fitted:
-        return test.with_guard(guard.restored(Fitted.of(fitted)))
+        return test.with_guard(guard.restored(SavedGuard.of(fitted)))
     return test if guard.split is None else test.with_guard(guard.split())
 
 

@@ -14,7 +14,7 @@ from sbi_rui.models import MODELS, Model, Sample
 from sbi_rui.models.quantities.named import Probability, Quantile
 from sbi_rui.protocol import InvertibleTest, ScoreTest
 from sbi_rui.sharp.focused import FocusedTest
-from sbi_rui.sharp.guard import Fitted, FoldTest
+from sbi_rui.sharp.guard import FoldTest, SavedGuard
 from sbi_rui.sharp.making import focus
 from sbi_rui.sharp.tests import SharpTest
 from sbi_rui.spaces import Cell, Space
@@ -134,7 +134,7 @@ def decode_test(
             sample = Sample.tally(arrays[rows], arrays.get(counts), arrays.get(codes))
             divergence: Any = part_from(entry["divergence"], DIVERGENCES)
             rule: Any = _decode_threshold(entry["threshold"])
-            saved = Fitted.of([arrays[name] for name in entry["fitted"]])
+            saved = SavedGuard.of([arrays[name] for name in entry["fitted"]])
             return FoldTest(model, sample, divergence, rule, entry["seed"], saved=saved)
         if entry["pilot_rows"]:
             rows, counts, codes = (entry.get(name) or "" for name in _PILOT_PART)

@@ -9,8 +9,8 @@ from sbi_rui.builder.settings import Settings
 from sbi_rui.core.arrays import Array, whole
 from sbi_rui.core.errors import InputError, collecting, unknown_name
 from sbi_rui.protocol import InvertibleTest
-from sbi_rui.sets.confidence_set import ConfidenceSet, build_set
-from sbi_rui.sets.confint import confint
+from sbi_rui.results.confidence_set import ConfidenceSet, build_set
+from sbi_rui.results.confint import confint
 from sbi_rui.sharp.focused import FocusedTest
 
 __all__ = ["BuiltSets"]

@@ -6,8 +6,8 @@ import torch
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.divergences import KL
+from sbi_rui.fitting.pilot import on_floors
 from sbi_rui.models import Law
-from sbi_rui.splitting.pilot import on_floors
 from sbi_rui.studies.population import Population
 
 __all__ = ["convergence_diagnostics"]

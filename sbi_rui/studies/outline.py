@@ -10,7 +10,7 @@ from sbi_rui.protocol import InvertibleTest
 from sbi_rui.search.endpoints.context import Context
 from sbi_rui.search.endpoints.endpoint import End
 from sbi_rui.search.endpoints.options import Options
-from sbi_rui.search.endpoints.projection import sketch
+from sbi_rui.search.endpoints.projection import rough_ends
 from sbi_rui.search.endpoints.search import Search
 from sbi_rui.search.optimize.objective import Function, Objective
 from sbi_rui.spaces import Cell, Space
@@ -49,7 +49,7 @@ def outline(
             space.points[test.score(space.points) <= boundary],
             *(
                 _by_random_steps(test, boundary, cell, anchors, functions, rng)
-                for cell in space.solids
+                for cell in space.continuous_cells
             ),
         ]
     )
@@ -61,7 +61,7 @@ def outline(
     search = Search(
         Context(test, boundary, members, Options(_TESTS), int(rng.integers(2**62))), rng
     )
-    ends = sketch(search, objectives)
+    ends = rough_ends(search, objectives)
     return search.members, ends
 
 
@@ -69,7 +69,7 @@ def _meets_window(space: Space, members: Array) -> bool:
     outermost = members[np.unique([members.argmin(axis=0), members.argmax(axis=0)])]
     return any(
         Chart([cell]).at_window_edge(theta).any()
-        for cell in space.solids
+        for cell in space.continuous_cells
         for theta in outermost[cell.holds(outermost)]
     )
 

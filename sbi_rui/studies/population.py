@@ -11,10 +11,10 @@ from sbi_rui.core.seeds import generator
 from sbi_rui.divergences import MMD, Divergence
 from sbi_rui.divergences.affinity import Affinity
 from sbi_rui.divergences.hellinger import Hellinger
+from sbi_rui.fitting.pilot import fit_cells, window_for
 from sbi_rui.models import Law, Model, Sample
 from sbi_rui.spaces import Cell
 from sbi_rui.spaces.chart import Chart
-from sbi_rui.splitting.pilot import fit_cells, window_for
 from sbi_rui.studies.sources import levels
 
 __all__ = ["Population"]
@@ -56,7 +56,7 @@ class Population:
         density = (below[right] - below[left]) / (bins.rows[right] - bins.rows[left])
         return cls(model, divergence, bins, np.log(density))
 
-    def sketch(self, most: int) -> "Population":
+    def subsample(self, most: int) -> "Population":
         """A cheaper stand-in, for rows of several columns, which are in random order."""
         if self.sample.rows.ndim == 1 or len(self.sample.rows) <= most:
             return self
@@ -84,7 +84,11 @@ class Population:
         sample = self.sample.thinned(400, generator(seed, "sketch")) if rough else self.sample
         fits = np.vstack(fit_cells(self.model, self.divergence, [sample] * len(seeds), seeds))
         if rough:  # a pilot's loss only estimates the density
-            cells = window_for(self.model, self.divergence, self.sample).including(fits).solids
+            cells = (
+                window_for(self.model, self.divergence, self.sample)
+                .including(fits)
+                .continuous_cells
+            )
             polished = [self._polished(cell, fits[cell.holds(fits)]) for cell in cells]
             fits = np.vstack([fits, *polished])
         return fits[self.distance(fits).argmin()]

@@ -21,7 +21,7 @@ from sbi_rui.splitting.split import split_tests
 from sbi_rui.studies.built_sets import BuiltSets
 from sbi_rui.studies.outline import outline
 from sbi_rui.studies.sources import Source
-from sbi_rui.studies.target import Target
+from sbi_rui.studies.target import StudyTarget
 
 __all__ = ["Design", "Record", "Trial", "blocks"]
 
@@ -30,7 +30,7 @@ Record = dict[str, Any]
 _LARGEST_BLOCK = 256
 _BLOCK_ROWS = 2**20
 _ATTEMPTS = 20
-_SKETCH = 8  # data sets' worth of the population's rows that guide a search
+_SUBSAMPLE = 8  # data sets' worth of the population's rows that guide a search
 _FINALISTS = 2  # of each search, which are then measured on the whole population
 
 
@@ -86,7 +86,7 @@ class Trial:
     """A design, and what to ask of each of its sets. The first `sizes` sets are measured."""
 
     design: Design
-    target: Target
+    target: StudyTarget
     alternatives: Array
     alpha: float
     sizes: int
@@ -143,9 +143,9 @@ class Trial:
         path = path[test.space.holds(path, beyond_window=True)]
         if np.any(test.contains(path[population.distance(path) <= allowed], self.alpha)):
             return True
-        sketch = population.sketch(_SKETCH * self.design.n)
-        members, _ = self._outline(test, number, [Objective(sketch.distance)])
-        nearest = members[sketch.distance(members).argsort()[:_FINALISTS]]
+        subsample = population.subsample(_SUBSAMPLE * self.design.n)
+        members, _ = self._outline(test, number, [Objective(subsample.distance)])
+        nearest = members[subsample.distance(members).argsort()[:_FINALISTS]]
         return bool((population.distance(nearest) <= allowed).any())
 
     def _size(self, test: ModelTest, number: int) -> Record:
@@ -154,8 +154,8 @@ class Trial:
             objective for quantity in parameters_of(test.space) for objective in quantity.objectives
         ]
         if population is not None:
-            sketch = population.sketch(_SKETCH * self.design.n)
-            objectives.append(Objective(lambda theta: -sketch.distance(theta)))
+            subsample = population.subsample(_SUBSAMPLE * self.design.n)
+            objectives.append(Objective(lambda theta: -subsample.distance(theta)))
         members, ends = self._outline(test, number, objectives)
         values = np.nan_to_num([end.value for end in ends], nan=0, neginf=-np.inf)
         widths = 0 - values[: 2 * len(names)].reshape(-1, 2).sum(axis=1)

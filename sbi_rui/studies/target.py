@@ -15,7 +15,7 @@ from sbi_rui.studies.convergence import convergence_diagnostics
 from sbi_rui.studies.population import Population
 from sbi_rui.studies.sources import Source
 
-__all__ = ["Target", "find_target"]
+__all__ = ["StudyTarget", "find_target"]
 
 _DATA_SETS = 1000  # pooled to stand for P*, so that their error is 3% of one data set's
 _DATA_SETS_OF_COLUMNS = 400  # rows of several columns cannot be merged into bins
@@ -24,7 +24,7 @@ _QUARTERS = 4
 
 
 @dataclass(frozen=True)
-class Target:
+class StudyTarget:
     """The projection `theta`.
 
     Attributes:
@@ -63,7 +63,7 @@ class Target:
 
 def find_target(
     source: Source, test: ModelTest, n: int, given: Any, groups: Any, *, sized: bool, seed: int
-) -> Target:
+) -> StudyTarget:
     """`test` is any test of the study. `given` is the user's projection, or None."""
     model, divergence = test.model, test.divergence
     none = np.empty((0, len(test.space.names)))
@@ -74,7 +74,7 @@ def find_target(
                 "A Simulator's projection cannot be found more exactly than its own test finds "
                 "it. Pass projection=, such as the θ that made the data."
             )
-        return Target(theta, None, np.nan, 0, none, "was given")
+        return StudyTarget(theta, None, np.nan, 0, none, "was given")
 
     if exact := source.exact():
         population, pooled, quarters = Population(model, divergence, *exact), 0, []
@@ -98,7 +98,7 @@ def find_target(
         squares = [p.distance(theta[None])[0] ** 2 for p in (population, *quarters)]
         population.noise = max(0.0, float(np.mean(squares[1:]) - squares[0]) / (_QUARTERS - 1))
     least = float(population.distance(theta[None])[0])
-    return Target(
+    return StudyTarget(
         theta, population, least, pooled, refits.reshape(-1, len(theta)), origin, tuple(diagnostics)
     )
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from sbi_rui.core.registry import resolve
-from sbi_rui.surrogates.base import Fitted, Lesson, Surrogate
+from sbi_rui.surrogates.base import Fitted, Surrogate, TrainingSet
 from sbi_rui.surrogates.estimators import KNN, Boosting, Estimator
 from sbi_rui.surrogates.gp import GP
 from sbi_rui.surrogates.mlp import MLP
@@ -16,8 +16,8 @@ __all__ = [
     "SURROGATES",
     "Boosting",
     "Fitted",
-    "Lesson",
     "Surrogate",
+    "TrainingSet",
     "as_surrogate",
 ]
 

@@ -4,10 +4,10 @@ from typing import NamedTuple, Protocol
 
 from sbi_rui.core.arrays import Array
 
-__all__ = ["Fitted", "Lesson", "Surrogate"]
+__all__ = ["Fitted", "Surrogate", "TrainingSet"]
 
 
-class Lesson(NamedTuple):
+class TrainingSet(NamedTuple):
     """Features (N, F), with a target and a weight for each row."""
 
     x: Array
@@ -25,5 +25,5 @@ class Fitted(Protocol):
 
 
 class Surrogate(Protocol):
-    def learn(self, lesson: Lesson, previous: Fitted | None) -> Fitted:
+    def learn(self, training_set: TrainingSet, previous: Fitted | None) -> Fitted:
         """A new fit, which may start from the previous round's but must leave it unchanged."""

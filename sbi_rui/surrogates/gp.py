@@ -8,7 +8,7 @@ import numpy as np
 
 from sbi_rui.core.arrays import Array, positive
 from sbi_rui.core.errors import InputError
-from sbi_rui.surrogates.base import Fitted, Lesson
+from sbi_rui.surrogates.base import Fitted, TrainingSet
 from sbi_rui.surrogates.trend import Bowl, Trend
 
 __all__ = ["GP", "FittedProcess"]
@@ -35,10 +35,13 @@ class GP:
     def __post_init__(self) -> None:
         self.width = positive(self.width, "width")
 
-    def learn(self, lesson: Lesson, previous: Fitted | None) -> "FittedProcess":
-        if lesson.indicator:
+    def learn(self, training_set: TrainingSet, previous: Fitted | None) -> "FittedProcess":
+        if training_set.indicator:
             raise InputError("The surrogate 'gp' needs the scores: use target='score'.")
-        rng, nearest = np.random.default_rng(lesson.seed), abs(lesson.y).argsort(kind="stable")
+        rng, nearest = (
+            np.random.default_rng(training_set.seed),
+            abs(training_set.y).argsort(kind="stable"),
+        )
 
         def some(count: int, farthest: int) -> Array:
             """The farthest from the boundary, so that the kernel suits them, and others by lot."""
@@ -46,17 +49,21 @@ class GP:
             return np.r_[far, rng.permutation(rest)[: count - farthest]]
 
         kept = some(_MOST_LABELS, _OF_THOSE_FAR)
-        axes, trend = np.eye(lesson.x.shape[1]), None
-        if lesson.is_fingerprint:
-            near = lesson.x[nearest[: max(len(nearest) // 2, 2)]]
+        axes, trend = np.eye(training_set.x.shape[1]), None
+        if training_set.is_fingerprint:
+            near = training_set.x[nearest[: max(len(nearest) // 2, 2)]]
             axes = np.linalg.svd(near, full_matrices=False)[2][:_MOST_AXES].T
-            trend = Trend.fitted(lesson.x @ axes, lesson.y, lesson.weights)
-        elif lesson.has_cusp:
-            trend = Trend.curved(lesson.x, lesson.y)
-        x = lesson.x @ axes
-        shape = trend or Bowl.fitted(x, lesson.y)
+            trend = Trend.fitted(training_set.x @ axes, training_set.y, training_set.weights)
+        elif training_set.has_cusp:
+            trend = Trend.curved(training_set.x, training_set.y)
+        x = training_set.x @ axes
+        shape = trend or Bowl.fitted(x, training_set.y)
         level = shape(x)[0]
-        y = np.minimum(lesson.y, level.clip(1) + _ABOVE) if shape.is_curved else lesson.y
+        y = (
+            np.minimum(training_set.y, level.clip(1) + _ABOVE)
+            if shape.is_curved
+            else training_set.y
+        )
         y = (y - level) / _leeway(shape, level)
         tuned = some(_TUNED_ON, _OF_THOSE_FAR)
         centre, unit = float(y[tuned].mean()), float(y[tuned].std() or 1.0)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from sbi_rui.core.arrays import Array, positive, whole
-from sbi_rui.surrogates.base import Fitted, Lesson
+from sbi_rui.surrogates.base import Fitted, TrainingSet
 from sbi_rui.surrogates.network import Network
 
 __all__ = ["MLP", "FittedNetwork"]
@@ -41,19 +41,21 @@ class MLP:
         self.effort = positive(self.effort, "effort")
 
     @torch.inference_mode(False)
-    def learn(self, lesson: Lesson, previous: Fitted | None) -> FittedNetwork:
+    def learn(self, training_set: TrainingSet, previous: Fitted | None) -> FittedNetwork:
         from sbi_rui.surrogates.training import train
 
         if isinstance(previous, FittedNetwork):
             fitted = self.restore(previous.arrays())
         else:
-            generator = torch.Generator().manual_seed(lesson.seed)
-            fitted = FittedNetwork(Network(lesson.x.shape[1], self.width, self.depth, generator))
-        rows = len(lesson.y)
-        steps = np.clip(rows / 5, 900, 6000) if lesson.final else np.clip(rows / 40, 100, 500)
-        if lesson.final and previous is None:
+            generator = torch.Generator().manual_seed(training_set.seed)
+            fitted = FittedNetwork(
+                Network(training_set.x.shape[1], self.width, self.depth, generator)
+            )
+        rows = len(training_set.y)
+        steps = np.clip(rows / 5, 900, 6000) if training_set.final else np.clip(rows / 40, 100, 500)
+        if training_set.final and previous is None:
             steps *= 1.5
-        train(fitted.network, lesson, max(1, int(self.effort * steps)))
+        train(fitted.network, training_set, max(1, int(self.effort * steps)))
         return fitted
 
     def restore(self, arrays: Mapping[str, Array]) -> FittedNetwork:

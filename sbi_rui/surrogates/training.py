@@ -13,7 +13,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor
 
 from sbi_rui.core.borrowed import filtering, shared
-from sbi_rui.surrogates.base import Lesson
+from sbi_rui.surrogates.base import TrainingSet
 from sbi_rui.surrogates.network import Network
 from sbi_rui.surrogates.soap import Soap
 
@@ -28,12 +28,17 @@ class _Regression(LightningModule):
     """A score is fitted by smoothed absolute error, so that a cusp or a cliff does not spoil the
     rest. An indicator is fitted by squared error, since its mean is what is cut at α."""
 
-    def __init__(self, network: Network, lesson: Lesson, steps: int) -> None:
+    def __init__(self, network: Network, training_set: TrainingSet, steps: int) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.network, self.steps = network, steps
-        self.x, self.y = torch.from_numpy(lesson.x).float(), torch.from_numpy(lesson.y).float()
-        self.loss = torch.nn.MSELoss() if lesson.indicator else torch.nn.SmoothL1Loss(beta=0.1)
+        self.x, self.y = (
+            torch.from_numpy(training_set.x).float(),
+            torch.from_numpy(training_set.y).float(),
+        )
+        self.loss = (
+            torch.nn.MSELoss() if training_set.indicator else torch.nn.SmoothL1Loss(beta=0.1)
+        )
         self.optimiser = Soap(network.parameters(), _RATE)
 
     def configure_optimizers(self) -> Soap:
@@ -50,12 +55,12 @@ class _Regression(LightningModule):
             self.optimiser.step()
 
 
-def train(network: Network, lesson: Lesson, steps: int) -> None:
+def train(network: Network, training_set: TrainingSet, steps: int) -> None:
     """Rows are drawn in proportion to their weights."""
-    calls, generator = -(-steps // _STEPS_A_CALL), torch.Generator().manual_seed(lesson.seed)
-    weights = torch.from_numpy(lesson.weights)
+    calls, generator = -(-steps // _STEPS_A_CALL), torch.Generator().manual_seed(training_set.seed)
+    weights = torch.from_numpy(training_set.weights)
     draws = torch.multinomial(weights, calls * _STEPS_A_CALL * _BATCH, True, generator=generator)
-    module = _Regression(network, lesson, calls * _STEPS_A_CALL)
+    module = _Regression(network, training_set, calls * _STEPS_A_CALL)
     interrupt = signal.getsignal(signal.SIGINT)
     with _contained(), torch.enable_grad(), torch.autocast("cpu", enabled=False):
         try:

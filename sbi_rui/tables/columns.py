@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.limits import MAX_DIMENSION, refuse_above
-from sbi_rui.tables.grid import Grid, is_text, matches, name_key, unknown_in_file
+from sbi_rui.tables.grid import Cells, is_text, matches, name_key, unknown_in_file
 from sbi_rui.tables.numerals import has_numbers
 from sbi_rui.tables.words import as_words, has_units, is_dates, is_factor, is_labels
 
@@ -17,7 +17,7 @@ _ROW_NAMES = re.compile(
 )
 
 
-def find_column(grid: Grid, wanted: str | int) -> int:
+def find_column(grid: Cells, wanted: str | int) -> int:
     """The index of the column with this name or 1-based position."""
     names = [grid.name(j) for j in range(len(grid.columns))]
     key = name_key(str(wanted))
@@ -46,7 +46,7 @@ def find_column(grid: Grid, wanted: str | int) -> int:
     raise unknown_in_file("column", wanted, names)
 
 
-def data_columns(grid: Grid, taken: Collection[int], factors: bool, notes: list[str]) -> list[int]:
+def data_columns(grid: Cells, taken: Collection[int], factors: bool, notes: list[str]) -> list[int]:
     """All columns but those taken, the empty ones and labels. Words count only as `factors`."""
     grid.require_sound(grid.flaws.keys() - grid.not_data.keys())
     reasons, chosen = dict[int, str](), list[int]()
@@ -73,19 +73,19 @@ def data_columns(grid: Grid, taken: Collection[int], factors: bool, notes: list[
     return chosen
 
 
-def _is_spacer(grid: Grid, j: int) -> bool:
+def _is_spacer(grid: Cells, j: int) -> bool:
     cells = grid.columns[j]
     is_named = bool(grid.header and grid.header[j])
     return not is_named and is_text(cells) and bool(matches(cells, "").all())
 
 
-def is_row_names(grid: Grid, j: int) -> bool:
+def is_row_names(grid: Cells, j: int) -> bool:
     if grid.header is None:
         return False
     return bool(_ROW_NAMES.fullmatch(name_key(grid.header[j]))) if grid.header[j] else j == 0
 
 
-def _reason_to_leave_out(grid: Grid, j: int, factors: bool) -> str | None:
+def _reason_to_leave_out(grid: Cells, j: int, factors: bool) -> str | None:
     if j in grid.not_data:
         return grid.not_data[j]
     if factors and is_factor(grid, j):
@@ -98,7 +98,7 @@ def _reason_to_leave_out(grid: Grid, j: int, factors: bool) -> str | None:
     return "no name" if grid.header and not grid.header[j] else None
 
 
-def _refuse_repeated_names(grid: Grid, chosen: list[int]) -> None:
+def _refuse_repeated_names(grid: Cells, chosen: list[int]) -> None:
     seen: dict[str, int] = {}
     for j in chosen:
         if (first := seen.setdefault(grid.name(j), j)) != j:

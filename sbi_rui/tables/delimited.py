@@ -8,7 +8,7 @@ from itertools import islice
 from statistics import mode
 
 from sbi_rui.core.errors import InputError
-from sbi_rui.tables.grid import BLANKS, QUOTES, Grid, as_override, listed
+from sbi_rui.tables.grid import BLANKS, QUOTES, Cells, as_override, listed
 from sbi_rui.tables.header import HEAD_ROWS
 from sbi_rui.tables.numerals import is_missing, is_number
 from sbi_rui.tables.records import Records
@@ -37,7 +37,7 @@ def read_delimited(
     header: bool | int | None,
     names: Sequence[str],
     notes: list[str],
-) -> Grid:
+) -> Cells:
     """`marks` are known to occur inside numbers; `several` columns are known to be there."""
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
         delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]

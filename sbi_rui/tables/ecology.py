@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sbi_rui.core.errors import InputError
-from sbi_rui.tables.grid import Grid, name_key
+from sbi_rui.tables.grid import Cells, name_key
 
 __all__ = ["MOTHUR_COLUMNS", "beside_lineages", "is_mothur", "mothur_names", "mothur_taxa"]
 
@@ -20,13 +20,13 @@ def is_mothur(names: Sequence[str]) -> bool:
     return [name_key(name).replace("asv", "otu") for name in names[:3]] == MOTHUR_COLUMNS
 
 
-def mothur_names(grid: Grid) -> list[str]:
+def mothur_names(grid: Cells) -> list[str]:
     """Each row's cut-off and sample, as in 0.03/pond."""
     pairs = zip(grid.columns[0].to_pylist(), grid.columns[1].to_pylist(), strict=True)
     return [f"{cut_off}/{sample}" for cut_off, sample in pairs]
 
 
-def mothur_taxa(grid: Grid, i: int, cells: list[str], notes: list[str]) -> list[int]:
+def mothur_taxa(grid: Cells, i: int, cells: list[str], notes: list[str]) -> list[int]:
     """The columns that row i fills. With several cut-offs, the row must say rightly how many."""
     if len(cut_offs := grid.columns[0].unique().to_pylist()) == 1:
         return list(range(len(MOTHUR_COLUMNS), len(cells)))

@@ -18,7 +18,7 @@ __all__ = [
     "MAX_BYTES",
     "MAX_FIELDS",
     "QUOTES",
-    "Grid",
+    "Cells",
     "Row",
     "as_override",
     "is_text",
@@ -58,7 +58,7 @@ class Row(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Grid:
+class Cells:
     """A table below its header. A column holds trimmed text, or numbers if the file types them."""
 
     columns: list[pa.Array]

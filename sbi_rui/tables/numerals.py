@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sbi_rui.core.errors import InputError
-from sbi_rui.tables.grid import Grid, as_override, is_text, matches
+from sbi_rui.tables.grid import Cells, as_override, is_text, matches
 
 __all__ = [
     "DATE",
@@ -112,7 +112,7 @@ def decimal_mark(decimal: str | None, thousands: str | None) -> str | None:
 
 
 def parse_columns(
-    grid: Grid, chosen: Sequence[int], decimal: str | None, notes: list[str]
+    grid: Cells, chosen: Sequence[int], decimal: str | None, notes: list[str]
 ) -> dict[int, np.ndarray]:
     """Each chosen column as finite float64, with NaN where a value is missing."""
     texts = {j: _in_ascii(grid.columns[j]) for j in chosen if is_text(grid.columns[j])}
@@ -152,7 +152,7 @@ def _first_proof(decimal: str, texts: dict[int, pa.Array]) -> tuple[int, np.ndar
     return next(((j, where) for j, where in proofs if where.any()), None)
 
 
-def _infer_decimal(grid: Grid, texts: dict[int, pa.Array], notes: list[str]) -> str:
+def _infer_decimal(grid: Cells, texts: dict[int, pa.Array], notes: list[str]) -> str:
     point, comma = _first_proof(".", texts), _first_proof(",", texts)
     if point and comma:
         raise InputError(
@@ -177,13 +177,13 @@ def _doubtful(cells: pa.Array, delimiter: str | None) -> np.ndarray:
     return either & matches(cells, ".*,.*")
 
 
-def _mark_of_other_columns(grid: Grid) -> str | None:
+def _mark_of_other_columns(grid: Cells) -> str | None:
     heads = {j: cells[:1000] for j, cells in enumerate(grid.columns) if is_text(cells)}
     shown = [mark for mark in ".," if _first_proof(mark, heads)]
     return shown[0] if len(shown) == 1 else None
 
 
-def _refuse_doubtful(grid: Grid, j: int, doubtful: np.ndarray) -> NoReturn:
+def _refuse_doubtful(grid: Cells, j: int, doubtful: np.ndarray) -> NoReturn:
     cell = grid.columns[j][int(doubtful.argmax())].as_py().translate(_TO_ASCII)
     mark = cell[-4]
     raise InputError(
@@ -193,7 +193,7 @@ def _refuse_doubtful(grid: Grid, j: int, doubtful: np.ndarray) -> NoReturn:
     )
 
 
-def _parse(grid: Grid, j: int, cells: pa.Array, decimal: str, notes: list[str]) -> np.ndarray:
+def _parse(grid: Cells, j: int, cells: pa.Array, decimal: str, notes: list[str]) -> np.ndarray:
     if decimal == "." and matches(cells, _PLAIN).all():
         return cells.cast(pa.float64()).to_numpy()
     number, missing = matches(cells, _WRITTEN_WITH[decimal]), matches(cells, _MISSING)

@@ -16,7 +16,7 @@ from sbi_rui.tables.columns import find_column
 from sbi_rui.tables.decoding import decode
 from sbi_rui.tables.delimited import read_delimited
 from sbi_rui.tables.formats import opened
-from sbi_rui.tables.grid import Grid
+from sbi_rui.tables.grid import Cells
 from sbi_rui.tables.numerals import decimal_mark, parse_columns
 from sbi_rui.tables.roles import Asked, Roles, assign
 from sbi_rui.tables.row_checks import as_frequencies, complete_rows, nonzero_rows
@@ -181,7 +181,7 @@ def _reaches_past_first(asked: list[str | int]) -> bool:
 
 
 def _extract(
-    grid: Grid,
+    grid: Cells,
     roles: Roles,
     decimal: str | None,
     missing: str,

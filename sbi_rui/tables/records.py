@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.limits import MAX_ROWS, refuse_above
 from sbi_rui.tables.ecology import is_mothur
-from sbi_rui.tables.grid import BLANKS, MAX_FIELDS, Grid, Row, listed, quoted, unquoted
+from sbi_rui.tables.grid import BLANKS, MAX_FIELDS, Cells, Row, listed, quoted, unquoted
 from sbi_rui.tables.header import HEAD_ROWS, Head
 
 __all__ = ["Records"]
@@ -64,7 +64,7 @@ class Records:
         notes: list[str],
         delimiter: str | None = None,
         numbered: bool = False,
-    ) -> Grid:
+    ) -> Cells:
         """`delimiter` is None for a sheet. `numbered` says that rows open with R's row names."""
         if not len(self.lines):
             raise InputError("The file is empty.")
@@ -91,7 +91,7 @@ class Records:
             self._refuse_ragged(start, named)
         width = max(self.filled[start:].max(), named.filled if named else 0)
         labels = named and [unquoted(named.at(j)) for j in range(width)]
-        return Grid(list(self._columns(width, start)), labels, self.lines[start:], unit, delimiter)
+        return Cells(list(self._columns(width, start)), labels, self.lines[start:], unit, delimiter)
 
     def _has_cut_offs(self) -> bool:
         """Whether it is mothur's, with several values in its first column."""
@@ -99,7 +99,7 @@ class Records:
             return False
         return len(self.cells.take(self.starts[1:]).unique()) > 1
 
-    def _mothur_grid(self, unit: str, delimiter: str | None) -> Grid:
+    def _mothur_grid(self, unit: str, delimiter: str | None) -> Cells:
         """Each cut-off has rows of its own length, and may repeat the header."""
         names = self.row(0).cells[: self.filled[0]]
         kept = np.array(self.cells.take(self.starts).to_pylist()) != names[0]
@@ -107,7 +107,7 @@ class Records:
         data = replace(self, **{name: getattr(self, name)[kept] for name in by_row})
         width = max(data.filled.max(), len(names))
         header = names + [""] * (width - len(names))
-        return Grid(list(data._columns(width, 0)), header, data.lines, unit, delimiter)  # noqa: SLF001
+        return Cells(list(data._columns(width, 0)), header, data.lines, unit, delimiter)  # noqa: SLF001
 
     def _columns(self, width: int, start: int) -> Iterator[pa.Array]:
         rows = len(self.lines) - start

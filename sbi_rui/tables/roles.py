@@ -6,7 +6,7 @@ from sbi_rui.core.errors import InputError
 from sbi_rui.core.formulas import Syntax
 from sbi_rui.core.limits import MAX_DIMENSION, refuse_above
 from sbi_rui.tables.columns import data_columns, find_column
-from sbi_rui.tables.grid import Grid, is_text, unknown_in_file
+from sbi_rui.tables.grid import Cells, is_text, unknown_in_file
 from sbi_rui.tables.numerals import all_numbers
 from sbi_rui.tables.words import is_factor
 
@@ -54,7 +54,7 @@ class Roles:
         return [*self.factors, *([] if self.groups is None else [self.groups])]
 
 
-def assign(grid: Grid, asked: Asked, notes: list[str]) -> Roles:
+def assign(grid: Cells, asked: Asked, notes: list[str]) -> Roles:
     beside = [
         None if one is None else find_column(grid, one)
         for one in (asked.counts, asked.response, asked.groups)
@@ -88,7 +88,7 @@ def assign(grid: Grid, asked: Asked, notes: list[str]) -> Roles:
     return Roles(chosen, beside[0], beside[1], beside[2], factors, labels, asked.items)
 
 
-def _has_items_in_numbers(grid: Grid, taken: list[int]) -> bool:
+def _has_items_in_numbers(grid: Cells, taken: list[int]) -> bool:
     """If so, a column of words is more likely a site or a name, and must be asked for."""
     try:
         return len(data_columns(grid, taken, False, [])) > 1
@@ -96,7 +96,7 @@ def _has_items_in_numbers(grid: Grid, taken: list[int]) -> bool:
         return False
 
 
-def _is_words(grid: Grid, j: int, asked: Asked, labels: set[str]) -> bool:
+def _is_words(grid: Cells, j: int, asked: Asked, labels: set[str]) -> bool:
     """C(…) takes a column that mixes numbers and words too, such as 1, 2 and 3+."""
     cells, name = grid.columns[j], grid.name(j)
     responses = [own.column for own in asked.formula.response] if asked.formula else []
@@ -108,7 +108,7 @@ def _is_words(grid: Grid, j: int, asked: Asked, labels: set[str]) -> bool:
 
 
 def _in_formula(
-    grid: Grid, asked: Asked, formula: Syntax, taken: list[int], notes: list[str]
+    grid: Cells, asked: Asked, formula: Syntax, taken: list[int], notes: list[str]
 ) -> list[int]:
     if asked.response is not None or asked.columns is not None:
         raise InputError(

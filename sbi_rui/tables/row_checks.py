@@ -4,13 +4,13 @@ import numpy as np
 
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.limits import MAX_TOTAL_FREQUENCY, refuse_above
-from sbi_rui.tables.grid import Grid, listed
+from sbi_rui.tables.grid import Cells, listed
 
 __all__ = ["as_frequencies", "complete_rows", "nonzero_rows"]
 
 
 def complete_rows(
-    grid: Grid, gaps: dict[int, np.ndarray], missing: str, notes: list[str]
+    grid: Cells, gaps: dict[int, np.ndarray], missing: str, notes: list[str]
 ) -> np.ndarray:
     """Which rows have all their values. The others are refused unless `missing` is "drop"."""
     lacking = np.logical_or.reduce(list(gaps.values()))
@@ -30,7 +30,7 @@ def complete_rows(
 
 
 def nonzero_rows(
-    grid: Grid, j: int, values: np.ndarray, keep: np.ndarray, notes: list[str]
+    grid: Cells, j: int, values: np.ndarray, keep: np.ndarray, notes: list[str]
 ) -> np.ndarray:
     present = keep & (values != 0)
     if not present.any():
@@ -42,7 +42,7 @@ def nonzero_rows(
     return present
 
 
-def as_frequencies(grid: Grid, j: int, values: np.ndarray, keep: np.ndarray) -> np.ndarray:
+def as_frequencies(grid: Cells, j: int, values: np.ndarray, keep: np.ndarray) -> np.ndarray:
     """The kept values of the `counts` column, as int64."""
     if (negative := keep & (values < 0)).any():
         raise InputError(

@@ -9,7 +9,7 @@ import pyarrow as pa
 from sbi_rui.core.errors import InputError
 from sbi_rui.tables.columns import is_row_names
 from sbi_rui.tables.ecology import beside_lineages, is_mothur, mothur_names, mothur_taxa
-from sbi_rui.tables.grid import Grid, is_text, listed, name_key, unknown_in_file
+from sbi_rui.tables.grid import Cells, is_text, listed, name_key, unknown_in_file
 from sbi_rui.tables.numerals import has_numbers, is_number
 
 __all__ = ["row_as_column"]
@@ -19,8 +19,8 @@ _MOST_LABELS = 50  # columns at either end among which the samples' names are lo
 
 
 def row_as_column(
-    grid: Grid, wanted: str | int, chosen: list[int] | None, notes: list[str]
-) -> Grid:
+    grid: Cells, wanted: str | int, chosen: list[int] | None, notes: list[str]
+) -> Cells:
     """Its first column has the sample's values, and its second their names. `chosen` are taxa."""
     width = len(grid.columns)
     of_mothur = is_mothur(grid.header or ())
@@ -48,11 +48,11 @@ def row_as_column(
     both = [cells[j] for j in chosen], [grid.name(j) for j in chosen]
     columns = [pa.array(own, pa.large_string()) for own in both]
     delimiter = grid.delimiter if is_text(grid.columns[chosen[0]]) else ","  # a point is decimal
-    return Grid(columns, [str(wanted), "names"], np.array(chosen) + 1, "column", delimiter)
+    return Cells(columns, [str(wanted), "names"], np.array(chosen) + 1, "column", delimiter)
 
 
 def _taxa(
-    grid: Grid, cells: list[str], labels: list[int], notes: list[str]
+    grid: Cells, cells: list[str], labels: list[int], notes: list[str]
 ) -> tuple[list[int], list[int]]:
     """The columns that are not taxa, and those that are."""
     words = {j for j, cell in enumerate(cells) if not is_number(cell) and _names_rows(grid, j)}
@@ -68,18 +68,18 @@ def _taxa(
     return sorted({*words, *labels, *metadata}), taxa
 
 
-def _shown(grid: Grid, columns: Any) -> str:
+def _shown(grid: Cells, columns: Any) -> str:
     more = f" and {len(columns) - _MOST_LABELS} more" * (len(columns) > _MOST_LABELS)
     return ", ".join(repr(grid.name(j)) for j in columns[:_MOST_LABELS]) + more
 
 
-def _names_rows(grid: Grid, j: int) -> bool:
+def _names_rows(grid: Cells, j: int) -> bool:
     if j == 0 and _OF_SAMPLES.fullmatch(name_key(grid.name(j))):
         return True
     return j in grid.not_data or is_row_names(grid, j) or not has_numbers(grid.columns[j])
 
 
-def _find_row(grid: Grid, wanted: str | int, every: list[list[str]], in_full: list[str]) -> int:
+def _find_row(grid: Cells, wanted: str | int, every: list[list[str]], in_full: list[str]) -> int:
     """By its name in the first of `every` column of labels that has it, or else by its position
     from 1. A sample with a row for each cut-off also has names `in_full`."""
     key, count = name_key(str(wanted)), len(grid.lines)

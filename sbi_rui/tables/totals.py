@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sbi_rui.core.errors import InputError
-from sbi_rui.tables.grid import Grid, is_text, matches
+from sbi_rui.tables.grid import Cells, is_text, matches
 from sbi_rui.tables.numerals import has_numbers, parse_columns
 
 __all__ = ["refuse_labelled_total", "refuse_unlabelled_total"]
@@ -31,7 +31,7 @@ _MOST_COLUMNS = 50  # that are looked at, of those in use and of the others
 _PRECISION = 5e-6  # of a number saved with six significant digits, or as float32
 
 
-def refuse_labelled_total(grid: Grid) -> None:
+def refuse_labelled_total(grid: Cells) -> None:
     """A total's label is looked for in every column, used or not."""
     texts = np.array([j for j, cells in enumerate(grid.columns) if is_text(cells)], dtype=int)
     for j in (j for block in _in_blocks(grid, texts) for j in _with_a_total(grid, block)):
@@ -47,20 +47,20 @@ def refuse_labelled_total(grid: Grid) -> None:
             )
 
 
-def _in_blocks(grid: Grid, columns: np.ndarray) -> list[np.ndarray]:
+def _in_blocks(grid: Cells, columns: np.ndarray) -> list[np.ndarray]:
     """A wide table's columns are matched together, since each call compiles its pattern."""
     count = min(len(columns), 1 + len(columns) * len(grid.lines) // _BLOCK)
     return np.array_split(columns, count) if count else []
 
 
-def _with_a_total(grid: Grid, columns: np.ndarray) -> list[int]:
+def _with_a_total(grid: Cells, columns: np.ndarray) -> list[int]:
     cells = pa.concat_arrays([grid.columns[j] for j in columns])
     suspect = matches(cells, f"{_TOTAL_ANYWHERE}|{_TOTAL_IF_LAST}")
     return columns[suspect.reshape(len(columns), -1).any(axis=1)].tolist()
 
 
 def refuse_unlabelled_total(
-    grid: Grid, numbers: dict[int, np.ndarray], decimal: str | None, notes: list[str]
+    grid: Cells, numbers: dict[int, np.ndarray], decimal: str | None, notes: list[str]
 ) -> None:
     """`numbers` are the columns in use. A sum that could well be a coincidence is kept."""
     used = dict(list(numbers.items())[:_MOST_COLUMNS])
@@ -96,7 +96,7 @@ def refuse_unlabelled_total(
             )
 
 
-def _lacks_a_label(grid: Grid, i: int, end: int) -> bool:
+def _lacks_a_label(grid: Cells, i: int, end: int) -> bool:
     """Whether row i is the only one to leave some column empty, such as that of names or ids."""
     return any(
         _gaps(cells[i : i + 1])[0] and _gaps(cells[:end]).sum() == 1
@@ -111,7 +111,7 @@ def _gaps(cells: pa.Array) -> np.ndarray:
 
 
 def _other_numbers(
-    grid: Grid, used: dict[int, np.ndarray], i: int, decimal: str | None
+    grid: Cells, used: dict[int, np.ndarray], i: int, decimal: str | None
 ) -> dict[int, np.ndarray]:
     """The columns of numbers that are not in use. A fault in one of them is no reason to stop."""
     columns = dict[int, np.ndarray]()

@@ -15,7 +15,7 @@ from sbi_rui.core.borrowed import filtering
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.limits import MAX_ROWS, refuse_above
 from sbi_rui.tables.formats import reading
-from sbi_rui.tables.grid import BLANKS, MAX_BYTES, Grid, matches
+from sbi_rui.tables.grid import BLANKS, MAX_BYTES, Cells, matches
 from sbi_rui.tables.numerals import all_numbers
 from sbi_rui.tables.words import as_categorical
 
@@ -26,7 +26,7 @@ _UNCONVERTED_DATES = ("%tC", "%tb")  # with leap seconds; of a business calendar
 _NUMERIC = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
 
 
-def read_parquet(path: Path) -> Grid:
+def read_parquet(path: Path) -> Cells:
     import pyarrow.parquet as pq
 
     with reading("Parquet"), path.open("rb") as file:
@@ -50,7 +50,7 @@ def read_parquet(path: Path) -> Grid:
     return grid
 
 
-def read_stata(path: Path, notes: list[str]) -> Grid:
+def read_stata(path: Path, notes: list[str]) -> Cells:
     """A variable with a label for each of its values is a factor, and keeps its codes too."""
     refuse_above(MAX_BYTES, path.stat().st_size, "The file's size in bytes")
     quiet = filtering("ignore", module=__name__)  # of encodings
@@ -101,7 +101,7 @@ def _labelled(
     return factor.rename_categories([w if uses[w] == 1 else f"{w} ({c:.0f})" for w, c in pairs])
 
 
-def read_npy(path: Path) -> Grid:
+def read_npy(path: Path) -> Cells:
     with reading("an npy array of numbers (pickled objects are never loaded)"):
         array = np.load(path, mmap_mode="r", allow_pickle=False)
         fields = array.dtype.names
@@ -132,12 +132,12 @@ def _trimmed(cells: pa.Array) -> pa.Array:
     return cells.take(pa.array(np.arange(len(cells)), mask=matches(trimmed, ""))).fill_null("")
 
 
-def _typed_grid(columns: list[pa.Array], header: Iterable[str] | None) -> Grid:
+def _typed_grid(columns: list[pa.Array], header: Iterable[str] | None) -> Cells:
     """Numbers stay as they are. Anything else, such as dates or lists, becomes text."""
     if not columns or not len(columns[0]):
         raise InputError("The file is empty.")
     names = None if header is None else [name.strip() for name in header]
-    grid = Grid(columns, names, np.arange(1, len(columns[0]) + 1), "row", is_typed=True)
+    grid = Cells(columns, names, np.arange(1, len(columns[0]) + 1), "row", is_typed=True)
     for j, column in enumerate(columns):
         if pa.types.is_dictionary(column.type):
             column = columns[j] = column.dictionary_decode()

@@ -5,7 +5,7 @@ import pandas as pd
 import pyarrow as pa
 
 from sbi_rui.core.limits import MAX_DIMENSION
-from sbi_rui.tables.grid import Grid, is_text, matches, name_key
+from sbi_rui.tables.grid import Cells, is_text, matches, name_key
 from sbi_rui.tables.numerals import DATE, has_numbers, missing_cells
 
 __all__ = [
@@ -24,7 +24,7 @@ _CENSORED = r"[<>] ?[-+]?[0-9][0-9.,]*"
 _FEW_LEVELS = 20
 
 
-def is_factor(grid: Grid, j: int) -> bool:
+def is_factor(grid: Cells, j: int) -> bool:
     """Whether the file marks it as one, or it has words and no numbers. In a typed file all text
     is words, but for numerals that differ in most rows, which can only be measurements."""
     if j in grid.factors:
@@ -39,7 +39,7 @@ def is_factor(grid: Grid, j: int) -> bool:
     return not (has_numbers(cells) or missing_cells(cells).all() or has_units(grid, j))
 
 
-def has_units(grid: Grid, j: int) -> bool:
+def has_units(grid: Cells, j: int) -> bool:
     """Whether it holds amounts such as "$12" or "3 kg". Classes such as "<25" are few."""
     cells = grid.columns[j]
     if not is_text(cells):
@@ -49,18 +49,18 @@ def has_units(grid: Grid, j: int) -> bool:
     return bool(matches(cells[:1], _WITH_UNIT).any())
 
 
-def is_dates(grid: Grid, j: int) -> bool:
+def is_dates(grid: Cells, j: int) -> bool:
     cells = grid.columns[j][:100]
     return is_text(cells) and bool(matches(cells, DATE).mean() > 0.5)
 
 
-def is_labels(grid: Grid, j: int) -> bool:
+def is_labels(grid: Cells, j: int) -> bool:
     """Whether a column of words is too varied to be a factor, or has only one level."""
     levels = len(as_words(grid, j).categories)
     return levels > len(grid.lines) / 2 or levels < 2
 
 
-def as_words(grid: Grid, j: int) -> pd.Categorical:
+def as_words(grid: Cells, j: int) -> pd.Categorical:
     """With NaN where a value is missing. Among words, "none" is a level, as in "none, mild"."""
     if j in grid.factors:
         return grid.factors[j]
@@ -91,7 +91,7 @@ def as_categorical(cells: pa.Array) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, dtype=factor.dtype)
 
 
-def merges_labels(grid: Grid, j: int, numbers: np.ndarray) -> bool:
+def merges_labels(grid: Cells, j: int, numbers: np.ndarray) -> bool:
     """Whether the cells lose something as floats: 1.1 and 1.10, or a long identifier's digits."""
     distinct = np.unique(numbers[~np.isnan(numbers)])
     is_long = bool((abs(distinct) >= 2**53).any())

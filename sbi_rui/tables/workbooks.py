@@ -17,7 +17,7 @@ from sbi_rui.core.borrowed import filtering
 from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.core.limits import refuse_above
 from sbi_rui.tables.formats import reading
-from sbi_rui.tables.grid import MAX_BYTES, Grid, listed, name_key
+from sbi_rui.tables.grid import MAX_BYTES, Cells, listed, name_key
 from sbi_rui.tables.numerals import has_numbers
 from sbi_rui.tables.records import Records
 
@@ -32,7 +32,7 @@ def read_workbook(
     header: bool | int | None,
     names: Sequence[str],
     notes: list[str],
-) -> Grid:
+) -> Cells:
     import openpyxl
 
     quiet = filtering("ignore", module="openpyxl")  # about styles and extensions

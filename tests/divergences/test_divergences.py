@@ -288,9 +288,9 @@ def test_multivariate_normal_against_a_fine_grid(name):
 
 def test_one_wild_row_does_not_blur_the_other_rows_terms():
     rows = np.random.default_rng(0).normal(size=(50, 2))
-    wild = rui.SplitTest(rui.MultivariateNormal(2), np.r_[rows, [[1e12, 0]]], [0, 0])
+    outlying = rui.SplitTest(rui.MultivariateNormal(2), np.r_[rows, [[1e12, 0]]], [0, 0])
     expected = (((rows - [0.3, 0.1]) ** 2).sum(axis=1) - (rows**2).sum(axis=1)) / 2
-    np.testing.assert_allclose(wild.terms([0.3, 0.1])[:-1], expected, atol=1e-9)
+    np.testing.assert_allclose(outlying.terms([0.3, 0.1])[:-1], expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", NAMES[:3])

@@ -242,7 +242,7 @@ def test_a_failed_check_falls_back_to_the_projection_and_says_why():
 def test_each_kind_of_irregularity_fails_a_check(rows, model, quantity, why):
     test = rui.sharp_test(rows, model)
     (profile,) = profile_coverage.profiles_of(test).of([named(quantity, model, test.space)])
-    assert why in profile.flaw
+    assert why in profile.failed_check
 
 
 def test_bad_input_is_named():

@@ -10,7 +10,7 @@ from scipy import interpolate, special
 import sbi_rui as rui
 from sbi_rui.profile.checks import Surface
 from sbi_rui.profile.influence import Point, Target
-from sbi_rui.sets.fitting import responses_of
+from sbi_rui.results.fit_result import responses_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sbi_rui as rui
-from sbi_rui.sets.fitting import responses_of
+from sbi_rui.results.fit_result import responses_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
 

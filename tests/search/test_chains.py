@@ -13,7 +13,7 @@ from sbi_rui.protocol import InvertibleTest, Verdict
 from sbi_rui.search.exact import Exact
 from sbi_rui.search.optimize.qp import elastic_steps
 from sbi_rui.search.sampling.burn_in import spread
-from sbi_rui.search.sampling.survey import Surveyor
+from sbi_rui.search.sampling.set_sample import SetSampler
 from sbi_rui.search.sampling.volume import _UNSETTLED, measure_volume
 
 
@@ -31,11 +31,15 @@ class Symmetric(InvertibleTest):
         return Verdict.from_score(self.height(theta))
 
 
-def surveyed(test, hint, allowance=600_000):
-    surveyor, rng = Surveyor(Exact(test), 1.0, allowance), np.random.default_rng(0)
-    survey = spread(surveyor, np.array([hint]), rng)
-    assert surveyor.exact.spent < 1.1 * allowance
-    return survey, test.space.from_unit(survey.chains.points), measure_volume(surveyor, survey, rng)
+def sampled(test, hint, test_budget=600_000):
+    sampler, rng = SetSampler(Exact(test), 1.0, test_budget), np.random.default_rng(0)
+    set_sample = spread(sampler, np.array([hint]), rng)
+    assert sampler.exact.spent < 1.1 * test_budget
+    return (
+        set_sample,
+        test.space.from_unit(set_sample.chains.points),
+        measure_volume(sampler, set_sample, rng),
+    )
 
 
 def ellipsoids():
@@ -54,8 +58,8 @@ def ellipsoids():
 
 def test_they_fill_every_copy_of_an_ellipsoid():
     test, centre, share = ellipsoids()
-    survey, theta, volume = surveyed(test, centre)
-    assert survey.caveat is None
+    set_sample, theta, volume = sampled(test, centre)
+    assert set_sample.caveat is None
     assert stats.kstest(test.height(theta[::8]) ** 30, "uniform").pvalue > 1e-3
     assert abs((theta[:, 0] < 0.35).mean() - 1 / 3) < 0.05
     assert volume.fraction / share == pytest.approx(1, abs=0.1)
@@ -68,8 +72,8 @@ def test_they_fill_a_corner_of_many_overlapping_components():
     """The weights are free, and 24 uniform numbers have a small sum."""
     space = rui.Product(rui.Simplex(24), rui.Box(**{f"x_{k}": (0, 1) for k in range(24)}))
     test = Symmetric(space, np.arange(48).reshape(2, 24).T, lambda theta: theta[:, 24:].sum(axis=1))
-    survey, theta, volume = surveyed(test, np.r_[np.full(24, 1 / 24), np.full(24, 0.01)])
-    assert survey.caveat is None
+    set_sample, theta, volume = sampled(test, np.r_[np.full(24, 1 / 24), np.full(24, 0.01)])
+    assert set_sample.caveat is None
     for column in (theta[::8, 0], theta[::8, 30]):
         assert stats.kstest(column, stats.beta(1, 23.5).cdf).pvalue > 1e-3
     assert volume.fraction * special.factorial(24) == pytest.approx(1, abs=0.15)
@@ -78,15 +82,15 @@ def test_they_fill_a_corner_of_many_overlapping_components():
 def test_the_volume_waits_for_chains_that_are_still_spreading():
     test, centre, share = ellipsoids()
     rng = np.random.default_rng(0)
-    early = spread(Surveyor(Exact(test), 0.7, 600_000), np.array([centre]), rng)
-    volume = measure_volume(Surveyor(Exact(test), 1.0, 600_000), early, rng)
+    early = spread(SetSampler(Exact(test), 0.7, 600_000), np.array([centre]), rng)
+    volume = measure_volume(SetSampler(Exact(test), 1.0, 600_000), early, rng)
     assert volume.fraction / share == pytest.approx(1, abs=0.1)
 
 
 def test_chains_that_had_no_time_to_settle_say_so():
     test, centre, _ = ellipsoids()
-    survey, _, volume = surveyed(test, centre, allowance=15_000)
-    assert "did not mix" in survey.caveat and not volume.standard_error < volume.fraction
+    set_sample, _, volume = sampled(test, centre, test_budget=15_000)
+    assert "did not mix" in set_sample.caveat and not volume.standard_error < volume.fraction
 
 
 def test_chains_on_islands_that_they_cannot_leave_say_so():
@@ -94,7 +98,7 @@ def test_chains_on_islands_that_they_cannot_leave_say_so():
     test = Symmetric(space, None, lambda t: 50 * abs(t[:, None] - centres).max(axis=2).min(axis=1))
     rng = np.random.default_rng(0)
     members = rng.choice(centres, 400) + rng.uniform(-0.01, 0.01, (400, 12))
-    assert spread(Surveyor(Exact(test), 1.0, 100_000), members, rng).caveat
+    assert spread(SetSampler(Exact(test), 1.0, 100_000), members, rng).caveat
 
 
 def test_a_programme_with_few_constraints_has_the_same_answer_in_their_span():

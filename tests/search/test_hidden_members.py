@@ -170,7 +170,7 @@ def test_an_end_that_searches_cannot_agree_on_is_named():
 def test_an_island_inside_a_gap_is_found_from_a_test_and_two_members():
     test = balls([[0.1, 0.2, 0.2], [0.5, 0.9, 0.9], [0.9, 0.2, 0.2]], [0.05, 0.004, 0.05])
     known = np.array([[0.1, 0.2, 0.2], [0.9, 0.2, 0.2]])
-    found = Geometry(test, BOUNDARY, known, seed=0, allowance=20_000).projections[0]
+    found = Geometry(test, BOUNDARY, known, seed=0, test_budget=20_000).projections[0]
     np.testing.assert_allclose(
         found.pieces, [(0.05, 0.15), (0.496, 0.504), (0.85, 0.95)], atol=1e-5
     )

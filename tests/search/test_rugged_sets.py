@@ -17,7 +17,7 @@ from sbi_rui.search.endpoints.options import Options
 from sbi_rui.search.endpoints.projection import Quantity, _pairs, _read
 from sbi_rui.search.endpoints.replicate import Replicate
 from sbi_rui.search.endpoints.search import Search
-from sbi_rui.search.optimize.objective import Objective, Problem, Result, Start, Status
+from sbi_rui.search.optimize.objective import Objective, Result, SearchProblem, Start, Status
 from sbi_rui.search.optimize.sqp import solve
 from sbi_rui.search.optimize.windows import Windows
 from sbi_rui.search.symmetry import Sorting
@@ -65,7 +65,7 @@ def test_a_solve_comes_to_rest_just_before_a_swap(seed):
     )
     windows = Windows(rui.Box(**dict.fromkeys("abcd", (-1, 1))))
     bulk = centre + 0.4 * rng.normal(size=(200, 4)) @ root.T
-    problem = Problem([objective], slack, windows, lambda _: bulk)
+    problem = SearchProblem([objective], slack, windows, lambda _: bulk)
     (result,) = solve(problem, [Start(centre, 0, 0, 1e-6)], 40)
     walls = [{"type": "ineq", "fun": own} for own in (slack, lambda theta: theta[1] - theta[0])]
     best = optimize.minimize(lambda theta: theta[2], centre, constraints=walls, tol=1e-10)

@@ -303,7 +303,7 @@ def test_faces_and_extremes_give_no_nan(model, divergence):
     )
     rng, (cell,) = np.random.default_rng(0), test.space.cells
     theta = np.tile(test.estimate, (300, 1))
-    far = np.where(rng.random(theta.shape) < 0.5, cell.horizon.lower, cell.horizon.upper)
+    far = np.where(rng.random(theta.shape) < 0.5, cell.cutoff.lower, cell.cutoff.upper)
     theta = cell.into_model(np.where(rng.random(theta.shape) < 0.25, far, theta))
     assert not np.isnan(test.score(theta)).any() and test.contains(theta).any()
 

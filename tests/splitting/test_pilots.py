@@ -8,9 +8,9 @@ from scipy import optimize, special, stats
 from torch import distributions as D
 
 import sbi_rui as rui
+from sbi_rui.fitting.pilot import fit_pilots
 from sbi_rui.models import Sample
 from sbi_rui.splitting.pairing import pair
-from sbi_rui.splitting.pilot import fit_pilots
 from tests.reference import NAMES, real_data
 
 

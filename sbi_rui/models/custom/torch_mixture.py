@@ -27,7 +27,7 @@ def find_components(make: Make, space: Space) -> tuple[Components | None, dict[i
     Each parameter is nudged to see what it changes, and components are matched by that. The match
     stands only if relabelling then leaves the bounds and the distribution as they were.
     """
-    if len(space.cells) > 1 or not space.solids:
+    if len(space.cells) > 1 or not space.continuous_cells:
         return None, {}
     cell, theta = space.cells[0], space.sample(1, seed=1)[0]
     free = np.flatnonzero(~cell.is_weight & (cell.upper > cell.lower))

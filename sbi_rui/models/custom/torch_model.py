@@ -29,8 +29,8 @@ from sbi_rui.models.custom.torch_laws import (
     valid,
 )
 from sbi_rui.models.custom.torch_mixture import declared_components, find_components
+from sbi_rui.models.functionals import Functional
 from sbi_rui.models.moments import Moments, moments_on_nodes
-from sbi_rui.models.offers import Offer
 from sbi_rui.models.sample import Sample, as_rows, refuse_rows
 from sbi_rui.models.univariate.base import Univariate
 from sbi_rui.protocol import blame
@@ -280,11 +280,13 @@ class TorchModel(Univariate):
             return mean.to(theta).masked_scatter(is_unknown, super().mean(theta[is_unknown]))
         return mean.to(theta).clone()
 
-    def offers(self) -> dict[str, Offer]:
-        offers = super().offers()
-        if "mean" in offers and not self._may_have_a_mean:
-            offers["mean"] = Offer(self._refuse_the_mean, offers["mean"].limits, is_default=False)
-        return offers
+    def functionals(self) -> dict[str, Functional]:
+        functionals = super().functionals()
+        if "mean" in functionals and not self._may_have_a_mean:
+            functionals["mean"] = Functional(
+                self._refuse_the_mean, functionals["mean"].limits, is_default=False
+            )
+        return functionals
 
     def default_quantities(self) -> list[str]:
         names = super().default_quantities()

@@ -13,7 +13,7 @@ import numpy as np
 from sbi_rui.core.arrays import Array, as_array
 from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.core.expressions import Expression, as_written, function_of
-from sbi_rui.core.formulas import Syntax, Terms
+from sbi_rui.core.formulas import FormulaTerms, Syntax
 from sbi_rui.models.design.arithmetic import check_comparisons, unwrapped
 from sbi_rui.models.design.column_types import ColumnType
 from sbi_rui.models.design.columns import (
@@ -161,7 +161,7 @@ class Formula:
         }
         return as_array(self._coded(self.spec, values, len(table))[self.columns], "The covariates")
 
-    def _refuse_misplaced(self, terms: Terms) -> None:
+    def _refuse_misplaced(self, terms: FormulaTerms) -> None:
         for own in (self.response, *self.factors.values()):
             if any(own is self.response or call is not own.tree for call in own.calls("offset")):
                 raise InputError(
@@ -184,7 +184,7 @@ class Formula:
         return [text for text, own in self.factors.items() if function_of(own.tree) == "offset"]
 
     def _learn(
-        self, terms: Terms, table: "pd.DataFrame", is_whole: bool, weights: Array | None
+        self, terms: FormulaTerms, table: "pd.DataFrame", is_whole: bool, weights: Array | None
     ) -> None:
         from formulaic import ModelSpec
         from formulaic.parser.types import Factor
@@ -308,7 +308,7 @@ class Formula:
             return spec.get_model_matrix(rows, context={**values, **offsets}, na_action="ignore")
 
 
-def _only_response(syntax: Syntax, terms: Terms) -> Expression:
+def _only_response(syntax: Syntax, terms: FormulaTerms) -> Expression:
     if len(syntax.response) != 1 or len(terms.left) != 1 or hasattr(syntax.tree.args[0], "args"):
         raise ResponseError(
             "A formula needs one response before the ~. Put any arithmetic in I(…)."

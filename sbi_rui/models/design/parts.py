@@ -16,7 +16,7 @@ from sbi_rui.models.design.columns import as_table
 from sbi_rui.models.design.formula import Formula, WordsAsResponse
 from sbi_rui.models.design.terms import Term, Variable, renamed
 
-__all__ = ["EVENT", "Parts", "event_term", "parts_of"]
+__all__ = ["EVENT", "TwoPartFormula", "event_term", "parts_of"]
 
 EVENT = "(event)"
 _ROLES = ["factor", "number", "offset"]  # a column has the first that it has in either part
@@ -60,7 +60,7 @@ def _events(event: str, table: Any) -> Formula:
 
 
 @dataclass(frozen=True)
-class Parts:
+class TwoPartFormula:
     """The second part's columns begin with the `prefix`. The `event` has no terms."""
 
     formulas: list[Formula]
@@ -76,7 +76,7 @@ class Parts:
         data: Any,
         is_whole: bool,
         weights: Array | None,
-    ) -> "Parts":
+    ) -> "TwoPartFormula":
         table, of_events = as_table(data), None
         if event is not None and table is not None:
             of_events = _events(event, table)

@@ -20,7 +20,7 @@ __all__ = ["fit_by_em"]
 _STARTS, _FINALISTS = 24, 3
 _ROUGH_STARTS = 8
 _TRIAL_STEPS, _MOST_STEPS = 30, 1000
-_SKETCH = 2000  # rows on which the starts compete
+_SUBSAMPLE = 2000  # rows on which the starts compete
 _GAIN = 1e-7  # in the log likelihood summed over rows, at which a fit stops
 
 
@@ -28,11 +28,13 @@ _GAIN = 1e-7  # in the log likelihood summed over rows, at which a fit stops
 def fit_by_em(model: Any, sample: Sample, seed: int = 0, rough: bool = False) -> Array:
     """Several θ, the best first. One with a collapsed component is a last resort."""
     rng = generator(seed, "em")
-    sketch, cell = sample.thinned(_SKETCH, rng), model.space_for(sample).cells[0]
+    subsample, cell = sample.thinned(_SUBSAMPLE, rng), model.space_for(sample).cells[0]
     bounds = torch.tensor(np.array([cell.floor, cell.ceiling])[:, model.width :])
-    responsibilities = _first_shares(sketch, model.width, _ROUGH_STARTS if rough else _STARTS, rng)
+    responsibilities = _first_shares(
+        subsample, model.width, _ROUGH_STARTS if rough else _STARTS, rng
+    )
     with torch.no_grad():
-        theta = _Steps(model, sketch, bounds).ranked(responsibilities, _TRIAL_STEPS)
+        theta = _Steps(model, subsample, bounds).ranked(responsibilities, _TRIAL_STEPS)
         if not rough:
             steps = _Steps(model, sample, bounds)
             theta = steps.ranked(steps.expected(theta[:_FINALISTS])[0], _MOST_STEPS)

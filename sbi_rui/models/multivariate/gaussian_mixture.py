@@ -16,9 +16,9 @@ from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.core.threads import one_thread
 from sbi_rui.models.base import Excess
 from sbi_rui.models.components import candidate_locations
+from sbi_rui.models.functionals import Functional
 from sbi_rui.models.moments import unit_of
 from sbi_rui.models.multivariate.mixture import Mixture
-from sbi_rui.models.offers import Offer
 from sbi_rui.models.rounding import rounding_step
 from sbi_rui.models.sample import Sample
 from sbi_rui.models.univariate.normal import LOG_ROOT_2PI
@@ -33,7 +33,7 @@ _KINDS = ("full", "diag", "spherical")
 _OF_THE_TYPICAL, _OF_THE_NARROWEST = 0.25, 0.5
 _FIRST_FLOOR = 1e-6  # of a variable's spread, in that first fit
 _ROWS_A_VARIABLE = 5  # a component with fewer is no evidence of a narrow cluster
-_WILD = 3e3  # floors from the centre, at which a log density has an error of 1e-9
+_OUTLYING = 3e3  # floors from the centre, at which a log density has an error of 1e-9
 _SLANTED = 100  # a component that is this many times thinner than a floor, in some direction
 _NARROW, _LIGHT = 1.5, 0.05  # a spike's sds, in floors, and its weight
 _LOOKED_AT, _CARRIED = 1000, 2.0  # members; the score by which a spike must carry one to matter
@@ -214,8 +214,8 @@ class GaussianMixture(Mixture):
         """The features' squares would cancel for a row very far out, or a slanted component."""
         natural, (centre, _, floors) = self.natural(theta), x.new_tensor(self.scales)
         found = self.log_density_of(natural, x)
-        if (wild := ((x - centre).abs() > _WILD * floors).any(dim=1)).any():
-            found[:, wild] = self._whitened_log_density(theta, x[wild])
+        if (outlying := ((x - centre).abs() > _OUTLYING * floors).any(dim=1)).any():
+            found[:, outlying] = self._whitened_log_density(theta, x[outlying])
         if self._kind == "full":
             i, j = self._pairs
             precisions = -2 * natural[..., 1 + len(floors) + np.flatnonzero(i == j)] * floors**2
@@ -348,7 +348,7 @@ class GaussianMixture(Mixture):
     def part_rank(self, own: Tensor) -> Tensor:
         return own[..., 0]
 
-    def part_offers(self) -> dict[str, Offer]:
+    def part_functionals(self) -> dict[str, Functional]:
         def sd(j: int, own: Tensor) -> Tensor:
             return self.roots(own)[..., j, :].norm(dim=2)
 
@@ -358,12 +358,12 @@ class GaussianMixture(Mixture):
 
         found, line = {}, self._mean[:2] if self._mean else (-math.inf, math.inf)
         for j, name in enumerate(self.variables):
-            found[f"sorted_mean_{{}}_{name}"] = Offer(itemgetter((..., j)), line)
+            found[f"sorted_mean_{{}}_{name}"] = Functional(itemgetter((..., j)), line)
             limits = float(self.scales[2, j]), math.inf
-            found[f"sorted_sd_{{}}_{name}"] = Offer(partial(sd, j), limits, is_default=False)
+            found[f"sorted_sd_{{}}_{name}"] = Functional(partial(sd, j), limits, is_default=False)
         for i, j in [pair for pair in self._pairs.T if pair[0] > pair[1]]:
             name = f"sorted_correlation_{{}}_{self.variables[j]}_{self.variables[i]}"
-            found[name] = Offer(partial(correlation, i, j), (-1, 1), is_default=False)
+            found[name] = Functional(partial(correlation, i, j), (-1, 1), is_default=False)
         return found
 
 

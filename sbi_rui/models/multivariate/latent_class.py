@@ -14,9 +14,9 @@ from torch import Tensor
 from sbi_rui.core.arrays import Array
 from sbi_rui.models.base import Clusters
 from sbi_rui.models.components import candidate_locations
+from sbi_rui.models.functionals import Functional
 from sbi_rui.models.multivariate.items import MISSING, Items
 from sbi_rui.models.multivariate.mixture import Mixture
-from sbi_rui.models.offers import Offer
 from sbi_rui.models.sample import Sample
 from sbi_rui.spaces import Box, Product, Simplex, Space, Window
 
@@ -198,10 +198,12 @@ class LatentClass(Mixture):
     def part_picture(self, weights: Array, own: Tensor) -> Clusters:
         return Clusters(self.items.labels, weights, own.numpy(), None)
 
-    def part_offers(self) -> dict[str, Offer]:
-        found = {"sorted_mean_{}": Offer(self.part_rank, (0, 1))}
+    def part_functionals(self) -> dict[str, Functional]:
+        found = {"sorted_mean_{}": Functional(self.part_rank, (0, 1))}
         for j, role in enumerate(self.roles):
-            found[f"sorted_{role}"] = Offer(itemgetter((..., j)), (0, 1), len(self.roles) <= _SHOWN)
+            found[f"sorted_{role}"] = Functional(
+                itemgetter((..., j)), (0, 1), len(self.roles) <= _SHOWN
+            )
         return found
 
 

@@ -17,9 +17,9 @@ from sbi_rui.core.errors import InputError
 from sbi_rui.core.labels import is_pandas
 from sbi_rui.models.base import Clusters, Model
 from sbi_rui.models.components import Components
+from sbi_rui.models.functionals import Functional, sorted_functional
 from sbi_rui.models.moments import Moments, moments_on_nodes
 from sbi_rui.models.multivariate.em import fit_by_em
-from sbi_rui.models.offers import Offer, sorted_offer
 from sbi_rui.models.sample import Sample, as_rows
 from sbi_rui.models.univariate.family import LOWEST_EXPONENT
 from sbi_rui.search.symmetry import nearest_to
@@ -97,7 +97,7 @@ class Mixture(Model):
         """(B, K): what the components are sorted by."""
 
     @abstractmethod
-    def part_offers(self) -> dict[str, Offer]:
+    def part_functionals(self) -> dict[str, Functional]:
         """Quantities by name, with {} for a component's rank. Each maps `own` to (B, K)."""
 
     def bound_to(self, data: Any, counts: Any = None) -> Self:
@@ -255,7 +255,7 @@ class Mixture(Model):
         weights, own = self.parts(torch.tensor(theta))
         return self.part_picture(weights.numpy(), own)
 
-    def offers(self) -> dict[str, Offer]:
+    def functionals(self) -> dict[str, Functional]:
         """The quantities that need no labels, by name."""
 
         def of_all(j: int) -> Callable[[Tensor], Tensor]:
@@ -268,16 +268,16 @@ class Mixture(Model):
         ranks, limits = range(self.width), (0.0, 1.0) if self.discrete else (-np.inf, np.inf)
         weights = ranks if self.width > 1 else ()
         found = {
-            f"sorted_weight_{k + 1}": sorted_offer(partial(of_each, None), k, (0.0, 1.0))
+            f"sorted_weight_{k + 1}": sorted_functional(partial(of_each, None), k, (0.0, 1.0))
             for k in weights
         }
-        for name, own in self.part_offers().items():
+        for name, own in self.part_functionals().items():
             for k in ranks:
-                found[name.replace("{}", str(k + 1), 1)] = sorted_offer(
+                found[name.replace("{}", str(k + 1), 1)] = sorted_functional(
                     partial(of_each, own.function), k, own.limits, own.is_default
                 )
         for j, name in enumerate(self.variables):
-            found[f"overall_mean_{name}"] = Offer(of_all(j), limits, is_default=False)
+            found[f"overall_mean_{name}"] = Functional(of_all(j), limits, is_default=False)
         return found
 
     def __getstate__(self) -> dict[str, Any]:

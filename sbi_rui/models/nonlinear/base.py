@@ -33,13 +33,15 @@ __all__ = ["UNDEFINED", "NonlinearModel"]
 
 UNDEFINED = 1e100  # ∫p^(1+β) where there is no p. It rejects θ, and leaves no ∞ − ∞.
 _NUMBERS = 2**15  # of θ × rows in a call. A user's function makes many tensors of that size.
-_SKETCH = 1000  # rows on which the starts compete
+_SUBSAMPLE = 1000  # rows on which the starts compete
 _FOLLOWING, _POLISHING, _TRIMMING = 150, 30, 15  # iterations: of each fit; after a sketch; a refit
 _TRIMMINGS = 4  # refits to the rows that fit best
 _KEPT_SHARE = 0.7  # of the rows. With fewer, a curve may leave out all that show its bend.
 _REACH = 12.0  # of the window, in standard errors
 _NEARLY_BEST, _NEAR = 12.0, 30.0  # in log likelihood, in reaches: other fits that the window holds
-_ABSURD = 50.0  # in log likelihood, for each row: a fit so far behind the best is not even listed
+_FAR_BEHIND = (
+    50.0  # in log likelihood, for each row: a fit so far behind the best is not even listed
+)
 _BESIDE = np.array([1e-3, 0.02, 0.2])  # in standard errors: where to look beside an extreme member
 
 
@@ -148,14 +150,14 @@ class NonlinearModel(Model):
     def _search(
         self, sample: Sample, starts: Array, effort: float, rng: np.random.Generator
     ) -> Array:
-        sketch, found = sample.thinned(_SKETCH, rng), []
+        subsample, found = sample.thinned(_SUBSAMPLE, rng), []
         for cell in self.parameters.space.cells:
-            criterion = self._criterion(sketch, cell)
-            theta = local_fits.search(criterion, starts, sketch.rows[:, :-1], effort, rng)
+            criterion = self._criterion(subsample, cell)
+            theta = local_fits.search(criterion, starts, subsample.rows[:, :-1], effort, rng)
             self.require_a_minimum(criterion, starts[0], theta)
-            theta = self._distinct(theta, sketch)
+            theta = self._distinct(theta, subsample)
             if len(theta):
-                iterations = _FOLLOWING if sketch is sample else _POLISHING
+                iterations = _FOLLOWING if subsample is sample else _POLISHING
                 theta, values = descend(self._criterion(sample, cell), theta, iterations)
                 found.append(theta[np.isfinite(values)])
         if not sum(map(len, found)):
@@ -181,7 +183,7 @@ class NonlinearModel(Model):
             return np.where(np.isfinite(values), values, np.inf)
 
         unit = self.loss_unit(theta[(values := loss(theta)).argmin()], sample)
-        theta = theta[values <= values.min() + _ABSURD * unit * sample.size]
+        theta = theta[values <= values.min() + _FAR_BEHIND * unit * sample.size]
         start, sizes = self.parameters.start, self.parameters.sizes
         distances = np.square(np.arcsinh(theta / sizes) - np.arcsinh(start / sizes))
         order = distances[:, : len(start) - self.ends_with_an_sd].sum(axis=1).argsort(kind="stable")
@@ -229,9 +231,11 @@ class NonlinearModel(Model):
 
     def roughness(self, theta: Array, sample: Sample, beta: float, unit: float) -> Roughness:
         def measure() -> Roughness:
-            sketch = sample.thinned(2 * _SKETCH, generator(0))
-            steps = np.diag(self.scales_near(theta, sample, beta, unit).lengths) / sketch.size**0.5
-            return roughness_at(self.losses(sketch, beta, unit), theta, steps, sketch.counts)
+            subsample = sample.thinned(2 * _SUBSAMPLE, generator(0))
+            steps = (
+                np.diag(self.scales_near(theta, sample, beta, unit).lengths) / subsample.size**0.5
+            )
+            return roughness_at(self.losses(subsample, beta, unit), theta, steps, subsample.counts)
 
         return sample.remembered((self.parameters, theta.tobytes(), beta, "roughness"), measure)
 
@@ -286,7 +290,7 @@ class NonlinearModel(Model):
             self._criterion(sample, cell := self.parameters.space.cells[0]), cell=cell
         )
         return local_fits.mutated(
-            criterion, near, sample.thinned(_SKETCH, rng).rows[:, :-1], count, rng
+            criterion, near, sample.thinned(_SUBSAMPLE, rng).rows[:, :-1], count, rng
         )
 
     def diagnostics(

@@ -60,7 +60,7 @@ def descend(criterion: Criterion, starts: Array, iterations: int) -> tuple[Array
     size, found = max(1, _NUMBERS // (weights.shape[1] * (2 * starts.shape[1] + 7))), []
     for at in range(0, len(starts), size):
         with np.errstate(all="ignore"):
-            run = _Run(criterion, starts[at : at + size], weights[at : at + size])
+            run = _Descents(criterion, starts[at : at + size], weights[at : at + size])
             for _ in range(iterations):
                 if not len(run.live):
                     break
@@ -69,7 +69,7 @@ def descend(criterion: Criterion, starts: Array, iterations: int) -> tuple[Array
     return np.vstack([theta for theta, _ in found]), np.concatenate([value for _, value in found])
 
 
-class _Run:
+class _Descents:
     def __init__(self, criterion: Criterion, starts: Array, weights: Array) -> None:
         self._criterion, self._weights, self.theta = criterion, weights, criterion.clip(starts)
         self._free = np.flatnonzero(criterion.cell.floor < criterion.cell.ceiling)

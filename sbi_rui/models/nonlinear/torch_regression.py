@@ -23,12 +23,12 @@ from sbi_rui.models.custom.torch_laws import (
     valid,
 )
 from sbi_rui.models.custom.torch_mixture import named_components, require_exchangeable
+from sbi_rui.models.functionals import Functional, sorted_functional
 from sbi_rui.models.moments import Moments, moments_on_nodes
 from sbi_rui.models.nonlinear.base import UNDEFINED
 from sbi_rui.models.nonlinear.calls import UsersFunction
 from sbi_rui.models.nonlinear.differences import differences
 from sbi_rui.models.nonlinear.least_squares import normal_moments
-from sbi_rui.models.offers import Offer, sorted_offer
 from sbi_rui.models.sample import refuse_rows
 from sbi_rui.spaces import Space
 
@@ -196,7 +196,7 @@ class TorchRegression(UsersFunction):
         halves = torch.from_numpy(changes).reshape(len(steps), len(x), -1).permute(1, 2, 0)
         return moments_on_nodes(halves * (2 / (1 + power)), log_p[:, 0].T, weights[:, 0].T, power)
 
-    def offers(self) -> dict[str, Offer]:
+    def functionals(self) -> dict[str, Functional]:
         """`sorted_slope_1` is the role of `slope_1` in the component that comes first."""
         if self.components is None:
             return {}
@@ -208,7 +208,7 @@ class TorchRegression(UsersFunction):
         for columns in self.components.columns.T:
             for rank, j in enumerate(columns):
                 limits = float(space.limits[0][j]), float(space.limits[1][j])
-                found[f"sorted_{space.names[j]}"] = sorted_offer(
+                found[f"sorted_{space.names[j]}"] = sorted_functional(
                     partial(parts, columns), rank, limits
                 )
         return found
@@ -218,4 +218,4 @@ class TorchRegression(UsersFunction):
             return []
         names = self.parameters.space.names
         shared = [name for j, name in enumerate(names) if j not in self.components.columns]
-        return [*self.offers(), *shared]
+        return [*self.functionals(), *shared]

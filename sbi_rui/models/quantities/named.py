@@ -14,7 +14,7 @@ from sbi_rui.core.arrays import Array, as_array, fraction
 from sbi_rui.core.chunks import in_chunks
 from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.models.base import Model
-from sbi_rui.models.offers import NEEDS_ONE_VARIABLE
+from sbi_rui.models.functionals import NEEDS_ONE_VARIABLE
 from sbi_rui.models.quantities.expressions import expression
 from sbi_rui.models.quantities.record import Named
 from sbi_rui.models.quantities.spelling import counts_in, level_in
@@ -86,9 +86,9 @@ def named(asked: Any, model: Model | None, space: Space, may_be_arithmetic: bool
     if callable(asked) and not isinstance(asked, type):
         name = getattr(asked, "__name__", "the function")
         return Named(name, asked, _checked(asked), has_labels=True, may_turn=True)
-    offered = {} if model is None else model.offers()
-    if isinstance(asked, str) and asked not in offered:
-        known = [*space.names, *offered]
+    functionals = {} if model is None else model.functionals()
+    if isinstance(asked, str) and asked not in functionals:
+        known = [*space.names, *functionals]
         if not may_be_arithmetic or not re.search(r"[-+*/%(`^<>&|~]|[=!]=", asked):
             raise unknown_name("parameter or quantity", asked, known)
         known += re.findall(r"(?<!\w)(?:P|quantile)\([^()]*\)", asked)
@@ -102,12 +102,12 @@ def named(asked: Any, model: Model | None, space: Space, may_be_arithmetic: bool
     if model is None:
         raise InputError(NEEDS_ONE_VARIABLE)
     if isinstance(asked, str):
-        offer = offered[asked]
+        functional = functionals[asked]
     elif isinstance(asked, Probability):
-        offer = model.probability(asked.values)
+        functional = model.probability(asked.values)
     else:
-        offer = model.quantile(asked.level)
-    function, limits, _, sorting, is_quantile = offer
+        functional = model.quantile(asked.level)
+    function, limits, _, sorting, is_quantile = functional
 
     def values(theta: Array) -> Array:
         with torch.no_grad():

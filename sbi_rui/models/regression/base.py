@@ -340,7 +340,7 @@ class Regression(ResponseLaw, Model):
         the identity, also a scalar of another order: a tiny size excuses almost any mean."""
         own, theta = self.coefficients, near[rng.integers(len(near), size=count)]
         is_linked = self.link != "identity"
-        if is_linked and (clean := self._fit_without_wild_rows(sample)) is not None:
+        if is_linked and (clean := self._fit_without_outliers(sample)) is not None:
             theta[::3] = clean
         unit = 1.0 if is_linked else self.outcomes(sample).spread
         theta = starts.distant(own, sample, theta, unit, rng, may_steepen=is_linked)
@@ -350,7 +350,7 @@ class Regression(ResponseLaw, Model):
             theta[::2, j] *= 10 ** rng.uniform(-3, 3, len(theta[::2]))
         return theta
 
-    def _fit_without_wild_rows(self, sample: Sample) -> Array | None:
+    def _fit_without_outliers(self, sample: Sample) -> Array | None:
         def fit() -> Array | None:
             rest = self.trimmed(sample)
             return None if rest is sample else self.estimate(rest.rows, rest.weights)

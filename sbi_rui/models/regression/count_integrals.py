@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from sbi_rui.models.regression.law import RowMoments
-from sbi_rui.models.regression.surface import Surface
+from sbi_rui.models.regression.surface import BicubicSpline
 from sbi_rui.models.univariate.negative_binomial import NegativeBinomial, size_gradient
 from sbi_rui.models.univariate.poisson import Poisson
 
@@ -94,7 +94,7 @@ def _poisson_splines(beta: float) -> list[Tensor]:
 
 
 @cache
-def _integrals(power: float) -> list[Surface]:
+def _integrals(power: float) -> list[BicubicSpline]:
     """Under p^(1+γ), with s and t the gradients in the log mean and the size: the logs of the
     integrals of 1, s² and t², and then the cosines between 1 and s, 1 and t, and s and t."""
     model = NegativeBinomial()
@@ -112,4 +112,4 @@ def _integrals(power: float) -> list[Surface]:
         cosines = products / (squares[:, :, None] * squares[:, None]).sqrt()
         return torch.cat([squares.log(), cosines[:, [0, 0, 1], [1, 2, 2]]], dim=1)
 
-    return Surface.tabulated(at, _LOG_MEANS, LOG_SIZES, sloping=3)
+    return BicubicSpline.tabulated(at, _LOG_MEANS, LOG_SIZES, sloping=3)

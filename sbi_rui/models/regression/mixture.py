@@ -14,7 +14,7 @@ from sbi_rui.models.base import Model
 from sbi_rui.models.components import Components
 from sbi_rui.models.design.factors import Coding, frequencies_in
 from sbi_rui.models.design.terms import Term, renamed
-from sbi_rui.models.offers import Offer, sorted_offer
+from sbi_rui.models.functionals import Functional, sorted_functional
 from sbi_rui.models.regression import mixture_starts
 from sbi_rui.models.regression.base import Regression
 from sbi_rui.models.regression.families import FAMILIES, family_of
@@ -168,7 +168,7 @@ class RegressionMixture(MixedLaw, Regression):
         at = self.predictors.at(theta, theta.new_tensor([[*self.centre, 0]]))
         return torch.cat(at[: self.width], dim=1), theta[:, columns]
 
-    def offers(self) -> dict[str, Offer]:
+    def functionals(self) -> dict[str, Functional]:
         if self.components is None:
             return {}
         names, (weights, *own) = self.predictors.names, self.components.columns.T
@@ -176,6 +176,6 @@ class RegressionMixture(MixedLaw, Regression):
         for k in range(self.width):
             for columns in (weights, *own):
                 limits = self.predictors.limits_of(columns[k])
-                offer = sorted_offer(partial(self._keys_and, columns), k, limits)
-                found[f"sorted_{names[columns[k]]}"] = offer
+                functional = sorted_functional(partial(self._keys_and, columns), k, limits)
+                found[f"sorted_{names[columns[k]]}"] = functional
         return found

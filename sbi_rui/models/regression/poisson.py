@@ -5,7 +5,7 @@ from torch import Tensor
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.models.base import Excess
-from sbi_rui.models.regression import absurd_rates
+from sbi_rui.models.regression import extreme_rates
 from sbi_rui.models.regression.count_integrals import poisson_mass, poisson_moments
 from sbi_rui.models.regression.counts import CountRegression
 from sbi_rui.models.regression.law import RowMoments
@@ -19,7 +19,7 @@ class PoissonRegression(CountRegression):
     """y given x is Poisson with log rate `intercept` + x · coefficients."""
 
     def log_density_at(self, at: list[Tensor], y: Tensor, x: Tensor) -> Tensor:
-        log_rate = absurd_rates.lowered(at[0])
+        log_rate = extreme_rates.lowered(at[0])
         rate = log_rate.exp()
         return log_rate.mul_(y).sub_(rate).sub_(torch.lgamma(y + 1))
 
@@ -27,19 +27,19 @@ class PoissonRegression(CountRegression):
         return at[0].exp(), (at[0] / 2).exp_()
 
     def row_gradients_at(self, at: list[Tensor], y: Tensor, x: Tensor) -> list[Tensor]:
-        return [y - absurd_rates.lowered(at[0]).exp_()]
+        return [y - extreme_rates.lowered(at[0]).exp_()]
 
     def row_moments_at(self, at: list[Tensor], x: Tensor, power: float) -> RowMoments:
-        return poisson_moments(at[0], absurd_rates.lowered(at[0]), power)
+        return poisson_moments(at[0], extreme_rates.lowered(at[0]), power)
 
     def power_integral_at(self, at: list[Tensor], beta: float, x: Tensor) -> Tensor:
         return poisson_mass(at[0], beta)
 
     def log_p_at_overflow(self, theta: Tensor, sample: Sample) -> Tensor:
-        return absurd_rates.log_p(self.predictors, theta, sample)
+        return extreme_rates.log_p(self.predictors, theta, sample)
 
     def diagnostics(
         self, sample: Sample, members: Array, space: Space, excess: Excess, divergence: str
     ) -> list[str]:
         beyond = members[~space.holds(members)]
-        return absurd_rates.diagnostics(self, sample, beyond) if divergence == "kl" else []
+        return extreme_rates.diagnostics(self, sample, beyond) if divergence == "kl" else []

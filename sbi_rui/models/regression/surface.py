@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-__all__ = ["Surface"]
+__all__ = ["BicubicSpline"]
 
 _STEP = 0.25  # between knots. The error falls as its fourth power, and is about 1e-5 here.
 _BASIS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6  # by power
 
 
 @dataclass(frozen=True)
-class Surface:
+class BicubicSpline:
     """Past the ends of its ranges it goes on straight if it is `sloping`, and else stays level."""
 
     coefficients: Tensor  # of B-splines: (knots of v + 2, knots of u + 2)
@@ -29,7 +29,7 @@ class Surface:
         us: tuple[float, float],
         vs: tuple[float, float],
         sloping: int,
-    ) -> list["Surface"]:
+    ) -> list["BicubicSpline"]:
         """One for each column of `function(all u, one v)`. So many, the first, are `sloping`."""
         from scipy.interpolate import make_interp_spline
 

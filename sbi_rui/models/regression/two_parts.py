@@ -9,7 +9,7 @@ import torch
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.models.design.formula import INTERCEPT
-from sbi_rui.models.design.parts import EVENT, Parts, event_term, parts_of
+from sbi_rui.models.design.parts import EVENT, TwoPartFormula, event_term, parts_of
 from sbi_rui.models.regression.base import Regression
 from sbi_rui.models.regression.predictors import Linear
 from sbi_rui.models.sample import Sample
@@ -50,8 +50,8 @@ class TwoParts(Regression):
         further += [] if self.event is None else [event_term(self.event)]
         return " + ".join([self._texts[0], *further])
 
-    def _coding_of(self, data: Any, is_whole: bool, weights: Array | None) -> Parts:
-        return Parts.of(self._texts, self.prefix, self.event, data, is_whole, weights)
+    def _coding_of(self, data: Any, is_whole: bool, weights: Array | None) -> TwoPartFormula:
+        return TwoPartFormula.of(self._texts, self.prefix, self.event, data, is_whole, weights)
 
     def in_order(self, columns: list[str]) -> list[str]:
         return sorted(columns, key=lambda name: (name == EVENT, name.startswith(self.prefix)))

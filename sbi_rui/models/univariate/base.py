@@ -12,8 +12,8 @@ from torch import Tensor
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.models.base import Law, Model
+from sbi_rui.models.functionals import Functional
 from sbi_rui.models.moments import Moments, moments_on_nodes
-from sbi_rui.models.offers import Offer
 from sbi_rui.models.quadrature import edges_of, panel_rule, rule
 from sbi_rui.models.sample import as_rows, refuse_rows, require_counts
 from sbi_rui.models.univariate.quantiles import quantile_of
@@ -81,34 +81,36 @@ class Univariate(Model):
     def value_range(self) -> tuple[float, float]:
         return (float(self.start) if self.discrete else -math.inf), math.inf
 
-    def offers(self) -> dict[str, Offer]:
+    def functionals(self) -> dict[str, Functional]:
         if not self.is_univariate:
             return {}
-        return {"mean": Offer(self.mean, (-math.inf, math.inf)), "median": self.quantile(0.5)}
+        return {"mean": Functional(self.mean, (-math.inf, math.inf)), "median": self.quantile(0.5)}
 
     def default_quantities(self) -> list[str]:
         """A mixture's labels can swap, so these need none."""
         if self.components is None or not self.is_univariate:
             return []
-        by_rank = [name for name, own in self.offers().items() if own.sorting and own.is_default]
+        by_rank = [
+            name for name, own in self.functionals().items() if own.sorting and own.is_default
+        ]
         return [*[f"P({self.start})"] * self.discrete, "median", "quantile(0.9)", "mean", *by_rank]
 
-    def probability(self, counts: Sequence[int]) -> Offer:
+    def probability(self, counts: Sequence[int]) -> Functional:
         if not self.is_univariate:
             return super().probability(counts)
         if not self.discrete:
             raise InputError("probability takes one or more counts, for a model of counts.")
         x = torch.tensor(counts, dtype=torch.float64)
-        return Offer(lambda theta: self.density(theta, x).sum(dim=1), (0.0, 1.0))
+        return Functional(lambda theta: self.density(theta, x).sum(dim=1), (0.0, 1.0))
 
-    def quantile(self, level: float) -> Offer:
+    def quantile(self, level: float) -> Functional:
         if not self.is_univariate:
             return super().quantile(level)
 
         def function(theta: Tensor) -> Tensor:
             return quantile_of(self, theta, level).clamp(min=self.value_range[0])
 
-        return Offer(function, self.value_range, is_quantile=True)
+        return Functional(function, self.value_range, is_quantile=True)
 
     def log_above(self, theta: Tensor, x: Tensor) -> Tensor:
         """The second of `log_tails`, which a model may give for less."""

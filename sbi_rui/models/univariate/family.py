@@ -12,8 +12,8 @@ from sbi_rui.core.arrays import Array, whole
 from sbi_rui.core.elementary import exp_, log_
 from sbi_rui.models.base import Law, Model
 from sbi_rui.models.components import Components, candidate_locations
+from sbi_rui.models.functionals import Functional, sorted_functional
 from sbi_rui.models.moments import Moments, moments_of_roots, unit_of
-from sbi_rui.models.offers import Offer, sorted_offer
 from sbi_rui.models.parameters import Layout, Parameter, suffixed
 from sbi_rui.models.quadrature import edges_of, rule
 from sbi_rui.models.sample import Sample
@@ -201,15 +201,15 @@ class Family(Univariate):
         own |= {"weight": weight, "mean": self.part_mean(*parameters)}
         return own["mean"][..., 0], own[what][..., 0]
 
-    def offers(self) -> dict[str, Offer]:
-        found = super().offers() | {"mean": Offer(self.mean, self.value_range)}
+    def functionals(self) -> dict[str, Functional]:
+        found = super().functionals() | {"mean": Functional(self.mean, self.value_range)}
         limits = {"mean": self.value_range, "weight": (0.0, 1.0)}
         others = {what: (0.0, own[1]) for what, own in self.domains.items() if what not in limits}
         for what, own in (limits | others).items() if self.width > 1 else ():
             is_default = what in limits and self.width <= _MOST_SORTED
             for k in range(self.width):
                 parts = partial(self._of_each, what)
-                found[f"sorted_{what}_{k + 1}"] = sorted_offer(parts, k, own, is_default)
+                found[f"sorted_{what}_{k + 1}"] = sorted_functional(parts, k, own, is_default)
         return found
 
     def peak(self, theta: Tensor) -> Tensor:

@@ -37,7 +37,7 @@ def active_bounds(
 ) -> list[ActiveBound]:
     """`width` is that of the function's interval."""
     space, windows, found = search.test.space, search.context.windows, list[ActiveBound]()
-    if not len(windows.in_solids(witness[None])):
+    if not len(windows.in_continuous_cells(witness[None])):
         return found
     cell, sign = windows.of(witness), 1 if end == "lower" else -1
     for name, natural in search.context.hints.given_bounds.items():

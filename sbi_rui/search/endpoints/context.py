@@ -50,7 +50,7 @@ class Context(LevelSet):
         self.explored: list[Islands] = []
         some = generator(seed, "bulk").permutation(self.known)
         most = max(_BULK, 12 * known.shape[1])
-        self._bulk = {cell: some[cell.holds(some)][:most] for cell in test.space.solids}
+        self._bulk = {cell: some[cell.holds(some)][:most] for cell in test.space.continuous_cells}
 
     def bulk_around(self, theta: Array) -> Array:
         return self._bulk[self.windows.of(theta)]

@@ -113,7 +113,7 @@ class Endpoint:
         if least == math.inf:
             return End(math.nan)
         witness = search.members[objective.values(search.members).argmin()]
-        if self.is_finished or _rests_on_horizon(search, witness) or self._has_left(witness):
+        if self.is_finished or _rests_on_cutoff(search, witness) or self._has_left(witness):
             return End(objective.limit, "at_limit")
         for limit in _limits_beyond(search, objective, witness):
             if 0 < least - limit <= _BESIDE_LIMIT * objective.unit:
@@ -152,18 +152,18 @@ class Endpoint:
         return bool(excess.reshape(len(anchors), -1).max(axis=1).min() > _APART)
 
 
-def _rests_on_horizon(search: Search, witness: Array) -> bool:
+def _rests_on_cutoff(search: Search, witness: Array) -> bool:
     """Whether the witness needs a scale to be as near 0 as it is, although past the horizon.
 
     Under `kl` a spike gains without limit as its sd falls, but so slowly that float64 runs out
     first. The end that is found then comes from the arithmetic, and not from the test.
     """
-    if not len(search.context.windows.in_solids(witness[None])):
+    if not len(search.context.windows.in_continuous_cells(witness[None])):
         return False
     cell = search.context.windows.of(witness)
-    if not (tiny := (cell.floor == ABOVE_ZERO) & (witness < _TINY * cell.horizon.lower)).any():
+    if not (tiny := (cell.floor == ABOVE_ZERO) & (witness < _TINY * cell.cutoff.lower)).any():
         return False
-    nearer = np.where(tiny, np.sqrt(abs(witness * cell.horizon.lower)), witness)
+    nearer = np.where(tiny, np.sqrt(abs(witness * cell.cutoff.lower)), witness)
     return bool(np.diff(search.excess(np.array([witness, nearer])))[0] > _STILL_GAINING)
 
 

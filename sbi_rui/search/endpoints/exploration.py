@@ -23,11 +23,13 @@ def islands_of(context: Context, replicate: int) -> Islands:
     """Each replicate explores anew, from the known members and some that earlier ones met."""
     while len(context.explored) <= replicate:
         rng = generator(context.seed, "exploration", len(context.explored))
-        known = _some(context.windows.in_solids(context.known), rng)
+        known = _some(context.windows.in_continuous_cells(context.known), rng)
         earlier = [rng.permutation(own.members)[: _SORTED // 2] for own in context.explored]
         found = _some(_explored(context, np.vstack([known, *earlier]), rng), rng)
         found = _some(_with_twins(context, found), rng)
-        fits = context.members_among(context.windows.in_solids(context.hints.other_fits()))
+        fits = context.members_among(
+            context.windows.in_continuous_cells(context.hints.other_fits())
+        )
         members = np.vstack([known, found, _with_twins(context, fits)])
         context.explored.append(Islands(members, _labels(context, members), _merged(context, rng)))
     return context.explored[replicate]
@@ -40,7 +42,7 @@ def beyond_window(cell: Cell, members: Array, count: int, rng: np.random.Generat
         return members[:0]
     chosen = np.resize(rng.permutation(len(sides)), count)
     side, column = sides[chosen], columns[chosen]
-    farthest = cell.horizon.widened(cell.open_sides)
+    farthest = cell.cutoff.widened(cell.open_sides)
     edge, end, limit = (
         np.array(pair)[side, column]
         for pair in ((cell.lower, cell.upper), (farthest.lower, farthest.upper), cell.limits)
@@ -56,17 +58,19 @@ def beyond_window(cell: Cell, members: Array, count: int, rng: np.random.Generat
 def _explored(context: Context, known: Array, rng: np.random.Generator) -> Array:
     """Members from the test's starts and candidates, from anywhere, and beyond the window."""
     options, windows, hints = context.options, context.windows, context.hints
-    if not windows.space.solids:
+    if not windows.space.continuous_cells:
         return known[:0]
     if len(known) and not options.has_basins:
-        tried = windows.into_solids(hints.candidates(known, options.candidates() // 10, rng))
+        tried = windows.into_continuous_cells(
+            hints.candidates(known, options.candidates() // 10, rng)
+        )
         return np.vstack([context.members_among(tried), *_outside(context, known, rng)])
     count = options.descents(known.shape[1])
-    starts = rng.permutation(windows.into_solids(hints.starts(rng)))[: 2 * count]
+    starts = rng.permutation(windows.into_continuous_cells(hints.starts(rng)))[: 2 * count]
     ends = _downhill(context, np.vstack([starts, windows.space.sample(count, rng)]))
     found, near = [context.members_among(ends)], known if len(known) else ends
     for _ in range(2):  # the second time from where the first ones led, members or not
-        tried = windows.into_solids(hints.candidates(near, 2 * options.candidates(), rng))
+        tried = windows.into_continuous_cells(hints.candidates(near, 2 * options.candidates(), rng))
         if not len(tried):
             break
         excess = context.excess(tried)
@@ -75,7 +79,7 @@ def _explored(context: Context, known: Array, rng: np.random.Generator) -> Array
         ends = _downhill(context, close[ranks] if len(close) else close)
         deepest, inside = tried[excess.argsort()[:count]], rng.permutation(tried[excess <= 0])
         found.append(context.members_among(np.vstack([deepest, inside[: _SORTED // 3], ends])))
-        near = windows.into_solids(_jittered(np.vstack([ends, found[-1]]), near, rng))
+        near = windows.into_continuous_cells(_jittered(np.vstack([ends, found[-1]]), near, rng))
     return np.vstack([*found, *_outside(context, np.vstack([known, *found]), rng)])
 
 
@@ -83,7 +87,7 @@ def _outside(context: Context, members: Array, rng: np.random.Generator) -> Iter
     """Those that stay members when they are sent beyond the window, or lead down into an island
     there. One forms where the rest of a mixture can make up for a component that has left."""
     options = context.options
-    for cell in context.windows.space.solids:
+    for cell in context.windows.space.continuous_cells:
         own = members[cell.holds(members, beyond_window=True)]
         sent = beyond_window(cell, own, options.candidates() // 2, rng)
         excess = context.excess(sent)
@@ -104,13 +108,13 @@ def _near_misses(cell: Cell, theta: Array, excess: Array) -> Array:
 
 def _merged(context: Context, rng: np.random.Generator) -> Array:
     """The deepest first."""
-    known, columns = context.windows.in_solids(context.known), context.hints.exchangeable
+    known, columns = context.windows.in_continuous_cells(context.known), context.hints.exchangeable
     if columns is None or not len(known):
         return known[:0]
     if not context.windows.of(known[0]).is_weight[columns[:, 0]].all():
         return known[:0]
     theta = merged(rng.choice(known, context.options.candidates()), columns, rng)
-    excess = context.excess(theta := context.windows.into_solids(theta))
+    excess = context.excess(theta := context.windows.into_continuous_cells(theta))
     return theta[excess.argsort(kind="stable")[: (excess <= 0).sum()]]
 
 

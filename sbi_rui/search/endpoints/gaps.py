@@ -117,7 +117,7 @@ def _invade(search: Search, function: Function, edges: Array) -> bool:
     near = np.vstack([edges, first[:20]])
     anywhere = context.test.space.sample(count, rng)
     theta = np.vstack([mixed, context.hints.candidates(near, count, rng), anywhere])
-    theta = context.windows.into_solids(theta)
+    theta = context.windows.into_continuous_cells(theta)
     if not len(theta) or not len(theta := theta[off_centre(theta) == 0]):
         return False
     heights, descents = height(theta), context.options.descents(theta.shape[1])

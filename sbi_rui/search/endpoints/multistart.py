@@ -23,7 +23,7 @@ from sbi_rui.search.endpoints.replicate import Replicate
 from sbi_rui.search.endpoints.search import Search
 from sbi_rui.search.endpoints.starts import Pool, at_swaps, beside, borrowed, first_starts
 from sbi_rui.search.optimize.fallback import without_gradients
-from sbi_rui.search.optimize.objective import Objective, Problem, Result, Start, Status
+from sbi_rui.search.optimize.objective import Objective, Result, SearchProblem, Start, Status
 from sbi_rui.search.optimize.sqp import solve
 from sbi_rui.search.optimize.widening import pressed_sides, widen
 
@@ -220,9 +220,11 @@ class _Multistart:
         return solve(self._problem, starts, iterations, narrow=self._options.has_basins)
 
     @property
-    def _problem(self) -> Problem:
+    def _problem(self) -> SearchProblem:
         objectives = [own.objective for own in self._endpoints]
-        return Problem(objectives, self._slacks, self._context.windows, self._context.bulk_around)
+        return SearchProblem(
+            objectives, self._slacks, self._context.windows, self._context.bulk_around
+        )
 
     def _least_slacks(self, replicates: list[Replicate], theta: list[Array]) -> list[Array]:
         """Of some θ for each replicate, from one call."""

@@ -33,7 +33,9 @@ def least_score(test: InvertibleTest, seed: int) -> tuple[Array, bool]:
     with one_thread():
         for number in range(_MOST_REPLICATES):
             rng = generator(seed, "peak", number)
-            own = np.vstack([found[:0], *(_descend(exact, c, rng) for c in test.space.solids)])
+            own = np.vstack(
+                [found[:0], *(_descend(exact, c, rng) for c in test.space.continuous_cells)]
+            )
             found = np.vstack([found, own])
             reached.append(min(at_points, _height(exact, own).min(initial=np.inf)))
             heights = _height(exact, found)
@@ -52,7 +54,7 @@ def _descend(exact: Exact, cell: Cell, rng: np.random.Generator) -> Array:
     windows = Windows(exact.test.space, hints.fixed_entries)
 
     def best(theta: Array, count: int) -> Array:
-        theta = windows.into_solids(theta)
+        theta = windows.into_continuous_cells(theta)
         theta = theta[cell.holds(theta, beyond_window=True)]
         return theta[exact(theta).argsort()[:count]]
 

@@ -25,7 +25,7 @@ __all__ = [
     "project_each",
     "project_parameters",
     "project_roughly",
-    "sketch",
+    "rough_ends",
 ]
 
 _WHOLE_LINE = (-math.inf, math.inf)
@@ -91,18 +91,18 @@ class Projection:
 
 @dataclass(frozen=True)
 class Quantity:
-    """A function of θ that cannot pass its `limits`. Past its `horizon`, it reaches them."""
+    """A function of θ that cannot pass its `limits`. Past its `cutoff`, it reaches them."""
 
     function: Function
     limits: tuple[float, float] = _WHOLE_LINE
-    horizon: tuple[float, float] | None = None
+    cutoff: tuple[float, float] | None = None
     whole: bool = False  # whether its values are to be rounded up
     sorting: Sorting | None = None
 
     @property
     def objectives(self) -> list[Objective]:
         """Toward its lower end, and its upper."""
-        (least, greatest), (low, high) = self.limits, self.horizon or self.limits
+        (least, greatest), (low, high) = self.limits, self.cutoff or self.limits
         toward, negated = partial(Objective, whole=self.whole), self.sorting and -self.sorting
         return [
             toward(self.function, least, low, sorting=self.sorting),
@@ -121,7 +121,7 @@ def project(
 
 
 def project_roughly(search: Search, quantities: Sequence[Quantity]) -> list[Projection]:
-    ends = sketch(search, [own for quantity in quantities for own in quantity.objectives])
+    ends = rough_ends(search, [own for quantity in quantities for own in quantity.objectives])
     both = zip(quantities, _pairs(ends), strict=True)
     return [_read(search, search.members, *each, []) for each in both]
 
@@ -139,15 +139,15 @@ def project_each(
     return [_read(search, search.members, quantity, own, []) for (search, quantity), own in each]
 
 
-def sketch(search: Search, objectives: Sequence[Objective]) -> list[End]:
+def rough_ends(search: Search, objectives: Sequence[Objective]) -> list[End]:
     """Ends that are only good enough to draw. Nothing checks them, so none is flagged."""
     ends = find_ends([(search, own) for own in objectives], search.context.options.rough)
     return [end._replace(status="settled") if end.status == "unsettled" else end for end in ends]
 
 
 def parameters_of(space: Space) -> list[Quantity]:
-    horizons = [cell.horizon for cell in space.cells]
-    low, high = np.min([h.lower for h in horizons], 0), np.max([h.upper for h in horizons], 0)
+    cutoffs = [cell.cutoff for cell in space.cells]
+    low, high = np.min([h.lower for h in cutoffs], 0), np.max([h.upper for h in cutoffs], 0)
     limits = zip(*space.limits, strict=True)
     return [Quantity(_column(j), own, (low[j], high[j])) for j, own in enumerate(limits)]
 
@@ -219,7 +219,7 @@ def _gaps(search: Search, quantity: Quantity, ends: tuple[End, End]) -> list[flo
     values, (lower, upper) = quantity.function(inside), ends
     low = lower.value if math.isfinite(lower.value) else values.min()
     high = upper.value if math.isfinite(upper.value) else values.max()
-    if quantity.horizon is None and _shoots_up(values, high - low):
+    if quantity.cutoff is None and _shoots_up(values, high - low):
         return []
     return find_gaps(search, quantity.function, low, high)
 

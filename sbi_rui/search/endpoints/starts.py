@@ -33,7 +33,7 @@ class Pool(NamedTuple):
         """The first replicate sees all that is at hand. So that the others differ, each sees only
         half of the members that were known before any end was sought."""
         context, islands = search.context, islands_of(search.context, replicate)
-        known = context.windows.in_solids(context.known if replicate else search.nearby)
+        known = context.windows.in_continuous_cells(context.known if replicate else search.nearby)
         known = search.rng.permutation(known)[: (len(known) + 1) // 2] if replicate else known
         if not len(theta := np.vstack([known, islands.members])):
             return cls(theta, islands)
@@ -68,7 +68,9 @@ def _ahead(search: Search, objective: Objective, ranked: Array) -> Array:
     context = search.context
     if not context.options.has_basins:
         return ranked[:0]
-    theta = context.windows.into_solids(context.hints.candidates(ranked, 4 * _AHEAD, search.rng))
+    theta = context.windows.into_continuous_cells(
+        context.hints.candidates(ranked, 4 * _AHEAD, search.rng)
+    )
     best = objective.values(ranked[:1]) - objective.tolerance
     theta = theta[objective.values(theta) < best][:_AHEAD]
     return theta[context.excess(theta).argsort()]
@@ -84,7 +86,7 @@ def at_swaps(search: Search, objective: Objective, pool: Pool, count: int) -> Ar
     if objective.sorting is not None and context.labelling is not None and len(inside):
         some, bulk = search.rng.permutation(inside)[:_AT_A_SWAP], context.bulk_around(inside[0])
         for moved in swapped(objective.sorting, some, bulk):
-            theta = context.windows.into_solids(moved)
+            theta = context.windows.into_continuous_cells(moved)
             found.append(theta[context.excess(theta).argsort()[:count]])
     return np.vstack(found)
 
@@ -99,7 +101,7 @@ def beside(search: Search, objective: Objective, result: Result, pool: Pool, cou
 def _near(search: Search, result: Result, count: int) -> Array:
     """The test's own candidates, such as a spike on another row."""
     context = search.context
-    return context.windows.into_solids(
+    return context.windows.into_continuous_cells(
         context.hints.candidates(result.theta[None], count, search.rng)
     )
 

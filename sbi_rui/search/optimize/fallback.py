@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from sbi_rui.core.arrays import Array
-from sbi_rui.search.optimize.objective import Problem, Result, Status
+from sbi_rui.search.optimize.objective import Result, SearchProblem, Status
 from sbi_rui.search.sampling.subset_simulation import descend, in_groups
 from sbi_rui.spaces import Cell
 
@@ -21,7 +21,12 @@ _PLATEAU = 10  # members that all share the least value show that the objective 
 
 
 def without_gradients(
-    problem: Problem, which: int, ranked: Array, cell: Cell, rng: np.random.Generator, tests: float
+    problem: SearchProblem,
+    which: int,
+    ranked: Array,
+    cell: Cell,
+    rng: np.random.Generator,
+    tests: float,
 ) -> tuple[Result, Array]:
     """From the `ranked` members, the best first. Also gives members that the chains met on the way,
     which show the set's shape there."""

@@ -13,7 +13,7 @@ from sbi_rui.search.optimize.windows import Windows
 from sbi_rui.search.symmetry import Sorting
 from sbi_rui.spaces import Cell
 
-__all__ = ["Function", "Objective", "Problem", "Result", "Start", "Status"]
+__all__ = ["Function", "Objective", "Result", "SearchProblem", "Start", "Status"]
 
 Function = Callable[[Array], Array]  # (B, P) to (B,)
 
@@ -94,7 +94,7 @@ class Objective:
         return replace(self, centre=centre, unit=float(unit or 1e-3 * abs(centre) or 1.0))
 
 
-class Problem(NamedTuple):
+class SearchProblem(NamedTuple):
     """Several objectives, each over its own set, whose tests answer in one batch.
 
     Attributes:
@@ -114,7 +114,7 @@ class Start(NamedTuple):
     """Where one local solve sets out. It need not be a member.
 
     Attributes:
-        objective: Its place in the `Problem`.
+        objective: Its place in the `SearchProblem`.
         group: Solves of one group compete: one that lags hopelessly behind another is stopped.
         tolerance: It stops when a step is expected to gain less, in sixths of the range.
         to_beat: A value that the group has reached already.

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from sbi_rui.core.arrays import Array
-from sbi_rui.search.optimize.objective import Problem, Result, Start, Status
+from sbi_rui.search.optimize.objective import Result, SearchProblem, Start, Status
 from sbi_rui.search.optimize.preconditioner import Preconditioner
 from sbi_rui.search.optimize.qp import elastic_steps, times
 from sbi_rui.search.optimize.side_constraints import SideConstraints
@@ -34,7 +34,7 @@ _ON_A_FACE, _ON_THE_BOUNDARY = 1e-8, 1e-2  # in z; in score
 
 
 def solve(
-    problem: Problem, starts: Sequence[Start], iterations: int, *, narrow: bool = True
+    problem: SearchProblem, starts: Sequence[Start], iterations: int, *, narrow: bool = True
 ) -> list[Result]:
     """With `narrow`, each start first looks for features finer than the bulk of the set shows."""
     if not starts:
@@ -54,7 +54,7 @@ class _Batch:
     """The state of every solve. `values` and `jacobians` have the objective first, scaled so that
     its range is the set's width in y, and then each slack. All are taken through arcsinh."""
 
-    def __init__(self, problem: Problem, starts: Sequence[Start], narrow: bool) -> None:
+    def __init__(self, problem: SearchProblem, starts: Sequence[Start], narrow: bool) -> None:
         self._problem, theta = problem, np.array([own.theta for own in starts])
         self._which = np.array([own.objective for own in starts])
         self._groups = np.unique([own.group for own in starts], return_inverse=True)[1]

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from sbi_rui.core.arrays import Array
-from sbi_rui.search.optimize.objective import Problem, Result, Start, Status
+from sbi_rui.search.optimize.objective import Result, SearchProblem, Start, Status
 from sbi_rui.spaces import Cell
 from sbi_rui.spaces.chart import Chart
 
@@ -36,7 +36,7 @@ def steps_outward(theta: Array, sides: Array, wider: Cell, centre: Array) -> Arr
 
 
 def widen(
-    problem: Problem,
+    problem: SearchProblem,
     solver: Callable[[Sequence[Start]], list[Result]],
     starts: Sequence[Start],
     results: Sequence[Result],
@@ -71,11 +71,11 @@ def widen(
         live = []
         for (k, sides), new in zip(pressed.items(), solver(_leaps(problem, each)), strict=True):
             objective, old = problem.objectives[starts[k].objective], found[k]
-            gain, horizon = old.value - new.value, problem.windows.of(old.theta).horizon
+            gain, cutoff = old.value - new.value, problem.windows.of(old.theta).cutoff
             status = new.status if gain > -objective.tolerance else Status.STALLED
             found[k] = (new if gain > 0 else old)._replace(status=status, cell=new.cell)
             theta = found[k].theta
-            if np.array([theta < horizon.lower, theta > horizon.upper])[sides].all():
+            if np.array([theta < cutoff.lower, theta > cutoff.upper])[sides].all():
                 if gain > objective.tolerance:
                     found[k] = new._replace(status=Status.UNBOUNDED)
             elif gain > _NO_GAIN * objective.tolerance and not objective.is_reached(new.value):
@@ -85,7 +85,7 @@ def widen(
     return found
 
 
-def _leaps(problem: Problem, each: list[tuple[Start, Result, Array]]) -> list[Start]:
+def _leaps(problem: SearchProblem, each: list[tuple[Start, Result, Array]]) -> list[Start]:
     """A solve could take many iterations to cross the wider cell. So it starts from the best member
     among steps of every length outward."""
     tried, cells = [], [result.cell.widened(sides) for _, result, sides in each]

@@ -19,18 +19,20 @@ class Windows:
     space: Space
     fixed_entries: Callable[[Array], Array] = none_fixed
 
-    def in_solids(self, theta: Array) -> Array:
+    def in_continuous_cells(self, theta: Array) -> Array:
         """Those θ that lie in one, within its window or not."""
-        held = [cell.holds(theta, beyond_window=True) for cell in self.space.solids]
+        held = [cell.holds(theta, beyond_window=True) for cell in self.space.continuous_cells]
         return theta[np.any([np.zeros(len(theta), bool), *held], axis=0)]
 
-    def into_solids(self, theta: Array) -> Array:
+    def into_continuous_cells(self, theta: Array) -> Array:
         """Each θ, clipped into each one."""
         theta = theta[np.isfinite(theta).all(axis=1)]
-        return np.vstack([theta[:0], *(cell.into_model(theta) for cell in self.space.solids)])
+        return np.vstack(
+            [theta[:0], *(cell.into_model(theta) for cell in self.space.continuous_cells)]
+        )
 
     def of(self, theta: Array) -> Cell:
-        *first, last = self.space.solids
+        *first, last = self.space.continuous_cells
         return next((own for own in first if own.holds(theta[None], beyond_window=True)[0]), last)
 
     def around(self, theta: Array) -> Cell:

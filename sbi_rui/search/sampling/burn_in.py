@@ -18,8 +18,8 @@ from sbi_rui.search.sampling.chains import (
     in_cube,
 )
 from sbi_rui.search.sampling.coordinates import Exchangeable
+from sbi_rui.search.sampling.set_sample import SetSample, SetSampler
 from sbi_rui.search.sampling.subset_simulation import in_groups
-from sbi_rui.search.sampling.survey import Survey, Surveyor
 
 __all__ = ["burn_in", "snapshots", "spread"]
 
@@ -79,24 +79,24 @@ def snapshots(
     return np.stack(found, axis=1).reshape(len(chains) * _SNAPSHOTS, -1)
 
 
-def spread(surveyor: Surveyor, members: Array, rng: np.random.Generator) -> Survey:
+def spread(sampler: SetSampler, members: Array, rng: np.random.Generator) -> SetSample:
     """From the last of the `members`, or from around the test's hint if those are too few."""
-    exact, test, boundary = surveyor.exact, surveyor.exact.test, surveyor.boundary
-    space, count = test.space, in_groups(np.clip(surveyor.allowance / _USUAL_STEPS, *_CHAINS))
-    chart = Exchangeable(space.solids[0], test.search_hints.exchangeable)
-    if not len(members := members[space.in_solids(members)][-8 * count :]):
-        return Survey(None, "searches that found no member with volume")
+    exact, test, boundary = sampler.exact, sampler.exact.test, sampler.boundary
+    space, count = test.space, in_groups(np.clip(sampler.test_budget / _USUAL_STEPS, *_CHAINS))
+    chart = Exchangeable(space.continuous_cells[0], test.search_hints.exchangeable)
+    if not len(members := members[space.in_continuous_cells(members)][-8 * count :]):
+        return SetSample(None, "searches that found no member with volume")
     if len(members) < count:
         chains = around(chart, members[exact(members).argmin()], exact, boundary, count, rng)
     else:
         chains = at_members(chart, rng.permutation(members)[:count], exact, rng)
-    steps, mixed = burn_in(chains, exact, boundary, surveyor.allowance, rng)
+    steps, mixed = burn_in(chains, exact, boundary, sampler.test_budget, rng)
     found = snapshots(chains, exact, boundary, steps, rng)
     if not (inside := found[:, 0] <= boundary).any():
-        return Survey(None, "searches that found no member with volume")
+        return SetSample(None, "searches that found no member with volume")
     found[~inside] = found[rng.choice(np.flatnonzero(inside), (~inside).sum())]
     theta = chart.decode(chart.shuffled(found[:, 1:], rng))
-    return Survey(
+    return SetSample(
         in_cube(space.to_unit(theta), found[:, 0]),
         "chains on the exact test that spread from known members, under every labelling",
         caveat=None if mixed and inside.all() else "the chains did not mix within the allowance",

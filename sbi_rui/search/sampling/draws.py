@@ -4,7 +4,7 @@ import numpy as np
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import warn
-from sbi_rui.search.sampling.survey import Survey, Surveyor
+from sbi_rui.search.sampling.set_sample import SetSample, SetSampler
 
 __all__ = ["draw_members"]
 
@@ -12,22 +12,22 @@ _STEPS, _STEPS_IN_A_MIXTURE = 24, 60  # between one draw from a chain and its ne
 
 
 def draw_members(
-    surveyor: Surveyor, survey: Survey, members: Array, n: int, rng: np.random.Generator
+    sampler: SetSampler, set_sample: SetSample, members: Array, n: int, rng: np.random.Generator
 ) -> Array:
     """By rejection where that is affordable; else the survey's exact chains walk on.
 
     `members` are any known ones.
     """
-    assert survey.chains is not None
-    exact, boundary, space = surveyor.exact, surveyor.boundary, surveyor.exact.test.space
+    assert set_sample.chains is not None
+    exact, boundary, space = sampler.exact, sampler.boundary, sampler.exact.test.space
     found = [np.empty((0, len(space.names)))]
-    if survey.independent and n / survey.share < max(surveyor.allowance, _STEPS * n):
+    if set_sample.independent and n / set_sample.share < max(sampler.test_budget, _STEPS * n):
         while (missing := n - sum(map(len, found))) > 0:
-            theta = space.sample(int(min(1.2 * missing / survey.share + 16, 1e5)), rng)
+            theta = space.sample(int(min(1.2 * missing / set_sample.share + 16, 1e5)), rng)
             found.append(theta[exact(theta) <= boundary])
         return np.vstack(found)[:n]
-    chains = survey.chains.take(rng.permutation(len(survey.chains))[: max(n, 500)])
-    moved, spread = 1.0, survey.spread and survey.spread.rescored(exact)
+    chains = set_sample.chains.take(rng.permutation(len(set_sample.chains))[: max(n, 500)])
+    moved, spread = 1.0, set_sample.spread and set_sample.spread.rescored(exact)
     while sum(map(len, found)) < n:
         if spread is None:
             moved = min(moved, chains.walk(exact.on_cube, boundary, _STEPS, rng))
@@ -40,7 +40,7 @@ def draw_members(
     if (slipped := exact(theta) > boundary).any():
         known = np.vstack([theta[~slipped], members])
         theta[slipped] = known[rng.integers(len(known), size=slipped.sum())]
-    if moved < 0.5 or survey.caveat:
+    if moved < 0.5 or set_sample.caveat:
         text = "The chains mixed badly: these are all members, but may be far from uniform."
         warn(text)
     return theta

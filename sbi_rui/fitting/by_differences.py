@@ -1,0 +1,145 @@
+"""The loss of a user's own function, whose derivatives are finite differences.
+
+Where the rows' losses have kinks, as a quantile loss has, the Hessian is 0 at almost every point.
+It is then taken over about a standard error, which gives the curvature of their sum.
+"""
+
+import copy
+from collections.abc import Callable
+from typing import Self
+
+import numpy as np
+import torch
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.divergences.base import RowWise
+from sbi_rui.fitting.base import ByRow, Derivatives, RowLoss
+from sbi_rui.fitting.coordinates import Coordinates
+from sbi_rui.models import Law, Sample
+from sbi_rui.models.nonlinear.base import NonlinearModel
+from sbi_rui.models.nonlinear.differences import RowFunction, differences, within
+from sbi_rui.models.nonlinear.roughness import Roughness
+from sbi_rui.spaces import Space
+
+__all__ = ["LossByDifferences"]
+
+_ROUGH_STEPS = 0.03, 1.5  # in standard errors: of a rough loss's gradient, and of its Hessian
+_NUMBERS = 2**21  # of the rows' losses, that are held at once
+
+
+class LossByDifferences(RowLoss):
+    """`near` is a good θ, at which the loss's unit, its axes and its roughness are measured."""
+
+    may_jump = has_remote_fits = True
+
+    def __init__(
+        self, model: NonlinearModel, divergence: RowWise, sample: Sample, space: Space, near: Array
+    ) -> None:
+        self._model, self._beta, self.has_model = model, divergence.beta, model.has_density
+        self._unit = divergence.unit(Law(model, torch.tensor(near[None])), sample)
+        scales = model.scales_near(near, sample, self._beta, self._unit)
+        axes, is_log, cell = scales.axes.copy(), Coordinates.positive(space), space.cells[0]
+        axes[is_log, is_log] = (scales.lengths[is_log] / near[is_log]).clip(max=1)
+        axes[cell.is_weight, cell.is_weight] = 1
+        super().__init__(sample, Coordinates(space, axes, is_log))
+        bounds = np.array([self.coordinates.bounds(own) for own in space.cells])
+        self._limits = bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)
+        self.may_collapse = bool(self._beta)
+        self.interior = model.completed(model.first_starts(sample)[:1], sample)[0]
+        self._steps = np.array([scales.step, scales.step])
+        self.roughness = model.roughness(near, sample, self._beta, self._unit)
+        if self.roughness > Roughness.SMOOTH:
+            self._steps = np.array(_ROUGH_STEPS) / sample.size**0.5
+
+    def on(self, sample: Sample) -> Self:
+        other = copy.copy(self)
+        RowLoss.__init__(other, sample, self.coordinates)
+        return other
+
+    def _on(self, sample: Sample) -> RowFunction:
+        losses, own = self._model.losses(sample, self._beta, self._unit), self.coordinates
+        return within(lambda x: losses(own.theta(x)), *self._limits)
+
+    def values(self, x: Array) -> Array:
+        return self._on(self.sample)(x)
+
+    def _sums(self, x: Array) -> Array:
+        parts = np.array_split(x, 1 + len(x) * len(self.counts) // _NUMBERS)
+        return np.concatenate([self.values(own) @ self.counts for own in parts if len(own)])[
+            :, None
+        ]
+
+    def _extrapolated(self, derivative: Callable[[float], Array], step: float) -> Array:
+        """Richardson's rule. A straight step soon leaves a narrow valley that curves, and the
+        fourth power of its length would swamp the valley's own curvature."""
+        if self.roughness > Roughness.SMOOTH:
+            return derivative(step)
+        return (4 * derivative(step) - derivative(2 * step)) / 3
+
+    def _gradients(self, function: RowFunction, x: Array) -> Array:
+        """(B, P, ·). It is 0 along a parameter that has no room to move."""
+
+        def over(step: float) -> Array:
+            return np.nan_to_num(differences(function, x, step * self.coordinates.axes.T)) / step
+
+        return self.coordinates.tangent @ self._extrapolated(over, self._steps[0])
+
+    def _hessians(self, function: RowFunction, x: Array) -> Array:
+        """(B, ·, P, P), from second differences along each axis and each pair's sum. Near a bound
+        they are taken a little way inside."""
+        own, (lower, upper), width = self.coordinates, self._limits, x.shape[1]
+        axes = own.axes.T * (lower < upper)
+        room = 2 * self._steps[1] * abs(axes).max(axis=0)
+        x = x.clip(lower + room, np.maximum(upper - room, lower + room))
+        first, second = np.triu_indices(width, 1)
+        ways, centre = np.vstack([axes, axes[first] + axes[second]]), function(x)[:, None]
+        if is_rough := self.roughness > Roughness.SMOOTH:
+            ways = np.vstack([ways, axes[first] - axes[second]])
+
+        def over(step: float) -> Array:
+            points = x[:, None] + step * np.array([ways, -ways])[:, None]
+            ahead, behind = function(points.reshape(-1, width)).reshape(*points.shape[:3], -1)
+            return (ahead + behind - 2 * centre) / step**2
+
+        with np.errstate(all="ignore"):
+            bends = np.moveaxis(self._extrapolated(over, self._steps[1]), 1, 2)
+            alone, added, subtracted = np.split(bends, [width, width + len(first)], axis=2)
+            others = (
+                (added + subtracted) / 2 if is_rough else alone[..., first] + alone[..., second]
+            )
+            found = alone[..., None] * np.eye(width)
+            found[..., first, second] = found[..., second, first] = (added - others) / 2
+            return own.tangent @ np.nan_to_num(found, posinf=0, neginf=0) @ own.tangent
+
+    def totals(self, x: Array) -> tuple[Array, Array]:
+        return self._sums(x)[:, 0], self._gradients(self._sums, x)[..., 0]
+
+    def hessians(self, x: Array) -> Array:
+        return self._hessians(self._sums, x)[:, 0]
+
+    def row_gradients(self, x: Array) -> Array:
+        return self._gradients(self.values, x[None])[0].T
+
+    def row_hessians(self, x: Array, rows: Array | slice) -> Array:
+        own = Sample(self.sample.rows[rows], self.sample.counts[rows])
+        return self._hessians(self._on(own), x[None])[0]
+
+    def derivatives(self, x: Array) -> Derivatives:
+        return ByRow(self.row_gradients(x), lambda rows: self.row_hessians(x, rows))
+
+    def dispersion(self, x: Array, steps: Array) -> Array:
+        model, own, rows = self._model, self.coordinates, torch.from_numpy(self.sample.rows)
+        theta = own.theta(x)
+        if not self._beta:
+            if not model.may_be_overdispersed:
+                return np.full(len(x), float(self.has_model))
+            residuals = np.nan_to_num(model.on_rows(model.residuals, rows)(theta)).clip(-1e99, 1e99)
+            return np.maximum(residuals**2 @ self.sample.weights, 1)
+        ways = steps / np.linalg.norm(steps, axis=1, keepdims=True) * self._steps[0]
+        ways, found = ways @ own.moves.T * np.where(own.is_log, theta, 1), []
+        for point, way in zip(theta, np.nan_to_num(ways), strict=True):
+            moments = model.moments_by_row(point[None], rows, self._beta, way[None])
+            assert moments is not None and moments.doubled is not None
+            first, curvature, square = (m.numpy().ravel() for m in moments[1:])  # type: ignore[union-attr]
+            found.append((square - first**2) @ self.counts / (curvature @ self.counts))
+        return (1 + self._beta) * np.array(found) / self._unit

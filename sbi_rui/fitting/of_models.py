@@ -1,0 +1,145 @@
+"""The loss of a model of whole rows, whose gradients come from the model.
+
+A row's loss is −log p under `kl`. Otherwise it is ∫p^(1+β) − (1 + 1/β) p^β, whose gradient is
+(1 + β)(∫p^(1+β) s − p^β s) for s = ∇log p.
+"""
+
+import copy
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.divergences.base import RowWise
+from sbi_rui.fitting.base import DIFFERENCE, ByRow, Derivatives, RowLoss, tiles
+from sbi_rui.fitting.coordinates import Coordinates
+from sbi_rui.models import Law, Model, Sample
+from sbi_rui.spaces import Space
+
+__all__ = ["ModelLoss"]
+
+_FINEST = 1e-9  # of a model's own axis: the least to which a steep loss shortens it
+
+
+class ModelLoss(RowLoss):
+    """`near` is a good θ, at which the loss's unit and the lengths of the axes are set."""
+
+    def __init__(
+        self, model: Model, divergence: RowWise, sample: Sample, space: Space, near: Array
+    ) -> None:
+        self._model, self._divergence, self._beta = model, divergence, divergence.beta
+        self._x, self._eye = (
+            torch.from_numpy(sample.rows),
+            torch.eye(len(near), dtype=torch.float64),
+        )
+        self._unit = divergence.unit(Law(model, torch.tensor(near[None])), sample)
+        self.has_one_minimum = model.has_one_minimum and not self._beta
+        self.may_jump = model.is_users_code
+        is_log = Coordinates.positive(space)
+        lengths = np.where(is_log, 1, np.linalg.norm(model.axes(sample), axis=1))
+        super().__init__(sample, Coordinates(space, np.diag(lengths), is_log))
+        gradients = np.nan_to_num(self.derivatives(self.coordinates.of(near)).gradients).clip(
+            -1e99, 1e99
+        )
+        steepness = np.sqrt(sample.weights @ gradients**2).clip(1, 1 / _FINEST)
+        lengths = np.where(space.cells[0].is_weight, 1, lengths / steepness)
+        self.coordinates = Coordinates(space, np.diag(lengths), is_log)
+
+    def on(self, sample: Sample) -> Self:
+        other = copy.copy(self)
+        RowLoss.__init__(other, sample, self.coordinates)
+        other._x = torch.from_numpy(sample.rows)  # noqa: SLF001
+        return other
+
+    def _theta(self, x: Array) -> Tensor:
+        theta = torch.from_numpy(self.coordinates.theta(x))
+        return self._model.resolvable(theta) if self._beta else theta
+
+    def _along_axes(self, x: Array) -> Array:
+        """(B, P, P): how θ moves with a step."""
+        own = self.coordinates
+        return np.where(own.is_log, own.theta(x), 1)[:, :, None] * own.moves
+
+    def _tiles(self, points: int, numbers: int) -> list[tuple[slice, slice]]:
+        return list(tiles(points, len(self._x), numbers))
+
+    def values(self, x: Array) -> Array:
+        theta, found = self._theta(x), np.empty((len(x), len(self._x)))
+        with torch.no_grad():
+            for own, rows in self._tiles(len(x), self._model.width):
+                law = Law(self._model, theta[own])
+                found[own, rows] = self._divergence.row_losses(law, self._x[rows]).numpy()
+        return found / self._unit
+
+    def _in_theta(self, theta: Tensor, rows: Array | slice) -> Tensor:
+        """Each row's gradient in θ, (B, n, P)."""
+        with torch.no_grad():
+            gradients = self._model.gradients(theta, self._x[rows], self._beta, self._eye).neg_()
+            if self._beta:
+                gradients += self._model.moments(theta, self._beta, self._eye).first[:, None]
+        return gradients.mul_((1 + self._beta) / self._unit)
+
+    def _gradients(self, x: Array) -> Array:
+        theta, found, counts = self._theta(x), np.zeros(x.shape), torch.from_numpy(self.counts)
+        for own, rows in self._tiles(len(x), (x.shape[1] + 3) // 4):
+            found[own] += (counts[rows] @ self._in_theta(theta[own], rows)).numpy()
+        return (found[:, None] @ self._along_axes(x))[:, 0]
+
+    def totals(self, x: Array) -> tuple[Array, Array]:
+        return self.values(x) @ self.counts, self._gradients(x)
+
+    def nudged(self, x: Array) -> tuple[Array, Array]:
+        """Each point, and then that point moved along each axis, (B, 1 + P, P); and how far.
+
+        A move goes inward from a bound, and a weight takes its gain from all the others.
+        """
+        own, same = self.coordinates, np.eye(x.shape[1])
+        sizes = np.maximum(DIFFERENCE * own.units, 1e-12 * abs(x))
+        highest = own.of(own.space.limits[1])
+        sizes = np.where((x + sizes > highest) & ~own.space.cells[0].is_weight, -sizes, sizes)
+        ways = np.tile(same, (len(x), 1, 1))
+        for block in own.simplices:
+            ways[:, block, block] -= x[:, None, block]
+        sizes = (x + sizes) - x
+        moved = x[:, None] + sizes[:, :, None] * ways
+        return np.concatenate([x[:, None], moved], axis=1), sizes / own.units
+
+    def from_differences(self, gradients: Array, sizes: Array) -> Array:
+        """Hessians from the gradients at `nudged` points, (…, 1 + P, P)."""
+        found = self.coordinates.tangent @ (
+            (gradients[..., 1:, :] - gradients[..., :1, :]) / sizes[..., None]
+        )
+        return (found + found.mT) / 2
+
+    def hessians(self, x: Array) -> Array:
+        points, sizes = self.nudged(x)
+        gradients = self._gradients(points.reshape(-1, x.shape[1])).reshape(points.shape)
+        return self.from_differences(gradients, sizes)
+
+    def row_gradients(self, x: Array, rows: Array | slice) -> Array:
+        """(B, rows, P)."""
+        return self._in_theta(self._theta(x), rows).numpy() @ self._along_axes(x)
+
+    def derivatives(self, x: Array) -> Derivatives:
+        points, sizes = (own[0] for own in self.nudged(x[None]))
+
+        def hessians(rows: Array | slice) -> Array:
+            return self.from_differences(self.row_gradients(points, rows).swapaxes(0, 1), sizes)
+
+        return ByRow(self.row_gradients(x[None], slice(None))[0], hessians)
+
+    def dispersion(self, x: Array, steps: Array) -> Array:
+        if not self._beta:
+            return np.ones(len(x))
+        theta, ways = self._theta(x), (self._along_axes(x) @ steps[..., None])[..., 0]
+        with torch.no_grad():
+            own = self._model.moments(theta, self._beta, self._eye)
+            if (doubled := own.doubled) is None:
+                doubled = self._model.moments(theta, 2 * self._beta, self._eye).second
+        curvature, square = (
+            np.einsum("bi,bij,bj->b", ways, m, ways) for m in (own.second, doubled)
+        )
+        variance = square - np.einsum("bi,bi->b", ways, own.first) ** 2
+        return (1 + self._beta) * variance / curvature / self._unit

@@ -1,0 +1,237 @@
+"""Fitting pilots: minimum divergence from several starts, for many samples at once."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError
+from sbi_rui.core.seeds import generator
+from sbi_rui.core.threads import one_thread
+from sbi_rui.divergences import KL, MMD, Divergence
+from sbi_rui.divergences.base import RowWise
+from sbi_rui.fitting.descents import NEGLIGIBLE, Task, fit_tasks, subsample_of
+from sbi_rui.fitting.minima import local_minima
+from sbi_rui.fitting.of_models import ModelLoss
+from sbi_rui.fitting.of_regressions import RegressionLoss
+from sbi_rui.models import Law, Model, Sample
+from sbi_rui.spaces import Space
+
+__all__ = [
+    "admitting",
+    "checked_pilot",
+    "fit_cells",
+    "fit_pilots",
+    "fit_thoroughly",
+    "fits_beside",
+    "floored",
+    "on_floors",
+    "regrouped",
+    "window_for",
+]
+
+_FURTHER_SEEDS = 1, 2, 3
+_REGROUPED = 24
+
+
+def window_for(model: Model, divergence: Divergence, sample: Sample) -> Space:
+    """Where a search starts. Wild rows count only if the fit may follow them, as under `kl`."""
+    follows = isinstance(divergence, KL) or model.components is not None
+    return model.space_for(sample if follows else model.trimmed(sample))
+
+
+def admitting(model: Model, pilots: Sequence[Any], sample: Sample) -> Model:
+    """The model, without its floor from rounding if a pilot of the user's lies below that."""
+    if (unrounded := model.unrounded()) is model:
+        return model
+    space = model.space_for(sample)
+    held = all(space.holds(space.batch(pilot)[0], beyond_window=True).all() for pilot in pilots)
+    return model if held else unrounded
+
+
+def checked_pilot(given: Any, space: Space) -> Array:
+    """One θ of the model, as (1, P)."""
+    pilot = space.batch(given)[0]
+    if len(pilot) != 1:
+        raise InputError(f"The pilot must be one θ, not {len(pilot)}.")
+    if not space.holds(pilot, beyond_window=True)[0]:
+        raise InputError(
+            f"The pilot ({space.describe(pilot[0])}) lies outside the model {space}, which would "
+            "void the coverage. Keep it within the bounds, with weights that sum to 1."
+        )
+    return pilot
+
+
+def fit_pilots(
+    model: Model, divergence: Divergence, samples: Sequence[Sample], seeds: Sequence[int]
+) -> list[Array]:
+    """The best θ for each sample, inside the model. Each depends on its own sample alone."""
+    fits = [own[0] for own in fit_cells(model, divergence, samples, seeds)]
+    return list(map(model.as_pilot, samples, fits)) if isinstance(divergence, KL) else fits
+
+
+def fit_cells(
+    model: Model, divergence: Divergence, samples: Sequence[Sample], seeds: Sequence[int]
+) -> list[Array]:
+    """For each sample, the best θ in each cell of the space, (cells, P), the best of all first."""
+    with one_thread():
+        fits = _guided(model, divergence, samples, samples, seeds)
+        if isinstance(divergence, KL) and model.components is None:  # it has no other basin
+            return fits
+        own = zip(samples, seeds, fits, strict=True)
+        return [_challenged(model, divergence, *each) for each in own]
+
+
+def fit_thoroughly(
+    model: Model, divergence: Divergence, sample: Sample, fits: Array, hints: Array
+) -> Array:
+    """The `fits`, or better ones. A poor pilot only costs width, but an estimate that is quoted
+    must be the best θ, so a mixture also starts from the `hints` and under further seeds."""
+    if model.components is None:
+        return fits
+    same = [sample] * len(_FURTHER_SEEDS)
+    with one_thread():
+        hinted = fit_tasks(
+            model, divergence, [Task(sample, sample, floored(model, sample), 0, hints)]
+        )
+        for rival in hinted + _guided(model, divergence, same, same, _FURTHER_SEEDS):
+            sound = not on_floors(model, sample, rival[0]).any()
+            if sound and _beats(model, divergence, sample, rival[0], fits[0]):
+                fits = rival
+    return fits
+
+
+def regrouped(model: Model, sample: Sample, fits: Array, rng: np.random.Generator) -> Array:
+    """Starts for a mixture's other local fits, if its own are blind: the `fits`, with one component
+    merged into another and placed anew on a row. They lead to other groupings of the clusters."""
+    if not model.has_blind_starts or not len(fits):
+        return fits[:0]
+    return model.candidates(sample, fits, _REGROUPED, rng)
+
+
+def fits_beside(model: Model, divergence: Divergence, sample: Sample, fits: Array) -> Array:
+    """The local fits that `regrouped` leads to. A descent of the score would often stall, since
+    the score levels off where a few rows are fitted very badly."""
+    rng = generator(0, "regrouped")
+    starts = regrouped(model, sample, fits, rng)
+    if not (len(starts) and isinstance(divergence, RowWise)):
+        return fits[:0]
+    if model.why_not_smooth(torch.tensor(fits[:1])):
+        return fits[:0]
+    space, subsample = floored(model, sample), subsample_of(sample, rng)
+    with one_thread():
+        loss = ModelLoss(model, divergence, sample, space, fits[0])
+        found = local_minima(loss, fits[:0], starts, space, model.components, subsample)
+    return np.reshape([own.theta for own in found], (-1, fits.shape[1]))
+
+
+def _challenged(
+    model: Model, divergence: Divergence, sample: Sample, seed: int, fits: Array
+) -> Array:
+    """The fits, unless one that starts from a core of the sample is clearly better.
+
+    Bad rows can set the first fit's window and starts, and so trap it far from the best θ.
+    """
+    rng = generator(seed, "cores")
+    subsample = subsample_of(sample, rng)
+    for core in model.cores(subsample, rng):
+        rival = _guided(model, divergence, [subsample], [core], [seed])[0]
+        if not on_floors(model, core, rival[0]).any() and _beats(
+            model, divergence, sample, rival[0], fits[0]
+        ):
+            fits = (
+                rival
+                if subsample is sample
+                else _guided(model, divergence, [sample], [core], [seed])[0]
+            )
+    return fits
+
+
+def on_floors(model: Model, sample: Sample, theta: Array) -> Array:
+    """Which entries of a fit are scales that rest on the floor that fits are given."""
+    floors, names = model.scale_floors(sample), model.space_for(sample).names
+    return theta < 1.01 * np.array([floors.get(name, -np.inf) for name in names])
+
+
+def _beats(model: Model, divergence: Divergence, sample: Sample, rival: Array, held: Array) -> bool:
+    both = Law(model, torch.tensor(np.array([rival, held])))
+    with torch.no_grad():
+        losses = divergence.loss(both, *map(torch.tensor, divergence.evidence(model, sample)))
+        unit = divergence.scale(both.take(slice(1)), sample)
+    return bool((losses[1] - losses[0]) * sample.size > NEGLIGIBLE * unit)
+
+
+def _guided(
+    model: Model,
+    divergence: Divergence,
+    samples: Sequence[Sample],
+    guides: Sequence[Sample],
+    seeds: Sequence[int],
+) -> list[Array]:
+    """Fits to the samples. Each takes its window, its starts and its coordinates from its guide."""
+    if model.has_designs and not model.has_one_minimum:
+        assert isinstance(divergence, RowWise)
+        each = zip(samples, guides, seeds, strict=True)
+        return [_by_newton(model, divergence, *own) for own in each]
+    whiteners = [own for own in map(model.whitener, guides) if own is not None]
+    if not whiteners:
+        return _fit(model, divergence, samples, guides, seeds)
+    fits = []
+    for sample, guide, seed, (whiten, restore) in zip(
+        samples, guides, seeds, whiteners, strict=True
+    ):
+        rows = whiten(sample)
+        guide = rows if guide is sample else whiten(guide)
+        fits.append(restore(_fit(model, divergence, [rows], [guide], [seed])[0]))
+    return fits
+
+
+def _by_newton(model: Any, divergence: RowWise, sample: Sample, guide: Sample, seed: int) -> Array:
+    """A regression has cheap Hessians, which serve its many parameters better than a box does."""
+    rng = generator(seed, "pilot")
+    subsample, space = subsample_of(sample, rng), floored(model, guide)
+    starts = model.starts(subsample if guide is sample else guide, rng)
+    loss = RegressionLoss(model, divergence, sample, model.space_for(guide), starts[0])
+    if not (found := local_minima(loss, starts[:0], starts, space, None, subsample)):
+        raise InputError("No θ that was tried gives every row a positive density.")
+    best = {own.cell: own for own in reversed(found)}.values()
+    return np.array([own.theta for own in sorted(best, key=found.index)])
+
+
+def _fit(
+    model: Model,
+    divergence: Divergence,
+    samples: Sequence[Sample],
+    guides: Sequence[Sample],
+    seeds: Sequence[int],
+) -> list[Array]:
+    """In closed form where there is one that respects the bounds, and else by descents."""
+    own = zip(samples, guides, seeds, strict=True)
+    tasks = [Task(sample, guide, floored(model, guide), seed) for sample, guide, seed in own]
+    fits: dict[int, Array] = {}
+    for k, task in enumerate(tasks):
+        closed = model.maximum_likelihood(task.sample) if isinstance(divergence, KL) else None
+        if closed is not None and len(task.space.cells) == 1 and task.space.holds(closed[None])[0]:
+            fits[k] = closed[None]
+    rest = [k for k in range(len(tasks)) if k not in fits]
+    together = model.fits_in_batches and not isinstance(divergence, MMD)
+    for group in [rest] if together and rest else [[k] for k in rest]:
+        found = fit_tasks(model, divergence, [tasks[k] for k in group])
+        fits.update(zip(group, found, strict=True))
+    return [fits[k] for k in range(len(tasks))]
+
+
+def floored(model: Model, sample: Sample) -> Space:
+    """The space, with a floor under each scale that keeps a pilot from collapsing onto one row."""
+    space, floors = model.space_for(sample), model.scale_floors(sample)
+    if not floors:
+        return space
+    least = np.array([floors.get(name, -np.inf) for name in space.names])
+    cells = []
+    for cell in space.cells:
+        lower = np.clip(least, cell.lower, cell.upper)
+        cells.append(replace(cell, lower=lower, floor=np.where(least > 0, lower, cell.floor)))
+    return Space(space.names, cells)

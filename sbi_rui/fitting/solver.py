@@ -1,0 +1,226 @@
+"""Many bounded minimisations of one loss at once, by a damped quasi-Newton method.
+
+To hold a quantity at a value, a problem adds the penalty r(x)²/2, where r is a stiff multiple of
+the quantity's distance from that value. Wherever such a fit ends, it is exactly the best fit for
+the value that the quantity has there. So no constraint need be met precisely.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.fitting.base import RowLoss
+
+__all__ = ["Penalty", "Solution", "minimise", "positive_definite"]
+
+Penalty = Callable[[Array, Array], tuple[Array, Array]]  # points and their problems → r and ∇r
+
+_TOLERANCE = 1e-8  # of the loss, which leaves a fit within 10⁻⁴ standard errors
+_CREEPING = 1e-5  # the same for a held fit whose parameters may run off. It leaves z good to 10⁻⁴.
+_CLOSE_ENOUGH = 1e-3  # for a fit that can go no further, as at a kink
+_FIRST_RADIUS = 2.0  # of a step. It doubles after each full step that gains.
+_LEAST_CURVATURE = 1e-9
+# Iterations between exact Hessians. BFGS serves in between, and also learns a quantity's own bend.
+_FREE_REFRESH, _HELD_REFRESH = 5, 15
+
+
+class Solution(NamedTuple):
+    """By problem. The `value` is the loss alone, and `hessian` what the solver last took it for."""
+
+    x: Array
+    value: Array
+    residual: Array
+    hessian: Array
+    converged: Array
+
+
+def minimise(
+    loss: RowLoss,
+    starts: Array,
+    bounds: Array,
+    iterations: int,
+    hessians: Array | None = None,
+    penalty: Penalty | None = None,
+) -> Solution:
+    """`bounds` are (B, 2, P). Any first `hessians` must be positive definite."""
+    with np.errstate(all="ignore"):
+        run = _Run(loss, starts, bounds, hessians, penalty)
+        for _ in range(iterations):
+            if not len(run.live):
+                break
+            run.iterate()
+    return Solution(run.x, run.value, run.residual, run.hessian, run.converged)
+
+
+def positive_definite(loss: RowLoss, hessians: Array) -> Array:
+    """With each eigenvalue's absolute value, and a stiff one across any sum of weights."""
+    across = np.eye(hessians.shape[-1]) - loss.coordinates.tangent
+    values, axes = np.linalg.eigh(
+        np.nan_to_num(hessians).clip(-1e30, 1e30) + loss.sample.size * across
+    )
+    least = np.maximum(1e-14 * abs(values).max(axis=-1, keepdims=True), _LEAST_CURVATURE)
+    return (axes * np.maximum(abs(values), least)[..., None, :]) @ axes.mT
+
+
+class _Run:
+    def __init__(
+        self,
+        loss: RowLoss,
+        starts: Array,
+        bounds: Array,
+        hessians: Array | None,
+        penalty: Penalty | None,
+    ) -> None:
+        self._loss, self._bounds, self._penalty = loss, bounds, penalty
+        count, width = starts.shape
+        self._limited = np.flatnonzero(np.isfinite(bounds).any(axis=(0, 1)))
+        self._period = _FREE_REFRESH + width // 4 if penalty is None else _HELD_REFRESH
+        may_creep = penalty is not None and loss.interior is not None
+        self._tolerance = _CREEPING if may_creep else _TOLERANCE
+        self.x = starts.copy()
+        self.value, self._gradient, self.residual, self._normal = self._at(starts, np.arange(count))
+        self.hessian = (
+            np.tile(np.eye(width), (count, 1, 1)) if hessians is None else hessians.copy()
+        )
+        self._age = np.full(count, self._period * (hessians is None))
+        self._damping, self._radius = np.zeros(count), np.full(count, _FIRST_RADIUS)
+        self.converged, self._has_failed = np.zeros((2, count), bool)
+        self.live = np.flatnonzero(np.isfinite(self.value))
+
+    def _at(self, x: Array, which: Array) -> tuple[Array, Array, Array, Array]:
+        """A point at which anything is undefined counts as infinitely poor."""
+        value, gradient = self._loss.totals(x)
+        residual, normal = (
+            (np.zeros(len(x)), 0 * x) if self._penalty is None else self._penalty(x, which)
+        )
+        is_sound = np.isfinite(value + residual + (gradient**2 + normal**2).sum(axis=1))
+        return np.where(is_sound, value, np.inf), gradient, residual, normal
+
+    def iterate(self) -> None:
+        if len(stale := self.live[self._age[self.live] >= self._period]):
+            self.hessian[stale] = positive_definite(self._loss, self._loss.hessians(self.x[stale]))
+            self._age[stale] = 0
+        live = self.live
+        step, gain = self._step(live, self._damping[live])
+        is_small = ~(gain > self._tolerance + 1e-15 * abs(self.value[live]))
+        is_final = is_small & ((self._damping[live] == 0) | self._has_failed[live])
+        if self._penalty is None:  # BFGS may overrate a curvature, and so stop a fit too soon
+            unchecked = is_final & (self._age[live] > 1) & ~self._has_failed[live]
+            self._age[live[unchecked]], is_final = self._period, is_final & ~unchecked
+        if len(done := live[is_final]):
+            last, left = self._step(done, np.zeros(len(done)))
+            self.converged[done] = left < _CLOSE_ENOUGH
+            if self._penalty is None:  # too small to show in the loss, but it doubles the digits
+                tiny = abs(last).max(axis=1, keepdims=True) < 1e-3
+                self.x[done] = self._moved(done, last * tiny)
+        self.live = live[~is_final]
+        if len(self.live):
+            self._try(self.live, step[~is_final], gain[~is_final])
+
+    def _moved(self, which: Array, steps: Array) -> Array:
+        return self._loss.coordinates.moved(self.x[which], steps, self._bounds[which])
+
+    def _try(self, live: Array, step: Array, gain: Array) -> None:
+        x = self._moved(live, step)
+        value, gradient, residual, normal = self._at(x, live)
+        fall = self.value[live] - value + (self.residual[live] ** 2 - residual**2) / 2
+        gains, length = fall > 1e-4 * gain, np.linalg.norm(step, axis=1)
+        curvature = _form(self.hessian[live], step) / length**2
+        eased = np.where(self._damping[live] > 1e-2 * curvature, self._damping[live] / 5, 0)
+        raised = np.maximum(4 * self._damping[live], curvature)
+        self._damping[live] = np.nan_to_num(np.where(gains, eased, raised))
+        self._radius[live] = np.where(gains, np.maximum(self._radius[live], 2 * length), length / 2)
+        self._has_failed[live] = ~gains
+        self._age[live] += gains * (length > 0)
+        change = gradient - self._gradient[live] + residual[:, None] * (normal - self._normal[live])
+        live = live[gains]
+        self.hessian[live] = _bfgs(self.hessian[live], step[gains], change[gains])
+        self.x[live], self.value[live], self.residual[live] = (
+            x[gains],
+            value[gains],
+            residual[gains],
+        )
+        self._gradient[live], self._normal[live] = gradient[gains], normal[gains]
+
+    def _step(self, which: Array, damping: Array) -> tuple[Array, Array]:
+        """The best step within the radius and the bounds, and what the model says that it gains."""
+        normal, radius = self._normal[which], self._radius[which]
+        hessian = self.hessian[which] + normal[:, :, None] * normal[:, None]
+        gradient = self._gradient[which] + self.residual[which, None] * normal
+        moves = self._loss.coordinates.moves[self._limited]
+        slack = (self._bounds[which] - self.x[which, None])[..., self._limited]
+        damping = damping + 1e-15 * np.trace(hessian, axis1=1, axis2=2)
+        step, own = np.zeros_like(gradient), np.arange(len(which))
+        for _ in range(4):  # a step that is too long is damped, which spares its stiff directions
+            damped = hessian[own] + damping[own, None, None] * np.eye(step.shape[1])
+            step[own] = _bounded_step(damped, gradient[own], moves, slack[own])
+            length = np.linalg.norm(step[own], axis=1)
+            more = _form(damped, step[own]) / length**2 * (length / radius[own] - 1)
+            own, more = own[length > 1.5 * radius[own]], more[length > 1.5 * radius[own]]
+            if not len(own):
+                break
+            damping[own] += more
+        step = np.nan_to_num(
+            step * np.minimum(1.5 * radius / np.linalg.norm(step, axis=1), 1)[:, None]
+        )
+        return step, -(gradient * step).sum(axis=1) - _form(hessian, step) / 2
+
+
+def _form(matrices: Array, vectors: Array) -> Array:
+    return (vectors[:, None] @ matrices @ vectors[..., None])[:, 0, 0]
+
+
+def _bfgs(hessian: Array, step: Array, change: Array) -> Array:
+    """With Powell's damping, which keeps it positive definite."""
+    pushed = (hessian @ step[..., None])[..., 0]
+    expected, seen = ((step * own).sum(axis=1, keepdims=True) for own in (pushed, change))
+    share = np.where(seen < 0.2 * expected, 0.8 * expected / (expected - seen), 1)
+    change = share * change + (1 - share) * pushed
+    added = change / np.sqrt((step * change).sum(axis=1, keepdims=True))
+    taken = pushed / np.sqrt(expected)
+    updated = hessian + added[:, :, None] * added[:, None] - taken[:, :, None] * taken[:, None]
+    return np.where(np.isfinite(updated).all(axis=(1, 2), keepdims=True), updated, hessian)
+
+
+def _bounded_step(hessian: Array, gradient: Array, moves: Array, slack: Array) -> Array:
+    """The least of gᵀd + dᵀHd/2 with each of `moves` @ d within its `slack`, by active sets."""
+    count, limited = len(gradient), len(moves)
+    sides = np.concatenate(
+        [-gradient[..., None], np.broadcast_to(moves.T, (count, *moves.T.shape))], axis=2
+    )
+    solved = np.linalg.solve(hessian, sides)
+    free, pulls = solved[..., 0], solved[..., 1:]
+    reach = free @ moves.T
+    step, own = (
+        free.copy(),
+        np.flatnonzero(((reach < slack[:, 0]) | (reach > slack[:, 1])).any(axis=1)),
+    )
+    if not len(own):
+        return step
+    coupling = moves @ pulls
+    scale = np.sqrt(abs(coupling.diagonal(axis1=1, axis2=2))) + 1e-150
+    coupling = coupling / scale[:, :, None] / scale[:, None]
+    slack, reach = slack / scale[:, None], reach / scale
+    side = 1.0 * (slack[:, 1] <= 0) * (reach > 0) - 1.0 * (slack[:, 0] >= 0) * (reach < 0)
+    for _ in range(3 * limited + 3):
+        held = side[own] != 0
+        excess = np.where(
+            held, reach[own] - np.where(side[own] > 0, slack[own, 1], slack[own, 0]), 0
+        )
+        system = coupling[own] * held[:, :, None] * held[:, None] + np.eye(limited) * (
+            ~held[:, None] + 1e-13
+        )
+        multipliers = np.linalg.solve(system, excess[..., None])
+        step[own] = free[own] - (pulls[own] @ (multipliers / scale[own, :, None]))[..., 0]
+        now = reach[own] - (coupling[own] @ multipliers)[..., 0]
+        beyond = np.where(held, 0, np.maximum(slack[own, 0] - now, now - slack[own, 1]))
+        wrong = -side[own] * multipliers[..., 0]
+        adds, drops = beyond.max(axis=1) > 1e-10, wrong.max(axis=1) > 1e-10
+        added, each = beyond.argmax(axis=1), np.arange(len(own))
+        side[own[adds], added[adds]] = np.where(now > slack[own, 1], 1, -1)[each, added][adds]
+        side[own[drops & ~adds], wrong.argmax(axis=1)[drops & ~adds]] = 0
+        if not len(own := own[adds | drops]):
+            break
+    return step

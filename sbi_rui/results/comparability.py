@@ -1,0 +1,45 @@
+"""Whether a quantity means the same in two fits."""
+
+from typing import Any
+
+import numpy as np
+
+from sbi_rui.core.errors import InputError
+from sbi_rui.models.design.terms import difference, incomparable
+from sbi_rui.models.quantities.named import Named, all_named
+from sbi_rui.results.fit_result import FitResult, observations_of
+
+__all__ = ["require_comparable"]
+
+
+def require_comparable(ours: FitResult, theirs: FitResult, quantities: Any) -> None:
+    """Refuse one that reads a parameter which our data coded otherwise than theirs."""
+    reasons = _reasons(ours, theirs)
+    for quantity in all_named(quantities, ours.test.model, ours.test.space):
+        for name in [name for name in reasons if _reads(quantity, name, ours)][:1]:
+            raise InputError(
+                f"{quantity.name} does not mean the same in the two fits: {reasons[name]}. Or "
+                "compare only the quantities that do not rest on that."
+            )
+
+
+def _reasons(ours: FitResult, theirs: FitResult) -> dict[str, str]:
+    """By parameter."""
+    first, second, names = ours.test.model, theirs.test.model, ours.test.space.names
+    if first.coding is None or second.coding is None:
+        return {}
+    response, other = first.coding.response_variable, second.coding.response_variable
+    if response and other and (reason := difference(response, [other])):
+        return dict.fromkeys(names, reason)
+    terms = first.formula_terms(), second.formula_terms()
+    reasons = incomparable(*terms, observations_of(ours).table)
+    return {name: reasons[name] for name in names if name in reasons}
+
+
+def _reads(quantity: Named, parameter: str, fit: FitResult) -> bool:
+    space = fit.test.space
+    theta = np.tile(fit.test.estimate, (3, 1))
+    j = space.index(parameter)
+    theta[1:, j] = space.lower[j], space.upper[j]
+    at_the_fit, *moved = quantity.values(theta)
+    return any(value != at_the_fit for value in moved)

@@ -1,0 +1,66 @@
+"""An interval for each quantity by itself, which needs no build."""
+
+from typing import Any
+
+import pandas as pd
+
+from sbi_rui.core.arrays import fraction, positive
+from sbi_rui.core.errors import unknown_name, warn
+from sbi_rui.core.progress import showing
+from sbi_rui.models.quantities.named import all_named
+from sbi_rui.results.exploration import diagnostics_of_ends
+from sbi_rui.results.focusing import Focusing
+from sbi_rui.results.quantities import table_of
+from sbi_rui.results.slabs import slabs_of
+from sbi_rui.sharp.making import as_sharp, under_todays_guard
+from sbi_rui.splitting.base import ModelTest
+
+__all__ = ["confint"]
+
+_BASES = "auto", "projection"
+
+
+def confint(
+    test: ModelTest,
+    quantities: Any = None,
+    *,
+    alpha: float = 0.05,
+    basis: str = "auto",
+    effort: float = 1.0,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """A focused interval for each quantity: `estimate`, `lower`, `upper` and `at_edge`.
+
+    Each holds by itself, with confidence 1 − α, and not together with the others. In a regular
+    model it is about a tenth wider than the sandwich interval. `estimate` is the fit to all rows.
+    `fit` gives the same intervals, with p-values and the basis of each.
+
+    Args:
+        test: From `sharp_test` or `split_test`.
+        quantities: What `focus` takes; one, a list, or a dict by name. By default the parameters,
+            or for a mixture, quantities that need no labels.
+        alpha: Each interval has confidence 1 − α.
+        basis: "auto" takes the profile interval where its checks pass. "projection" always takes
+            the quantity's range over the set of `focus`, which is slower and mostly wider.
+        effort: Scales every search, for local fits and for ends.
+        progress: Whether to count the exact tests on the screen, after a few seconds.
+    """
+    if basis not in _BASES:
+        raise unknown_name("basis", basis, _BASES)
+    alpha, effort = fraction(alpha, "alpha"), positive(effort, "effort")
+    sharp = under_todays_guard(test) if basis == "auto" else as_sharp(test)
+    asked = all_named(quantities, sharp.model, sharp.guard.space)
+    found: Any
+    with showing("focused_intervals", progress):
+        if basis == "auto":
+            focusing = Focusing(sharp, asked, alpha, effort)
+            sharp, found, diagnostics = focusing.test, focusing.intervals, focusing.diagnostics
+        else:
+            slabs, diagnostics = slabs_of(sharp, asked, sharp.boundary(alpha), effort)
+            found = [own.interval for own in slabs]
+            diagnostics += diagnostics_of_ends(
+                {q.name: own for q, own in zip(asked, found, strict=True)}
+            )
+    for text in diagnostics:
+        warn(text)
+    return table_of(asked, found, sharp)

@@ -1,0 +1,231 @@
+"""What the picture of a fit shows. Each kind of model has the one that its field knows."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError, unknown_name
+from sbi_rui.core.seeds import generator
+from sbi_rui.models.design.columns import with_column
+from sbi_rui.models.quantities.averages import average
+from sbi_rui.models.quantities.named import Named
+from sbi_rui.models.quantities.responses import Responses
+from sbi_rui.report.clusters import plot_clusters
+from sbi_rui.report.curve import CurvePicture, Series, plot_curve
+from sbi_rui.report.findings import ClustersPicture
+from sbi_rui.report.rootogram import plot_rootogram
+from sbi_rui.results.observations import Observations
+from sbi_rui.results.posterior import posterior_at
+from sbi_rui.splitting.base import ModelTest
+
+__all__ = ["Pictures"]
+
+Draw = Callable[..., Any]  # from `ax` to a figure
+
+_MOST_CURVES, _POINTS, _MOST_BARS, _MOST_ROWS = 6, 300, 41, 3000
+_BAND_POINTS = 24  # in all, and at least half as many for each curve. Each takes a profile.
+_DECADES = 2  # a covariate that spans so many, about evenly, gets a logarithmic axis
+
+
+class Pictures:
+    """`ends` gives the intervals of some quantities, (any, 2), with NaN for those that it passes
+    over."""
+
+    def __init__(
+        self,
+        test: ModelTest,
+        data: Observations,
+        responses: Callable[[], Responses],
+        ends: Callable[[list[Named]], Array] | None,
+        alpha: float,
+    ) -> None:
+        self._test, self._data, self._responses, self._ends = test, data, responses, ends
+        self._counts = data.counts
+        self._model: Any = test.model
+        self._theta, self._alpha = torch.tensor(test.fits[:1]), alpha
+
+    def chosen(self, along: str | None) -> Draw:
+        model = self._model
+        if not model.has_density:
+            raise InputError("A loss has no curve to draw. Plot your own at the table's estimates.")
+        if along is not None and not model.has_covariates:
+            raise InputError("This model has no covariates, so leave out along.")
+        with torch.no_grad():
+            if along is not None or model.picture == "curve":
+                return partial(plot_curve, self._curves(along))
+            if model.picture == "survival":
+                return partial(plot_curve, self._survival())
+            if model.has_covariates or (model.is_univariate and model.discrete):
+                return self._rootogram()
+            return partial(plot_curve, self._density()) if model.is_univariate else self._clusters()
+
+    def _rootogram(self) -> Draw:
+        sample, outcomes = self._test.sample, self._model.outcomes(self._test.sample)
+        low, high = outcomes.quantiles([0.001, 0.99])
+        low = self._model.start if high < _MOST_BARS else low
+        values = np.arange(low, low + max(high - low + 1, 4), 1 + (high - low) // _MOST_BARS)
+        expected = []
+        for value in values:
+            rows = sample.rows.copy()
+            rows.reshape(len(rows), -1)[:, -1] = value
+            expected.append(self._model.density(self._theta, torch.tensor(rows))[0].numpy())
+        seen = (outcomes.rows == values[:, None]) @ outcomes.counts
+        name = getattr(self._model, "response_name", "count")
+        return partial(plot_rootogram, name, values, seen, np.array(expected) @ sample.counts)
+
+    def _density(self) -> CurvePicture:
+        sample = self._test.sample
+        low, high = sample.quantiles([0.002, 0.998])
+        bins = int(np.clip(min(sample.size**0.5, len(sample.rows) / 2), 5, 50))
+        seen, edges = np.histogram(sample.rows, bins, (low, high), weights=sample.counts)
+        grid, heights = np.linspace(low, high, _POINTS), seen / np.diff(edges) / sample.size
+        density = self._model.density(self._theta, torch.tensor(grid))[0].numpy()
+        series = Series("fit", edges, np.r_[heights, heights[-1]], None, grid, density)
+        return CurvePicture("value", "density", [series])
+
+    def _clusters(self) -> Draw:
+        sample = self._test.sample
+        if (found := self._model.clusters(sample, self._test.fits[:1])) is None:
+            raise InputError("There is no picture of this model's fit. Use plot_profile.")
+        rows = sample.thinned(_MOST_ROWS, generator(0, "clusters")).rows
+        return partial(plot_clusters, ClustersPicture(found.names, rows, *found[1:]))
+
+    def _kinds(self, table: pd.DataFrame) -> dict[str, Array]:
+        """The rows of each combination of these columns' values; or none, if those are many."""
+        if not table.shape[1]:
+            return {"fit": np.arange(len(table))}
+        if (groups := table.groupby(list(table), observed=True)).ngroups > _MOST_CURVES:
+            return {}
+        return {
+            ", ".join(
+                f"{name}: {value}" for name, value in own.iloc[:1].to_dict("records")[0].items()
+            ): own.index.to_numpy()
+            for _, own in groups
+        }
+
+    def _band(
+        self, x: Array, quantities: Callable[[Array], list[Named]], curves: int
+    ) -> Array | None:
+        if self._ends is None:
+            return None
+        places = np.unique(np.linspace(0, len(x) - 1, _BAND_POINTS // min(curves, 2)).astype(int))
+        return np.column_stack([x[places], self._ends(quantities(places))])
+
+    def _survival(self) -> CurvePicture:
+        """Kaplan and Meier's curves. Rows with many kinds of covariates are taken in thirds."""
+        from scipy import stats
+
+        table, rows, series = self._data.table(), self._data.rows, []
+
+        def chance(time: float, which: Array) -> Named:
+            weights = self._counts[which] / self._counts[which].sum()
+            return average(f"{time:g}", self._model.mean_response(time), rows[which], weights)
+
+        if not (kinds := self._kinds(table)):
+            chances = self._model.mean_response(np.median(rows[:, -1])).function
+            order = chances(self._theta, torch.tensor(rows))[0].numpy().argsort(kind="stable")
+            names = (f"the third of {own} fitted risk" for own in ("highest", "middle", "lowest"))
+            kinds = dict(zip(names, np.array_split(order, 3), strict=True))
+        for label, own in kinds.items():
+            events, times = rows[own, -2:].repeat(self._counts[own], axis=0).T
+            seen = stats.ecdf(stats.CensoredData.right_censored(times, events == 0)).sf
+            grid = np.linspace(0, times.max(), _POINTS // 3)[1:]
+            fitted = np.array([chance(time, own).function(self._test.fits[:1])[0] for time in grid])
+            band = self._band(grid, lambda at: [chance(t, own) for t in grid[at]], len(kinds))  # noqa: B023
+            steps = np.r_[0, seen.quantiles], np.r_[1, seen.probabilities]
+            series.append(Series(label, *steps, None, grid, fitted, band))
+        name, title = self._model.response_name, "Kaplan–Meier curves (steps) and the fit"
+        return CurvePicture(name, "chance of no event yet", series, title, self._alpha)
+
+    def _curves(self, along: str | None) -> CurvePicture:
+        """One for each combination of the other covariates, or else one at their typical values."""
+        model, table, responses = self._model, self._data.table(), self._responses()
+        inputs = responses.inputs
+        if not (usable := [name for name, role in inputs.items() if role != "offset"]):
+            raise InputError("This model has no covariate to draw it against. Use plot_profile.")
+        if along is not None and along not in inputs:
+            raise unknown_name("covariate", along, inputs)
+        along = along or model.along
+        if along not in inputs:
+            along = max(usable, key=lambda name: (inputs[name] == "number", table[name].nunique()))
+        others, rows = table.drop(columns=along), self._data.rows
+        is_mixed = model.components is not None and model.has_designs
+        if not (kinds := self._kinds(others)) or (is_mixed and len(kinds) > 1):
+            kinds = {"fit, with the other covariates at typical values": np.arange(len(table))}
+            for name in others:
+                typical = _typical(table[name], inputs[name], self._data.cases)
+                others = with_column(others, name, table[name].iloc[np.full(len(table), typical)])
+        if inputs[along] != "factor" and table[along].dtype.kind in "mM":
+            raise InputError(f"Column {along!r} holds times. Draw along a column of numbers.")
+        levels = responses.levels(along) if inputs[along] == "factor" else None
+        ticks = [] if levels is None else [str(level) for level in levels.tolist()]
+        if levels is None:
+            x = table[along].to_numpy(float)
+        else:
+            x = pd.Index(levels.tolist()).get_indexer(table[along].tolist())
+        log_from, series = None if ticks else _log_from(x), []
+        y = model.observed(rows)
+        for label, own in kinds.items():
+            grid = np.arange(len(ticks)) if ticks else _grid(x[own], log_from)
+            new = others.iloc[np.full(len(grid), own[0])]
+            new = with_column(new, along, grid if levels is None else levels)
+            at = torch.tensor(responses.coded(new))
+            if is_mixed:
+                series += self._components(at, grid, x, y, rows)
+                continue
+            mean = model.response_mean(self._theta, at)[0].numpy()
+            band = self._band(grid, lambda k: responses.predictions(new.iloc[k]), len(kinds))  # noqa: B023
+            series.append(Series(label, x[own], y[own], self._counts[own], grid, mean, band))
+        title = "The data and the fit"
+        return CurvePicture(along, model.response_name, series, title, self._alpha, log_from, ticks)
+
+    def _components(
+        self, at: torch.Tensor, grid: Array, x: Array, y: Array, rows: Array
+    ) -> list[Series]:
+        """Each row is marked as its likeliest component."""
+        model, theta = self._model, self._test.fits[0]
+        chances, order = posterior_at(model, theta, rows)
+        means = model.component_means_and_sds(model.predictors.at(self._theta, at), at)[0][:, 0]
+        weights, owns = (
+            theta[model.components.weights],
+            chances.argmax(axis=1) == np.c_[: len(order)],
+        )
+        return [
+            Series(
+                f"component {k + 1}, weight {weights[j]:.2f}",
+                x[own],
+                y[own],
+                self._counts[own],
+                grid,
+                means[j].numpy(),
+            )
+            for k, (j, own) in enumerate(zip(order, owns, strict=True))
+        ]
+
+
+def _typical(column: pd.Series, role: str, cases: Array) -> int:
+    """A row that has the commonest level, or the median number."""
+    codes = column.factorize(sort=True)[0]
+    weights = np.bincount(codes, cases)
+    middle = weights.cumsum().searchsorted(weights.sum() / 2)
+    return int(np.argmax(codes == (weights.argmax() if role == "factor" else middle)))
+
+
+def _log_from(x: Array) -> float | None:
+    if x.min() < 0 or len(values := np.unique(x[x > 0])) < 4:
+        return None
+    is_even = np.median(values) < values[-1] / 5 and (np.diff(np.log(values)) > 0.2).mean() > 0.5
+    is_wide = np.quantile(values, 0.1) < values[-1] / 10**_DECADES
+    return float(values[0]) if is_even or is_wide else None
+
+
+def _grid(x: Array, log_from: float | None) -> Array:
+    if log_from is None:
+        return np.linspace(x.min(), x.max(), _POINTS)
+    low, high = np.arcsinh([x.min() / log_from, x.max() / log_from])
+    return (log_from * np.sinh(np.linspace(low, high, _POINTS))).clip(x.min(), x.max())

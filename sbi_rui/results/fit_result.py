@@ -1,0 +1,311 @@
+"""A fit: estimates, intervals and p-values, with no build."""
+
+import os
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cached_property, partial
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from sbi_rui.core.arrays import Array, fraction, positive
+from sbi_rui.core.errors import InputError, warn
+from sbi_rui.core.pickling import Picklable
+from sbi_rui.core.progress import showing
+from sbi_rui.core.seeds import generator
+from sbi_rui.divergences import Divergence
+from sbi_rui.models import Model
+from sbi_rui.models.design.terms import coefficients_of
+from sbi_rui.models.quantities.named import Named, all_named, meaning_of
+from sbi_rui.models.quantities.responses import Responses
+from sbi_rui.report.findings import Focus
+from sbi_rui.report.fit import FitFindings, Quoted, as_html, as_text
+from sbi_rui.results.focusing import Focusing
+from sbi_rui.results.observations import Observations
+from sbi_rui.results.posterior import posterior_at
+from sbi_rui.sharp.making import fold_test
+from sbi_rui.sharp.tests import SharpTest
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["FitResult", "as_table", "findings_of_fit", "fit", "observations_of", "responses_of"]
+
+_NEARBY = 4  # directions from the fit. More would show more θ at which a slope fails, at more cost.
+
+
+def fit(
+    data: Any,
+    model: Model,
+    *,
+    divergence: str | Divergence = "kl",
+    counts: Any = None,
+    groups: Any = None,
+    alpha: float = 0.05,
+    seed: int = 0,
+    effort: float = 1.0,
+) -> "FitResult":
+    """Fit a model to all the rows, for intervals and p-values that hold even if it is wrong.
+
+    Args:
+        data: The rows. For a regression, `(X, y)`, or one DataFrame if it has a formula.
+        model: A family with a density that is smooth in θ. It need not hold the truth.
+        divergence: What "closest" means: "kl", "density_power" or "l2", by name or as an object.
+        counts: Each row's frequency, or a column's name.
+        groups: Each row's label, or a column's name. Rows with one label need not be independent.
+        alpha: Each interval has confidence 1 − α, by itself.
+        seed: Decides the starts of the search for local fits.
+        effort: Scales every search, for local fits and for ends.
+    """
+    alpha, effort = fraction(alpha, "alpha"), positive(effort, "effort")
+    guard, data, rows, frequencies = fold_test(data, model, divergence, counts, groups, seed)
+    observations = Observations.of(guard.model, data, rows, frequencies)
+    return FitResult(SharpTest(guard.with_effort(effort)), alpha, effort, observations)
+
+
+class FitResult(Picklable):
+    """It comes from `fit`. Each answer is worked out when it is first asked for.
+
+    It has its own copy of the data, and can be pickled.
+
+    Attributes:
+        test: The sharp test on the same data, for `build_set`.
+        alpha: Each interval has confidence 1 − α.
+        effort: As it was given to `fit`.
+    """
+
+    def __init__(self, test: SharpTest, alpha: float, effort: float, data: Observations) -> None:
+        self.test, self.alpha, self.effort, self._data = test, alpha, effort, data
+        self._said, self._kept = set[str](), dict[Any, Focusing]()
+        self._say(test.guard.warnings)
+
+    def _say(self, diagnostics: list[str]) -> None:
+        for text in [text for text in diagnostics if text not in self._said]:
+            self._said.add(text)
+            warn(text)
+
+    def _focusing(self, quantities: Any, progress: bool = True) -> Focusing:
+        self.test.require_unchanged()
+        asked = all_named(quantities, self.test.model, self.test.space)
+        key = tuple(map(self._key_of, asked))
+        if key not in self._kept:
+            self._kept[key] = Focusing(self.test, asked, self.alpha, self.effort)
+        with showing("focused_intervals", progress):
+            self._say(self._kept[key].diagnostics)
+        return self._kept[key]
+
+    def _key_of(self, quantity: Named) -> Any:
+        """A user's function is known by its values, since it may have changed since it was seen."""
+        if not callable(quantity.asked):
+            return quantity.name, quantity.asked
+        return quantity.name, id(quantity.asked), quantity.values(_nearby(self.test)).tobytes()
+
+    def table(self, quantities: Any = None) -> pd.DataFrame:
+        """By quantity: `estimate`, `lower`, `upper` and `at_edge`, as from `confint`, and then:
+
+        `p_value` is against 0, and NaN where that means nothing. `usual_lower` and `usual_upper`
+        are the sandwich interval's, and NaN where there is none. `basis` is "profile", or
+        "projection" where the profile's checks failed.
+        """
+        return _table_of(self._focusing(quantities))
+
+    def p_value(self, quantity: Any, value: Any = 0) -> float:
+        """For the hypothesis that the quantity has this value at the closest fit.
+
+        It is the least α at which the quantity's interval leaves the value out. A list of
+        quantities, or a term's name for all its coefficients, tests that each has its value: one
+        for all, or a list. That takes the least of their p-values, times their number.
+        """
+        asked = list(quantity) if isinstance(quantity, list | tuple) else [quantity]
+        asked = [part for each in asked for part in self._coefficients_of(each) or [each]]
+        values = list(value) if np.ndim(value) else [value] * len(asked)
+        if len(values) != len(asked) or not all(isinstance(v, Real) and v == v for v in values):
+            raise InputError(f"value must be a number, or one for each quantity, not {value!r}.")
+        found = self._focusing(asked).p_values(list(enumerate(map(float, values))))
+        return min(len(found) * min(found), 1.0)
+
+    def _coefficients_of(self, name: Any) -> list[str]:
+        """Those of a term such as "arm" or "arm:dose", unless that is one parameter's name."""
+        if not isinstance(name, str):
+            return []
+        model, parameters = self.test.model, self.test.space.names
+        every = coefficients_of(name, terms := model.formula_terms())
+        coefficients = [each for each in every if each in parameters]
+        if not coefficients or name in coefficients:
+            return []
+        if name in parameters:
+            raise InputError(
+                f"{name!r} is both a parameter and a factor. Write '`{name}`' for the parameter, "
+                f"or 'C({name})' for the factor."
+            )
+        functionals = model.functionals() if any(term.is_named(name) for term in terms) else {}
+        return [
+            f"sorted_{each}" if f"sorted_{each}" in functionals else each for each in coefficients
+        ]
+
+    def _require_a_mean(self, rows: Array) -> None:
+        self.test.model.require_a_mean(torch.tensor(self.test.estimate[None]), torch.tensor(rows))
+
+    def _answered(self, quantities: list[Named]) -> pd.DataFrame:
+        focusing = Focusing(self.test, quantities, self.alpha, self.effort)
+        with showing("focused_intervals", True):
+            self._say(focusing.diagnostics)
+            return _table_of(focusing)
+
+    def predict(self, new: Any, *, time: float | None = None) -> pd.DataFrame:
+        """The `table` of a regression's mean response at each of the `new` rows, with their index.
+
+        For successes out of trials it is the chance of a success. A survival model's mean may be
+        infinite, so it gives the median time of those who are not cured; or with a `time`, the
+        chance of having no event by then.
+        """
+        responses, new = responses_of(self, time), self.test.model.covariate_table(new)
+        self._require_a_mean(responses.coded(new))
+        return self._answered(responses.predictions(new)).set_axis(new.index)
+
+    def effects(self, columns: Any = None, *, time: float | None = None) -> pd.DataFrame:
+        """The `table` of each covariate's average marginal effect on what `predict` gives.
+
+        A number gets its slope, a column of 0 and 1 the contrast of those, and each level of a
+        factor its contrast with the first level. All are averages over the sample's own rows, each
+        weighted by its count and its trials. The covariates count as fixed.
+        """
+        responses = responses_of(self, time)
+        self._require_a_mean(self._data.rows)
+        return self._answered(responses.effects([columns] if isinstance(columns, str) else columns))
+
+    def posterior(self) -> pd.DataFrame:
+        """For a mixture, each row's chance of belonging to each component, at the fit.
+
+        The components are numbered as the `sorted_` quantities number them.
+        """
+        self.test.require_unchanged()
+        chances, order = posterior_at(self.test.model, self.test.estimate, self._data.rows)
+        names = [f"component_{k + 1}" for k in range(len(order))]
+        return pd.DataFrame(chances, self._data.index, names)
+
+    @cached_property
+    def local_fits(self) -> pd.DataFrame:
+        """The local minima that were found, the best first: the `loss`, and each parameter.
+
+        The loss is the sum over the rows. Under `kl` it is minus the log likelihood.
+        """
+        self.test.require_unchanged()
+        guard: Any = self.test.guard
+        table = pd.DataFrame([own.theta for own in guard.minima], columns=list(guard.space.names))
+        unit = guard.divergence.unit(guard.pilot_law, guard.sample)
+        table.insert(0, "loss", [unit * own.value for own in guard.minima], allow_duplicates=True)
+        return table
+
+    def _drawing(self, along: str | None, band: bool) -> Callable[..., "Figure"]:
+        from sbi_rui.results.fit_pictures import Pictures
+
+        def ends(quantities: list[Named]) -> Array:
+            found = Focusing(self.test, quantities, self.alpha, self.effort, False).intervals
+            return np.array([(own.lower, own.upper) if own else (np.nan,) * 2 for own in found])
+
+        self.test.require_unchanged()
+        shown = self._data, partial(responses_of, self, None), ends if band else None
+        return Pictures(self.test, *shown, self.alpha).chosen(along)
+
+    def plot_fit(self, along: str | None = None, ax: Any = None, *, band: bool = True) -> "Figure":
+        """The data and the fit, in the picture that suits the model.
+
+        A regression's mean is drawn against the covariate `along`, with one curve for each
+        combination of the others; or if those are over six, at their medians and commonest levels.
+        The `band` joins intervals that each hold by themselves, and not all at once.
+        """
+        return self._drawing(along, band)(ax=ax)
+
+    def plot_profile(self, quantity: Any, ax: Any = None) -> "Figure":
+        """The p-value against the quantity's value. Its interval is where that is α or more."""
+        from sbi_rui.report.profile import plot_profile
+        from sbi_rui.results.profile_picture import profile_picture
+
+        return plot_profile(profile_picture(self._focusing([quantity]), 0, self.alpha), ax)
+
+    def report(self, path: str | os.PathLike[str], quantities: Any = None) -> None:
+        """Write one HTML page, with the table, the picture of the fit and some profiles."""
+        from sbi_rui.report.page import write_fit_page
+        from sbi_rui.results.profile_picture import profiles_drawing
+
+        focusing, drawings = self._focusing(quantities), {}
+        with suppress(InputError):  # some models have no picture
+            drawings["The fit"] = self._drawing(None, band=True)
+        drawings |= profiles_drawing(focusing, self.alpha)
+        write_fit_page(findings_of_fit(self, quantities), drawings, self.local_fits, path)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those of the data, and of the intervals that `print` shows."""
+        return list(self._focusing(None).diagnostics)
+
+    def __str__(self) -> str:
+        return as_text(findings_of_fit(self, None))
+
+    def _repr_html_(self) -> str:
+        return as_html(findings_of_fit(self, None))
+
+    def __repr__(self) -> str:
+        return f"<FitResult of {self.test.model!r} on {self.test.n_rows:,} rows>"
+
+
+def as_table(
+    names: list[str], estimates: Sequence[float], focused: Sequence[Focus]
+) -> pd.DataFrame:
+    columns = {
+        "estimate": estimates,
+        "lower": [own.interval.lower for own in focused],
+        "upper": [own.interval.upper for own in focused],
+        "at_edge": [bool(own.interval.at_edge) for own in focused],
+        "p_value": [own.p_value for own in focused],
+        "usual_lower": [own.usual[0] for own in focused],
+        "usual_upper": [own.usual[1] for own in focused],
+        "basis": [own.basis for own in focused],
+    }
+    return pd.DataFrame(columns, index=pd.Index(names, name="quantity"))
+
+
+def _table_of(focusing: Focusing) -> pd.DataFrame:
+    focused = [own for own in focusing.focused if own is not None]
+    return as_table([own.name for own in focusing.quantities], focusing.estimates, focused)
+
+
+def findings_of_fit(result: FitResult, quantities: Any, progress: bool = True) -> FitFindings:
+    focusing, test = result._focusing(quantities, progress), result.test  # noqa: SLF001
+    each = zip(focusing.quantities, focusing.estimates, focusing.focused, strict=True)
+    return FitFindings(
+        alpha=result.alpha,
+        divergence=test.divergence.title,
+        details=test.details,
+        quoted=[Quoted(q.name, meaning_of(q, test.model), at, own) for q, at, own in each if own],
+        plausible_fits=focusing.plausible_fits,
+        warnings=focusing.diagnostics,
+    )
+
+
+def observations_of(result: FitResult) -> Observations:
+    return result._data  # noqa: SLF001
+
+
+def responses_of(result: FitResult, time: float | None) -> Responses:
+    test, data = result.test, observations_of(result)
+    test.require_unchanged()
+    table, mean = (
+        data.table(),
+        test.model.mean_response(time if time is None else positive(time, "time")),
+    )
+    far = test.space.sample(2 * _NEARBY)
+    return Responses(test.model, mean, table, data.cases, _nearby(test), far)
+
+
+def _nearby(test: SharpTest) -> Array:
+    """The fit, and some θ a few standard errors from it on all sides."""
+    guard: Any = test.guard
+    best, coordinates = guard.minima[0], guard.loss.coordinates
+    steps = generator(0, "nearby").standard_normal((_NEARBY, len(best.x)))
+    steps = np.vstack([0 * best.x, steps, -steps]) / guard.sample.size**0.5
+    return coordinates.theta(coordinates.moved(best.x, steps, coordinates.bounds(best.cell)))

@@ -1,0 +1,129 @@
+"""The quantities that a summary leads with, each with both kinds of interval."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+from sbi_rui.core.errors import InputError
+from sbi_rui.models.quantities.named import Named, all_named, meaning_of
+from sbi_rui.report.findings import Answer, Focus, Lead
+from sbi_rui.results.exploration import Exploration, diagnostics_of_ends
+from sbi_rui.results.focusing import Focusing
+from sbi_rui.results.quantities import estimates_of, searchable
+from sbi_rui.results.richness import bound_richness, has_richness
+from sbi_rui.search.endpoints.projection import Projection
+from sbi_rui.sharp.focused import FocusedTest
+from sbi_rui.sharp.making import under_todays_guard
+from sbi_rui.splitting.base import ModelTest
+
+__all__ = ["Leading", "quantities_for"]
+
+# A sharp test's cost × parameters × quantities, up to which focused intervals take under a minute
+# or so. Beyond it they would hold up the summary, and are left for the user to ask for.
+_AFFORDABLE = 4e7
+_IF_LARGE = 10  # times more expensive, for their descents among a mixture's many local fits
+_TOO_SLOW = "Focused intervals would take minutes here. confint gives them."
+
+
+def quantities_for(test: Any, asked: Any) -> list[Named]:
+    """By default the model's own list, after any quantity that the test is focused on."""
+    found = all_named(asked, test.model if isinstance(test, ModelTest) else None, test.space)
+    if asked is None and isinstance(test, FocusedTest):
+        return [test.quantity, *(other for other in found if other.name != test.quantity.name)]
+    return found
+
+
+class Leading:
+    """What a set says of some quantities. Each part is worked out when it is first asked for."""
+
+    def __init__(self, explored: Exploration, asked: Any = None) -> None:
+        self._explored, self._test = explored, explored.test
+        self.quantities = quantities_for(explored.test, asked)
+
+    @cached_property
+    def simultaneous(self) -> tuple[list[Projection], list[str]]:
+        """Each quantity's range over the set, and diagnostics of them."""
+        explored, diagnostics = self._explored, list[str]()
+        by_parameter, boundary = explored.projections(), explored.build.boundary
+        others = [quantity for quantity in self.quantities if quantity.column is None]
+        sought = [
+            searchable(quantity, self._test, boundary, diagnostics.append, explored.judge)
+            for quantity in others
+        ]
+        with explored.showing("quantities"):
+            found = explored.geometry.project(sought, pieces=False) if sought else []
+        named = {quantity.name: own for quantity, own in zip(others, found, strict=True)}
+        every = [
+            named[q.name] if q.column is None else by_parameter[q.column] for q in self.quantities
+        ]
+        return every, list(dict.fromkeys(diagnostics)) + diagnostics_of_ends(named)
+
+    def _focused(self) -> tuple[Sequence[Focus | None], list[str], str]:
+        """The focused intervals, diagnostics of them, and else why there are none."""
+        test, none = self._test, [None] * len(self.quantities)
+        if not isinstance(test, ModelTest) or test.only_alpha is not None:
+            return none, [], ""
+        if self._explored.build.is_capped:
+            return none, [], "Focused intervals are left out, since they need further exact tests."
+        try:
+            sharp = under_todays_guard(test)
+        except InputError:
+            return none, [], "Focused intervals do not exist for this model, divergence or rule."
+        work, settings = (
+            sharp.cost * len(test.space.names) * len(self.quantities),
+            self._explored.build.settings,
+        )
+        is_affordable = work <= _AFFORDABLE / (_IF_LARGE if test.search_hints.is_large else 1)
+        if not (is_affordable or (test.model.has_one_minimum and test.divergence.name == "kl")):
+            return none, [], _TOO_SLOW
+        focusing = Focusing(sharp, self.quantities, settings.alpha, settings.effort, is_affordable)
+        with self._explored.showing("focused_intervals"):
+            found, diagnostics = focusing.focused, self._news(focusing.diagnostics)
+        return (
+            found,
+            [f"For the focused intervals: {text}" for text in diagnostics],
+            _TOO_SLOW * (None in found),
+        )
+
+    def _news(self, diagnostics: list[str]) -> list[str]:
+        return [text for text in diagnostics if text not in self._explored.warnings()]
+
+    @cached_property
+    def lead(self) -> Lead:
+        test, (simultaneous, cautions) = self._test, self.simultaneous
+        focused, diagnostics, why_not = self._focused()
+        richness, model = None, test.model if isinstance(test, ModelTest) else None
+        if (
+            isinstance(test, ModelTest)
+            and has_richness(test)
+            and not self._explored.build.is_capped
+        ):
+            with self._explored.showing("richness"):
+                richness, own = bound_richness(test, self._explored.build.settings.alpha)
+            diagnostics += [f"For the richness: {text}" for text in self._news(own)]
+        each = zip(
+            self.quantities, estimates_of(self.quantities, test), simultaneous, focused, strict=True
+        )
+        return Lead(
+            answers=[
+                Answer(
+                    q.name,
+                    meaning_of(q, model),
+                    q.limits,
+                    fit,
+                    joint,
+                    own,
+                    self._explored.confirmed(q.values),
+                )
+                for q, fit, joint, own in each
+            ],
+            divergence=test.divergence.title if isinstance(test, ModelTest) else None,
+            covers_the_closest=test.only_alpha is not None
+            or test.description.details.get("nu", 1) == 1,
+            why_not_focused=why_not,
+            cautions=cautions + diagnostics,
+            richness=richness,
+            labels_can_swap=model is not None and model.components is not None,
+            is_unfitted=isinstance(test, ModelTest) and test.is_unfitted,
+            zero_matters=model is not None and model.has_covariates,
+        )
