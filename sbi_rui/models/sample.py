@@ -64,11 +64,14 @@ class Sample:
         codes = None if first is None or second is None else np.r_[first, second + first.max() + 1]
         return Sample.tally(np.concatenate([rows, others]), np.r_[counts, more], codes)
 
-    def digest(self, signed_zeros: bool = False) -> str:
+    def digest(self) -> str:
         """Rounding leaves both 0 and −0, and which stands for them in a tally depends on the
         processor's way of sorting. So they count as one."""
-        rows = self.rows if signed_zeros else self.rows + 0.0
-        data = rows.astype("<f8").tobytes() + self.counts.astype("<i8").tobytes()
+        return Sample(self.rows + 0.0, self.counts, self.groups).checksum()
+
+    def checksum(self) -> str:
+        """Of its very bytes."""
+        data = self.rows.astype("<f8").tobytes() + self.counts.astype("<i8").tobytes()
         if (groups := self.groups) is not None:
             data += np.array([groups.group, groups.row, groups.count], "<i8").tobytes()
         return hashlib.sha256(data).hexdigest()

@@ -18,6 +18,7 @@ from sbi_rui.core.progress import showing
 from sbi_rui.core.seeds import generator
 from sbi_rui.divergences import Divergence
 from sbi_rui.models import Model
+from sbi_rui.models.base import as_model
 from sbi_rui.models.design.terms import coefficients_of
 from sbi_rui.models.quantities.named import Named, all_named, meaning_of
 from sbi_rui.models.quantities.responses import Responses
@@ -28,6 +29,7 @@ from sbi_rui.results.observations import Observations
 from sbi_rui.results.posterior import posterior_at
 from sbi_rui.sharp.making import fold_test
 from sbi_rui.sharp.tests import SharpTest
+from sbi_rui.splitting.given import Checked, unpacked
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,8 +63,10 @@ def fit(
         effort: Scales every search, for local fits and for ends.
     """
     alpha, effort = fraction(alpha, "alpha"), positive(effort, "effort")
-    guard, data, rows, frequencies = fold_test(data, model, divergence, counts, groups, seed)
-    observations = Observations.of(guard.model, data, rows, frequencies)
+    given = unpacked(as_model(model), data, counts, groups)
+    guard = fold_test(model, given, divergence, seed)
+    assert isinstance(guard.origin, Checked)
+    observations = Observations.of(guard.model, given.data, guard.origin)
     return FitResult(SharpTest(guard.with_effort(effort)), alpha, effort, observations)
 
 

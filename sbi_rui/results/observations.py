@@ -12,6 +12,7 @@ from sbi_rui.core.errors import InputError
 from sbi_rui.core.labels import is_pandas
 from sbi_rui.models import Model, Sample
 from sbi_rui.models.design.columns import canonical
+from sbi_rui.splitting.given import Checked
 
 __all__ = ["Observations"]
 
@@ -34,8 +35,9 @@ class Observations:
     covariates: pd.DataFrame | str
 
     @classmethod
-    def of(cls, model: Model, data: Any, rows: Array, counts: Array | None) -> "Observations":
-        """The `rows` and the `counts` are copies already."""
+    def of(cls, model: Model, data: Any, checked: Checked) -> "Observations":
+        """The `checked` rows are a copy already."""
+        rows, counts, _ = checked
         is_paired = model.has_covariates and isinstance(data, tuple | list)
         labelled = data[0] if is_paired else data
         index = labelled.index.copy(deep=True) if is_pandas(labelled) else pd.RangeIndex(len(rows))

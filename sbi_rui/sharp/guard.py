@@ -12,9 +12,10 @@ puts the loss on the scale of a log likelihood.
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import groupby, islice
+from operator import attrgetter
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -34,6 +35,7 @@ from sbi_rui.models import Law, Model, Sample
 from sbi_rui.protocol import Verdict
 from sbi_rui.sharp.folds import Folds
 from sbi_rui.splitting.base import ModelTest
+from sbi_rui.splitting.given import Checked
 from sbi_rui.splitting.ties import sample_warnings
 from sbi_rui.splitting.workload import workload_of
 from sbi_rui.thresholds import Studentized, Terms
@@ -57,7 +59,7 @@ class SavedGuard(NamedTuple):
 
 
 class FoldTest(ModelTest):
-    """`split` makes the split test that guarded these data in formats 1 and 2."""
+    """Its `origin` is the rows or the split test that it was made from. A saved one has none."""
 
     divergence: RowWise
     threshold: Studentized
@@ -75,16 +77,12 @@ class FoldTest(ModelTest):
         threshold: Studentized,
         seed: int,
         *,
-        split: Callable[[], ModelTest] | None = None,
+        origin: Checked | ModelTest | None = None,
         saved: SavedGuard | None = None,
     ) -> None:
         self.model, self.sample, self.n_rows = model, sample, sample.size
-        self.divergence, self.threshold, self.seed, self.split = (
-            suited(divergence, model),
-            threshold,
-            seed,
-            split,
-        )
+        self.divergence, self.threshold = suited(divergence, model), threshold
+        self.seed, self.origin = seed, origin
         self.effort, self._fitted = 1.0, saved
         self.space = window_for(model, divergence, sample)
         first = self.first_fits[:1] if saved is None else saved.fit[None]
@@ -94,7 +92,7 @@ class FoldTest(ModelTest):
 
     def restored(self, saved: SavedGuard) -> "FoldTest":
         parts = self.model, self.sample, self.divergence, self.threshold, self.seed
-        return FoldTest(*parts, split=self.split, saved=saved)
+        return FoldTest(*parts, origin=self.origin, saved=saved)
 
     def with_effort(self, effort: float) -> Self:
         """The same test, with so much more or less search for its local fits."""
@@ -136,8 +134,8 @@ class FoldTest(ModelTest):
 
     @property
     def fits(self) -> Array:
-        best = {own.cell: own for own in reversed(self.minima)}.values()
-        return np.array([own.theta for own in sorted(best, key=self.minima.index)])
+        best_by_cell = {minimum.cell: minimum for minimum in reversed(self.minima)}.values()
+        return np.array([minimum.theta for minimum in sorted(best_by_cell, key=self.minima.index)])
 
     @property
     def estimate(self) -> Array:
@@ -149,7 +147,7 @@ class FoldTest(ModelTest):
 
     @property
     def other_fits(self) -> Array:
-        return np.array([own.theta for own in self.minima])[1:]
+        return np.array([minimum.theta for minimum in self.minima])[1:]
 
     @property
     def fitted(self) -> SavedGuard:
@@ -160,17 +158,17 @@ class FoldTest(ModelTest):
     @staticmethod
     def fit_rivals(guards: Sequence["FoldTest"]) -> None:
         """The rivals that are still wanted. Those of one model are fitted faster in one batch."""
-        wanted = [own for own in guards if own._fitted is None]  # noqa: SLF001
-        for (model, divergence), same in groupby(wanted, lambda own: (own.model, own.divergence)):
-            folds = {own: Folds.dealt(own.sample) for own in same}
-            others, seeds = [], []
-            for own, dealt in folds.items():
-                others += (rests := dealt.others(own.sample))
-                seeds += generator(own.seed, "rivals").integers(2**62, size=len(rests)).tolist()
-            rivals = iter(fit_pilots(model, divergence, others, seeds))
-            for own, dealt in folds.items():
-                fit, theirs = own.pilot_law.theta[0], list(islice(rivals, dealt.fold.max() + 1))
-                own._fitted = SavedGuard(fit.numpy(), np.array(theirs), dealt)  # noqa: SLF001
+        wanted = [guard for guard in guards if guard._fitted is None]  # noqa: SLF001
+        for (model, divergence), batch in groupby(wanted, attrgetter("model", "divergence")):
+            folds_by_guard = {guard: Folds.dealt(guard.sample) for guard in batch}
+            training, seeds = [], []
+            for guard, folds in folds_by_guard.items():
+                training += (rests := folds.others(guard.sample))
+                seeds += generator(guard.seed, "rivals").integers(2**62, size=len(rests)).tolist()
+            pilots = iter(fit_pilots(model, divergence, training, seeds))
+            for guard, folds in folds_by_guard.items():
+                fit, rivals = guard.pilot_law.theta[0], list(islice(pilots, folds.fold.max() + 1))
+                guard._fitted = SavedGuard(fit.numpy(), np.array(rivals), folds)  # noqa: SLF001
 
     @cached_property
     def _x(self) -> Tensor:

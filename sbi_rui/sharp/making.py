@@ -1,13 +1,11 @@
 """Making the sharp and focused tests."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from sbi_rui.core import limits
-from sbi_rui.core.arrays import Array, whole
+from sbi_rui.core.arrays import whole
 from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.core.registry import resolve
 from sbi_rui.divergences import DIVERGENCES, Divergence
@@ -20,9 +18,9 @@ from sbi_rui.sharp.guard import FoldTest
 from sbi_rui.sharp.tests import SharpTest
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.combined import CombinedTest
-from sbi_rui.splitting.given import unpacked
+from sbi_rui.splitting.given import Checked, Given, unpacked
 from sbi_rui.splitting.single import SplitTest
-from sbi_rui.splitting.split import independent_units, read_rows, split_test
+from sbi_rui.splitting.split import independent_units, read_rows
 from sbi_rui.thresholds import Studentized
 
 __all__ = [
@@ -59,37 +57,23 @@ def sharp_test(
         groups: Each row's label, or a column's name. Rows with one label need not be independent.
         seed: Decides the starts of the fits, which seldom decide anything.
     """
-    return SharpTest(fold_test(data, model, divergence, counts, groups, seed).guard)
-
-
-class Guarded(NamedTuple):
-    """A guard, with the data without any column of counts or groups, and copies of the checked rows
-    and frequencies in their order."""
-
-    guard: FoldTest
-    data: Any
-    rows: Array
-    frequencies: Array | None
-
-
-def fold_test(
-    data: Any, model: Model, divergence: str | Divergence, counts: Any, groups: Any, seed: int
-) -> Guarded:
-    loss = require_loss(
-        resolve("divergence", divergence, DIVERGENCES, "terms", "loss"), as_model(model)
+    return SharpTest(
+        fold_test(model, unpacked(as_model(model), data, counts, groups), divergence, seed)
     )
-    given, seed = unpacked(model, data, counts, groups), whole(seed, "seed", 0)
-    model = model.bound_to_all(given.data, given.counts)
+
+
+def fold_test(model: Model, given: Given, divergence: str | Divergence, seed: int) -> FoldTest:
+    """The guard of a sharp test. It keeps a copy of the rows, as its `origin`."""
+    loss = require_loss(resolve("divergence", divergence, DIVERGENCES, "terms", "loss"), model)
+    seed, model = whole(seed, "seed", 0), model.bound_to_all(given.data, given.counts)
     loss.check(model)
     rows, frequencies, codes = read_rows(model, loss, given)
     size, unit = independent_units(len(rows), frequencies, codes)
     if size < limits.MIN_ROWS:
         raise InputError(f"Too few {unit}: {size}, and it takes {limits.MIN_ROWS}.")
     sample = Sample.tally(model.prepare(rows, frequencies), frequencies, codes)
-    options = {"divergence": loss, "counts": frequencies, "groups": codes, "seed": seed}
-    split = partial(split_test, model.present(rows := rows.copy()), model, **options)
-    guard = FoldTest(model, sample, loss, Studentized(), seed, split=split)
-    return Guarded(guard, given.data, rows, frequencies)
+    origin = Checked(rows.copy(), frequencies, codes)
+    return FoldTest(model, sample, loss, Studentized(), seed, origin=origin)
 
 
 def focus(test: ModelTest, quantity: Any) -> FocusedTest:
@@ -104,24 +88,21 @@ def focus(test: ModelTest, quantity: Any) -> FocusedTest:
     return FocusedTest(guard, named(quantity, guard.model, guard.space))
 
 
-def sharpened(
-    test: ModelTest, method: Any, quantity: Any = None, splits_guard: bool = False
-) -> ModelTest:
-    """What a `method` makes of a split test. With `splits_guard` that test itself is the guard of
-    a sharp or focused one, as in formats 1 and 2."""
+def sharpened(test: ModelTest, method: Any, quantity: Any = None) -> ModelTest:
+    """What a `method` makes of a split test."""
     if method not in ("split", "sharp"):
         raise unknown_name("method", method, ("split", "sharp"))
     if method == "split" and quantity is None:
         return test
-    sharp = SharpTest(test) if splits_guard else as_sharp(test)
+    sharp = as_sharp(test)
     return sharp if quantity is None else focus(sharp, quantity)
 
 
-def all_sharpened(tests: Sequence[ModelTest], *options: Any) -> list[ModelTest]:
+def all_sharpened(tests: Sequence[ModelTest], method: Any, quantity: Any = None) -> list[ModelTest]:
     """Each of a study's tests `sharpened`, with all their guards' rivals fitted in one batch."""
-    made = [sharpened(test, *options) for test in tests]
-    guards = [own.guard for own in made if isinstance(own, SharpTest)]
-    FoldTest.fit_rivals([own for own in guards if isinstance(own, FoldTest)])
+    made = [sharpened(test, method, quantity) for test in tests]
+    guards = [test.guard for test in made if isinstance(test, SharpTest)]
+    FoldTest.fit_rivals([guard for guard in guards if isinstance(guard, FoldTest)])
     return made
 
 
@@ -150,4 +131,4 @@ def guard_of(test: Any) -> ModelTest:
     rule = test.threshold
     rule = replace(rule, jitter=False) if isinstance(rule, Studentized) else Studentized()
     parts = test.model, test.all_rows, require_sharpenable(test), rule, first.seed
-    return FoldTest(*parts, split=partial(copy.copy, test))
+    return FoldTest(*parts, origin=test)

@@ -2,12 +2,13 @@
 
 from typing import Any, NamedTuple
 
+from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.core.labels import is_pandas, require_same_order
 from sbi_rui.models import Model
 from sbi_rui.models.groups import Groups
 
-__all__ = ["Given", "few_groups", "unpacked"]
+__all__ = ["Checked", "Given", "few_groups", "unpacked"]
 
 _ENOUGH_GROUPS = 100
 _ENOUGH_IN_EFFECT = 30  # (Σ size)²/Σ size², which is less than their number if sizes differ
@@ -17,6 +18,14 @@ class Given(NamedTuple):
     data: Any
     counts: Any
     groups: Any
+
+
+class Checked(NamedTuple):
+    """Rows in the caller's order, their frequencies, and the numbers of their groups."""
+
+    rows: Array
+    frequencies: Array | None
+    codes: Array | None
 
 
 def unpacked(model: Model, data: Any, counts: Any = None, groups: Any = None) -> Given:

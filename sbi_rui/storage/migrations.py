@@ -26,7 +26,9 @@ from sbi_rui.spaces import Space
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.combined import CombinedTest
 from sbi_rui.splitting.enlargement import EnlargedTest
+from sbi_rui.splitting.given import Checked
 from sbi_rui.splitting.single import SplitTest
+from sbi_rui.splitting.split import split_test
 from sbi_rui.storage.archive import FORMAT_VERSION
 from sbi_rui.thresholds import Studentized
 
@@ -34,7 +36,6 @@ __all__ = [
     "FIRST_RULES",
     "FLOORED_SINCE",
     "NO_FLOOR",
-    "SPLITS_GUARD",
     "as_in_format",
     "digests_of",
     "folds_of",
@@ -44,7 +45,7 @@ __all__ = [
     "rebuilt",
     "rules_in",
     "rules_of",
-    "shown_today",
+    "under_a_split_guard",
     "unsummarised",
     "window_in_text",
     "with_saved_guard",
@@ -60,10 +61,6 @@ NO_FLOOR = (
 FIRST_RULES = (
     "{} was begun in format 1, so it goes on under that format's rules: no ceiling on 'kl' terms, "
     "no floor from rounding, and the fits of that time. Delete it to start again under today's."
-)
-SPLITS_GUARD = (
-    "{} was begun in format 2, so a split test stays its guard. Delete it to start again under "
-    "today's guard, which gives narrower answers."
 )
 _SIDE = re.compile(r"(?:in \[([^\s,]+), ([^\s,]+)\]|= ([^\s,}]+))(?=, |\})")
 
@@ -92,34 +89,43 @@ def is_floored(test: InvertibleTest) -> bool:
     return any(fold.has_floor for fold in folds_of(getattr(test, "base", test)))
 
 
-def shown_today(version: int, threshold: str) -> str:
-    """How a study's checkpoint would now describe its rule."""
-    if version == 1:
-        threshold = re.sub(r"(jitter=\w+)\)$", r"\1, ceiling=None)", threshold)
-    return re.sub(r"(ceiling=[^,]+)\)$", r"\1, floor=False)", threshold)
-
-
 def guard_in(test: InvertibleTest) -> FoldTest | None:
     guard = test.guard if isinstance(test, SharpTest) else test
     return guard if isinstance(guard, FoldTest) else None
 
 
 def with_saved_guard(test: InvertibleTest, fitted: list[Array]) -> InvertibleTest:
-    """With the guard that a file's `fitted` arrays describe. With none, it is a split test."""
+    """With the guard that a file's `fitted` arrays describe. Format 2 has none."""
+    if not fitted:
+        return under_a_split_guard(test)
     if (guard := guard_in(test)) is None or not isinstance(test, SharpTest):
         return test
-    if fitted:
-        return test.with_guard(guard.restored(SavedGuard.of(fitted)))
-    return test if guard.split is None else test.with_guard(guard.split())
+    return test.with_guard(guard.restored(SavedGuard.of(fitted)))
+
+
+def under_a_split_guard(test: InvertibleTest) -> InvertibleTest:
+    """A sharp or focused test as format 2 made it: guarded by the split test that it came from, or
+    else by one of the same rows and seed."""
+    if (guard := guard_in(test)) is None or not isinstance(test, SharpTest):
+        return test
+    if isinstance(origin := guard.origin, Checked):
+        options: dict[str, Any] = {
+            "counts": origin.frequencies,
+            "groups": origin.codes,
+            "seed": guard.seed,
+        }
+        data = guard.model.present(origin.rows)
+        origin = split_test(data, guard.model, divergence=guard.divergence, **options)
+    return test if origin is None else test.with_guard(copy.copy(origin))
 
 
 def digests_of(test: InvertibleTest) -> Iterator[str]:
     """Today's, and those that format 2 gave on one processor or another."""
     yield test.description.digest()
     if isinstance(test, ModelTest):
-        own = test.all_rows
-        for rows in (own.rows, np.where(own.rows == 0, -own.rows, own.rows)):
-            yield replace(own, rows=rows).digest(signed_zeros=True)
+        sample = test.all_rows
+        for rows in (sample.rows, np.where(sample.rows == 0, -sample.rows, sample.rows)):
+            yield replace(sample, rows=rows).checksum()
 
 
 def folds_of(test: InvertibleTest) -> list[SplitTest]:
@@ -178,12 +184,12 @@ def window_in_text(text: str, space: Space, theta: Array) -> Space | None:
         return None
     cells = []
     for cell, ends in zip(space.cells, np.reshape(sides, (len(space.cells), -1, 2)), strict=True):
-        own, is_open = np.array([cell.lower, cell.upper]), cell.open_sides
-        if not np.allclose(ends.T[~is_open], own[~is_open], rtol=1e-5, atol=0):
+        window, is_open = np.array([cell.lower, cell.upper]), cell.open_sides
+        if not np.allclose(ends.T[~is_open], window[~is_open], rtol=1e-5, atol=0):
             return None
         held = theta[cell.holds(theta, beyond_window=True)]  # rounding must not cut off a label
         lower, upper = np.vstack([ends.T, held]).min(axis=0), np.vstack([ends.T, held]).max(axis=0)
-        lower, upper = np.where(is_open, [lower, upper], own)
+        lower, upper = np.where(is_open, [lower, upper], window)
         cells.append(replace(cell, lower=lower, upper=upper))
     return Space(space.names, cells)
 

@@ -23,13 +23,12 @@ from sbi_rui.models.base import as_model
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.pairing import pair
 from sbi_rui.splitting.split import DEFAULTS
-from sbi_rui.storage.archive import FORMAT_VERSION
-from sbi_rui.storage.migrations import FIRST_RULES, NO_FLOOR, SPLITS_GUARD, as_in_format
+from sbi_rui.storage.study_rules import StudyRules
 from sbi_rui.studies.built_sets import BuiltSets
 from sbi_rui.studies.coverage_result import CoverageStudy, summarise
 from sbi_rui.studies.replicates import Design, Record, Trial, blocks
 from sbi_rui.studies.sources import Source
-from sbi_rui.studies.store import Store, first_format
+from sbi_rui.studies.store import Store, rules_in
 from sbi_rui.studies.target import find_target
 
 __all__ = ["coverage_study"]
@@ -92,24 +91,18 @@ def coverage_study(
     limits.refuse_above(_MOST_REPLICATES, replicates, "replicates")
     settings = _with_defaults(model, settings)
     built = BuiltSets.checked(intervals, amortized, build)
-    version = FORMAT_VERSION if checkpoint is None else first_format(checkpoint)
-    first_rules, splits_guard = (
-        version == 1,
-        version == 2 and (method != "split" or quantity is not None),
-    )
-    asked, settings["threshold"] = (
+    rules, threshold = (
+        StudyRules() if checkpoint is None else rules_in(checkpoint),
         settings["threshold"],
-        as_in_format(version, settings["threshold"]),
     )
-    if first_rules:
-        model = model.unrounded()
+    model, settings["threshold"] = rules.model(model), rules.threshold(threshold)
 
     trials: dict[int, Trial] = {}
     signatures: dict[int, Array] = {}
     with one_thread():
         target = None
         for rows in _sample_sizes(n):
-            design = Design(source, model, rows, settings, seed, method, quantity, splits_guard)
+            design = Design(source, model, rows, settings, seed, method, quantity, rules)
             test = design.trial_run()
             if test.model.reads_column_names:  # all keep these levels or floors
                 model = test.model
@@ -130,17 +123,14 @@ def coverage_study(
         del plain["groups"]
     if built.intervals or built.amortized:
         plain["intervals, amortized or build"] = built
-    if method != "split" or quantity is not None:
+    if is_sharp := method != "split" or quantity is not None:
         plain["method or quantity"] = method, quantity
     shown = {name: re.sub(r" at 0x\w+", "", repr(value)) for name, value in plain.items()}
     store = None if checkpoint is None else Store(checkpoint, shown, signatures)
     table = _as_table(_run(trials, replicates, store, n_jobs, progress))
 
     diagnostics = list(dict.fromkeys(_diagnostics(trials, table)))
-    diagnostics += [FIRST_RULES.format(f"The study in {checkpoint}")] * first_rules
-    diagnostics += [SPLITS_GUARD.format(f"The study in {checkpoint}")] * splits_guard
-    if settings["threshold"] != asked and method == "split" and quantity is None and version > 1:
-        diagnostics.append(NO_FLOOR.format(f"The study in {checkpoint}"))
+    diagnostics += rules.warnings(f"The study in {checkpoint}", threshold, is_sharp)
     for text in diagnostics:
         warnings.warn(text, ReliabilityWarning, stacklevel=2)
     thetas = [trial.target.theta for trial in trials.values()]

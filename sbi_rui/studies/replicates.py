@@ -1,7 +1,7 @@
 """Running replicates: simulate, test, and record what the set covers and how large it is."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from sbi_rui.search.optimize.objective import Objective
 from sbi_rui.sharp.making import all_sharpened
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.split import split_tests
+from sbi_rui.storage.study_rules import StudyRules
 from sbi_rui.studies.built_sets import BuiltSets
 from sbi_rui.studies.outline import outline
 from sbi_rui.studies.sources import Source
@@ -54,7 +55,7 @@ class Design:
     seed: int
     method: str = "split"
     quantity: Any = None  # the one that a focused test is for
-    splits_guard: bool = False  # as in a study that was begun in format 2
+    rules: StudyRules = field(default_factory=StudyRules)
 
     def tests(self, numbers: Sequence[int], purpose: str = "replicate") -> list[ModelTest]:
         rngs = [generator(self.seed, purpose, self.n, k) for k in numbers]
@@ -64,7 +65,7 @@ class Design:
         for test in tests:
             if test.n_rows != self.n and len(test.all_rows.groups or ()) != self.n:
                 raise InputError(f"simulate gave {test.n_rows} rows when asked for {self.n}.")
-        return all_sharpened(tests, self.method, self.quantity, self.splits_guard)
+        return list(map(self.rules.test, all_sharpened(tests, self.method, self.quantity)))
 
     def trial_run(self) -> ModelTest:
         """A test apart from the replicates. If none can be made, the settings are at fault."""

@@ -10,18 +10,19 @@ import numpy as np
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.storage.archive import FORMAT_VERSION, read_archive, understood, write_archive
-from sbi_rui.storage.migrations import shown_today
+from sbi_rui.storage.study_rules import StudyRules
 from sbi_rui.studies.replicates import Record
 
-__all__ = ["Store", "first_format"]
+__all__ = ["Store", "rules_in"]
 
 _KIND = "coverage checkpoint"
 
 
-def first_format(folder: str | os.PathLike[str]) -> int:
-    """The version in which the study in this folder was begun."""
+def rules_in(folder: str | os.PathLike[str]) -> StudyRules:
+    """Those under which the study in this folder was begun."""
     paths = Path(folder).glob("replicates_*.zip")
-    return min((read_archive(path, _KIND)[0]["version"] for path in paths), default=FORMAT_VERSION)
+    versions = (read_archive(path, _KIND)[0]["version"] for path in paths)
+    return StudyRules(min(versions, default=FORMAT_VERSION))
 
 
 class Store:
@@ -53,8 +54,7 @@ class Store:
         for path in sorted(self.folder.glob("replicates_*.zip")):
             manifest, arrays = read_archive(path, _KIND)
             with understood(path, _KIND):
-                saved = manifest["settings"]
-                saved["threshold"] = shown_today(manifest["version"], saved["threshold"])
+                saved = StudyRules(manifest["version"]).settings(manifest["settings"])
                 names = sorted({*saved, *self.settings})
                 if differing := [k for k in names if saved.get(k) != self.settings.get(k)]:
                     self._refuse(f"other settings ({', '.join(differing)})")

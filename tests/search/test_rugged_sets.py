@@ -22,6 +22,7 @@ from sbi_rui.search.optimize.sqp import solve
 from sbi_rui.search.optimize.windows import Windows
 from sbi_rui.search.symmetry import Sorting
 from sbi_rui.sharp.making import sharpened
+from sbi_rui.sharp.tests import SharpTest
 from tests.shapes import quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
@@ -29,7 +30,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
 
 def under_one_split(case, seed):
     """A split test makes a weak guard, whose sets have the far parts that try a search."""
-    return sharpened(make(case, seed)[0], "sharp", splits_guard=True)
+    return SharpTest(make(case, seed)[0])
 
 
 def projections(test, asked=None):
@@ -107,7 +108,7 @@ def test_a_solve_that_stalls_at_a_jump_it_was_not_told_of_settles_nothing(miscod
 
 
 def test_candidates_hold_a_light_component_that_has_widened_and_moved_either_way(miscoded):
-    test = sharpened(miscoded.test, "sharp", "sorted_mean_3_3", splits_guard=True)
+    test = rui.focus(SharpTest(miscoded.test), "sorted_mean_3_3")
     hidden = test.model.candidates(test.sample, test.fits[:1], 6000, np.random.default_rng(0))
     hidden = test.space.cells[0].into_model(hidden)
     far = hidden[abs(test.quantity.values(hidden)) > 10]

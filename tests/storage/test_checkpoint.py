@@ -81,7 +81,7 @@ def test_the_sign_of_a_zero_does_not_make_other_data(tmp_path):
     first, resumed = (quick(test, checkpoint=path) for test in tests)
     assert tests[0].description.digest() == tests[1].description.digest()
     pd.testing.assert_frame_equal(resumed.history, first.history)
-    released = {test.all_rows.digest(signed_zeros=True) for test in tests}
+    released = {test.all_rows.checksum() for test in tests}
     assert len(released) == 2 and all(released <= set(digests_of(test)) for test in tests)
 
 
