@@ -25,12 +25,13 @@ from sbi_rui.divergences import KL
 from sbi_rui.divergences.density_power import L2
 from sbi_rui.models.base import as_model
 from sbi_rui.proposals import Boundary
-from sbi_rui.report import fit as fit_report
-from sbi_rui.report.page import write_page
-from sbi_rui.report.summary import as_json, as_text
-from sbi_rui.results.confidence_set import ConfidenceSet, build_set, findings_with
+from sbi_rui.report.json_summary import as_json
+from sbi_rui.report.page import write_set_page
+from sbi_rui.report.text import as_text
+from sbi_rui.results.answering import quantities_for
+from sbi_rui.results.confidence_set import ConfidenceSet, answering_for, build_set
 from sbi_rui.results.fit_result import findings_of_fit, fit
-from sbi_rui.results.leading import quantities_for
+from sbi_rui.results.gathering import findings_of, illustrated
 from sbi_rui.sharp.making import sharpened
 from sbi_rui.splitting.split import split_test
 from sbi_rui.studies.example import example_counts
@@ -80,20 +81,20 @@ def _fit(config: DictConfig, table: Table) -> dict[str, Any]:
                 **options,
             )
         findings = findings_of_fit(result, _quantities(config), config.progress)
-    say(f"\n{fit_report.as_text(findings)}\n")
-    return fit_report.as_json(findings) | {"seed": config.seed}
+    say(f"\n{as_text(findings)}\n")
+    return as_json(findings) | {"seed": config.seed}
 
 
 def _written_set(config: DictConfig, table: Table, folder: Path) -> dict[str, Any]:
     with collecting():  # the summary has them
         region = _build(config, table)
         region.save(folder / "set.rui")
-        stages = findings_with(region, _quantities(config))
-        say(f"\n{as_text(next(stages))}\n")
-        findings = next(stages)
+        asked = answering_for(region, _quantities(config))
+        say(f"\n{as_text(findings_of(*asked))}\n")
+        findings, pictures = illustrated(*asked)
     notes = "".join(f"# {note}\n" for note in table.notes)
-    picture = write_page(
-        findings, folder / "report.html", notes + OmegaConf.to_yaml(config, resolve=True)
+    picture = write_set_page(
+        findings, pictures, folder / "report.html", notes + OmegaConf.to_yaml(config, resolve=True)
     )
     with replacing(folder / "set.png") as file:
         file.write(picture)

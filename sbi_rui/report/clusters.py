@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
-from sbi_rui.report.findings import ClustersPicture
+from sbi_rui.report.pictures import ClustersPicture
 from sbi_rui.report.style import DARK, FILL, figure_of, new_figure, plain
 
 __all__ = ["clusters_size", "plot_clusters"]
@@ -85,7 +85,7 @@ def _ellipses(picture: ClustersPicture, panels: list[Axes]) -> str:
             )
         ax.set(xlabel=_name(picture, pair[0]), ylabel=_name(picture, pair[1]))
     count = len(picture.variables)
-    some = f" (the first {_MOST_VARIABLES} of {count} variables)" * (count > _MOST_VARIABLES)
+    some = f" (the first {_MOST_VARIABLES} of {count} variables)" if count > _MOST_VARIABLES else ""
     return f"The data, and each component out to two sds{some}"
 
 
@@ -108,8 +108,8 @@ def _classes(picture: ClustersPicture, panels: list[Axes]) -> str:
     items = np.arange(len(picture.variables))
     lines = np.stack(np.broadcast_arrays(items, picture.means), axis=3)
     for k, ax in enumerate(panels):
-        own = slice(None) if len(panels) == 1 else slice(k, k + 1)
-        _lines(ax, lines[:, own], picture.weights[:, own])
+        classes = slice(None) if len(panels) == 1 else slice(k, k + 1)
+        _lines(ax, lines[:, classes], picture.weights[:, classes])
         ax.set(xlim=(-0.3, len(items) - 0.7), ylim=(-0.04, 1.04), yticks=[0, 0.5, 1])
         ax.set_ylabel(
             f"class {k + 1}\nweight {picture.weights[0, k]:.2f}" if len(panels) > 1 else ""

@@ -12,7 +12,8 @@ from scipy import special
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
-from sbi_rui.report.findings import PValueCurve, SetPicture, heading
+from sbi_rui.report.findings import heading
+from sbi_rui.report.pictures import PValueCurve, SetPicture
 from sbi_rui.report.style import DARK, FILL, PILOT, TRUTH, axes_for, figure_of, new_figure, plain
 from sbi_rui.search.pair_projections import PairProjections
 
@@ -21,7 +22,8 @@ __all__ = ["plot_set"]
 
 def plot_set(picture: SetPicture, ax: Any) -> Figure:
     names, outline, title = picture.names, picture.outline, heading(picture.alpha)
-    title += ", as learned" * picture.is_learned
+    if picture.is_learned:
+        title += ", as learned"
     if picture.out_of:
         title += f"\n{len(names)} of {picture.out_of} parameters"
     if outline is None:

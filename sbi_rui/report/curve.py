@@ -50,34 +50,37 @@ class CurvePicture:
 
 
 def plot_curve(picture: CurvePicture, ax: Any) -> Figure:
-    ax, total = axes_for(ax), sum(len(own.x) for own in picture.series)
+    ax, total = axes_for(ax), sum(len(series.x) for series in picture.series)
     share, is_alone = min(_MOST_POINTS / total, 1), len(picture.series) == 1
-    y = np.concatenate([np.r_[own.y, np.nanmedian(own.mean)] for own in picture.series])
+    y = np.concatenate([np.r_[series.y, np.nanmedian(series.mean)] for series in picture.series])
     reach = y.min() - np.ptp(y) / 3 - 1e-300, y.max() + np.ptp(y) / 3 + 1e-300
     entries: list[tuple[Any, str]] = []
-    for own, marker, line, colour in zip(
+    for series, marker, line, colour in zip(
         picture.series, cycle(_MARKERS), cycle(_LINES), cycle(_COLOURS)
     ):
         edge = "0.35" if is_alone else colour
-        if own.counts is None:
-            points: Any = ax.step(own.x, own.y, where="post", color=edge, lw=0.9)[0]
+        if series.counts is None:
+            points: Any = ax.step(series.x, series.y, where="post", color=edge, lw=0.9)[0]
         else:
-            shown = generator(0, "plot").random(len(own.x)) < share
-            areas = (18 if total < 300 else 6) * np.minimum(own.counts[shown], 25)
+            shown = generator(0, "plot").random(len(series.x)) < share
+            areas = (18 if total < 300 else 6) * np.minimum(series.counts[shown], 25)
             style: Any = {"marker": marker, "facecolors": "none", "edgecolors": edge, "lw": 0.7}
-            points = ax.scatter(own.x[shown], own.y[shown], areas, **style)
+            points = ax.scatter(series.x[shown], series.y[shown], areas, **style)
         if is_alone:
             entries.append((points, "data" if share == 1 else f"data (a random {share:.0%})"))
-        entries.append((ax.plot(own.grid, own.mean, color=colour, ls=line, lw=1.8)[0], own.label))
-        if own.band is not None:
-            ends = own.band[:, 1:].clip(*reach).T
-            ax.fill_between(own.band[:, 0], *ends, color=colour, alpha=0.18, lw=0)
-    if bands := [own.band for own in picture.series if own.band is not None]:
+        entries.append(
+            (ax.plot(series.grid, series.mean, color=colour, ls=line, lw=1.8)[0], series.label)
+        )
+        if series.band is not None:
+            ends = series.band[:, 1:].clip(*reach).T
+            ax.fill_between(series.band[:, 0], *ends, color=colour, alpha=0.18, lw=0)
+    if bands := [series.band for series in picture.series if series.band is not None]:
         label = f"pointwise {100 * (1 - picture.alpha):g}% band"
-        label += ", where the profile's checks pass" * bool(np.isnan(np.vstack(bands)).any())
+        if np.isnan(np.vstack(bands)).any():
+            label += ", where the profile's checks pass"
         entries.append((Patch(color=DARK if is_alone else "0.3", alpha=0.18, lw=0), label))
     if picture.log_from is not None:
-        has_zero = min(own.x.min(initial=1) for own in picture.series) <= 0
+        has_zero = min(series.x.min(initial=1) for series in picture.series) <= 0
         options = {"linthresh": picture.log_from, "linscale": 0.4} if has_zero else {}
         ax.set_xscale("symlog" if has_zero else "log", **options)
         if has_zero:  # a tick within the linear part would run into that of 0

@@ -16,20 +16,24 @@ class Folded(NamedTuple):
     sentence: str
 
 
-def folded(found: Findings) -> Folded:
+def folded(findings: Findings) -> Folded:
     """Those that span their whole range; and where a component may be empty, its one-sided ones."""
-    answers = found.lead.answers
-    lost = [own.name for own in answers if own.is_undetermined]
+    if (joint := findings.joint) is None:
+        return Folded(set(), "")
+    answers = findings.answers
+    lost = [answer.name for answer in answers if answer.is_undetermined]
     may_be_empty = any(name.startswith("sorted_weight") for name in lost)
     one_sided = {
-        own.name: side
-        for own in answers
-        if may_be_empty and own.name.startswith("sorted_") and (side := _only_side(own))
+        answer.name: side
+        for answer in answers
+        if may_be_empty and answer.name.startswith("sorted_") and (side := _only_side(answer))
     }
-    ranges = zip(found.projections.items(), *found.window.limits, strict=True)
-    asked = {own.name for own in answers}
+    ranges = zip(joint.projections.items(), *joint.window.limits, strict=True)
+    asked = {answer.name for answer in answers}
     lost += [
-        name for (name, own), *ends in ranges if name not in asked and own.pieces == [(*ends,)]
+        name
+        for (name, projection), *limits in ranges
+        if name not in asked and projection.pieces == [(*limits,)]
     ]
     if not lost:
         return Folded(set(), "")
@@ -41,14 +45,16 @@ def folded(found: Findings) -> Folded:
 
 
 def _only_side(answer: Answer) -> str | None:
-    found, (least, greatest) = answer.simultaneous, answer.limits
-    each = found, answer.focused or found
-    if answer.is_undetermined or any(own.unsettled or own.active_bounds for own in each):
+    intervals, (least, greatest) = answer.intervals, answer.limits
+    widest = intervals[-1]
+    if answer.is_undetermined or any(
+        interval.unsettled or interval.active_bounds for interval in intervals
+    ):
         return None
-    if all(own.lower == least for own in each) and found.upper < greatest:
-        return f"≤ {found.upper:.{found.digits}g}"
-    if all(own.upper == greatest for own in each) and found.lower > least:
-        return f"≥ {found.lower:.{found.digits}g}"
+    if all(interval.lower == least for interval in intervals) and widest.upper < greatest:
+        return f"≤ {widest.upper:.{widest.digits}g}"
+    if all(interval.upper == greatest for interval in intervals) and widest.lower > least:
+        return f"≥ {widest.lower:.{widest.digits}g}"
     return None
 
 

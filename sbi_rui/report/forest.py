@@ -12,8 +12,8 @@ from matplotlib.lines import Line2D
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
-from sbi_rui.report.findings import Answer, Lead
-from sbi_rui.report.lead import shown_estimate
+from sbi_rui.report.answers import shown_estimate
+from sbi_rui.report.findings import Answer, Findings
 from sbi_rui.report.style import DARK, FILL, axes_for, figure_of, new_figure, plain
 
 __all__ = ["forest_height", "plot_forest", "plot_samples", "samples_size"]
@@ -31,33 +31,35 @@ def forest_height(rows: int) -> float:
     return 1.1 + 0.42 * rows
 
 
-def plot_forest(lead: Lead, alpha: float, ax: Any) -> Figure:
+def plot_forest(findings: Findings, ax: Any) -> Figure:
     """Quantities have different units, so each row has its own scale, and its numbers beside it."""
-    answers = lead.answers
+    answers = findings.answers
     ax = axes_for(new_figure(7.4, forest_height(len(answers))) if ax is None else ax)
     for row, answer in enumerate(answers):
-        place = _row_scale(ax, row, answer, lead.zero_matters)
-        for own, style in ((answer.simultaneous, _SIMULTANEOUS), (answer.focused, _FOCUSED)):
-            for piece in own.pieces if own else []:
+        place = _row_scale(ax, row, answer, findings.zero_matters)
+        for interval, style in ((answer.simultaneous, _SIMULTANEOUS), (answer.focused, _FOCUSED)):
+            for piece in interval.pieces if interval else []:
                 _bar(ax, row, place(np.array(piece)), (0, 1), style)
         ax.plot(place(np.array([answer.estimate])), [row], **_ESTIMATE)
         ax.text(
             1.04, row, _numbers(answer), va="center", fontsize=8, transform=ax.get_yaxis_transform()
         )
-    if lead.zero_matters:
+    if findings.zero_matters:
         ax.axvline(0.5, color="black", lw=0.8, zorder=0)
-    ax.set_xticks([0.5] * lead.zero_matters, ["0"] * lead.zero_matters)
-    _rows(ax, [each.name for each in answers])
+        ax.set_xticks([0.5], ["0"])
+    else:
+        ax.set_xticks([])
+    _rows(ax, [answer.name for answer in answers])
     ax.set(xlim=(-0.02, 1.02), xlabel="each row has its own scale")
     ax.spines[["top", "right", "bottom"]].set_visible(False)
-    ax.set_title(f"Estimates and {100 * (1 - alpha):g}% intervals", pad=22)
-    _legend(ax, lead.has_focused, True, loc="lower center", bbox_to_anchor=(0.5, 0.98))
+    ax.set_title(f"Estimates and {findings.level} intervals", pad=22)
+    _legend(ax, findings.has_focused, True, loc="lower center", bbox_to_anchor=(0.5, 0.98))
     return figure_of(ax)
 
 
 def _row_scale(ax: Axes, row: int, answer: Answer, around_zero: bool) -> Callable[[Array], Array]:
     """From values to [0, 1]. A probability gets its whole range, and a long tail a log scale."""
-    ends = [(own.lower, own.upper) for own in (answer.simultaneous, answer.focused) if own]
+    ends = [(interval.lower, interval.upper) for interval in answer.intervals]
     values = np.r_[np.ravel(ends), answer.estimate]
     finite = values[np.isfinite(values)]
     logs = not around_zero and len(finite) > 0 and 0 < _LONG_TAIL * finite.min() < finite.max()
@@ -75,12 +77,12 @@ def _row_scale(ax: Axes, row: int, answer: Answer, around_zero: bool) -> Callabl
             end = answer.limits[at] if np.isfinite(answer.limits).all() else end
             if abs((bend(end) - low) / (high - low) - at) < 1e-9:
                 ax.text(at, row + 0.2, f"{end:.3g}", ha=side, **small)
-        ax.text(0.5, row + 0.2, "log scale" * bool(logs), ha="center", **small)
+        ax.text(0.5, row + 0.2, "log scale" if logs else "", ha="center", **small)
     return lambda x: (bend(x) - low) / (high - low)
 
 
 def _numbers(answer: Answer) -> str:
-    estimate = shown_estimate(answer.estimate, answer.focused or answer.simultaneous)
+    estimate = shown_estimate(answer.estimate, answer.intervals[0])
     if answer.focused is None:
         return f"{estimate}  {answer.simultaneous}"
     return f"{estimate}, focused {answer.focused}\nsimultaneous {answer.simultaneous}"
@@ -102,8 +104,8 @@ def plot_samples(table: pd.DataFrame, ax: Any) -> Figure:
     across = min(len(names), _PANELS_A_ROW)
     axes = figure.subplots(math.ceil(len(names) / across), across, sharey=True, squeeze=False)
     for name, panel in zip(names, axes.flat, strict=False):
-        own = table[table["quantity"] == name].set_index("sample").reindex(samples)
-        values = own[["estimate", "lower", "upper", "focused_lower", "focused_upper"]].to_numpy(
+        rows = table[table["quantity"] == name].set_index("sample").reindex(samples)
+        values = rows[["estimate", "lower", "upper", "focused_lower", "focused_upper"]].to_numpy(
             float
         )
         span = _span(values.ravel(), around_zero=False)

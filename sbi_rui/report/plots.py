@@ -9,7 +9,7 @@ from matplotlib.ticker import SymmetricalLogLocator
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import generator
-from sbi_rui.report.findings import FitPicture, MixingPicture, RoundsPicture
+from sbi_rui.report.pictures import FitPicture, MixingPicture, RoundsPicture
 from sbi_rui.report.style import DARK, FILL, axes_for, figure_of
 
 __all__ = ["plot_fit", "plot_mixing", "plot_rounds"]
@@ -22,7 +22,7 @@ def plot_fit(fit: FitPicture, ax: Any) -> Figure:
     band, ax = fit.band, axes_for(ax)
     x, shares = band.index.to_numpy(), fit.counts / fit.counts.sum()
     top = _HEADROOM * max(band["estimate"].max(), band["lower"].max())
-    label = "range over the set" + " (cut off at the top)" * bool((band["upper"] > top).any())
+    label = "range over the set" + (" (cut off at the top)" if (band["upper"] > top).any() else "")
     ax.fill_between(x, band["lower"], band["upper"].clip(upper=top), color=FILL, lw=0, label=label)
     ax.plot(x, band["estimate"], color=DARK, ls="--", label=fit.estimate_name)
     shown = (fit.values >= x[0]) & (fit.values <= x[-1])

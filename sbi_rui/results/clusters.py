@@ -3,7 +3,7 @@
 import numpy as np
 
 from sbi_rui.core.seeds import generator
-from sbi_rui.report.findings import ClustersPicture
+from sbi_rui.report.pictures import ClustersPicture
 from sbi_rui.results.exploration import Exploration
 from sbi_rui.splitting.base import ModelTest
 
@@ -23,7 +23,7 @@ def clusters_picture(explored: Exploration) -> ClustersPicture | None:
         rng.permutation(geometry.members)[:_TYPICAL],
         rng.permutation(geometry.witnesses)[:_EXTREME],
     )
-    if (found := test.model.clusters(test.all_rows, np.vstack([test.fits[:1], *some]))) is None:
+    if (clusters := test.model.clusters(test.all_rows, np.vstack([test.fits[:1], *some]))) is None:
         return None
     rows = test.all_rows.thinned(_ROWS, rng).rows
-    return ClustersPicture(found.names, rows, *found[1:])
+    return ClustersPicture(clusters.names, rows, *clusters[1:])

@@ -52,7 +52,7 @@ def compare(
     if not isinstance(how, str) or how not in _HOWS:
         raise unknown_name("comparison", how, _HOWS)
     fits = first, second
-    if not all(isinstance(own, FitResult) for own in fits):
+    if not all(isinstance(fit, FitResult) for fit in fits):
         raise InputError("compare takes two results of fit.")
     if first.alpha != second.alpha:
         raise InputError(f"The fits have alpha={first.alpha:g} and {second.alpha:g}. Use one.")
@@ -61,8 +61,8 @@ def compare(
             "These are one fit, or fits that share their data, and compare needs independent "
             "samples. Within a sample, fit one model and ask its table for 'a - b'."
         )
-    for each in fits:
-        each.test.require_unchanged()
+    for fit in fits:
+        fit.test.require_unchanged()
     if quantities is None:
         ours, theirs = ([q.name for q in all_named(None, f.test.model, f.test.space)] for f in fits)
         if not (quantities := [name for name in ours if name in theirs]):
@@ -72,7 +72,7 @@ def compare(
     comparison = _Comparison(fits, quantities, how)
     with one_thread(), np.errstate(all="ignore"):
         focused = comparison.focused()
-    named = {q.name: own.interval for q, own in zip(comparison.joint, focused, strict=True)}
+    named = {q.name: focus.interval for q, focus in zip(comparison.joint, focused, strict=True)}
     for text in dict.fromkeys(comparison.diagnostics + diagnostics_of_ends(named)):
         warn(text)
     return as_table(list(named), comparison.estimates, focused)
@@ -82,22 +82,22 @@ class _Comparison:
     def __init__(self, fits: tuple[FitResult, FitResult], quantities: Any, how: str) -> None:
         self._fits, self._alpha, self._how = fits, fits[0].alpha, how
         self._operator, self._null = _HOWS[how]
-        asked = [all_named(quantities, own.test.model, own.test.space) for own in fits]
+        asked = [all_named(quantities, fit.test.model, fit.test.space) for fit in fits]
         self._alone = [
-            Focusing(own.test, each, own.alpha, own.effort, may_fall_back=False)
-            for own, each in zip(fits, asked, strict=True)
+            Focusing(fit.test, of_fit, fit.alpha, fit.effort, may_fall_back=False)
+            for fit, of_fit in zip(fits, asked, strict=True)
         ]
         self.joint = [self._joined(*pair) for pair in zip(*asked, strict=True)]
-        first, second = (np.array(own.estimates) for own in self._alone)
+        first, second = (np.array(alone.estimates) for alone in self._alone)
         self.estimates = self._operator(first, second).tolist()
-        self.diagnostics = [text for own in self._alone for text in self._labelled(own)]
+        self.diagnostics = [text for alone in self._alone for text in self._labelled(alone)]
 
     def _labelled(self, focusing: Focusing) -> list[str]:
         which = "first" if focusing.test.sample is self._fits[0].test.sample else "second"
         return [f"In the {which} fit: {text}" for text in focusing.diagnostics]
 
     def _joined(self, first: Named, second: Named) -> Named:
-        widths = [len(own.test.space.names) for own in self._fits]
+        widths = [len(fit.test.space.names) for fit in self._fits]
 
         def function(theta: Array) -> Array:
             left, right = np.split(theta, widths[:1], axis=1)
@@ -107,7 +107,8 @@ class _Comparison:
         joint = Named(first.name, None, function, ends, is_smooth=True)
         joint = replace(joint, may_turn=first.may_turn or second.may_turn)
         gradients = [
-            own.gradient_if_linear(w) for own, w in zip((first, second), widths, strict=True)
+            quantity.gradient_if_linear(w)
+            for quantity, w in zip((first, second), widths, strict=True)
         ]
         if self._how == "ratio" or gradients[0] is None or gradients[1] is None:
             return joint
@@ -124,14 +125,18 @@ class _Comparison:
         return float(np.nanmin(corners)), float(np.nanmax(corners))
 
     def _profiles(self) -> Profiles:
-        guards: list[Any] = [own.test.guard for own in self._alone]
-        loss = SummedLoss([own.loss for own in guards], [own.minima[0] for own in guards])
+        guards: list[Any] = [alone.test.guard for alone in self._alone]
+        loss = SummedLoss([guard.loss for guard in guards], [guard.minima[0] for guard in guards])
         kept = [
-            [(m, cap) for m, cap in zip(guard.minima, own.caps, strict=True) if cap >= NEGLIGIBLE_P]
-            for guard, own in zip(guards, self._alone, strict=True)
+            [
+                (m, cap)
+                for m, cap in zip(guard.minima, alone.caps, strict=True)
+                if cap >= NEGLIGIBLE_P
+            ]
+            for guard, alone in zip(guards, self._alone, strict=True)
         ]
         pairs = [(loss.joined(a, b), min(p, q)) for (a, p), (b, q) in itertools.product(*kept)]
-        minima, caps = zip(*sorted(pairs, key=lambda own: own[0].value), strict=True)
+        minima, caps = zip(*sorted(pairs, key=lambda pair: pair[0].value), strict=True)
         return Profiles(loss, minima, GUARDS_SHARE * np.array(caps), None, {})
 
     def focused(self) -> list[Focus]:
@@ -141,47 +146,56 @@ class _Comparison:
         return [self._focus(k, maker, profile, interval) for k, (profile, interval) in each]
 
     def _failed_check(self, k: int, profile: Profile) -> str | None:
-        for own in self._alone:
-            if own.quantities[k].whole or own.depends_on_labels(k):
+        for alone in self._alone:
+            if alone.quantities[k].whole or alone.depends_on_labels(k):
                 return "it is a whole number, or depends on the components' labels"
-            if own.may_turn(k):
+            if alone.may_turn(k):
                 return "it has a pole, or rises and falls again near a fit"
         failed_checks = [
-            *(own.failed_checks[k] for own in self._alone),
+            *(alone.failed_checks[k] for alone in self._alone),
             profile.failed_check_at(self._alpha),
         ]
         return next(filter(None, failed_checks), None)
 
-    def _focus(self, k: int, maker: Profiles, profile: Profile, found: Projection | None) -> Focus:
+    def _focus(
+        self, k: int, maker: Profiles, profile: Profile, interval: Projection | None
+    ) -> Focus:
         at, failed_check, alpha = self.estimates[k], self._failed_check(k, profile), self._alpha
         p = maker.p_values([profile], [self._null], 1 if self._null > at else -1)[0]
         p = (
             max(p, profile.unfollowed) if failed_check is None else p
         )  # else the fallback speaks for those
-        ends = [] if found is None else [found.lower, found.upper]
-        found = found or Projection([], np.empty((0, 0)), False)
+        ends = [] if interval is None else [interval.lower, interval.upper]
+        interval = interval or Projection([], np.empty((0, 0)), False)
         if failed_check is not None:
             halves = [
-                Focusing(own.test, [alone.quantities[k]], alpha / 2, own.effort)
-                for own, alone in zip(self._fits, self._alone, strict=True)
+                Focusing(fit.test, [alone.quantities[k]], alpha / 2, fit.effort)
+                for fit, alone in zip(self._fits, self._alone, strict=True)
             ]
-            self.diagnostics += [text for own in halves for text in self._labelled(own)]
-            each: list[Any] = [own.intervals[0] for own in halves]
-            ends += self._spanned(*((own.lower, own.upper) for own in each))
-            found = replace(found, at_edge=any(own.at_edge for own in each), unsettled=())
+            self.diagnostics += [text for half in halves for text in self._labelled(half)]
+            of_halves: list[Any] = [half.intervals[0] for half in halves]
+            ends += self._spanned(*((half.lower, half.upper) for half in of_halves))
+            interval = replace(
+                interval, at_edge=any(half.at_edge for half in of_halves), unsettled=()
+            )
             p = max(p, _bonferroni(*halves), alpha * (min(ends) <= self._null <= max(ends)))
         elif (
             self._how == "ratio"
             and (limits := self._alone[1].quantities[k].limits)[0] < 0 < limits[1]
         ):
             p_of_zero = self._alone[1].p_values([(k, 0.0)])[0]
-            ends, p = ends + [-math.inf, math.inf] * (p_of_zero >= alpha), max(p, p_of_zero)
+            ends, p = (
+                ends + ([-math.inf, math.inf] if p_of_zero >= alpha else []),
+                max(p, p_of_zero),
+            )
         ends = [min(ends), max(ends)]
-        found = replace(
-            found, pieces=[(ends[0], ends[1])], at_edge=found.at_edge or any(map(math.isinf, ends))
+        interval = replace(
+            interval,
+            pieces=[(ends[0], ends[1])],
+            at_edge=interval.at_edge or any(map(math.isinf, ends)),
         )
         error = -special.ndtri(alpha / 2) * profile.usual_error
-        return Focus(found, failed_check, min(p, 1.0), (at - error, at + error))
+        return Focus(interval, failed_check, min(p, 1.0), (at - error, at + error))
 
 
 def _bonferroni(first: Focusing, second: Focusing) -> float:
@@ -190,6 +204,6 @@ def _bonferroni(first: Focusing, second: Focusing) -> float:
     p_near = p_far = 1.0
     for _ in range(_HALVINGS):
         middle = (near + far) / 2
-        p, q = (own.p_values([(0, middle)])[0] for own in (first, second))
+        p, q = (half.p_values([(0, middle)])[0] for half in (first, second))
         near, p_near, far, p_far = (middle, p, far, p_far) if p > q else (near, p_near, middle, q)
     return 2 * min(p_near, p_far)

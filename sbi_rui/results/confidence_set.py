@@ -1,7 +1,7 @@
 """`build_set`, and the set that it returns."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -17,13 +17,13 @@ from sbi_rui.core.pickling import Picklable
 from sbi_rui.core.seeds import generator
 from sbi_rui.models.quantities.named import Probability, Quantile
 from sbi_rui.protocol import InvertibleTest
-from sbi_rui.report.findings import Findings
-from sbi_rui.report.summary import as_json, as_text
+from sbi_rui.report.json_summary import as_json
+from sbi_rui.report.text import as_text
 from sbi_rui.results import gathering
+from sbi_rui.results.answering import Answering
 from sbi_rui.results.building import built, refined
 from sbi_rui.results.clusters import clusters_picture
 from sbi_rui.results.exploration import Exploration
-from sbi_rui.results.leading import Leading
 from sbi_rui.results.mixing import mixing_picture
 from sbi_rui.results.quantities import band_of, projection_of, table_of
 from sbi_rui.search.endpoints.projection import Projection
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["ConfidenceSet", "build_set", "findings_with"]
+__all__ = ["ConfidenceSet", "answering_for", "build_set"]
 
 
 def build_set(
@@ -112,7 +112,7 @@ class ConfidenceSet(Picklable):
 
     def __init__(self, build: Build, n_jobs: int = 1, progress: bool = True) -> None:
         self._explored = Exploration(build, n_jobs, progress)
-        self._leading = Leading(self._explored)
+        self._answering = Answering(self._explored)
         self.test: InvertibleTest = build.test
         self.space: Space = build.test.space
         self.alpha: float = build.settings.alpha
@@ -162,14 +162,14 @@ class ConfidenceSet(Picklable):
         one, a list, or a dict by name, of what `project` takes. By default they are the parameters,
         or for a mixture, quantities that need no labels.
         """
-        leading = self._lead_with(quantities)
-        found, diagnostics = leading.simultaneous
+        answering = self._answering_for(quantities)
+        intervals, diagnostics = answering.simultaneous
         self._explored.say(diagnostics)
-        table = table_of(leading.quantities, found, self.test)
-        return self._explored.with_confirmed(table, [q.values for q in leading.quantities])
+        table = table_of(answering.quantities, intervals, self.test)
+        return self._explored.with_confirmed(table, [q.values for q in answering.quantities])
 
-    def _lead_with(self, quantities: Any) -> Leading:
-        return self._leading if quantities is None else Leading(self._explored, quantities)
+    def _answering_for(self, quantities: Any) -> Answering:
+        return self._answering if quantities is None else Answering(self._explored, quantities)
 
     def project(
         self, name_or_function: str | Probability | Quantile | Callable[[torch.Tensor], Any]
@@ -220,7 +220,7 @@ class ConfidenceSet(Picklable):
 
     def summary(self) -> dict[str, Any]:
         """What `print` shows, as plain JSON values."""
-        return as_json(gathering.findings_of(self._explored, self._leading))
+        return as_json(gathering.findings_of(self._explored, self._answering))
 
     def refine(
         self, budget: int, *, rounds: int | None = None, n_jobs: int = 1, progress: bool = True
@@ -278,9 +278,9 @@ class ConfidenceSet(Picklable):
         """A forest plot: each quantity's estimate, and its focused and simultaneous intervals."""
         from sbi_rui.report.forest import plot_forest
 
-        lead = self._lead_with(quantities).lead
-        self._explored.say(lead.cautions)
-        return plot_forest(lead, self.alpha, ax)
+        findings = self._answering_for(quantities).findings
+        self._explored.say(findings.cautions)
+        return plot_forest(findings, ax)
 
     def plot_rounds(self, *, ax: "Axes | None" = None) -> "Figure":
         """The scores of each round's labels, closing in on the boundary."""
@@ -290,9 +290,9 @@ class ConfidenceSet(Picklable):
 
     def report(self, path: str | os.PathLike[str], *, configuration: str | None = None) -> None:
         """Write one self-contained page. `configuration` is shown as the way to reproduce it."""
-        from sbi_rui.report.page import write_page
+        from sbi_rui.report.page import write_set_page
 
-        write_page(gathering.illustrated(self._explored, self._leading), path, configuration)
+        write_set_page(*gathering.illustrated(self._explored, self._answering), path, configuration)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, atomically and without pickle, for `load`."""
@@ -302,16 +302,14 @@ class ConfidenceSet(Picklable):
         return f"<ConfidenceSet of {', '.join(self.space.names)} at alpha={self.alpha:g}>"
 
     def __str__(self) -> str:
-        return as_text(gathering.findings_of(self._explored, self._leading))
+        return as_text(gathering.findings_of(self._explored, self._answering))
 
     def _repr_html_(self) -> str:
-        from sbi_rui.report.html import as_table
+        from sbi_rui.report.html import as_html
 
-        return as_table(gathering.findings_of(self._explored, self._leading))
+        return as_html(gathering.findings_of(self._explored, self._answering))
 
 
-def findings_with(region: ConfidenceSet, quantities: Any) -> Iterator[Findings]:
-    """The set's findings, led by these quantities: first without pictures, and then with them."""
-    explored, leading = region._explored, region._lead_with(quantities)  # noqa: SLF001
-    yield gathering.findings_of(explored, leading)
-    yield gathering.illustrated(explored, leading)
+def answering_for(region: ConfidenceSet, quantities: Any) -> tuple[Exploration, Answering]:
+    """What `gathering` takes, for a summary that opens with these quantities."""
+    return region._explored, region._answering_for(quantities)  # noqa: SLF001

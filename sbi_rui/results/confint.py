@@ -50,17 +50,17 @@ def confint(
     alpha, effort = fraction(alpha, "alpha"), positive(effort, "effort")
     sharp = under_todays_guard(test) if basis == "auto" else as_sharp(test)
     asked = all_named(quantities, sharp.model, sharp.guard.space)
-    found: Any
+    intervals: Any
     with showing("focused_intervals", progress):
         if basis == "auto":
             focusing = Focusing(sharp, asked, alpha, effort)
-            sharp, found, diagnostics = focusing.test, focusing.intervals, focusing.diagnostics
+            sharp, intervals, diagnostics = focusing.test, focusing.intervals, focusing.diagnostics
         else:
             slabs, diagnostics = slabs_of(sharp, asked, sharp.boundary(alpha), effort)
-            found = [own.interval for own in slabs]
+            intervals = [slab.interval for slab in slabs]
             diagnostics += diagnostics_of_ends(
-                {q.name: own for q, own in zip(asked, found, strict=True)}
+                {q.name: ends for q, ends in zip(asked, intervals, strict=True)}
             )
     for text in diagnostics:
         warn(text)
-    return table_of(asked, found, sharp)
+    return table_of(asked, intervals, sharp)

@@ -80,17 +80,19 @@ class Exploration:
         """Their diagnostics are raised, but not kept in `warnings`, which no question changes."""
         self.say(self._interval_diagnostics)
         with self.showing("pictures" if rough else "quantities"):
-            found = self.geometry.project(list(quantities.values()), pieces=pieces, rough=rough)
-        self.say(diagnostics_of_ends(dict(zip(quantities, found, strict=True))))
-        return found
+            projections = self.geometry.project(
+                list(quantities.values()), pieces=pieces, rough=rough
+            )
+        self.say(diagnostics_of_ends(dict(zip(quantities, projections, strict=True))))
+        return projections
 
     def intervals(self) -> pd.DataFrame:
-        found, estimate = self.projections(), self.test.estimate
+        projections, estimate = self.projections(), self.test.estimate
         columns = {
-            "lower": [projection.lower for projection in found],
-            "upper": [projection.upper for projection in found],
+            "lower": [projection.lower for projection in projections],
+            "upper": [projection.upper for projection in projections],
             "estimate": np.nan if estimate is None else estimate,
-            "at_edge": [projection.at_edge for projection in found],
+            "at_edge": [projection.at_edge for projection in projections],
         }
         table = pd.DataFrame(columns, index=pd.Index(self.space.names, name="parameter"))
         return self.with_confirmed(table, [itemgetter((..., j)) for j in range(len(table))])
@@ -184,8 +186,8 @@ class Exploration:
         if not self.space.continuous_cells:
             return Volume(0.0, 0.0)
         with self.showing("volume"):
-            found = measure_volume(*self._in_window, generator(self.build.settings.seed, "volume"))
-            return self._as_learned(found) if self.build.is_capped else found
+            volume = measure_volume(*self._in_window, generator(self.build.settings.seed, "volume"))
+            return self._as_learned(volume) if self.build.is_capped else volume
 
     def _as_learned(self, outer: Volume) -> Volume:
         """The volume at the surrogate's best guess. Half of the outward margin is its error."""
@@ -218,8 +220,8 @@ class Exploration:
     def _interval_diagnostics(self) -> list[str]:
         geometry, named = self.geometry, zip(self.space.names, self._searched, strict=True)
         with self.showing("intervals"):
-            found = self.judge.description.diagnostics(geometry.members, self.build.boundary)
-        return found + diagnostics_of_ends(dict(named)) + self._missed_part()
+            of_members = self.judge.description.diagnostics(geometry.members, self.build.boundary)
+        return of_members + diagnostics_of_ends(dict(named)) + self._missed_part()
 
     def _missed_part(self) -> list[str]:
         build, descended = self.build, self.geometry.descended
@@ -240,17 +242,23 @@ class Exploration:
 
 def diagnostics_of_ends(projections: dict[str, Projection]) -> list[str]:
     named, diagnostics = projections.items(), []
-    if ends := [f"the {end} end of {name}" for name, own in named for end in own.unsettled]:
+    if ends := [
+        f"the {end} end of {name}" for name, interval in named for end in interval.unsettled
+    ]:
         diagnostics.append(
             f"Independent searches did not agree on {', '.join(ends)}. Each is the farthest member "
             "that was found, and the set may reach past it. Compare with the result under another "
             "seed, or at a higher effort."
         )
     decided: dict[str, list[str]] = {}
-    for name, (end, parameter, value) in ((k, b) for k, own in named for b in own.active_bounds):
+    for name, (end, parameter, value) in (
+        (k, b) for k, interval in named for b in interval.active_bounds
+    ):
         decided.setdefault(f"{parameter} = {value:g}", []).append(f"the {end} end of {name}")
     if decided:
-        listed = "; ".join(f"{bound} decides {', '.join(own)}" for bound, own in decided.items())
+        listed = "; ".join(
+            f"{bound} decides {', '.join(moved)}" for bound, moved in decided.items()
+        )
         diagnostics.append(
             f"Some ends rest on your bounds, and not on the data alone: {listed}. With wider "
             "bounds those ends would move. Widen any bound that you do not truly believe."

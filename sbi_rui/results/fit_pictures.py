@@ -17,7 +17,7 @@ from sbi_rui.models.quantities.named import Named
 from sbi_rui.models.quantities.responses import Responses
 from sbi_rui.report.clusters import plot_clusters
 from sbi_rui.report.curve import CurvePicture, Series, plot_curve
-from sbi_rui.report.findings import ClustersPicture
+from sbi_rui.report.pictures import ClustersPicture
 from sbi_rui.report.rootogram import plot_rootogram
 from sbi_rui.results.observations import Observations
 from sbi_rui.results.posterior import posterior_at
@@ -90,10 +90,10 @@ class Pictures:
 
     def _clusters(self) -> Draw:
         sample = self._test.sample
-        if (found := self._model.clusters(sample, self._test.fits[:1])) is None:
+        if (clusters := self._model.clusters(sample, self._test.fits[:1])) is None:
             raise InputError("There is no picture of this model's fit. Use plot_profile.")
         rows = sample.thinned(_MOST_ROWS, generator(0, "clusters")).rows
-        return partial(plot_clusters, ClustersPicture(found.names, rows, *found[1:]))
+        return partial(plot_clusters, ClustersPicture(clusters.names, rows, *clusters[1:]))
 
     def _kinds(self, table: pd.DataFrame) -> dict[str, Array]:
         """The rows of each combination of these columns' values; or none, if those are many."""
@@ -103,9 +103,9 @@ class Pictures:
             return {}
         return {
             ", ".join(
-                f"{name}: {value}" for name, value in own.iloc[:1].to_dict("records")[0].items()
-            ): own.index.to_numpy()
-            for _, own in groups
+                f"{name}: {value}" for name, value in alike.iloc[:1].to_dict("records")[0].items()
+            ): alike.index.to_numpy()
+            for _, alike in groups
         }
 
     def _band(
@@ -129,14 +129,16 @@ class Pictures:
         if not (kinds := self._kinds(table)):
             chances = self._model.mean_response(np.median(rows[:, -1])).function
             order = chances(self._theta, torch.tensor(rows))[0].numpy().argsort(kind="stable")
-            names = (f"the third of {own} fitted risk" for own in ("highest", "middle", "lowest"))
+            names = (f"the third of {risk} fitted risk" for risk in ("highest", "middle", "lowest"))
             kinds = dict(zip(names, np.array_split(order, 3), strict=True))
-        for label, own in kinds.items():
-            events, times = rows[own, -2:].repeat(self._counts[own], axis=0).T
+        for label, members in kinds.items():
+            events, times = rows[members, -2:].repeat(self._counts[members], axis=0).T
             seen = stats.ecdf(stats.CensoredData.right_censored(times, events == 0)).sf
             grid = np.linspace(0, times.max(), _POINTS // 3)[1:]
-            fitted = np.array([chance(time, own).function(self._test.fits[:1])[0] for time in grid])
-            band = self._band(grid, lambda at: [chance(t, own) for t in grid[at]], len(kinds))  # noqa: B023
+            fitted = np.array(
+                [chance(time, members).function(self._test.fits[:1])[0] for time in grid]
+            )
+            band = self._band(grid, lambda at: [chance(t, members) for t in grid[at]], len(kinds))  # noqa: B023
             steps = np.r_[0, seen.quantiles], np.r_[1, seen.probabilities]
             series.append(Series(label, *steps, None, grid, fitted, band))
         name, title = self._model.response_name, "Kaplan–Meier curves (steps) and the fit"
@@ -170,9 +172,9 @@ class Pictures:
             x = pd.Index(levels.tolist()).get_indexer(table[along].tolist())
         log_from, series = None if ticks else _log_from(x), []
         y = model.observed(rows)
-        for label, own in kinds.items():
-            grid = np.arange(len(ticks)) if ticks else _grid(x[own], log_from)
-            new = others.iloc[np.full(len(grid), own[0])]
+        for label, members in kinds.items():
+            grid = np.arange(len(ticks)) if ticks else _grid(x[members], log_from)
+            new = others.iloc[np.full(len(grid), members[0])]
             new = with_column(new, along, grid if levels is None else levels)
             at = torch.tensor(responses.coded(new))
             if is_mixed:
@@ -180,7 +182,9 @@ class Pictures:
                 continue
             mean = model.response_mean(self._theta, at)[0].numpy()
             band = self._band(grid, lambda k: responses.predictions(new.iloc[k]), len(kinds))  # noqa: B023
-            series.append(Series(label, x[own], y[own], self._counts[own], grid, mean, band))
+            series.append(
+                Series(label, x[members], y[members], self._counts[members], grid, mean, band)
+            )
         title = "The data and the fit"
         return CurvePicture(along, model.response_name, series, title, self._alpha, log_from, ticks)
 
@@ -191,20 +195,20 @@ class Pictures:
         model, theta = self._model, self._test.fits[0]
         chances, order = posterior_at(model, theta, rows)
         means = model.component_means_and_sds(model.predictors.at(self._theta, at), at)[0][:, 0]
-        weights, owns = (
+        weights, memberships = (
             theta[model.components.weights],
             chances.argmax(axis=1) == np.c_[: len(order)],
         )
         return [
             Series(
                 f"component {k + 1}, weight {weights[j]:.2f}",
-                x[own],
-                y[own],
-                self._counts[own],
+                x[members],
+                y[members],
+                self._counts[members],
                 grid,
                 means[j].numpy(),
             )
-            for k, (j, own) in enumerate(zip(order, owns, strict=True))
+            for k, (j, members) in enumerate(zip(order, memberships, strict=True))
         ]
 
 

@@ -22,8 +22,8 @@ from sbi_rui.models.base import as_model
 from sbi_rui.models.design.terms import coefficients_of
 from sbi_rui.models.quantities.named import Named, all_named, meaning_of
 from sbi_rui.models.quantities.responses import Responses
-from sbi_rui.report.findings import Focus
-from sbi_rui.report.fit import FitFindings, Quoted, as_html, as_text
+from sbi_rui.report.findings import Answer, Findings, Focus
+from sbi_rui.report.text import as_text
 from sbi_rui.results.focusing import Focusing
 from sbi_rui.results.observations import Observations
 from sbi_rui.results.posterior import posterior_at
@@ -128,8 +128,8 @@ class FitResult(Picklable):
         values = list(value) if np.ndim(value) else [value] * len(asked)
         if len(values) != len(asked) or not all(isinstance(v, Real) and v == v for v in values):
             raise InputError(f"value must be a number, or one for each quantity, not {value!r}.")
-        found = self._focusing(asked).p_values(list(enumerate(map(float, values))))
-        return min(len(found) * min(found), 1.0)
+        p_values = self._focusing(asked).p_values(list(enumerate(map(float, values))))
+        return min(len(p_values) * min(p_values), 1.0)
 
     def _coefficients_of(self, name: Any) -> list[str]:
         """Those of a term such as "arm" or "arm:dose", unless that is one parameter's name."""
@@ -199,17 +199,26 @@ class FitResult(Picklable):
         """
         self.test.require_unchanged()
         guard: Any = self.test.guard
-        table = pd.DataFrame([own.theta for own in guard.minima], columns=list(guard.space.names))
+        table = pd.DataFrame(
+            [minimum.theta for minimum in guard.minima], columns=list(guard.space.names)
+        )
         unit = guard.divergence.unit(guard.pilot_law, guard.sample)
-        table.insert(0, "loss", [unit * own.value for own in guard.minima], allow_duplicates=True)
+        table.insert(
+            0, "loss", [unit * minimum.value for minimum in guard.minima], allow_duplicates=True
+        )
         return table
 
     def _drawing(self, along: str | None, band: bool) -> Callable[..., "Figure"]:
         from sbi_rui.results.fit_pictures import Pictures
 
         def ends(quantities: list[Named]) -> Array:
-            found = Focusing(self.test, quantities, self.alpha, self.effort, False).intervals
-            return np.array([(own.lower, own.upper) if own else (np.nan,) * 2 for own in found])
+            intervals = Focusing(self.test, quantities, self.alpha, self.effort, False).intervals
+            return np.array(
+                [
+                    (interval.lower, interval.upper) if interval else (np.nan,) * 2
+                    for interval in intervals
+                ]
+            )
 
         self.test.require_unchanged()
         shown = self._data, partial(responses_of, self, None), ends if band else None
@@ -251,6 +260,8 @@ class FitResult(Picklable):
         return as_text(findings_of_fit(self, None))
 
     def _repr_html_(self) -> str:
+        from sbi_rui.report.html import as_html
+
         return as_html(findings_of_fit(self, None))
 
     def __repr__(self) -> str:
@@ -262,32 +273,45 @@ def as_table(
 ) -> pd.DataFrame:
     columns = {
         "estimate": estimates,
-        "lower": [own.interval.lower for own in focused],
-        "upper": [own.interval.upper for own in focused],
-        "at_edge": [bool(own.interval.at_edge) for own in focused],
-        "p_value": [own.p_value for own in focused],
-        "usual_lower": [own.usual[0] for own in focused],
-        "usual_upper": [own.usual[1] for own in focused],
-        "basis": [own.basis for own in focused],
+        "lower": [focus.interval.lower for focus in focused],
+        "upper": [focus.interval.upper for focus in focused],
+        "at_edge": [bool(focus.interval.at_edge) for focus in focused],
+        "p_value": [focus.p_value for focus in focused],
+        "usual_lower": [focus.usual[0] for focus in focused],
+        "usual_upper": [focus.usual[1] for focus in focused],
+        "basis": [focus.basis for focus in focused],
     }
     return pd.DataFrame(columns, index=pd.Index(names, name="quantity"))
 
 
 def _table_of(focusing: Focusing) -> pd.DataFrame:
-    focused = [own for own in focusing.focused if own is not None]
-    return as_table([own.name for own in focusing.quantities], focusing.estimates, focused)
+    focused = [focus for focus in focusing.focused if focus is not None]
+    return as_table(
+        [quantity.name for quantity in focusing.quantities], focusing.estimates, focused
+    )
 
 
-def findings_of_fit(result: FitResult, quantities: Any, progress: bool = True) -> FitFindings:
+def findings_of_fit(result: FitResult, quantities: Any, progress: bool = True) -> Findings:
     focusing, test = result._focusing(quantities, progress), result.test  # noqa: SLF001
-    each = zip(focusing.quantities, focusing.estimates, focusing.focused, strict=True)
-    return FitFindings(
+    answers = [
+        Answer(quantity.name, meaning_of(quantity, test.model), quantity.limits, estimate, focus)
+        for quantity, estimate, focus in zip(
+            focusing.quantities, focusing.estimates, focusing.focused, strict=True
+        )
+    ]
+    guarantee = (
+        f"Each interval has {100 * (1 - result.alpha):g}% confidence by itself for the model's "
+        f"closest fit to the truth (in {test.divergence.title}), even if the model is wrong. That "
+        "rests on a large-sample argument and simulation."
+    )
+    return Findings(
         alpha=result.alpha,
-        divergence=test.divergence.title,
+        guarantee=guarantee,
         details=test.details,
-        quoted=[Quoted(q.name, meaning_of(q, test.model), at, own) for q, at, own in each if own],
-        plausible_fits=focusing.plausible_fits,
+        divergence=test.divergence.title,
+        answers=answers,
         warnings=focusing.diagnostics,
+        plausible_fits=focusing.plausible_fits,
     )
 
 

@@ -54,7 +54,7 @@ class Focusing:
                 raise InputError(
                     f"{quantity.name} is {estimate} at the fit, so it has no interval."
                 )
-        self._cores = [replace(own.core or own, name=own.name) for own in quantities]
+        self._cores = [replace(q.core or q, name=q.name) for q in quantities]
 
     @cached_property
     def _profiles(self) -> tuple[Profiles, list[Profile]]:
@@ -76,7 +76,7 @@ class Focusing:
 
     @property
     def failed_checks(self) -> list[str | None]:
-        return [own.failed_check_at(self._alpha) for own in self._profiles[1]]
+        return [profile.failed_check_at(self._alpha) for profile in self._profiles[1]]
 
     def may_turn(self, k: int) -> bool:
         """Whether the quantity may have a pole or a turn that its core's profile does not show."""
@@ -104,17 +104,19 @@ class Focusing:
     @cached_property
     def _slabs(self) -> tuple[dict[int, Slab], list[str]]:
         """By their places, those of the quantities that fall back; and diagnostics of them."""
-        each = enumerate(zip(self._profiles[1], self._followed, strict=True))
+        followed = enumerate(zip(self._profiles[1], self._followed, strict=True))
         places = [
-            k for k, (own, at) in each if own.failed_check_at(self._alpha) and not _is_all(own, at)
+            k
+            for k, (profile, at) in followed
+            if profile.failed_check_at(self._alpha) and not _is_all(profile, at)
         ]
         if not (places and self._may_fall_back):
             return {}, []
         asked = [self._cores[k] for k in places]
-        found, diagnostics = slabs_of(
+        slabs, diagnostics = slabs_of(
             self.test, asked, self.test.boundary(self._alpha), self._effort
         )
-        return dict(zip(places, found, strict=True)), diagnostics
+        return dict(zip(places, slabs, strict=True)), diagnostics
 
     @cached_property
     def estimates(self) -> list[float]:
@@ -122,49 +124,54 @@ class Focusing:
 
     @cached_property
     def intervals(self) -> list[Projection | None]:
-        found, slabs = list(self._followed), self._slabs[0]
+        intervals, slabs = list(self._followed), self._slabs[0]
         for k, profile in enumerate(self._profiles[1]):
-            if profile.failed_check_at(self._alpha) and not _is_all(profile, found[k]):
-                found[k] = _joined(slabs[k].interval, found[k]) if k in slabs else None
-        return [own and _linked(own, q) for own, q in zip(found, self.quantities, strict=True)]
+            if profile.failed_check_at(self._alpha) and not _is_all(profile, intervals[k]):
+                intervals[k] = _joined(slabs[k].interval, intervals[k]) if k in slabs else None
+        return [
+            interval and _linked(interval, q)
+            for interval, q in zip(intervals, self.quantities, strict=True)
+        ]
 
     @cached_property
     def diagnostics(self) -> list[str]:
-        named = {q.name: own for q, own in zip(self.quantities, self.intervals, strict=True) if own}
-        found = self._guard.warnings + self._of_lost_parts() + self._of_twins()
-        found += self._slabs[1] + self._of_few_rows()
-        found += [
-            f"The data cannot rule out that a divisor in {own.quantity.name} is 0, so its interval "
+        named = {
+            q.name: ends for q, ends in zip(self.quantities, self.intervals, strict=True) if ends
+        }
+        texts = self._guard.warnings + self._of_lost_parts() + self._of_twins()
+        texts += self._slabs[1] + self._of_few_rows()
+        texts += [
+            f"The data cannot rule out that a divisor in {profile.quantity.name} is 0, so its interval "
             "is open."
-            for own in self._profiles[1]
-            if own.at_a_pole >= self._alpha
+            for profile in self._profiles[1]
+            if profile.at_a_pole >= self._alpha
         ]
-        for own in named.values():
-            if cautions := self.test.model.cautions_at(own.witnesses, self.test.sample):
-                found += cautions
+        for interval in named.values():
+            if cautions := self.test.model.cautions_at(interval.witnesses, self.test.sample):
+                texts += cautions
                 break
-        found += diagnostics_of_ends(named)
-        return list(dict.fromkeys(found))
+        texts += diagnostics_of_ends(named)
+        return list(dict.fromkeys(texts))
 
     def _of_lost_parts(self) -> list[str]:
         maker, guard = self._profiles[0], self._guard
         kept = np.flatnonzero(maker.caps >= self._alpha)
-        theta = np.array([own.theta for own in guard.minima])[kept]
+        theta = np.array([minimum.theta for minimum in guard.minima])[kept]
         with one_thread(), np.errstate(all="ignore"):
-            found = guard.model.lost_parts(theta, guard.sample)
+            texts = guard.model.lost_parts(theta, guard.sample)
             at_best, *others = (maker.run_off(k) for k in kept[:MOST_FOLLOWED])
         if at_best:
-            found.append(
+            texts.append(
                 f"The fit only improves as {_running_off(at_best)}. Such an estimate means "
                 "nothing, and its interval is open. The other intervals still hold."
             )
-        elsewhere = [n for n in self.test.space.names if any(n in own for own in others)]
-        if (names := [name for name in elsewhere if name not in at_best]) and not found:
-            found.append(
+        elsewhere = [n for n in self.test.space.names if any(n in run_off for run_off in others)]
+        if (names := [name for name in elsewhere if name not in at_best]) and not texts:
+            texts.append(
                 f"The data cannot reject a local fit in which {_running_off(names)}, so such an "
                 "interval is open. The other intervals allow for that fit."
             )
-        return found
+        return texts
 
     def _of_twins(self) -> list[str]:
         """Another θ may give the best fit's very losses, as where a parameter is squared."""
@@ -172,7 +179,9 @@ class Focusing:
             return []
         best, *others = self._guard.minima
         loss, names = self._guard.loss, self.test.space.names
-        for other in [own for own in others if own.converged and own.value < best.value + _TIE]:
+        for other in [
+            minimum for minimum in others if minimum.converged and minimum.value < best.value + _TIE
+        ]:
             one, two = loss.values(np.array([best.x, other.x]))
             apart = abs(best.theta - other.theta) > _TIE * abs(best.theta)
             if (
@@ -201,31 +210,34 @@ class Focusing:
     def _of_few_rows(self) -> list[str]:
         unit = "row" if self.test.sample.groups is None else "group"
         few = [
-            f"{own.quantity.name} (about {own.effective_rows:.0f})"
-            for own in self._profiles[1]
-            if own.effective_rows < _FEWEST
+            f"{profile.quantity.name} (about {profile.effective_rows:.0f})"
+            for profile in self._profiles[1]
+            if profile.effective_rows < _FEWEST
         ]
-        robust = None if self._guard.divergence.beta else self.test.model.robust_divergence
-        listed = ", ".join(few[:8]) + f" and {len(few) - 8} more" * (len(few) > 8)
-        return [
+        if not few:
+            return []
+        listed = ", ".join(few[:8])
+        listed += f" and {len(few) - 8} more" if len(few) > 8 else ""
+        text = (
             f"Only a few {unit}s in effect decide {listed}. A sample may lack a {unit} that "
             "matters as much, so such an interval may cover too rarely."
-            + f" Use {robust!r}, which gives outliers less say, if its target suits you."
-            * bool(robust)
-        ] * bool(few)
+        )
+        if not self._guard.divergence.beta and (robust := self.test.model.robust_divergence):
+            text += f" Use {robust!r}, which gives outliers less say, if its target suits you."
+        return [text]
 
     def p_values(self, asked: Sequence[tuple[int, float]]) -> list[float]:
         """For each quantity's place and a value, the least α at which its interval leaves that out.
         It is NaN for a value of NaN."""
         estimates = estimates_of(self._cores, self.test)
         places = [_unlinked(value, self.quantities[k], estimates[k]) for k, value in asked]
-        each = zip(asked, places, strict=True)
-        of_cores = iter(self._of_cores([(k, at) for (k, _), ats in each for at in ats], estimates))
-        return [max([next(of_cores) for _ in ats], default=0.0) for ats in places]
+        of_cores = [(k, at) for (k, _), ats in zip(asked, places, strict=True) for at in ats]
+        p_values = iter(self._of_cores(of_cores, estimates))
+        return [max([next(p_values) for _ in ats], default=0.0) for ats in places]
 
     def _of_cores(self, asked: Sequence[tuple[int, float]], estimates: list[float]) -> list[float]:
         maker, profiles = self._profiles
-        found = [1.0 if value == estimates[k] else math.nan for k, value in asked]
+        p_values = [1.0 if value == estimates[k] else math.nan for k, value in asked]
         for sign in (-1, 1):
             aims = [
                 (place, k, _unrounded(self._cores[k], value, sign))
@@ -233,10 +245,12 @@ class Focusing:
                 if sign * (value - estimates[k]) > 0
             ]
             with one_thread():
-                own = maker.p_values([profiles[k] for _, k, _ in aims], [a[2] for a in aims], sign)
-                for (place, k, aim), p in zip(aims, own, strict=True):
-                    found[place] = max(p, self._beside_the_profile(k, aim, sign, p))
-        return found
+                of_profiles = maker.p_values(
+                    [profiles[k] for _, k, _ in aims], [a[2] for a in aims], sign
+                )
+                for (place, k, aim), p in zip(aims, of_profiles, strict=True):
+                    p_values[place] = max(p, self._beside_the_profile(k, aim, sign, p))
+        return p_values
 
     def _beside_the_profile(self, k: int, value: float, sign: int, known: float) -> float:
         """What the focused set allows, where a check has failed or a fit was not followed."""
@@ -262,31 +276,36 @@ class Focusing:
             0.0 if interval and _may_be_zero(q, bounded) else math.nan
             for q, interval in zip(self.quantities, self.intervals, strict=True)
         ]
-        estimates, found = estimates_of(self._cores, self.test), list[Focus | None]()
+        estimates, focuses = estimates_of(self._cores, self.test), list[Focus | None]()
         for k, p in enumerate(self.p_values(list(enumerate(nulls)))):
-            own, link = self._profiles[1][k], self.quantities[k].link
-            usual = estimates[k] - cut * own.usual_error, estimates[k] + cut * own.usual_error
+            profile, link = self._profiles[1][k], self.quantities[k].link
+            usual = (
+                estimates[k] - cut * profile.usual_error,
+                estimates[k] + cut * profile.usual_error,
+            )
             usual = usual if link is None else link.image(usual)
             interval = self.intervals[k]
-            failed_check = own.failed_check_at(self._alpha)
-            found.append(None if interval is None else Focus(interval, failed_check, p, usual))
-        return found
+            failed_check = profile.failed_check_at(self._alpha)
+            focuses.append(None if interval is None else Focus(interval, failed_check, p, usual))
+        return focuses
 
 
 def _running_off(names: list[str]) -> str:
-    return f"{', '.join(names)} run{'s' * (len(names) == 1)} off toward infinity"
+    return f"{', '.join(names)} {'runs' if len(names) == 1 else 'run'} off toward infinity"
 
 
 def _watch_divisors(maker: Profiles, profile: Profile, fit: Array, alpha: float) -> None:
     """A divisor that may be 0 allows every value. One that fails a check fails it for both."""
     for divisor in profile.quantity.divisors:
-        own = maker.of([divisor.core or divisor])[0]
-        zeros = _unlinked(0.0, divisor, float(own.quantity.values(fit[None])[0]))
-        sides = ([maker.p_values([own], [zero], sign)[0] for sign in (-1, 1)] for zero in zeros)
+        of_divisor = maker.of([divisor.core or divisor])[0]
+        zeros = _unlinked(0.0, divisor, float(of_divisor.quantity.values(fit[None])[0]))
+        sides = (
+            [maker.p_values([of_divisor], [zero], sign)[0] for sign in (-1, 1)] for zero in zeros
+        )
         p = max(map(min, sides), default=0.0)
         profile.at_a_pole, profile.failed_check = (
             max(profile.at_a_pole, p),
-            profile.failed_check or own.failed_check,
+            profile.failed_check or of_divisor.failed_check,
         )
     if profile.at_a_pole >= alpha:
         profile.failed_check, profile.unfollowed = None, 0.0
@@ -318,9 +337,11 @@ def _linked(of_core: Projection, quantity: Named) -> Projection:
     )
 
 
-def _is_all(profile: Profile, found: Projection | None) -> bool:
+def _is_all(profile: Profile, interval: Projection | None) -> bool:
     """Whether the profile alone holds every value, so that no fallback could add to it."""
-    return found is not None and (found.lower, found.upper) == tuple(profile.quantity.limits)
+    return interval is not None and (interval.lower, interval.upper) == tuple(
+        profile.quantity.limits
+    )
 
 
 def _may_be_zero(quantity: Named, bounded: dict[str, tuple[float, float]]) -> bool:
@@ -351,6 +372,6 @@ def _joined(slab: Projection, profile: Projection | None) -> Projection:
         at_edge=lower.at_edge or upper.at_edge,
         unsettled=tuple(end for end in by_end if end in slab.unsettled),
         active_bounds=tuple(
-            b for end, own in by_end.items() for b in own.active_bounds if b.end == end
+            b for end, interval in by_end.items() for b in interval.active_bounds if b.end == end
         ),
     )

@@ -8,10 +8,11 @@ import numpy as np
 from scipy import special
 
 from sbi_rui.core.errors import InputError
-from sbi_rui.report.findings import Findings, FitPicture, PValueCurve, RoundsPicture, SetPicture
+from sbi_rui.report.findings import Findings, JointSet
+from sbi_rui.report.pictures import FitPicture, PValueCurve, RoundsPicture, SetPicture, SetPictures
+from sbi_rui.results.answering import Answering
 from sbi_rui.results.clusters import clusters_picture
 from sbi_rui.results.exploration import Exploration
-from sbi_rui.results.leading import Leading
 from sbi_rui.results.mixing import has_mixing, mixing_picture
 from sbi_rui.results.quantities import band_of, fit_of
 from sbi_rui.search.pair_projections import PairProjections
@@ -27,25 +28,21 @@ _CURVE_POINTS = 400
 _CURVE_MARGIN = 0.3  # of the interval's width, on each side
 
 
-def findings_of(explored: Exploration, leading: Leading) -> Findings:
-    build, test = explored.build, explored.test
-    return Findings(
-        alpha=build.settings.alpha,
-        guarantee=test.guarantee,
-        lead=leading.lead,
-        details=test.description.details,
+def findings_of(explored: Exploration, answering: Answering) -> Findings:
+    findings, warnings, build = answering.findings, explored.warnings(), explored.build
+    joint = JointSet(
         window=explored.geometry.window,
         intervals=explored.intervals(),
-        projections=dict(zip(test.space.names, explored.projections(), strict=True)),
+        projections=dict(zip(explored.space.names, explored.projections(), strict=True)),
         points=explored.points,
         volume=explored.volume,
         audit=explored.audit(),
-        warnings=explored.warnings(),
         settings=describe_settings(build.settings),
         rounds=len(build.history),
         is_exact_faster=build.is_exact_faster,
         exact_tests=_exact_tests(explored),  # last, since the others may run some
     )
+    return replace(findings, warnings=warnings, joint=joint)
 
 
 def _exact_tests(explored: Exploration) -> dict[str, int]:
@@ -54,17 +51,17 @@ def _exact_tests(explored: Exploration) -> dict[str, int]:
     return spent | {"total": sum(spent.values())}
 
 
-def illustrated(explored: Exploration, leading: Leading) -> Findings:
-    """With every picture that the set can have."""
-    return replace(
-        findings_of(explored, leading),
-        set_picture=set_picture(explored),
-        fit_picture=None if explored.test.description.fit is None else fit_picture(explored),
-        mixing_picture=mixing_picture(explored) if has_mixing(explored.test) else None,
-        clusters_picture=clusters_picture(explored),
-        rounds_picture=rounds_picture(explored) if explored.build.history else None,
-        exact_tests=_exact_tests(explored),
+def illustrated(explored: Exploration, answering: Answering) -> tuple[Findings, SetPictures]:
+    """The findings count the exact tests that the pictures took."""
+    findings_of(explored, answering)  # whose searches find the members that pictures start from
+    pictures = SetPictures(
+        parameters=set_picture(explored),
+        fit=None if explored.test.description.fit is None else fit_picture(explored),
+        mixing=mixing_picture(explored) if has_mixing(explored.test) else None,
+        clusters=clusters_picture(explored),
+        rounds=rounds_picture(explored) if explored.build.history else None,
     )
+    return findings_of(explored, answering), pictures
 
 
 def set_picture(
@@ -96,15 +93,15 @@ def _filled(
 ) -> frozenset[tuple[int, int]]:
     """The pairs whose projection fills the rectangle of their two intervals, or for two weights,
     the part of it that their sum allows."""
-    is_weight, found = explored.space.cells[0].is_weight, set()
+    is_weight, filled = explored.space.cells[0].is_weight, set()
     for (i, j), scores in pairs.scores.items():
         held = scores <= explored.build.boundary
         allowed = np.outer(held.any(axis=1), held.any(axis=0))
         if is_weight[[columns[i], columns[j]]].all():
             allowed &= pairs.edges[i][1:, None] + pairs.edges[j][1:] <= 1
         if allowed.sum() > len(held) and held[allowed].mean() >= _WHOLLY:
-            found.add((i, j))
-    return frozenset(found)
+            filled.add((i, j))
+    return frozenset(filled)
 
 
 def fit_picture(explored: Exploration) -> FitPicture:
@@ -150,11 +147,11 @@ def _outline(explored: Exploration, columns: list[int]) -> PairProjections | PVa
     if len(columns) > 1 or others_vary:
         return explored.geometry.pairs(columns)
     column, stretches = columns[0], []
-    found = explored.projections()[column]
-    margin = _CURVE_MARGIN * (found.upper - found.lower) or np.inf
+    interval = explored.projections()[column]
+    margin = _CURVE_MARGIN * (interval.upper - interval.lower) or np.inf
     for cell in space.continuous_cells:
         ends = np.array([cell.lower, cell.upper])
-        ends[:, column] = ends[:, column].clip(found.lower - margin, found.upper + margin)
+        ends[:, column] = ends[:, column].clip(interval.lower - margin, interval.upper + margin)
         first, last = cell.clip(ends)
         theta = np.linspace(first, last, _CURVE_POINTS)
         stretches.append((theta[:, column], special.ndtr(-explored.judge.scores(theta))))

@@ -9,7 +9,7 @@ from scipy import special
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
-from sbi_rui.report.findings import MixingPicture
+from sbi_rui.report.pictures import MixingPicture
 from sbi_rui.results.exploration import Exploration
 from sbi_rui.search.optimize.objective import Objective
 from sbi_rui.splitting.base import ModelTest
@@ -37,7 +37,7 @@ def mixing_picture(explored: Exploration) -> MixingPicture:
 
     def components(theta: Array) -> tuple[Array, Array]:
         """Weights, and means on the scale that is drawn."""
-        weight, mean = (own.numpy() for own in model.mixing(torch.tensor(theta)))
+        weight, mean = (part.numpy() for part in model.mixing(torch.tensor(theta)))
         return weight, np.log1p(mean - start) if model.discrete else mean
 
     def softened(at: float, width: float, sign: float, theta: Array) -> Array:

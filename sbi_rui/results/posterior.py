@@ -21,5 +21,7 @@ def posterior_at(model: Model, theta: Array, rows: Array) -> tuple[Array, Array]
     with torch.no_grad():
         logs = model.log_density(torch.tensor(alone), torch.tensor(rows))
         chances = (logs + torch.tensor(theta[weights, None]).log()).softmax(dim=0).numpy().T
-    sorting = next(own.sorting for own in model.functionals().values() if own.sorting)
+    sorting = next(
+        functional.sorting for functional in model.functionals().values() if functional.sorting
+    )
     return chances[:, order := sorting.orders(theta[None])[0]], order

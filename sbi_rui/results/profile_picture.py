@@ -37,4 +37,6 @@ def profiles_drawing(focusing: Focusing, alpha: float) -> dict[str, Callable[...
         :_ON_A_PAGE
     ]
     pictures = [profile_picture(focusing, k, alpha) for k in places]
-    return {f"The profile of {own.name}": partial(plot_profile, own) for own in pictures}
+    return {
+        f"The profile of {picture.name}": partial(plot_profile, picture) for picture in pictures
+    }

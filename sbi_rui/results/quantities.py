@@ -37,10 +37,10 @@ def projection_of(explored: Exploration, asked: Any) -> Projection:
     quantity = named(asked, test.model if isinstance(test, ModelTest) else None, test.space)
     if quantity.column is not None:
         return explored.projections()[quantity.column]
-    own = searchable(
+    sought = searchable(
         quantity, test, explored.build.boundary, lambda text: explored.say([text]), explored.judge
     )
-    return explored.project({quantity.name: own})[0]
+    return explored.project({quantity.name: sought})[0]
 
 
 def estimates_of(quantities: Sequence[Named], test: InvertibleTest) -> list[float]:
@@ -51,13 +51,13 @@ def estimates_of(quantities: Sequence[Named], test: InvertibleTest) -> list[floa
 
 
 def table_of(
-    quantities: Sequence[Named], found: Sequence[Projection], test: InvertibleTest
+    quantities: Sequence[Named], projections: Sequence[Projection], test: InvertibleTest
 ) -> pd.DataFrame:
     columns = {
         "estimate": estimates_of(quantities, test),
-        "lower": [projection.lower for projection in found],
-        "upper": [projection.upper for projection in found],
-        "at_edge": [projection.at_edge for projection in found],
+        "lower": [projection.lower for projection in projections],
+        "upper": [projection.upper for projection in projections],
+        "at_edge": [projection.at_edge for projection in projections],
     }
     return pd.DataFrame(columns, index=pd.Index([q.name for q in quantities], name="quantity"))
 
@@ -76,10 +76,10 @@ def band_of(explored: Exploration, values: Any, *, rough: bool) -> pd.DataFrame:
     named = {
         f"the band at {at[0]:g} (entry {k})": density_at(at) for k, at in enumerate(x[:, None])
     }
-    found = explored.project(named, pieces=False, rough=rough)
+    projections = explored.project(named, pieces=False, rough=rough)
     columns = {
-        "lower": [projection.lower for projection in found],
-        "upper": [projection.upper for projection in found],
+        "lower": [projection.lower for projection in projections],
+        "upper": [projection.upper for projection in projections],
         "estimate": np.nan if estimate is None else fit.density(estimate[None], x)[0],
     }
     return pd.DataFrame(columns, index=pd.Index(x, name="value"))
@@ -98,14 +98,14 @@ def searchable(
         return parameters_of(space)[quantity.column]
 
     def values(theta: Array) -> Array:
-        found = quantity.function(theta)
-        if len(undefined := theta[np.isnan(found) & np.isfinite(theta).all(axis=1)]):
+        at_theta = quantity.function(theta)
+        if len(undefined := theta[np.isnan(at_theta) & np.isfinite(theta).all(axis=1)]):
             undefined = undefined[(judge or test).scores(undefined) <= boundary]
             for culprit in undefined[space.holds(undefined)][:1]:
                 raise InputError(f"The function gave NaN at θ = ({space.describe(culprit)}).")
             if len(undefined):
                 say(_UNDEFINED)
-        return found
+        return at_theta
 
     cutoff = (quantity.limits[0], -math.inf) if quantity.only_lower else None
     if quantity.in_data_units and (fit := test.description.fit) is not None:

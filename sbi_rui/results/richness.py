@@ -55,10 +55,10 @@ def richness(test: ModelTest, *, alpha: float = 0.05) -> Richness:
             "split_test or sharp_test and without groups. The other models are not truncated at "
             "zero, and so imply no unseen taxa."
         )
-    found, diagnostics = bound_richness(test, fraction(alpha, "alpha"))
+    bound, diagnostics = bound_richness(test, fraction(alpha, "alpha"))
     for text in diagnostics:
         warn(text)
-    return found
+    return bound
 
 
 def has_richness(test: Any) -> bool:
@@ -83,10 +83,10 @@ def bound_richness(test: ModelTest, alpha: float) -> tuple[Richness, list[str]]:
     share = Named(_NAME, share_of, share_of, (0, 1), only_lower=True)
     boundary, seen = test.boundary(_FOR_THE_ODDS * alpha), test.n_rows
     if isinstance(test, SharpTest):
-        ((_, found, _),), diagnostics = slabs_of(as_sharp(test), [share], boundary)
+        ((_, interval, _),), diagnostics = slabs_of(as_sharp(test), [share], boundary)
     else:
-        found, diagnostics = _over_the_split_set(test, share, boundary), list(test.warnings)
-    diagnostics += diagnostics_of_ends({_NAME: found})
+        interval, diagnostics = _over_the_split_set(test, share, boundary), list(test.warnings)
+    diagnostics += diagnostics_of_ends({_NAME: interval})
     once, twice = model.density(torch.tensor(test.fits[:1]), torch.tensor([1.0, 2.0]).double())[0]
     diagnostics += _of_singletons(test.all_rows, min(float(once / (once + twice + 1e-300)), 0.5))
     if test.divergence.nu > 1:
@@ -94,7 +94,7 @@ def bound_richness(test: ModelTest, alpha: float) -> tuple[Richness, list[str]]:
             f"Under {test.divergence.name!r} the set may miss the closest mixture, so the bound on "
             "richness has no guarantee. Use 'l2' or 'kl'."
         )
-    least = min(found.lower, 1 - 1 / _NO_BOUND) if found.pieces else 0.0
+    least = min(interval.lower, 1 - 1 / _NO_BOUND) if interval.pieces else 0.0
     unseen = stats.nbinom.ppf((1 - _FOR_THE_ODDS) * alpha, seen, 1 - least)
     fitted = float(odds_of(test.fits[:1])[0])
     estimate = seen * (1 + fitted) if fitted < _NO_BOUND else math.inf
@@ -108,13 +108,13 @@ def _of_singletons(sample: Sample, share: float) -> list[str]:
     once, twice = (int(sample.counts[sample.rows == k].sum()) for k in (1, 2))
     if once and stats.binom.cdf(once, once + twice, share) > _TOO_FEW_SINGLETONS:
         return []
-    found = (
+    tally = (
         f"Only {once:,} taxa were seen once and {twice:,} twice"
         if once
         else "No taxon was seen just once"
     )
     return [
-        f"{found}. Denoisers such as DADA2, and filters on abundance, remove those singletons. The "
+        f"{tally}. Denoisers such as DADA2, and filters on abundance, remove those singletons. The "
         "number of unseen taxa rests on them, so if they were removed, neither its estimate nor "
         "its bound means anything. Use a table that keeps them, or quote the taxa that were seen."
     ]

@@ -37,18 +37,18 @@ def slabs_of(
     """Each range has any gaps filled. The diagnostics are all but those of single ends."""
     rng, diagnostics = generator(0, "confint"), list(sharp.warnings)
     with one_thread():
-        focused = FocusedBatch(sharp.within(sharp.window_holding(sharp.hints)), quantities)
-        context = _context_of(focused.envelope, boundary, effort, rng)
-        sought = [searchable(t.quantity, t, boundary, diagnostics.append) for t in focused.tests]
-        searches = [Search(context, rng, test) for test in focused.tests]
+        batch = FocusedBatch(sharp.within(sharp.window_holding(sharp.hints)), quantities)
+        context = _context_of(batch.envelope, boundary, effort, rng)
+        sought = [searchable(t.quantity, t, boundary, diagnostics.append) for t in batch.tests]
+        searches = [Search(context, rng, test) for test in batch.tests]
         for search in searches:
             search.add(search.members_among(np.vstack([sharp.fits, sharp.space.points])))
-        found = project_each(searches, sought, partial(focused.constraints, boundary=boundary))
-        for test, search in zip(focused.tests, searches, strict=True):
+        intervals = project_each(searches, sought, partial(batch.constraints, boundary=boundary))
+        for test, search in zip(batch.tests, searches, strict=True):
             diagnostics += test.few_rows + test.description.diagnostics(search.members, boundary)
-    slabs = list(map(Slab, focused.tests, found, [search.members for search in searches]))
+    slabs = list(map(Slab, batch.tests, intervals, [search.members for search in searches]))
     diagnostics += [
-        _NONE_FOUND.format(own.test.quantity.name) for own in slabs if not own.interval.pieces
+        _NONE_FOUND.format(slab.test.quantity.name) for slab in slabs if not slab.interval.pieces
     ]
     return slabs, list(dict.fromkeys(diagnostics))
 

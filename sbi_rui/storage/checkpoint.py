@@ -32,7 +32,7 @@ from sbi_rui.storage.migrations import (
     with_saved_guard,
 )
 from sbi_rui.storage.specs import decode_space, encode_space
-from sbi_rui.storage.state import agrees, describe_settings, pack, unpack
+from sbi_rui.storage.state import CHECKS, agrees, describe_settings, pack, unpack
 
 __all__ = ["Checkpoint"]
 
@@ -56,7 +56,7 @@ class Checkpoint:
         }
         arrays["pilots"] = np.array([fold.pilot for fold in folds_of(test)])
         if (guard := guard_in(test)) is not None:
-            arrays |= {f"guard/{k}": own for k, own in enumerate(guard.fitted.arrays())}
+            arrays |= {f"guard/{k}": array for k, array in enumerate(guard.fitted.arrays())}
         write_archive(self.path, _KIND, manifest, arrays)
 
     def resume(self, start: Build) -> Build:
@@ -83,7 +83,8 @@ class Checkpoint:
             if manifest["data"] in digests_of(given):
                 given = with_saved_guard(given, fitted)
                 test = self._as_built(replace(start, test=given), manifest, arrays)
-            if test is None or not agrees(test, arrays, *[SPOT_CHECKS] * start.is_capped):
+            checks = SPOT_CHECKS if start.is_capped else CHECKS
+            if test is None or not agrees(test, arrays, checks):
                 self._refuse("other data, or another test")
             if self._rules == 1 and folds_of(test):
                 warn(FIRST_RULES.format(f"The checkpoint {self.path}"))

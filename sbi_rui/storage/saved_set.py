@@ -23,7 +23,7 @@ from sbi_rui.storage.migrations import (
     with_saved_guard,
 )
 from sbi_rui.storage.specs import Supplied, decode_space, decode_test, encode_test, part_from
-from sbi_rui.storage.state import agrees, pack, unpack
+from sbi_rui.storage.state import CHECKS, agrees, pack, unpack
 from sbi_rui.surrogates import SURROGATES, Surrogate, as_surrogate
 
 __all__ = ["read_set", "write_set"]
@@ -43,19 +43,19 @@ def write_set(build: Build, witnesses: Array, path: str | os.PathLike[str]) -> N
     )
 
 
-def read_set(path: str | os.PathLike[str], own: Supplied, surrogate: Any) -> Build:
+def read_set(path: str | os.PathLike[str], supplied: Supplied, surrogate: Any) -> Build:
     manifest, arrays = read_archive(path, _KIND)
     with understood(path, _KIND):
-        test = decode_test(manifest["test"], arrays, own)
-        spot_checks = 24 if manifest["settings"].get("total_budget") is None else 0
-        if own.test is not None:
+        test = decode_test(manifest["test"], arrays, supplied)
+        spot_checks = CHECKS if manifest["settings"].get("total_budget") is None else 0
+        if supplied.test is not None:
             names = manifest["test"].get("guard", {}).get("fitted") or manifest["test"].get(
                 "fitted", []
             )
             test = with_saved_guard(test, [arrays[name] for name in names])
-        if own.test is not None and spot_checks:
+        if supplied.test is not None and spot_checks:
             test = _as_saved(test, manifest, arrays)
-        elif own.test is not None:
+        elif supplied.test is not None:
             test = test.within(decode_space(manifest["test"]["space"]))
         test = test if manifest["test"].get("summarised") else unsummarised(test)
         test = test if spot_checks else sparing(test)
@@ -88,15 +88,15 @@ def _as_saved(
     return test.within(window) if window.names == test.space.names else test
 
 
-def _surrogate(spec: dict[str, Any], own: Any) -> Surrogate:
+def _surrogate(spec: dict[str, Any], supplied: Any) -> Surrogate:
     if "custom" not in spec:
         return part_from(spec, SURROGATES)
-    if own is None:
+    if supplied is None:
         warn(
             f"The surrogate {spec['custom']} cannot be restored, so 'boosting' was refitted to the "
             "saved labels, and contains may differ. Pass it again: load(path, surrogate=...)."
         )
-    return as_surrogate("boosting" if own is None else own)
+    return as_surrogate("boosting" if supplied is None else supplied)
 
 
 @dataclass(repr=False)

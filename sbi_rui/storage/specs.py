@@ -105,7 +105,7 @@ def encode_test(test: InvertibleTest, arrays: dict[str, Array]) -> dict[str, Any
 
 
 def decode_test(
-    entry: Mapping[str, Any], arrays: Mapping[str, Array], own: Supplied
+    entry: Mapping[str, Any], arrays: Mapping[str, Array], supplied: Supplied
 ) -> InvertibleTest:
     space = decode_space(entry["space"])
 
@@ -113,7 +113,7 @@ def decode_test(
         kind = entry["kind"]
         if kind == "score":
             return ScoreTest(
-                _needed(own.score, "score", "function"), space, hint=arrays[entry["hints"]]
+                _needed(supplied.score, "score", "function"), space, hint=arrays[entry["hints"]]
             )
         if kind == "enlarged":
             numbers = (entry[key] for key in ("radius", "epsilon", "alpha"))
@@ -128,7 +128,7 @@ def decode_test(
             return _COMBINED[kind]([decode(part) for part in entry["parts"]])
         if kind == "custom" or "custom" in entry["divergence"] or "custom" in entry["threshold"]:
             return _needed(None, "test", "test")
-        model, pilot_part = _decode_model(entry["model"], own.model), None
+        model, pilot_part = _decode_model(entry["model"], supplied.model), None
         if kind == "folds":
             rows, counts, codes = entry["sample"]
             sample = Sample.tally(arrays[rows], arrays.get(counts), arrays.get(codes))
@@ -151,8 +151,8 @@ def decode_test(
             seed=entry["seed"],
         )
 
-    if own.test is not None:
-        return own.test
+    if supplied.test is not None:
+        return supplied.test
     test = decode(entry)
     if test.space.names != space.names:
         raise InputError(
@@ -199,9 +199,9 @@ def _encode_model(model: Model) -> dict[str, Any]:
     return {"custom": repr(model), "state": model.state()}
 
 
-def _decode_model(spec: Mapping[str, Any], own: Model | None) -> Model:
+def _decode_model(spec: Mapping[str, Any], supplied: Model | None) -> Model:
     if "custom" in spec:
-        model = _needed(own, "model", f"model, {spec['custom']}")
+        model = _needed(supplied, "model", f"model, {spec['custom']}")
         return (
             model.restored(spec["state"]) if spec.get("state") and model.has_covariates else model
         )
@@ -211,13 +211,13 @@ def _decode_model(spec: Mapping[str, Any], own: Model | None) -> Model:
 
 def _encode_option(value: Any) -> Any:
     if isinstance(value, dict):
-        return {"by_name": {name: _encode_option(own) for name, own in value.items()}}
+        return {"by_name": {name: _encode_option(option) for name, option in value.items()}}
     return {"space": encode_space(value)} if isinstance(value, Space) else value
 
 
 def _decode_option(value: Any) -> Any:
     if isinstance(value, dict) and "by_name" in value:
-        return {name: _decode_option(own) for name, own in value["by_name"].items()}
+        return {name: _decode_option(option) for name, option in value["by_name"].items()}
     return decode_space(value["space"]) if isinstance(value, dict) else value
 
 

@@ -22,7 +22,9 @@ from sbi_rui.surrogates import GP, MLP, SURROGATES
 from sbi_rui.surrogates.gp import FittedProcess
 from sbi_rui.surrogates.mlp import FittedNetwork
 
-__all__ = ["agrees", "describe_settings", "pack", "spec_of", "unpack"]
+__all__ = ["CHECKS", "agrees", "describe_settings", "pack", "spec_of", "unpack"]
+
+CHECKS = 24  # saved θ at which a test is run again, to see that it is the same one
 
 
 def spec_of(part: Any, registry: Mapping[str, Callable[..., Any]]) -> dict[str, Any]:
@@ -66,7 +68,7 @@ def pack(build: Build) -> tuple[dict[str, Any], dict[str, Array]]:
         arrays |= {f"{prefix}{name}": array for name, array in learned.fitted.arrays().items()}
         arrays |= {"features/centre": learned.centre, "features/whiten": learned.whiten}
         arrays["features/depth"] = np.array(learned.depth)
-        arrays |= {f"interpolation/{name}": own for name, own in learned.interpolation.items()}
+        arrays |= {f"interpolation/{name}": array for name, array in learned.interpolation.items()}
     return manifest, arrays
 
 
@@ -105,7 +107,7 @@ def unpack(start: Build, manifest: Mapping[str, Any], arrays: Mapping[str, Array
     )
 
 
-def agrees(test: InvertibleTest, arrays: Mapping[str, Array], tests: int = 24) -> bool:
+def agrees(test: InvertibleTest, arrays: Mapping[str, Array], tests: int = CHECKS) -> bool:
     """Whether the test gives the saved scores again, at a few of the saved θ."""
     theta, score = arrays["labels/theta"], arrays["labels/score"]
     if theta.shape[1] != len(test.space.names):

@@ -81,8 +81,8 @@ def _all_cover(region: ConfidenceSet, theta: Array) -> bool:
 
 
 def _focused_covers(test: FocusedTest, theta: Array, alpha: float) -> bool:
-    found = confint(test, test.quantity.asked, alpha=alpha, progress=False).iloc[0]
-    return bool(found["lower"] <= test.quantity.values(theta[None])[0] <= found["upper"])
+    interval = confint(test, test.quantity.asked, alpha=alpha, progress=False).iloc[0]
+    return bool(interval["lower"] <= test.quantity.values(theta[None])[0] <= interval["upper"])
 
 
 def _count(value: Any, what: str) -> float:

@@ -156,8 +156,8 @@ def _sample_sizes(n: Any) -> list[int]:
 def _with_defaults(model: Model, given: Mapping[str, Any]) -> dict[str, Any]:
     defaults = {name: value for name, value in DEFAULTS.items() if name != "counts"}
     for name in given.keys() - defaults.keys():
-        own = [*inspect.signature(coverage_study).parameters][2:-1]
-        raise unknown_name("setting", name, [*defaults, *own])
+        arguments = [*inspect.signature(coverage_study).parameters][2:-1]
+        raise unknown_name("setting", name, [*defaults, *arguments])
     settings = defaults | dict(given)
     divergence, threshold = pair(model, settings["divergence"], settings["threshold"])
     if isinstance(divergence, MMD) and divergence.bandwidth is None:
@@ -212,11 +212,11 @@ def _diagnostics(trials: Mapping[int, Trial], table: pd.DataFrame) -> Iterator[s
             yield f"{len(texts):,} of {len(table):,} replicates {verb}. Most often: {commonest}"
     if "at_edge" in table and table.at_edge.sum() >= max(1, table.at_edge.count() / 2):
         yield "Most measured sets run on without end in some parameter. Give the model bounds."
-    for n, own in table.groupby("n"):
+    for n, replicates in table.groupby("n"):
         yield from trials[n].target.diagnostics(n)
-        if "refits_differ" in own and "projection_covered" not in own:
-            share = own.refits_differ.mean()
-            if share > max(_TOLERATED_DOUBT, 2 / len(own)):
+        if "refits_differ" in replicates and "projection_covered" not in replicates:
+            share = replicates.refits_differ.mean()
+            if share > max(_TOLERATED_DOUBT, 2 / len(replicates)):
                 yield (
                     f"At n = {n:,} the projection is not known well enough: found again from a "
                     f"quarter of the rows, it changes {share:.0%} of the verdicts. Pass "

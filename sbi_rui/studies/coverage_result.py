@@ -93,7 +93,7 @@ class CoverageStudy:
 
 
 def summarise(replicates: pd.DataFrame) -> pd.DataFrame:
-    rows = {n: _summary_of(own) for n, own in replicates.groupby("n")}
+    rows = {n: _summary_of(of_one_size) for n, of_one_size in replicates.groupby("n")}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("n")
 
 
@@ -105,9 +105,13 @@ def binomial_interval(hits: int, trials: int) -> tuple[float, float]:
     return float(lower), float(upper)
 
 
-def _summary_of(own: pd.DataFrame) -> dict[str, Any]:
+def _summary_of(replicates: pd.DataFrame) -> dict[str, Any]:
     """A failed replicate neither covers nor rejects, but the interval allows it to cover."""
-    count, failed, hits = len(own), int((own.error != "").sum()), int(own.covered.sum())
+    count, failed, hits = (
+        len(replicates),
+        int((replicates.error != "").sum()),
+        int(replicates.covered.sum()),
+    )
     row: dict[str, Any] = {
         "replicates": count,
         "failed": failed,
@@ -115,15 +119,17 @@ def _summary_of(own: pd.DataFrame) -> dict[str, Any]:
         "coverage_lower": binomial_interval(hits, count)[0],
         "coverage_upper": binomial_interval(hits + failed, count)[1],
     }
-    if "projection_covered" in own:
-        row["projection_coverage"] = own.projection_covered.sum() / count
+    if "projection_covered" in replicates:
+        row["projection_coverage"] = replicates.projection_covered.sum() / count
     for name in ("intervals", "amortized"):
-        if f"{name}_covered" in own:
-            row[f"{name}_coverage"] = float(own[f"{name}_covered"].dropna().astype(float).mean())
-    for column in own:
+        if f"{name}_covered" in replicates:
+            row[f"{name}_coverage"] = float(
+                replicates[f"{name}_covered"].dropna().astype(float).mean()
+            )
+    for column in replicates:
         if column.startswith("width_") or column == "excess":
-            measured = own[column].dropna()
+            measured = replicates[column].dropna()
             row[column] = float(np.median(measured)) if len(measured) else np.nan
         elif column.startswith("rejected_"):
-            row[column.replace("rejected", "power")] = own[column].sum() / count
+            row[column.replace("rejected", "power")] = replicates[column].sum() / count
     return row

@@ -42,7 +42,7 @@ def outline(
     space, boundary, functions = (
         test.space,
         test.boundary(alpha),
-        [own.function for own in objectives],
+        [objective.function for objective in objectives],
     )
     members = np.vstack(
         [
@@ -104,10 +104,10 @@ def _by_random_steps(
         moves = steps(len(parents), 2e-3, 1) * np.maximum(np.ptp(z, axis=0), 1e-7)
         along = parents - leaders[rng.integers(len(leaders), size=len(parents))]
         moves += along * steps(len(parents), 2e-3, 1)[:, :1]  # follows a long, tilted set
-        found, own = members_among(parents + moves)
-        gain = values.min(axis=0) - own.min(axis=0, initial=1e300)
+        reached, their_values = members_among(parents + moves)
+        gain = values.min(axis=0) - their_values.min(axis=0, initial=1e300)
         idle = 0 if (gain > _GAIN * np.ptp(values, axis=0)).any() else idle + 1
-        z, values = np.vstack([z, found]), np.vstack([values, own])
+        z, values = np.vstack([z, reached]), np.vstack([values, their_values])
         if idle == _PATIENCE:
             break
     leading = values.argsort(axis=0)[:3].ravel()

@@ -47,18 +47,18 @@ class StudyTarget:
     def diagnostics(self, n: int) -> list[str]:
         if self.population is None:
             return []
-        found, sample = list(self.unconverged), self.population.sample
+        texts, sample = list(self.unconverged), self.population.sample
         if len(self.refits) and self.pooled < 100:
-            found.append(
+            texts.append(
                 f"At n = {n:,} only {self.pooled} data sets stand for the truth, so the "
                 "projection's error is not far below the sets' width. Pass projection=."
             )
         if isinstance(self.population.divergence, Affinity) and sample.rows.ndim > 1:
-            found.append(
+            texts.append(
                 "The true density of several columns was estimated from nearest neighbours, so "
                 "the ν-approximate set is only roughly known. Rely on projection_coverage."
             )
-        return found
+        return texts
 
 
 def find_target(

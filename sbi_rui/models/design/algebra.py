@@ -59,16 +59,16 @@ def parsed(text: str) -> Expression:
     if (powers := outside_quotes(text, "^", "**")) != text:
         raise InputError(f"In {text.strip()!r}, ^ is not a power. Write {powers.strip()!r}.")
     try:
-        found = Expression.parsed(text)
+        expression = Expression.parsed(text)
     except (SyntaxError, ValueError, RecursionError) as error:
         cause = getattr(error, "msg", error)
         raise InputError(
             f"Cannot read {text.strip()!r}: {cause}. Write every product with *, and put a name "
             "with spaces in backticks."
         ) from None
-    if len(list(ast.walk(found.tree))) > _MOST_NODES:
+    if len(list(ast.walk(expression.tree))) > _MOST_NODES:
         raise InputError(f"{text.strip()[:40]!r}… is too long. Write it as a function.")
-    return found
+    return expression
 
 
 def _name_of(node: ast.AST) -> str | None:
@@ -96,7 +96,7 @@ def compiled(node: ast.AST, key_of: Callable[[ast.AST], Any]) -> Compiled:
     """A function of a dict of tensors. `key_of` gives a node's key there, or None to look in it."""
 
     def applied(function: Callable[..., Tensor], *operands: ast.AST) -> Compiled:
-        parts = [compiled(own, key_of) for own in operands]
+        parts = [compiled(operand, key_of) for operand in operands]
         return lambda values: function(*(part(values) for part in parts)).double()
 
     if (key := key_of(node)) is not None:
@@ -120,12 +120,12 @@ def compiled(node: ast.AST, key_of: Callable[[ast.AST], Any]) -> Compiled:
         case ast.Call(function, arguments, keywords):
             if (name := _name_of(function)) not in _FUNCTIONS:
                 raise unknown_name("function", ast.unparse(function), _FUNCTIONS)
-            own, count = _FUNCTIONS[name]
+            operation, count = _FUNCTIONS[name]
             if keywords or len(arguments) != count:
                 raise InputError(
                     f"In {ast.unparse(node)}, {name} takes {count} unnamed argument(s)."
                 )
-            return applied(own, *arguments)
+            return applied(operation, *arguments)
     raise InputError(
         f"{ast.unparse(node)!r} is not plain arithmetic. For a choice, write where(x > cut, a, b), "
         "and join single comparisons with & or |."
@@ -138,4 +138,6 @@ def _constant(number: float) -> Compiled:
 
 
 def _hides_logic(*operands: ast.AST) -> bool:
-    return any(isinstance(getattr(own, "op", None), ast.BitAnd | ast.BitOr) for own in operands)
+    return any(
+        isinstance(getattr(operand, "op", None), ast.BitAnd | ast.BitOr) for operand in operands
+    )

@@ -167,7 +167,10 @@ class _Rewriter(ast.NodeTransformer):
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         operands = [node.left, *node.comparators]
-        if any(isinstance(own, ast.BinOp) and isinstance(own.op, _LOGICAL) for own in operands):
+        if any(
+            isinstance(operand, ast.BinOp) and isinstance(operand.op, _LOGICAL)
+            for operand in operands
+        ):
             raise InputError(
                 "In a formula, & and | act before a comparison does. Put each comparison in "
                 "brackets, as in I((age > 60) & (dose == 2))."

@@ -168,4 +168,5 @@ def without_empty_levels(
 
 
 def _listed(levels: Sequence[Any]) -> str:
-    return ", ".join(map(repr, levels[:6])) + f" and {len(levels) - 6} more" * (len(levels) > 6)
+    listed = ", ".join(map(repr, levels[:6]))
+    return listed if len(levels) <= 6 else f"{listed} and {len(levels) - 6} more"

@@ -47,13 +47,15 @@ class Curve:
         expression, terms = parsed("~".join(sides[1:])), dict[str, str]()
         parameters = list(dict.fromkeys([*start, *(coef if isinstance(coef, Mapping) else ())]))
         for name in [name for name in parameters if name not in expression.names]:
-            advice = " The errors' sd needs no start." * (name == "sd")
+            advice = " The errors' sd needs no start." if name == "sd" else ""
             raise InputError(f"{unknown_name('name in the curve', name, expression.names)}{advice}")
 
         def key_of(node: ast.AST) -> Any:
             name = expression.variables.get(node)
             names = {
-                expression.variables[own] for own in ast.walk(node) if own in expression.variables
+                expression.variables[part]
+                for part in ast.walk(node)
+                if part in expression.variables
             }
             if names & set(parameters) or not names or is_arithmetic(node):
                 return name if name in parameters else None
@@ -62,7 +64,8 @@ class Curve:
             return list(terms).index(column)
 
         function = compiled(expression.tree, key_of)
-        reserved = parameters + ["pi"] * ("pi" in expression.names and "pi" not in terms)
+        uses_pi = "pi" in expression.names and "pi" not in terms
+        reserved = [*parameters, "pi"] if uses_pi else parameters
         return cls(text, sides[0].strip(), parameters, terms, reserved, function)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -162,26 +162,31 @@ class Formula:
         return as_array(self._coded(self.spec, values, len(table))[self.columns], "The covariates")
 
     def _refuse_misplaced(self, terms: FormulaTerms) -> None:
-        for own in (self.response, *self.factors.values()):
-            if any(own is self.response or call is not own.tree for call in own.calls("offset")):
+        for expression in (self.response, *self.factors.values()):
+            if any(
+                expression is self.response or call is not expression.tree
+                for call in expression.calls("offset")
+            ):
                 raise InputError(
-                    f"In {own.text}, offset(…) must be a whole term after the ~, as in "
+                    f"In {expression.text}, offset(…) must be a whole term after the ~, as in "
                     "'y ~ x + offset(np.log(years))'."
                 )
         for term in terms.right:
-            if len(term.factors) > 1 and {own.expr for own in term.factors} & set(self._offsets):
+            if len(term.factors) > 1 and {f.expr for f in term.factors} & set(self._offsets):
                 raise InputError(f"An offset cannot be part of an interaction, as in {term}.")
-        for own in self.factors.values():
-            if own.text == self.response.text or [own.column] == self.response.names:
+        for expression in self.factors.values():
+            if expression.text == self.response.text or [expression.column] == self.response.names:
                 raise InputError(
-                    f"{own.text} is on both sides of the ~. Leave it out on the right."
+                    f"{expression.text} is on both sides of the ~. Leave it out on the right."
                 )
         if INTERCEPT in self.factors:
             raise InputError(f"Two parameters would be named {INTERCEPT!r}. Rename the column.")
 
     @property
     def _offsets(self) -> list[str]:
-        return [text for text, own in self.factors.items() if function_of(own.tree) == "offset"]
+        return [
+            text for text, factor in self.factors.items() if function_of(factor.tree) == "offset"
+        ]
 
     def _learn(
         self, terms: FormulaTerms, table: "pd.DataFrame", is_whole: bool, weights: Array | None

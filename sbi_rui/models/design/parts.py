@@ -31,7 +31,8 @@ def parts_of(text: Any) -> list[str]:
         marked = outside_quotes(marked, symbol, mark)
     for place, mark in enumerate(marked):
         depth += (mark == "\1") - (mark == "\2")
-        cuts += [place] * (mark == "\3" and not depth)
+        if mark == "\3" and not depth:
+            cuts.append(place)
     if len(cuts) > 1 or (cuts and not -1 < marked.find("\4") < cuts[0]):
         raise InputError(f"A formula has one ~ and at most one | after it: {text!r}.")
     if not cuts:
@@ -94,17 +95,17 @@ class TwoPartFormula:
 
     @property
     def columns(self) -> list[str]:
-        found = [prefix + name for prefix, own in self._prefixed for name in own.columns]
-        return found + [EVENT] * (self.event is not None)
+        names = [prefix + name for prefix, part in self._prefixed for name in part.columns]
+        return names if self.event is None else [*names, EVENT]
 
     @property
     def pinned(self) -> dict[str, float]:
-        return {prefix + k: v for prefix, own in self._prefixed for k, v in own.pinned.items()}
+        return {prefix + k: v for prefix, part in self._prefixed for k, v in part.pinned.items()}
 
     @property
     def cautions(self) -> list[str]:
         every = [*self.formulas, *filter(None, [self.event])]
-        return list(dict.fromkeys(text for own in every for text in own.cautions))
+        return list(dict.fromkeys(text for part in every for text in part.cautions))
 
     @property
     def terms(self) -> list[Term]:
@@ -118,13 +119,13 @@ class TwoPartFormula:
         return as_table(data) is not None
 
     def rows(self, data: Any) -> Array:
-        each = [own.rows(data) for own in self.formulas]
+        by_part = [part.rows(data) for part in self.formulas]
         events = [] if self.event is None else [self.event.rows(data)]
-        return np.column_stack([*(own[:, :-1] for own in each), *events, each[0][:, -1]])
+        return np.column_stack([*(part[:, :-1] for part in by_part), *events, by_part[0][:, -1]])
 
     def design(self, table: Any) -> Array:
-        events = [np.ones(len(table))] * (self.event is not None)
-        return np.column_stack([*(own.design(table) for own in self.formulas), *events])
+        events = [] if self.event is None else [np.ones(len(table))]
+        return np.column_stack([*(part.design(table) for part in self.formulas), *events])
 
     def inputs(self, table: Any) -> dict[str, str]:
         roles: dict[str, str] = {}

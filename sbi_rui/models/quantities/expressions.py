@@ -37,18 +37,18 @@ def expression(
     text: str, known: Iterable[str], lookup: Callable[[str], Named], space: Space
 ) -> Named:
     """`lookup` gives the quantity of a name, of which the `known` ones need no backticks."""
-    found = parsed(_with_backticks(text, known))
-    parts = {name: lookup(name) for name in found.names if name != "pi"}
+    formula = parsed(_with_backticks(text, known))
+    parts = {name: lookup(name) for name in formula.names if name != "pi"}
     if not parts:
         raise InputError(f"The quantity {text!r} names no parameter.")
-    variables = {node: parts[name] for node, name in found.variables.items() if name in parts}
-    return replace(_Reader(variables, space).named(found.tree), name=text, asked=text)
+    variables = {node: parts[name] for node, name in formula.variables.items() if name in parts}
+    return replace(_Reader(variables, space).named(formula.tree), name=text, asked=text)
 
 
 def _with_backticks(text: str, known: Iterable[str]) -> str:
     odd = sorted((name for name in known if name in text and re.search(r"\W", name)), key=len)
     pattern = "|".join(["`[^`]*`", *(rf"(?<!\w){re.escape(name)}(?!\w)" for name in odd[::-1])])
-    return re.sub(pattern, lambda own: own[0] if own[0][0] == "`" else f"`{own[0]}`", text)
+    return re.sub(pattern, lambda match: match[0] if match[0][0] == "`" else f"`{match[0]}`", text)
 
 
 class _Reader:
@@ -56,10 +56,10 @@ class _Reader:
         self._variables, self._space = variables, space
 
     def _parts(self, node: ast.AST) -> list[Named]:
-        return [self._variables[own] for own in ast.walk(node) if own in self._variables]
+        return [self._variables[part] for part in ast.walk(node) if part in self._variables]
 
     def _varying(self, node: ast.AST) -> list[ast.AST]:
-        return [own for own in ast.iter_child_nodes(node) if self._parts(own)]
+        return [child for child in ast.iter_child_nodes(node) if self._parts(child)]
 
     def named(self, node: ast.AST) -> Named:
         if node in self._variables:

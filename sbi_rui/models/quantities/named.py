@@ -63,11 +63,11 @@ def all_named(asked: Any, model: Model | None, space: Space) -> list[Named]:
     if asked is None:
         asked = (model and model.default_quantities()) or list(space.names)
     listed = asked if isinstance(asked, list | tuple) else [asked]
-    found = [named(each, model, space) for each in listed]
-    names = [quantity.name for quantity in found]
-    if not found or len(set(names)) < len(names):
+    quantities = [named(each, model, space) for each in listed]
+    names = [quantity.name for quantity in quantities]
+    if not quantities or len(set(names)) < len(names):
         raise InputError("Give one or more quantities with different names, or a dict by name.")
-    return found
+    return quantities
 
 
 def named(asked: Any, model: Model | None, space: Space, may_be_arithmetic: bool = True) -> Named:
@@ -133,9 +133,9 @@ def meaning_of(quantity: Named, model: Model | None) -> str:
 def _checked(function: Callable[[Tensor], Any]) -> Callable[[Array], Array]:
     def values(theta: Array) -> Array:
         with np.errstate(all="ignore"):
-            found = as_array(function(torch.tensor(theta)), "What the function returns")
-        if found.size != len(theta):
-            raise InputError(f"The function gave shape {found.shape} for {len(theta)} θ.")
-        return found.ravel()
+            returned = as_array(function(torch.tensor(theta)), "What the function returns")
+        if returned.size != len(theta):
+            raise InputError(f"The function gave shape {returned.shape} for {len(theta)} θ.")
+        return returned.ravel()
 
     return values

@@ -72,8 +72,8 @@ class Named:
     def values(self, theta: Array) -> Array:
         return self.reported(self.function(theta))
 
-    def reported(self, found: Array) -> Array:
-        return np.ceil(found) + 0.0 if self.whole else found
+    def reported(self, unrounded: Array) -> Array:
+        return np.ceil(unrounded) + 0.0 if self.whole else unrounded
 
     def gradient(self, theta: Array, space: Space, units: Array) -> Array:
         """(B, P), by central differences that stay in the model. It is 0 where it is undefined."""

@@ -11,10 +11,10 @@ _MOST_VALUES = 100_000  # in a run such as "P(10 to 20)"
 
 def counts_in(text: str) -> list[int] | None:
     """The counts of "P(0)", "P(1, 2)" or "P(10 to 20)". None for any other name."""
-    if not (found := re.fullmatch(r"(?:p|probability)\((.*)\)", text.strip(), re.IGNORECASE)):
+    if not (match := re.fullmatch(r"(?:p|probability)\((.*)\)", text.strip(), re.IGNORECASE)):
         return None
     counts: list[int] = []
-    for part in found[1].split(","):
+    for part in match[1].split(","):
         run = re.fullmatch(r"\s*(\d{1,15})(?:\s+to\s+(\d{1,15}))?\s*", part)
         if not run or not 0 <= int(run[2] or run[1]) - int(run[1]) < _MOST_VALUES:
             raise InputError(f"Cannot read {text!r}. Write P(0), P(1, 2) or P(10 to 20).")
@@ -24,9 +24,9 @@ def counts_in(text: str) -> list[int] | None:
 
 def level_in(text: str) -> float | None:
     """The level of "quantile(0.9)". None for any other name."""
-    if not (found := re.fullmatch(r"quantile\((.*)\)", text.strip(), re.IGNORECASE)):
+    if not (match := re.fullmatch(r"quantile\((.*)\)", text.strip(), re.IGNORECASE)):
         return None
     try:
-        return float(found[1])
+        return float(match[1])
     except ValueError:
         raise InputError(f"Cannot read {text!r}. Write, for example, quantile(0.9).") from None

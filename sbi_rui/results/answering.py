@@ -1,4 +1,4 @@
-"""The quantities that a summary leads with, each with both kinds of interval."""
+"""A set's answers about some quantities, each with both kinds of interval."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -6,7 +6,7 @@ from typing import Any
 
 from sbi_rui.core.errors import InputError
 from sbi_rui.models.quantities.named import Named, all_named, meaning_of
-from sbi_rui.report.findings import Answer, Focus, Lead
+from sbi_rui.report.findings import Answer, Findings, Focus
 from sbi_rui.results.exploration import Exploration, diagnostics_of_ends
 from sbi_rui.results.focusing import Focusing
 from sbi_rui.results.quantities import estimates_of, searchable
@@ -16,7 +16,7 @@ from sbi_rui.sharp.focused import FocusedTest
 from sbi_rui.sharp.making import under_todays_guard
 from sbi_rui.splitting.base import ModelTest
 
-__all__ = ["Leading", "quantities_for"]
+__all__ = ["Answering", "quantities_for"]
 
 # A sharp test's cost × parameters × quantities, up to which focused intervals take under a minute
 # or so. Beyond it they would hold up the summary, and are left for the user to ask for.
@@ -27,13 +27,13 @@ _TOO_SLOW = "Focused intervals would take minutes here. confint gives them."
 
 def quantities_for(test: Any, asked: Any) -> list[Named]:
     """By default the model's own list, after any quantity that the test is focused on."""
-    found = all_named(asked, test.model if isinstance(test, ModelTest) else None, test.space)
+    quantities = all_named(asked, test.model if isinstance(test, ModelTest) else None, test.space)
     if asked is None and isinstance(test, FocusedTest):
-        return [test.quantity, *(other for other in found if other.name != test.quantity.name)]
-    return found
+        return [test.quantity, *(other for other in quantities if other.name != test.quantity.name)]
+    return quantities
 
 
-class Leading:
+class Answering:
     """What a set says of some quantities. Each part is worked out when it is first asked for."""
 
     def __init__(self, explored: Exploration, asked: Any = None) -> None:
@@ -51,8 +51,8 @@ class Leading:
             for quantity in others
         ]
         with explored.showing("quantities"):
-            found = explored.geometry.project(sought, pieces=False) if sought else []
-        named = {quantity.name: own for quantity, own in zip(others, found, strict=True)}
+            ranges = explored.geometry.project(sought, pieces=False) if sought else []
+        named = {quantity.name: interval for quantity, interval in zip(others, ranges, strict=True)}
         every = [
             named[q.name] if q.column is None else by_parameter[q.column] for q in self.quantities
         ]
@@ -78,52 +78,52 @@ class Leading:
             return none, [], _TOO_SLOW
         focusing = Focusing(sharp, self.quantities, settings.alpha, settings.effort, is_affordable)
         with self._explored.showing("focused_intervals"):
-            found, diagnostics = focusing.focused, self._news(focusing.diagnostics)
+            focused, diagnostics = focusing.focused, self._news(focusing.diagnostics)
         return (
-            found,
+            focused,
             [f"For the focused intervals: {text}" for text in diagnostics],
-            _TOO_SLOW * (None in found),
+            _TOO_SLOW if None in focused else "",
         )
 
     def _news(self, diagnostics: list[str]) -> list[str]:
         return [text for text in diagnostics if text not in self._explored.warnings()]
 
     @cached_property
-    def lead(self) -> Lead:
-        test, (simultaneous, cautions) = self._test, self.simultaneous
+    def findings(self) -> Findings:
+        """Without what is known of the set itself, which takes an audit."""
+        test, explored, (simultaneous, cautions) = self._test, self._explored, self.simultaneous
         focused, diagnostics, why_not = self._focused()
         richness, model = None, test.model if isinstance(test, ModelTest) else None
-        if (
-            isinstance(test, ModelTest)
-            and has_richness(test)
-            and not self._explored.build.is_capped
-        ):
-            with self._explored.showing("richness"):
-                richness, own = bound_richness(test, self._explored.build.settings.alpha)
-            diagnostics += [f"For the richness: {text}" for text in self._news(own)]
-        each = zip(
-            self.quantities, estimates_of(self.quantities, test), simultaneous, focused, strict=True
-        )
-        return Lead(
-            answers=[
-                Answer(
-                    q.name,
-                    meaning_of(q, model),
-                    q.limits,
-                    fit,
-                    joint,
-                    own,
-                    self._explored.confirmed(q.values),
-                )
-                for q, fit, joint, own in each
-            ],
+        if isinstance(test, ModelTest) and has_richness(test) and not explored.build.is_capped:
+            with explored.showing("richness"):
+                richness, of_richness = bound_richness(test, explored.build.settings.alpha)
+            diagnostics += [f"For the richness: {text}" for text in self._news(of_richness)]
+        estimates, details = estimates_of(self.quantities, test), test.description.details
+        answers = [
+            Answer(
+                q.name,
+                meaning_of(q, model),
+                q.limits,
+                estimate,
+                focus,
+                joint,
+                explored.confirmed(q.values),
+            )
+            for q, estimate, focus, joint in zip(
+                self.quantities, estimates, focused, simultaneous, strict=True
+            )
+        ]
+        return Findings(
+            alpha=explored.build.settings.alpha,
+            guarantee=test.guarantee,
+            details=details,
             divergence=test.divergence.title if isinstance(test, ModelTest) else None,
-            covers_the_closest=test.only_alpha is not None
-            or test.description.details.get("nu", 1) == 1,
-            why_not_focused=why_not,
+            answers=answers,
             cautions=cautions + diagnostics,
             richness=richness,
+            why_not_focused=why_not,
+            covers_the_closest=test.only_alpha is not None or details.get("nu", 1) == 1,
             labels_can_swap=model is not None and model.components is not None,
-            is_unfitted=isinstance(test, ModelTest) and test.is_unfitted,
             zero_matters=model is not None and model.has_covariates,
+            is_unfitted=isinstance(test, ModelTest) and test.is_unfitted,
         )
