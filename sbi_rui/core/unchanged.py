@@ -14,7 +14,7 @@ _ROUNDING = 2e-5  # of a value. Single precision differs by nearly that from one
 
 
 class Unchanged:
-    """A `function` that gave these `values`, one for each of the `arguments`.
+    """A `function` that gave these `values`, a row for each of the `arguments`.
 
     Answers are worked out when they are asked for. A function that reads a loop's variable would by
     then be another function, and the answers would mix the two.
@@ -38,7 +38,5 @@ class Unchanged:
 
 
 def _agree(first: Array, second: Array) -> bool:
-    sizes = abs(second[np.isfinite(second)])
-    return np.allclose(
-        first, second, _ROUNDING, _ROUNDING * sizes.mean() if len(sizes) else 0, True
-    )
+    sizes = abs(np.nan_to_num(second, posinf=0, neginf=0)).sum(axis=0) / max(len(second), 1)
+    return np.allclose(first, second, _ROUNDING, _ROUNDING * sizes, True)

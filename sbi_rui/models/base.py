@@ -329,8 +329,9 @@ class Model(ABC):
             raise InputError("time is for a SurvivalRegression. Leave it out.")
         return Mean(self.response_mean, (-np.inf, np.inf))
 
-    def require_a_mean(self, theta: Tensor, x: Tensor) -> None:  # noqa: B027
-        """Refuse to predict if the response's law has none at these rows."""
+    def require_a_mean(self, fit: Tensor, x: Tensor, extremes: Callable[[], Tensor]) -> None:  # noqa: B027
+        """Refuse to predict if the response's law has none at these rows: at the fit, or at the
+        `extremes`, which are the θ at the finite ends of the parameters' intervals."""
 
     def observed(self, rows: Array) -> Array:
         """The responses, on the scale of its predictions."""

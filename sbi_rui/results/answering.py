@@ -9,7 +9,7 @@ from sbi_rui.models.quantities.named import Named, all_named, meaning_of
 from sbi_rui.report.findings import Answer, Findings, Focus
 from sbi_rui.results.exploration import Exploration, diagnostics_of_ends
 from sbi_rui.results.focusing import Focusing
-from sbi_rui.results.quantities import estimates_of, searchable
+from sbi_rui.results.quantities import estimates_of, searchable, widened
 from sbi_rui.results.richness import bound_richness, has_richness
 from sbi_rui.search.endpoints.projection import Projection
 from sbi_rui.sharp.focused import FocusedTest
@@ -52,7 +52,10 @@ class Answering:
         ]
         with explored.showing("quantities"):
             ranges = explored.geometry.project(sought, pieces=False) if sought else []
-        named = {quantity.name: interval for quantity, interval in zip(others, ranges, strict=True)}
+        named = {
+            quantity.name: widened(interval, quantity, explored)
+            for quantity, interval in zip(others, ranges, strict=True)
+        }
         every = [
             named[q.name] if q.column is None else by_parameter[q.column] for q in self.quantities
         ]

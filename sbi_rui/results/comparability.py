@@ -31,6 +31,9 @@ def _reasons(ours: FitResult, theirs: FitResult) -> dict[str, str]:
     response, other = first.coding.response_variable, second.coding.response_variable
     if response and other and (reason := difference(response, [other])):
         return dict.fromkeys(names, reason)
+    if response and other and response.columns == other.columns and response.text != other.text:
+        reason = f"the response is {response.text} in one fit and {other.text} in the other"
+        return dict.fromkeys(names, f"{reason}. Give both the same")
     terms = first.formula_terms(), second.formula_terms()
     reasons = incomparable(*terms, observations_of(ours).table)
     return {name: reasons[name] for name in names if name in reasons}

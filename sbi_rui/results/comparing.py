@@ -25,6 +25,7 @@ from sbi_rui.results.comparability import require_comparable
 from sbi_rui.results.exploration import diagnostics_of_ends
 from sbi_rui.results.fit_result import FitResult, as_table, observations_of
 from sbi_rui.results.focusing import Focusing
+from sbi_rui.results.shared_rows import share_rows
 from sbi_rui.search.endpoints.projection import Projection
 
 __all__ = ["compare"]
@@ -56,7 +57,7 @@ def compare(
         raise InputError("compare takes two results of fit.")
     if first.alpha != second.alpha:
         raise InputError(f"The fits have alpha={first.alpha:g} and {second.alpha:g}. Use one.")
-    if first is second or observations_of(first).overlaps(observations_of(second)):
+    if first is second or share_rows(observations_of(first), observations_of(second)):
         raise InputError(
             "These are one fit, or fits that share their data, and compare needs independent "
             "samples. Within a sample, fit one model and ask its table for 'a - b'."

@@ -151,7 +151,15 @@ class FitResult(Picklable):
         ]
 
     def _require_a_mean(self, rows: Array) -> None:
-        self.test.model.require_a_mean(torch.tensor(self.test.estimate[None]), torch.tensor(rows))
+        test, fit = self.test, self.test.estimate[None]
+
+        def extremes() -> torch.Tensor:
+            parameters = all_named(None, None, test.space)
+            intervals = Focusing(test, parameters, self.alpha, self.effort, False).intervals
+            ends = [each.witnesses for each in intervals if each and not each.at_edge]
+            return torch.tensor(np.vstack([fit[:0], *ends]))
+
+        test.model.require_a_mean(torch.tensor(fit), torch.tensor(rows), extremes)
 
     def _answered(self, quantities: list[Named]) -> pd.DataFrame:
         focusing = Focusing(self.test, quantities, self.alpha, self.effort)

@@ -141,8 +141,8 @@ class Focusing:
         texts = self._guard.warnings + self._of_lost_parts() + self._of_twins()
         texts += self._slabs[1] + self._of_few_rows()
         texts += [
-            f"The data cannot rule out that a divisor in {profile.quantity.name} is 0, so its interval "
-            "is open."
+            f"The data cannot rule out that a divisor in {profile.quantity.name} is 0, so its "
+            "interval is open."
             for profile in self._profiles[1]
             if profile.at_a_pole >= self._alpha
         ]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,22 @@ import pandas as pd
 from sbi_rui.core.arrays import Array, as_array
 from sbi_rui.core.errors import InputError
 from sbi_rui.hints import Fit
+from sbi_rui.models.quantities.links import TurningLink
 from sbi_rui.models.quantities.named import Named, named
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.results.exploration import Exploration
 from sbi_rui.search.endpoints.projection import Projection, Quantity, parameters_of
 from sbi_rui.splitting.base import ModelTest
 
-__all__ = ["band_of", "estimates_of", "fit_of", "projection_of", "searchable", "table_of"]
+__all__ = [
+    "band_of",
+    "estimates_of",
+    "fit_of",
+    "projection_of",
+    "searchable",
+    "table_of",
+    "widened",
+]
 
 _CUTOFF = 1e4  # ranges of the data, beyond which a mean or the like counts as unbounded
 _NOTHING = 1e-100  # an estimate below this is a weight of 0, as an optimiser leaves it
@@ -34,13 +44,39 @@ def fit_of(test: InvertibleTest) -> Fit:
 
 def projection_of(explored: Exploration, asked: Any) -> Projection:
     test = explored.test
-    quantity = named(asked, test.model if isinstance(test, ModelTest) else None, test.space)
+    model = test.model if isinstance(test, ModelTest) else None
+    return _projection_of(explored, named(asked, model, test.space))
+
+
+def _projection_of(explored: Exploration, quantity: Named) -> Projection:
     if quantity.column is not None:
         return explored.projections()[quantity.column]
+    test = explored.test
     sought = searchable(
         quantity, test, explored.build.boundary, lambda text: explored.say([text]), explored.judge
     )
-    return explored.project({quantity.name: sought})[0]
+    return widened(explored.project({quantity.name: sought})[0], quantity, explored)
+
+
+def widened(searched: Projection, quantity: Named, explored: Exploration) -> Projection:
+    """With what the quantity's form shows, and a search may miss: a pole, or a narrow peak."""
+
+    def pieces_of(part: Named) -> list[tuple[float, float]]:
+        return _projection_of(explored, part).pieces
+
+    if not searched.pieces:
+        return searched
+    if any(low < 0 < high for part in quantity.divisors for low, high in pieces_of(part)):
+        images = [(-math.inf, math.inf)]
+    elif isinstance(quantity.link, TurningLink) and quantity.core is not None:
+        images = [quantity.link.image(piece) for piece in pieces_of(quantity.core)]
+    else:
+        return searched
+    pieces = list(searched.pieces)
+    pieces[0] = min([searched.lower, *(low for low, _ in images)]), pieces[0][1]
+    pieces[-1] = pieces[-1][0], max([searched.upper, *(high for _, high in images)])
+    is_open = math.isinf(pieces[0][0]) or math.isinf(pieces[-1][1])
+    return replace(searched, pieces=pieces, at_edge=searched.at_edge or is_open)
 
 
 def estimates_of(quantities: Sequence[Named], test: InvertibleTest) -> list[float]:

@@ -24,6 +24,7 @@ __all__ = ["ModelTest"]
 
 _SUBSAMPLE = 4000  # rows that are enough to place a start
 _MANY = 40  # dimensions of a mixture, beyond which subset simulation keeps too few ancestors
+_BESIDE = 0.05  # of the way from the pilot to other θ
 _STARTS = 8  # the most from each part of the rows
 
 
@@ -47,10 +48,14 @@ class ModelTest(InvertibleTest):
         return self.model.is_users_code
 
     def _watch_the_model(self) -> None:
-        """Note what a user's density gives at the pilot. A simulator has none, and is dear."""
+        """Note what a user's density gives at the pilot, and beside it, where a penalty is not 0.
+        A simulator has none, and is dear."""
         law, rows = self.pilot_law, self.sample.rows
         if law.model.is_users_code and not law.model.draws:
             rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _SUBSAMPLE)).astype(int)]
+            pilot = law.theta.numpy()
+            beside = pilot + _BESIDE * (self.space.sample(2) - pilot)
+            law = Law(law.model, torch.tensor(np.vstack([pilot, beside])))
             self._density = Unchanged(partial(_log_density, law), rows, _log_density(law, rows))
 
     def require_unchanged(self) -> None:
@@ -234,4 +239,4 @@ class ModelTest(InvertibleTest):
 
 def _log_density(law: Law, rows: Array) -> Array:
     with torch.no_grad():
-        return law.log_density(law.theta.new_tensor(rows))[0].numpy()
+        return law.log_density(law.theta.new_tensor(rows)).T.numpy()

@@ -1,5 +1,6 @@
 """Warnings of repeated values: too few rows that differ, or a fit that can collapse onto one."""
 
+import numpy as np
 import torch
 
 from sbi_rui.divergences import Divergence
@@ -19,9 +20,11 @@ _NARROW = 0.01  # of the sd: the width of a spike, where the data lie on no grid
 
 
 def unusual_rows(model: Model, sample: Sample) -> int:
-    """Those whose outcome is not the commonest."""
-    outcomes = model.outcomes(sample)
-    return outcomes.size - int(outcomes.counts.max())
+    """Those whose outcome is not the commonest. Out of trials, the failures are an outcome too."""
+    tallies = [model.outcomes(sample)]
+    if np.ptp(trials := model.trials_of(sample.rows)):
+        tallies.append(Sample.tally(trials - sample.rows[:, -1], sample.counts))
+    return min(tally.size - int(tally.counts.max()) for tally in tallies)
 
 
 def sample_warnings(

@@ -22,6 +22,8 @@ HAS_PARETO = pytest.mark.skipif(not hasattr(D, "GeneralizedPareto"), reason="an 
         lambda size: D.Cauchy(size, 1.0),
         lambda size: D.StudentT(0.8, size, 1.0),
         lambda size: D.HalfCauchy(size.exp()),
+        lambda size: D.TransformedDistribution(D.Cauchy(size, 0.5), D.ExpTransform()),
+        lambda size: D.TransformedDistribution(D.StudentT(30, size, 1.5), D.ExpTransform()),
         lambda size: D.TransformedDistribution(D.HalfCauchy(size.exp()), D.AffineTransform(0.5, 1)),
     ],
 )
@@ -134,3 +136,35 @@ def test_a_survival_fit_counts_its_events_and_asks_what_a_word_means():
     assert f"{events} rows had the event, and {300 - events} were censored" in str(fit)
     with pytest.raises(rui.InputError, match=r"'Dead'.* event=.vital == "):
         rui.fit(data, rui.SurvivalRegression("y ~ 1", "vital"))
+
+
+def test_a_transformed_laws_mean_is_that_of_its_closed_form():
+    laws = D.LogNormal, lambda *at: D.TransformedDistribution(D.Normal(*at), D.ExpTransform())
+    models = [
+        rui.TorchRegression(
+            lambda t, x, law=law: law(t["b"] * x["x"], 1.5), response="y", start={"b": 1}
+        )
+        for law in laws
+    ]
+    stated, summed = (rui.fit(ROWS, model).predict({"x": 1.5}) for model in models)
+    pd.testing.assert_frame_equal(stated, summed, rtol=1e-4)
+
+
+@HAS_PARETO
+def test_a_mean_that_the_data_cannot_show_to_exist_is_refused():
+    def law(theta, x):
+        return D.GeneralizedPareto(0 * x["x"], (theta["b"] * x["x"]).exp(), theta["shape"])
+
+    data = ROWS.assign(y=stats.genpareto.ppf((np.arange(150) + 0.5) / 150, 0.9))
+    fit = rui.fit(data, rui.TorchRegression(law, response="y", start={"b": 0, "shape": 0.5}))
+    assert fit.table().estimate["shape"] < 1 < fit.table().upper["shape"]
+    with pytest.raises(rui.InputError, match="cannot rule out"):
+        fit.predict({"x": 1.5})
+
+
+def test_a_torch_law_in_a_loss_names_the_parameter_that_needs_a_bound():
+    def loss(theta, x):
+        return -D.Normal(theta["a"], theta["sd"]).log_prob(x["y"])
+
+    with pytest.raises(rui.InputError, match="parameter scale.*Bound the parameters"):
+        rui.fit(ROWS, rui.LossModel(loss, start={"a": 0, "sd": 1})).table()

@@ -123,6 +123,7 @@ def test_a_slope_that_is_infinite_or_only_a_step_is_refused(model, says):
     [
         ("I(g == 'c')", {}, "g[T.b]"),
         ("I(x ** 2)", {}, "x"),
+        ("I(((g == 'c') + 0.3) * x / x)", {}, "x"),
         ("x + g", {"coef": {"x": 0}}, "x"),
     ],
 )

@@ -79,6 +79,11 @@ def test_a_factor_with_a_parameters_name_must_be_told_from_it():
         ("g + x", "bc", ["g[T.c]", "Intercept", "exp(x + `g[T.c]`)"], ["x", "sd"]),
         ("g * x", "bc", ["x", "g[T.c]:x"], ["sd"]),
         ("0 + g + x", "bc", [], ["g[c]", "x"]),
+        ("0 + I(w > 0) + g", "bc", [], ["g[c]"]),
+        ("0 + C(w > 0) + g", "bc", ["C(w > 0)[True]"], ["sd"]),
+        ("0 + g + center(x)", "abc", ["g[a]"], ["center(x)"]),
+        ("C(w > 0):x + g:x + g", "bc", ["C(w > 0)[True]:x"], ["sd"]),
+        ("I(x.rank()) + z", "abc", ["I(x.rank())", "Intercept"], ["z"]),
         ("g + x", "abcd", [], ["g[T.c]", "Intercept"]),
         ("C(g, Sum) + x", "abcd", ["C(g, Sum)[S.a]", "Intercept"], ["x"]),
         ("C(g, Treatment('c'))", "bc", [], ["C(g, Treatment('c'))[T.b]", "Intercept"]),
@@ -114,6 +119,8 @@ def test_compare_refuses_those_of_a_pair_a_scaled_response_and_a_second_part():
 def test_compare_refuses_fits_that_share_their_data(fit):
     for other in (
         linear(ROWS.copy(), "x"),
+        linear(pd.concat([sample(1), ROWS[-40:]], ignore_index=True), "x"),
+        linear(ROWS[ROWS.z > 0].reset_index(drop=True), "x"),
         linear(ROWS[ROWS.g == "a"], "x + z"),
         linear(ROWS.sample(frac=1, random_state=0).reset_index(drop=True), "x + z + w"),
     ):
@@ -190,3 +197,45 @@ def test_a_function_of_several_holds_its_values_along_a_profile(fit, text):
     values = eval(text, vars(np), {"x": x, "w": estimates["w"]})
     row = fit.table(text).iloc[0]
     assert values.min() - 0.5 < row.lower <= values.min() < values.max() <= row.upper < 1.5
+
+
+def logistic(data, terms="x"):
+    return rui.fit(data, rui.LogisticRegression(formula=f"case ~ {terms}"))
+
+
+def test_shared_rows_of_few_values_are_seen_by_their_labels_or_their_covariates():
+    rare = ROWS.assign(case=1 * (np.arange(300) % 60 == 30))
+    common = ROWS.assign(case=1 * (ROWS.w > 0))
+    for first, second in [
+        (logistic(rare), logistic(rare.sort_values("x", ignore_index=True), "x + z")),
+        (logistic(common), logistic(common.assign(x=10 * common.x)[100:])),
+    ]:
+        with pytest.raises(rui.InputError, match="share their data"):
+            rui.compare(first, second, "x")
+    with pytest.raises(rui.InputError, match="the response is y in one fit"):
+        rui.compare(linear(ROWS, "x"), linear(ROWS, "x", "np.exp(y)"), "x")
+
+
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_independent_samples_may_share_a_layout_a_design_and_rounded_values(seed):
+    spans = pd.IntervalIndex.from_arrays(np.arange(300), np.arange(300) + 5)
+    designed = [sample(k).assign(x=ROWS.x).set_axis(spans) for k in (0, seed)]
+    for fits in (
+        [logistic(sample(k).assign(case=np.resize([1, 0, 0], 300))) for k in (0, seed)],
+        [logistic(data.assign(case=1 * (data.w > 1))) for data in designed],
+        [linear(data.round({"y": 2}), "x") for data in designed],
+    ):
+        first, second = (fit.table("x").estimate.item() for fit in fits)
+        assert rui.compare(*fits, "x").estimate.item() == pytest.approx(first - second)
+
+
+@pytest.mark.long
+def test_a_sets_interval_holds_a_pole_and_a_narrow_peak():
+    rows = np.random.default_rng(0).normal(0.05, 1, 200)
+    region = rui.build_set(
+        rui.split_test(rows, rui.Normal()), budget=200, surrogate="knn", progress=False
+    )
+    assert region.project("mean").lower < 0 < region.project("mean").upper
+    table = region.quantities(["sd / mean", "exp(-1e8 * (mean - 0.01) ** 2)"])
+    np.testing.assert_allclose(table[ENDS], [[-np.inf, np.inf], [0, 1]], atol=1e-6)
+    assert table.at_edge.iloc[0]

@@ -186,3 +186,23 @@ def test_odd_names_and_levels_are_served_or_refused_by_name():
     assert [text.get_text() for text in texts] == [f"_m: {word}" for word in sorted(WORDS)]
     with pytest.raises(rui.InputError, match="'__rest'"):
         rui.fit(data.replace({"mid": "__rest"}), MODELS["linear"]("_m"))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_groups_value_is_not_taken_for_a_rows_own(seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"id": np.arange(400) // 4, "smoke": 1 * (rng.random(400) < 0.04)})
+    model = rui.LinearRegression(formula="y ~ I(smoke.groupby(id).transform('max'))")
+    with pytest.raises(rui.InputError, match="depends on the other rows"):
+        rui.fit(data.assign(y=rng.normal(size=400)), model).predict(data[:1])
+
+
+def test_a_function_may_return_a_tuple():
+    def fitted(data, term):
+        return rui.fit(data, rui.LinearRegression(formula=f"y ~ {term}"))
+
+    data = ROWS.assign(g=WORDS[K], part=ROWS.x % 1, code=pd.factorize(WORDS[K])[0])
+    parts = (fitted(data, term).predict(data[:2]) for term in ("I(np.divmod(x, 1)[1])", "part"))
+    pd.testing.assert_frame_equal(*parts)
+    codes = (fitted(data, term).table().estimate for term in ("I(g.factorize()[0])", "code"))
+    np.testing.assert_allclose(*codes)

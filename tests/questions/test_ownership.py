@@ -132,6 +132,7 @@ def test_a_fit_is_pickled_at_any_time(kind):
         pd.testing.assert_frame_equal(copy.predict(data[:2]), predicted)
 
 
+@pytest.mark.long_but("knn")
 @pytest.mark.parametrize("surrogate", ["knn", "mlp", "gp"])
 def test_a_set_is_pickled_at_any_time(surrogate):
     test = rui.split_test(sample().x, rui.Normal())
@@ -152,3 +153,14 @@ def test_a_worker_returns_a_used_fit_and_set():
 
     [(fit, fits_text, region, sets_text)] = joblib.Parallel(2)([joblib.delayed(work)(sample().y)])
     assert (str(fit), str(region)) == (fits_text, sets_text)
+
+
+def test_a_penalty_that_has_changed_is_noticed_though_it_is_0_at_the_fit():
+    def lasso(theta, x):
+        return (x["x"] - theta["b"]) ** 2 + penalty * theta["b"].abs()
+
+    penalty = 50.0
+    fit = rui.fit(sample(), rui.LossModel(lasso, start={"b": 0.5}))
+    penalty = 0.0
+    with pytest.raises(rui.InputError, match="has changed since"):
+        fit.table()

@@ -1,6 +1,7 @@
 """Where few test rows differ from the rest, the studentized p-value has a floor."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -52,3 +53,14 @@ def test_two_expected_events_are_covered_by_a_set_that_says_something(options):
     truth, absurd = np.mean(held, axis=0)
     assert truth >= 0.935
     assert absurd <= 0.45  # a pilot that saw no event, as 37% do, cannot reject once one is tested
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_rare_failures_get_the_floor_that_rare_successes_do(seed):
+    trials = np.random.default_rng(seed).integers(1, 30, 400)
+    events, model = np.arange(400) % 100 == 0, rui.LogisticRegression(formula="k ~ 1", trials="n")
+    tests = [
+        rui.split_test(pd.DataFrame({"k": k, "n": trials}), model, seed=seed)
+        for k in (1 * events, trials - events)
+    ]
+    assert all(test.has_floor for test in tests)

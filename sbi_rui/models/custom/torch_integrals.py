@@ -153,18 +153,26 @@ def centre_of(law: Any) -> Tensor:
         return law.loc
     if (mean := stated_mean(law)) is not None:
         return mean
-    nodes, masses = _on_nodes(law, 0)
-    return (nodes * masses).sum(dim=0)
+    return _terms_of_the_mean(law, _FOR_A_LOSS).sum(dim=0)
+
+
+def _terms_of_the_mean(law: Any, ladder: Ladder) -> Tensor:
+    """A transformed law's are on the nodes of its base, where the panels are even."""
+    transforms: list[Any] = []
+    while type(law) is D.TransformedDistribution:
+        law, transforms = law.base_dist, [*law.transforms, *transforms]
+    nodes, weights = _rule(law, ladder)
+    masses = log_prob(law, nodes).exp() * weights
+    values = D.ComposeTransform(transforms)(nodes)
+    return (values * masses).masked_fill(~masses.isfinite() | (masses == 0), 0)
 
 
 def has_a_mean(law: Any) -> bool:
     """A sum over nodes is always finite, so one that the far tails decide stands for no mean."""
     if (mean := stated_mean(law)) is not None:
         return bool(mean.isfinite().all())
-    nodes, weights = _rule(law, FINE)
-    far = (nodes.abs() * log_prob(law, nodes).exp() * weights).nan_to_num(0, 0).sum(dim=0)
-    nodes, masses = _on_nodes(law, 0)
-    return bool((far <= _MOST_IN_THE_TAIL * (nodes.abs() * masses).sum(dim=0)).all())
+    near, far = (_terms_of_the_mean(law, rule).abs().sum(dim=0) for rule in (_FOR_A_LOSS, FINE))
+    return bool((far.isfinite() & (far <= _MOST_IN_THE_TAIL * near)).all())
 
 
 def _of_student(df: Tensor, scale: Tensor, beta: float) -> Tensor:

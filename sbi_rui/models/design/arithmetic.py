@@ -190,7 +190,10 @@ def _is_aggregate(value: Any, columns: Mapping[str, "pd.Series"]) -> bool:
     import pandas as pd
 
     value = unwrapped(value)
-    if isinstance(value, np.ndarray | pd.Series | pd.Index | list | tuple) and np.ndim(value):
+    is_list = isinstance(value, list | tuple)
+    if is_list and not all(_is_aggregate(entry, columns) for entry in value):
+        return False
+    if is_list or (isinstance(value, np.ndarray | pd.Series | pd.Index) and value.ndim):
         return all(len(value) != len(column) for column in columns.values())
     return pd.api.types.is_scalar(value) or isinstance(value, np.ndarray)
 

@@ -11,8 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sbi_rui.core import limits
+from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError, RowError
 from sbi_rui.core.labels import is_pandas
+from sbi_rui.core.seeds import generator
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,7 +27,7 @@ __all__ = [
     "is_words",
     "levels_of",
     "refuse_labels",
-    "telling_rows",
+    "telling_parts",
     "with_column",
     "without_empty_levels",
 ]
@@ -130,14 +132,17 @@ def levels_of(column: "pd.Series") -> "pd.Series":
     return column.drop_duplicates().sort_values().reset_index(drop=True)
 
 
-def telling_rows(columns: Sequence[Any]) -> list[int]:
-    """The rows whose values a minimum, a mean, a rank or the like would change most if they were
-    taken apart from the rest: each column's extremes, and the first, middle and last."""
-    rows = {0, len(columns[0]) // 2, len(columns[0]) - 1}
+def telling_parts(columns: Sequence[Any]) -> list[Array]:
+    """Sets of rows whose values a minimum, a group's mean, a rank or the like would change if they
+    were taken apart from the rest. They are two random halves; and alone, though each twice over,
+    the first, middle and last rows and those with a column's extremes."""
+    size = len(columns[0])
+    rows = {0, size // 2, size - 1}
     for column in columns:
         values = column.factorize()[0] if column.dtype.kind == "O" else column
         rows |= {int(values.argmin()), int(values.argmax())}
-    return sorted(rows)
+    halves = np.array_split(generator(0, "trial").permutation(size), 2) if size > 3 else []
+    return [np.array([row, row]) for row in sorted(rows)] + halves
 
 
 def refuse_labels(name: str, levels: int, rows: int) -> None:

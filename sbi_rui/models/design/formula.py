@@ -151,7 +151,8 @@ class Formula:
         if coded is not None and len(columns) == 1:
             label = transform.expression.column or next(iter(transform.expression.labels), None)
         baseline = None if coded is None else _baseline(coded.contrasts, coded.levels)
-        return Variable(text, columns, label, baseline, transform if transform.constants else None)
+        rests_on_rows = transform.constants or not transform.is_row_wise
+        return Variable(text, columns, label, baseline, transform if rests_on_rows else None)
 
     def _design(self, table: "pd.DataFrame", extrapolates: bool) -> Array:
         self._names(self.factors.values(), table)

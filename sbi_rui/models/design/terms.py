@@ -27,7 +27,7 @@ class Variable:
         columns: Those of the data that it reads.
         label: The column, if it is a factor of that column's values.
         baseline: In words, the level or levels that a factor's others are measured from.
-        transform: What evaluates it, if that took constants from the fitted rows.
+        transform: What evaluates it, if that rests on the fitted rows.
     """
 
     text: str
@@ -61,6 +61,13 @@ class Term:
     @property
     def columns(self) -> frozenset[str]:
         return frozenset[str]().union(*(variable.columns for variable in self.variables))
+
+    @property
+    def changing(self) -> frozenset[str]:
+        """The columns in which its coefficients are a change. A factor with a coefficient for each
+        level is none of them: it stands in for the term that would lack it."""
+        changing = [v for v in self.variables if v.baseline is None or v.text in self.contrasted]
+        return frozenset[str]().union(*(variable.columns for variable in changing))
 
     def is_named(self, name: str) -> bool:
         if not self.variables:
@@ -105,9 +112,13 @@ def incomparable(
             if (reason := difference(variable, others)) is None:
                 continue
             for term in ours:
-                if term.part != larger.part or not term.columns <= larger.columns:
+                if term.part != larger.part or not term.changing <= larger.columns:
                     continue
-                if variable not in term.variables or _alters_its_own(variable, term, others, table):
+                if variable in term.variables:
+                    is_altered = _alters_its_own(variable, term, others, table)
+                else:
+                    is_altered = variable.columns <= larger.changing
+                if is_altered:
                     reasons |= dict.fromkeys(term.coefficients, reason)
     return reasons
 
@@ -124,14 +135,14 @@ def difference(variable: Variable, others: Sequence[Variable]) -> str | None:
             )
         if variable.transform is not None and not _have_one_state(variable, other):
             return (
-                f"{variable.text} takes its constants from each sample's own rows. Write them as "
+                f"{variable.text} rests on each sample's own rows. Write its constants as "
                 "numbers, as in I((age - 50) / 10)"
             )
     return None
 
 
 def _have_one_state(first: Variable, second: Variable) -> bool:
-    if first.transform is None or second.transform is None:
+    if first.transform is None or second.transform is None or not first.transform.is_row_wise:
         return False
     return _agree(vars(first.transform.constants), vars(second.transform.constants))
 
@@ -152,7 +163,7 @@ def _alters_its_own(
     twin = next((other for other in others if other.text == variable.text), None)
     if variable.transform is None or twin is None or twin.transform is None:
         return variable.text in term.contrasted
-    if variable.baseline is not None:
+    if variable.baseline is not None or not variable.transform.is_row_wise:
         return True
     try:
         ours, theirs = (each.numbers(table()) for each in (variable.transform, twin.transform))

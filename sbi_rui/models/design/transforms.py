@@ -14,7 +14,7 @@ from sbi_rui.core.expressions import Expression
 from sbi_rui.core.formulas import unusable
 from sbi_rui.models.design.arithmetic import Constants, evaluate, unwrapped
 from sbi_rui.models.design.column_types import ColumnType
-from sbi_rui.models.design.columns import is_categorical, telling_rows
+from sbi_rui.models.design.columns import is_categorical, telling_parts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -79,17 +79,17 @@ class Transform:
         return {name: columns[name].iloc[rows].reset_index(drop=True) for name in self.types}
 
     def _gives_rows_apart(self, value: Any, columns: Columns) -> bool:
-        """Whether some rows, each as a table of its own, have the values that they have in all."""
+        """Whether some rows, as a table of their own, have the values that they have in all."""
         whole = _as_matrix(value)
         is_number = whole.dtype.kind in "biuf"
         size = abs(np.nan_to_num(whole * 1.0, posinf=0, neginf=0)).max(0) if is_number else 0
-        for row in telling_rows([columns[name] for name in self.types]):
+        for rows in telling_parts([columns[name] for name in self.types]):
             try:
-                apart = _as_matrix(self(self._taken(columns, np.array([row, row])), 2))
+                apart = _as_matrix(self(self._taken(columns, rows), len(rows)))
                 if is_number:
-                    agrees = np.isclose(apart, whole[[row, row]], 0, _ROUNDING * size, True)
+                    agrees = np.isclose(apart, whole[rows], 0, _ROUNDING * size, True)
                 else:
-                    agrees = apart == whole[[row, row]]
+                    agrees = apart == whole[rows]
             except (ValueError, TypeError, IndexError):  # it needs more rows, or a fixed number
                 return False
             if not agrees.all():

@@ -17,7 +17,7 @@ from sbi_rui.models.design.columns import (
     canonical,
     is_categorical,
     is_words,
-    telling_rows,
+    telling_parts,
 )
 from sbi_rui.models.design.factors import as_frame, x_and_y
 from sbi_rui.models.nonlinear.base import NonlinearModel
@@ -135,10 +135,7 @@ class UsersFunction(NonlinearModel):
                 f"What {self._role}(theta, x) gives for one θ depends on the others in its batch. "
                 "Do not sum, average or index a parameter along its first axis."
             )
-        order = generator(0, "trial").permutation(len(x))
-        parts = np.array_split(order, 2) + [
-            np.array([row, row]) for row in telling_rows([*x.numpy().T])
-        ]
+        parts = telling_parts([*x.numpy().T])
         apart = torch.cat([values(theta, x[rows]) for rows in parts], 1)
         if not agree(apart, whole[:, np.concatenate(parts)]):
             raise InputError(

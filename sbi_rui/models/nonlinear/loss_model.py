@@ -60,7 +60,16 @@ class LossModel(UsersFunction):
 
     def log_density_or_nan(self, theta: Tensor, x: Tensor) -> Tensor:
         """Minus the loss stands for it."""
-        return self.call(theta, x).double().neg()
+        try:
+            return self.call(theta, x).double().neg()
+        except ValueError as error:
+            if "to satisfy the constraint" not in str(error):
+                raise
+            raise InputError(
+                f"A torch law in loss(theta, x) refused a θ: {str(error).split(' (Tensor')[0]} to "
+                "be within its range. Bound the parameters, as in Box(sd=(0.01, 100)), or "
+                "transform them. For a likelihood, TorchRegression does that for you."
+            ) from error
 
     def require_a_minimum(self, criterion: Criterion, start: Array, fits: Array) -> None:
         """Look on past the best fit, along its way from the start and along each parameter. A loss

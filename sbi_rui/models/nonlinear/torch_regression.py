@@ -155,15 +155,20 @@ class TorchRegression(UsersFunction):
         with self._law(theta, x) as law:
             return torch_integrals.centre_of(law).expand(len(theta), len(x))
 
-    def require_a_mean(self, theta: Tensor, x: Tensor) -> None:
-        some = np.linspace(0, len(x) - 1, min(len(x), _ROWS_FOR_A_MEAN)).astype(int)
-        with torch.no_grad(), self._law(theta, x[some]) as law:
-            if valid(law, len(theta)).all() and not torch_integrals.has_a_mean(law):
-                raise InputError(
-                    f"At the fit this {name_of(law)} has no mean, since its tails are too heavy. "
-                    "So there is none to predict. Ask the table for its location or a quantile, as "
-                    "an expression in the parameters."
-                )
+    def require_a_mean(self, fit: Tensor, x: Tensor, extremes: Callable[[], Tensor]) -> None:
+        x = x[np.linspace(0, len(x) - 1, min(len(x), _ROWS_FOR_A_MEAN)).astype(int)]
+        with torch.no_grad(), self._law(fit, x) as law:
+            cause = f"At the fit this {name_of(law)} has no mean, or one that its far tails decide"
+            has_a_mean = not valid(law, len(fit)).all() or torch_integrals.has_a_mean(law)
+        if has_a_mean and not self.is_normal and len(theta := extremes()):
+            cause = f"The data cannot rule out that this {name_of(law)} has no mean"
+            with torch.no_grad():
+                has_a_mean = not self.response_mean(theta, x).isinf().any()
+        if not has_a_mean:
+            raise InputError(
+                f"{cause}. So there is none to predict. Ask the table for its location or a "
+                "quantile, as an expression in the parameters."
+            )
 
     def residuals(self, theta: Tensor, x: Tensor) -> Tensor:
         with self._law(theta, x) as law:

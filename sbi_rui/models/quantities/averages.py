@@ -47,7 +47,8 @@ def average_change(
     if mean.linear is not None and mean.link == "identity":
         changes = mean.linear(after) - mean.linear(before)
         return _linear(name, np.where(_cancel(changes.T, weights), 0, weights @ changes))
-    changes = means_at(mean, probes, after) - means_at(mean, probes, before)
+    with np.errstate(invalid="ignore"):  # a far θ may overflow
+        changes = means_at(mean, probes, after) - means_at(mean, probes, before)
     if (
         len(changes := changes[np.isfinite(changes).all(axis=1)])
         and _cancel(changes, weights).all()

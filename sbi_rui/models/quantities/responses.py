@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 __all__ = ["Responses"]
 
+_ROUNDING = 1e-13  # a change that is so small a share of a value is none
+
 
 class Responses:
     """Of a model that was fitted to a `table` of canonical covariates.
@@ -87,7 +89,8 @@ class Responses:
             levels = self.levels(name)
             return self._contrasts(name, levels, [f"{name}[T.{k}]" for k in levels.tolist()[1:]])
         if column.dtype.kind not in "iuf":
-            raise InputError(f"Column {name!r} holds times, so it has no slope. Use a number.")
+            kind = "times" if column.dtype.kind in "mM" else "text"
+            raise InputError(f"Column {name!r} holds {kind}, so it has no slope. Use numbers.")
         if column.isin([0, 1]).all() and column.nunique() == 2:
             return self._contrasts(name, self.levels(name), [name])
         try:
@@ -141,6 +144,8 @@ class Responses:
             return self._model.covariates(with_column(table.iloc[which], name, values))
 
         ends = [coded(slice(None), np.full(len(x), end)) for end in _ends_of(x)]
+        rounding = _ROUNDING * abs(rows).max(axis=0)
+        ends = [np.where(abs(end - rows) <= rounding, rows, end) for end in ends]
         moves = np.any([(end != rows).any(axis=0) for end in ends], axis=0)
         tangents = np.zeros(rows.shape)
         if moves.any():
@@ -162,7 +167,7 @@ class Responses:
     def _differs(self, these: list[Array], those: list[Array]) -> bool:
         """Whether the mean near the fit differs between any pair of rows."""
         first, second = (means_at(self._mean, self._near, np.vstack(k)) for k in (these, those))
-        return bool((abs(first - second) > 1e-13 * abs(second)).any())
+        return bool((abs(first - second) > _ROUNDING * abs(second)).any())
 
     def _along(
         self, rows: Array, tangents: Array, x: Array, weights: Array
