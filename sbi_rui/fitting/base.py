@@ -62,7 +62,7 @@ class RowLoss(ABC):
         may_jump: Whether the loss is a user's, which need not be continuous.
         may_collapse: Whether a scale can shrink onto a few rows, while it fits the rest badly.
         has_model: Whether it comes from a density.
-        has_remote_fits: Whether its descents start so far out that many end at absurd fits.
+        has_remote_fits: Whether its descents start so far out that many end at extreme fits.
         roughness: As far as that is known of it at the best fit.
         interior: If a parameter may run off to where the loss is level, a θ at which none has.
     """

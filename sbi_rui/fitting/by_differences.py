@@ -35,14 +35,16 @@ class LossByDifferences(RowLoss):
     def __init__(
         self, model: NonlinearModel, divergence: RowWise, sample: Sample, space: Space, near: Array
     ) -> None:
-        self._model, self._beta, self.has_model = model, divergence.beta, model.has_density
+        self._model, self._beta = model, divergence.beta
+        self.has_model = model.has_density
         self._unit = divergence.unit(Law(model, torch.tensor(near[None])), sample)
         scales = model.scales_near(near, sample, self._beta, self._unit)
-        axes, is_log, cell = scales.axes.copy(), Coordinates.positive(space), space.cells[0]
+        axes, is_log = scales.axes.copy(), Coordinates.positive(space)
+        cell = space.cells[0]
         axes[is_log, is_log] = (scales.lengths[is_log] / near[is_log]).clip(max=1)
         axes[cell.is_weight, cell.is_weight] = 1
         super().__init__(sample, Coordinates(space, axes, is_log))
-        bounds = np.array([self.coordinates.bounds(own) for own in space.cells])
+        bounds = np.array([self.coordinates.bounds(cell) for cell in space.cells])
         self._limits = bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)
         self.may_collapse = bool(self._beta)
         self.interior = model.completed(model.first_starts(sample)[:1], sample)[0]
@@ -52,22 +54,22 @@ class LossByDifferences(RowLoss):
             self._steps = np.array(_ROUGH_STEPS) / sample.size**0.5
 
     def on(self, sample: Sample) -> Self:
-        other = copy.copy(self)
-        RowLoss.__init__(other, sample, self.coordinates)
-        return other
+        loss = copy.copy(self)
+        RowLoss.__init__(loss, sample, self.coordinates)
+        return loss
 
     def _on(self, sample: Sample) -> RowFunction:
-        losses, own = self._model.losses(sample, self._beta, self._unit), self.coordinates
-        return within(lambda x: losses(own.theta(x)), *self._limits)
+        losses = self._model.losses(sample, self._beta, self._unit)
+        coordinates = self.coordinates
+        return within(lambda x: losses(coordinates.theta(x)), *self._limits)
 
     def values(self, x: Array) -> Array:
         return self._on(self.sample)(x)
 
     def _sums(self, x: Array) -> Array:
-        parts = np.array_split(x, 1 + len(x) * len(self.counts) // _NUMBERS)
-        return np.concatenate([self.values(own) @ self.counts for own in parts if len(own)])[
-            :, None
-        ]
+        chunks = np.array_split(x, 1 + len(x) * len(self.counts) // _NUMBERS)
+        sums = [self.values(chunk) @ self.counts for chunk in chunks if len(chunk)]
+        return np.concatenate(sums)[:, None]
 
     def _extrapolated(self, derivative: Callable[[float], Array], step: float) -> Array:
         """Richardson's rule. A straight step soon leaves a narrow valley that curves, and the
@@ -87,12 +89,14 @@ class LossByDifferences(RowLoss):
     def _hessians(self, function: RowFunction, x: Array) -> Array:
         """(B, ·, P, P), from second differences along each axis and each pair's sum. Near a bound
         they are taken a little way inside."""
-        own, (lower, upper), width = self.coordinates, self._limits, x.shape[1]
-        axes = own.axes.T * (lower < upper)
+        coordinates, width = self.coordinates, x.shape[1]
+        lower, upper = self._limits
+        axes = coordinates.axes.T * (lower < upper)
         room = 2 * self._steps[1] * abs(axes).max(axis=0)
         x = x.clip(lower + room, np.maximum(upper - room, lower + room))
         first, second = np.triu_indices(width, 1)
-        ways, centre = np.vstack([axes, axes[first] + axes[second]]), function(x)[:, None]
+        ways = np.vstack([axes, axes[first] + axes[second]])
+        centre = function(x)[:, None]
         if is_rough := self.roughness > Roughness.SMOOTH:
             ways = np.vstack([ways, axes[first] - axes[second]])
 
@@ -104,12 +108,14 @@ class LossByDifferences(RowLoss):
         with np.errstate(all="ignore"):
             bends = np.moveaxis(self._extrapolated(over, self._steps[1]), 1, 2)
             alone, added, subtracted = np.split(bends, [width, width + len(first)], axis=2)
-            others = (
+            diagonal_terms = (
                 (added + subtracted) / 2 if is_rough else alone[..., first] + alone[..., second]
             )
-            found = alone[..., None] * np.eye(width)
-            found[..., first, second] = found[..., second, first] = (added - others) / 2
-            return own.tangent @ np.nan_to_num(found, posinf=0, neginf=0) @ own.tangent
+            hessians = alone[..., None] * np.eye(width)
+            mixed = (added - diagonal_terms) / 2
+            hessians[..., first, second] = hessians[..., second, first] = mixed
+            hessians = np.nan_to_num(hessians, posinf=0, neginf=0)
+            return coordinates.tangent @ hessians @ coordinates.tangent
 
     def totals(self, x: Array) -> tuple[Array, Array]:
         return self._sums(x)[:, 0], self._gradients(self._sums, x)[..., 0]
@@ -121,25 +127,27 @@ class LossByDifferences(RowLoss):
         return self._gradients(self.values, x[None])[0].T
 
     def row_hessians(self, x: Array, rows: Array | slice) -> Array:
-        own = Sample(self.sample.rows[rows], self.sample.counts[rows])
-        return self._hessians(self._on(own), x[None])[0]
+        subsample = Sample(self.sample.rows[rows], self.sample.counts[rows])
+        return self._hessians(self._on(subsample), x[None])[0]
 
     def derivatives(self, x: Array) -> Derivatives:
         return ByRow(self.row_gradients(x), lambda rows: self.row_hessians(x, rows))
 
     def dispersion(self, x: Array, steps: Array) -> Array:
-        model, own, rows = self._model, self.coordinates, torch.from_numpy(self.sample.rows)
-        theta = own.theta(x)
+        model, coordinates = self._model, self.coordinates
+        rows = torch.from_numpy(self.sample.rows)
+        theta = coordinates.theta(x)
         if not self._beta:
             if not model.may_be_overdispersed:
                 return np.full(len(x), float(self.has_model))
             residuals = np.nan_to_num(model.on_rows(model.residuals, rows)(theta)).clip(-1e99, 1e99)
             return np.maximum(residuals**2 @ self.sample.weights, 1)
         ways = steps / np.linalg.norm(steps, axis=1, keepdims=True) * self._steps[0]
-        ways, found = ways @ own.moves.T * np.where(own.is_log, theta, 1), []
+        ways = ways @ coordinates.moves.T * np.where(coordinates.is_log, theta, 1)
+        ratios = []
         for point, way in zip(theta, np.nan_to_num(ways), strict=True):
             moments = model.moments_by_row(point[None], rows, self._beta, way[None])
             assert moments is not None and moments.doubled is not None
             first, curvature, square = (m.numpy().ravel() for m in moments[1:])  # type: ignore[union-attr]
-            found.append((square - first**2) @ self.counts / (curvature @ self.counts))
-        return (1 + self._beta) * np.array(found) / self._unit
+            ratios.append((square - first**2) @ self.counts / (curvature @ self.counts))
+        return (1 + self._beta) * np.array(ratios) / self._unit

@@ -1,4 +1,4 @@
-"""The descents behind a fit: starts compete on a sketch, and the winner is polished on all rows."""
+"""The descents behind a fit: starts compete on a subsample, and the best goes on to all rows."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -22,7 +22,7 @@ _WORTH_WIDENING = 0.25  # a wider window thins a build's labels, so it must gain
 _MOST_STARTS = 14  # more than these are blind guesses, of which only the best few get a descent
 _SIMULATOR_STARTS = 3  # its descents are expensive
 _SUBSAMPLE = 400  # distinct rows on which the starts compete; ten times as many for several columns
-_POLISH = 60  # iterations on all rows, from the sketch's fit
+_POLISH = 60  # iterations on all rows, from the subsample's fit
 _ELEMENTS = 2**17  # of a chunk's tensors
 
 
@@ -57,9 +57,10 @@ def fit_tasks(model: Model, divergence: Divergence, tasks: Sequence[Task]) -> li
         for task, subsample, rng in zip(tasks, subsamples, rngs, strict=True)
     ]
     z, problem = _promising(loss, guesses)
-    first = loss.chart.decode(z, problem).reshape(len(tasks), -1, z.shape[1])[:, :1]
+    first_starts = loss.chart.decode(z, problem).reshape(len(tasks), -1, z.shape[1])[:, :1]
     for k, subsample in enumerate(subsamples):
-        loss.units[k] = divergence.scale(Law(model, torch.tensor(first[k])), subsample) or 1.0
+        law = Law(model, torch.tensor(first_starts[k]))
+        loss.units[k] = divergence.scale(law, subsample) or 1.0
     z, value = _winners(loss, z, problem)
     problem = np.arange(len(z))
 
@@ -86,7 +87,8 @@ class _Loss:
         units: Array | None = None,
     ) -> None:
         self.model, self.divergence, self.samples = model, divergence, samples
-        self.space, self.cells = spaces[0], [cell for space in spaces for cell in space.cells]
+        self.space = spaces[0]
+        self.cells = [cell for space in spaces for cell in space.cells]
         self.chart = Chart(self.cells)
         self.units = np.ones(len(samples)) if units is None else units
         evidence = [divergence.evidence(model, sample) for sample in samples]
@@ -114,11 +116,12 @@ class _Loss:
         return np.concatenate(pieces) / self.units[task]
 
     def _of(self, theta: Array, task: Array) -> Array:
-        def evaluate(part: Array) -> Array:  # `part` is shorter only while a failure is traced
-            arrays, own = self.arrays, torch.from_numpy(task[: len(part)])
+        def evaluate(chunk: Array) -> Array:  # `chunk` is shorter only while a failure is traced
+            arrays = self.arrays
+            task_index = torch.from_numpy(task[: len(chunk)])
             if len(self.units) > 1:
-                arrays = [array.index_select(0, own) for array in arrays]
-            return self.divergence.loss(Law(self.model, torch.from_numpy(part)), *arrays).numpy()
+                arrays = [array.index_select(0, task_index) for array in arrays]
+            return self.divergence.loss(Law(self.model, torch.from_numpy(chunk)), *arrays).numpy()
 
         return blame(evaluate, theta, self.space)
 
@@ -166,17 +169,17 @@ def _pressing(loss: _Loss, z: Array, value: Array) -> Array:
 
 
 def _followed_outward(loss: _Loss, problem: int, theta: Array, value: float) -> tuple[Array, float]:
-    """Widen the window and descend again, for as long as that gains and the horizon is ahead."""
+    """Widen the window and descend again, for as long as that gains and the cutoff is ahead."""
     cell = window = loss.cells[problem]
     rows = loss.samples[int(loss.task_of(np.array(problem)))].size
-    while (sides := Chart([cell]).at_window_edge(theta)).any() and window.cutoff.holds(theta[None])[
-        0
-    ]:
-        cell = cell.widened(sides)
-        further, lower = _descent_in(loss, problem, cell, theta)
-        if not (value - lower) * rows > _WORTH_WIDENING:
+    while (sides := Chart([cell]).at_window_edge(theta)).any():
+        if not window.cutoff.holds(theta[None])[0]:
             break
-        theta, value = further, lower
+        cell = cell.widened(sides)
+        further, further_value = _descent_in(loss, problem, cell, theta)
+        if not (value - further_value) * rows > _WORTH_WIDENING:
+            break
+        theta, value = further, further_value
     return theta, value
 
 
@@ -199,15 +202,16 @@ def _nelder_mead(loss: Loss, starts: Array) -> tuple[Array, Array]:
     """For a simulator, whose loss has jumps."""
     from scipy.optimize import minimize
 
-    z, value, width = starts.copy(), loss(starts, np.arange(len(starts))), starts.shape[1]
+    z, value = starts.copy(), loss(starts, np.arange(len(starts)))
+    width = starts.shape[1]
     for k in range(len(z)):
         simplex = np.vstack([z[k], z[k] + np.diag(np.where(z[k] < 0.5, 0.1, -0.1))])
-        found = minimize(
+        descent = minimize(
             lambda point, k=k: loss(point[None], np.array([k]))[0],
             z[k],
             method="Nelder-Mead",
             bounds=[(0, 1)] * width,
             options={"initial_simplex": simplex, "maxfev": 100 * width, "fatol": 1e-7},
         )
-        z[k], value[k] = found.x, found.fun
+        z[k], value[k] = descent.x, descent.fun
     return z, value

@@ -38,43 +38,42 @@ def minima_of(
     model: Model, loss: RowLoss, known: Array, is_robust: bool, seed: int, effort: float
 ) -> list[Minimum]:
     """`known` are good fits. One that has run off is pulled back, to where it has a gradient."""
-    sample, rng = loss.sample, generator(seed, "local fits")
+    sample = loss.sample
+    rng = generator(seed, "local fits")
     subsample = sample if loss.has_one_minimum else subsample_of(sample, rng)
     if loss.has_one_minimum:
-        known = starts = np.array([model.as_pilot(sample, own) for own in known])
-    elif (own := model.local_fits(sample, effort, rng)) is None:
+        known = starts = np.array([model.as_pilot(sample, fit) for fit in known])
+    elif (model_fits := model.local_fits(sample, effort, rng)) is None:
         starts = _starts(model, loss.on(subsample), effort, rng)
         starts = np.vstack([starts, regrouped(model, subsample, known, rng)])
     else:
-        starts = np.vstack([own, model.starts(sample, rng)]) if is_robust else own
+        starts = np.vstack([model_fits, model.starts(sample, rng)]) if is_robust else model_fits
     space = floored(model, sample)
     remote = (
         known[:0] if loss.has_one_minimum else model.remote_starts(subsample, known[0], effort, rng)
     )
     if len(remote):
-        leading = local_minima(loss.on(subsample), known, remote, space, None, subsample)[
-            :_REMOTE_FITS
-        ]
-        starts = np.vstack([starts, *(own.theta for own in leading)])
-    found = local_minima(loss, known, starts, space, model.components, subsample)
-    if not found:
+        remote_fits = local_minima(loss.on(subsample), known, remote, space, None, subsample)
+        starts = np.vstack([starts, *(minimum.theta for minimum in remote_fits[:_REMOTE_FITS])])
+    minima = local_minima(loss, known, starts, space, model.components, subsample)
+    if not minima:
         raise InputError(
             "No θ that was tried gives every row a positive density. Widen the bounds, or use "
             "'density_power'."
         )
-    return (
-        found
-        if model.has_designs or not model.has_covariates
-        else _nearest_first(found, starts[0], loss)
-    )
+    if model.has_designs or not model.has_covariates:
+        return minima
+    return _nearest_first(minima, starts[0], loss)
 
 
 def _nearest_first(minima: list[Minimum], start: Array, loss: RowLoss) -> list[Minimum]:
-    """Of the fits that tie for the best, as mirror images do, the nearest to the start leads."""
-    tied = [own for own in minima if own.value < minima[0].value + NEGLIGIBLE]
+    """Of the fits that tie for the best, as mirror images do, the nearest to the start is first."""
+    tied = [minimum for minimum in minima if minimum.value < minima[0].value + NEGLIGIBLE]
     x = loss.coordinates.of(start)
-    first = min(tied, key=lambda own: float(np.linalg.norm(loss.coordinates.step(x, own.x))))
-    return [first, *(own for own in minima if own is not first)]
+    nearest = min(
+        tied, key=lambda minimum: float(np.linalg.norm(loss.coordinates.step(x, minimum.x)))
+    )
+    return [nearest, *(minimum for minimum in minima if minimum is not nearest)]
 
 
 def _starts(model: Model, loss: RowLoss, effort: float, rng: np.random.Generator) -> Array:
@@ -82,11 +81,11 @@ def _starts(model: Model, loss: RowLoss, effort: float, rng: np.random.Generator
     sample, coordinates = loss.sample, loss.coordinates
     affordable = _WORK / (len(sample.rows) * len(coordinates.axes))
     count = max(2, int(effort * np.clip(affordable, _LEAST_STARTS, _MOST_STARTS)))
-    found = [model.starts(core, rng) for core in model.cores(sample, rng)]
+    draws = [model.starts(core, rng) for core in model.cores(sample, rng)]
     for k in range(max(1, round(_MOST_DRAWS * effort))):
-        if not k or sum(map(len, found)) < count:
-            found.append(model.starts(sample, rng))
-    if len(theta := np.unique(np.vstack(found), axis=0)) <= count:
+        if not k or sum(map(len, draws)) < count:
+            draws.append(model.starts(sample, rng))
+    if len(theta := np.unique(np.vstack(draws), axis=0)) <= count:
         return theta
     with np.errstate(all="ignore"):
         order = (loss.values(coordinates.of(theta)) @ loss.counts).argsort()

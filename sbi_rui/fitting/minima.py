@@ -20,7 +20,7 @@ from sbi_rui.spaces import Cell, Space
 __all__ = ["Minimum", "local_minima"]
 
 _ITERATIONS = 200
-_POLISHED = 8  # minima of a sketch that go on to all the rows, besides those without a component
+_POLISHED = 8  # minima of a subsample that go on to all rows, besides the best in each cell
 _MERGES = 6  # pairs of components that are merged, the likeliest first
 _SAME = 0.01  # in loss: two fits this close are a seventh of a standard error apart
 _WEIGHTLESS = 1e-4  # rows that a component stands for
@@ -56,14 +56,17 @@ def local_minima(
         scaled = Sample(subsample.rows, subsample.counts * loss.sample.size / subsample.size)
         rough = _Search(loss.on(scaled), floored, components)
     cells = range(len(floored.cells))
-    found = rough.distinct(
-        [own for k in cells for own in rough.descended(np.vstack([known, starts]), k)]
+    minima = rough.distinct(
+        [minimum for k in cells for minimum in rough.descended(np.vstack([known, starts]), k)]
     )
     if rough is not search:
-        leading = {*found[:_POLISHED], *({own.cell: own for own in found[::-1]}.values())}
-        found = [own for own in found if own in leading]
-        found = search.distinct([own for k in cells for own in search.descended(known, k, found)])
-    return search.distinct(found + search.merged(found[0])) if found else []
+        best_by_cell = {minimum.cell: minimum for minimum in minima[::-1]}
+        promising = {*minima[:_POLISHED], *best_by_cell.values()}
+        minima = [minimum for minimum in minima if minimum in promising]
+        minima = search.distinct(
+            [minimum for k in cells for minimum in search.descended(known, k, minima)]
+        )
+    return search.distinct(minima + search.merged(minima[0])) if minima else []
 
 
 class _Search:
@@ -76,25 +79,34 @@ class _Search:
         self, starts: Array, k: int, earlier: list[Minimum] | None = None
     ) -> list[Minimum]:
         """In cell k, from these θ and from any `earlier` minima there."""
-        cell, own = self._cells[k], self._coordinates
-        theta = np.vstack([starts, *(m.theta for m in earlier or () if m.cell is cell)])
-        x = np.unique(own.clip(own.of(cell.into_model(theta)), self._bounds[k]), axis=0)
+        cell, coordinates = self._cells[k], self._coordinates
+        theta = np.vstack(
+            [starts, *(minimum.theta for minimum in earlier or () if minimum.cell is cell)]
+        )
+        x = np.unique(
+            coordinates.clip(coordinates.of(cell.into_model(theta)), self._bounds[k]), axis=0
+        )
         return self._solved(x, np.tile(self._bounds[k], (len(x), 1, 1)), k)
 
     def _solved(self, x: Array, bounds: Array, k: int) -> list[Minimum]:
-        own, cell = self._coordinates, self._cells[k]
-        found = minimise(self._loss, x, bounds, _ITERATIONS)
-        theta = cell.into_model(own.theta(found.x)) if cell.dim else own.theta(found.x)
-        theta = np.where(found.x <= own.bounds(cell)[0], cell.floor, theta)
-        raised = self._bounds[k][0] > own.bounds(cell)[0]
-        usable = np.isfinite(found.value)
-        collapsed: Any = (own.resting(found.x, self._bounds[k])[:, 0] & raised).any(axis=1)
+        coordinates, cell = self._coordinates, self._cells[k]
+        solution = minimise(self._loss, x, bounds, _ITERATIONS)
+        theta = coordinates.theta(solution.x)
+        if cell.dim:
+            theta = cell.into_model(theta)
+        theta = np.where(solution.x <= coordinates.bounds(cell)[0], cell.floor, theta)
+        raised = self._bounds[k][0] > coordinates.bounds(cell)[0]
+        usable = np.isfinite(solution.value)
+        on_floor = coordinates.resting(solution.x, self._bounds[k])[:, 0]
+        collapsed: Any = (on_floor & raised).any(axis=1)
         collapsed &= self._loss.may_collapse
         weights = theta[:, self._components.weights if self._components else []]
         lacking: Any = (weights * self._loss.sample.size < _WEIGHTLESS).any(axis=1)
         usable &= ~collapsed | (collapsed | ~usable).all()
         return [
-            Minimum(found.x[j], theta[j], found.value[j], cell, found.converged[j], lacking[j])
+            Minimum(
+                solution.x[j], theta[j], solution.value[j], cell, solution.converged[j], lacking[j]
+            )
             for j in np.flatnonzero(usable)
         ]
 
@@ -102,22 +114,27 @@ class _Search:
         """The best fit in which one component has given all its weight to another."""
         if self._components is None or not len(weights := self._components.weights):
             return []
-        k, own, starts, bounds = self._cells.index(best.cell), self._components.own, [], []
+        k = self._cells.index(best.cell)
+        columns = self._components.own
+        starts, bounds = [], []
         for first, second in itertools.combinations(range(len(weights)), 2):
-            x, limits, pair = best.x.copy(), self._bounds[k].copy(), weights[[first, second]]
-            x[own[[first, second]]] = np.average(x[own[[first, second]]], 0, x[pair] + 1e-300)
-            x[pair], limits[1, pair[1]] = (x[pair].sum(), 0), 0
+            x, limits = best.x.copy(), self._bounds[k].copy()
+            pair = weights[[first, second]]
+            parameters = columns[[first, second]]
+            x[parameters] = np.average(x[parameters], 0, x[pair] + 1e-300)
+            x[pair] = x[pair].sum(), 0
+            limits[1, pair[1]] = 0
             starts.append(x)
             bounds.append(limits)
         likeliest = (self._loss.values(np.array(starts)) @ self._loss.counts).argsort()[:_MERGES]
-        found = self._solved(np.array(starts)[likeliest], np.array(bounds)[likeliest], k)
-        return sorted(found, key=lambda own: own.value)[:1]
+        minima = self._solved(np.array(starts)[likeliest], np.array(bounds)[likeliest], k)
+        return sorted(minima, key=lambda minimum: minimum.value)[:1]
 
     def distinct(self, minima: list[Minimum]) -> list[Minimum]:
         kept: list[Minimum] = []
-        for own in sorted(minima, key=lambda own: (own.value, not own.converged)):
-            if not any(self._is_same(own, other) for other in kept[::-1]):
-                kept.append(own)
+        for minimum in sorted(minima, key=lambda minimum: (minimum.value, not minimum.converged)):
+            if not any(self._is_same(minimum, better) for better in kept[::-1]):
+                kept.append(minimum)
         return kept
 
     def _is_same(self, first: Minimum, second: Minimum) -> bool:
@@ -126,8 +143,8 @@ class _Search:
             return False
         if first.lacks_a_component != second.lacks_a_component:
             return False
-        one, other, between = self._loss.values(
+        at_first, at_second, between = self._loss.values(
             np.array([first.x, second.x, (first.x + second.x) / 2])
         )
-        is_joined = self._components is not None or (between - one) @ self._loss.counts < _SAME
-        return bool(is_joined and (one - other) ** 2 @ self._loss.counts < 2 * _SAME)
+        is_joined = self._components is not None or (between - at_first) @ self._loss.counts < _SAME
+        return bool(is_joined and (at_first - at_second) ** 2 @ self._loss.counts < 2 * _SAME)

@@ -30,10 +30,8 @@ class ModelLoss(RowLoss):
         self, model: Model, divergence: RowWise, sample: Sample, space: Space, near: Array
     ) -> None:
         self._model, self._divergence, self._beta = model, divergence, divergence.beta
-        self._x, self._eye = (
-            torch.from_numpy(sample.rows),
-            torch.eye(len(near), dtype=torch.float64),
-        )
+        self._x = torch.from_numpy(sample.rows)
+        self._eye = torch.eye(len(near), dtype=torch.float64)
         self._unit = divergence.unit(Law(model, torch.tensor(near[None])), sample)
         self.has_one_minimum = model.has_one_minimum and not self._beta
         self.may_jump = model.is_users_code
@@ -48,10 +46,10 @@ class ModelLoss(RowLoss):
         self.coordinates = Coordinates(space, np.diag(lengths), is_log)
 
     def on(self, sample: Sample) -> Self:
-        other = copy.copy(self)
-        RowLoss.__init__(other, sample, self.coordinates)
-        other._x = torch.from_numpy(sample.rows)  # noqa: SLF001
-        return other
+        loss = copy.copy(self)
+        RowLoss.__init__(loss, sample, self.coordinates)
+        loss._x = torch.from_numpy(sample.rows)  # noqa: SLF001
+        return loss
 
     def _theta(self, x: Array) -> Tensor:
         theta = torch.from_numpy(self.coordinates.theta(x))
@@ -59,19 +57,20 @@ class ModelLoss(RowLoss):
 
     def _along_axes(self, x: Array) -> Array:
         """(B, P, P): how θ moves with a step."""
-        own = self.coordinates
-        return np.where(own.is_log, own.theta(x), 1)[:, :, None] * own.moves
+        coordinates = self.coordinates
+        return np.where(coordinates.is_log, coordinates.theta(x), 1)[:, :, None] * coordinates.moves
 
     def _tiles(self, points: int, numbers: int) -> list[tuple[slice, slice]]:
         return list(tiles(points, len(self._x), numbers))
 
     def values(self, x: Array) -> Array:
-        theta, found = self._theta(x), np.empty((len(x), len(self._x)))
+        theta = self._theta(x)
+        losses = np.empty((len(x), len(self._x)))
         with torch.no_grad():
-            for own, rows in self._tiles(len(x), self._model.width):
-                law = Law(self._model, theta[own])
-                found[own, rows] = self._divergence.row_losses(law, self._x[rows]).numpy()
-        return found / self._unit
+            for points, rows in self._tiles(len(x), self._model.width):
+                law = Law(self._model, theta[points])
+                losses[points, rows] = self._divergence.row_losses(law, self._x[rows]).numpy()
+        return losses / self._unit
 
     def _in_theta(self, theta: Tensor, rows: Array | slice) -> Tensor:
         """Each row's gradient in θ, (B, n, P)."""
@@ -82,10 +81,12 @@ class ModelLoss(RowLoss):
         return gradients.mul_((1 + self._beta) / self._unit)
 
     def _gradients(self, x: Array) -> Array:
-        theta, found, counts = self._theta(x), np.zeros(x.shape), torch.from_numpy(self.counts)
-        for own, rows in self._tiles(len(x), (x.shape[1] + 3) // 4):
-            found[own] += (counts[rows] @ self._in_theta(theta[own], rows)).numpy()
-        return (found[:, None] @ self._along_axes(x))[:, 0]
+        theta = self._theta(x)
+        counts = torch.from_numpy(self.counts)
+        gradients = np.zeros(x.shape)
+        for points, rows in self._tiles(len(x), (x.shape[1] + 3) // 4):
+            gradients[points] += (counts[rows] @ self._in_theta(theta[points], rows)).numpy()
+        return (gradients[:, None] @ self._along_axes(x))[:, 0]
 
     def totals(self, x: Array) -> tuple[Array, Array]:
         return self.values(x) @ self.counts, self._gradients(x)
@@ -95,23 +96,25 @@ class ModelLoss(RowLoss):
 
         A move goes inward from a bound, and a weight takes its gain from all the others.
         """
-        own, same = self.coordinates, np.eye(x.shape[1])
-        sizes = np.maximum(DIFFERENCE * own.units, 1e-12 * abs(x))
-        highest = own.of(own.space.limits[1])
-        sizes = np.where((x + sizes > highest) & ~own.space.cells[0].is_weight, -sizes, sizes)
-        ways = np.tile(same, (len(x), 1, 1))
-        for block in own.simplices:
+        coordinates = self.coordinates
+        sizes = np.maximum(DIFFERENCE * coordinates.units, 1e-12 * abs(x))
+        highest = coordinates.of(coordinates.space.limits[1])
+        sizes = np.where(
+            (x + sizes > highest) & ~coordinates.space.cells[0].is_weight, -sizes, sizes
+        )
+        ways = np.tile(np.eye(x.shape[1]), (len(x), 1, 1))
+        for block in coordinates.simplices:
             ways[:, block, block] -= x[:, None, block]
         sizes = (x + sizes) - x
         moved = x[:, None] + sizes[:, :, None] * ways
-        return np.concatenate([x[:, None], moved], axis=1), sizes / own.units
+        return np.concatenate([x[:, None], moved], axis=1), sizes / coordinates.units
 
     def from_differences(self, gradients: Array, sizes: Array) -> Array:
         """Hessians from the gradients at `nudged` points, (…, 1 + P, P)."""
-        found = self.coordinates.tangent @ (
+        hessians = self.coordinates.tangent @ (
             (gradients[..., 1:, :] - gradients[..., :1, :]) / sizes[..., None]
         )
-        return (found + found.mT) / 2
+        return (hessians + hessians.mT) / 2
 
     def hessians(self, x: Array) -> Array:
         points, sizes = self.nudged(x)
@@ -123,7 +126,7 @@ class ModelLoss(RowLoss):
         return self._in_theta(self._theta(x), rows).numpy() @ self._along_axes(x)
 
     def derivatives(self, x: Array) -> Derivatives:
-        points, sizes = (own[0] for own in self.nudged(x[None]))
+        points, sizes = (batch[0] for batch in self.nudged(x[None]))
 
         def hessians(rows: Array | slice) -> Array:
             return self.from_differences(self.row_gradients(points, rows).swapaxes(0, 1), sizes)
@@ -133,13 +136,14 @@ class ModelLoss(RowLoss):
     def dispersion(self, x: Array, steps: Array) -> Array:
         if not self._beta:
             return np.ones(len(x))
-        theta, ways = self._theta(x), (self._along_axes(x) @ steps[..., None])[..., 0]
+        theta = self._theta(x)
+        ways = (self._along_axes(x) @ steps[..., None])[..., 0]
         with torch.no_grad():
-            own = self._model.moments(theta, self._beta, self._eye)
-            if (doubled := own.doubled) is None:
+            moments = self._model.moments(theta, self._beta, self._eye)
+            if (doubled := moments.doubled) is None:
                 doubled = self._model.moments(theta, 2 * self._beta, self._eye).second
         curvature, square = (
-            np.einsum("bi,bij,bj->b", ways, m, ways) for m in (own.second, doubled)
+            np.einsum("bi,bij,bj->b", ways, m, ways) for m in (moments.second, doubled)
         )
-        variance = square - np.einsum("bi,bi->b", ways, own.first) ** 2
+        variance = square - np.einsum("bi,bi->b", ways, moments.first) ** 2
         return (1 + self._beta) * variance / curvature / self._unit

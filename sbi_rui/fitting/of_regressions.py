@@ -34,7 +34,7 @@ class RegressionLoss(RowLoss):
         self.has_one_minimum = model.has_one_minimum and not self._beta
         self.interior = None if model.has_one_minimum else model.guess_for(sample)
         self._blocks = model.predictors.blocks
-        self._in_logs = [own.is_positive for own in model.predictors.each]
+        self._in_logs = [predictor.is_positive for predictor in model.predictors.each]
         axes, is_log = model.axes(sample), np.zeros(len(near), bool)
         for block in itertools.compress(self._blocks, self._in_logs):
             axes[block, block], is_log[block] = 1, True
@@ -43,20 +43,21 @@ class RegressionLoss(RowLoss):
 
     def _take(self, sample: Sample) -> None:
         self._x, self._counts = torch.from_numpy(sample.rows), torch.from_numpy(self.counts)
-        self._y, axes = self._x[:, -1].contiguous(), self.coordinates.axes
-        designs = [own.design(sample.rows) for own in self._model.predictors.each]
+        self._y = self._x[:, -1].contiguous()
+        axes = self.coordinates.axes
+        designs = [predictor.design(sample.rows) for predictor in self._model.predictors.each]
         pairs = zip(designs, self._blocks, strict=True)
-        self._designs = [torch.from_numpy(design @ axes[own, own]) for design, own in pairs]
+        self._designs = [torch.from_numpy(design @ axes[block, block]) for design, block in pairs]
         self._nudges = [
-            DIFFERENCE * (float(own[:1000].square().mean().sqrt().nan_to_num()) or 1.0)
-            for own in self._designs
+            DIFFERENCE * (float(design[:1000].square().mean().sqrt().nan_to_num()) or 1.0)
+            for design in self._designs
         ]
 
     def on(self, sample: Sample) -> Self:
-        other = copy.copy(self)
-        RowLoss.__init__(other, sample, self.coordinates)
-        other._take(sample)  # noqa: SLF001
-        return other
+        loss = copy.copy(self)
+        RowLoss.__init__(loss, sample, self.coordinates)
+        loss._take(sample)  # noqa: SLF001
+        return loss
 
     def _at(self, x: Array, rows: slice) -> list[Tensor]:
         return self._model.predictors.at(torch.from_numpy(self.coordinates.theta(x)), self._x[rows])
@@ -72,19 +73,28 @@ class RegressionLoss(RowLoss):
     def _gradients(self, at: list[Tensor], rows: slice) -> list[Tensor]:
         """Of each row's loss in each predictor, (B, n)."""
         model, beta, x = self._model, self._beta, self._x[rows]
-        gradients = [own.neg_() for own in model.row_gradients_at(_copied(at), self._y[rows], x)]
+        gradients = [
+            gradient.neg_() for gradient in model.row_gradients_at(_copied(at), self._y[rows], x)
+        ]
         if beta:
             power = model.log_density_at(_copied(at), self._y[rows], x).mul_(beta).exp_()
             means = model.row_moments_at(_copied(at), x, beta).first
             gradients = [
-                own.mul_(power).masked_fill_(power == 0, 0).add_(mean).mul_((1 + beta) / self._unit)
-                for own, mean in zip(gradients, means, strict=True)
+                gradient.mul_(power)
+                .masked_fill_(power == 0, 0)
+                .add_(mean)
+                .mul_((1 + beta) / self._unit)
+                for gradient, mean in zip(gradients, means, strict=True)
             ]
-        return [own * at[k] if self._in_logs[k] else own for k, own in enumerate(gradients)]
+        return [
+            gradient * at[k] if self._in_logs[k] else gradient
+            for k, gradient in enumerate(gradients)
+        ]
 
     def _curvatures(self, at: list[Tensor], rows: slice) -> tuple[list[Tensor], list[list[Tensor]]]:
         """Those gradients, and the derivative of each in each predictor."""
-        gradients, found = self._gradients(at, rows), []
+        gradients = self._gradients(at, rows)
+        curvatures = []
         for k, nudge in enumerate(self._nudges):
             moved = list(at)
             if self._in_logs[k]:
@@ -93,44 +103,47 @@ class RegressionLoss(RowLoss):
                 moved[k] = at[k] + (1e-12 * at[k].abs()).clamp_(min=nudge)
                 size = moved[k] - at[k]
             pairs = zip(self._gradients(moved, rows), gradients, strict=True)
-            found.append([after.sub_(before).div_(size) for after, before in pairs])
-        return gradients, found
+            curvatures.append([after.sub_(before).div_(size) for after, before in pairs])
+        return gradients, curvatures
 
     def values(self, x: Array) -> Array:
-        found = np.empty((len(x), len(self._x)))
-        for own, rows in tiles(*found.shape):
-            found[own, rows] = self._values(self._at(x[own], rows), rows).numpy()
-        return found
+        losses = np.empty((len(x), len(self._x)))
+        for points, rows in tiles(*losses.shape):
+            losses[points, rows] = self._values(self._at(x[points], rows), rows).numpy()
+        return losses
 
     def totals(self, x: Array) -> tuple[Array, Array]:
         value, gradient = np.zeros(len(x)), np.zeros(x.shape)
-        for own, rows in tiles(len(x), len(self._x)):
-            at, counts = self._at(x[own], rows), self._counts[rows]
-            value[own] += (self._values(at, rows) @ counts).numpy()
+        for points, rows in tiles(len(x), len(self._x)):
+            at, counts = self._at(x[points], rows), self._counts[rows]
+            value[points] += (self._values(at, rows) @ counts).numpy()
             for block, design, by_row in zip(
                 self._blocks, self._designs, self._gradients(at, rows), strict=True
             ):
-                gradient[own, block] += (by_row.mul_(counts) @ design[rows]).numpy()
+                gradient[points, block] += (by_row.mul_(counts) @ design[rows]).numpy()
         return value, gradient @ self.coordinates.tangent
 
     def hessians(self, x: Array) -> Array:
-        found, each = np.zeros((*x.shape, x.shape[1])), list(enumerate(self._blocks))
-        for own, rows in tiles(len(x), len(self._x), (x.shape[1] + 3) // 4):
-            curvatures = self._curvatures(self._at(x[own], rows), rows)[1]
-            for (j, first), (k, second) in itertools.product(each, each):
-                weighted = (curvatures[j][k] * self._counts[rows])[..., None] * self._designs[k][
-                    rows
-                ]
-                found[own, first, second] += (self._designs[j][rows].T @ weighted).numpy()
-        return _within(self.coordinates, (found + found.mT) / 2)
+        hessians = np.zeros((*x.shape, x.shape[1]))
+        blocks = list(enumerate(self._blocks))
+        for points, rows in tiles(len(x), len(self._x), (x.shape[1] + 3) // 4):
+            curvatures = self._curvatures(self._at(x[points], rows), rows)[1]
+            for (j, block_j), (k, block_k) in itertools.product(blocks, blocks):
+                by_row = curvatures[j][k] * self._counts[rows]
+                weighted = by_row[..., None] * self._designs[k][rows]
+                hessians[points, block_j, block_k] += (self._designs[j][rows].T @ weighted).numpy()
+        return _within(self.coordinates, (hessians + hessians.mT) / 2)
 
     def derivatives(self, x: Array) -> Derivatives:
-        every = slice(None)
-        gradients, curvatures = self._curvatures(self._at(x[None], every), every)
-        by_row = np.array([[own[0].numpy() for own in row] for row in curvatures])
+        all_rows = slice(None)
+        gradients, curvatures = self._curvatures(self._at(x[None], all_rows), all_rows)
+        by_row = np.array([[curvature[0].numpy() for curvature in row] for row in curvatures])
         designs = [design.numpy() for design in self._designs]
-        parts = [own[0, :, None].numpy() * z for own, z in zip(gradients, designs, strict=True)]
-        in_theta = parts[0] if len(parts) == 1 else np.hstack(parts)
+        by_block = [
+            gradient[0, :, None].numpy() * design
+            for gradient, design in zip(gradients, designs, strict=True)
+        ]
+        in_theta = by_block[0] if len(by_block) == 1 else np.hstack(by_block)
         symmetric = (by_row + by_row.swapaxes(0, 1)) / 2
         return _ThroughDesigns(in_theta, symmetric, designs, self._blocks, self.coordinates)
 
@@ -138,14 +151,14 @@ class RegressionLoss(RowLoss):
         """Under `kl` it is 1, or the Pearson dispersion of counts if that is larger."""
         if not self._beta and not self._model.may_be_overdispersed:
             return np.ones(len(x))
-        above, below = np.zeros((2, len(x)))
-        for own, rows in tiles(len(x), len(self._x)):
-            at, counts = self._at(x[own], rows), self._counts[rows]
-            ways = self._ways(at, steps[own], rows)
+        numerator, denominator = np.zeros((2, len(x)))
+        for points, rows in tiles(len(x), len(self._x)):
+            at, counts = self._at(x[points], rows), self._counts[rows]
+            ways = self._ways(at, steps[points], rows)
             ratio = (self._of_the_model if self._beta else self._pearson)(at, ways, rows)
-            above[own] += (ratio[0].nan_to_num_(0) @ counts).numpy()
-            below[own] += (ratio[1] @ counts).numpy()
-        return above / below if self._beta else np.maximum(above / below, 1)
+            numerator[points] += (ratio[0].nan_to_num_(0) @ counts).numpy()
+            denominator[points] += (ratio[1] @ counts).numpy()
+        return numerator / denominator if self._beta else np.maximum(numerator / denominator, 1)
 
     def _ways(self, at: list[Tensor], steps: Array, rows: slice) -> list[Tensor]:
         """How far each step moves each row's predictors."""
@@ -161,26 +174,29 @@ class RegressionLoss(RowLoss):
         A part that is a yes or a no cannot be overdispersed, and counts by its variance.
         """
         count = len(self._model.predictors.linear)
-        ways = [own + _EVERY_ROW for own in ways[:count]] if count > 1 else [torch.ones(())]
+        ways = [way + _EVERY_ROW for way in ways[:count]] if count > 1 else [torch.ones(())]
         gradients = self._model.row_gradients_at(_copied(at), self._y[rows], self._x[rows])
         moments = self._model.row_moments_at(at, self._x[rows], 0.0)
-        variance, binary = _quadratic(moments, ways), self._model.binary_predictors
-        parts = enumerate(zip(ways, gradients, strict=False))
-        square = torch.stack([a * b for k, (a, b) in parts if k not in binary]).sum(dim=0).square_()
+        variance = _quadratic(moments, ways)
+        binary = self._model.binary_predictors
+        by_predictor = enumerate(zip(ways, gradients, strict=False))
+        slopes = [way * gradient for k, (way, gradient) in by_predictor if k not in binary]
+        square = torch.stack(slopes).sum(dim=0).square_()
         if binary:
-            square += _quadratic(moments, [own * (k in binary) for k, own in enumerate(ways)])
+            square += _quadratic(moments, [way * (k in binary) for k, way in enumerate(ways)])
         return square.div_(variance), torch.ones_like(square)
 
     def _of_the_model(
         self, at: list[Tensor], ways: list[Tensor], rows: slice
     ) -> tuple[Tensor, Tensor]:
         """Each row's variance and curvature along the steps, under P_θ."""
-        own, doubled = (
+        moments, doubled = (
             self._model.row_moments_at(_copied(at), self._x[rows], k * self._beta) for k in (1, 2)
         )
-        mean = torch.stack([a * b for a, b in zip(ways, own.first, strict=True)]).sum(dim=0)
+        means = [way * mean for way, mean in zip(ways, moments.first, strict=True)]
+        mean = torch.stack(means).sum(dim=0)
         variance = _quadratic(doubled, ways) - mean**2
-        return variance * ((1 + self._beta) / self._unit), _quadratic(own, ways)
+        return variance * ((1 + self._beta) / self._unit), _quadratic(moments, ways)
 
 
 def _quadratic(moments: RowMoments, ways: list[Tensor]) -> Tensor:
@@ -196,7 +212,7 @@ def _within(coordinates: Coordinates, matrices: Array) -> Array:
 
 
 def _copied(at: list[Tensor]) -> list[Tensor]:
-    return [own.clone() for own in at]
+    return [predictor.clone() for predictor in at]
 
 
 class _ThroughDesigns(Derivatives):
@@ -211,24 +227,24 @@ class _ThroughDesigns(Derivatives):
         coordinates: Coordinates,
     ) -> None:
         self._coordinates, self._curvatures = coordinates, curvatures
-        self._parts = list(zip(blocks, designs, strict=True))
-        each = list(enumerate(self._parts))
+        self._designs = list(zip(blocks, designs, strict=True))
+        numbered = list(enumerate(self._designs))
         self.gradients = gradients @ coordinates.tangent if coordinates.simplices else gradients
         self._terms = [
             (curvatures[j, k], first, second)
-            for (j, first), (k, second) in itertools.product(each, each)
+            for (j, first), (k, second) in itertools.product(numbered, numbered)
         ]
 
     def hessians(self, rows: Array | slice) -> Array:
         count, width = self.gradients[rows].shape
-        found = np.empty((count, width, width))
+        hessians = np.empty((count, width, width))
         for h, (top, left), (side, right) in self._terms:
-            found[:, top, side] = (h[rows, None] * left[rows])[:, :, None] * right[rows][:, None]
-        return _within(self._coordinates, found)
+            hessians[:, top, side] = (h[rows, None] * left[rows])[:, :, None] * right[rows][:, None]
+        return _within(self._coordinates, hessians)
 
     def squares(self, steps: Array, weights: Array) -> Array:
         steps = self._coordinates.tangent @ steps
-        along = np.array([design @ steps[block] for block, design in self._parts])  # (K, n, d)
+        along = np.array([design @ steps[block] for block, design in self._designs])  # (K, n, d)
         products = np.einsum("jnd,knd->njk", along, along)
         curvatures = np.moveaxis(self._curvatures, 2, 0)
         middle = curvatures @ products @ curvatures * weights[:, None, None]
@@ -236,7 +252,8 @@ class _ThroughDesigns(Derivatives):
         return along.reshape(-1, steps.shape[1]).T @ right.reshape(-1, steps.shape[1])
 
     def traces(self, matrix: Array) -> Array:
-        found, matrix = np.zeros(len(self.gradients)), _within(self._coordinates, matrix)
+        matrix = _within(self._coordinates, matrix)
+        traces = np.zeros(len(self.gradients))
         for h, (top, left), (side, right) in self._terms:
-            found += h * np.einsum("ij,ij->i", left @ matrix[top, side], right)
-        return found
+            traces += h * np.einsum("ij,ij->i", left @ matrix[top, side], right)
+        return traces

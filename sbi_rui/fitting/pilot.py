@@ -38,7 +38,7 @@ _REGROUPED = 24
 
 
 def window_for(model: Model, divergence: Divergence, sample: Sample) -> Space:
-    """Where a search starts. Wild rows count only if the fit may follow them, as under `kl`."""
+    """Where a search starts. Outliers count only if the fit may follow them, as under `kl`."""
     follows = isinstance(divergence, KL) or model.components is not None
     return model.space_for(sample if follows else model.trimmed(sample))
 
@@ -48,13 +48,15 @@ def admitting(model: Model, pilots: Sequence[Any], sample: Sample) -> Model:
     if (unrounded := model.unrounded()) is model:
         return model
     space = model.space_for(sample)
-    held = all(space.holds(space.batch(pilot)[0], beyond_window=True).all() for pilot in pilots)
-    return model if held else unrounded
+    holds_all = all(
+        space.holds(space.batch(pilot)[0], beyond_window=True).all() for pilot in pilots
+    )
+    return model if holds_all else unrounded
 
 
-def checked_pilot(given: Any, space: Space) -> Array:
+def checked_pilot(theta: Any, space: Space) -> Array:
     """One θ of the model, as (1, P)."""
-    pilot = space.batch(given)[0]
+    pilot = space.batch(theta)[0]
     if len(pilot) != 1:
         raise InputError(f"The pilot must be one θ, not {len(pilot)}.")
     if not space.holds(pilot, beyond_window=True)[0]:
@@ -69,7 +71,7 @@ def fit_pilots(
     model: Model, divergence: Divergence, samples: Sequence[Sample], seeds: Sequence[int]
 ) -> list[Array]:
     """The best θ for each sample, inside the model. Each depends on its own sample alone."""
-    fits = [own[0] for own in fit_cells(model, divergence, samples, seeds)]
+    fits = [by_cell[0] for by_cell in fit_cells(model, divergence, samples, seeds)]
     return list(map(model.as_pilot, samples, fits)) if isinstance(divergence, KL) else fits
 
 
@@ -81,8 +83,8 @@ def fit_cells(
         fits = _guided(model, divergence, samples, samples, seeds)
         if isinstance(divergence, KL) and model.components is None:  # it has no other basin
             return fits
-        own = zip(samples, seeds, fits, strict=True)
-        return [_challenged(model, divergence, *each) for each in own]
+        problems = zip(samples, seeds, fits, strict=True)
+        return [_challenged(model, divergence, *problem) for problem in problems]
 
 
 def fit_thoroughly(
@@ -92,12 +94,12 @@ def fit_thoroughly(
     must be the best θ, so a mixture also starts from the `hints` and under further seeds."""
     if model.components is None:
         return fits
-    same = [sample] * len(_FURTHER_SEEDS)
+    copies = [sample] * len(_FURTHER_SEEDS)
     with one_thread():
         hinted = fit_tasks(
             model, divergence, [Task(sample, sample, floored(model, sample), 0, hints)]
         )
-        for rival in hinted + _guided(model, divergence, same, same, _FURTHER_SEEDS):
+        for rival in hinted + _guided(model, divergence, copies, copies, _FURTHER_SEEDS):
             sound = not on_floors(model, sample, rival[0]).any()
             if sound and _beats(model, divergence, sample, rival[0], fits[0]):
                 fits = rival
@@ -121,11 +123,12 @@ def fits_beside(model: Model, divergence: Divergence, sample: Sample, fits: Arra
         return fits[:0]
     if model.why_not_smooth(torch.tensor(fits[:1])):
         return fits[:0]
-    space, subsample = floored(model, sample), subsample_of(sample, rng)
+    space = floored(model, sample)
+    subsample = subsample_of(sample, rng)
     with one_thread():
         loss = ModelLoss(model, divergence, sample, space, fits[0])
-        found = local_minima(loss, fits[:0], starts, space, model.components, subsample)
-    return np.reshape([own.theta for own in found], (-1, fits.shape[1]))
+        minima = local_minima(loss, fits[:0], starts, space, model.components, subsample)
+    return np.reshape([minimum.theta for minimum in minima], (-1, fits.shape[1]))
 
 
 def _challenged(
@@ -156,8 +159,10 @@ def on_floors(model: Model, sample: Sample, theta: Array) -> Array:
     return theta < 1.01 * np.array([floors.get(name, -np.inf) for name in names])
 
 
-def _beats(model: Model, divergence: Divergence, sample: Sample, rival: Array, held: Array) -> bool:
-    both = Law(model, torch.tensor(np.array([rival, held])))
+def _beats(
+    model: Model, divergence: Divergence, sample: Sample, rival: Array, incumbent: Array
+) -> bool:
+    both = Law(model, torch.tensor(np.array([rival, incumbent])))
     with torch.no_grad():
         losses = divergence.loss(both, *map(torch.tensor, divergence.evidence(model, sample)))
         unit = divergence.scale(both.take(slice(1)), sample)
@@ -174,9 +179,9 @@ def _guided(
     """Fits to the samples. Each takes its window, its starts and its coordinates from its guide."""
     if model.has_designs and not model.has_one_minimum:
         assert isinstance(divergence, RowWise)
-        each = zip(samples, guides, seeds, strict=True)
-        return [_by_newton(model, divergence, *own) for own in each]
-    whiteners = [own for own in map(model.whitener, guides) if own is not None]
+        problems = zip(samples, guides, seeds, strict=True)
+        return [_by_newton(model, divergence, *problem) for problem in problems]
+    whiteners = [whitener for whitener in map(model.whitener, guides) if whitener is not None]
     if not whiteners:
         return _fit(model, divergence, samples, guides, seeds)
     fits = []
@@ -192,13 +197,14 @@ def _guided(
 def _by_newton(model: Any, divergence: RowWise, sample: Sample, guide: Sample, seed: int) -> Array:
     """A regression has cheap Hessians, which serve its many parameters better than a box does."""
     rng = generator(seed, "pilot")
-    subsample, space = subsample_of(sample, rng), floored(model, guide)
+    subsample = subsample_of(sample, rng)
+    space = floored(model, guide)
     starts = model.starts(subsample if guide is sample else guide, rng)
     loss = RegressionLoss(model, divergence, sample, model.space_for(guide), starts[0])
-    if not (found := local_minima(loss, starts[:0], starts, space, None, subsample)):
+    if not (minima := local_minima(loss, starts[:0], starts, space, None, subsample)):
         raise InputError("No θ that was tried gives every row a positive density.")
-    best = {own.cell: own for own in reversed(found)}.values()
-    return np.array([own.theta for own in sorted(best, key=found.index)])
+    best = {minimum.cell: minimum for minimum in reversed(minima)}.values()
+    return np.array([minimum.theta for minimum in sorted(best, key=minima.index)])
 
 
 def _fit(
@@ -209,8 +215,8 @@ def _fit(
     seeds: Sequence[int],
 ) -> list[Array]:
     """In closed form where there is one that respects the bounds, and else by descents."""
-    own = zip(samples, guides, seeds, strict=True)
-    tasks = [Task(sample, guide, floored(model, guide), seed) for sample, guide, seed in own]
+    problems = zip(samples, guides, seeds, strict=True)
+    tasks = [Task(sample, guide, floored(model, guide), seed) for sample, guide, seed in problems]
     fits: dict[int, Array] = {}
     for k, task in enumerate(tasks):
         closed = model.maximum_likelihood(task.sample) if isinstance(divergence, KL) else None
@@ -219,8 +225,8 @@ def _fit(
     rest = [k for k in range(len(tasks)) if k not in fits]
     together = model.fits_in_batches and not isinstance(divergence, MMD)
     for group in [rest] if together and rest else [[k] for k in rest]:
-        found = fit_tasks(model, divergence, [tasks[k] for k in group])
-        fits.update(zip(group, found, strict=True))
+        descended = fit_tasks(model, divergence, [tasks[k] for k in group])
+        fits.update(zip(group, descended, strict=True))
     return [fits[k] for k in range(len(tasks))]
 
 

@@ -57,11 +57,11 @@ def minimise(
 def positive_definite(loss: RowLoss, hessians: Array) -> Array:
     """With each eigenvalue's absolute value, and a stiff one across any sum of weights."""
     across = np.eye(hessians.shape[-1]) - loss.coordinates.tangent
-    values, axes = np.linalg.eigh(
+    curvatures, axes = np.linalg.eigh(
         np.nan_to_num(hessians).clip(-1e30, 1e30) + loss.sample.size * across
     )
-    least = np.maximum(1e-14 * abs(values).max(axis=-1, keepdims=True), _LEAST_CURVATURE)
-    return (axes * np.maximum(abs(values), least)[..., None, :]) @ axes.mT
+    least = np.maximum(1e-14 * abs(curvatures).max(axis=-1, keepdims=True), _LEAST_CURVATURE)
+    return (axes * np.maximum(abs(curvatures), least)[..., None, :]) @ axes.mT
 
 
 class _Run:
@@ -108,13 +108,14 @@ class _Run:
         is_final = is_small & ((self._damping[live] == 0) | self._has_failed[live])
         if self._penalty is None:  # BFGS may overrate a curvature, and so stop a fit too soon
             unchecked = is_final & (self._age[live] > 1) & ~self._has_failed[live]
-            self._age[live[unchecked]], is_final = self._period, is_final & ~unchecked
+            self._age[live[unchecked]] = self._period
+            is_final = is_final & ~unchecked
         if len(done := live[is_final]):
-            last, left = self._step(done, np.zeros(len(done)))
-            self.converged[done] = left < _CLOSE_ENOUGH
+            last_step, last_gain = self._step(done, np.zeros(len(done)))
+            self.converged[done] = last_gain < _CLOSE_ENOUGH
             if self._penalty is None:  # too small to show in the loss, but it doubles the digits
-                tiny = abs(last).max(axis=1, keepdims=True) < 1e-3
-                self.x[done] = self._moved(done, last * tiny)
+                tiny = abs(last_step).max(axis=1, keepdims=True) < 1e-3
+                self.x[done] = self._moved(done, last_step * tiny)
         self.live = live[~is_final]
         if len(self.live):
             self._try(self.live, step[~is_final], gain[~is_final])
@@ -126,7 +127,8 @@ class _Run:
         x = self._moved(live, step)
         value, gradient, residual, normal = self._at(x, live)
         fall = self.value[live] - value + (self.residual[live] ** 2 - residual**2) / 2
-        gains, length = fall > 1e-4 * gain, np.linalg.norm(step, axis=1)
+        gains = fall > 1e-4 * gain
+        length = np.linalg.norm(step, axis=1)
         curvature = _form(self.hessian[live], step) / length**2
         eased = np.where(self._damping[live] > 1e-2 * curvature, self._damping[live] / 5, 0)
         raised = np.maximum(4 * self._damping[live], curvature)
@@ -137,12 +139,9 @@ class _Run:
         change = gradient - self._gradient[live] + residual[:, None] * (normal - self._normal[live])
         live = live[gains]
         self.hessian[live] = _bfgs(self.hessian[live], step[gains], change[gains])
-        self.x[live], self.value[live], self.residual[live] = (
-            x[gains],
-            value[gains],
-            residual[gains],
-        )
-        self._gradient[live], self._normal[live] = gradient[gains], normal[gains]
+        self.x[live] = x[gains]
+        self.value[live], self._gradient[live] = value[gains], gradient[gains]
+        self.residual[live], self._normal[live] = residual[gains], normal[gains]
 
     def _step(self, which: Array, damping: Array) -> tuple[Array, Array]:
         """The best step within the radius and the bounds, and what the model says that it gains."""
@@ -152,16 +151,20 @@ class _Run:
         moves = self._loss.coordinates.moves[self._limited]
         slack = (self._bounds[which] - self.x[which, None])[..., self._limited]
         damping = damping + 1e-15 * np.trace(hessian, axis1=1, axis2=2)
-        step, own = np.zeros_like(gradient), np.arange(len(which))
+        step = np.zeros_like(gradient)
+        pending = np.arange(len(which))
         for _ in range(4):  # a step that is too long is damped, which spares its stiff directions
-            damped = hessian[own] + damping[own, None, None] * np.eye(step.shape[1])
-            step[own] = _bounded_step(damped, gradient[own], moves, slack[own])
-            length = np.linalg.norm(step[own], axis=1)
-            more = _form(damped, step[own]) / length**2 * (length / radius[own] - 1)
-            own, more = own[length > 1.5 * radius[own]], more[length > 1.5 * radius[own]]
-            if not len(own):
+            damped = hessian[pending] + damping[pending, None, None] * np.eye(step.shape[1])
+            step[pending] = _bounded_step(damped, gradient[pending], moves, slack[pending])
+            length = np.linalg.norm(step[pending], axis=1)
+            extra_damping = (
+                _form(damped, step[pending]) / length**2 * (length / radius[pending] - 1)
+            )
+            is_long = length > 1.5 * radius[pending]
+            pending, extra_damping = pending[is_long], extra_damping[is_long]
+            if not len(pending):
                 break
-            damping[own] += more
+            damping[pending] += extra_damping
         step = np.nan_to_num(
             step * np.minimum(1.5 * radius / np.linalg.norm(step, axis=1), 1)[:, None]
         )
@@ -175,7 +178,7 @@ def _form(matrices: Array, vectors: Array) -> Array:
 def _bfgs(hessian: Array, step: Array, change: Array) -> Array:
     """With Powell's damping, which keeps it positive definite."""
     pushed = (hessian @ step[..., None])[..., 0]
-    expected, seen = ((step * own).sum(axis=1, keepdims=True) for own in (pushed, change))
+    expected, seen = ((step * vector).sum(axis=1, keepdims=True) for vector in (pushed, change))
     share = np.where(seen < 0.2 * expected, 0.8 * expected / (expected - seen), 1)
     change = share * change + (1 - share) * pushed
     added = change / np.sqrt((step * change).sum(axis=1, keepdims=True))
@@ -193,11 +196,9 @@ def _bounded_step(hessian: Array, gradient: Array, moves: Array, slack: Array) -
     solved = np.linalg.solve(hessian, sides)
     free, pulls = solved[..., 0], solved[..., 1:]
     reach = free @ moves.T
-    step, own = (
-        free.copy(),
-        np.flatnonzero(((reach < slack[:, 0]) | (reach > slack[:, 1])).any(axis=1)),
-    )
-    if not len(own):
+    step = free.copy()
+    pending = np.flatnonzero(((reach < slack[:, 0]) | (reach > slack[:, 1])).any(axis=1))
+    if not len(pending):
         return step
     coupling = moves @ pulls
     scale = np.sqrt(abs(coupling.diagonal(axis1=1, axis2=2))) + 1e-150
@@ -205,22 +206,27 @@ def _bounded_step(hessian: Array, gradient: Array, moves: Array, slack: Array) -
     slack, reach = slack / scale[:, None], reach / scale
     side = 1.0 * (slack[:, 1] <= 0) * (reach > 0) - 1.0 * (slack[:, 0] >= 0) * (reach < 0)
     for _ in range(3 * limited + 3):
-        held = side[own] != 0
+        held = side[pending] != 0
         excess = np.where(
-            held, reach[own] - np.where(side[own] > 0, slack[own, 1], slack[own, 0]), 0
+            held,
+            reach[pending] - np.where(side[pending] > 0, slack[pending, 1], slack[pending, 0]),
+            0,
         )
-        system = coupling[own] * held[:, :, None] * held[:, None] + np.eye(limited) * (
+        system = coupling[pending] * held[:, :, None] * held[:, None] + np.eye(limited) * (
             ~held[:, None] + 1e-13
         )
         multipliers = np.linalg.solve(system, excess[..., None])
-        step[own] = free[own] - (pulls[own] @ (multipliers / scale[own, :, None]))[..., 0]
-        now = reach[own] - (coupling[own] @ multipliers)[..., 0]
-        beyond = np.where(held, 0, np.maximum(slack[own, 0] - now, now - slack[own, 1]))
-        wrong = -side[own] * multipliers[..., 0]
+        step[pending] = (
+            free[pending] - (pulls[pending] @ (multipliers / scale[pending, :, None]))[..., 0]
+        )
+        moved = reach[pending] - (coupling[pending] @ multipliers)[..., 0]
+        beyond = np.where(held, 0, np.maximum(slack[pending, 0] - moved, moved - slack[pending, 1]))
+        wrong = -side[pending] * multipliers[..., 0]
         adds, drops = beyond.max(axis=1) > 1e-10, wrong.max(axis=1) > 1e-10
-        added, each = beyond.argmax(axis=1), np.arange(len(own))
-        side[own[adds], added[adds]] = np.where(now > slack[own, 1], 1, -1)[each, added][adds]
-        side[own[drops & ~adds], wrong.argmax(axis=1)[drops & ~adds]] = 0
-        if not len(own := own[adds | drops]):
+        added = beyond.argmax(axis=1)
+        crossed = np.where(moved > slack[pending, 1], 1, -1)[np.arange(len(pending)), added]
+        side[pending[adds], added[adds]] = crossed[adds]
+        side[pending[drops & ~adds], wrong.argmax(axis=1)[drops & ~adds]] = 0
+        if not len(pending := pending[adds | drops]):
             break
     return step
