@@ -73,13 +73,13 @@ class Surface:
         return None
 
     def _values_at(self, steps: Array) -> Array:
-        own = self._point
-        return self._target.values(self._loss.coordinates.moved(own.x, steps, own.bounds))
+        point = self._point
+        return self._target.values(self._loss.coordinates.moved(point.x, steps, point.bounds))
 
     def _shortened(self, steps: Array) -> tuple[Array, Array]:
         """Steps, in rows, that stay clear of the bounds; and the share of each that is left."""
-        own = self._point
-        share = self._loss.coordinates.room(own.x, steps / 0.9, own.bounds).clip(1e-6)
+        point = self._point
+        share = self._loss.coordinates.room(point.x, steps / 0.9, point.bounds).clip(1e-6)
         return steps * share[:, None], share
 
     def _bend_along(self, steps: Array) -> Array:
@@ -94,30 +94,32 @@ class Surface:
         first, second = np.triu_indices(size)
         ways = np.array([half[first] + half[second], half[first] - half[second]])
         values = self._values_at(np.vstack([*ways, *-ways])).reshape(2, 2, -1).sum(axis=0)
-        found, lengths = np.empty((size, size)), _BEND_STEP * share
-        found[first, second] = found[second, first] = values[0] - values[1]
-        return found / (4 * np.outer(lengths, lengths))
+        lengths = _BEND_STEP * share
+        bend = np.empty((size, size))
+        bend[first, second] = bend[second, first] = values[0] - values[1]
+        return bend / (4 * np.outer(lengths, lengths))
 
     def _flat_steps_matter(self) -> bool:
         if not self._flat.size or self._loss.interior is not None:
             return False
-        own, steps = self._point, _FINITE_STEP * np.vstack([self._flat.T, -self._flat.T])
-        moved = self._loss.values(self._loss.coordinates.moved(own.x, steps, own.bounds))
-        return not abs(moved - own.losses).max() < _NO_CHANGE
+        point = self._point
+        steps = _FINITE_STEP * np.vstack([self._flat.T, -self._flat.T])
+        moved = self._loss.values(self._loss.coordinates.moved(point.x, steps, point.bounds))
+        return not abs(moved - point.losses).max() < _NO_CHANGE
 
     def _is_smooth(self) -> bool:
         """Whether ψ has no jump or pole nearby, along any parameter or toward any swap."""
-        own, target, coordinates = self._point, self._target, self._loss.coordinates
+        point, target, coordinates = self._point, self._target, self._loss.coordinates
         if target.is_linear or target.is_smooth:
             return True
         root = np.column_stack([self._steps, self._way / (self._curvature**0.5 or np.inf)])
-        ways = np.vstack([coordinates.moves, target.toward_swaps(own.x, own.bounds)]) @ root
+        ways = np.vstack([coordinates.moves, target.toward_swaps(point.x, point.bounds)]) @ root
         sizes = np.linalg.norm(ways, axis=1)
         if not len(ways := (ways[sizes > 0] / sizes[sizes > 0, None]) @ root.T):
             return True
-        noise = np.sqrt(self._loss.unit_counts @ (own.gradients @ ways.T) ** 2).clip(1)
+        noise = np.sqrt(self._loss.unit_counts @ (point.gradients @ ways.T) ** 2).clip(1)
         steps = self._shortened(_FAR * noise[:, None] * ways)[0]
-        values = self._values_at((_GRID[:, None, None] * steps).reshape(-1, len(own.x)))
+        values = self._values_at((_GRID[:, None, None] * steps).reshape(-1, len(point.x)))
         rises = np.diff(values.reshape(len(_GRID), -1), axis=0)
         jumps = abs(np.diff(rises, 2, axis=0)) / 2 - np.minimum(abs(rises[2:]), abs(rises[:-2]))
         return bool(jumps.max() <= _MOST_JUMP * self._standard_error + 1e-9 * abs(values).max())
@@ -162,11 +164,11 @@ class Surface:
     def bias(self) -> float:
         if not (self._moves and self._steps.size and self._noise):
             return 0.0
-        own, counts, regressors = self._point, self._loss.unit_counts, self._regressors
-        traces = self._loss.by_unit(own.derivatives.traces(self._steps @ self._steps.T))
-        traces = traces - own.gradients @ self._across * np.trace(self._bend)
-        left = traces - regressors @ ((counts * traces) @ regressors)
-        return float(abs(counts * self._pulls @ left) / (2 * self._noise))
+        point, counts, regressors = self._point, self._loss.unit_counts, self._regressors
+        traces = self._loss.by_unit(point.derivatives.traces(self._steps @ self._steps.T))
+        traces = traces - point.gradients @ self._across * np.trace(self._bend)
+        residuals = traces - regressors @ ((counts * traces) @ regressors)
+        return float(abs(counts * self._pulls @ residuals) / (2 * self._noise))
 
     @property
     def most_error(self) -> float:
@@ -184,28 +186,29 @@ class Surface:
     def error(self) -> float:
         if not (size := self._steps.shape[1]):
             return 0.0
-        own, counts, regressors = self._point, self._loss.unit_counts, self._regressors
+        point, counts, regressors = self._point, self._loss.unit_counts, self._regressors
         squares, fitted = np.zeros((size, size)), np.zeros((regressors.shape[1], size, size))
-        for units in own.derivatives.chunks(len(counts)):
+        for units in point.derivatives.chunks(len(counts)):
             hessians = self._steps.T @ self._hessians_of(units) @ self._steps
-            hessians -= (own.gradients[units] @ self._across)[:, None, None] * self._bend
+            hessians -= (point.gradients[units] @ self._across)[:, None, None] * self._bend
             weighted = hessians * counts[units, None, None]
             squares += weighted.reshape(-1, size).T @ hessians.reshape(-1, size)
             fitted += np.tensordot(regressors[units].T, weighted, 1)
-        left = squares - fitted.reshape(-1, size).T @ fitted.reshape(-1, size)
-        return (
-            float(np.sqrt(abs(np.linalg.eigvalsh(left)[-1]))) if np.isfinite(left).all() else np.inf
-        )
+        residual_squares = squares - fitted.reshape(-1, size).T @ fitted.reshape(-1, size)
+        if not np.isfinite(residual_squares).all():
+            return np.inf
+        return float(np.sqrt(abs(np.linalg.eigvalsh(residual_squares)[-1])))
 
     def _hessians_of(self, units: slice) -> Array:
         derivatives, groups = self._point.derivatives, self._loss.sample.groups
         if groups is None:
             return derivatives.hessians(units)
         matrix, width = groups.matrix[units], len(self._way)
-        rows, found = np.unique(matrix.indices), np.zeros((matrix.shape[0], width**2))
-        for own in derivatives.chunks(len(rows)):
-            found += matrix[:, rows[own]] @ derivatives.hessians(rows[own]).reshape(-1, width**2)
-        return found.reshape(-1, width, width)
+        rows = np.unique(matrix.indices)
+        sums = np.zeros((matrix.shape[0], width**2))
+        for chunk in derivatives.chunks(len(rows)):
+            sums += matrix[:, rows[chunk]] @ derivatives.hessians(rows[chunk]).reshape(-1, width**2)
+        return sums.reshape(-1, width, width)
 
     @cached_property
     def shift(self) -> float:
@@ -221,24 +224,26 @@ class Surface:
             and self._curvature > FLAT * (self._way @ self._way)
         ):
             return 0.0
-        own, counts, slopes = self._point, self._loss.unit_counts, self._tangent_gradients
+        point, counts, slopes = self._point, self._loss.unit_counts, self._tangent_gradients
         step, share = self._shortened(_SHIFT * self._standard_error * self._way[None])
         length = _SHIFT * self._standard_error * share[0]
-        there = Point(
-            self._loss, self._loss.coordinates.moved(own.x, step[0], own.bounds), own.bounds
+        shifted = Point(
+            self._loss, self._loss.coordinates.moved(point.x, step[0], point.bounds), point.bounds
         )
-        crossed = (there.gradients - own.gradients) @ self._steps / length
-        change = self._steps.T @ (there.hessian - own.hessian) @ self._steps / length
+        crossed = (shifted.gradients - point.gradients) @ self._steps / length
+        change = self._steps.T @ (shifted.hessian - point.hessian) @ self._steps / length
         variance = (slopes.T * counts) @ slopes
         expected = np.sum((change - self._curvature * self._bend) * variance) / 2
         expected -= counts @ (crossed * slopes).sum(axis=1)
-        left = max(1 - self._steps.shape[1] / self._loss.sample.size, 0.25)  # degrees of freedom
-        return float(np.nan_to_num(-expected / (left * self._noise)))
+        # The share of the degrees of freedom that is left.
+        freedom = max(1 - self._steps.shape[1] / self._loss.sample.size, 0.25)
+        return float(np.nan_to_num(-expected / (freedom * self._noise)))
 
 
 def why_too_rough(fit: Point) -> str | None:
     """The statistic needs a loss that is about quadratic near the fit, as single kinks leave it."""
-    loss, (curvatures, axes) = fit.loss, fit.spectrum
+    loss = fit.loss
+    curvatures, axes = fit.spectrum
     steps = (loss.coordinates.moves @ axes / np.sqrt(abs(curvatures).clip(1))).T
-    found = roughness_at(within(loss.values, *fit.bounds), fit.x, steps, loss.counts)
-    return _TOO_ROUGH.get(max(found, loss.roughness))
+    roughness = roughness_at(within(loss.values, *fit.bounds), fit.x, steps, loss.counts)
+    return _TOO_ROUGH.get(max(roughness, loss.roughness))

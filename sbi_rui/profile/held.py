@@ -57,41 +57,37 @@ def hold(loss: RowLoss, requests: Sequence[Request]) -> list[Held]:
 
 
 def _held(loss: RowLoss, requests: Sequence[Request]) -> list[Held]:
-    influences = [own.influence for own in requests]
-    bounds = np.array([own.fit.bounds for own in influences])
-    signs, roots = np.array([[own.sign, own.stiffness**0.5] for own in requests]).T
-    aims = np.array([own.distance + own.slope / own.stiffness for own in requests])
-    estimates, targets = (
-        np.array([own.estimate for own in influences]),
-        [own.target for own in influences],
-    )
+    influences = [request.influence for request in requests]
+    bounds = np.array([influence.fit.bounds for influence in influences])
+    signs, roots = np.array([[request.sign, request.stiffness**0.5] for request in requests]).T
+    aims = np.array([request.distance + request.slope / request.stiffness for request in requests])
+    estimates = np.array([influence.estimate for influence in influences])
+    targets = [influence.target for influence in influences]
 
     def distances(x: Array, which: Array, with_gradients: bool = True) -> tuple[Array, Array]:
-        values, gradients, by_target = (
-            np.empty(len(x)),
-            np.zeros(x.shape),
-            dict[object, list[int]](),
-        )
+        values, gradients = np.empty(len(x)), np.zeros(x.shape)
+        by_target: dict[object, list[int]] = {}
         for place, k in enumerate(which):
             by_target.setdefault(targets[k], []).append(place)
-        for own in by_target.values():
-            target = targets[which[own[0]]]
-            values[own] = target.values(x[own])
+        for places in by_target.values():
+            target = targets[which[places[0]]]
+            values[places] = target.values(x[places])
             if with_gradients:
-                gradients[own] = target.gradients(x[own], bounds[which[own]])
+                gradients[places] = target.gradients(x[places], bounds[which[places]])
         return signs[which] * (values - estimates[which]), signs[which, None] * gradients
 
     def penalty(x: Array, which: Array) -> tuple[Array, Array]:
         distance, gradient = distances(x, which)
         return roots[which] * (distance - aims[which]), roots[which, None] * gradient
 
-    starts = loss.coordinates.clip(np.array([own.start for own in requests]), bounds)
-    hessians = np.array([own.hessian for own in requests])
+    starts = loss.coordinates.clip(np.array([request.start for request in requests]), bounds)
+    hessians = np.array([request.hessian for request in requests])
     x, value, residual, hessian, converged = minimise(
         loss, starts, bounds, _ITERATIONS, hessians, penalty
     )
     z, rises = _statistics(loss, influences, x)
-    reached, slopes = distances(x, np.arange(len(x)), False)[0], -roots * residual
+    reached = distances(x, np.arange(len(x)), with_gradients=False)[0]
+    slopes = -roots * residual
     rises[np.isinf(value)] = np.inf
     converged &= np.isfinite(z + reached)
     return list(map(Held, reached, z, x, hessian, rises, slopes, converged))
@@ -100,18 +96,22 @@ def _held(loss: RowLoss, requests: Sequence[Request]) -> list[Held]:
 def _statistics(loss: RowLoss, influences: list[Influence], x: Array) -> tuple[Array, Array]:
     """z and ΣT."""
     rises, spreads = np.empty((2, len(x)))
-    for k, (terms, own) in enumerate(zip(loss.values(x), influences, strict=True)):
-        terms -= own.fit.losses
+    for k, (terms, influence) in enumerate(zip(loss.values(x), influences, strict=True)):
+        terms -= influence.fit.losses
         rises[k] = terms @ loss.counts
-        terms *= own.fit.inflation
+        terms *= influence.fit.inflation
         spreads[k] = np.sqrt(loss.by_unit(terms) ** 2 @ loss.unit_counts)
     dispersions = np.nan_to_num(
-        loss.dispersion(x, np.array([own.way for own in influences])), nan=1.0
+        loss.dispersion(x, np.array([influence.way for influence in influences])), nan=1.0
     )
     # From a bound the loss starts at a slope, which the first form would take for evidence.
-    dispersions = np.maximum(dispersions, [own.spread * own.is_pinned for own in influences])
+    dispersions = np.maximum(
+        dispersions, [influence.spread * influence.is_pinned for influence in influences]
+    )
     ratios = rises.clip(0) / dispersions
     # With no events the ratio is not χ², and e^−ratio is the chance of what was seen.
     exact = -special.ndtri_exp(-ratios - np.log(2))
-    of_the_model = np.where([own.is_unvarying for own in influences], exact, np.sqrt(2 * ratios))
+    of_the_model = np.where(
+        [influence.is_unvarying for influence in influences], exact, np.sqrt(2 * ratios)
+    )
     return np.where(rises > 0, np.fmin(2 * rises / spreads, of_the_model), 0 * rises), rises

@@ -18,9 +18,8 @@ __all__ = ["FLAT", "Influence", "Point", "Target", "null_space"]
 FLAT = 1e-5  # a curvature under which a whole step changes the loss by next to nothing
 # A parameter on its way off leaves a direction whose curvature is under that of about one row.
 _FAINT = 1.0
-_PLATEAUS_EDGE = (
-    0.02  # the root of the summed squares of the changes in the rows' losses, at a plateau's rim
-)
+# The root of the summed squares of the changes in the rows' losses, at a plateau's edge.
+_PLATEAUS_EDGE = 0.02
 _MOST_LEVERAGE = 0.75
 _UNVARYING = 1e-3  # the gradients' variance over the curvature, which is about 1 in a right model
 
@@ -83,8 +82,8 @@ class Target:
             return sorting.under(order, theta)[1][:, k]
 
         gaps = (partial(gap, k) for k in range(order.size - 1))
-        found = [self.coordinates.gradient(own, x[None], bounds) for own in gaps]
-        return np.reshape(found, (-1, len(x)))
+        gradients = [self.coordinates.gradient(function, x[None], bounds) for function in gaps]
+        return np.reshape(gradients, (-1, len(x)))
 
     @property
     def is_log(self) -> bool:
@@ -138,10 +137,10 @@ class Point:
         return positive_definite(self.loss, self.hessian)
 
     def _steps_that_hold(self, held: Array) -> Array:
-        own = self.loss.coordinates
-        return null_space(
-            np.vstack([np.eye(len(held)) - own.tangent, own.axes[held] / own.units[held, None]])
-        )
+        coordinates = self.loss.coordinates
+        across_sums = np.eye(len(held)) - coordinates.tangent
+        held_axes = coordinates.axes[held] / coordinates.units[held, None]
+        return null_space(np.vstack([across_sums, held_axes]))
 
     @cached_property
     def free(self) -> Array:
@@ -178,8 +177,9 @@ class Point:
         """If a parameter has run off, the step back to where the loss first feels it again."""
         if self.loss.interior is None:
             return None
-        own, (curvatures, axes) = self.loss.coordinates, self.spectrum
-        ways = (axes * (own.step(self.x, own.of(self.loss.interior)) @ axes)).T
+        coordinates = self.loss.coordinates
+        curvatures, axes = self.spectrum
+        ways = (axes * (coordinates.step(self.x, coordinates.of(self.loss.interior)) @ axes)).T
         is_flat = abs(curvatures) < _PLATEAUS_EDGE
         # An axis that was measured on the plateau is so long that it shows a curvature there.
         if (is_faint := (abs(curvatures) < _FAINT) & ~is_flat).any():
@@ -202,14 +202,15 @@ class Point:
         most, both in its own units and as a share of its way to the interior."""
         if (way := self.to_the_plateaus_edge) is None or self.loss.interior is None:
             return np.zeros(len(self.x), bool)
-        own = self.loss.coordinates
-        moves, far = abs([own.moves @ way, self.x - own.of(self.loss.interior)] / own.units)
+        coordinates = self.loss.coordinates
+        moves = abs(coordinates.moves @ way / coordinates.units)
+        far = abs((self.x - coordinates.of(self.loss.interior)) / coordinates.units)
         most = moves.argmax()
         return (moves > 1e-3 * moves[most]) & (moves * far[most] > 0.02 * moves[most] * far)
 
     @property
     def has_only_stalled(self) -> bool:
-        """Whether it lies on a plateau from whose rim the loss falls away, and so is no minimum."""
+        """Whether it lies on a plateau from whose edge the loss falls away, so is no minimum."""
         if self.to_the_plateaus_edge is None:
             return False
         at_the_edge = self.loss.values(self.off_the_plateau(self.x)[None])[0]
@@ -251,7 +252,7 @@ class Influence:
         way: The cheapest step that raises ψ by 1.
         variance: ψ's own, if the loss were a right model's: ∇ψᵀH⁻¹∇ψ.
         sandwich: Σa².
-        carrying: m = (Σa²)²/Σa⁴, the number of rows or groups that in effect decide ψ.
+        effective_rows: m = (Σa²)²/Σa⁴, the number of rows or groups that in effect decide ψ.
         is_pinned: Whether ψ moves only as a parameter leaves its bound.
         is_unvarying: Whether all rows pull alike, as when a count has no events.
     """
@@ -269,7 +270,8 @@ class Influence:
             flat = fit.spectrum[1][:, abs(fit.spectrum[0]) < FLAT]
             step -= flat @ (step @ flat)
         self.variance = float(gradient @ step) if not self.is_constant else 1.0
-        self.way, counts = step / self.variance, fit.loss.unit_counts
+        self.way = step / self.variance
+        counts = fit.loss.unit_counts
         pulls = np.nan_to_num(fit.gradients @ step).clip(-1e150, 1e150)
         self.sandwich = float(counts @ pulls**2)
         squares = (pulls / (abs(pulls).max() or 1)) ** 2

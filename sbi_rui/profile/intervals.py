@@ -34,7 +34,7 @@ from sbi_rui.search.endpoints.projection import Projection
 
 __all__ = ["GUARDS_SHARE", "MOST_FOLLOWED", "NEGLIGIBLE_P", "Profile", "Profiles"]
 
-GUARDS_SHARE, _OWN_SHARE = 0.1, 0.8  # of α
+GUARDS_SHARE, _PROFILES_SHARE = 0.1, 0.8  # of α
 NEGLIGIBLE_P = 1e-4  # a fit that can raise no p-value above this is not followed
 _CHECKED_ALPHA = 0.05
 MOST_FOLLOWED, _MOST_ORDERS = 8, 24  # local fits; labellings of each
@@ -55,12 +55,12 @@ class _Branch:
     ends: dict[tuple[float, int], Outcome] = field(default_factory=dict)  # by α and side
 
     def cut(self, alpha: float, sign: int) -> float:
-        quantile = -special.stdtrit(2 * self.influence.effective_rows, _OWN_SHARE * alpha / 2)
+        quantile = -special.stdtrit(2 * self.influence.effective_rows, _PROFILES_SHARE * alpha / 2)
         return float(quantile) + self.biases[sign]
 
     def p_value(self, z: float, sign: int) -> float:
         tail = special.stdtr(2 * self.influence.effective_rows, self.biases[sign] - z)
-        return min(2 * float(tail) / _OWN_SHARE, self.cap, 1.0)
+        return min(2 * float(tail) / _PROFILES_SHARE, self.cap, 1.0)
 
     def distance_to(self, value: float, sign: int) -> float:
         return sign * (self.influence.target.measured(value) - self.influence.estimate)
@@ -71,11 +71,10 @@ class _Branch:
 
     def end(self, alpha: float, sign: int, has_fallback: bool) -> float:
         """A path that failed leaves its side open, unless the fallback answers for the rest."""
-        outcome, own = self.ends[alpha, sign], self.influence
+        outcome, influence = self.ends[alpha, sign], self.influence
         if outcome.stop in ("cut", "bound") or (outcome.stop == "failed" and has_fallback):
-            return float(
-                np.clip(own.target.reported(own.estimate + sign * outcome.distance), *self.limits)
-            )
+            end = influence.target.reported(influence.estimate + sign * outcome.distance)
+            return float(np.clip(end, *self.limits))
         return self.limits[sign > 0]
 
 
@@ -121,12 +120,16 @@ class Profiles:
         self._loss, self._components, self._given_bounds = loss, components, given_bounds
         self._minima = minima
         self._points = {
-            own: Point(loss, own.x, loss.coordinates.bounds(own.cell), own is minima[0])
-            for own in minima
+            minimum: Point(
+                loss, minimum.x, loss.coordinates.bounds(minimum.cell), minimum is minima[0]
+            )
+            for minimum in minima
         }
         self._rough: dict[Minimum, str | None] = {}
-        others = [min(p, self._in_sample_p(own)) for own, p in zip(minima, p_guard, strict=True)]
-        self.caps = np.minimum(np.r_[1, others[1:]] / GUARDS_SHARE, 1)  # on each fit's p-values
+        p_values = [
+            min(p, self._in_sample_p(minimum)) for minimum, p in zip(minima, p_guard, strict=True)
+        ]
+        self.caps = np.minimum(np.r_[1, p_values[1:]] / GUARDS_SHARE, 1)  # on each fit's p-values
 
     def run_off(self, k: int) -> list[str]:
         """The parameters that have run off at a local fit."""
@@ -144,9 +147,8 @@ class Profiles:
             profiles = [self.branched(quantity) for quantity in quantities]
             self._find_ends(profiles, _CHECKED_ALPHA)
             for profile in profiles:
-                profile.failed_check = profile.failed_check or self._failed_check_at_the_ends(
-                    profile
-                )
+                if not profile.failed_check:
+                    profile.failed_check = self._failed_check_at_the_ends(profile)
         return profiles
 
     def _needs_no_checks(self, quantity: Named) -> bool:
@@ -159,19 +161,18 @@ class Profiles:
         """With the checks at the fits, but no ends yet."""
         if quantity.is_constant:
             return Profile(quantity, usual_error=0.0)
-        profile, targets = Profile(quantity), self._targets(quantity)
+        profile = Profile(quantity)
+        targets = self._targets(quantity)
         if len(targets) > _MOST_ORDERS:
-            profile.failed_check, targets = (
-                "it depends on the labels of many components",
-                targets[:1],
-            )
+            profile.failed_check = "it depends on the labels of many components"
+            targets = targets[:1]
         for k, (minimum, cap) in enumerate(zip(self._minima, self.caps, strict=True)):
             failed_check = "many local fits cannot be rejected" if k >= MOST_FOLLOWED else None
             if failed_check is None and cap >= NEGLIGIBLE_P:
                 influences = [Influence(self._points[minimum], target) for target in targets]
                 if (failed_check := self._why_not_followed(minimum, influences, quantity)) is None:
                     profile.branches += [
-                        self._branch(profile, own, minimum, cap) for own in influences
+                        self._branch(profile, influence, minimum, cap) for influence in influences
                     ]
                     continue
             profile.unfollowed = max(profile.unfollowed, cap)
@@ -197,36 +198,40 @@ class Profiles:
     def _targets(self, quantity: Named) -> list[Target]:
         """The quantity, and what it becomes under each labelling that changes it."""
         coordinates = self._loss.coordinates
-        found = [Target.of(quantity, coordinates)]
+        targets = [Target.of(quantity, coordinates)]
         if self._components is None or not (quantity.column is not None or quantity.has_labels):
-            return found
+            return targets
         if quantity.column is not None:
             columns = self._components.columns
             twins = columns[:, (columns == quantity.column).any(axis=0)].ravel()
-            return found + [
+            return targets + [
                 Target(quantity.function, j, coordinates) for j in twins if j != quantity.column
             ]
-        theta = np.array([own.theta for own in self._minima])
+        theta = np.array([minimum.theta for minimum in self._minima])
         seen = [quantity.function(theta)]
         for order in self._orders:
             if not any(
-                np.allclose(quantity.function(theta[:, order]), own, 1e-9, 0, True) for own in seen
+                np.allclose(quantity.function(theta[:, order]), values, 1e-9, 0, True)
+                for values in seen
             ):
                 seen.append(quantity.function(theta[:, order]))
                 relabelled = partial(_relabelled, quantity.function, order)
-                found.append(Target(relabelled, None, coordinates))
-        return found * (1 if len(found) == 1 or len(self._components.own) <= 4 else _MOST_ORDERS)
+                targets.append(Target(relabelled, None, coordinates))
+        if len(targets) == 1 or len(self._components.own) <= 4:
+            return targets
+        return targets * _MOST_ORDERS  # not all labellings were tried, so count them as too many
 
     @cached_property
     def _orders(self) -> list[Array]:
         """θ's columns under each relabelling; or for many components, a swap and a rotation."""
         assert self._components is not None
-        columns, labels = self._components.columns, list(range(len(self._components.own)))
+        columns = self._components.columns
+        labels = list(range(len(self._components.own)))
         few = [[1, 0, *labels[2:]], [*labels[1:], 0]]
         orders = []
-        for own in itertools.permutations(labels) if len(labels) <= 4 else few:
+        for permutation in itertools.permutations(labels) if len(labels) <= 4 else few:
             orders.append(order := np.arange(len(self._minima[0].x)))
-            order[columns] = columns[list(own)]
+            order[columns] = columns[list(permutation)]
         return orders
 
     def _why_not_followed(
@@ -245,11 +250,11 @@ class Profiles:
             return NOT_CURVED
         may_run_off = self._loss.interior is not None and influences[0].target.is_linear
         is_exempt = self._loss.has_one_minimum or (may_run_off and self._loss.has_model)
-        if not is_exempt and not all(own.is_identified for own in influences):
+        if not is_exempt and not all(influence.is_identified for influence in influences):
             return "the loss is flat in a direction that changes it"
-        if quantity.column is None and any(own.is_constant for own in influences):
+        if quantity.column is None and any(influence.is_constant for influence in influences):
             return "it has no gradient at the fit"
-        if not self._loss.has_model and any(own.is_unvarying for own in influences):
+        if not self._loss.has_model and any(influence.is_unvarying for influence in influences):
             return "the rows' losses hardly differ, as when there are no events"
         return None
 
@@ -282,24 +287,28 @@ class Profiles:
         return float(np.sqrt(self._loss.unit_counts @ self._loss.by_unit(point.leverage) ** 2) / 2)
 
     def _find_ends(self, profiles: Sequence[Profile], alpha: float) -> None:
-        kept = (own for profile in profiles for own in profile.branches if own.cap >= alpha)
-        wanted = [(own, sign) for own in kept for sign in _SIDES if (alpha, sign) not in own.ends]
-        outcomes = follow(self._loss, [own.to_the_end(alpha, sign) for own, sign in wanted])
-        for (own, sign), outcome in zip(wanted, outcomes, strict=True):
-            own.ends[alpha, sign] = outcome
+        kept = (
+            branch for profile in profiles for branch in profile.branches if branch.cap >= alpha
+        )
+        wanted = [
+            (branch, sign) for branch in kept for sign in _SIDES if (alpha, sign) not in branch.ends
+        ]
+        outcomes = follow(self._loss, [branch.to_the_end(alpha, sign) for branch, sign in wanted])
+        for (branch, sign), outcome in zip(wanted, outcomes, strict=True):
+            branch.ends[alpha, sign] = outcome
 
     def _failed_check_at_the_ends(self, profile: Profile) -> str | None:
         if self._needs_no_checks(profile.quantity):
             return None
-        for own in profile.branches:
-            for outcome in own.ends.values():
-                is_lost = outcome.stop == "open" and not own.influence.target.is_linear
-                if outcome.stop == "failed" or (is_lost and np.isinf(own.limits).all()):
+        for branch in profile.branches:
+            for outcome in branch.ends.values():
+                is_lost = outcome.stop == "open" and not branch.influence.target.is_linear
+                if outcome.stop == "failed" or (is_lost and np.isinf(branch.limits).all()):
                     return "its profile could not be followed to an end"
                 if outcome.stop == "open":
                     continue
-                point = Point(self._loss, outcome.x, own.influence.fit.bounds)
-                surface = Surface(point, own.influence.target)
+                point = Point(self._loss, outcome.x, branch.influence.fit.bounds)
+                surface = Surface(point, branch.influence.target)
                 if failed_check := surface.failed_check(self._allows_bias(profile.quantity)):
                     return failed_check
         if profile.quantity.may_turn and self._is_passed(profile):
@@ -309,7 +318,7 @@ class Profiles:
     def _is_passed(self, profile: Profile) -> bool:
         kept = [branch for branch in profile.branches if branch.cap >= _CHECKED_ALPHA]
         for branch, sign in itertools.product(kept, _SIDES):
-            end = sign * max(sign * each.end(_CHECKED_ALPHA, sign, False) for each in kept)
+            end = sign * max(sign * rival.end(_CHECKED_ALPHA, sign, False) for rival in kept)
             held = branch.ends[_CHECKED_ALPHA, sign].x
             if np.isfinite(end) and is_passed(branch.influence, sign, end, held):
                 return True
@@ -327,18 +336,21 @@ class Profiles:
             return Projection([profile.quantity.limits], at_the_fit, False)
         if profile.at_a_pole >= alpha:
             return Projection([(-np.inf, np.inf)], at_the_fit, True)
-        if not (kept := [own for own in profile.branches if own.cap >= alpha]):
+        if not (kept := [branch for branch in profile.branches if branch.cap >= alpha]):
             return None
-        ends, witnesses, unsettled, active, at_edge = [], [], [], [], False
+        ends, witnesses, unsettled, active = [], [], [], []
+        at_edge = False
         has_fallback = profile.failed_check is not None
         for sign, name in _SIDES.items():
-            own = max(kept, key=lambda own: sign * own.end(alpha, sign, has_fallback))
-            outcome, bounds = own.ends[alpha, sign], self._active_bounds(own, alpha, sign)
-            ends.append(own.end(alpha, sign, has_fallback))
+            branch = max(kept, key=lambda branch: sign * branch.end(alpha, sign, has_fallback))
+            outcome = branch.ends[alpha, sign]
+            bounds = self._active_bounds(branch, alpha, sign)
+            ends.append(branch.end(alpha, sign, has_fallback))
             witnesses.append(self._loss.coordinates.theta(outcome.x))
             if outcome.stop == "failed" and has_fallback:
                 continue
-            unsettled += [name] * (outcome.stop == "failed")
+            if outcome.stop == "failed":
+                unsettled.append(name)
             active += bounds
             at_edge |= outcome.stop != "cut" or bool(bounds)
         lower, upper = profile.quantity.reported(np.array(ends)).tolist()
@@ -346,20 +358,22 @@ class Profiles:
             [(lower, upper)], np.array(witnesses), at_edge, tuple(unsettled), tuple(active)
         )
 
-    def _active_bounds(self, own: _Branch, alpha: float, sign: int) -> list[ActiveBound]:
+    def _active_bounds(self, branch: _Branch, alpha: float, sign: int) -> list[ActiveBound]:
         """The user's bounds on which the held fit rests, or the fit that it is compared with."""
-        outcome, fit, space = own.ends[alpha, sign], own.influence.fit, self._loss.coordinates.space
+        outcome, fit = branch.ends[alpha, sign], branch.influence.fit
+        space = self._loss.coordinates.space
         if outcome.stop not in ("cut", "bound"):
             return []
         resting = self._loss.coordinates.resting(np.array([outcome.x, fit.x]), fit.bounds).any(
             axis=0
         )
-        values, found = (own.minimum.cell.floor, own.minimum.cell.ceiling), []
+        limits = branch.minimum.cell.floor, branch.minimum.cell.ceiling
+        active = []
         for side, j in np.argwhere(resting & (fit.bounds[0] < fit.bounds[1])):
             natural = self._given_bounds.get(space.names[j])
-            if natural and values[side][j] != natural[side] and j != own.influence.target.column:
-                found.append(ActiveBound(_SIDES[sign], space.names[j], float(values[side][j])))
-        return found
+            if natural and limits[side][j] != natural[side] and j != branch.influence.target.column:
+                active.append(ActiveBound(_SIDES[sign], space.names[j], float(limits[side][j])))
+        return active
 
     def p_values(
         self, profiles: Sequence[Profile], values: Sequence[float], sign: int
@@ -367,25 +381,28 @@ class Profiles:
         """The largest α at which each interval reaches its value, on one side. The fits that are
         not followed are left to the caller."""
         pairs = list(enumerate(zip(profiles, values, strict=True)))
-        asked = [(k, own, value) for k, (profile, value) in pairs for own in profile.branches]
-        paths, found = [], [0.0] * len(profiles)
-        for _, own, value in asked:
-            decisive = min(own.cut(_LEAST_P, sign), _HIGHEST_Z)
-            target = min(own.distance_to(value, sign), own.distance_to(own.limits[sign > 0], sign))
-            paths.append(path(own.influence, sign, decisive, target, is_exact=False))
+        asked = [(k, branch, value) for k, (profile, value) in pairs for branch in profile.branches]
+        paths = []
+        for _, branch, value in asked:
+            decisive = min(branch.cut(_LEAST_P, sign), _HIGHEST_Z)
+            target = min(
+                branch.distance_to(value, sign), branch.distance_to(branch.limits[sign > 0], sign)
+            )
+            paths.append(path(branch.influence, sign, decisive, target, is_exact=False))
         with np.errstate(all="ignore"):
             outcomes = follow(self._loss, paths)
-        for (k, own, value), outcome in zip(asked, outcomes, strict=True):
-            p = own.p_value(outcome.z, sign) if outcome.distance else own.cap
+        p_values = [0.0] * len(profiles)
+        for (k, branch, value), outcome in zip(asked, outcomes, strict=True):
+            p = branch.p_value(outcome.z, sign) if outcome.distance else branch.cap
             has_fallback = profiles[k].failed_check is not None
-            if (_CHECKED_ALPHA, sign) in own.ends:  # this path may have missed a peak, or strayed
-                is_beyond = sign * (value - own.end(_CHECKED_ALPHA, sign, has_fallback)) > 0
+            if (_CHECKED_ALPHA, sign) in branch.ends:  # this path may stray, or miss a peak
+                is_beyond = sign * (value - branch.end(_CHECKED_ALPHA, sign, has_fallback)) > 0
                 p = min(p, _CHECKED_ALPHA) if is_beyond else max(p, _CHECKED_ALPHA)
             is_stopped = outcome.stop == "bound" or (outcome.stop == "failed" and has_fallback)
-            is_short = own.distance_to(value, sign) > outcome.distance + 1e-9 * abs(value)
-            if not (sign * (value - own.limits[sign > 0]) > 0 or (is_stopped and is_short)):
-                found[k] = max(found[k], p)
-        return found
+            is_short = branch.distance_to(value, sign) > outcome.distance + 1e-9 * abs(value)
+            if not (sign * (value - branch.limits[sign > 0]) > 0 or (is_stopped and is_short)):
+                p_values[k] = max(p_values[k], p)
+        return p_values
 
 
 def _relabelled(function: Callable[[Array], Array], order: Array, theta: Array) -> Array:

@@ -22,9 +22,8 @@ _AT_THE_TARGET = 2e-4  # of the distance
 _APPROACH = 0.8  # the share of a step that is kept, if the loss is infinite at its end
 _USUAL_CUT = 2.1  # the most standard errors in a first step
 _FIRST_STEP = 2.0  # the most, along the axes: a flat loss has no standard error to go by
-_STIFFNESS = (
-    200.0  # a held fit misses its value by about the reciprocal, as a share of the distance
-)
+# A held fit misses its value by about the reciprocal of this, as a share of the distance.
+_STIFFNESS = 200.0
 # Where z is still under the cut after a step this long, a log this far, or a rise this large for
 # each row, the interval counts as open.
 _CUTOFF, _LOG_CUTOFF, _VAST_RISE = 1e4, 40.0, 1e3
@@ -74,15 +73,19 @@ def path(influence: Influence, sign: int, cut: float, target: float, is_exact: b
         return Outcome("open", np.inf, 0.0, fit.x)
     before: Held | None = None
     outer: Held | None = None
-    distance, highest, failures, stalls, repeats = _first_distance(influence, cut), 0.0, 0, 0, 0
-    reach, least_step = 0.0, 1e-3 * distance  # the step that led to the outer fit
+    distance = _first_distance(influence, cut)
+    least_step = 1e-3 * distance
+    highest_z = 0.0
+    failures = stalls = repeats = 0
+    reach = 0.0  # the step that led to the outer fit
     is_anew = False  # whether a fit that rose suddenly is being made again, from close by
     for count in range(_MOST_STEPS):
         distance = min(distance, target)
         request = _request(influence, sign, distance, inner, outer or before)
         if influence.is_identified and not (fit.is_inferior or is_anew):
             request = request._replace(start=fit.off_the_plateau(request.start))
-        held, is_anew = (yield request), False
+        held = yield request
+        is_anew = False
         if held.rise == np.inf:  # as at a rate of 0, which may be approached but not reached
             distance = inner.distance + _APPROACH * (distance - inner.distance)
             continue
@@ -104,38 +107,42 @@ def path(influence: Influence, sign: int, cut: float, target: float, is_exact: b
             distance = (inner.distance + held.distance) / 2
             continue
         if abs(held.z - cut) < _AT_THE_CUT or (held.z > cut and not is_exact):
-            other = min((origin, inner, outer or inner), key=lambda own: abs(own.z - cut))
-            shift = (cut - held.z) * (held.distance - other.distance) / (held.z - other.z)
+            nearest = min(
+                (origin, inner, outer or inner), key=lambda candidate: abs(candidate.z - cut)
+            )
+            shift = (cut - held.z) * (held.distance - nearest.distance) / (held.z - nearest.z)
             return Outcome("cut", min(held.distance + shift * is_exact, target), held.z, held.x)
         if held.z > cut:
-            outer, repeats, reach = held, min(repeats, 0) - 1, step
+            outer, reach = held, step
+            repeats = min(repeats, 0) - 1
         else:
             has_stalled = held.distance - inner.distance < 0.02 * (distance - inner.distance)
-            stalls, repeats, highest = (
-                (stalls + 1) * has_stalled,
-                max(repeats, 0) + 1,
-                max(highest, held.z),
-            )
+            stalls = stalls + 1 if has_stalled else 0
+            repeats = max(repeats, 0) + 1
+            highest_z = max(highest_z, held.z)
             if held.distance >= (1 - _AT_THE_TARGET) * target:
                 at_target = held.z * target / held.distance
                 return Outcome(
-                    "target", target, max(at_target, highest * (highest > held.z)), held.x
+                    "target", target, max(at_target, highest_z * (highest_z > held.z)), held.x
                 )
             if outer is None and (
                 _is_beyond_the_cutoff(influence, held) or _has_run_off(influence, sign, inner, held)
             ):
-                return Outcome("open", np.inf, highest, held.x)
+                return Outcome("open", np.inf, highest_z, held.x)
             if stalls > 1 and outer is None:
                 if not fit.loss.coordinates.resting(held.x, fit.bounds).any():
                     break
-                return Outcome("bound", held.distance, highest, held.x)
-            before, inner = (
-                (before, inner._replace(slope=held.slope)) if has_stalled else (inner, held)
-            )
+                return Outcome("bound", held.distance, highest_z, held.x)
+            if has_stalled:
+                inner = inner._replace(slope=held.slope)
+            else:
+                before, inner = inner, held
         if outer is None:
             distance = _outward(before, inner, cut, 2 if count < 4 else 4) or distance
         elif outer.distance - inner.distance < reach / 3 and _is_sudden(fit, before, inner, outer):
-            distance, outer, is_anew = outer.distance, None, True
+            distance = outer.distance
+            outer = None
+            is_anew = True
         elif outer.distance - inner.distance < 1e-6 * outer.distance:  # z jumps here
             return Outcome("cut", outer.distance, outer.z, outer.x)
         else:
@@ -143,7 +150,7 @@ def path(influence: Influence, sign: int, cut: float, target: float, is_exact: b
             distance = inner.distance + share * (outer.distance - inner.distance)
     if outer is not None:  # it errs outward
         return Outcome("cut", outer.distance, outer.z, outer.x)
-    return Outcome("failed", inner.distance, highest, inner.x)
+    return Outcome("failed", inner.distance, highest_z, inner.x)
 
 
 def _first_distance(influence: Influence, cut: float) -> float:
@@ -175,17 +182,17 @@ def _outward(before: Held | None, inner: Held, cut: float, growth: float) -> flo
 
 
 def _request(
-    influence: Influence, sign: int, distance: float, inner: Held, other: Held | None
+    influence: Influence, sign: int, distance: float, inner: Held, neighbour: Held | None
 ) -> Request:
     """The start and the slope continue the line through two held fits."""
-    if other is None:
+    if neighbour is None:
         moves = influence.fit.loss.coordinates.moves
         start = inner.x + sign * distance * moves @ influence.way
         slope = max(distance / influence.variance, inner.slope)
     else:
-        share = (distance - inner.distance) / (other.distance - inner.distance)
-        start = inner.x + share * (other.x - inner.x)
-        slope = max(inner.slope + share * (other.slope - inner.slope), 0)
+        share = (distance - inner.distance) / (neighbour.distance - inner.distance)
+        start = inner.x + share * (neighbour.x - inner.x)
+        slope = max(inner.slope + share * (neighbour.slope - inner.slope), 0)
     return Request(
         influence,
         sign,

@@ -1,10 +1,10 @@
-"""Further ways to reject a poor local fit, for the absurd ones that a descent can run off to.
+"""Further ways to reject a poor local fit, for the extreme ones that a descent can run off to.
 
 On a few dozen rows, one held-out row that a rival predicts badly leaves the guard with no power.
 So a fit is also compared with the best one in the sample, through T_i, the gap in row i's loss.
 
 - A fit where the loss has levelled off may be only where a descent stopped. If the loss falls away
-  from the plateau's rim, it is no minimum. Otherwise it is judged by the profile's own z, against
+  from the plateau's edge, it is no minimum. Otherwise it is judged by the profile's own z, against
   χ² on d degrees of freedom, for the best fit's d parameters.
 - For a user's function there is also Vuong's test, with Akaike's charge. It takes (ΣT − d)/sd(ΣT)
   to have Student's law. As for the guard, its p-value is at least exp(d − ΣT).
@@ -25,8 +25,11 @@ def against_the_best(fit: Point, best: Point, has_converged: bool) -> float:
     with np.errstate(all="ignore"):
         if fit.has_only_stalled:
             return 0.0
-        gaps, counts, parameters = fit.losses - best.losses, loss.unit_counts, best.allowed.shape[1]
-        p, rise = 1.0, max(gaps @ loss.counts, 0)
+        gaps = fit.losses - best.losses
+        counts = loss.unit_counts
+        parameters = best.allowed.shape[1]
+        rise = max(gaps @ loss.counts, 0)
+        p = 1.0
         if loss.has_remote_fits:
             centred = gaps - gaps @ loss.sample.weights
             sd = np.sqrt(loss.by_unit(centred * best.inflation) ** 2 @ counts)
