@@ -29,7 +29,7 @@ _STARTS = 8  # the most from each part of the rows
 
 
 class ModelTest(InvertibleTest):
-    """A test that sees θ only through P_θ, and so can offer the builder a fingerprint."""
+    """A test that sees θ only through P_θ, and so can give the builder a fingerprint."""
 
     model: Model
     divergence: Divergence
@@ -131,17 +131,19 @@ class ModelTest(InvertibleTest):
         probes, log_q = self._at_probes
         probed = summaries is None or not (summaries.covers_all and self._is_one_plain_mean)
 
-        def features(part: Array) -> Array:
-            law = Law(self.model, probes.new_tensor(part))
-            found = [self.divergence.fingerprint(law, probes, log_q)] if probed else []
-            return torch.cat(found + ([summaries(law)] if summaries else []), dim=1).numpy()
+        def features(chunk: Array) -> Array:
+            law = Law(self.model, probes.new_tensor(chunk))
+            columns = [self.divergence.fingerprint(law, probes, log_q)] if probed else []
+            if summaries:
+                columns.append(summaries(law))
+            return torch.cat(columns, dim=1).numpy()
 
         rows = len(summaries.x) if summaries else len(probes)
-        held = rows * (1 if self.model.chunks_itself else self.model.width)
+        numbers = rows * (1 if self.model.chunks_itself else self.model.width)
         with torch.no_grad():
             if not len(theta):
                 return features(self.space.sample(1))[:0]
-            return in_chunks(features, theta, max(1, 2**17 // held))
+            return in_chunks(features, theta, max(1, 2**17 // numbers))
 
     @property
     def _is_one_plain_mean(self) -> bool:
@@ -154,8 +156,8 @@ class ModelTest(InvertibleTest):
 
     def _starts(self, rng: np.random.Generator) -> Array:
         subsample = self.sample.thinned(_SUBSAMPLE, rng)
-        parts = [subsample, *self.model.cores(subsample, rng)]
-        return np.vstack([self.model.starts(part, rng)[:_STARTS] for part in parts])
+        guides = [subsample, *self.model.cores(subsample, rng)]
+        return np.vstack([self.model.starts(guide, rng)[:_STARTS] for guide in guides])
 
     def candidates(self, near: Array, count: int, rng: np.random.Generator) -> Array:
         theta = self.model.candidates(self.sample, near, count, rng)
@@ -225,8 +227,8 @@ class ModelTest(InvertibleTest):
 
         def mean(theta: Array) -> Array:
             with torch.no_grad():
-                parts = like.new_tensor(theta).split(1024)
-                return torch.cat([model.mean(part) for part in parts]).numpy()
+                chunks = like.new_tensor(theta).split(1024)
+                return torch.cat([model.mean(chunk) for chunk in chunks]).numpy()
 
         shown = self.all_rows
         return Fit(shown.rows, shown.counts, model.discrete, density, mean)

@@ -20,7 +20,8 @@ class CombinedTest(ModelTest):
     """`parts` are the tests that are combined."""
 
     def __init__(self, parts: Sequence[ModelTest]) -> None:
-        self.parts, first = tuple(parts), parts[0]
+        self.parts = tuple(parts)
+        first = parts[0]
         self.model, self.divergence, self.threshold = first.model, first.divergence, first.threshold
         self.sample, self.pilot_law, self.n_rows = first.all_rows, first.pilot_law, first.n_rows
         self.space = first.window_holding(self._pilots)
@@ -69,9 +70,11 @@ class CombinedTest(ModelTest):
 
     @property
     def warnings(self) -> list[str]:
-        found = next((part.warnings for part in self.parts if part.warnings), [])
+        warnings = next((part.warnings for part in self.parts if part.warnings), [])
         lost = f"Combining splits under {self.divergence.name!r} has no guarantee. Use one split."
-        return found + [lost] * (self.divergence.nu > 1 and lost not in found)
+        if self.divergence.nu > 1 and lost not in warnings:
+            return [*warnings, lost]
+        return list(warnings)
 
 
 class CrossfitTest(CombinedTest):
@@ -80,8 +83,8 @@ class CrossfitTest(CombinedTest):
     parts: tuple[SplitTest, SplitTest]
 
     def verdict(self, theta: Array) -> Verdict:
-        def judge(part: Array) -> Verdict:
-            chunk = self.pilot_law.theta.new_tensor(part)
+        def judge(batch: Array) -> Verdict:
+            chunk = self.pilot_law.theta.new_tensor(batch)
             return self.threshold.crossfit([fold.gather(chunk) for fold in self.parts])
 
         return Verdict.in_chunks(judge, theta, min(fold.chunk for fold in self.parts))

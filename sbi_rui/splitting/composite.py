@@ -54,12 +54,15 @@ def composite_test(
     Neither family need hold the truth. The other arguments are those of `split_test`.
     """
     given = unpacked(as_model(alternative), data, counts, groups)
-    own = unpacked(as_model(null), data, counts, groups).data
+    null_data = unpacked(as_model(null), data, counts, groups).data
     if null.has_designs and alternative.has_designs:
-        null, alternative, data = on_one_design(null, own, alternative, given.data, given.counts)
+        null, alternative, data = on_one_design(
+            null, null_data, alternative, given.data, given.counts
+        )
     else:
-        null, data = null.bound_to(own, given.counts), given.data
-        null.read(own)
+        null = null.bound_to(null_data, given.counts)
+        data = given.data
+        null.read(null_data)
     rival = split_test(
         data,
         alternative,
@@ -110,18 +113,22 @@ def _require_comparable(null: Model, rival: SplitTest) -> None:
         raise InputError("One family is for counts and the other is not: they cannot be compared.")
     if null.has_density != rival.model.has_density:
         raise InputError("One family is a loss and the other is not: they cannot be compared.")
-    if any(m.has_covariates for m in pair) and list(null.variables) != list(rival.model.variables):
+    has_covariates = any(family.has_covariates for family in pair)
+    if has_covariates and list(null.variables) != list(rival.model.variables):
         raise InputError(
             "Both families must be of one kind, and read the same columns in the same order. "
             "Write the null as the alternative with some parameters fixed."
         )
-    alike = all(m.is_univariate for m in pair) or rival.divergence.name in _ROW_WISE
-    if not alike and len({(type(m), str(m.settings.get("covariance"))) for m in pair}) > 1:
+    alike = all(family.is_univariate for family in pair) or rival.divergence.name in _ROW_WISE
+    if alike:
+        return
+    if len({(type(family), str(family.settings.get("covariance"))) for family in pair}) > 1:
         raise InputError(f"{rival.divergence.name!r} cannot compare these families. Use 'kl'.")
 
 
 def _guarantee(test: SplitTest, alternative: Model) -> str:
-    divergence, names = test.divergence, (repr(test.model), repr(alternative))
+    divergence = test.divergence
+    names = repr(test.model), repr(alternative)
     if isinstance(test.threshold, SplitLRT):
         claim = f"{names[0]} holds the truth"
     elif divergence.nu == 1:

@@ -61,7 +61,8 @@ def count_components(
     """
     model, alpha = as_model(model), fraction(alpha, "alpha")
     data, counts, groups = unpacked(model, data, counts, groups)
-    if not (smaller := (family := model.bound_to(data, counts)).smaller_mixtures()):
+    family = model.bound_to(data, counts)
+    if not (smaller := family.smaller_mixtures()):
         raise InputError(
             f"count_components needs a built-in mixture of 2 or more components, not {model!r}. "
             "For a mixture of your own, call composite_test on each pair of families."

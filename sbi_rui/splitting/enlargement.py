@@ -48,7 +48,8 @@ class EnlargedTest(ModelTest):
         A few centres stand for the members, and the radius grows by the distance from the farthest
         member to them, so that the shortcut errs outward. That member is sought as an end is.
         """
-        base, epsilon = geometry.test, positive(epsilon, "epsilon")
+        base = geometry.test
+        epsilon = positive(epsilon, "epsilon")
         if not isinstance(base, SplitTest):
             raise InputError("Only the set of a single split can be enlarged.")
         centres = _spread_out(base, geometry.members, 0.01 * epsilon)
@@ -120,7 +121,8 @@ def _nearest(test: SplitTest, centres: Array, theta: Array) -> Array:
 
 def _distances(test: SplitTest, theta: Array, centre: Array) -> Array:
     like = test.pilot_law.theta
-    other = test.law_at(like.new_tensor(centre[None]))
+    centre_law = test.law_at(like.new_tensor(centre[None]))
     with torch.no_grad():
-        parts = like.new_tensor(theta).split(test.chunk)
-        return torch.cat([test.divergence.distance(test.law_at(p), other) for p in parts]).numpy()
+        chunks = like.new_tensor(theta).split(test.chunk)
+        distances = [test.divergence.distance(test.law_at(chunk), centre_law) for chunk in chunks]
+        return torch.cat(distances).numpy()

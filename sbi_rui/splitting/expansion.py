@@ -30,10 +30,13 @@ class Expansion:
 
     def __call__(self, natural: Tensor) -> Tensor:
         steps = _steps(natural @ self._root, self._centre)
-        contrasts, columns = (steps[:, 1:] - steps[:, :1]).flatten(1).float(), [steps.flatten(1)]
+        contrasts = (steps[:, 1:] - steps[:, :1]).flatten(1).float()
+        columns = [steps.flatten(1)]
         for derivative in self._derivatives:
-            parts = contrasts.split(max(1, _CACHED // derivative[0].numel()))
-            columns.append(torch.cat([_along(derivative, part.T.contiguous()) for part in parts]))
+            chunks = contrasts.split(max(1, _CACHED // derivative[0].numel()))
+            columns.append(
+                torch.cat([_along(derivative, chunk.T.contiguous()) for chunk in chunks])
+            )
         return torch.cat(columns, dim=1)
 
 
@@ -54,19 +57,20 @@ def expansions_of(model: Mixture, sample: Sample, theta: Tensor) -> list[dict[st
     if (size := centre[1:].numel()) > _WIDEST["second"]:
         return []
     has_third = size <= _WIDEST["third"]
-    second, third = theta.new_zeros(size, size), theta.new_zeros(size, size**2 * has_third)
-    for own, shares in zip(features.split(_AT_ONCE), weights.split(_AT_ONCE), strict=True):
-        chances = (own @ centre.T).softmax(dim=1)
+    second = theta.new_zeros(size, size)
+    third = theta.new_zeros(size, size**2 if has_third else 0)
+    for chunk, shares in zip(features.split(_AT_ONCE), weights.split(_AT_ONCE), strict=True):
+        chances = (chunk @ centre.T).softmax(dim=1)
         departures = (torch.eye(len(centre)).to(theta) - chances[:, None])[..., 1:]
-        v = (departures[..., None] * own[:, None, None]).reshape(-1, size)
+        v = (departures[..., None] * chunk[:, None, None]).reshape(-1, size)
         weighted = v.T * (chances * shares[:, None]).flatten()
         second += weighted @ v
         if has_third:
             third += weighted @ (v[:, :, None] * v[:, None]).flatten(1)
-    found = [{"centre": centre, "root": root, "second": second}]
+    expansions = [{"centre": centre, "root": root, "second": second}]
     if has_third:
-        found.append(found[0] | {"third": third.view(size, size, size).float()})
-    return [{name: own.numpy() for name, own in arrays.items()} for arrays in found]
+        expansions.append(expansions[0] | {"third": third.view(size, size, size).float()})
+    return [{name: tensor.numpy() for name, tensor in arrays.items()} for arrays in expansions]
 
 
 def _whitened(features: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

@@ -16,13 +16,15 @@ CAP, LEAST_SD = 5.0, 0.01  # in the unit of the terms, as in the default rule
 
 def probes_of(sample: Sample, dim: int, discrete: bool) -> Array:
     """Quantiles of the rows, dense in the tails. Of several variables, evenly spaced rows."""
-    rows, wanted = sample.rows, int(np.clip(3 * dim, 12, 48))
+    rows = sample.rows
+    wanted = int(np.clip(3 * dim, 12, 48))
     if rows.ndim > 1 or len(rows) <= 2 * wanted:
         return rows[np.unique(np.linspace(0, len(rows) - 1, 2 * wanted).astype(int))]
     if discrete:
         tails = rows[np.linspace(0, len(rows) - 1, wanted // 2).astype(int)]
     else:  # a narrow component can hide between probes, so these are twice as dense
-        tails, wanted = np.linspace(rows[0], rows[-1], wanted), 2 * wanted
+        tails = np.linspace(rows[0], rows[-1], wanted)
+        wanted *= 2
     levels = 0.5 + np.sin(np.pi / 2 * np.linspace(-1, 1, wanted)) / 2
     return np.unique(np.r_[sample.quantiles(levels), tails])
 
@@ -54,8 +56,8 @@ class Summaries:
         constant, rows, _ = self._divergence.terms(law, self._pilot, self.x, self._prepared)
         terms = rows.add_(constant).div_(self._unit).nan_to_num_(0).clamp_(-1e100, 1e100)
         columns = []
-        for own in (terms.clamp(max=CAP), terms):
-            mean = own @ self._weights
-            variance = own.sub_(mean[:, None]).square_() @ self._weights
+        for version in (terms.clamp(max=CAP), terms):
+            mean = version @ self._weights
+            variance = version.sub_(mean[:, None]).square_() @ self._weights
             columns += summaries_of(mean, variance, self._size)
         return torch.stack(columns, dim=1)

@@ -31,7 +31,8 @@ class Checked(NamedTuple):
 def unpacked(model: Model, data: Any, counts: Any = None, groups: Any = None) -> Given:
     """A column's name is replaced by the column, which leaves the data if the model allows."""
     paired = model.has_covariates and isinstance(data, tuple | list) and len(data) == 2
-    table, beside = data[0] if paired else data, {"counts": counts, "groups": groups}
+    table = data[0] if paired else data
+    beside = {"counts": counts, "groups": groups}
     for what, name in [(k, v) for k, v in beside.items() if isinstance(v, str)]:
         table = table.to_pandas() if hasattr(table, "to_pandas") else table
         if not is_pandas(table) or table.ndim < 2:
@@ -44,8 +45,8 @@ def unpacked(model: Model, data: Any, counts: Any = None, groups: Any = None) ->
         beside[what] = table[name]
         if not model.keeps_column(name):
             table = table.drop(columns=name)
-    parts = {"X": table, "y": data[1]} if paired else {"data": table}
-    require_same_order(**parts, **beside)
+    tables = {"X": table, "y": data[1]} if paired else {"data": table}
+    require_same_order(**tables, **beside)
     return Given((table, data[1]) if paired else table, beside["counts"], beside["groups"])
 
 

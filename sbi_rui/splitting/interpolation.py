@@ -56,15 +56,16 @@ class RowTerms(NamedTuple):
     def with_natural(self, theta: Array, x: Tensor, prepared: Any) -> tuple[Tensor, Tensor]:
         """A mixture's terms under `kl`, and the natural parameters, most of their cost."""
         assert isinstance(self.model, Mixture)
-        natural, (log_q, _) = self.model.natural(x.new_tensor(theta)), prepared
+        natural = self.model.natural(x.new_tensor(theta))
+        log_q, _ = prepared
         return self._in_units(self.model.log_density_of(natural, x).neg_().add_(log_q)), natural
 
     def _in_units(self, terms: Tensor) -> Tensor:
         return terms.div_(self.unit).nan_to_num_(0).clamp_(-1e6, 1e6)
 
     def on(self, theta: Array, rows: Array) -> Array:
-        given = self.prepared(rows)
-        return in_chunks(lambda part: self.at(part, *given).numpy(), theta, 64)
+        x, prepared = self.prepared(rows)
+        return in_chunks(lambda chunk: self.at(chunk, x, prepared).numpy(), theta, 64)
 
 
 class Interpolant:
@@ -76,10 +77,8 @@ class Interpolant:
     def __init__(self, terms: RowTerms, size: int, arrays: Mapping[str, Array]) -> None:
         self._terms, self._size = terms, size
         with torch.no_grad():
-            self._given = terms.prepared(arrays["rows"])
-        self._maps, self._offsets = map(
-            self._given[0].new_tensor, (arrays["maps"], arrays["offsets"])
-        )
+            self._x, self._prepared = terms.prepared(arrays["rows"])
+        self._maps, self._offsets = map(self._x.new_tensor, (arrays["maps"], arrays["offsets"]))
         self._widths = arrays["widths"].tolist()  # of the axes, and of each version's mean and root
         self._expansion = Expansion(arrays, self._maps) if "centre" in arrays else None
 
@@ -89,14 +88,14 @@ class Interpolant:
 
     def _features(self, theta: Array) -> Array:
         if self._expansion is None:
-            u = read = self._terms.at(theta, *self._given)
+            u = read = self._terms.at(theta, self._x, self._prepared)
         else:
-            u, natural = self._terms.with_natural(theta, *self._given)
+            u, natural = self._terms.with_natural(theta, self._x, self._prepared)
             read = torch.cat([self._expansion(natural), u], dim=1)
         axes, *versions = torch.addmm(self._offsets, read, self._maps).split(self._widths, dim=1)
         columns = [u.clamp_(-CAP, CAP).norm(dim=1).add_(0.01).log_().asinh_()]
-        for own in versions:
-            columns += summaries_of(own[:, 0], own[:, 1:].norm(dim=1).square_(), self._size)
+        for version in versions:
+            columns += summaries_of(version[:, 0], version[:, 1:].norm(dim=1).square_(), self._size)
         return torch.column_stack([*columns, axes]).numpy()
 
 
@@ -116,49 +115,55 @@ def interpolation_of(
         gram, means = _second_moments(terms, sample, theta)
         expansions = list(_expansions(terms, sample, theta))
     versions = 1 + (abs(means[0] - means[1]).max() > 0.01 * depth / sample.size)
-    gram, means, held = gram[:versions], means[:versions], len(theta) // _TO_CHECK
+    gram, means = gram[:versions], means[:versions]
+    held_out = len(theta) // _TO_CHECK
     # The ceiling makes the score the larger of the two versions' own.
-    exact = (means / np.sqrt(gram.diagonal(0, 1, 2) + LEAST_SD**2))[:, :held].max(axis=0)
-    best, found = np.inf, None
+    exact = (means / np.sqrt(gram.diagonal(0, 1, 2) + LEAST_SD**2))[:, :held_out].max(axis=0)
+    least_price, arrays = np.inf, None
     for expansion, fixed, cost in expansions:
-        basis = np.linalg.qr(fixed[held:])[0]
-        left, mean = (own - basis @ (basis.T @ own) for own in (u[held:], means[0, held:]))
+        basis = np.linalg.qr(fixed[held_out:])[0]
+        left, mean = (
+            columns - basis @ (basis.T @ columns) for columns in (u[held_out:], means[0, held_out:])
+        )
         chosen = _greedy_rows(left, mean, sizes[-1])
         for size in sizes:
-            if cost + size >= best:
+            if cost + size >= least_price:
                 break
-            ones = np.column_stack([fixed, u[:, chosen[:size]]])
+            design = np.column_stack([fixed, u[:, chosen[:size]]])
             maps = [
-                _maps(ones[held:], mean[held:], own[held:, held:])
-                for mean, own in zip(means, gram, strict=True)
+                _maps(design[held_out:], mean[held_out:], covariance[held_out:, held_out:])
+                for mean, covariance in zip(means, gram, strict=True)
             ]
-            errors = abs(np.max([_ratio(ones[:held] @ own) for own in maps], axis=0) - exact)
+            ratios = [_ratio(design[:held_out] @ linear_map) for linear_map in maps]
+            errors = abs(np.max(ratios, axis=0) - exact)
             errors = np.quantile(errors, _QUANTILES) * sample.size**0.5 / depth
             price = cost + size + errors @ _WORTH * max(len(sample.rows), _LEAST_ROWS)
-            if (errors < _TOLERABLE).all() and price < best:
-                best, found = price, expansion | _joined(ones, maps, axes, rows[chosen[:size]])
-    return found
+            if (errors < _TOLERABLE).all() and price < least_price:
+                least_price = price
+                arrays = expansion | _joined(design, maps, axes, rows[chosen[:size]])
+    return arrays
 
 
 def _expansions(
     terms: RowTerms, sample: Sample, theta: Array
 ) -> Iterator[tuple[dict[str, Array], Array, float]]:
     """None, and then each order: its arrays, a column of ones beside its own, and its cost."""
-    at, ones = terms.pilot.theta.new_tensor(theta), np.ones((len(theta), 1))
+    at = terms.pilot.theta.new_tensor(theta)
+    ones = np.ones((len(theta), 1))
     yield {}, ones, 0
     model = terms.model
     if not (isinstance(model, Mixture) and model.width > 1 and terms.divergence.name == "kl"):
         return
     for arrays in expansions_of(model, sample, at):
         columns = Expansion(arrays, at)(model.natural(at)).numpy()
-        products = sum(own.size for own in arrays.values())
+        products = sum(array.size for array in arrays.values())
         yield arrays, np.hstack([ones, columns]), _EXPANSION + products / _PRODUCTS_A_ROW
 
 
-def _joined(ones: Array, maps: list[Array], axes: int, rows: Array) -> dict[str, Array]:
-    leading = np.linalg.svd(ones - ones.mean(axis=0), full_matrices=False)[2][:axes].T
+def _joined(design: Array, maps: list[Array], axes: int, rows: Array) -> dict[str, Array]:
+    leading = np.linalg.svd(design - design.mean(axis=0), full_matrices=False)[2][:axes].T
     joined = np.hstack([leading / len(rows) ** 0.5, *maps])
-    widths = np.array([own.shape[1] for own in (leading, *maps)])
+    widths = np.array([linear_map.shape[1] for linear_map in (leading, *maps)])
     return {"rows": rows, "offsets": joined[0], "maps": joined[1:], "widths": widths}
 
 
@@ -166,7 +171,7 @@ def _candidates(terms: RowTerms, rows: Array, theta: Array) -> Array:
     """Evenly spaced rows, and those whose terms vary most, for which few others can stand."""
     if len(rows) <= _CANDIDATES:
         return rows
-    sds = in_chunks(lambda part: terms.on(theta, part).std(axis=0), rows, _AT_ONCE)
+    sds = in_chunks(lambda chunk: terms.on(theta, chunk).std(axis=0), rows, _AT_ONCE)
     spaced = np.linspace(0, len(rows) - 1, _CANDIDATES // 2).astype(int)
     return rows[np.union1d(spaced, sds.argsort()[-_CANDIDATES // 2 :])]
 
@@ -178,35 +183,33 @@ def _ratio(mapped: Array) -> Array:
 def _second_moments(terms: RowTerms, sample: Sample, theta: Array) -> tuple[Array, Array]:
     """The covariances between the θ's terms, (2, J, J), and their means: capped, and not."""
     gram, means = np.zeros((2, len(theta), len(theta))), np.zeros((2, len(theta)))
-    for part in (slice(at, at + _AT_ONCE) for at in range(0, len(sample.rows), _AT_ONCE)):
-        found, weights = terms.on(theta, sample.rows[part]), sample.weights[part]
-        product = (scaled := found * weights**0.5) @ scaled.T
-        gram[1], means[1] = gram[1] + product, means[1] + found @ weights
-        if found.max() > CAP:
-            found = found.clip(max=CAP)
-            product = (scaled := found * weights**0.5) @ scaled.T
-        gram[0], means[0] = gram[0] + product, means[0] + found @ weights
+    for chunk in (slice(at, at + _AT_ONCE) for at in range(0, len(sample.rows), _AT_ONCE)):
+        row_terms, weights = terms.on(theta, sample.rows[chunk]), sample.weights[chunk]
+        product = (scaled := row_terms * weights**0.5) @ scaled.T
+        gram[1], means[1] = gram[1] + product, means[1] + row_terms @ weights
+        if row_terms.max() > CAP:
+            row_terms = row_terms.clip(max=CAP)
+            product = (scaled := row_terms * weights**0.5) @ scaled.T
+        gram[0], means[0] = gram[0] + product, means[0] + row_terms @ weights
     return gram - means[:, None] * means[..., None], means
 
 
-def _maps(ones: Array, mean: Array, gram: Array) -> Array:
+def _maps(design: Array, mean: Array, gram: Array) -> Array:
     """(a, R), so that (1, u) a is the terms' mean and |(1, u) R|² their variance."""
-    basis = np.linalg.qr(ones)[0]
+    basis = np.linalg.qr(design)[0]
     values, vectors = np.linalg.eigh(basis.T @ gram @ basis)
     kept = values.clip(0).cumsum() > _NEGLIGIBLE * values.clip(0).sum()
     root = basis @ (vectors[:, kept] * values[kept] ** 0.5)
-    return np.linalg.lstsq(ones, np.column_stack([mean, root]), 1e-9)[0]
+    return np.linalg.lstsq(design, np.column_stack([mean, root]), 1e-9)[0]
 
 
 def _greedy_rows(u: Array, mean: Array, count: int) -> Array:
     """In turn, the column that those before explain least, and that which best fits the mean."""
     u, mean = u - u.mean(axis=0), mean - mean.mean()
     left, pulls = np.square(u).sum(axis=0), mean @ u
-    floor, factors, chosen = (
-        1e-12 * left + 1e-300,
-        np.zeros((count, u.shape[1])),
-        np.zeros(count, int),
-    )
+    floor = 1e-12 * left + 1e-300
+    factors = np.zeros((count, u.shape[1]))
+    chosen = np.zeros(count, int)
     for k in range(count):
         worth = pulls**2 / (left.clip(0) + floor) if k % 2 else left.copy()
         worth[chosen[:k]] = -np.inf

@@ -44,12 +44,12 @@ def pair(model: Model, divergence: Any, threshold: Any) -> tuple[Divergence, Thr
 
 def served(model: Model, *names: str) -> list[str]:
     """Those of the divergences that the model has a test for. Advice may name no other."""
-    found = []
+    usable = []
     for name in names:
         with suppress(InputError):
             DIVERGENCES[name]().check(model)
-            found.append(name)
-    return found
+            usable.append(name)
+    return usable
 
 
 def with_bounded_terms(pilot: Law) -> str:
@@ -62,12 +62,12 @@ def require_range(divergence: Divergence, threshold: Threshold, pilot: Law) -> N
     if not isinstance(threshold, BoundedRule) or not threshold.needs_range:
         return
     if threshold.bounds is None and not divergence.is_bounded(pilot):
-        others = with_bounded_terms(pilot)
+        bounded = with_bounded_terms(pilot)
+        advice = f"or a bounded divergence such as {bounded}, " if bounded else ""
         raise InputError(
             f"{threshold.name!r} needs bounded terms, but those of {divergence.name!r} are "
-            f"unbounded for {type(pilot.model).__name__}. Use 'studentized', "
-            + f"or a bounded divergence such as {others}, " * bool(others)
-            + f"or give the terms' range as {type(threshold).__name__}(bounds=(a, b))."
+            f"unbounded for {type(pilot.model).__name__}. Use 'studentized', {advice}"
+            f"or give the terms' range as {type(threshold).__name__}(bounds=(a, b))."
         )
 
 

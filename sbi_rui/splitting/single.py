@@ -75,10 +75,11 @@ class SplitTest(ModelTest):
         self._unit = None
         if is_unvarying and isinstance(self.threshold, Studentized) and self.threshold.floor:
             self._unit = self.divergence.unit(self.pilot_law, self.pilot_sample or self.sample)
-        self._integrates = self.divergence.nodes_for(Law(self.model, self._any_own), self._x) > 0
+        self._integrates = self.divergence.nodes_for(Law(self.model, self._any_theta), self._x) > 0
         self._shuffle = shuffle_for(self.threshold, self._rows, self.test_counts, seed, self._x)
-        parts = self.model, self.divergence, self.threshold
-        self.cost, self.chunk = workload_of(*parts, self.pilot_law, self._x, self.sample)
+        self.cost, self.chunk = workload_of(
+            self.model, self.divergence, self.threshold, self.pilot_law, self._x, self.sample
+        )
         self._watch_the_model()
 
     def _take_rows(self, given: Given) -> None:
@@ -111,21 +112,21 @@ class SplitTest(ModelTest):
             )
         return rows if rows and rows.size else None
 
-    def _take_pilot(self, given: Any, divergence: Divergence) -> None:
+    def _take_pilot(self, pilot_theta: Any, divergence: Divergence) -> None:
         """Set the pilot, and a window that holds it."""
-        if not isinstance(given, Law):
-            self.model = admitting(self.model, [given], self.all_rows)
+        if not isinstance(pilot_theta, Law):
+            self.model = admitting(self.model, [pilot_theta], self.all_rows)
         self.space = window_for(self.model, divergence, self.all_rows)
-        if isinstance(given, Law):  # of another family, for a composite test
-            self.pilot_law = given
+        if isinstance(pilot_theta, Law):  # of another family, for a composite test
+            self.pilot_law = pilot_theta
         else:
-            pilot = checked_pilot(given, self.space)
+            pilot = checked_pilot(pilot_theta, self.space)
             self.space = self.window_holding(pilot)
             self.pilot_law = Law(self.model, self._x.new_tensor(pilot))
         self.pilot: Array = self.pilot_law.theta[0].numpy().copy()
 
     @property
-    def _any_own(self) -> Tensor:
+    def _any_theta(self) -> Tensor:
         """Some θ of the tested family, which a composite test's pilot is not."""
         return self._x.new_tensor(
             self.space.sample(1) if self.estimate is None else self.pilot[None]
@@ -134,27 +135,27 @@ class SplitTest(ModelTest):
     def _require_guarantee(self) -> None:
         """The rule's range must exist for both families, and a promised support hold the rows."""
         if self.estimate is None:
-            require_range(self.divergence, self.threshold, Law(self.model, self._any_own))
+            require_range(self.divergence, self.threshold, Law(self.model, self._any_theta))
         require_range(self.divergence, self.threshold, self.pilot_law)
         require_support(self.divergence, self._rows)
 
     def _pilots_side(self) -> tuple[Any, float]:
         """What every θ's terms need of the pilot, and their unit. A failure is blamed on it."""
-        found: list[Any] = []
+        computed: list[Any] = []
 
         def compute(_: Array) -> Array:
             prepared = self.divergence.prepare(self.pilot_law, self._x, self._weights)
             scale = self.divergence.scale(self.pilot_law, self.pilot_sample or self.sample)
-            found.extend([prepared, scale])
+            computed.extend([prepared, scale])
             return np.array([np.nan if _has_nan(prepared) else scale])
 
-        is_own = self.estimate is not None
+        is_in_model = self.estimate is not None
         blame(
             compute,
             self.pilot[None],
-            self.space if is_own else self.pilot_law.model.space_for(self.all_rows),
+            self.space if is_in_model else self.pilot_law.model.space_for(self.all_rows),
         )
-        return found[0], found[1]
+        return computed[0], computed[1]
 
     @property
     def has_floor(self) -> bool:
@@ -183,7 +184,9 @@ class SplitTest(ModelTest):
     @property
     def hints(self) -> Array:
         """The pilot, and the best fit to the test rows in each cell, which lies deep in the set."""
-        return super().hints if self.is_unfitted else np.vstack([super().hints, self._own_fits])
+        if self.is_unfitted:
+            return super().hints
+        return np.vstack([super().hints, self._fits_to_test_rows])
 
     @cached_property
     def other_fits(self) -> Array:
@@ -191,14 +194,15 @@ class SplitTest(ModelTest):
         return fits_beside(self.model, self.divergence, self.sample, known)
 
     @cached_property
-    def _own_fits(self) -> Array:
+    def _fits_to_test_rows(self) -> Array:
         return fit_cells(self.model, self.divergence, [self.sample], [self.seed])[0]
 
     @property
     def warnings(self) -> list[str]:
         groups = self.all_rows.groups or self.sample.groups
-        parts = self.pilot_law, self.divergence, self.threshold
-        return self.cautions + sample_warnings(*parts, self.sample, groups, "test row")
+        return self.cautions + sample_warnings(
+            self.pilot_law, self.divergence, self.threshold, self.sample, groups, "test row"
+        )
 
     def terms(self, theta: Any) -> Array:
         """T for each θ and test row: (B, n), or (n,) for one θ."""
@@ -209,8 +213,8 @@ class SplitTest(ModelTest):
         x = self._x.new_tensor(self._rows)
         counts = np.ones(len(x)) if self.test_counts is None else self.test_counts
 
-        def of(part: Array) -> Array:
-            p = self.law_at(x.new_tensor(part))
+        def terms_of(chunk: Array) -> Array:
+            p = self.law_at(x.new_tensor(chunk))
             constant, rows, _ = self.divergence.terms(p, self.pilot_law, x, prepared)
             return (constant + rows).numpy()
 
@@ -218,14 +222,14 @@ class SplitTest(ModelTest):
             prepared = self.divergence.prepare(
                 self.pilot_law, x, x.new_tensor(counts / counts.sum())
             )
-        terms = in_chunks(lambda part: blame(of, part, self.space), batch, self.chunk)
+        terms = in_chunks(lambda chunk: blame(terms_of, chunk, self.space), batch, self.chunk)
         return terms[0] if single else terms.reshape(len(batch), len(x))
 
     def verdict(self, theta: Array) -> Verdict:
         order: Any = "F" if self.chunk > 64 * len(self._x) else "C"  # along memory: the long axis
 
-        def judge(part: Array) -> Verdict:
-            return self.threshold.judge(self.gather(torch.from_numpy(part.astype(float, order))))
+        def judge(chunk: Array) -> Verdict:
+            return self.threshold.judge(self.gather(torch.from_numpy(chunk.astype(float, order))))
 
         return Verdict.in_chunks(judge, theta, self.chunk)
 
@@ -237,8 +241,10 @@ class SplitTest(ModelTest):
         p = self.law_at(theta)
         constant, rows, noise = self.divergence.terms(p, self.pilot_law, self._x, self._prepared)
         terms = Terms(constant, rows, self._weights, self.sample.size, self._scale, noise=noise)
-        (terms.order, terms.normals), terms.unit = self._shuffle, self._unit
-        terms.log_ratios, terms.groups = self.divergence.name == "kl", self.sample.groups
+        terms.order, terms.normals = self._shuffle
+        terms.unit = self._unit
+        terms.log_ratios = self.divergence.name == "kl"
+        terms.groups = self.sample.groups
         if isinstance(self.threshold, BoundedRule) and self.threshold.needs_range:
             if self.threshold.bounds is None:
                 terms.lower, terms.upper = self.divergence.bounds(p, self.pilot_law, constant)

@@ -117,7 +117,9 @@ class _Part:
     codes: Array | None = None  # of the groups
 
     def where(self, kept: Array) -> "_Part":
-        counts, codes = (None if own is None else own[kept] for own in (self.counts, self.codes))
+        counts, codes = (
+            None if column is None else column[kept] for column in (self.counts, self.codes)
+        )
         return _Part(self.rows[kept], counts, codes)
 
 
@@ -195,7 +197,7 @@ def split_tests(
     ]
     for test in tests:
         test.fitted = recipe.pilot is None
-    for combine, group in ((CrossfitTest, 1 + bool(recipe.crossfit)), (VoteTest, recipe.splits)):
+    for combine, group in ((CrossfitTest, 2 if recipe.crossfit else 1), (VoteTest, recipe.splits)):
         if group > 1:
             tests = [combine(tests[at : at + group]) for at in range(0, len(tests), group)]
     return tests
@@ -228,14 +230,16 @@ def _folds(recipe: _Recipe, given: Given, seed: int) -> list[_Fold]:
             f"{size - tested} for the pilot and {tested} for the test, and each needs "
             f"{limits.MIN_ROWS // 2}."
         )
-    whole_data, folds = _Part(recipe.model.prepare(rows, frequencies), frequencies, codes), []
+    whole_data = _Part(recipe.model.prepare(rows, frequencies), frequencies, codes)
     if codes is not None and frequencies is not None:
         whole_data = whole_data.where(frequencies > 0)
+    folds = []
     for k in range(recipe.splits):
         rng = generator(seed, "split", k)
-        first, second = _divide(whole_data, tested, rng)
-        for parts in [(first, second), (second, first)][: 1 + bool(recipe.crossfit)]:
-            folds.append(_Fold(*parts, int(rng.integers(2**62))))
+        pilot_part, test_part = _divide(whole_data, tested, rng)
+        folds.append(_Fold(pilot_part, test_part, int(rng.integers(2**62))))
+        if recipe.crossfit:
+            folds.append(_Fold(test_part, pilot_part, int(rng.integers(2**62))))
     return folds
 
 

@@ -36,22 +36,23 @@ def sample_warnings(
     row: str,
 ) -> list[str]:
     """Of a large-sample rule on these rows, each of which they call by the words `row`."""
-    found, unusual = [] if groups is None else few_groups(groups), unusual_rows(pilot.model, sample)
+    warnings = [] if groups is None else few_groups(groups)
+    unusual = unusual_rows(pilot.model, sample)
     if isinstance(threshold, Studentized) and unusual < FEWEST_UNUSUAL:
-        others = with_bounded_terms(pilot) if groups is None else ""
+        bounded = with_bounded_terms(pilot) if groups is None else ""
         count = f"Only {unusual} {row}(s) differ" if unusual else f"No {row}s differ"
         advice = (
             " Use split_test with a finite-sample rule such as 'betting' or 'hoeffding', and a "
-            f"bounded divergence such as {others}."
+            f"bounded divergence such as {bounded}."
         )
         risk = "may cover too rarely"
         if threshold.floor:
             risk = "leans on the model's likelihood, and may cover too rarely if that is wrong"
-        found.append(
+        warnings.append(
             f"{count} from the commonest value, so the large-sample rule 'studentized' {risk}."
-            + (advice if others else "")
+            + (advice if bounded else "")
         )
-    return found + _of_ties(pilot, divergence, sample, row)
+    return warnings + _of_ties(pilot, divergence, sample, row)
 
 
 def _of_ties(pilot: Law, divergence: Divergence, sample: Sample, row: str) -> list[str]:
