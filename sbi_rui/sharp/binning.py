@@ -36,7 +36,7 @@ def accurate_bins(
     if most < _BINS[0] or len(theta) < _CHECKED:
         return None
     exact = tests_on(sample.rows, sample.weights)(theta[:_CHECKED])
-    for bins in sorted({min(own, most) for own in _BINS}):
+    for bins in sorted({min(count, most) for count in _BINS}):
         points, shares = gauss_rule(sample, bins)
         errors = abs(tests_on(points, shares)(theta[:_CHECKED]) - exact).max(axis=1)
         if (np.quantile(errors, _QUANTILES) < _ACCURATE * depth).all():
@@ -46,7 +46,8 @@ def accurate_bins(
 
 def gauss_rule(sample: Sample, bins: int) -> tuple[Array, Array]:
     """The points and their shares. Half of the edges are evenly spaced, and half are quantiles."""
-    rows, steps = sample.rows, np.linspace(-1, 1, bins // 2, endpoint=False)[1:]
+    rows = sample.rows
+    steps = np.linspace(-1, 1, bins // 2, endpoint=False)[1:]
     even = rows.min() + np.ptp(rows) * (steps + 1) / 2
     edges = np.sort(np.r_[even, sample.quantiles((np.sin(np.pi / 2 * steps) + 1) / 2)])
     which = np.unique(edges.searchsorted(rows), return_inverse=True)[1]

@@ -15,11 +15,16 @@ _FEWEST_ROWS = 10  # that a gradient's variance may in effect rest on
 
 def require_loss(divergence: Divergence, model: Model) -> RowWise:
     if not isinstance(divergence, RowWise):
-        *first, last = [*map(repr, served(model, "kl", "density_power", "l2"))] or [""]
-        others = f"{', '.join(first)} or " * bool(first) + f"{last}, or use " * bool(last)
+        names = [repr(name) for name in served(model, "kl", "density_power", "l2")]
+        if len(names) > 1:
+            advice = f"{', '.join(names[:-1])} or {names[-1]}, or use split_test"
+        elif names:
+            advice = f"{names[0]}, or use split_test"
+        else:
+            advice = "split_test"
         raise InputError(
             f"The sharp and focused tests need a divergence that is a mean of the rows' losses, "
-            f"and {divergence.name!r} is not served. Use {others}split_test."
+            f"and {divergence.name!r} is not served. Use {advice}."
         )
     return divergence
 

@@ -30,9 +30,9 @@ _SUMS = (
 
 def spreads(theta: Array, components: Components, units: Array, n: int) -> Array:
     """(B, F): the logs of those sums, for each parameter and each side of the heavy ones."""
-    weights, own = theta[:, components.weights], (theta / units)[:, components.own]
+    weights, parameters = theta[:, components.weights], (theta / units)[:, components.own]
     heavy = weights**3 / (weights**3).sum(axis=1, keepdims=True)
-    gaps = own - heavy[:, None] @ own
+    gaps = parameters - heavy[:, None] @ parameters
     gaps = np.concatenate([gaps, -gaps], axis=2).clip(0)
     levelled = {c: c * np.tanh(gaps / c) for _, _, c, _ in _SUMS}
     features = [

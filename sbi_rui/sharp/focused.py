@@ -29,7 +29,8 @@ class FocusedTest(SharpTest):
         self.aim_at(quantity)
 
     def aim_at(self, quantity: Named) -> None:
-        self.quantity, self.guarantee = quantity, guarantee_of(self.divergence, quantity.name)
+        self.quantity = quantity
+        self.guarantee = guarantee_of(self.divergence, quantity.name)
         self._tests_sd = False
         if self.spares_sd and self.gradient(self.pilot_law.theta.numpy())[0, -1]:
             self._tests_sd = True
@@ -42,9 +43,9 @@ class FocusedTest(SharpTest):
     def refocused(self, quantity: Named) -> "FocusedTest":
         """The test of another quantity, which shares this one's work on the rows."""
         _ = self.moments, self._tail_correction
-        other = copy.copy(self)
-        other.aim_at(quantity)
-        return other
+        test = copy.copy(self)
+        test.aim_at(quantity)
+        return test
 
     def with_guard(self, guard: ModelTest) -> "FocusedTest":
         return FocusedTest(guard, self.quantity)
@@ -71,11 +72,14 @@ class FocusedBatch:
         """Each θ's slacks under the test `which`."""
         if self.envelope.is_guard_alone:
             return self.envelope.constraints(theta, boundary)
-        gradient, slacks = np.empty_like(theta), np.empty((len(theta), len(FocusedTest.shares)))
+        gradient = np.empty_like(theta)
+        slacks = np.empty((len(theta), len(FocusedTest.shares)))
         for k in np.unique(which):
             gradient[which == k] = self.tests[k].gradient(theta[which == k])
         spared = np.array([test.spares_sd for test in self.tests])[which]
-        for kind in np.unique(spared):
-            own = spared == kind
-            slacks[own] = self.tests[which[own][0]].constraints(theta[own], boundary, gradient[own])
+        for spares_sd in np.unique(spared):
+            chosen = spared == spares_sd
+            slacks[chosen] = self.tests[which[chosen][0]].constraints(
+                theta[chosen], boundary, gradient[chosen]
+            )
         return slacks

@@ -11,9 +11,8 @@ from sbi_rui.models.groups import Groups
 
 __all__ = ["Folds"]
 
-_COUNT = (
-    5  # with two, a rival is too poor to reject a poor fit. With ten, ties are rejected too often.
-)
+# With two folds, a rival is too poor to reject a poor fit. With ten, ties are rejected too often.
+_COUNT = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +37,8 @@ class Folds:
             fold = np.empty(len(groups), np.int64)
             fold[np.lexsort(contents)] = rng.permutation(len(groups)) % _COUNT
             return cls(groups.row, groups.count, fold[groups.group])
-        left, table = sample.counts.astype(np.int64), []
+        left = sample.counts.astype(np.int64)
+        table = []
         for k in range(_COUNT):
             size = int(left.sum()) // (_COUNT - k)
             table.append(rng.multivariate_hypergeometric(left, size, method="marginals"))
@@ -48,11 +48,11 @@ class Folds:
 
     def others(self, sample: Sample) -> list[Sample]:
         """For each fold, the rows of all the others."""
-        found = []
+        complements = []
         for k in range(self.fold.max() + 1):
             counts = np.bincount(self.row, self.count * (self.fold != k), len(sample.rows))
-            found.append(Sample(sample.rows, counts.astype(np.int64)).where(counts > 0))
-        return found
+            complements.append(Sample(sample.rows, counts.astype(np.int64)).where(counts > 0))
+        return complements
 
     def groups(self, sample: Sample) -> Groups | None:
         """Of the entries."""

@@ -36,30 +36,32 @@ def largest_p(test: FocusedTest, members: Array, value: float, sign: int) -> flo
     def scores(theta: Array) -> Array:
         return np.sqrt(_SCORES[0] ** 2 - 2 * test.log_adjusted_p(theta).clip(-1e6, 4))
 
-    def slacks(given: Array, _: Array) -> Array:
-        theta, t = given[:, :-1], given[:, -1:]
+    def slacks(extended: Array, _: Array) -> Array:
+        theta, t = extended[:, :-1], extended[:, -1:]
         return np.column_stack(
             [t - scores(theta), np.nan_to_num(ahead(theta) / unit, nan=-1e3) + _SHORT_OF]
         )
 
     if not len(members := members[np.isfinite(ahead(members))]):
         return 0.0
-    lead, t = ahead(members), scores(members).max(axis=1)
-    unit = float(np.ptp(np.quantile(lead, [0.05, 0.95])) or np.ptp(lead) or 1.0)
-    beyond = np.flatnonzero(lead >= -_SHORT_OF * unit)
+    margins, t = ahead(members), scores(members).max(axis=1)
+    unit = float(np.ptp(np.quantile(margins, [0.05, 0.95])) or np.ptp(margins) or 1.0)
+    beyond = np.flatnonzero(margins >= -_SHORT_OF * unit)
     least = t[beyond].min(initial=np.inf)
-    chosen = np.r_[beyond[t[beyond].argsort()[:_STARTS]], lead.argsort()[-_STARTS:]]
-    windows, given = _with_a_score(test.space), np.column_stack([members, t.clip(*_SCORES)])
+    chosen = np.r_[beyond[t[beyond].argsort()[:_STARTS]], margins.argsort()[-_STARTS:]]
+    windows = _with_a_score(test.space)
+    extended = np.column_stack([members, t.clip(*_SCORES)])
     if least > _SCORES[0]:
-        objective = Objective(lambda given: given[:, -1], _SCORES[0], centre=_SCORES[0])
-        bulk = given[test.space.holds(members)]
+        objective = Objective(lambda extended: extended[:, -1], _SCORES[0], centre=_SCORES[0])
+        bulk = extended[test.space.holds(members)]
         problem = SearchProblem([objective], slacks, windows, lambda _: bulk)
         starts = [
             Start(row, 0, 0, _TOLERANCE)
-            for row in windows.in_continuous_cells(given[np.unique(chosen)])
+            for row in windows.in_continuous_cells(extended[np.unique(chosen)])
         ]
         solver = partial(solve, problem, iterations=_ITERATIONS)
-        least = min([least, *(own.value for own in widen(problem, solver, starts, solver(starts)))])
+        solutions = widen(problem, solver, starts, solver(starts))
+        least = min([least, *(solution.value for solution in solutions)])
     return float(np.exp(min((_SCORES[0] ** 2 - least**2) / 2, 0)))
 
 

@@ -64,25 +64,27 @@ def local_test(
     length = torch.linalg.solve_ex(root, step)[0].square().sum(dim=1)  # yᵀMy
     statistic = n * (-2 * (gradient * step).sum(dim=1) - length).nan_to_num(0).clamp(min=0)
     weights = n * ridge - inverse / n  # its eigenvalues are the d_j
-    first, second = weights.diagonal(dim1=1, dim2=2).sum(dim=1), weights.square().sum(dim=(1, 2))
-    return Local(_log_tail(*(t.numpy() for t in (statistic, first, second))), dispersion)
+    trace = weights.diagonal(dim1=1, dim2=2).sum(dim=1)
+    trace_of_square = weights.square().sum(dim=(1, 2))
+    return Local(_log_tail(*(t.numpy() for t in (statistic, trace, trace_of_square))), dispersion)
 
 
 def inverse_root(matrix: Tensor, ridge: float) -> Tensor:
     """A W for which W Wᵀ is the inverse of the matrix plus `ridge` I."""
-    same = torch.eye(matrix.shape[-1]).to(matrix)
-    lower, failed = torch.linalg.cholesky_ex(matrix + ridge * same)
+    identity = torch.eye(matrix.shape[-1]).to(matrix)
+    lower, failed = torch.linalg.cholesky_ex(matrix + ridge * identity)
     if not failed.any():
-        return torch.linalg.solve_triangular(lower.mT, same, upper=True)
+        return torch.linalg.solve_triangular(lower.mT, identity, upper=True)
     variances, axes = torch.linalg.eigh(matrix)  # rounding has outweighed the ridge
     return axes * (variances.clamp(min=0) + ridge).rsqrt()[..., None, :]
 
 
-def _log_tail(statistic: Array, first: Array, second: Array) -> Array:
+def _log_tail(statistic: Array, trace: Array, trace_of_square: Array) -> Array:
     """log P(Σ d_j χ²₁ > Q), by a scaled χ² with the same two moments, from Σ d_j and Σ d_j²."""
-    log_p, tested = np.zeros(len(statistic)), first > _NO_FREEDOM
-    shape = first[tested] ** 2 / second[tested] / 2
-    x = statistic[tested] * first[tested] / second[tested] / 2
+    log_p = np.zeros(len(statistic))
+    tested = trace > _NO_FREEDOM
+    shape = trace[tested] ** 2 / trace_of_square[tested] / 2
+    x = statistic[tested] * trace[tested] / trace_of_square[tested] / 2
     tail = special.gammaincc(shape, x)
     far = special.xlogy(shape - 1, x + 1e-300) - x - special.gammaln(shape)  # where it underflows
     log_p[tested] = np.where(tail > 1e-300, np.log(tail.clip(1e-300)), far.clip(max=-690))

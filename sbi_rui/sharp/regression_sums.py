@@ -37,10 +37,11 @@ class RegressionMoments(GradientMoments):
         self._shares = pad_sequence([part.weights for part in parts], batch_first=True)
         x[self._shares == 0] = parts[0].x[0]
         self._x = x.flatten(0, 1).T.contiguous().T  # each column lies along memory
-        self._blocks, width = model.predictors.blocks, len(self.axes)
+        self._blocks = model.predictors.blocks
+        width = len(self.axes)
         self._designs = [
-            (own.design(self._x) @ self.axes[block, block]).unflatten(0, x.shape[:2])
-            for own, block in zip(model.predictors.each, self._blocks, strict=True)
+            (predictor.design(self._x) @ self.axes[block, block]).unflatten(0, x.shape[:2])
+            for predictor, block in zip(model.predictors.each, self._blocks, strict=True)
         ]
         self._weighted = [design * self._shares[..., None] for design in self._designs]
         self._pairs = list(combinations_with_replacement(range(len(self._blocks)), 2))
@@ -79,15 +80,18 @@ class RegressionMoments(GradientMoments):
         plain = sparse.block_diag(blocks, "csr")
         columns = (design.flatten(0, 1).numpy().T for design in self._designs)
         return [
-            sparse.vstack([plain[:0], *(plain @ sparse.diags_array(z) for z in own)], "csr")
-            for own in columns
+            sparse.vstack(
+                [plain[:0], *(plain @ sparse.diags_array(column) for column in design_columns)],
+                "csr",
+            )
+            for design_columns in columns
         ]
 
     def _group_sums(self, gradients: list[Tensor]) -> Tensor:
         """(parts, B, P, groups of a part)."""
         assert self._to_groups is not None
         pairs = zip(self._to_groups, gradients, strict=True)
-        sums = torch.cat([summed(matrix, own.T) for matrix, own in pairs])
+        sums = torch.cat([summed(matrix, gradient.T) for matrix, gradient in pairs])
         return sums.reshape(len(self.axes), len(self._parts), -1, sums.shape[1]).permute(1, 3, 0, 2)
 
     def gradients(self, theta: Tensor) -> tuple[Tensor, Tensor]:
@@ -96,30 +100,29 @@ class RegressionMoments(GradientMoments):
             sums = self._group_sums(gradients)[:, 0].mT.flatten(0, 1)
             return sums, sums.new_ones(len(sums))
         pairs = zip(gradients, self._designs, strict=True)
-        columns = [own[0, :, None] * design.flatten(0, 1) for own, design in pairs]
+        columns = [gradient[0, :, None] * design.flatten(0, 1) for gradient, design in pairs]
         return torch.cat(columns, dim=1), self._n * self._shares.flatten()
 
     def _by_row(self, theta: Tensor) -> tuple[list[Tensor], Pairs, RowMoments]:
         """g in each predictor, the expected products of those, and the model's own moments."""
         model, beta = self._model, self._beta
-        gradients, own = (
-            model.row_gradients(theta, self._x),
-            model.row_moments(theta, self._x, beta),
-        )
+        gradients = model.row_gradients(theta, self._x)
+        moments = model.row_moments(theta, self._x, beta)
         if not beta:
-            return [gradient.neg_() for gradient in gradients], own.second, own
+            return [gradient.neg_() for gradient in gradients], moments.second, moments
         power = model.log_density(theta, self._x).mul_(beta).exp_()
         gradients = [
             mean - gradient.mul_(power).masked_fill_(power == 0, 0)
-            for mean, gradient in zip(own.first, gradients, strict=True)
+            for mean, gradient in zip(moments.first, gradients, strict=True)
         ]
         doubled = model.row_moments(theta, self._x, 2 * beta).second.items()
-        return gradients, {(j, k): v - own.first[j] * own.first[k] for (j, k), v in doubled}, own
+        products = {(j, k): v - moments.first[j] * moments.first[k] for (j, k), v in doubled}
+        return gradients, products, moments
 
     def _undivided(self, theta: Tensor, with_metric: bool) -> tuple[Tensor, ...]:
         gradients, products, moments = self._by_row(theta)
         pairs = zip(gradients, self._weighted, strict=True)
-        mean = torch.cat([self._folded(own) @ weighted for own, weighted in pairs], dim=2)
+        mean = torch.cat([self._folded(gradient) @ weighted for gradient, weighted in pairs], dim=2)
         if self._to_groups is None:
             observed = self._matrix({(j, k): gradients[j] * gradients[k] for j, k in self._pairs})
         else:
@@ -141,15 +144,15 @@ class RegressionMoments(GradientMoments):
     def _matrix(self, products: Pairs) -> Tensor:
         """(parts, B, P, P)."""
         matrix = self.axes.new_zeros(len(self._parts), len(products[0, 0]), *self.axes.shape)
-        for (j, k), own in products.items():
+        for (j, k), product in products.items():
             left, right = self._weighted[j].mT, self._designs[k]
-            if own.shape[1] == 1:
-                block = own[..., None] * (left @ right)[:, None]
+            if product.shape[1] == 1:
+                block = product[..., None] * (left @ right)[:, None]
             elif self._products:
                 columns, place = self._products[j, k]
-                block = (self._folded(own) @ columns)[..., place]
+                block = (self._folded(product) @ columns)[..., place]
             else:
-                block = (left[:, None] * self._folded(own)[:, :, None]) @ right[:, None]
+                block = (left[:, None] * self._folded(product)[:, :, None]) @ right[:, None]
             matrix[..., self._blocks[j], self._blocks[k]] = block
             if j != k:
                 matrix[..., self._blocks[k], self._blocks[j]] = block.mT

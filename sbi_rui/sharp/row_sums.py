@@ -31,7 +31,8 @@ class MomentsByRow(GradientMoments):
     ) -> None:
         scales = model.scales_near(fit, sample, beta, unit)
         super().__init__(model, beta, sample, parts, scales.axes)
-        self._x, self._step = torch.cat([part.x for part in parts]), scales.step
+        self._x = torch.cat([part.x for part in parts])
+        self._step = scales.step
         self._steps = self._step * self.axes.numpy().T
         self._shares = torch.block_diag(*(part.weights[None] for part in parts))
         self._is_even = model.roughness(fit, sample, beta, unit) < Roughness.JUMPS
@@ -46,14 +47,15 @@ class MomentsByRow(GradientMoments):
 
     def _by_unit(self, gradients: Tensor) -> list[tuple[Tensor, Tensor]]:
         """For each part, its rows' or groups' gradients, and each one's share of N."""
-        found, sizes = [], [len(part.x) for part in self._parts]
-        for part, own in zip(self._parts, gradients.split(sizes, dim=1), strict=True):
+        sizes = [len(part.x) for part in self._parts]
+        by_part = []
+        for part, by_row in zip(self._parts, gradients.split(sizes, dim=1), strict=True):
             if part.groups is None:
-                found.append((own, part.weights))
+                by_part.append((by_row, part.weights))
             else:
-                sums = summed(part.groups.matrix, own.transpose(0, 1)).transpose(0, 1)
-                found.append((sums, sums.new_full((sums.shape[1],), 1 / self._n)))
-        return found
+                sums = summed(part.groups.matrix, by_row.transpose(0, 1)).transpose(0, 1)
+                by_part.append((sums, sums.new_full((sums.shape[1],), 1 / self._n)))
+        return by_part
 
     def gradients(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Where the loss jumps they show only which row lies nearest to the fit, and are 0."""
@@ -62,21 +64,21 @@ class MomentsByRow(GradientMoments):
 
     def _total(self, by_row: Tensor) -> Tensor:
         """(B, n, …) to (parts, B, …)."""
-        found = self._shares @ by_row.reshape(*by_row.shape[:2], -1)
-        return found.transpose(0, 1).reshape(len(self._shares), len(by_row), *by_row.shape[2:])
+        totals = self._shares @ by_row.reshape(*by_row.shape[:2], -1)
+        return totals.transpose(0, 1).reshape(len(self._shares), len(by_row), *by_row.shape[2:])
 
     def _undivided(self, theta: Tensor, with_metric: bool) -> tuple[Tensor, ...]:
         gradients = self._by_row(theta)
         observed = torch.stack(
-            [(own.mT * shares) @ own for own, shares in self._by_unit(gradients)]
+            [(by_unit.mT * shares) @ by_unit for by_unit, shares in self._by_unit(gradients)]
         )
-        own = self._model.moments_by_row(theta.numpy(), self._x, self._beta, self._steps)
-        if own is None:
+        moments = self._model.moments_by_row(theta.numpy(), self._x, self._beta, self._steps)
+        if moments is None:
             mass = self.weights[:, None].expand(-1, len(theta))
             return mass, self._total(gradients), observed, observed, observed
-        expected = metric = self._total(own.second) / self._step**2
+        expected = metric = self._total(moments.second) / self._step**2
         if self._beta:
-            assert own.doubled is not None
-            centred = own.doubled - own.first[..., None] * own.first[..., None, :]
+            assert moments.doubled is not None
+            centred = moments.doubled - moments.first[..., None] * moments.first[..., None, :]
             expected = self._total(centred) / self._step**2
-        return self._total(own.mass), self._total(gradients), observed, expected, metric
+        return self._total(moments.mass), self._total(gradients), observed, expected, metric

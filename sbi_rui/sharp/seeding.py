@@ -49,21 +49,24 @@ def over_the_guards_set(guard: ModelTest) -> Array:
     A poor local fit that the guard cannot reject has an island of the sharp set around it. No walk
     on the sharp score leads there, but the guard's set is wider, and its test far cheaper.
     """
-    space, rng, exact = guard.space, generator(0, "guard's set"), Exact(guard)
-    level, start = boundary_of(_LEVEL), rng.random((in_groups(_CHAINS), space.dim))
-    found = [guard.hints[:0]]
+    space = guard.space
+    rng = generator(0, "guard's set")
+    exact = Exact(guard)
+    level = boundary_of(_LEVEL)
+    start = rng.random((in_groups(_CHAINS), space.dim))
+    members = [guard.hints[:0]]
     if space.continuous_cells:
         with one_thread():
             most = _WORK / guard.cost
             descent = descend(exact.on_cube, start, level, rng, steps=_STEPS, evaluations=most)
-            for _ in range(_SNAPSHOTS * descent.reached):
+            for _ in range(_SNAPSHOTS if descent.reached else 0):
                 descent.chains.walk(exact.on_cube, level, _STEPS, rng)
-                found.append(space.from_unit(descent.chains.points))
+                members.append(space.from_unit(descent.chains.points))
             if guard.model.components is None:  # in a mixture, those would only be idle components
-                found += [
-                    _beyond(exact, cell, np.vstack(found), rng) for cell in space.continuous_cells
+                members += [
+                    _beyond(exact, cell, np.vstack(members), rng) for cell in space.continuous_cells
                 ]
-    return np.vstack(found)
+    return np.vstack(members)
 
 
 def _beyond(exact: Exact, cell: Cell, members: Array, rng: np.random.Generator) -> Array:

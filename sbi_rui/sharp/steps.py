@@ -37,7 +37,8 @@ class Plane:
             row[block] = 1
         within = linalg.null_space(sums[:, free]) if len(sums) else np.eye(len(free))
         self.basis = axes.new_tensor(np.eye(len(cell.floor))[:, free] @ within)
-        self.dim, self._moves = self.basis.shape[1], axes @ self.basis
+        self.dim = self.basis.shape[1]
+        self._moves = axes @ self.basis
         self._floor, self._ceiling = axes.new_tensor(cell.floor), axes.new_tensor(cell.ceiling)
         self._axes_are_parameters = bool((axes == axes.diag().diag()).all())
 
@@ -65,10 +66,8 @@ def best_step(inverse: Tensor, pull: Tensor, bounds: StepBounds) -> Tensor:
     """
     free = (inverse @ pull[..., None])[..., 0]
     moved = free @ bounds.moves.T
-    step, live = (
-        free.clone(),
-        ((moved < bounds.low) | (moved > bounds.high)).any(dim=1).nonzero()[:, 0],
-    )
+    step = free.clone()
+    live = ((moved < bounds.low) | (moved > bounds.high)).any(dim=1).nonzero()[:, 0]
     if len(live):
         within = StepBounds(bounds.moves, bounds.low[live], bounds.high[live])
         step[live] = _active_set(inverse[live], free[live], within)
@@ -78,16 +77,16 @@ def best_step(inverse: Tensor, pull: Tensor, bounds: StepBounds) -> Tensor:
 def _active_set(inverse: Tensor, free: Tensor, bounds: StepBounds) -> Tensor:
     """`side` is −1 or 1 for a parameter that is held at its lower or upper bound, and else 0."""
     pushes = inverse @ bounds.moves.T  # how y answers a force on each parameter
-    size = (
-        (bounds.moves * pushes.mT).sum(dim=2).sqrt().clamp(min=1e-300)
-    )  # puts multipliers in one unit
+    # Dividing by this puts the multipliers in one unit.
+    size = (bounds.moves * pushes.mT).sum(dim=2).sqrt().clamp(min=1e-300)
     pushes, moves = pushes / size[:, None], bounds.moves / size[..., None]
-    low, high, coupling = bounds.low / size, bounds.high / size, moves @ pushes
+    low, high = bounds.low / size, bounds.high / size
+    coupling = moves @ pushes
     step, side = torch.zeros_like(free), torch.zeros_like(low)
     live = torch.arange(len(free))
     for _ in range(4 * low.shape[1] + 4):
-        own, held = side[live], side[live] != 0
-        gaps = torch.where(own < 0, low[live], high[live]) - _times(moves[live], free[live])
+        sides, held = side[live], side[live] != 0
+        gaps = torch.where(sides < 0, low[live], high[live]) - _times(moves[live], free[live])
         system = coupling[live] * (held[:, :, None] & held[:, None]) + torch.diag_embed(
             ~held + 1e-14
         )
@@ -100,12 +99,12 @@ def _active_set(inverse: Tensor, free: Tensor, bounds: StepBounds) -> Tensor:
         moving = ~held & (
             along.abs() > _ROUNDING * free[live].norm(dim=1, keepdim=True) * moves[live].norm(dim=2)
         )
-        share, first = torch.where(moving, ahead / along, torch.inf).clamp_(min=0).min(dim=1)
+        share, blocking = torch.where(moving, ahead / along, torch.inf).clamp_(min=0).min(dim=1)
         step[live] += share.clamp(max=1)[:, None] * direction
         # A bound that pulls, rather than pushes, is let go; unless there is no bounds either way.
-        pulling, worst = (multipliers * own * (high[live] > low[live])).max(dim=1)
+        pulling, worst = (multipliers * sides * (high[live] > low[live])).max(dim=1)
         blocked, released = share < 1, (share >= 1) & (pulling > 0)
-        side[live[blocked], first[blocked]] = along[blocked, first[blocked]].sign()
+        side[live[blocked], blocking[blocked]] = along[blocked, blocking[blocked]].sign()
         side[live[released], worst[released]] = 0
         if not len(live := live[blocked | released]):
             break

@@ -83,7 +83,7 @@ class GradientMoments:
 
     def __call__(self, theta: Tensor, with_metric: bool) -> Sums:
         order = self._model.by_reach(theta) if len(theta) > self.chunk else torch.arange(len(theta))
-        chunks = [self._undivided(part, with_metric) for part in theta[order].split(self.chunk)]
+        chunks = [self._undivided(chunk, with_metric) for chunk in theta[order].split(self.chunk)]
         mass, gradient, observed, expected, metric = (
             torch.cat(field, dim=1)[:, order.argsort()] for field in zip(*chunks, strict=True)
         )
@@ -100,25 +100,24 @@ class GradientMoments:
 
     def _undivided(self, theta: Tensor, with_metric: bool) -> tuple[Tensor, ...]:
         """∫p^(1+β), and then the fields of `Sums` before their division by it."""
-        model, beta, ((x, weights, groups),) = self._model, self._beta, self._parts
-        gradients, own = (
-            model.gradients(theta, x, beta, self.axes).neg_(),
-            model.moments(theta, beta, self.axes),
-        )
-        expected = own.second
+        model, beta = self._model, self._beta
+        ((x, weights, groups),) = self._parts
+        gradients = model.gradients(theta, x, beta, self.axes).neg_()
+        moments = model.moments(theta, beta, self.axes)
+        expected = moments.second
         if beta:
-            gradients += own.first[:, None]
-            if (squared := own.doubled) is None:
+            gradients += moments.first[:, None]
+            if (squared := moments.doubled) is None:
                 squared = model.moments(theta, 2 * beta, self.axes).second
-            expected = squared - own.first[:, :, None] * own.first[:, None]
+            expected = squared - moments.first[:, :, None] * moments.first[:, None]
         weighted = (gradients * weights[:, None]).mT
         if groups is None:
             observed = weighted @ gradients
         else:
             sums = summed(groups.matrix, gradients.transpose(0, 1)).transpose(0, 1)
             observed = sums.mT @ sums / self._n
-        found = own.mass, weighted.sum(dim=2), observed, expected, own.second
-        return tuple(each[None] for each in found)
+        fields = moments.mass, weighted.sum(dim=2), observed, expected, moments.second
+        return tuple(field[None] for field in fields)
 
 
 def _unbounded(matrices: Tensor) -> Tensor:
@@ -134,7 +133,11 @@ def in_folds(sample: Sample, folds: int, rng: np.random.Generator, like: Tensor)
     rows, counts, codes = sample.untallied()
     if codes is None:
         dealt = rng.multinomial(counts, np.full(folds, 1 / folds)).T
-        parts = [Sample(rows[own > 0], own[own > 0]) for own in dealt if own.any()]
+        parts = [
+            Sample(rows[fold_counts > 0], fold_counts[fold_counts > 0])
+            for fold_counts in dealt
+            if fold_counts.any()
+        ]
     else:
         fold = rng.permutation(codes.max() + 1)[codes] % folds
         parts = [Sample.tally(rows, counts * (fold == k), codes) for k in np.unique(fold)]

@@ -1,9 +1,9 @@
-"""What a regression under `kl` allows for heavy-tailed residuals. With light tails it is nothing.
+"""How a regression under `kl` corrects for heavy-tailed residuals. Light tails need no correction.
 
 A sample that has missed the tail looks both too low and too tight, and the dispersion φ, which is
-estimated from the same rows, then hides neither. Two allowances mend that. Both come from the
-Pearson residuals r at the fit to all N rows, through ν = (Σr²)²/Σr⁴: the number of rows that in
-effect carry their variance. N/ν is their kurtosis. Both allowances vanish as N grows. For rows in
+estimated from the same rows, then hides neither. Two corrections mend that. Both come from the
+Pearson residuals r at the fit to all N rows, through ν = (Σr²)²/Σr⁴: the effective number of rows
+behind their variance. N/ν is their kurtosis. Both corrections vanish as N grows. For rows in
 groups, r is a group's sum of residuals, and N the number of groups.
 """
 

@@ -42,7 +42,7 @@ _HOPELESS = math.log(1e-12)  # where the guard's p is below this, the expensive 
 _SHARE_ALONE = 0.5
 _CALL = 10  # the fixed cost of a call, in those of a split test
 _ELEMENTS = 2**17  # of a chunk's matrices
-_REGULAR_ROWS = 100  # that in effect carry the residuals' variance
+_REGULAR_ROWS = 100  # effective rows behind the residuals' variance
 _LEAST_DISPERSION = 1e-6  # where it may fall below 1; it only keeps φV from vanishing
 
 
@@ -64,7 +64,8 @@ class SharpTest(ModelTest):
         self.divergence, self.threshold = guard.divergence, guard.threshold
         self.pilot_law, self.n_rows = guard.pilot_law, self.sample.size
         self.guarantee = guarantee_of(self.divergence, None)
-        self._tests_sd, self._fit = False, self.pilot_law.theta[0].numpy()
+        self._tests_sd = False
+        self._fit = self.pilot_law.theta[0].numpy()
         self._unit = loss.unit(self.pilot_law, self.sample)
         if not self.model.has_local_test(self._fit, self.sample, self._beta, self._unit):
             self.shares = (_SHARE_ALONE,)
@@ -130,10 +131,10 @@ class SharpTest(ModelTest):
             return GradientMoments(self.model, self._beta, sample, parts)
         if self._folds > 1:  # they are the same under every seed
             parts = in_folds(sample, self._folds, generator(0, "folds"), like)
-        given = self.pilot_law.model, self._beta, sample, parts
+        arguments = self.pilot_law.model, self._beta, sample, parts
         if self.model.has_designs:
-            return RegressionMoments(*given)
-        return MomentsByRow(*given, self._fit, self._unit)
+            return RegressionMoments(*arguments)
+        return MomentsByRow(*arguments, self._fit, self._unit)
 
     @property
     def _held(self) -> Array:
@@ -165,9 +166,9 @@ class SharpTest(ModelTest):
         """Each test on a scale near a score's, and smooth where its p-value is capped."""
         slacks = np.full((len(theta), len(self.shares)), -np.inf)
         if (inside := self.space.holds(theta, beyond_window=True)).any():
-            given = theta if gradient is None else np.hstack([theta, gradient])
+            extended = theta if gradient is None else np.hstack([theta, gradient])
             advance(int(inside.sum()))
-            log_p = blame(self._log_p, given[inside], self.space)
+            log_p = blame(self._log_p, extended[inside], self.space)
             needed = np.log(self.shares) + special.log_ndtr(-boundary)
             slacks[inside] = np.sqrt(1 - 2 * needed) - np.sqrt(1 - 2 * log_p.clip(max=0))
         return slacks
@@ -176,29 +177,31 @@ class SharpTest(ModelTest):
         """(B, tests): the log of each one's p-value over its share. The least is log p."""
         return blame(self._log_p, theta, self.space) - np.log(self.shares)
 
-    def _log_p(self, given: Array) -> Array:
-        """(B, tests): the guard's, then those on all rows. Each θ may be followed by a gradient."""
-        theta = given[:, : len(self.space.names)]
+    def _log_p(self, extended: Array) -> Array:
+        """(B, tests): the guard's, then those on all rows. `extended` is θ, and any gradient."""
+        theta = extended[:, : len(self.space.names)]
         log_p = np.repeat(self._guards_log_p(theta)[:, None], len(self.shares), axis=1)
-        return log_p if self.is_guard_alone else self._past_the_guard(given, log_p, self.moments)
+        return log_p if self.is_guard_alone else self._past_the_guard(extended, log_p, self.moments)
 
-    def _past_the_guard(self, given: Array, log_p: Array, moments: GradientMoments) -> Array:
-        theta, waiting = given[:, : len(self.space.names)], log_p[:, 0] > _HOPELESS
+    def _past_the_guard(self, extended: Array, log_p: Array, moments: GradientMoments) -> Array:
+        theta = extended[:, : len(self.space.names)]
+        waiting = log_p[:, 0] > _HOPELESS
         chunk = _ELEMENTS // len(moments.weights) // theta.shape[1] ** 2
         for cell, plane in self._planes.items():
-            if len(own := np.flatnonzero(waiting & cell.holds(theta, beyond_window=True))):
-                waiting[own] = False
+            if len(in_cell := np.flatnonzero(waiting & cell.holds(theta, beyond_window=True))):
+                waiting[in_cell] = False
                 tested = partial(self._on_all_rows, plane=plane, moments=moments)
-                log_p[own, 1:] = in_chunks(tested, given[own], max(chunk, 1))
+                log_p[in_cell, 1:] = in_chunks(tested, extended[in_cell], max(chunk, 1))
         return log_p
 
     def _guards_log_p(self, theta: Array) -> Array:
         """Where the guard alone bounds an sd, it may also try a smaller one, nearer the fit's."""
-        log_p, pilots = self.guard.verdict(theta).log_p, float(self.pilot_law.theta[0, -1])
+        log_p = self.guard.verdict(theta).log_p
+        pilot_sd = float(self.pilot_law.theta[0, -1])
         has_slack = self.model.ends_with_an_sd and self._tail_correction.sd > 1
-        if self.spares_sd and has_slack and (loose := theta[:, -1] > pilots).any():
+        if self.spares_sd and has_slack and (loose := theta[:, -1] > pilot_sd).any():
             tighter = theta[loose]
-            tighter[:, -1] = np.maximum(tighter[:, -1] / self._tail_correction.sd, pilots)
+            tighter[:, -1] = np.maximum(tighter[:, -1] / self._tail_correction.sd, pilot_sd)
             log_p[loose] = np.maximum(log_p[loose], self.guard.verdict(tighter).log_p)
         return log_p
 
@@ -209,20 +212,21 @@ class SharpTest(ModelTest):
     def _tensor(self, theta: Array) -> Tensor:
         return self.model.resolvable(self.pilot_law.theta.new_tensor(theta))
 
-    def _on_all_rows(self, given: Array, plane: Plane, moments: GradientMoments) -> Array:
+    def _on_all_rows(self, extended: Array, plane: Plane, moments: GradientMoments) -> Array:
         """The local test's log p, and with a gradient that of each side, as columns."""
-        points, gradient = np.hsplit(given, [len(self.space.names)])
+        points, gradient = np.hsplit(extended, [len(self.space.names)])
         gradient = gradient if gradient.size else self.gradient(points)
         theta, n = self._tensor(points), self.n_rows
         sums = moments(theta, with_metric=bool(gradient.size))
-        bounds, total = plane.bounds(theta, sums.infinite), plane.vector(sums.gradient.sum(dim=0))
+        bounds = plane.bounds(theta, sums.infinite)
+        total = plane.vector(sums.gradient.sum(dim=0))
         observed, expected = (plane.matrix(m.sum(dim=0)) for m in (sums.observed, sums.expected))
         local = local_test(total, observed, expected, bounds, n, self._dispersion)
         lost = sums.infinite.any(dim=1)
         if not self._beta and lost.any():
-            own = self.model.log_p_at_overflow(theta[lost], self.sample).numpy()
+            at_overflow = self.model.log_p_at_overflow(theta[lost], self.sample).numpy()
             lost_rows = lost.numpy()
-            local.log_p[lost_rows] = np.minimum(local.log_p[lost_rows], own)
+            local.log_p[lost_rows] = np.minimum(local.log_p[lost_rows], at_overflow)
         if not gradient.size:
             return local.log_p[:, None]
         z = theta.new_zeros(len(theta), 2)
@@ -246,13 +250,13 @@ class SharpTest(ModelTest):
 
     def around_fit(self, count: int, rng: np.random.Generator) -> Array:
         """θ a few standard errors from the fits, of which many are members. They seed a search."""
-        found = [self.hints]
+        seeds = [self.hints]
         for cell in self.guard.space.continuous_cells:
             for fit in self.fits[cell.holds(self.fits, beyond_window=True)][:1]:
-                found.append(
+                seeds.append(
                     around(self._tensor(fit[None]), cell, self.moments, self.n_rows, count, rng)
                 )
-        return np.vstack(found)
+        return np.vstack(seeds)
 
     @property
     def is_regular(self) -> bool:
@@ -271,13 +275,15 @@ class SharpTest(ModelTest):
         if self.is_regular or len(near) < 2 or not len(self._over_the_guards_set):
             return super().candidates(near, count, rng)
         wider = rng.permutation(self._over_the_guards_set)[: count // 2]
-        own = super().candidates(near, count // 4, rng), super().candidates(wider, count // 4, rng)
-        return np.vstack([wider, *own])
+        beside_near = super().candidates(near, count // 4, rng)
+        beside_wider = super().candidates(wider, count // 4, rng)
+        return np.vstack([wider, beside_near, beside_wider])
 
     @cached_property
     def other_fits(self) -> Array:
         """The local test looks only at the gradient, so each local fit may have an island."""
-        guard, loss = self.guard, require_sharpenable(self.guard)
+        guard = self.guard
+        loss = require_sharpenable(guard)
         if not isinstance(guard, FoldTest):
             guard = FoldTest(self.model, self.sample, loss, Studentized(), 0)
         return guard.other_fits
@@ -288,10 +294,12 @@ class SharpTest(ModelTest):
 
     def fingerprint(self, theta: Array) -> Array:
         """With further features for a mixture, scaled to vary about as its density does."""
-        features, components = super().fingerprint(theta), self.model.components
+        features = super().fingerprint(theta)
+        components = self.model.components
         if components is None or not len(components.weights) or self.is_guard_alone:
             return features
-        even, units = theta.copy(), self.moments.axes.diag().numpy()
+        units = self.moments.axes.diag().numpy()
+        even = theta.copy()
         even[:, components.weights] = 1 / len(components.weights)
         gaps = self._scale * spreads(theta, components, units, self.n_rows)
         return np.hstack([features, super().fingerprint(even) / self.n_rows**0.5, gaps])
@@ -308,8 +316,8 @@ class SharpTest(ModelTest):
     @cached_property
     def few_rows(self) -> list[str]:
         with torch.no_grad():
-            found = self.moments.gradients(self._tensor(self.guard.first_fits[:1]))
-        gradients, counts = (own.numpy() for own in found)
+            at_the_fit = self.moments.gradients(self._tensor(self.guard.first_fits[:1]))
+        gradients, counts = (tensor.numpy() for tensor in at_the_fit)
         unit = "row" if self.sample.groups is None else "group"
         robust = None if self._beta else self.model.robust_divergence
         return few_rows_decide(gradients[:, ~self._held], counts, robust, unit)
