@@ -166,5 +166,5 @@ def test_a_torch_law_in_a_loss_names_the_parameter_that_needs_a_bound():
     def loss(theta, x):
         return -D.Normal(theta["a"], theta["sd"]).log_prob(x["y"])
 
-    with pytest.raises(rui.InputError, match="parameter scale.*Bound the parameters"):
+    with pytest.raises(rui.InputError, match=r"parameter scale.*Bound the parameters"):
         rui.fit(ROWS, rui.LossModel(loss, start={"a": 0, "sd": 1})).table()

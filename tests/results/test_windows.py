@@ -70,7 +70,7 @@ def test_a_studys_target_is_not_caught_in_the_window():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("wild", [1e5, -1e13])
+@pytest.mark.parametrize("outlying", [1e5, -1e13])
 def test_one_absurd_value_changes_no_robust_interval(outlying):
     rows = np.random.default_rng(0).normal(size=400)
     tame, spoilt = (
