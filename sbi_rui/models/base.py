@@ -22,7 +22,7 @@ __all__ = ["Clusters", "Excess", "Law", "Mean", "Model", "Whitener", "as_model"]
 
 Excess = Callable[[Array], Array]  # θ, (B, P), to how far each score lies above a set's boundary
 
-# A row is wild if an entry lies this many typical distances from its column's median. A few
+# A row is outlying if an entry lies this many typical distances from its column's median. A few
 # leverage points can trap a fit to several columns. One column's starts are quantiles, and only a
 # window too wide for an optimiser's digits harms them, so long tails are left alone.
 _OUTLYING_IN_SEVERAL_COLUMNS, _OUTLYING_IN_ONE_COLUMN = 6.0, 200.0
@@ -207,11 +207,11 @@ class Model(ABC):
         return fit[None][:0]
 
     def trimmed(self, sample: Sample) -> Sample:
-        """The sample without its wild rows, such as miscoded ones, unless they are most of it."""
-        outlying = (
+        """The sample without its outliers, such as miscoded rows, unless they are most of it."""
+        distance = (
             _OUTLYING_IN_ONE_COLUMN if sample.rows.ndim == 1 else _OUTLYING_IN_SEVERAL_COLUMNS
         )
-        return sample.where(~sample.is_remote(outlying))
+        return sample.where(~sample.is_remote(distance))
 
     def whitener(self, sample: Sample) -> Whitener | None:
         return None
@@ -382,7 +382,8 @@ class Model(ABC):
         """The names of those to report. With none, its parameters are."""
         if self.components is None:
             return []
-        return [name for name, own in self.functionals().items() if own.is_default][:_MOST_DEFAULTS]
+        names = [name for name, functional in self.functionals().items() if functional.is_default]
+        return names[:_MOST_DEFAULTS]
 
     def probability(self, counts: Sequence[int]) -> Functional:
         raise InputError(NEEDS_ONE_VARIABLE)

@@ -13,7 +13,7 @@ __all__ = ["Components", "candidate_locations"]
 _IDLE = 0.15  # the share of moved components that get no weight, and so may lie anywhere
 _APART = 1e-6  # the two halves of a split component differ by this share, to sort either way
 _LARGEST_CROWD = 7  # neighbouring rows whose middle is tried
-_ROWS_CARRIED = 0.5, 30.0  # the others get the weight of between so many rows
+_LIGHT_WEIGHT_IN_ROWS = 0.5, 30.0  # the others get the weight of between so many rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,59 +33,62 @@ class Components:
 
     def with_one_split(self, near: Array, count: int, rng: np.random.Generator) -> Array:
         """θ from `near` in which a component joins another, and then takes a share of a third."""
-        theta, each, size = (
-            near[rng.integers(len(near), size=count)],
-            np.arange(count),
-            len(self.own),
-        )
+        theta = near[rng.integers(len(near), size=count)]
+        batch, size = np.arange(count), len(self.own)
         weights = theta[:, self.weights]
         moved = np.where(
             rng.random(count) < 0.6, weights.argmin(axis=1), rng.integers(size, size=count)
         )
         heir, parent = (moved + rng.integers(1, size, size=(2, count))) % size
-        joint = weights[each, moved] + weights[each, heir] + 1e-300
-        of_heir, of_moved, of_parent = ((each[:, None], self.own[k]) for k in (heir, moved, parent))
-        theta[of_heir] += (weights[each, moved] / joint)[:, None] * (
+        joint = weights[batch, moved] + weights[batch, heir] + 1e-300
+        of_heir, of_moved, of_parent = (
+            (batch[:, None], self.own[k]) for k in (heir, moved, parent)
+        )
+        theta[of_heir] += (weights[batch, moved] / joint)[:, None] * (
             theta[of_moved] - theta[of_heir]
         )
-        weights[each, heir] = joint
-        weights[each, moved] = weights[each, parent] * rng.uniform(-0.2, 1.2, count).clip(0, 1)
-        weights[each, parent] -= weights[each, moved]
+        weights[batch, heir] = joint
+        weights[batch, moved] = weights[batch, parent] * rng.uniform(-0.2, 1.2, count).clip(0, 1)
+        weights[batch, parent] -= weights[batch, moved]
         theta[:, self.weights] = weights
         theta[of_moved] = theta[of_parent] * (
             1 + _APART * rng.standard_normal(self.own[moved].shape)
         )
         return theta
 
-    def with_one_moved(self, near: Array, own: Array, rows: int, rng: np.random.Generator) -> Array:
-        """One of the θ `near` for each row of `own`, with a component moved there and made light.
+    def with_one_moved(
+        self, near: Array, places: Array, rows: int, rng: np.random.Generator
+    ) -> Array:
+        """A θ from `near` for each of the `places`, with a component moved there and made light.
 
         The component is the lightest, or any. Another inherits its weight, and in half of the
         cases meets it halfway.
         """
-        count, size = len(own), len(self.own)
-        theta, each = near[rng.integers(len(near), size=count)], np.arange(count)
+        count, size = len(places), len(self.own)
+        theta = near[rng.integers(len(near), size=count)]
+        batch = np.arange(count)
         moved = rng.integers(size, size=count)
         if len(self.weights):
             weights = theta[:, self.weights]
             moved = np.where(rng.random(count) < 0.6, weights.argmin(axis=1), moved)
             heir = (moved + rng.integers(1, size, size=count)) % size
-            joint = weights[each, moved] + weights[each, heir] + 1e-300
-            pull = (weights[each, moved] / joint * (rng.random(count) < 0.5))[:, None]
-            of_heir, of_moved = ((each[:, None], self.own[k]) for k in (heir, moved))
+            joint = weights[batch, moved] + weights[batch, heir] + 1e-300
+            pull = (weights[batch, moved] / joint * (rng.random(count) < 0.5))[:, None]
+            of_heir, of_moved = ((batch[:, None], self.own[k]) for k in (heir, moved))
             theta[of_heir] += pull * (theta[of_moved] - theta[of_heir])
-            light = _light_weights(weights[each, moved], rows, rng)
-            weights[each, heir], weights[each, moved] = joint, 0
+            light = _light_weights(weights[batch, moved], rows, rng)
+            weights[batch, heir], weights[batch, moved] = joint, 0
             weights *= 1 - light[:, None]
-            weights[each, moved] = light
+            weights[batch, moved] = light
             theta[:, self.weights] = weights
-        theta[each[:, None], self.own[moved]] = own
+        theta[batch[:, None], self.own[moved]] = places
         return theta
 
 
 def _light_weights(before: Array, rows: int, rng: np.random.Generator) -> Array:
     """A component that was light already often keeps about its weight, which may be well chosen."""
-    count, (least, most) = len(before), _ROWS_CARRIED
+    count = len(before)
+    least, most = _LIGHT_WEIGHT_IN_ROWS
     fresh = least * (most / least) ** rng.random(count) / rows * (rng.random(count) > _IDLE)
     keeps = (before > 0) & (before * rows < most) & (rng.random(count) < 0.5)
     return np.where(keeps, before * np.exp(0.15 * rng.standard_normal(count)), fresh).clip(max=0.5)
@@ -98,9 +101,9 @@ def candidate_locations(sample: Sample, count: int, rng: np.random.Generator) ->
     remote = rows[np.argsort(-sample.remoteness().max(axis=1))[ranks]]
     crowded = rows[np.argsort(-sample.counts)[ranks]]
     for size in range(2, min(_LARGEST_CROWD, len(rows)) + 1) if rows.ndim == 1 else ():
-        own = np.flatnonzero(np.arange(count) % _LARGEST_CROWD == size - 1)
+        of_this_size = np.flatnonzero(np.arange(count) % _LARGEST_CROWD == size - 1)
         spans = rows[size - 1 :] - rows[: 1 - size]
-        first = spans.argsort()[ranks[own] % len(spans)]
-        crowded[own] = rows[first[:, None] + np.arange(size)].mean(axis=1)
+        lowest = spans.argsort()[ranks[of_this_size] % len(spans)]
+        crowded[of_this_size] = rows[lowest[:, None] + np.arange(size)].mean(axis=1)
     anywhere = rows[rng.integers(len(rows), size=count)]
     return np.array([anywhere, remote, crowded])[rng.integers(3, size=count), np.arange(count)]

@@ -1,4 +1,4 @@
-"""The quantities that a model offers by name."""
+"""The quantities that a model knows by name."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -25,19 +25,19 @@ class Functional(NamedTuple):
 
 
 def sorted_functional(
-    parts: Callable[[Tensor], tuple[Tensor, ...]],
+    keys_and_values: Callable[[Tensor], tuple[Tensor, ...]],
     rank: int,
     limits: tuple[float, float],
     is_default: bool = True,
 ) -> Functional:
-    """The value of the component of that `rank`. `parts` gives the keys and values, each (B, K)."""
+    """The value of the component whose key has that `rank`. Keys and values are each (B, K)."""
 
     def function(theta: Tensor) -> Tensor:
-        keys, values = parts(theta)
+        keys, values = keys_and_values(theta)
         return values.gather(1, keys.argsort(dim=1, stable=True))[:, rank]
 
     def as_arrays(theta: Array) -> tuple[Array, Array]:
-        keys, values = parts(torch.tensor(theta))
+        keys, values = keys_and_values(torch.tensor(theta))
         return keys.numpy(), values.numpy()
 
     return Functional(function, limits, is_default, Sorting(as_arrays, rank))

@@ -47,8 +47,8 @@ class Groups:
 
 def summed(matrix: Any, values: Tensor) -> Tensor:
     """A SciPy sparse matrix times the `values` along their first axis."""
-    found = matrix @ values.reshape(len(values), -1).numpy()
-    return torch.from_numpy(found).reshape(-1, *values.shape[1:])
+    sums = matrix @ values.reshape(len(values), -1).numpy()
+    return torch.from_numpy(sums).reshape(-1, *values.shape[1:])
 
 
 def as_codes(labels: Sequence[Any] | Array | None, length: int) -> Array | None:
@@ -57,16 +57,16 @@ def as_codes(labels: Sequence[Any] | Array | None, length: int) -> Array | None:
         return None
     import pandas as pd
 
-    given: Any = labels.cpu().numpy() if torch.is_tensor(labels) else labels
-    if isinstance(given, list | tuple):
-        given = pd.Series(given, dtype=object)
-    if (shape := getattr(given, "shape", None)) not in ((length,), (length, 1)):
+    column: Any = labels.cpu().numpy() if torch.is_tensor(labels) else labels
+    if isinstance(column, list | tuple):
+        column = pd.Series(column, dtype=object)
+    if (shape := getattr(column, "shape", None)) not in ((length,), (length, 1)):
         raise InputError(
             f"groups must be a column's name, or one label for each of the {length} rows; "
             f"this has shape {shape or ()}."
         )
     try:
-        codes = pd.factorize(np.asarray(given).ravel())[0]
+        codes = pd.factorize(np.asarray(column).ravel())[0]
     except TypeError as error:
         raise InputError(f"Each label in groups must be a word or a number: {error}.") from None
     for row in np.flatnonzero(codes < 0)[:1]:

@@ -56,17 +56,19 @@ class Layout:
 
     @property
     def given_bounds(self) -> dict[str, tuple[float, float]]:
-        bounded = (own for own in self._parameters if own.given is not None)
         return {
-            c: (p.floor, p.ceiling) for p in bounded if p.name in self._slices for c in p.columns
+            column: (parameter.floor, parameter.ceiling)
+            for parameter in self._parameters
+            if parameter.given is not None and parameter.name in self._slices
+            for column in parameter.columns
         }
 
     def uses(self, windows: Mapping[str, tuple[Any, Any]]) -> bool:
         """Whether a parameter lacks bounds, or has a range open at 0 that the windows deepen."""
-        given = {name: self._pieces[name] for name in self._slices}
+        free = {name: self._pieces[name] for name in self._slices}
         return any(
-            not own or (name in windows and own[0].floor < own[0].lower > windows[name][0])
-            for name, own in given.items()
+            not pieces or (name in windows and pieces[0].floor < pieces[0].lower > windows[name][0])
+            for name, pieces in free.items()
         )
 
     def spaces(self, windows: Mapping[str, tuple[Any, Any]] | None) -> list[Space]:
@@ -126,13 +128,13 @@ def _pieces(parameter: Parameter) -> list[Window]:
     if isinstance(given, Space):
         if len(given.names) != 1:
             raise InputError(f"The space of {name} must have one name, not {len(given.names)}.")
-        parts: Any = [(cell.lower[0], cell.upper[0]) for cell in given.cells]
+        ranges: Any = [(cell.lower[0], cell.upper[0]) for cell in given.cells]
     else:
-        nested = isinstance(given, list | tuple) and any(np.ndim(part) for part in given)
-        parts = given if nested and not isinstance(given, Window) else [given]
+        nested = isinstance(given, list | tuple) and any(np.ndim(bounds) for bounds in given)
+        ranges = given if nested and not isinstance(given, Window) else [given]
     pieces = []
-    for part in parts:
-        piece = as_window(name, part)
+    for bounds in ranges:
+        piece = as_window(name, bounds)
         if floor == ABOVE_ZERO and piece.lower == 0 < piece.upper:  # (0, b) leaves out 0 itself
             piece = Window(1e-9 * piece.upper, piece.upper, floor, piece.upper)
         if piece.lower < floor or piece.upper > ceiling:

@@ -20,10 +20,10 @@ _LONGEST_TABULATED = 2048  # longer panels use Gauss–Legendre, whose error fal
 _SHORT_SUM = 160  # a support this short is summed term by term
 
 
-def join(*parts: Tensor) -> Tensor:
+def join(*point_sets: Tensor) -> Tensor:
     """Points of shapes (B or 1, ·) side by side, each row in increasing order."""
-    batch = max(len(part) for part in parts)
-    return torch.cat([part.expand(batch, -1) for part in parts], dim=1).sort(dim=1).values
+    batch = max(len(points) for points in point_sets)
+    return torch.cat([points.expand(batch, -1) for points in point_sets], dim=1).sort(dim=1).values
 
 
 def edges_of(*laws: Law) -> Tensor:
@@ -71,9 +71,9 @@ def _counting(order: int) -> Tensor:
     length = np.arange(_LONGEST_TABULATED + 2.0)[:, None]
     length[0], length[-1] = 1, np.inf
     k = np.arange(1, order)
-    beside = np.sqrt(np.maximum(1 - (k / length) ** 2, 0) * k**2 / (4 * (4 * k**2 - 1)))
+    off_diagonal = np.sqrt(np.maximum(1 - (k / length) ** 2, 0) * k**2 / (4 * (4 * k**2 - 1)))
     jacobi = np.zeros((len(length), order, order))
-    jacobi[:, k, k - 1] = beside
+    jacobi[:, k, k - 1] = off_diagonal
     nodes, vectors = np.linalg.eigh(jacobi)
     nodes, weights = nodes + 0.5, vectors[:, 0] ** 2
     for short in range(1, order + 1):  # these are the integers themselves

@@ -20,11 +20,11 @@ def rounding_step(values: Array) -> float:
     if noise.all():
         return 0.0
     gaps = gaps[~noise]
-    for parts in range(1, _FINEST + 1):
-        step = gaps.min() / parts
+    for divisor in range(1, _FINEST + 1):
+        step = gaps.min() / divisor
         for reach in (10, 1000, np.inf):  # short gaps pin the step down well enough for longer ones
-            some = gaps[gaps <= reach * gaps.min()]
-            step = some.sum() / (some / step).round().sum()
+            short_gaps = gaps[gaps <= reach * gaps.min()]
+            step = short_gaps.sum() / (short_gaps / step).round().sum()
         if abs(gaps / step - (gaps / step).round()).max() < _SLACK:
             return float(f"{step:.12g}")
     return 0.0

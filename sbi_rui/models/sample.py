@@ -40,11 +40,11 @@ class Sample:
         counts = np.ones(len(rows), np.int64) if counts is None else counts
         if not (seen := counts > 0).all():
             rows, counts, codes = rows[seen], counts[seen], None if codes is None else codes[seen]
-        which = _ranks(rows)
-        first = np.empty(which.max(initial=-1) + 1, np.int64)
-        first[which] = np.arange(len(rows))
-        groups = None if codes is None else Groups.of(codes, which, counts)
-        return cls(rows[first], np.bincount(which, counts).astype(np.int64), groups)
+        ranks = _ranks(rows)
+        representatives = np.empty(ranks.max(initial=-1) + 1, np.int64)
+        representatives[ranks] = np.arange(len(rows))
+        groups = None if codes is None else Groups.of(codes, ranks, counts)
+        return cls(rows[representatives], np.bincount(ranks, counts).astype(np.int64), groups)
 
     def remembered(self, key: Hashable, compute: Callable[[], Result]) -> Result:
         """Something that takes a pass over the rows, worked out once. Nobody may change it."""
@@ -60,9 +60,14 @@ class Sample:
 
     def joined(self, other: "Sample") -> "Sample":
         """Both samples. They share no group, and the result has groups only if both do."""
-        (rows, counts, first), (others, more, second) = self.untallied(), other.untallied()
-        codes = None if first is None or second is None else np.r_[first, second + first.max() + 1]
-        return Sample.tally(np.concatenate([rows, others]), np.r_[counts, more], codes)
+        rows, counts, codes = self.untallied()
+        other_rows, other_counts, other_codes = other.untallied()
+        if codes is None or other_codes is None:
+            all_codes = None
+        else:
+            all_codes = np.r_[codes, other_codes + codes.max() + 1]
+        all_rows = np.concatenate([rows, other_rows])
+        return Sample.tally(all_rows, np.r_[counts, other_counts], all_codes)
 
     def digest(self) -> str:
         """Rounding leaves both 0 and −0, and which stands for them in a tally depends on the
@@ -146,8 +151,10 @@ def _ranks(rows: Array) -> Array:
     since it cannot stop at the first columns that tell all the rows apart."""
     ranks = np.zeros(len(rows), np.int64)
     for j, column in enumerate([rows] if rows.ndim == 1 else rows.T):
-        values, own = np.unique(column, return_inverse=True)
-        ranks = np.unique(ranks * len(values) + own, return_inverse=True)[1] if j else own
+        values, in_column = np.unique(column, return_inverse=True)
+        ranks = (
+            np.unique(ranks * len(values) + in_column, return_inverse=True)[1] if j else in_column
+        )
         if ranks.max(initial=-1) + 1 == len(rows):
             break
     return ranks
@@ -162,8 +169,8 @@ def as_rows(data: Any, columns: int | None = 1) -> Array:
         for j, name in enumerate(names or ()):
             as_array(data.iloc[:, j], f"Column {name!r}")
         raise
-    found = rows.shape[1] if rows.ndim == 2 else 1
-    if rows.ndim not in (1, 2) or (columns is not None and found != columns):
+    width = rows.shape[1] if rows.ndim == 2 else 1
+    if rows.ndim not in (1, 2) or (columns is not None and width != columns):
         wanted = "rows of numbers" if columns is None else f"{columns} column(s), a row a case"
         raise InputError(f"The data have shape {rows.shape}, but this model takes {wanted}.")
     limits.refuse_above(limits.MAX_ROWS, len(rows), "The number of rows")
@@ -171,7 +178,7 @@ def as_rows(data: Any, columns: int | None = 1) -> Array:
     refuse_rows(np.isnan(rows), rows, missing, names)
     refuse_rows(np.isinf(rows), rows, "is infinite: {}.", names)
     refuse_times(data)
-    return rows.reshape(-1) if found == 1 else rows
+    return rows.reshape(-1) if width == 1 else rows
 
 
 def as_frequencies(counts: Any, length: int) -> Array | None:
@@ -192,7 +199,9 @@ def as_frequencies(counts: Any, length: int) -> Array | None:
 
 
 def require_counts(values: Array, column: str = "") -> None:
-    shown = "{}" + f" in {column!r}".replace("{", "{{").replace("}", "}}") * bool(column)
+    shown = "{}"
+    if column:
+        shown += f" in {column!r}".replace("{", "{{").replace("}", "}}")
     refuse_rows(values < 0, values, f"is negative ({shown}), but the model is for counts.")
     refuse_rows(
         values % 1 != 0,
@@ -206,6 +215,6 @@ def refuse_rows(bad: Array, values: Array, problem: str, names: list[Any] | None
     """Raise for the first bad entry. `{}` in `problem` stands for its value. The `names` are those
     of the columns."""
     if bad.any():
-        first = tuple(np.argwhere(bad)[0])
-        where = f" It is in the column {names[first[1]]!r}." if names and len(first) > 1 else ""
-        raise RowError(int(first[0]), problem.format(f"{values[first]:.10g}") + where)
+        entry = tuple(np.argwhere(bad)[0])
+        where = f" It is in the column {names[entry[1]]!r}." if names and len(entry) > 1 else ""
+        raise RowError(int(entry[0]), problem.format(f"{values[entry]:.10g}") + where)
