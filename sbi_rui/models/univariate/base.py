@@ -91,9 +91,12 @@ class Univariate(Model):
         if self.components is None or not self.is_univariate:
             return []
         by_rank = [
-            name for name, own in self.functionals().items() if own.sorting and own.is_default
+            name
+            for name, functional in self.functionals().items()
+            if functional.sorting and functional.is_default
         ]
-        return [*[f"P({self.start})"] * self.discrete, "median", "quantile(0.9)", "mean", *by_rank]
+        least_count = [f"P({self.start})"] if self.discrete else []
+        return [*least_count, "median", "quantile(0.9)", "mean", *by_rank]
 
     def probability(self, counts: Sequence[int]) -> Functional:
         if not self.is_univariate:
@@ -127,10 +130,10 @@ class Univariate(Model):
             density = self.density(theta, nodes.flatten(1)).reshape(nodes.shape)
             return (density * weights).masked_fill_(weights == 0, 0).sum(dim=2)
 
-        whole = mass(edges[:, :-1], edges[:, 1:])
-        part = mass(edges.gather(1, panel), cut)
-        below = (whole.cumsum(1) - whole).gather(1, panel) + part
-        above = whole.flip(1).cumsum(1).flip(1).gather(1, panel) - part
+        panel_masses = mass(edges[:, :-1], edges[:, 1:])
+        before_cut = mass(edges.gather(1, panel), cut)
+        below = (panel_masses.cumsum(1) - panel_masses).gather(1, panel) + before_cut
+        above = panel_masses.flip(1).cumsum(1).flip(1).gather(1, panel) - before_cut
         below, above = (tail.masked_fill_(tail < 1e-11, 0).log_() for tail in (below, above))
         return below, above
 

@@ -62,8 +62,8 @@ class Family(Univariate):
         self._given_space = None if self.layout.uses({}) else self._space(None)
         if self.width > 1:
             blocks = 1 + len(given) - len(self.layout.fixed)
-            weights, *own = np.arange(blocks * self.width).reshape(blocks, self.width)
-            self.components = Components(weights, np.array(own, int).reshape(-1, self.width).T)
+            weights, *columns = np.arange(blocks * self.width).reshape(blocks, self.width)
+            self.components = Components(weights, np.array(columns, int).reshape(-1, self.width).T)
 
     @property
     def given_bounds(self) -> dict[str, tuple[float, float]]:
@@ -104,7 +104,8 @@ class Family(Univariate):
         return self._space(windows)
 
     def _space(self, windows: dict[str, tuple[float, float]] | None) -> Space:
-        return Product(*[Simplex(self.width)] * self.mixed, *self.layout.spaces(windows))
+        weights = [Simplex(self.width)] if self.mixed else []
+        return Product(*weights, *self.layout.spaces(windows))
 
     def parts(self, theta: Tensor) -> list[Tensor]:
         """The weights, then each parameter: all (B, K, 1)."""
@@ -153,10 +154,10 @@ class Family(Univariate):
         They come from logarithms, so that a component without weight still has its gradient in that
         weight. On a limit such as a rate of 0, the gradient is taken just inside it.
         """
-        weight, *given = self.parts(theta)
+        weight, *unclamped = self.parts(theta)
         parameters = [
             value.clamp(least + _INSIDE if least == 0 else least, most - _INSIDE)
-            for value, (least, most) in zip(given, self.domains.values(), strict=True)
+            for value, (least, most) in zip(unclamped, self.domains.values(), strict=True)
         ]
         x = x if x.ndim == 1 else x[:, None]
         logs = self.part_log_density(x, torch.zeros_like(weight), *parameters).clamp_(min=-1e300)
@@ -167,12 +168,10 @@ class Family(Univariate):
         log_scale = log_p * power + log_factor
         scale = _exp_or_zero_(log_scale.clone())
         responsibilities.mul_(scale / total)
-        own = zip(self.domains, self.part_gradients(x, *parameters), strict=True)
-        columns = [
-            (responsibilities * gradient).nan_to_num_(
-                0, torch.inf, -torch.inf
-            )  # no share has no gradient
-            for name, gradient in own
+        gradients = zip(self.domains, self.part_gradients(x, *parameters), strict=True)
+        columns = [  # no share has no gradient
+            (responsibilities * gradient).nan_to_num_(0, torch.inf, -torch.inf)
+            for name, gradient in gradients
             if name not in self.layout.fixed
         ]
         if self.mixed:
@@ -192,25 +191,28 @@ class Family(Univariate):
         return (weight * self.part_mean(*parameters)).sum(dim=(1, 2))
 
     def mixing(self, theta: Tensor) -> tuple[Tensor, Tensor] | None:
-        return None if self.width == 1 else self._of_each("weight", theta)[::-1]
+        return None if self.width == 1 else self._means_and("weight", theta)[::-1]
 
-    def _of_each(self, what: str, theta: Tensor) -> tuple[Tensor, Tensor]:
+    def _means_and(self, name: str, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Each component's mean, which ranks it, and one property of it. Both are (B, K)."""
         weight, *parameters = self.parts(theta)
-        own = dict(zip(self.domains, parameters, strict=True))
-        own |= {"weight": weight, "mean": self.part_mean(*parameters)}
-        return own["mean"][..., 0], own[what][..., 0]
+        properties = dict(zip(self.domains, parameters, strict=True))
+        properties |= {"weight": weight, "mean": self.part_mean(*parameters)}
+        return properties["mean"][..., 0], properties[name][..., 0]
 
     def functionals(self) -> dict[str, Functional]:
-        found = super().functionals() | {"mean": Functional(self.mean, self.value_range)}
+        functionals = super().functionals() | {"mean": Functional(self.mean, self.value_range)}
         limits = {"mean": self.value_range, "weight": (0.0, 1.0)}
-        others = {what: (0.0, own[1]) for what, own in self.domains.items() if what not in limits}
-        for what, own in (limits | others).items() if self.width > 1 else ():
-            is_default = what in limits and self.width <= _MOST_SORTED
+        other_limits = {
+            name: (0.0, most) for name, (_, most) in self.domains.items() if name not in limits
+        }
+        for name, ends in (limits | other_limits).items() if self.width > 1 else ():
+            is_default = name in limits and self.width <= _MOST_SORTED
             for k in range(self.width):
-                parts = partial(self._of_each, what)
-                found[f"sorted_{what}_{k + 1}"] = sorted_functional(parts, k, own, is_default)
-        return found
+                keys_and_values = partial(self._means_and, name)
+                functional = sorted_functional(keys_and_values, k, ends, is_default)
+                functionals[f"sorted_{name}_{k + 1}"] = functional
+        return functionals
 
     def peak(self, theta: Tensor) -> Tensor:
         weight, *parameters = self.parts(theta)
@@ -220,26 +222,24 @@ class Family(Univariate):
     def starts(self, sample: Sample, rng: np.random.Generator) -> Array:
         """Components on even quantiles; on the mean; with a light one at an extreme; at random."""
         low, middle, high = sample.quantiles([0.25, 0.5, 0.75])
-        robust = (high - low) / 1.35 or sample.sd
+        robust_sd = (high - low) / 1.35 or sample.sd
         if self.width == 1:
             centre = np.array([middle, sample.mean, *sample.quantiles([0.15, 0.85])])[:, None]
-            spread = np.array([robust, sample.sd, robust / 2, robust / 2])[:, None]
+            spread = np.array([robust_sd, sample.sd, robust_sd / 2, robust_sd / 2])[:, None]
             weights = np.ones((4, int(self.mixed)))
         else:
             shape = (min(3 * self.width + self.width // 3, 14), self.width)
             levels = np.sort(rng.beta(0.7, 0.5, shape), axis=1)
             levels[0] = (np.arange(self.width) + 0.5) / self.width
             centre = sample.quantiles(levels)
-            spread = robust * np.exp(rng.uniform(-1.5, 0.7, shape))
+            spread = robust_sd * np.exp(rng.uniform(-1.5, 0.7, shape))
             weights = rng.dirichlet(np.full(self.width, 3.0), len(levels))
-            spread[0], weights[0] = robust / self.width, 1 / self.width
-            centre[1] = sample.mean + robust * np.linspace(-0.3, 0.3, self.width)
-            spread[1] = np.geomspace(robust / 2 + 1e-300, 2 * sample.sd + 1e-300, self.width)
+            spread[0], weights[0] = robust_sd / self.width, 1 / self.width
+            centre[1] = sample.mean + robust_sd * np.linspace(-0.3, 0.3, self.width)
+            spread[1] = np.geomspace(robust_sd / 2 + 1e-300, 2 * sample.sd + 1e-300, self.width)
             for row, extreme in ((2, sample.rows[0]), (3, sample.rows[-1])):
-                centre[row], spread[row] = (
-                    np.r_[extreme, centre[1, 1:]],
-                    np.r_[robust / 5, spread[0, 1:]],
-                )
+                centre[row] = np.r_[extreme, centre[1, 1:]]
+                spread[row] = np.r_[robust_sd / 5, spread[0, 1:]]
                 weights[row] = np.r_[0.02, np.full(self.width - 1, 0.98 / (self.width - 1))]
         return np.hstack([weights, self.layout.pack(**self.part_guess(centre, spread))])
 
@@ -263,12 +263,12 @@ def _exp_or_zero_(logs: Tensor) -> Tensor:
     return torch.threshold_(exp_(logs.clamp_(min=LOWEST_EXPONENT)), _NEGLIGIBLE, 0.0)
 
 
-def _summed(parts: Tensor) -> Tensor:
+def _summed(terms: Tensor) -> Tensor:
     """The sum over components. For a few, plain additions are faster than torch's reduction."""
-    if parts.shape[1] > 6:
-        return parts.sum(dim=1)
-    first, *others = parts.unbind(dim=1)
+    if terms.shape[1] > 6:
+        return terms.sum(dim=1)
+    first, *others = terms.unbind(dim=1)
     total = first + others.pop() if others else first
-    for other in others:
-        total.add_(other)
+    for term in others:
+        total.add_(term)
     return total

@@ -53,15 +53,15 @@ class GeometricMixture(Family):
         most = int(failures.amax().clamp(max=1e9))
         is_dense = x.ndim == 1 and most < 2 * len(x) and not failures.frac().any()
         if is_dense and (1 - prob.amax()) ** (most + 4) > 1e-250:
-            every = _by_products(weight * prob, 1 - prob, most + 1)
-            return every.index_select(0, failures[:, 0].long()).T
-        derivatives = (-prob).log1p_().clamp_(min=LOWEST_EXPONENT)
-        underflows = derivatives.amin() * failures.amax() < LOWEST_EXPONENT + 10
+            by_count = _by_products(weight * prob, 1 - prob, most + 1)
+            return by_count.index_select(0, failures[:, 0].long()).T
+        log_ratios = (-prob).log1p_().clamp_(min=LOWEST_EXPONENT)
+        underflows = log_ratios.amin() * failures.amax() < LOWEST_EXPONENT + 10
         total, power = theta.new_empty(2, len(failures), len(theta))
-        for k, (derivative, first) in enumerate(zip(derivatives, weight * prob, strict=True)):
-            torch.mul(failures, derivative, out=power)
+        for k, (log_ratio, at_start) in enumerate(zip(log_ratios, weight * prob, strict=True)):
+            torch.mul(failures, log_ratio, out=power)
             exp_(power.clamp_(min=LOWEST_EXPONENT) if underflows else power)
-            total.addcmul_(power, first) if k else torch.mul(power, first, out=total)
+            total.addcmul_(power, at_start) if k else torch.mul(power, at_start, out=total)
         return (torch.threshold_(total, 1e-300, 0.0) if underflows else total).T
 
     def _by_component(self, theta: Tensor) -> tuple[Tensor, Tensor]:
@@ -84,8 +84,8 @@ class GeometricMixture(Family):
 
     def _part_log_above(self, x: Tensor, prob: Tensor) -> Tensor:
         failures = (x - self.start + 1).clamp(min=0)
-        derivative = torch.special.xlog1py(1, -prob)  # once for all x, and −∞ where λ = 1
-        return (failures * derivative).masked_fill_(failures == 0, 0)
+        log_ratio = torch.special.xlog1py(1, -prob)  # once for all x, and −∞ where λ = 1
+        return (failures * log_ratio).masked_fill_(failures == 0, 0)
 
     def part_landmarks(self, *parameters: Tensor) -> Tensor:
         return self.start + doublings(36 / parameters[0].amin(dim=1))
@@ -114,9 +114,9 @@ class GeometricMixture(Family):
             return (prob ** (1 + beta) / -torch.expm1((1 + beta) * torch.log1p(-prob))).T
         if beta != 1:
             return None
-        first = weight * prob
+        at_start = weight * prob
         either = torch.addcmul(prob[:, None], 1 - prob[:, None], prob)  # 1 − (1 − λj)(1 − λk)
-        return torch.div(first, either, out=either).sum(dim=1).mul_(first).sum(dim=0)[:, None]
+        return torch.div(at_start, either, out=either).sum(dim=1).mul_(at_start).sum(dim=0)[:, None]
 
     def moments(self, theta: Tensor, power: float, axes: Tensor) -> Moments:
         """Under `l2` each is a sum of geometric series, and so has a closed form."""
@@ -124,15 +124,19 @@ class GeometricMixture(Family):
             return super().moments(theta, power, axes)
         weight, prob = self._by_component(theta)
         pairs, triples = _sums_of_products(weight, prob)
-        size, unit = self.width, axes.diag()
-        weight, same = weight.T[:, None], torch.eye(size).to(theta)
+        size = self.width
+        unit = axes.diag()
+        weight = weight.T[:, None]
+        identity = torch.eye(size).to(theta)
         # The derivative of p is f_k − p in a weight, and w_k times that of f_k in a probability.
-        turn = theta.new_zeros(len(theta), 2 * size, 2 * size)
-        turn[:, :size, :size], turn[:, size:, size:] = same - weight, same * weight
-        turn = turn[:, : len(unit)] * unit[:, None]
+        jacobian = theta.new_zeros(len(theta), 2 * size, 2 * size)
+        jacobian[:, :size, :size], jacobian[:, size:, size:] = identity - weight, identity * weight
+        jacobian = jacobian[:, : len(unit)] * unit[:, None]
         with_p = pairs[..., :size] @ weight.mT
-        mass, first = (weight @ with_p[:, :size])[:, 0, 0], (turn @ with_p)[..., 0]
-        return Moments(mass, first, turn @ pairs @ turn.mT, turn @ triples @ turn.mT)
+        mass, first = (weight @ with_p[:, :size])[:, 0, 0], (jacobian @ with_p)[..., 0]
+        return Moments(
+            mass, first, jacobian @ pairs @ jacobian.mT, jacobian @ triples @ jacobian.mT
+        )
 
 
 def _sums_of_products(weight: Tensor, prob: Tensor) -> tuple[Tensor, Tensor]:
@@ -165,7 +169,8 @@ def _by_products(first: Tensor, ratio: Tensor, count: int) -> Tensor:
     low = first[None]
     while len(low) < 4:
         low, ratio = torch.cat([low, low * ratio]), ratio * ratio
-    total, factors = first.new_empty(-(-count // 4), 4, first.shape[1]), [torch.ones_like(ratio)]
+    total = first.new_empty(-(-count // 4), 4, first.shape[1])
+    factors = [torch.ones_like(ratio)]
     for _ in range(len(total) - 1):
         factors.append(factors[-1] * ratio)
     high = torch.stack(factors)

@@ -165,8 +165,8 @@ class NormalMixture(_Normals):
         return self.with_floor(rounding_step(self.read(data)))
 
     def with_components(self, count: int) -> "NormalMixture":
-        other = NormalMixture(count, self.settings["mean"], self.settings["sd"])
-        return other if self.sd_floor is None else other.with_floor(self.sd_floor)
+        mixture = NormalMixture(count, self.settings["mean"], self.settings["sd"])
+        return mixture if self.sd_floor is None else mixture.with_floor(self.sd_floor)
 
     def unrounded(self) -> "NormalMixture":
         return self if self.sd_floor == 0 else self.with_floor(0.0)
@@ -182,10 +182,12 @@ class NormalMixture(_Normals):
         given = {name: self.settings[name] for name in self.domains}
         bound.lay_out(given, self.domains | {"sd": (floor or ABOVE_ZERO, math.inf)})
         bound.sd_floor = floor
-        bound.note = (
-            f"The data are rounded to steps of {floor:.6g}, so the model keeps each sd at "
-            f"{floor:.6g} or above. Give sd bounds of your own to change that."
-        ) * bool(floor)
+        bound.note = ""
+        if floor:
+            bound.note = (
+                f"The data are rounded to steps of {floor:.6g}, so the model keeps each sd at "
+                f"{floor:.6g} or above. Give sd bounds of your own to change that."
+            )
         return bound
 
     def windows(self, sample: Sample) -> dict[str, tuple[float, float]]:

@@ -25,21 +25,22 @@ def quantile_of(model: Any, theta: Tensor, level: float) -> Tensor:
 
 def _of_counts(model: Any, theta: Tensor, level: float) -> Tensor:
     """Each round tries a grid of counts in the bracket. The first grid is the smallest counts."""
-    found, live = torch.empty_like(theta[:, 0]), torch.arange(len(theta))
+    quantiles = torch.empty_like(theta[:, 0])
+    live = torch.arange(len(theta))
     steps = torch.arange(_GRID + 1).to(theta)
     x = torch.cat([steps[:-1] - 1, steps.new_tensor([_FARTHEST])]).expand(len(theta), -1)
     for _ in range(_ITERATIONS):
-        spare = model.log_above(theta[live], x).clamp(min=-1e3) - math.log1p(-level)
-        first = (spare > 0).sum(dim=1, keepdim=True).clamp(1, _GRID)
-        pair = torch.cat([first - 1, first], dim=1)
-        (low, high), (before, after) = x.gather(1, pair).T, spare.gather(1, pair).T
-        found[live] = high - (after / (after - before)).nan_to_num(0).clamp(0, 1 - 1e-9)
+        excess = model.log_above(theta[live], x).clamp(min=-1e3) - math.log1p(-level)
+        crossing = (excess > 0).sum(dim=1, keepdim=True).clamp(1, _GRID)
+        pair = torch.cat([crossing - 1, crossing], dim=1)
+        (low, high), (before, after) = x.gather(1, pair).T, excess.gather(1, pair).T
+        quantiles[live] = high - (after / (after - before)).nan_to_num(0).clamp(0, 1 - 1e-9)
         if not (wide := (high - low > 1) & (high - low > 1e-12 * high)).any():
             break
         live, low, high = live[wide], low[wide, None], high[wide, None]
-        even, spread = low + (high - low) * steps / _GRID, low * (high / low) ** (steps / _GRID)
-        x = torch.where(high > 4 * low + 4, spread, even).round()
-    return found
+        even, geometric = low + (high - low) * steps / _GRID, low * (high / low) ** (steps / _GRID)
+        x = torch.where(high > 4 * low + 4, geometric, even).round()
+    return quantiles
 
 
 def _of_density(model: Any, theta: Tensor, level: float) -> Tensor:
