@@ -49,7 +49,8 @@ class CausalPair(Model):
 
     @property
     def given_bounds(self) -> dict[str, tuple[float, float]]:
-        return {k: v for own in (*self._branches, self._scale) for k, v in own.given_bounds.items()}
+        layouts = *self._branches, self._scale
+        return {name: ends for layout in layouts for name, ends in layout.given_bounds.items()}
 
     def space_for(self, sample: Sample | None) -> Space:
         windows: dict[str, Any] | None = None
@@ -86,9 +87,10 @@ class CausalPair(Model):
         return -2 * (self._scale.unpack(theta)[0].log() + LOG_ROOT_2PI)
 
     def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
-        (sd,), (first, second) = self._scale.unpack(theta), x.T.contiguous()
-        squares = torch.addcmul(second, theta[:, :1], first, value=-1).square_()
-        squares += torch.addcmul(first, theta[:, 1:2], second, value=-1).square_()
+        (sd,) = self._scale.unpack(theta)
+        x1, x2 = x.T.contiguous()
+        squares = torch.addcmul(x2, theta[:, :1], x1, value=-1).square_()
+        squares += torch.addcmul(x1, theta[:, 1:2], x2, value=-1).square_()
         return squares.mul_(-0.5 / sd**2).add_(self._log_peak(theta))
 
     def peak(self, theta: Tensor) -> Tensor:
@@ -98,26 +100,25 @@ class CausalPair(Model):
         return normal_power_integral(self._log_peak(theta), beta, dim=2)
 
     def axes(self, sample: Sample) -> Array:
-        first, second = (unit_of(column, sample) for column in sample.rows.T)
-        units = [second / first, first / second, min(first, second)]
+        unit1, unit2 = (unit_of(column, sample) for column in sample.rows.T)
+        units = [unit2 / unit1, unit1 / unit2, min(unit1, unit2)]
         return np.diag(units[: 2 if self._scale.fixed else 3])
 
     def gradients(self, theta: Tensor, x: Tensor, power: float, axes: Tensor) -> Tensor:
-        (sd,), (first, second) = self._scale.unpack(theta), x.T
-        forward, backward = (
-            (second - theta[:, :1] * first) / sd,
-            (first - theta[:, 1:2] * second) / sd,
-        )
-        slopes = torch.stack(
-            [first * forward, second * backward, forward**2 + backward**2 - 2], dim=2
-        )
+        (sd,) = self._scale.unpack(theta)
+        x1, x2 = x.T
+        forward = (x2 - theta[:, :1] * x1) / sd
+        backward = (x1 - theta[:, 1:2] * x2) / sd
+        slopes = torch.stack([x1 * forward, x2 * backward, forward**2 + backward**2 - 2], dim=2)
         weight = (power * self.log_density(theta, x)).exp_() / sd
         return slopes[..., : len(axes)] * weight[..., None] * axes.diag()
 
     def moments(self, theta: Tensor, power: float, axes: Tensor) -> Moments:
         """Under p^(1+γ) the errors' variance shrinks by τ. An effect's entry is for its branch."""
-        (sd,), tau = self._scale.unpack(theta), 1 / (1 + power)
-        one, mass = torch.ones_like(sd), self.power_integral(theta, power, theta)
+        (sd,) = self._scale.unpack(theta)
+        tau = 1 / (1 + power)
+        one = torch.ones_like(sd)
+        mass = self.power_integral(theta, power, theta)
         first = torch.cat([0 * one, 0 * one, 2 * (tau - 1) / sd], dim=1)[:, : len(axes)]
         squares = torch.cat([tau**2 * one, tau**2 * one, (8 * tau**2 - 8 * tau + 4) / sd**2], dim=1)
         second = torch.diag_embed(mass * squares[:, : len(axes)] * axes.diag() ** 2)

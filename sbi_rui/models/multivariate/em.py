@@ -28,9 +28,10 @@ _GAIN = 1e-7  # in the log likelihood summed over rows, at which a fit stops
 def fit_by_em(model: Any, sample: Sample, seed: int = 0, rough: bool = False) -> Array:
     """Several θ, the best first. One with a collapsed component is a last resort."""
     rng = generator(seed, "em")
-    subsample, cell = sample.thinned(_SUBSAMPLE, rng), model.space_for(sample).cells[0]
+    subsample = sample.thinned(_SUBSAMPLE, rng)
+    cell = model.space_for(sample).cells[0]
     bounds = torch.tensor(np.array([cell.floor, cell.ceiling])[:, model.width :])
-    responsibilities = _first_shares(
+    responsibilities = _first_responsibilities(
         subsample, model.width, _ROUGH_STARTS if rough else _STARTS, rng
     )
     with torch.no_grad():
@@ -41,17 +42,19 @@ def fit_by_em(model: Any, sample: Sample, seed: int = 0, rough: bool = False) ->
     return cell.into_model(theta.numpy())
 
 
-def _first_shares(sample: Sample, size: int, starts: int, rng: np.random.Generator) -> Tensor:
+def _first_responsibilities(
+    sample: Sample, size: int, starts: int, rng: np.random.Generator
+) -> Tensor:
     """Each row goes mostly to the nearest of some rows that lie apart, as in k-means++."""
     from sklearn.cluster import kmeans_plusplus
 
     x = ((sample.rows - sample.mean) / np.where(sample.sd > 0, sample.sd, 1)).clip(-5, 5)
     responsibilities = rng.dirichlet(np.ones(size), (starts, len(x))).swapaxes(1, 2)
-    for own in responsibilities if len(x) >= size else ():
+    for start in responsibilities if len(x) >= size else ():
         options = {"sample_weight": sample.counts, "random_state": rng.integers(2**32)}
         centres = kmeans_plusplus(x, size, **options)[0]
         nearest = (2 * x @ centres.T - (centres**2).sum(axis=1)).argmax(axis=1)
-        own[:] = 0.01 * own + 0.99 * (nearest == np.arange(size)[:, None])
+        start[:] = 0.01 * start + 0.99 * (nearest == np.arange(size)[:, None])
     return torch.tensor(responsibilities.copy())
 
 
@@ -71,8 +74,8 @@ class _Steps:
 
     def _maximised(self, responsibilities: Tensor) -> Tensor:
         sums = responsibilities @ self._counted
-        own = self._model.part_fit(sums / sums[..., :1]).flatten(1).clamp(*self._bounds)
-        return torch.cat([sums[..., 0] / self._size, own], dim=1)
+        parameters = self._model.part_fit(sums / sums[..., :1]).flatten(1).clamp(*self._bounds)
+        return torch.cat([sums[..., 0] / self._size, parameters], dim=1)
 
     def ranked(self, responsibilities: Tensor, steps: int) -> Tensor:
         before = torch.tensor(-np.inf)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import cache, partial
+from itertools import compress
 from operator import itemgetter
 from typing import Any, Self
 
@@ -36,7 +37,8 @@ _ROWS_A_VARIABLE = 5  # a component with fewer is no evidence of a narrow cluste
 _OUTLYING = 3e3  # floors from the centre, at which a log density has an error of 1e-9
 _SLANTED = 100  # a component that is this many times thinner than a floor, in some direction
 _NARROW, _LIGHT = 1.5, 0.05  # a spike's sds, in floors, and its weight
-_LOOKED_AT, _CARRIED = 1000, 2.0  # members; the score by which a spike must carry one to matter
+_LOOKED_AT = 1000  # members
+_SPIKE_GAIN = 2.0  # a spike matters if, without it, a member's score is this far past the boundary
 _WIDENED, _WIDEST = 0.15, 1e3  # the share of such candidates, and their greatest sd, in spreads
 _LONGEST = 4.0  # a thin candidate's length in each variable, in spreads, and the inverse of that
 _NODES = 256  # for each component. V is then within a few percent, and V̂ backs it up.
@@ -65,10 +67,10 @@ class GaussianMixture(Mixture):
         super().__init__(components, "components", covariance=covariance, mean=mean, sd=sd)
         self._kind = covariance
         self._mean, self._sd = (
-            None if given is None else as_window(name, given)
-            for name, given in (("mean", mean), ("sd", sd))
+            None if bounds is None else as_window(name, bounds)
+            for name, bounds in (("mean", mean), ("sd", sd))
         )
-        if any(own and own.lower == own.upper for own in (self._mean, self._sd)):
+        if any(window and window.lower == window.upper for window in (self._mean, self._sd)):
             raise InputError("A GaussianMixture takes a pair of bounds for mean and for sd.")
         if self._sd and self._sd.lower <= 0:
             raise InputError("sd needs a lower bound above 0, or a component could collapse.")
@@ -84,16 +86,20 @@ class GaussianMixture(Mixture):
         scales = [np.median(rows, axis=0), [unit_of(column, sample) for column in sample.rows.T]]
         if self._sd:
             return bound.with_scales([*scales, np.full(len(rows.T), self._sd.lower)])
-        first = bound.with_scales([*scales, _FIRST_FLOOR * np.array(scales[1])])
+        provisional = bound.with_scales([*scales, _FIRST_FLOOR * np.array(scales[1])])
         with one_thread():
-            floors = np.minimum(first.floors_from(sample), first.floors_from(first.trimmed(sample)))
+            floors = np.minimum(
+                provisional.floors_from(sample),
+                provisional.floors_from(provisional.trimmed(sample)),
+            )
         return bound.with_scales([*scales, np.maximum(floors, list(map(rounding_step, rows.T)))])
 
     def floors_from(self, sample: Sample) -> Array:
-        weight, own = self.parts(torch.tensor(self.maximum_likelihood(sample)[None]))
-        weights, sds = weight[0].numpy(), self.roots(own)[0].diagonal(dim1=1, dim2=2).numpy()
+        weight, parameters = self.parts(torch.tensor(self.maximum_likelihood(sample)[None]))
+        weights = weight[0].numpy()
+        sds = self.roots(parameters)[0].diagonal(dim1=1, dim2=2).numpy()
         sound = weights * sample.size >= _ROWS_A_VARIABLE * (sds.shape[1] + 1)
-        rounding = _FIRST_FLOOR * abs(self.part_means(own)[0].numpy() - self.scales[0])
+        rounding = _FIRST_FLOOR * abs(self.part_means(parameters)[0].numpy() - self.scales[0])
         narrowest = sds[sound & (sds > 2 * self.scales[2] + rounding).all(axis=1)].min(
             axis=0, initial=np.inf
         )
@@ -144,9 +150,11 @@ class GaussianMixture(Mixture):
 
     @property
     def given_bounds(self) -> dict[str, tuple[float, float]]:
-        size, (i, j) = len(self.variables), self._pairs
-        sds = [role for role, own in zip(self.roles[size:], i == j, strict=False) if own]
-        roles = self.roles[:size] * bool(self._mean) + sds * bool(self._sd)
+        size = len(self.variables)
+        i, j = self._pairs
+        roles = self.roles[:size] if self._mean else []
+        if self._sd:
+            roles += compress(self.roles[size:], i == j)
         names = (role.replace("{}", str(k + 1), 1) for k in range(self.width) for role in roles)
         return dict.fromkeys(names, (-np.inf, np.inf))
 
@@ -170,31 +178,37 @@ class GaussianMixture(Mixture):
         spread = self.scales[1]
         return np.r_[spread, spread.mean() if self._kind == "spherical" else spread[self._pairs[0]]]
 
-    def part_means(self, own: Tensor) -> Tensor:
-        return own[..., : len(self.variables)]
+    def part_means(self, parameters: Tensor) -> Tensor:
+        return parameters[..., : len(self.variables)]
 
-    def roots(self, own: Tensor) -> Tensor:
+    def roots(self, parameters: Tensor) -> Tensor:
         """Each component's L, (B, K, D, D)."""
-        size, (i, j) = len(self.variables), self._pairs
-        roots = own.new_zeros(*own.shape[:-1], size, size)
-        roots[..., i, j] = own[..., size:]
+        size = len(self.variables)
+        i, j = self._pairs
+        roots = parameters.new_zeros(*parameters.shape[:-1], size, size)
+        roots[..., i, j] = parameters[..., size:]
         return roots
 
-    def _inverse_roots(self, own: Tensor) -> Tensor:
-        roots = self.roots(own)
-        return torch.linalg.solve_triangular(roots, torch.eye(roots.shape[-1]).to(own), upper=False)
+    def _inverse_roots(self, parameters: Tensor) -> Tensor:
+        roots = self.roots(parameters)
+        identity = torch.eye(roots.shape[-1]).to(parameters)
+        return torch.linalg.solve_triangular(roots, identity, upper=False)
 
-    def _log_peaks(self, own: Tensor) -> Tensor:
-        return -(self.roots(own).diagonal(dim1=-2, dim2=-1).log() + LOG_ROOT_2PI).sum(dim=-1)
+    def _log_peaks(self, parameters: Tensor) -> Tensor:
+        return -(self.roots(parameters).diagonal(dim1=-2, dim2=-1).log() + LOG_ROOT_2PI).sum(dim=-1)
 
     def features(self, x: Tensor) -> Tensor:
-        centred, (i, j) = (x - x.new_tensor(self.scales[0])).T, self._pairs
+        centred = (x - x.new_tensor(self.scales[0])).T
+        i, j = self._pairs
         return torch.cat([torch.ones_like(centred[:1]), centred, centred[i] * centred[j]])
 
-    def part_natural(self, own: Tensor) -> Tensor:
+    def part_natural(self, parameters: Tensor) -> Tensor:
         """The batch is the last axis here, since torch is slow on many small matrices."""
-        size, (i, j), columns = len(self.variables), self._pairs, own.flatten(0, 1).T.contiguous()
-        centred, spreads = columns[:size] - own.new_tensor(self.scales[0])[:, None], columns[size:]
+        size = len(self.variables)
+        i, j = self._pairs
+        columns = parameters.flatten(0, 1).T.contiguous()
+        centred = columns[:size] - parameters.new_tensor(self.scales[0])[:, None]
+        spreads = columns[size:]
         if self._kind == "full":
             diagonal, inverse = spreads[i == j], _inverse_by_rows(spreads, size)
             whitened = (inverse * centred).sum(dim=1)
@@ -207,40 +221,45 @@ class GaussianMixture(Mixture):
             whitened, quadratic = centred / diagonal, diagonal**-2
             linear = whitened / diagonal
         constant = (diagonal.log() + LOG_ROOT_2PI + whitened.square() / 2).sum(0, keepdim=True)
-        quadratic = quadratic * own.new_tensor(np.where(i == j, -0.5, -1))[:, None]
-        return torch.cat([-constant, linear, quadratic]).T.contiguous().unflatten(0, own.shape[:2])
+        quadratic = quadratic * parameters.new_tensor(np.where(i == j, -0.5, -1))[:, None]
+        natural = torch.cat([-constant, linear, quadratic])
+        return natural.T.contiguous().unflatten(0, parameters.shape[:2])
 
     def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
         """The features' squares would cancel for a row very far out, or a slanted component."""
-        natural, (centre, _, floors) = self.natural(theta), x.new_tensor(self.scales)
-        found = self.log_density_of(natural, x)
+        natural = self.natural(theta)
+        centre, _, floors = x.new_tensor(self.scales)
+        log_p = self.log_density_of(natural, x)
         if (outlying := ((x - centre).abs() > _OUTLYING * floors).any(dim=1)).any():
-            found[:, outlying] = self._whitened_log_density(theta, x[outlying])
+            log_p[:, outlying] = self._whitened_log_density(theta, x[outlying])
         if self._kind == "full":
             i, j = self._pairs
             precisions = -2 * natural[..., 1 + len(floors) + np.flatnonzero(i == j)] * floors**2
             slanted = (~(precisions.flatten(1).amax(dim=1) < _SLANTED**2)).nonzero()[:, 0]
-            for row in slanted.split(16) if len(slanted) else ():
-                found[row] = self._whitened_log_density(theta[row], x)
-        return found
+            for batch in slanted.split(16) if len(slanted) else ():
+                log_p[batch] = self._whitened_log_density(theta[batch], x)
+        return log_p
 
     def _whitened_log_density(self, theta: Tensor, x: Tensor) -> Tensor:
-        weight, own = self.parts(theta)
-        return (self._whitened(own, x[None, None])[1] + weight.log()[..., None]).logsumexp(dim=1)
+        weight, parameters = self.parts(theta)
+        logs = self._whitened(parameters, x[None, None])[1]
+        return (logs + weight.log()[..., None]).logsumexp(dim=1)
 
-    def part_covariances(self, own: Tensor) -> Array:
-        return ((roots := self.roots(own)) @ roots.mT).numpy()
+    def part_covariances(self, parameters: Tensor) -> Array:
+        return ((roots := self.roots(parameters)) @ roots.mT).numpy()
 
     def diagnostics(
         self, sample: Sample, members: Array, space: Space, excess: Excess, divergence: str
     ) -> list[str]:
         """Of members that need a component that is light, and as narrow as the model allows."""
-        weight, own = self.parts(torch.tensor(members := members[-_LOOKED_AT:]))
-        narrow = self.roots(own).diagonal(dim1=2, dim2=3) < _NARROW * own.new_tensor(self.scales[2])
+        members = members[-_LOOKED_AT:]
+        weight, parameters = self.parts(torch.tensor(members))
+        sds = self.roots(parameters).diagonal(dim1=2, dim2=3)
+        narrow = sds < _NARROW * parameters.new_tensor(self.scales[2])
         spiked = (narrow.all(dim=2) & (weight < _LIGHT) & (weight > 0)).numpy()
         without, spiked = members[spiked.any(axis=1)], spiked[spiked.any(axis=1)]
         without[:, : self.width] *= ~spiked
-        if not (excess(space.cells[0].into_model(without)) > _CARRIED).any():
+        if not (excess(space.cells[0].into_model(without)) > _SPIKE_GAIN).any():
             return []
         return [
             "A light, narrow component can sit on a single row and outweigh the rest, so that the "
@@ -249,8 +268,10 @@ class GaussianMixture(Mixture):
         ]
 
     def part_fit(self, means: Tensor) -> Tensor:
-        size, (i, j) = len(self.variables), self._pairs
-        centre, mean = means.new_tensor(self.scales[0]), means[..., 1 : 1 + size]
+        size = len(self.variables)
+        i, j = self._pairs
+        centre = means.new_tensor(self.scales[0])
+        mean = means[..., 1 : 1 + size]
         kept = mean if self._mean is None else (mean + centre).clamp(*self._mean[:2]) - centre
         spread = means[..., 1 + size :] - mean[..., i] * mean[..., j]
         spread += (kept - mean)[..., i] * (kept - mean)[..., j]
@@ -264,31 +285,36 @@ class GaussianMixture(Mixture):
             lower[..., k + 1 :, k] /= lower[..., k, k, None]
         return torch.cat([kept + centre, lower[..., i, j]], dim=2)
 
-    def _whitened(self, own: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _whitened(self, parameters: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """L⁻¹(x − mean), (B, K, n, D), and the log densities."""
-        u = (x - self.part_means(own)[:, :, None]) @ self._inverse_roots(own).mT
-        return u, self._log_peaks(own)[..., None] - torch.einsum("...i,...i", u, u) / 2
+        u = (x - self.part_means(parameters)[:, :, None]) @ self._inverse_roots(parameters).mT
+        return u, self._log_peaks(parameters)[..., None] - torch.einsum("...i,...i", u, u) / 2
 
-    def part_gradients(self, own: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        inverse, (u, logs), (i, j) = self._inverse_roots(own), self._whitened(own, x), self._pairs
+    def part_gradients(self, parameters: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        inverse = self._inverse_roots(parameters)
+        u, logs = self._whitened(parameters, x)
+        i, j = self._pairs
         of_mean = u @ inverse
-        diagonal = (inverse[..., i, j] * own.new_tensor(i == j))[:, :, None]
+        diagonal = (inverse[..., i, j] * parameters.new_tensor(i == j))[:, :, None]
         of_root = (of_mean[..., i] * u[..., j] if self._kind == "full" else of_mean * u) - diagonal
         of_root = of_root.sum(dim=3, keepdim=True) if self._kind == "spherical" else of_root
         return logs, torch.cat([of_mean, of_root], dim=3)
 
-    def part_nodes(self, own: Tensor, power: float) -> tuple[Tensor, Tensor]:
-        own = torch.cat([self.part_means(own), own[..., len(self.variables) :] / power**0.5], dim=2)
-        z = own.new_tensor(_normal_nodes(len(self.variables)))
-        nodes = (self.part_means(own)[:, :, None] + z @ self.roots(own).mT).flatten(1, 2)
-        return nodes, self._whitened(own, nodes[:, None])[1].logsumexp(dim=1).neg_().exp_() / len(z)
+    def part_nodes(self, parameters: Tensor, power: float) -> tuple[Tensor, Tensor]:
+        spreads = parameters[..., len(self.variables) :] / power**0.5
+        narrowed = torch.cat([self.part_means(parameters), spreads], dim=2)
+        z = narrowed.new_tensor(_normal_nodes(len(self.variables)))
+        nodes = (self.part_means(narrowed)[:, :, None] + z @ self.roots(narrowed).mT).flatten(1, 2)
+        logs = self._whitened(narrowed, nodes[:, None])[1]
+        return nodes, logs.logsumexp(dim=1).neg_().exp_() / len(z)
 
-    def part_overlaps(self, own: Tensor) -> Tensor:
-        mean, roots = self.part_means(own), self.roots(own)
+    def part_overlaps(self, parameters: Tensor) -> Tensor:
+        mean, roots = self.part_means(parameters), self.roots(parameters)
         gaps = mean[:, :, None] - mean[:, None]
         if self._kind == "full":  # by QR, since a sum of nearly singular covariances loses digits
             both = torch.broadcast_tensors(roots.mT[:, :, None], roots.mT[:, None])
-            upper = torch.linalg.qr(torch.cat(both, 3), "reduced" if own.requires_grad else "r")[1]
+            mode = "reduced" if parameters.requires_grad else "r"
+            upper = torch.linalg.qr(torch.cat(both, 3), mode)[1]
             u = torch.linalg.solve_triangular(upper.mT, gaps[..., None], upper=False)[..., 0]
             sds = upper.diagonal(dim1=3, dim2=4).abs()
         else:
@@ -297,23 +323,27 @@ class GaussianMixture(Mixture):
         return (-u.square() / 2 - sds.log() - LOG_ROOT_2PI).sum(dim=3).exp()
 
     def peak(self, theta: Tensor) -> Tensor:
-        weight, own = self.parts(theta)
-        return (weight * self._log_peaks(own).exp()).sum(dim=1, keepdim=True)
+        weight, parameters = self.parts(theta)
+        return (weight * self._log_peaks(parameters).exp()).sum(dim=1, keepdim=True)
 
     def cautions(self, sample: Sample, rows: str) -> list[str]:
-        own = self.parts(torch.tensor(self.maximum_likelihood(sample)[None]))[1]
-        at = (self.roots(own)[0].diagonal(dim1=1, dim2=2).numpy() < 1.01 * self.scales[2]).any(0)
-        names = ", ".join(np.array(self.variables)[at])
+        parameters = self.parts(torch.tensor(self.maximum_likelihood(sample)[None]))[1]
+        sds = self.roots(parameters)[0].diagonal(dim1=1, dim2=2).numpy()
+        on_floor = (sds < 1.01 * self.scales[2]).any(0)
+        if not on_floor.any():
+            return []
+        names = ", ".join(np.array(self.variables)[on_floor])
         return [
             f"In the fit to the {rows}, a component's sd in variable(s) {names} rests on its "
             "floor, as with outliers, tied values or collinear variables. The closest mixture may "
             "then depend on that floor."
-        ] * bool(at.any())
+        ]
 
     def part_candidates(self, sample: Sample, count: int, rng: np.random.Generator) -> Array:
         """On a row: a third of them as narrow as the model allows. Where the covariance is full,
-        half are also drawn out along a line, since a few rows in a line can carry a component."""
-        (i, j), (_, spread, floors) = self._pairs, self.scales
+        half are also drawn out along a line, since a few rows in a line can fit a component."""
+        i, j = self._pairs
+        _, spread, floors = self.scales
         sds = floors * (3 * spread / floors) ** rng.uniform(-0.5, 1, (count, 1)).clip(0)
         roots = sds[:, :1] if self._kind == "spherical" else sds[:, i] * (i == j)
         means = candidate_locations(sample, count, rng).astype(float)
@@ -335,36 +365,43 @@ class GaussianMixture(Mixture):
         usual = super().candidates(sample, near, count - int(_WIDENED * count), rng)
         if self.components is None or not (count := count - len(usual)):
             return usual
-        theta, size = near[rng.integers(len(near), size=count)], len(self.variables)
-        each, own = np.arange(count), self.components.own[theta[:, : self.width].argmin(axis=1)]
+        theta = near[rng.integers(len(near), size=count)]
+        size = len(self.variables)
+        batch = np.arange(count)
+        lightest = self.components.own[theta[:, : self.width].argmin(axis=1)]
         entry = rng.integers(len(self._pairs.T), size=count)
-        variable, spread = self._pairs[0, entry], size + entry * (self._kind != "spherical")
+        variable = self._pairs[0, entry]
+        spread = size + entry * (self._kind != "spherical")
         sd = self.scales[1, variable] * _WIDEST ** rng.random(count)
         is_slant = variable != self._pairs[1, entry]
-        theta[each, own[each, spread]] = sd * np.where(is_slant, rng.choice([-1, 1], count), 1)
-        theta[each, own[each, variable]] += sd * rng.normal(0, 0.5, count)
+        sign = np.where(is_slant, rng.choice([-1, 1], count), 1)
+        theta[batch, lightest[batch, spread]] = sd * sign
+        theta[batch, lightest[batch, variable]] += sd * rng.normal(0, 0.5, count)
         return rng.permutation(np.vstack([usual, theta]))
 
-    def part_rank(self, own: Tensor) -> Tensor:
-        return own[..., 0]
+    def part_rank(self, parameters: Tensor) -> Tensor:
+        return parameters[..., 0]
 
     def part_functionals(self) -> dict[str, Functional]:
-        def sd(j: int, own: Tensor) -> Tensor:
-            return self.roots(own)[..., j, :].norm(dim=2)
+        def sd(j: int, parameters: Tensor) -> Tensor:
+            return self.roots(parameters)[..., j, :].norm(dim=2)
 
-        def correlation(i: int, j: int, own: Tensor) -> Tensor:
-            roots = self.roots(own)
+        def correlation(i: int, j: int, parameters: Tensor) -> Tensor:
+            roots = self.roots(parameters)
             return torch.cosine_similarity(roots[..., i, :], roots[..., j, :], dim=2, eps=0)
 
-        found, line = {}, self._mean[:2] if self._mean else (-math.inf, math.inf)
+        functionals = {}
+        mean_limits = self._mean[:2] if self._mean else (-math.inf, math.inf)
         for j, name in enumerate(self.variables):
-            found[f"sorted_mean_{{}}_{name}"] = Functional(itemgetter((..., j)), line)
+            functionals[f"sorted_mean_{{}}_{name}"] = Functional(itemgetter((..., j)), mean_limits)
             limits = float(self.scales[2, j]), math.inf
-            found[f"sorted_sd_{{}}_{name}"] = Functional(partial(sd, j), limits, is_default=False)
+            functionals[f"sorted_sd_{{}}_{name}"] = Functional(
+                partial(sd, j), limits, is_default=False
+            )
         for i, j in [pair for pair in self._pairs.T if pair[0] > pair[1]]:
             name = f"sorted_correlation_{{}}_{self.variables[j]}_{self.variables[i]}"
-            found[name] = Functional(partial(correlation, i, j), (-1, 1), is_default=False)
-        return found
+            functionals[name] = Functional(partial(correlation, i, j), (-1, 1), is_default=False)
+        return functionals
 
 
 @cache
@@ -385,9 +422,9 @@ def _entries(size: int, is_full: bool) -> Array:
 def _inverse_by_rows(entries: Tensor, size: int) -> Tensor:
     """L⁻¹, (D, D, N), by forward substitution. L's `entries` are (·, N), row after row."""
     rows: list[Tensor] = []
-    for unit, own in zip(
+    for unit, row_of_root in zip(
         torch.eye(size).to(entries), entries.split([*range(1, size + 1)]), strict=True
     ):
-        known = (own[:-1, None] * torch.stack(rows)).sum(dim=0) if rows else 0
-        rows.append((unit[:, None] - known) / own[-1])
+        known = (row_of_root[:-1, None] * torch.stack(rows)).sum(dim=0) if rows else 0
+        rows.append((unit[:, None] - known) / row_of_root[-1])
     return torch.stack(rows)

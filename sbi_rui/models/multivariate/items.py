@@ -56,11 +56,11 @@ class Items:
 
     @property
     def are_two_each(self) -> bool:
-        return all(len(own) == 2 for own in self.answers)
+        return all(len(answers) == 2 for answers in self.answers)
 
     @property
     def are_yes_or_no(self) -> bool:
-        return all(own == [0, 1] for own in self.answers)
+        return all(answers == [0, 1] for answers in self.answers)
 
     @property
     def is_plain(self) -> bool:
@@ -74,27 +74,31 @@ class Items:
     def labels(self) -> list[str]:
         """Of a class's parameters."""
         return [
-            name if own == [0, 1] else f"{name}[{answer}]"
-            for name, own in zip(self.names, self.answers, strict=True)
-            for answer in own[len(own) == 2 :]
+            name if answers == [0, 1] else f"{name}[{answer}]"
+            for name, answers in zip(self.names, self.answers, strict=True)
+            for answer in answers[len(answers) == 2 :]
         ]
 
     @property
     def answers_by_label(self) -> Array:
-        return np.array([len(own) for own in self.answers for _ in own[len(own) == 2 :]])
+        return np.array(
+            [len(answers) for answers in self.answers for _ in answers[len(answers) == 2 :]]
+        )
 
     @property
     def note(self) -> str:
-        return self.has_missing * (
+        if not self.has_missing:
+            return ""
+        return (
             "Missing answers are left out of their rows. That assumes that whether one is missing "
             "depends at most on the answers that were given."
         )
 
     @cached_property
     def maps(self) -> Maps:
-        sizes = torch.tensor([len(own) for own in self.answers])
+        sizes = torch.tensor([len(answers) for answers in self.answers])
         item = torch.eye(len(sizes), dtype=torch.float64).repeat_interleave(sizes, dim=0)
-        code = torch.cat([torch.arange(len(own)) for own in self.answers]).double()
+        code = torch.cat([torch.arange(len(answers)) for answers in self.answers]).double()
         size = item @ sizes.double()
         implied = ((code == 0) & (size == 2)).double()
         spread = torch.eye(len(code), dtype=torch.float64)[implied == 0]
@@ -116,10 +120,10 @@ class Items:
                 f"The data have shape {table.shape}, but this model takes {len(self.names)} "
                 "column(s), a row a case."
             )
-        found = np.full(table.shape, float(MISSING))
+        rows = np.full(table.shape, float(MISSING))
         for j, (name, answers) in enumerate(zip(self.names, self.answers, strict=True)):
             is_given = table.iloc[:, j].notna().to_numpy() | (not self.has_missing)
-            column = _given(name, table.iloc[:, j][is_given])
+            column = _as_answers(name, table.iloc[:, j][is_given])
             codes = pd.Index(answers, dtype=object).get_indexer(column.astype(object))
             for k in np.flatnonzero(codes < 0)[:1]:
                 raise RowError(
@@ -127,19 +131,21 @@ class Items:
                     f"has the answer {column.tolist()[k]!r} to {name!r}, which the model's first "
                     "data lacked. Make the column a Categorical that lists every answer.",
                 )
-            found[is_given, j] = codes
-        return found
+            rows[is_given, j] = codes
+        return rows
 
     def table(self, rows: Array) -> Any:
         import pandas as pd
 
         if self.is_plain:
             return rows
-        each = zip(self.names, rows.T.astype(int), self.answers, strict=True)
-        return pd.DataFrame({n: pd.Categorical.from_codes(c, own) for n, c, own in each})
+        columns = zip(self.names, rows.T.astype(int), self.answers, strict=True)
+        return pd.DataFrame(
+            {name: pd.Categorical.from_codes(codes, answers) for name, codes, answers in columns}
+        )
 
     def cautions(self, sample: Sample, rows: str) -> list[str]:
-        has_two = np.array([len(own) == 2 for own in self.answers])
+        has_two = np.array([len(answers) == 2 for answers in self.answers])
         names = np.array(self.names)
         exclusive = [
             f"The items {', '.join(map(repr, names[items].tolist()))} exclude one another: none of "
@@ -150,10 +156,11 @@ class Items:
             for items in _exclusive_items((sample.rows == code) & has_two, sample.counts)
         ]
         return exclusive + [
-            f"The item {name!r} has the answers {', '.join(map(str, own))}. If one of them stands "
-            "for a missing answer, replace it by NaN or a blank. Otherwise it counts as an answer."
-            for name, own in zip(self.names, self.answers, strict=True)
-            if all(isinstance(answer, int) for answer in own) and _has_a_code(own)
+            f"The item {name!r} has the answers {', '.join(map(str, answers))}. If one of them "
+            "stands for a missing answer, replace it by NaN or a blank. Otherwise it counts as an "
+            "answer."
+            for name, answers in zip(self.names, self.answers, strict=True)
+            if all(isinstance(answer, int) for answer in answers) and _has_a_code(answers)
         ]
 
 
@@ -175,7 +182,7 @@ def _as_frame(data: Any) -> "pd.DataFrame":
         ) from None
 
 
-def _given(name: str, column: "pd.Series") -> "pd.Series":
+def _as_answers(name: str, column: "pd.Series") -> "pd.Series":
     """Truth values count as 0 and 1."""
     column = canonical(name, column)
     if is_categorical(column):
@@ -190,17 +197,17 @@ def _plain(value: Any) -> Any:
     return (int(value) if value % 1 == 0 else float(value)) if is_number else str(value)
 
 
-def _answers(name: str, whole: "pd.Series") -> list[Any]:
-    column = _given(name, whole.dropna())
+def _answers(name: str, with_missing: "pd.Series") -> list[Any]:
+    column = _as_answers(name, with_missing.dropna())
     if column.dtype.kind == "f":
         for k in np.flatnonzero(column % 1 != 0)[:1]:
             raise RowError(
-                int(np.flatnonzero(whole.notna())[k]),
+                int(np.flatnonzero(with_missing.notna())[k]),
                 f"has {column[k]:g} in the column {name!r}, and an answer is a whole number or a "
                 "word. For measurements, use a GaussianMixture.",
             )
-    found = column.cat.categories if is_categorical(column) else np.unique(column)
-    if set(answers := list(map(_plain, found))) <= {0, 1} and answers:
+    levels = column.cat.categories if is_categorical(column) else np.unique(column)
+    if set(answers := list(map(_plain, levels))) <= {0, 1} and answers:
         return [0, 1]
     if not 2 <= len(answers) <= _MOST_ANSWERS:
         raise InputError(
@@ -214,12 +221,14 @@ def _exclusive_items(answers: Array, counts: Array) -> list[list[int]]:
     """Sets of items, no two of which ever have the answer together, where chance would not do."""
     together = (answers.T * counts.astype(float)) @ answers
     expected = np.outer(together.diagonal(), together.diagonal()) / counts.sum()
-    found, left = [], np.flatnonzero(together.diagonal()).tolist()
+    exclusive_sets = []
+    left = np.flatnonzero(together.diagonal()).tolist()
     while left:
         items = [left.pop(0)]
         for j in left:
-            items += [j] * (not together[j, items].any())
+            if not together[j, items].any():
+                items.append(j)
         if np.triu(expected[np.ix_(items, items)], 1).sum() >= _EXPECTED_TOGETHER:
-            found.append(items)
+            exclusive_sets.append(items)
             left = [j for j in left if j not in items]
-    return found
+    return exclusive_sets

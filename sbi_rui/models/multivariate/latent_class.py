@@ -80,12 +80,14 @@ class LatentClass(Mixture):
         return self.items.cautions(sample, rows)
 
     def lost_parts(self, fits: Array, sample: Sample) -> list[str]:
-        own = fits[0, self.width :]
-        count = int(((own < _CERTAIN) | (own > 1 - _CERTAIN)).sum())
+        chances = fits[0, self.width :]
+        count = int(((chances < _CERTAIN) | (chances > 1 - _CERTAIN)).sum())
+        if not count:
+            return []
         return [
-            f"At the fit, {count} of the {len(own)} chances are 0 or 1. They have no usual "
+            f"At the fit, {count} of the {len(chances)} chances are 0 or 1. They have no usual "
             "interval, and the intervals here allow for that."
-        ] * bool(count)
+        ]
 
     @property
     def roles(self) -> list[str]:
@@ -102,82 +104,91 @@ class LatentClass(Mixture):
         space = super().space_for(sample)
         if self.items.are_two_each:
             return space
-        sizes = [
-            self.width,
-            *[len(own) - (len(own) == 2) for own in self.items.answers] * self.width,
-        ]
+        item_sizes = [len(answers) - (len(answers) == 2) for answers in self.items.answers]
+        sizes = [self.width, *item_sizes * self.width]
         blocks = [space.names[a:b] for a, b in itertools.pairwise(np.cumsum([0, *sizes]))]
-        each = [Simplex(own) if len(own) > 1 else Box(**{own[0]: (0, 1)}) for own in blocks[1:]]
-        return Product(Simplex(self.width), *each)
+        item_spaces = [
+            Simplex(names) if len(names) > 1 else Box(**{names[0]: (0, 1)}) for names in blocks[1:]
+        ]
+        return Product(Simplex(self.width), *item_spaces)
 
     def part_units(self, sample: Sample) -> Array:
         return np.ones(len(self.roles))
 
-    def chances(self, own: Tensor) -> Tensor:
+    def chances(self, parameters: Tensor) -> Tensor:
         """Of every answer to every item, (B, K, A). An item's are divided by their sum, so that
         each can move alone."""
         maps = self.items.maps
-        every = own @ maps.spread + maps.is_implied
-        return every if self.items.are_two_each else every / (every @ maps.item @ maps.item.T)
+        chances = parameters @ maps.spread + maps.is_implied
+        if self.items.are_two_each:
+            return chances
+        return chances / (chances @ maps.item @ maps.item.T)
 
-    def _kept_inside(self, own: Tensor) -> Tensor:
-        return self.chances(own.clamp(_INSIDE, 1 - _INSIDE))
+    def _kept_inside(self, parameters: Tensor) -> Tensor:
+        return self.chances(parameters.clamp(_INSIDE, 1 - _INSIDE))
 
-    def part_means(self, own: Tensor) -> Tensor:
+    def part_means(self, parameters: Tensor) -> Tensor:
         """Each item's answers count from 0 for its first to 1 for its last."""
-        return own if self.items.are_two_each else self.chances(own) @ self.items.maps.score
+        if self.items.are_two_each:
+            return parameters
+        return self.chances(parameters) @ self.items.maps.score
 
-    def part_rank(self, own: Tensor) -> Tensor:
-        return self.part_means(own).mean(dim=2)
+    def part_rank(self, parameters: Tensor) -> Tensor:
+        return self.part_means(parameters).mean(dim=2)
 
     def features(self, x: Tensor) -> Tensor:
         """1, each answer that is not its item's first, and whether each item is missing."""
         later = self.items.given(x)[:, ~self.items.maps.is_first]
-        missing = [(x == MISSING).to(x)] * self.items.has_missing
+        missing = [(x == MISSING).to(x)] if self.items.has_missing else []
         return torch.cat([torch.ones_like(x[:, :1]), later, *missing], dim=1).T.contiguous()
 
-    def part_natural(self, own: Tensor) -> Tensor:
-        maps, logs = self.items.maps, self._kept_inside(own).log_()
+    def part_natural(self, parameters: Tensor) -> Tensor:
+        maps = self.items.maps
+        logs = self._kept_inside(parameters).log_()
         first = logs[..., maps.is_first]
         later = (logs - first @ maps.item.T)[..., ~maps.is_first]
-        return torch.cat([first.sum(2, True), later, *[-first] * self.items.has_missing], dim=2)
+        missing = [-first] if self.items.has_missing else []
+        return torch.cat([first.sum(2, True), later, *missing], dim=2)
 
     def part_fit(self, means: Tensor) -> Tensor:
         maps = self.items.maps
-        every, later = means.new_zeros(*means.shape[:2], len(maps.item)), ~maps.is_first
-        every[..., later] = means[..., 1 : 1 + later.sum()]
+        shares = means.new_zeros(*means.shape[:2], len(maps.item))
+        later = ~maps.is_first
+        shares[..., later] = means[..., 1 : 1 + later.sum()]
         answered = 1 - means[..., 1 + later.sum() :] if self.items.has_missing else 1
-        every[..., maps.is_first] = (answered - every @ maps.item).clamp(min=1e-300)
-        return (every / (every @ maps.item @ maps.item.T))[..., maps.is_implied == 0]
+        shares[..., maps.is_first] = (answered - shares @ maps.item).clamp(min=1e-300)
+        return (shares / (shares @ maps.item @ maps.item.T))[..., maps.is_implied == 0]
 
-    def part_gradients(self, own: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        maps, chances, given = self.items.maps, self._kept_inside(own), self.items.given(x)
+    def part_gradients(self, parameters: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        maps = self.items.maps
+        chances = self._kept_inside(parameters)
+        given = self.items.given(x)
         answered = given @ maps.item @ maps.item.T
-        return chances.log() @ given[:, 0].mT, (
-            given / chances[:, :, None] - answered
-        ) @ maps.spread.T
+        logs = chances.log() @ given[:, 0].mT
+        return logs, (given / chances[:, :, None] - answered) @ maps.spread.T
 
-    def part_nodes(self, own: Tensor, power: float) -> tuple[Tensor, Tensor]:
+    def part_nodes(self, parameters: Tensor, power: float) -> tuple[Tensor, Tensor]:
         """Every item is answered in them, so where answers are missing they overstate a variance.
 
         No answer is rarer among the nodes than one step of the grid, however rare it is.
         """
         if self.items.patterns <= _ALL_PATTERNS:
-            patterns = own.new_tensor(_patterns(tuple(map(len, self.items.answers))))
-            return patterns[None], own.new_ones(len(own), len(patterns))
-        maps, raised = self.items.maps, self._kept_inside(own) ** power
-        same = maps.item @ maps.item.T
-        rounded = (raised / (raised @ same) * _GRID).round().clamp(1, _GRID - 1)
-        rounded /= rounded @ same
-        uniform = own.new_tensor(_uniform_nodes(len(self.variables))) @ maps.item.T
-        reaches = (uniform < (rounded @ same.tril())[:, :, None]) & ~maps.is_first
-        nodes = reaches.flatten(1, 2).to(own) @ maps.item
+            patterns = parameters.new_tensor(_patterns(tuple(map(len, self.items.answers))))
+            return patterns[None], parameters.new_ones(len(parameters), len(patterns))
+        maps = self.items.maps
+        raised = self._kept_inside(parameters) ** power
+        same_item = maps.item @ maps.item.T
+        rounded = (raised / (raised @ same_item) * _GRID).round().clamp(1, _GRID - 1)
+        rounded /= rounded @ same_item
+        uniform = parameters.new_tensor(_uniform_nodes(len(self.variables))) @ maps.item.T
+        reaches = (uniform < (rounded @ same_item.tril())[:, :, None]) & ~maps.is_first
+        nodes = reaches.flatten(1, 2).to(parameters) @ maps.item
         logs = rounded.log() @ self.items.given(nodes).mT
         return nodes, logs.logsumexp(dim=1).neg_().exp_() / _NODES
 
-    def part_overlaps(self, own: Tensor) -> Tensor:
-        every = self.chances(own)
-        return ((every[:, :, None] * every[:, None]) @ self.items.maps.item).prod(dim=3)
+    def part_overlaps(self, parameters: Tensor) -> Tensor:
+        chances = self.chances(parameters)
+        return ((chances[:, :, None] * chances[:, None]) @ self.items.maps.item).prod(dim=3)
 
     def as_pilot(self, sample: Sample, fit: Array) -> Array:
         """Half of each answer joins each class, so that none is called impossible."""
@@ -192,19 +203,19 @@ class LatentClass(Mixture):
         """Anywhere between one row's own answers and chance."""
         pull = rng.uniform(-0.3, 1.3, (count, 1)).clip(0, 1)
         rows = torch.tensor(candidate_locations(sample, count, rng))
-        own = self.items.given(rows)[:, self.items.maps.is_implied == 0].numpy()
-        return pull * own + (1 - pull) * rng.random((count, len(self.roles)))
+        answers = self.items.given(rows)[:, self.items.maps.is_implied == 0].numpy()
+        return pull * answers + (1 - pull) * rng.random((count, len(self.roles)))
 
-    def part_picture(self, weights: Array, own: Tensor) -> Clusters:
-        return Clusters(self.items.labels, weights, own.numpy(), None)
+    def part_picture(self, weights: Array, parameters: Tensor) -> Clusters:
+        return Clusters(self.items.labels, weights, parameters.numpy(), None)
 
     def part_functionals(self) -> dict[str, Functional]:
-        found = {"sorted_mean_{}": Functional(self.part_rank, (0, 1))}
+        functionals = {"sorted_mean_{}": Functional(self.part_rank, (0, 1))}
         for j, role in enumerate(self.roles):
-            found[f"sorted_{role}"] = Functional(
+            functionals[f"sorted_{role}"] = Functional(
                 itemgetter((..., j)), (0, 1), len(self.roles) <= _SHOWN
             )
-        return found
+        return functionals
 
 
 @cache

@@ -32,7 +32,7 @@ _ELEMENTS = 2**16  # of θ × components × rows that are held at once: about a 
 
 
 class Mixture(Model):
-    """A subclass describes one component by m parameters. `own` is (B, K, m).
+    """A subclass describes one component by m `parameters`, which come as (B, K, m).
 
     Its log density is linear in some `features` of a row, so that a batch of θ costs one matrix
     product.
@@ -65,7 +65,7 @@ class Mixture(Model):
         """(F, n). The first is 1."""
 
     @abstractmethod
-    def part_natural(self, own: Tensor) -> Tensor:
+    def part_natural(self, parameters: Tensor) -> Tensor:
         """(B, K, F): the coefficients of the features in each component's log density."""
 
     @abstractmethod
@@ -73,19 +73,19 @@ class Mixture(Model):
         """The most likely components, given the means of the features over each one's rows."""
 
     @abstractmethod
-    def part_gradients(self, own: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    def part_gradients(self, parameters: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """For x, (B or 1, 1, n, D): log densities, (B, K, n), and gradients, (B, K, n, m)."""
 
     @abstractmethod
-    def part_nodes(self, own: Tensor, power: float) -> tuple[Tensor, Tensor]:
+    def part_nodes(self, parameters: Tensor, power: float) -> tuple[Tensor, Tensor]:
         """Nodes, (B, N, D), that follow this power of each component, and their weights."""
 
     @abstractmethod
-    def part_overlaps(self, own: Tensor) -> Tensor:
+    def part_overlaps(self, parameters: Tensor) -> Tensor:
         """(B, K, K): the integral of the product of two components' densities."""
 
     @abstractmethod
-    def part_means(self, own: Tensor) -> Tensor:
+    def part_means(self, parameters: Tensor) -> Tensor:
         """(B, K, D)."""
 
     @abstractmethod
@@ -93,12 +93,12 @@ class Mixture(Model):
         """(count, m): places where a light component may hide."""
 
     @abstractmethod
-    def part_rank(self, own: Tensor) -> Tensor:
+    def part_rank(self, parameters: Tensor) -> Tensor:
         """(B, K): what the components are sorted by."""
 
     @abstractmethod
     def part_functionals(self) -> dict[str, Functional]:
-        """Quantities by name, with {} for a component's rank. Each maps `own` to (B, K)."""
+        """Quantities by name, with {} for a component's rank. Each maps (B, K, m) to (B, K)."""
 
     def bound_to(self, data: Any, counts: Any = None) -> Self:
         if self.variables:
@@ -118,15 +118,17 @@ class Mixture(Model):
 
     def with_components(self, count: int) -> Self:
         """The same mixture, with its bounds, but with so many components."""
-        other, size = copy.copy(self), len(self.roles)
+        mixture = copy.copy(self)
+        size = len(self.roles)
         limits.refuse_above(
             limits.MAX_DIMENSION, count * (size + 1) - 1, "The number of parameters"
         )
-        other.width, other.settings = count, self.settings | {next(iter(self.settings)): count}
-        own = count + np.arange(count * size).reshape(count, size)
-        other.has_one_minimum = count == 1
-        other.components = Components(np.arange(count), own) if count > 1 else None
-        return other
+        mixture.width = count
+        mixture.settings = self.settings | {next(iter(self.settings)): count}
+        columns = count + np.arange(count * size).reshape(count, size)
+        mixture.has_one_minimum = count == 1
+        mixture.components = Components(np.arange(count), columns) if count > 1 else None
+        return mixture
 
     def smaller_mixtures(self) -> list[Model]:
         return [self.with_components(k) for k in range(1, self.width)]
@@ -145,49 +147,55 @@ class Mixture(Model):
     def space_for(self, sample: Sample | None) -> Space:
         if sample is None or not self.variables:
             raise InputError("This model's parameters come from the data: use the test's space.")
-        own = list(zip(self.roles, self.part_windows(sample), strict=True))
-        named = {role.replace("{}", str(k + 1), 1): w for k in range(self.width) for role, w in own}
+        windows = list(zip(self.roles, self.part_windows(sample), strict=True))
+        named = {
+            role.replace("{}", str(k + 1), 1): window
+            for k in range(self.width)
+            for role, window in windows
+        }
         return Product(Simplex(self.width), Box(**named))
 
     def parts(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """The weights, (B, K), and `own`."""
+        """The weights, (B, K), and the components' parameters."""
         return theta[:, : self.width], theta[:, self.width :].unflatten(1, (self.width, -1))
 
     def in_order(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """`parts`, with the components sorted."""
-        weight, own = self.parts(theta)
-        order = self.part_rank(own).argsort(dim=1, stable=True)
-        return weight.gather(1, order), own.take_along_dim(order[..., None], dim=1)
+        weight, parameters = self.parts(theta)
+        order = self.part_rank(parameters).argsort(dim=1, stable=True)
+        return weight.gather(1, order), parameters.take_along_dim(order[..., None], dim=1)
 
     def natural(self, theta: Tensor) -> Tensor:
         """`part_natural`, with the log of each weight added."""
-        weight, own = self.parts(theta)
-        natural = self.part_natural(own)
+        weight, parameters = self.parts(theta)
+        natural = self.part_natural(parameters)
         natural[..., 0] += weight.log().clamp_(min=-1e200)
         return natural
 
     def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
         return self.log_density_of(self.natural(theta), x)
 
-    def log_density_of(self, every: Tensor, x: Tensor) -> Tensor:
+    def log_density_of(self, natural: Tensor, x: Tensor) -> Tensor:
         """From the `natural` coefficients."""
-        if (kept := self._featured) is None or kept[0] is not x:  # a test passes the same rows
-            kept = self._featured = x, self.features(x)
-        features, found = kept[1], every.new_empty(len(every), len(x))
+        if (cached := self._featured) is None or cached[0] is not x:  # a test passes the same rows
+            cached = self._featured = x, self.features(x)
+        features = cached[1]
+        log_p = natural.new_empty(len(natural), len(x))
         size = max(1, _ELEMENTS // (len(x) * self.width))
-        space = every.new_empty(min(size, len(every)), self.width, len(x))  # fresh pages are slow
-        for natural, out in zip(every.split(size), found.split(size), strict=True):
-            parts = torch.matmul(natural, features, out=space[: len(natural)])
-            log_(torch.sum(exp_(parts.clamp_(LOWEST_EXPONENT, -LOWEST_EXPONENT)), dim=1, out=out))
-        least, most = found.aminmax()
+        # One buffer serves every chunk, since fresh pages are slow.
+        buffer = natural.new_empty(min(size, len(natural)), self.width, len(x))
+        for chunk, out in zip(natural.split(size), log_p.split(size), strict=True):
+            logs = torch.matmul(chunk, features, out=buffer[: len(chunk)])
+            log_(torch.sum(exp_(logs.clamp_(LOWEST_EXPONENT, -LOWEST_EXPONENT)), dim=1, out=out))
+        least, most = log_p.aminmax()
         if not max(-least, most) < _SAFE_EXPONENT:  # far out in the tails, stay in logarithms
-            far = ~(found.abs().amax(dim=0) < _SAFE_EXPONENT)
-            found[:, far] = (every @ features[:, far]).logsumexp(dim=1)
-        return found
+            far = ~(log_p.abs().amax(dim=0) < _SAFE_EXPONENT)
+            log_p[:, far] = (natural @ features[:, far]).logsumexp(dim=1)
+        return log_p
 
     def power_integral(self, theta: Tensor, beta: float, x: Tensor) -> Tensor:
-        weight, own = self.parts(theta)
-        return (weight[:, None] @ self.part_overlaps(own) @ weight[..., None])[:, 0]
+        weight, parameters = self.parts(theta)
+        return (weight[:, None] @ self.part_overlaps(parameters) @ weight[..., None])[:, 0]
 
     def axes(self, sample: Sample) -> Array:
         return np.diag(np.r_[np.ones(self.width), np.tile(self.part_units(sample), self.width)])
@@ -199,29 +207,29 @@ class Mixture(Model):
         self, theta: Tensor, x: Tensor, power: float, axes: Tensor
     ) -> tuple[Tensor, Tensor]:
         """And log p. A component without weight still has its gradient in that weight."""
-        weight, own = self.parts(theta)
-        logs, gradients = self.part_gradients(own, x[:, None])
+        weight, parameters = self.parts(theta)
+        logs, gradients = self.part_gradients(parameters, x[:, None])
         log_p = (logs + weight.log()[..., None]).logsumexp(dim=1, keepdim=True)
         ratios = logs.add_(log_p, alpha=power - 1).clamp_(LOWEST_EXPONENT, 300).exp_()
         gradients.mul_((ratios * weight[..., None])[..., None])
         of_weights = ratios.sub_((power * log_p).exp_())
-        found = torch.cat([of_weights.mT, gradients.transpose(1, 2).flatten(2)], dim=2)
-        return found.mul_(axes.diag()), log_p[:, 0]
+        of_theta = torch.cat([of_weights.mT, gradients.transpose(1, 2).flatten(2)], dim=2)
+        return of_theta.mul_(axes.diag()), log_p[:, 0]
 
     def moments(self, theta: Tensor, power: float, axes: Tensor) -> Moments:
         """Nodes serve only the second moments. An error in the first would move the target."""
         nodes, weights = self.part_nodes(self.parts(theta)[1], 1 + 2 * power)
-        found = moments_on_nodes(
+        moments = moments_on_nodes(
             *self._gradients(theta, nodes, (1 + power) / 2, axes), weights, power
         )
         if not power:
-            return found._replace(mass=torch.ones_like(found.mass), first=0 * found.first)
+            return moments._replace(mass=torch.ones_like(moments.mass), first=0 * moments.first)
         with torch.inference_mode(False), torch.enable_grad():
             free = theta.clone().requires_grad_()
             mass = self.power_integral(free, power, free)
             (first,) = torch.autograd.grad(mass.sum() / 2, free)
         first[:, : self.width] -= mass.detach()
-        return found._replace(mass=mass.detach()[:, 0], first=first * axes.diag())
+        return moments._replace(mass=mass.detach()[:, 0], first=first * axes.diag())
 
     def maximum_likelihood(self, sample: Sample) -> Array:
         return fit_by_em(self, sample)[0]
@@ -234,51 +242,60 @@ class Mixture(Model):
     ) -> Array:
         if self.components is None:
             return near[:0]
-        own = self.part_candidates(sample, count - count // 4, rng)
-        moved = self.components.with_one_moved(near, own, sample.size, rng)
+        places = self.part_candidates(sample, count - count // 4, rng)
+        moved = self.components.with_one_moved(near, places, sample.size, rng)
         return rng.permutation(
             np.vstack([moved, self.components.with_one_split(near, count // 4, rng)])
         )
 
-    def part_covariances(self, own: Tensor) -> Array | None:
+    def part_covariances(self, parameters: Tensor) -> Array | None:
         return None
 
-    def part_picture(self, weights: Array, own: Tensor) -> Clusters:
-        means = self.part_means(own).numpy()
-        return Clusters(list(self.variables), weights, means, self.part_covariances(own))
+    def part_picture(self, weights: Array, parameters: Tensor) -> Clusters:
+        means = self.part_means(parameters).numpy()
+        return Clusters(list(self.variables), weights, means, self.part_covariances(parameters))
 
     def clusters(self, sample: Sample, theta: Array) -> Clusters:
         if self.components is not None:
-            weights, own = self.in_order(torch.tensor(theta[:1]))
-            first = torch.cat([weights, own.flatten(1)], 1)[0].numpy()
-            theta = nearest_to(theta, self.components.columns, first, self.axes(sample).diagonal())
-        weights, own = self.parts(torch.tensor(theta))
-        return self.part_picture(weights.numpy(), own)
+            weights, parameters = self.in_order(torch.tensor(theta[:1]))
+            reference = torch.cat([weights, parameters.flatten(1)], 1)[0].numpy()
+            theta = nearest_to(
+                theta, self.components.columns, reference, self.axes(sample).diagonal()
+            )
+        weights, parameters = self.parts(torch.tensor(theta))
+        return self.part_picture(weights.numpy(), parameters)
 
     def functionals(self) -> dict[str, Functional]:
         """The quantities that need no labels, by name."""
 
-        def of_all(j: int) -> Callable[[Tensor], Tensor]:
-            return lambda t: (t[:, : self.width] * self.part_means(self.parts(t)[1])[..., j]).sum(1)
+        def overall_mean(j: int, theta: Tensor) -> Tensor:
+            weight, parameters = self.parts(theta)
+            return (weight * self.part_means(parameters)[..., j]).sum(1)
 
-        def of_each(function: Callable[[Tensor], Tensor] | None, t: Tensor) -> tuple[Tensor, ...]:
-            weight, own = self.parts(t)
-            return self.part_rank(own), function(own) if function else weight
+        def keys_and(
+            function: Callable[[Tensor], Tensor] | None, theta: Tensor
+        ) -> tuple[Tensor, ...]:
+            weight, parameters = self.parts(theta)
+            return self.part_rank(parameters), function(parameters) if function else weight
 
-        ranks, limits = range(self.width), (0.0, 1.0) if self.discrete else (-np.inf, np.inf)
+        ranks = range(self.width)
+        limits = (0.0, 1.0) if self.discrete else (-np.inf, np.inf)
         weights = ranks if self.width > 1 else ()
-        found = {
-            f"sorted_weight_{k + 1}": sorted_functional(partial(of_each, None), k, (0.0, 1.0))
+        functionals = {
+            f"sorted_weight_{k + 1}": sorted_functional(partial(keys_and, None), k, (0.0, 1.0))
             for k in weights
         }
-        for name, own in self.part_functionals().items():
+        for name, functional in self.part_functionals().items():
+            keys_and_values = partial(keys_and, functional.function)
             for k in ranks:
-                found[name.replace("{}", str(k + 1), 1)] = sorted_functional(
-                    partial(of_each, own.function), k, own.limits, own.is_default
+                functionals[name.replace("{}", str(k + 1), 1)] = sorted_functional(
+                    keys_and_values, k, functional.limits, functional.is_default
                 )
         for j, name in enumerate(self.variables):
-            found[f"overall_mean_{name}"] = Functional(of_all(j), limits, is_default=False)
-        return found
+            functionals[f"overall_mean_{name}"] = Functional(
+                partial(overall_mean, j), limits, is_default=False
+            )
+        return functionals
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_featured": None}

@@ -29,14 +29,15 @@ class MultivariateNormal(Model):
     def __init__(self, dim: int, mean: Any = None, covariance: Any = None) -> None:
         self.dim = whole(dim, "dim")
         self.layout = Layout(Parameter("mean", mean, suffixed("mean", self.dim)))
-        given = np.eye(self.dim) if covariance is None else as_array(covariance, "covariance")
-        square = given.shape == (self.dim, self.dim) and np.allclose(given, given.T, atol=0)
-        if not square or np.linalg.eigvalsh(given)[0] <= 0:
+        matrix = np.eye(self.dim) if covariance is None else as_array(covariance, "covariance")
+        is_square = matrix.shape == (self.dim, self.dim)
+        is_symmetric = is_square and np.allclose(matrix, matrix.T, atol=0)
+        if not is_symmetric or np.linalg.eigvalsh(matrix)[0] <= 0:
             raise InputError(f"covariance must be {dim} × {dim}, symmetric and positive definite.")
-        kept = None if covariance is None else given.tolist()
-        super().__init__(dim=self.dim, mean=mean, covariance=kept)
-        self._variances, self._axes = (torch.tensor(part) for part in np.linalg.eigh(given))
-        self._sds = np.sqrt(np.diag(given))
+        setting = None if covariance is None else matrix.tolist()
+        super().__init__(dim=self.dim, mean=mean, covariance=setting)
+        self._variances, self._axes = (torch.tensor(part) for part in np.linalg.eigh(matrix))
+        self._sds = np.sqrt(np.diag(matrix))
         self._log_peak = float(-self.dim * LOG_ROOT_2PI - self._variances.log().sum() / 2)
 
     def read(self, data: Any) -> Array:
@@ -62,7 +63,7 @@ class MultivariateNormal(Model):
     def _exponent(self, theta: Tensor, x: Tensor, variances: Tensor, constant: float) -> Tensor:
         """constant − ½ (x − θ)ᵀ V⁻¹ (x − θ), as one matrix product about the rows' centre."""
         whiten = (self._axes / variances.sqrt()).to(x)
-        centre = x[:: len(x) // 16 + 1].median(dim=0).values  # a wild row would drag a mean
+        centre = x[:: len(x) // 16 + 1].median(dim=0).values  # an outlier would drag a mean
         rows, means = (x - centre) @ whiten, (theta - centre) @ whiten
         halves = constant - rows.square().sum(dim=1) / 2
         return torch.addmm(halves, means, rows.T).sub_(means.square().sum(1, keepdim=True) / 2)
