@@ -75,7 +75,7 @@ class Regression(ResponseLaw, Model):
         self.formula = formula
         self.columns: list[str] | None = None
         self.implied: dict[str, float] = {}  # the coefficients that the formula pins
-        self._of_the_coding: list[str] = []  # its warnings
+        self._coding_cautions: list[str] = []
 
     @abstractmethod
     def guess(self, rows: Array, weights: Array) -> Array:
@@ -88,8 +88,8 @@ class Regression(ResponseLaw, Model):
     def linear_predictors(self) -> list[Linear]:
         assert self.columns is not None
         names = [INTERCEPT if self.formula else "intercept", *self.columns]
-        given = self.settings["intercept"], self.settings["coef"]
-        return [Linear.from_settings(names, *given, self.implied)]
+        bounds = self.settings["intercept"], self.settings["coef"]
+        return [Linear.from_settings(names, *bounds, self.implied)]
 
     def made_predictors(self) -> Predictors:
         return Predictors(self.linear_predictors(), self.scalars())
@@ -227,7 +227,7 @@ class Regression(ResponseLaw, Model):
         bound = copy.copy(self)
         bound.columns, bound.implied, bound.coding = columns, dict(implied or {}), coding
         if coding is not None:
-            bound._of_the_coding = coding.cautions  # noqa: SLF001
+            bound._coding_cautions = coding.cautions  # noqa: SLF001
         bound.predictors = bound.made_predictors()
         return bound
 
@@ -273,8 +273,9 @@ class Regression(ResponseLaw, Model):
         )
 
     def cautions(self, sample: Sample, rows: str) -> list[str]:
-        each = (undetermined(own, sample, rows) for own in self.predictors.linear)
-        return self._of_the_coding + [text for own in each for text in own]
+        return self._coding_cautions + [
+            text for linear in self.predictors.linear for text in undetermined(linear, sample, rows)
+        ]
 
     @property
     def given_bounds(self) -> dict[str, tuple[float, float]]:
@@ -289,26 +290,33 @@ class Regression(ResponseLaw, Model):
             raise InputError("A regression's parameters come from the data: use the test's space.")
         if sample is None:
             return self.predictors.space()
-        guess, own = self.guess_for(sample), self.predictors
+        guess = self.guess_for(sample)
+        predictors = self.predictors
         unit = (self.link == "identity" and self.outcomes(sample).sd) or 1.0
-        steps = [np.linalg.norm(each.whitening(sample)[0], axis=1) for each in own.linear]
-        reach = _REACH * unit * own.pack(*steps, *[0] * (len(own.each) - len(steps))) + abs(guess)
+        steps = [
+            np.linalg.norm(linear.whitening(sample)[0], axis=1) for linear in predictors.linear
+        ]
+        scalar_steps = [0] * (len(predictors.each) - len(steps))
+        reach = _REACH * unit * predictors.pack(*steps, *scalar_steps) + abs(guess)
         ends = np.array([guess - reach, guess + reach])
-        for j in np.flatnonzero(own.is_scalar):
+        for j in np.flatnonzero(predictors.is_scalar):
             ends[:, j] = self.scalar_window(guess[j])
-        return own.space(*ends)
+        return predictors.space(*ends)
 
     def axes(self, sample: Sample) -> Array:
         """Steps that move a linear predictor by one unit, in uncorrelated ways. A scalar's is that
         unit too, as an sd's must be, or else the width of its window."""
-        own, unit = self.predictors, unit_of(sample.rows[:, -1], sample)
-        axes = unit * np.eye(len(own.names))
+        predictors = self.predictors
+        unit = unit_of(sample.rows[:, -1], sample)
+        axes = unit * np.eye(len(predictors.names))
         if self.link != "identity":
-            unit, axes = 1.0, super().axes(sample) if own.scalars else axes
-        for each, block in zip(own.each, own.blocks, strict=True):
-            if not each.is_positive:
+            unit = 1.0
+            if predictors.scalars:
+                axes = super().axes(sample)
+        for predictor, block in zip(predictors.each, predictors.blocks, strict=True):
+            if not predictor.is_positive:
                 axes[block, block] = (
-                    unit * each.whitening(sample)[0] if isinstance(each, Linear) else 1
+                    unit * predictor.whitening(sample)[0] if isinstance(predictor, Linear) else 1
                 )
         return axes
 
@@ -338,13 +346,15 @@ class Regression(ResponseLaw, Model):
     ) -> Array:
         """Distant θ, and θ that fit a row whose covariates lie far out. Under a link that is not
         the identity, also a scalar of another order: a tiny size excuses almost any mean."""
-        own, theta = self.coefficients, near[rng.integers(len(near), size=count)]
+        linear = self.coefficients
+        theta = near[rng.integers(len(near), size=count)]
         is_linked = self.link != "identity"
         if is_linked and (clean := self._fit_without_outliers(sample)) is not None:
             theta[::3] = clean
         unit = 1.0 if is_linked else self.outcomes(sample).spread
-        theta = starts.distant(own, sample, theta, unit, rng, may_steepen=is_linked)
-        if len(fitting := starts.fitting_remote(own, sample, near, self.linked, count // 2, rng)):
+        theta = starts.distant(linear, sample, theta, unit, rng, may_steepen=is_linked)
+        fitting = starts.fitting_remote(linear, sample, near, self.linked, count // 2, rng)
+        if len(fitting):
             theta = rng.permutation(np.vstack([theta, fitting]))
         for j in np.flatnonzero(self.predictors.is_scalar & is_linked):
             theta[::2, j] *= 10 ** rng.uniform(-3, 3, len(theta[::2]))
@@ -355,4 +365,4 @@ class Regression(ResponseLaw, Model):
             rest = self.trimmed(sample)
             return None if rest is sample else self.estimate(rest.rows, rest.weights)
 
-        return sample.remembered((self.predictors, "without wild rows"), fit)
+        return sample.remembered((self.predictors, "without outliers"), fit)

@@ -29,8 +29,8 @@ _SPLINE_RANGE, _SPLINE_STEP = (-30.0, 15.0), 0.025  # of a Poisson's log rate
 
 def poisson_mass(log_rate: Tensor, power: float) -> Tensor:
     """∫p^(1+γ). Its log is linear in the log rate past both ends of the spline."""
-    value = _interpolated(_poisson_splines(power)[0], log_rate)
-    return value.sub_((log_rate - _SPLINE_RANGE[1]).clamp_(min=0), alpha=power / 2).exp_()
+    log_mass = _interpolated(_poisson_splines(power)[0], log_rate)
+    return log_mass.sub_((log_rate - _SPLINE_RANGE[1]).clamp_(min=0), alpha=power / 2).exp_()
 
 
 def poisson_moments(log_rate: Tensor, lowered: Tensor, power: float) -> RowMoments:
@@ -45,11 +45,11 @@ def poisson_moments(log_rate: Tensor, lowered: Tensor, power: float) -> RowMomen
 
 def negative_binomial_mass(log_mean: Tensor, log_size: Tensor, power: float) -> Tensor:
     """∫p^(1+γ). Past the table, at a tiny size, the term for a count of 0 is nearly all of it."""
-    found = _integrals(power)[0](log_mean, log_size)
+    log_mass = _integrals(power)[0](log_mean, log_size)
     if (beyond := log_size < LOG_SIZES[0]).any():
         zero = -log_size.exp() * torch.nn.functional.softplus(log_mean - log_size, threshold=40)
-        found = torch.where(beyond, (1 + power) * zero, found)
-    return found.clamp_(max=0).exp_()
+        log_mass = torch.where(beyond, (1 + power) * zero, log_mass)
+    return log_mass.clamp_(max=0).exp_()
 
 
 def negative_binomial_moments(log_mean: Tensor, log_size: Tensor, power: float) -> RowMoments:
@@ -61,7 +61,7 @@ def negative_binomial_moments(log_mean: Tensor, log_size: Tensor, power: float) 
         second = {(0, 0): variance, (1, 1): read(2).exp_()}
         return RowMoments(torch.ones_like(log_size), [0 * log_size] * 2, second)
     mass, of_mean, of_size = squares = [read(k).exp_() for k in range(3)]
-    roots = [own.sqrt() for own in squares]
+    roots = [square.sqrt() for square in squares]
     first = [read(2 + k) * roots[0] * roots[k] for k in (1, 2)]
     across = read(5) * roots[1] * roots[2]
     return RowMoments(mass, first, {(0, 0): of_mean, (1, 1): of_size, (0, 1): across})
@@ -69,7 +69,8 @@ def negative_binomial_moments(log_mean: Tensor, log_size: Tensor, power: float) 
 
 def _interpolated(table: Tensor, log_rate: Tensor) -> Tensor:
     """A spline's value, which is constant past both its ends."""
-    table, inside = table.to(log_rate), log_rate.clamp(*_SPLINE_RANGE)
+    table = table.to(log_rate)
+    inside = log_rate.clamp(*_SPLINE_RANGE)
     knot = ((inside - _SPLINE_RANGE[0]) / _SPLINE_STEP).long().clamp_(max=table.shape[1] - 1)
     offset = inside - _SPLINE_RANGE[0] - knot.to(log_rate) * _SPLINE_STEP
     value = table[0].take(knot)
@@ -101,7 +102,8 @@ def _integrals(power: float) -> list[BicubicSpline]:
 
     def at(log_means: Tensor, log_size: float) -> Tensor:
         theta = torch.stack([log_means, torch.full_like(log_means, log_size)], dim=1).exp()
-        (mean, size), (y, masses) = theta.split(1, dim=1), model.masses(theta)
+        mean, size = theta.split(1, dim=1)
+        y, masses = model.masses(theta)
         if power:
             masses = masses * model.density(theta, y) ** power
         gradients = torch.stack(

@@ -1,4 +1,4 @@
-"""A Poisson regression's θ that give some row an absurd rate, as a miscoded covariate can."""
+"""A Poisson regression's θ that give some row an extreme rate, as a miscoded covariate can."""
 
 import math
 
@@ -21,8 +21,8 @@ _LOOKED_AT, _FAR_BEHIND = 50, -1e15  # members beyond the window; a row's log de
 
 
 def lowered(log_rate: Tensor) -> Tensor:
-    """Absurd rates, lowered together. Their ratios decide a studentized score, so a plain cap would
-    make them equal, and give the set an end that is not there."""
+    """Extreme rates, lowered together. Their ratios decide a studentized score, so a plain cap
+    would make them equal, and give the set an end that is not there."""
     if log_rate.amax() <= _HIGHEST_LOG_RATE:
         return log_rate
     excess = (log_rate.amax(dim=1, keepdim=True) - _HIGHEST_LOG_RATE).clamp_(min=0)
@@ -35,14 +35,16 @@ def log_p(predictors: Predictors, theta: Tensor, sample: Sample) -> Tensor:
     At the closest fit under `kl`, the rates add up on average to about what the counts do. By
     Markov's inequality, one rate is then R times the counts' mean total with a chance under 1/R.
     """
-    rows, total = theta.new_tensor(sample.rows), float(sample.counts @ sample.rows[:, -1]) + 1
-    highest = [lowered(predictors.at(own, rows)[0]).amax(dim=1) for own in theta.split(16)]
+    rows = theta.new_tensor(sample.rows)
+    total = float(sample.counts @ sample.rows[:, -1]) + 1
+    highest = [lowered(predictors.at(chunk, rows)[0]).amax(dim=1) for chunk in theta.split(16)]
     return (math.log(_MARGIN * total) - torch.cat(highest)).clamp(max=0)
 
 
 def diagnostics(model: Model, sample: Sample, members: Array) -> list[str]:
-    rows, members = torch.tensor(sample.rows), members[-_LOOKED_AT:]
-    least = [float(model.log_density(torch.tensor(own[None]), rows).min()) for own in members]
+    rows = torch.tensor(sample.rows)
+    members = members[-_LOOKED_AT:]
+    least = [float(model.log_density(torch.tensor(theta[None]), rows).min()) for theta in members]
     if np.min(least, initial=0) > _FAR_BEHIND:
         return []
     return [

@@ -82,10 +82,8 @@ class GeneralisedLinear(Regression):
         """
         design, offset = self.coefficients.design(rows), self.coefficients.offset(rows)
         basis, determined = whitened or whitening(design, weights)
-        scaled, estimate = (
-            design @ basis * determined,
-            np.zeros(len(basis)) if start is None else start,
-        )
+        scaled = design @ basis * determined
+        estimate = np.zeros(len(basis)) if start is None else start
         ridge = 1e-12 * np.eye(len(basis))  # keeps collinear columns and separated classes finite
         is_gradual = self.discrete and start is None
         doublings = int(np.log2(max(is_gradual * abs(offset).max() / _MODEST_OFFSET, 1)))
@@ -132,12 +130,15 @@ class GeneralisedLinear(Regression):
         return finite if self.space_for(sample).holds(finite[None], beyond_window=True)[0] else fit
 
     def cautions(self, sample: Sample, rows: str) -> list[str]:
-        found = super().cautions(sample, rows) + (self._of_offsets(sample) if self.discrete else [])
-        if self.discrete and self._runs_off(sample, self.guess_for(sample)):
-            found += separated(self.coefficients, sample, self.pull(sample.rows), rows)
-        return found
+        cautions = super().cautions(sample, rows)
+        if not self.discrete:
+            return cautions
+        cautions = cautions + self._offset_cautions(sample)
+        if self._runs_off(sample, self.guess_for(sample)):
+            cautions += separated(self.coefficients, sample, self.pull(sample.rows), rows)
+        return cautions
 
-    def _of_offsets(self, sample: Sample) -> list[str]:
+    def _offset_cautions(self, sample: Sample) -> list[str]:
         """A warning for each offset that looks like an exposure whose log was forgotten."""
         return [
             f"{name} is added as it is to the log mean or log odds, and "

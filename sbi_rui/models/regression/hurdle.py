@@ -38,9 +38,9 @@ class HurdleRegression(ZeroModified):
 
     def check_all_responses(self, y: Array) -> None:
         if y.all() or not y.any():
+            problem = f"A hurdle needs both zeros and larger counts, but {self.response_name} is"
+            if not y.all():
+                raise InputError(f"{problem} always 0.")
             raise InputError(
-                f"A hurdle needs both zeros and larger counts, but {self.response_name} is "
-                f"{'never' if y.all() else 'always'} 0."
-                + " Use a NegativeBinomialRegression, perhaps of the count less 1."
-                * bool(y.all())
+                f"{problem} never 0. Use a NegativeBinomialRegression, perhaps of the count less 1."
             )

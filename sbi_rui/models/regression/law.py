@@ -30,9 +30,8 @@ class RowMoments(NamedTuple):
 
     mass: Tensor  # ∫p^(1+γ)
     first: list[Tensor]  # ∫p^(1+γ) s_k
-    second: dict[
-        tuple[int, int], Tensor
-    ]  # ∫p^(1+γ) s_j s_k, for j ≤ k. One that is 0 may be absent.
+    # ∫p^(1+γ) s_j s_k, for j ≤ k. One that is 0 may be absent.
+    second: dict[tuple[int, int], Tensor]
 
 
 class ResponseLaw(ABC):
@@ -59,7 +58,7 @@ class ResponseLaw(ABC):
     def row_gradients_at(self, at: list[Tensor], y: Tensor, x: Tensor) -> list[Tensor]:
         """Of log p in each predictor, (B, n)."""
         with torch.inference_mode(False), torch.enable_grad():
-            free = [own.expand(-1, len(x)).clone().requires_grad_() for own in at]
+            free = [predictor.expand(-1, len(x)).clone().requires_grad_() for predictor in at]
             log_p = self.log_density_at(free, y.clone(), x.clone())
             return list(torch.autograd.grad(log_p.sum(), free, materialize_grads=True))
 
@@ -68,19 +67,20 @@ class ResponseLaw(ABC):
         return torch.cat([masses.sum(dim=2) for masses, _ in self._on_nodes(at, x, beta)], dim=1)
 
     def row_moments_at(self, at: list[Tensor], x: Tensor, power: float) -> RowMoments:
-        pairs, parts = list(combinations_with_replacement(range(len(at)), 2)), []
+        pairs = list(combinations_with_replacement(range(len(at)), 2))
+        chunks = []
         for masses, nodes in self._on_nodes(at, x, power):
-            s = [own.reshape(masses.shape) for own in self.row_gradients_at(*nodes)]
-            s = [own.masked_fill(masses == 0, 0) for own in s]
+            s = [s_k.reshape(masses.shape) for s_k in self.row_gradients_at(*nodes)]
+            s = [s_k.masked_fill(masses == 0, 0) for s_k in s]
             terms = [
                 masses,
-                *(masses * own for own in s),
+                *(masses * s_k for s_k in s),
                 *(masses * s[j] * s[k] for j, k in pairs),
             ]
-            parts.append(torch.stack([own.sum(dim=2) for own in terms]))
-        mass, *found = torch.cat(parts, dim=2)
-        first = [own * bool(power) for own in found[: len(at)]]
-        return RowMoments(mass, first, dict(zip(pairs, found[len(at) :], strict=True)))
+            chunks.append(torch.stack([term.sum(dim=2) for term in terms]))
+        mass, *integrals = torch.cat(chunks, dim=2)
+        first = [integral * bool(power) for integral in integrals[: len(at)]]
+        return RowMoments(mass, first, dict(zip(pairs, integrals[len(at) :], strict=True)))
 
     def _on_nodes(
         self, at: list[Tensor], x: Tensor, power: float
@@ -89,21 +89,22 @@ class ResponseLaw(ABC):
         arguments of `log_density_at` for all those nodes."""
         count = len(at[0])
         size = max(1, _NUMBERS // (count * NODES))
-        split = [own.expand(-1, len(x)).split(size, dim=1) for own in at]
-        for rows, *own in zip(x.split(size), *split, strict=True):
+        split = [predictor.expand(-1, len(x)).split(size, dim=1) for predictor in at]
+        for rows, *at_rows in zip(x.split(size), *split, strict=True):
             order = ORDER if power else self.rough_order
-            y, weights = rule(self._edges(own, rows).flatten(0, 1), self.discrete, order)
-            y, weights = (each.expand(count * len(rows), -1) for each in (y, weights))
-            repeated = [each.repeat_interleave(y.shape[1], dim=1) for each in own]
+            y, weights = rule(self._edges(at_rows, rows).flatten(0, 1), self.discrete, order)
+            y, weights = y.expand(count * len(rows), -1), weights.expand(count * len(rows), -1)
+            repeated = [predictor.repeat_interleave(y.shape[1], dim=1) for predictor in at_rows]
             nodes = y.reshape(count, -1), rows.repeat_interleave(y.shape[1], dim=0)
-            log_p = self.log_density_at([each.clone() for each in repeated], *nodes)
+            log_p = self.log_density_at([predictor.clone() for predictor in repeated], *nodes)
             masses = log_p.reshape(y.shape).mul_(1 + power).exp_().mul_(weights)
             masses.masked_fill_(weights == 0, 0)
             yield masses.unflatten(0, (count, -1)), (repeated, *nodes)
 
     def landmarks(self, at: list[Tensor], x: Tensor) -> Tensor:
         """(B, n, ·): responses between which the density is smooth, and beyond which it is lost."""
-        mean, sd = (own[..., None] for own in torch.broadcast_tensors(*self.mean_and_sd_at(at, x)))
+        mean, sd = torch.broadcast_tensors(*self.mean_and_sd_at(at, x))
+        mean, sd = mean[..., None], sd[..., None]
         edges = mean + (sd + self.discrete / 2) * x.new_tensor(_IN_SDS)
         if self.least == -math.inf:
             return edges

@@ -40,7 +40,8 @@ class LogisticRegression(OutOfTrials, GeneralisedLinear):
     def row_moments_at(self, at: list[Tensor], x: Tensor, power: float) -> RowMoments:
         if power and self.trials is not None:
             return super().row_moments_at(at, x, power)
-        yes, no, one = at[0].sigmoid(), at[0].neg().sigmoid_(), torch.ones_like(at[0][:, :1])
+        yes, no = at[0].sigmoid(), at[0].neg().sigmoid_()
+        one = torch.ones_like(at[0][:, :1])
         if not power:
             return RowMoments(one, [0 * one], {(0, 0): yes.mul_(no).mul_(self.greatest(x))})
         up, down = yes ** (1 + power), no ** (1 + power)
@@ -58,5 +59,6 @@ class LogisticRegression(OutOfTrials, GeneralisedLinear):
         return (rows[:, -1] + leverage / 2) / (1 + leverage / self.greatest(rows))
 
     def working(self, predictor: Array, rows: Array, scalar: float) -> tuple[Array, Array]:
-        prob, n = 1 / (1 + np.exp(-predictor.clip(-30, 30))), self.greatest(rows)
+        prob = 1 / (1 + np.exp(-predictor.clip(-30, 30)))
+        n = self.greatest(rows)
         return n * prob * (1 - prob), (rows[:, -1] / n - prob) / (prob * (1 - prob))

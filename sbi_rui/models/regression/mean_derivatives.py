@@ -28,7 +28,8 @@ def summed_derivative(
     weights: Array,
 ) -> Array:
     """(B, P) for the first `order`, and (B, P, P) for the second."""
-    x, each = torch.from_numpy(rows), list(enumerate(predictors.blocks))
+    x = torch.from_numpy(rows)
+    blocks = list(enumerate(predictors.blocks))
     at = predictors.at(torch.tensor(theta), x)
     designs = [predictor.design(rows) for predictor in predictors.each]
     steps = [
@@ -43,12 +44,12 @@ def summed_derivative(
         return mean_at(moved, x).expand(len(theta), len(rows))
 
     if order == 1:
-        slopes = [((mean((k, 1)) - mean((k, -1))) / (2 * steps[k])).numpy() for k, _ in each]
+        slopes = [((mean((k, 1)) - mean((k, -1))) / (2 * steps[k])).numpy() for k, _ in blocks]
         return np.hstack([slope * weights @ z for slope, z in zip(slopes, designs, strict=True)])
     hessians = np.zeros((*theta.shape, theta.shape[1]))
-    for (j, first), (k, second) in combinations_with_replacement(each, 2):
+    for (j, block_j), (k, block_k) in combinations_with_replacement(blocks, 2):
         change = sum(a * b * mean((j, a), (k, b)) for a in (-1, 1) for b in (-1, 1))
         curvatures = (change / (4 * steps[j] * steps[k])).numpy() * weights
-        hessians[:, first, second] = block = designs[j].T @ (curvatures[..., None] * designs[k])
-        hessians[:, second, first] = block.mT
+        hessians[:, block_j, block_k] = block = designs[j].T @ (curvatures[..., None] * designs[k])
+        hessians[:, block_k, block_j] = block.mT
     return hessians

@@ -21,10 +21,13 @@ class MixedLaw(ResponseLaw):
     width: int
     rough_order = 3
 
-    def _each(self, at: list[Tensor]) -> list[list[Tensor]]:
+    def _by_component(self, at: list[Tensor]) -> list[list[Tensor]]:
         """Copies of each component's own predictors."""
-        own = at[: len(at) - self.width * (self.width > 1)]
-        return [[one.clone() for one in own[k :: self.width]] for k in range(self.width)]
+        without_weights = at[: len(at) - self.width * (self.width > 1)]
+        return [
+            [predictor.clone() for predictor in without_weights[k :: self.width]]
+            for k in range(self.width)
+        ]
 
     def _weights(self, at: list[Tensor]) -> Tensor:
         """(K, B, ·). They are divided by their sum, so that each can move alone."""
@@ -35,10 +38,12 @@ class MixedLaw(ResponseLaw):
 
     def _logs(self, at: list[Tensor], y: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """Each component's log density, and the mixture's."""
-        logs = torch.stack([self.family.log_density_at(own, y, x) for own in self._each(at)])
-        total, *others = logs.clamp_(min=-1e300) + self._weights(at).log_()
-        for other in others:
-            total = torch.logaddexp(total, other)
+        logs = torch.stack(
+            [self.family.log_density_at(at_k, y, x) for at_k in self._by_component(at)]
+        )
+        total, *terms = logs.clamp_(min=-1e300) + self._weights(at).log_()
+        for term in terms:
+            total = torch.logaddexp(total, term)
         return logs, total
 
     def log_density_at(self, at: list[Tensor], y: Tensor, x: Tensor) -> Tensor:
@@ -47,22 +52,26 @@ class MixedLaw(ResponseLaw):
     def row_gradients_at(self, at: list[Tensor], y: Tensor, x: Tensor) -> list[Tensor]:
         logs, total = self._logs(at, y, x)
         ratios = logs.sub_(total).clamp_(-700, _HIGHEST_LOG_RATIO).exp_()
-        each = [self.family.row_gradients_at(own, y, x) for own in self._each(at)]
+        by_component = [self.family.row_gradients_at(at_k, y, x) for at_k in self._by_component(at)]
         shares = torch.threshold_(ratios * self._weights(at), 1e-290, 0.0)
-        found = [
-            (share * own[j]).masked_fill_(share == 0, 0)
-            for j in range(len(each[0]))
-            for share, own in zip(shares, each, strict=True)
+        gradients = [
+            (share * of_component[j]).masked_fill_(share == 0, 0)
+            for j in range(len(by_component[0]))
+            for share, of_component in zip(shares, by_component, strict=True)
         ]
-        return found + (list(ratios.sub_(1)) if self.width > 1 else [])
+        return gradients + (list(ratios.sub_(1)) if self.width > 1 else [])
 
     def component_means_and_sds(self, at: list[Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
         """Each is (K, B, n)."""
-        each = [torch.broadcast_tensors(*self.family.mean_and_sd_at(o, x)) for o in self._each(at)]
-        return torch.stack([mean for mean, _ in each]), torch.stack([sd for _, sd in each])
+        pairs = [
+            torch.broadcast_tensors(*self.family.mean_and_sd_at(at_k, x))
+            for at_k in self._by_component(at)
+        ]
+        return torch.stack([mean for mean, _ in pairs]), torch.stack([sd for _, sd in pairs])
 
     def mean_and_sd_at(self, at: list[Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
-        (means, sds), weights = self.component_means_and_sds(at, x), self._weights(at)
+        means, sds = self.component_means_and_sds(at, x)
+        weights = self._weights(at)
         mean = (weights * means).masked_fill_(weights == 0, 0).sum(dim=0)
         return mean, (weights * (sds**2 + (means - mean) ** 2)).sum(dim=0).sqrt_()
 
@@ -70,7 +79,8 @@ class MixedLaw(ResponseLaw):
         return self.family.greatest(x)
 
     def landmarks(self, at: list[Tensor], x: Tensor) -> Tensor:
-        means, sds = (own.movedim(0, 2)[..., None] for own in self.component_means_and_sds(at, x))
-        steps = x.new_tensor([*_IN_SDS, *[_FAR] * self.discrete])
+        means, sds = self.component_means_and_sds(at, x)
+        means, sds = means.movedim(0, 2)[..., None], sds.movedim(0, 2)[..., None]
+        steps = x.new_tensor([*_IN_SDS, _FAR] if self.discrete else _IN_SDS)
         edges = (means + (sds + self.discrete / 2) * steps).flatten(2).nan_to_num_(0, 1e150, -1e150)
         return torch.cat([0 * edges[..., :1], edges], dim=2) if self.discrete else edges

@@ -60,13 +60,14 @@ class RegressionMixture(MixedLaw, Regression):
             raise InputError(f"formula must be text, such as 'y ~ x', not {formula!r}.")
         if (count := whole(components, "components")) > _MOST_COMPONENTS:
             raise InputError(f"components is {count}, above the limit of {_MOST_COMPONENTS}.")
-        own = self.family = family_of(family, [*FAMILIES], formula, sd=sd, size=size, trials=trials)
+        law = self.family = family_of(family, [*FAMILIES], formula, sd=sd, size=size, trials=trials)
         super().__init__(formula=formula)
-        options = {name: own.settings.get(name) for name in ("sd", "size", "trials")}
+        options = {name: law.settings.get(name) for name in ("sd", "size", "trials")}
         self.settings = {"formula": formula, "components": count, "family": family, **options}
-        self.width, self.row_work, self.link = count, own.row_work, own.link
-        self.discrete, self.least = own.discrete, own.least
-        self.may_be_overdispersed = own.may_be_overdispersed
+        self.width = count
+        self.row_work, self.link = law.row_work, law.link
+        self.discrete, self.least = law.discrete, law.least
+        self.may_be_overdispersed = law.may_be_overdispersed
 
     def _coding_of(self, data: Any, is_whole: bool, weights: Array | None) -> Coding:
         return self.family._coding_of(data, is_whole, weights)  # noqa: SLF001
@@ -82,29 +83,32 @@ class RegressionMixture(MixedLaw, Regression):
         terms = super().formula_terms()
         return [term for k in range(self.width) for term in renamed(terms, f"coef_{k + 1}_")]
 
-    def with_columns(self, *given: Any) -> "RegressionMixture":
-        bound: Any = super().with_columns(*given)
-        bound.family = self.family.with_columns(*given)
+    def with_columns(self, *arguments: Any) -> "RegressionMixture":
+        bound: Any = super().with_columns(*arguments)
+        bound.family = self.family.with_columns(*arguments)
         if self.width > 1:
-            blocks = [np.arange(own.start, own.stop) for own in bound.predictors.blocks]
+            blocks = [np.arange(block.start, block.stop) for block in bound.predictors.blocks]
             columns = np.array([np.hstack(blocks[k :: self.width]) for k in range(self.width)])
             bound.components = Components(columns[:, -1], columns[:, :-1])
         return bound
 
     def widened(self, columns: list[str], covariates: Array) -> Regression:
-        other: Any = super().widened(columns, covariates)
-        other.centre = covariates.mean(axis=0).tolist()
-        return other
+        mixture: Any = super().widened(columns, covariates)
+        mixture.centre = covariates.mean(axis=0).tolist()
+        return mixture
 
     def made_predictors(self) -> Predictors:
-        one, ranks = self.family.with_columns(self.columns or [], self.implied), range(self.width)
-        given = [(own.name, own.given) for own in one.coefficients.parameters]
-        linear = [
-            Linear([f"coef_{k + 1}_{name}" for name, _ in given], [own for _, own in given])
+        component = self.family.with_columns(self.columns or [], self.implied)
+        ranks = range(self.width)
+        names = [parameter.name for parameter in component.coefficients.parameters]
+        bounds = [parameter.given for parameter in component.coefficients.parameters]
+        linear = [Linear([f"coef_{k + 1}_{name}" for name in names], bounds) for k in ranks]
+        scalar_parameters = [scalar.parameters[0] for scalar in component.scalars()]
+        scalars = [
+            Scalar(f"{parameter.name}_{k + 1}", parameter.given)
+            for parameter in scalar_parameters
             for k in ranks
         ]
-        each = [own.parameters[0] for own in one.scalars()]
-        scalars = [Scalar(f"{own.name}_{k + 1}", own.given) for own in each for k in ranks]
         return Predictors(linear, scalars, self.width if self.width > 1 else 0)
 
     def state(self) -> dict[str, Any]:
@@ -116,13 +120,13 @@ class RegressionMixture(MixedLaw, Regression):
         return bound
 
     def smaller_mixtures(self) -> list[Model]:
-        found: list[Model] = []
+        mixtures: list[Model] = []
         for count in range(1, self.width):
             settings: dict[str, Any] = self.settings | {"components": count, "trials": None}
-            other = RegressionMixture(**settings)
-            other.family, other.centre = self.family, self.centre
-            found.append(other.with_columns(self.columns, self.implied, self.coding))
-        return found
+            mixture = RegressionMixture(**settings)
+            mixture.family, mixture.centre = self.family, self.centre
+            mixtures.append(mixture.with_columns(self.columns, self.implied, self.coding))
+        return mixtures
 
     def check_responses(self, y: Array, rows: Array) -> None:
         self.family.check_responses(y, rows)
@@ -135,7 +139,8 @@ class RegressionMixture(MixedLaw, Regression):
             f"A fit with fewer than {self.width} components cannot be rejected, so a component may "
             "be absent, and its coefficients are not determined. Try count_components."
         )
-        return [text] * bool(self.width > 1 and fits[:, -self.width :].min() * sample.size < 0.01)
+        is_lost = self.width > 1 and fits[:, -self.width :].min() * sample.size < 0.01
+        return [text] if is_lost else []
 
     def guess(self, rows: Array, weights: Array) -> Array:
         return mixture_starts.alike(self.predictors, self.family.guess(rows, weights))
@@ -159,8 +164,8 @@ class RegressionMixture(MixedLaw, Regression):
     ) -> Array:
         if self.components is None:
             return super().candidates(sample, near, count, rng)
-        own = mixture_starts.through_rows(self.family, sample, count - count // 4, rng)
-        moved = self.components.with_one_moved(near, own, sample.size, rng)
+        places = mixture_starts.through_rows(self.family, sample, count - count // 4, rng)
+        moved = self.components.with_one_moved(near, places, sample.size, rng)
         split = self.components.with_one_split(near, count // 4, rng)
         return rng.permutation(np.vstack([moved, split]))
 
@@ -171,11 +176,12 @@ class RegressionMixture(MixedLaw, Regression):
     def functionals(self) -> dict[str, Functional]:
         if self.components is None:
             return {}
-        names, (weights, *own) = self.predictors.names, self.components.columns.T
-        found = {}
+        names = self.predictors.names
+        weights, *roles = self.components.columns.T
+        functionals = {}
         for k in range(self.width):
-            for columns in (weights, *own):
+            for columns in (weights, *roles):
                 limits = self.predictors.limits_of(columns[k])
                 functional = sorted_functional(partial(self._keys_and, columns), k, limits)
-                found[f"sorted_{names[columns[k]]}"] = functional
-        return found
+                functionals[f"sorted_{names[columns[k]]}"] = functional
+        return functionals

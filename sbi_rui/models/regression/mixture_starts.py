@@ -16,15 +16,15 @@ _SHARED = 0.02  # of each row, that every component gets, so that each has a fit
 _REASSIGNMENTS = 3  # of each row to the nearest plane
 
 
-def _packed(predictors: Predictors, each: Array, weights: Array) -> Array:
+def _packed(predictors: Predictors, by_component: Array, weights: Array) -> Array:
     """θ from one regression's θ for each component."""
-    lines, scalars = np.split(each, [len(predictors.linear[0].names)], axis=1)
-    return np.r_[lines.ravel(), scalars.T.ravel(), weights if len(each) > 1 else []]
+    lines, scalars = np.split(by_component, [len(predictors.linear[0].names)], axis=1)
+    return np.r_[lines.ravel(), scalars.T.ravel(), weights if len(by_component) > 1 else []]
 
 
-def alike(predictors: Predictors, one: Array) -> Array:
+def alike(predictors: Predictors, theta: Array) -> Array:
     count = len(predictors.linear)
-    return _packed(predictors, np.tile(one, (count, 1)), np.full(count, 1 / count))
+    return _packed(predictors, np.tile(theta, (count, 1)), np.full(count, 1 / count))
 
 
 def _heights(family: GeneralisedLinear, rows: Array) -> Array:
@@ -38,9 +38,11 @@ def by_partitions(
 ) -> Array:
     """Each component is fitted to a part of the rows. The parts are layers of the residuals from
     one plane, layers of their sizes, or the rows nearest to each of some random planes."""
-    own, rows, count = family.coefficients, sample.rows, len(predictors.linear)
-    heights, design = _heights(family, rows), own.design(rows)
-    residuals = heights - own.fitted(rows, own.least_squares(rows, sample.weights, heights))
+    linear = family.coefficients
+    rows = sample.rows
+    count = len(predictors.linear)
+    heights, design = _heights(family, rows), linear.design(rows)
+    residuals = heights - linear.fitted(rows, linear.least_squares(rows, sample.weights, heights))
 
     def layers(values: Array, shares: Array) -> Array:
         cuts = np.quantile(values, np.cumsum(shares)[:-1].clip(0, 1))
@@ -50,19 +52,19 @@ def by_partitions(
         return sample.weights * ((labels == np.arange(count)[:, None]) + _SHARED / count)
 
     even = np.full(count, 1 / count)
-    parts = [layers(residuals, even), layers(residuals, rng.dirichlet(np.ones(count)))]
-    parts.append(layers(abs(residuals), rng.dirichlet(np.full(count, 3))))
-    while len(parts) < _STARTS:
-        planes = elemental_fits(own, sample, heights, count, rng)
+    partitions = [layers(residuals, even), layers(residuals, rng.dirichlet(np.ones(count)))]
+    partitions.append(layers(abs(residuals), rng.dirichlet(np.full(count, 3))))
+    while len(partitions) < _STARTS:
+        planes = elemental_fits(linear, sample, heights, count, rng)
         for _ in range(_REASSIGNMENTS):
-            labels = abs(heights - own.offset(rows) - planes @ design.T).argmin(axis=0)
-            planes = np.array([own.least_squares(rows, w, heights) for w in shares_of(labels)])
-        parts.append(labels)
-    found = []
-    for shares in map(shares_of, parts[: _STARTS if count > 1 else 1]):
-        each = [family.guess(rows, own / own.sum()) for own in shares]
-        found.append(_packed(predictors, np.array(each), shares.sum(axis=1) / shares.sum()))
-    return np.array(found)
+            labels = abs(heights - linear.offset(rows) - planes @ design.T).argmin(axis=0)
+            planes = np.array([linear.least_squares(rows, w, heights) for w in shares_of(labels)])
+        partitions.append(labels)
+    starts = []
+    for shares in map(shares_of, partitions[: _STARTS if count > 1 else 1]):
+        guesses = [family.guess(rows, share / share.sum()) for share in shares]
+        starts.append(_packed(predictors, np.array(guesses), shares.sum(axis=1) / shares.sum()))
+    return np.array(starts)
 
 
 def through_rows(

@@ -77,14 +77,15 @@ class NegativeBinomialRegression(CountRegression):
             at = [torch.tensor(fitted[None]), y.new_tensor([[np.exp(log_size)]])]
             return -float(self.log_density_at(at, y, x)[0].numpy() @ weights)
 
-        found = minimize_scalar(loss, bounds=count_integrals.LOG_SIZES, options={"xatol": 1e-8})
-        return [float(np.exp(found.x))]
+        minimum = minimize_scalar(loss, bounds=count_integrals.LOG_SIZES, options={"xatol": 1e-8})
+        return [float(np.exp(minimum.x))]
 
     def refined(self, rows: Array, weights: Array, guess: Array) -> Array:
         size, free = np.inf, guess[self.predictors.blocks[0]]
         for _ in range(_ALTERNATIONS):
             fitted = self.coefficients.fitted(rows, free)
-            before, (size,) = size, self.best_scalars(rows, weights, fitted)
+            before = size
+            (size,) = self.best_scalars(rows, weights, fitted)
             free = self.reweighted(rows, weights, size, free)
             if abs(1 / size - 1 / before) < 1e-6 * (1 / size + 1e-2):
                 break

@@ -12,7 +12,8 @@ __all__ = ["NormalErrors"]
 
 
 class NormalErrors(Regression):
-    ends_with_an_sd, integrals_vary = True, False
+    ends_with_an_sd = True
+    integrals_vary = False
 
     def log_density_at(self, at: list[Tensor], y: Tensor, x: Tensor) -> Tensor:
         mean, sd = at
@@ -28,7 +29,9 @@ class NormalErrors(Regression):
 
     def row_moments_at(self, at: list[Tensor], x: Tensor, power: float) -> RowMoments:
         """Under p^(1+γ) the errors' variance shrinks by τ."""
-        sd, tau, mass = at[1], 1 / (1 + power), self.power_integral_at(at, power, x)
+        sd = at[1]
+        tau = 1 / (1 + power)
+        mass = self.power_integral_at(at, power, x)
         second = {(0, 0): mass * tau / sd**2, (1, 1): mass * (3 * tau**2 - 2 * tau + 1) / sd**2}
         return RowMoments(mass, [0 * mass, mass * (tau - 1) / sd], second)
 

@@ -29,12 +29,14 @@ class Linear:
 
     def __init__(self, names: list[str], given: list[Any], first: int = 0) -> None:
         limits.refuse_above(limits.MAX_DIMENSION, len(names) - 1, "The number of coefficients")
-        self.parameters = [Parameter(n, own, [n]) for n, own in zip(names, given, strict=True)]
-        pinned = [pinned_value(own) for own in self.parameters]
+        self.parameters = [
+            Parameter(name, bounds, [name]) for name, bounds in zip(names, given, strict=True)
+        ]
+        pinned = [pinned_value(parameter) for parameter in self.parameters]
         self.is_free = np.array([value is None for value in pinned])
         self.pinned = np.array([value or 0.0 for value in pinned])
         self.names = [name for name, is_free in zip(names, self.is_free, strict=True) if is_free]
-        self.is_unbounded = np.array([own is None for own in given])[self.is_free]
+        self.is_unbounded = np.array([bounds is None for bounds in given])[self.is_free]
         self._columns = slice(first, first + len(names) - 1)
         self.places = first - 1 + np.flatnonzero(self.is_free)  # of the free ones' columns
 
@@ -64,19 +66,22 @@ class Linear:
         cls, names: list[list[str]], coef: Mapping[str, Any] | None, implied: Mapping[str, float]
     ) -> list["Linear"]:
         """Each rests on the columns that follow those of the one before."""
-        every = [name for own in names for name in own]
-        whole = cls.from_settings(every, None, coef, implied)
-        given = {own.name: own.given for own in whole.parameters}
-        firsts = np.cumsum([0, *(len(own) - 1 for own in names)]).tolist()
-        return [cls(own, [given[n] for n in own], k) for own, k in zip(names, firsts, strict=False)]
+        all_names = [name for group in names for name in group]
+        joint = cls.from_settings(all_names, None, coef, implied)
+        given = {parameter.name: parameter.given for parameter in joint.parameters}
+        firsts = np.cumsum([0, *(len(group) - 1 for group in names)]).tolist()
+        return [
+            cls(group, [given[name] for name in group], first)
+            for group, first in zip(names, firsts, strict=False)
+        ]
 
     def at(self, free: Tensor, x: Tensor) -> Tensor:
         """(B, n)."""
-        every = free
+        coefficients = free
         if not self.is_free.all():
-            every = free.new_tensor(self.pinned).repeat(len(free), 1)
-            every[:, torch.from_numpy(self.is_free)] = free
-        return torch.addmm(every[:, :1], every[:, 1:], x[:, self._columns].T)
+            coefficients = free.new_tensor(self.pinned).repeat(len(free), 1)
+            coefficients[:, torch.from_numpy(self.is_free)] = free
+        return torch.addmm(coefficients[:, :1], coefficients[:, 1:], x[:, self._columns].T)
 
     def design(self, rows: Any) -> Any:
         """The columns that the free coefficients multiply, for NumPy or torch."""
@@ -113,7 +118,7 @@ class Scalar:
     def __init__(self, name: str, given: Any) -> None:
         self.parameters = [Parameter(name, given, [name], ABOVE_ZERO)]
         self.pinned = pinned_value(self.parameters[0])
-        self.names = [name] * (self.pinned is None)
+        self.names = [name] if self.pinned is None else []
 
     def at(self, free: Tensor, x: Tensor) -> Tensor:
         """(B, 1)."""
@@ -138,29 +143,32 @@ class Predictors:
     ) -> None:
         self.linear, self.scalars, self._weights = linear, scalars, weights
         self.each: list[Linear | Scalar] = [*linear, *scalars]
-        every = [parameter for own in self.each for parameter in own.parameters]
+        parameters = [parameter for predictor in self.each for parameter in predictor.parameters]
         self.each += [Weight(f"weight_{k + 1}", None) for k in range(weights)]
-        names = [parameter.name for parameter in every]
+        names = [parameter.name for parameter in parameters]
         for name in [name for name in names if names.count(name) > 1][:1]:
             raise InputError(f"Two parameters would be named {name!r}. Rename the column.")
-        self._layout = Layout(*every)
+        self._layout = Layout(*parameters)
         self.given_bounds = self._layout.given_bounds
-        self.names = [name for own in self.each for name in own.names]
-        ends = np.cumsum([len(own.names) for own in self.each]).tolist()
+        self.names = [name for predictor in self.each for name in predictor.names]
+        ends = np.cumsum([len(predictor.names) for predictor in self.each]).tolist()
         self.blocks = list(map(slice, [0, *ends], ends))
-        sizes = [len(own.names) for own in self.each]
-        self.is_scalar = np.repeat([own.is_positive for own in self.each], sizes)  # by entry of θ
+        sizes = [len(predictor.names) for predictor in self.each]
+        is_positive = [predictor.is_positive for predictor in self.each]
+        self.is_scalar = np.repeat(is_positive, sizes)  # by entry of θ
 
     def at(self, theta: Tensor, x: Tensor) -> list[Tensor]:
         pairs = zip(self.each, self.blocks, strict=True)
-        return [own.at(theta[:, block], x) for own, block in pairs]
+        return [predictor.at(theta[:, block], x) for predictor, block in pairs]
 
     def pack(self, *values: Any) -> Array:
         """θ from each predictor's free parameters. With a batch of any, it is a batch."""
-        count = np.broadcast_shapes(*(np.shape(own)[:-1] for own in values))
+        batch_shape = np.broadcast_shapes(*(np.shape(free)[:-1] for free in values))
         pairs = zip(values, self.each, strict=True)
-        parts = [np.broadcast_to(value, (*count, len(own.names))) for value, own in pairs]
-        return np.concatenate(parts, axis=-1)
+        blocks = [
+            np.broadcast_to(free, (*batch_shape, len(predictor.names))) for free, predictor in pairs
+        ]
+        return np.concatenate(blocks, axis=-1)
 
     def space(self, lower: Array | None = None, upper: Array | None = None) -> Space:
         """Those without bounds get this window."""
@@ -186,7 +194,7 @@ def whitening(x: Array, weights: Array, centre: Array | float = 0.0) -> tuple[Ar
     scaled = np.sqrt(weights)[:, None] * (x - centre) / size
     blocks = np.array_split(scaled, 1 + len(scaled) // max(_BLOCK, 8 * len(size)))
     padding = np.zeros((len(size), len(size)))  # for fewer rows than columns
-    roots = blocks if len(blocks) == 1 else [np.linalg.qr(own, mode="r") for own in blocks]
+    roots = blocks if len(blocks) == 1 else [np.linalg.qr(block, mode="r") for block in blocks]
     _, lengths, axes = np.linalg.svd(np.vstack([*roots, padding]), full_matrices=False)
     determined = lengths > 1e-12
     return axes.T / np.where(determined, lengths, 1e-3) / size[:, None], determined

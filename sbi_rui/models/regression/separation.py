@@ -14,9 +14,10 @@ _MARGIN = 1e-6  # in units of each column's largest entry; the solver's own erro
 def undetermined(coefficients: Linear, sample: Sample, rows: str) -> list[str]:
     """Warnings. `rows` is what to call the sample."""
     design, names = coefficients.design(sample.rows), np.array(coefficients.names)
-    present, found = design.any(axis=0), []
+    present = design.any(axis=0)
+    cautions = []
     if not present.all():
-        found.append(
+        cautions.append(
             f"{_listed(names[~present])}: 0 in all of the {rows}, as when a rare level has no row "
             "there. These rows cannot bound such a coefficient, but the set is still valid. Merge "
             "rare levels"
@@ -28,12 +29,12 @@ def undetermined(coefficients: Linear, sample: Sample, rows: str) -> list[str]:
         basis, determined = whitening(design[:, present], sample.weights)
     if not determined.all():
         sizes = abs(basis[:, ~determined]).max(axis=1) * abs(design[:, present]).max(axis=0)
-        found.append(
+        cautions.append(
             f"The covariates of the {rows} are collinear, so the data may not bound "
             f"{_listed(names[present][sizes > _MARGIN * sizes.max()])}. Drop a constant or "
             "redundant column, or merge a rare level with another."
         )
-    return found
+    return cautions
 
 
 def separated(coefficients: Linear, sample: Sample, pull: Array, rows: str) -> list[str]:
@@ -64,4 +65,5 @@ def separated(coefficients: Linear, sample: Sample, pull: Array, rows: str) -> l
 
 
 def _listed(names: Array) -> str:
-    return ", ".join(names[:6]) + f" and {len(names) - 6} more" * (len(names) > 6)
+    shown = ", ".join(names[:6])
+    return f"{shown} and {len(names) - 6} more" if len(names) > 6 else shown

@@ -12,11 +12,11 @@ __all__ = ["on_one_design"]
 
 
 def on_one_design(
-    first: Any, data: Any, second: Any, others: Any, counts: Any
+    first: Any, data: Any, second: Any, second_data: Any, counts: Any
 ) -> tuple[Regression, Regression, Any]:
     """Both models, and their data. Each model has the other's columns too, pinned at 0."""
-    models = first.bound_to_all(data, counts), second.bound_to_all(others, counts)
-    rows = models[0].read(data), models[1].read(others)
+    models = first.bound_to_all(data, counts), second.bound_to_all(second_data, counts)
+    rows = models[0].read(data), models[1].read(second_data)
     if not np.array_equal(rows[0][:, -1], rows[1][:, -1]):
         raise InputError("The two formulas have different responses, so they cannot be compared.")
     if models[0].columns == models[1].columns and np.array_equal(*rows):
@@ -25,8 +25,8 @@ def on_one_design(
         raise InputError("One family is for censored times and the other is not.")
     columns = {
         name: values
-        for model, own in zip(models, rows, strict=True)
-        for name, values in zip(model.columns or [], own.T, strict=False)
+        for model, model_rows in zip(models, rows, strict=True)
+        for name, values in zip(model.columns or [], model_rows.T, strict=False)
     }
     for model in models:
         columns = {name: columns[name] for name in model.in_order(list(columns))}

@@ -27,18 +27,19 @@ def whitener(predictors: Predictors, sample: Sample) -> Whitener:
     Bounds would not survive the change, so it leaves out the columns that have some.
     """
     changes = []
-    for own, block in zip(predictors.linear, predictors.blocks, strict=False):
-        changed = np.flatnonzero(own.is_unbounded & (np.flatnonzero(own.is_free) > 0))
-        columns, centred = own.places[changed], own.is_free[0] and own.is_unbounded[0]
+    for linear, block in zip(predictors.linear, predictors.blocks, strict=False):
+        changed = np.flatnonzero(linear.is_unbounded & (np.flatnonzero(linear.is_free) > 0))
+        columns = linear.places[changed]
+        centred = linear.is_free[0] and linear.is_unbounded[0]
         centre = centred * (sample.weights @ sample.rows[:, columns])
         basis, determined = whitening(sample.rows[:, columns], sample.weights, centre)
         changes.append((block.start, block.start + changed, columns, centre, basis * determined))
 
-    def whiten(given: Sample) -> Sample:
-        rows = given.rows.copy()
+    def whiten(subsample: Sample) -> Sample:
+        rows = subsample.rows.copy()
         for _, _, columns, centre, basis in changes:
             rows[:, columns] = (rows[:, columns] - centre) @ basis
-        return Sample.tally(rows, given.counts)
+        return Sample.tally(rows, subsample.counts)
 
     def restore(theta: Array) -> Array:
         theta = theta.copy()
@@ -51,34 +52,36 @@ def whitener(predictors: Predictors, sample: Sample) -> Whitener:
 
 
 def cores(
-    own: Linear, sample: Sample, heights: Array | None, rng: np.random.Generator
+    linear: Linear, sample: Sample, heights: Array | None, rng: np.random.Generator
 ) -> list[Sample]:
     """The rows with central covariates, and those near a plane of least median distance.
 
     Residuals from least squares cannot expose bad covariates, which pull the fit to themselves.
     """
-    rows, distance = sample.rows, np.linalg.norm(sample.remoteness()[:, :-1], axis=1)
+    rows = sample.rows
+    distance = np.linalg.norm(sample.remoteness()[:, :-1], axis=1)
     subsets = [distance <= np.quantile(distance, 0.6)]
     if heights is not None:
-        planes = elemental_fits(own, sample, heights, _ELEMENTAL_FITS, rng)
-        misses = abs(heights - own.offset(rows) - planes @ own.design(rows).T)
+        planes = elemental_fits(linear, sample, heights, _ELEMENTAL_FITS, rng)
+        misses = abs(heights - linear.offset(rows) - planes @ linear.design(rows).T)
         typical = np.median(misses, axis=1)
         subsets.append(misses[typical.argmin()] <= _INLIER * typical.min())
     return [sample.where(kept) for kept in subsets if 2 * rows.shape[1] < kept.sum() < len(kept)]
 
 
 def elemental_fits(
-    own: Linear, sample: Sample, heights: Array, count: int, rng: np.random.Generator
+    linear: Linear, sample: Sample, heights: Array, count: int, rng: np.random.Generator
 ) -> Array:
     """The free coefficients of planes that each pass through the heights of a few random rows."""
-    chosen = sample.positions(rng.random((count, len(own.names))))
-    rows, (basis, determined) = sample.rows[chosen], own.whitening(sample)
-    inverse = np.linalg.pinv(own.design(rows) @ basis * determined)
-    return (inverse @ (heights[chosen] - own.offset(rows))[..., None])[..., 0] @ basis.T
+    chosen = sample.positions(rng.random((count, len(linear.names))))
+    rows = sample.rows[chosen]
+    basis, determined = linear.whitening(sample)
+    inverse = np.linalg.pinv(linear.design(rows) @ basis * determined)
+    return (inverse @ (heights[chosen] - linear.offset(rows))[..., None])[..., 0] @ basis.T
 
 
 def distant(
-    own: Linear,
+    linear: Linear,
     sample: Sample,
     theta: Array,
     unit: float,
@@ -86,8 +89,9 @@ def distant(
     may_steepen: bool,
 ) -> Array:
     """The θ, sent far along directions that the rows do not determine. If there are none, they may
-    be steepened toward a step, or given one absurd coefficient, whose term drowns out the rest."""
-    count, free, (basis, determined) = len(theta), len(own.names), own.whitening(sample)
+    be steepened toward a step, or given one extreme coefficient, whose term swamps the rest."""
+    count, free = len(theta), len(linear.names)
+    basis, determined = linear.whitening(sample)
     if not free or (determined.all() and not may_steepen):
         return theta[:0]
     reach = 10 ** rng.uniform(0, 6, (count, 1))
@@ -97,7 +101,7 @@ def distant(
         return theta
     alone = np.eye(free)[rng.integers(free, size=count)] * (rng.random((count, 1)) < 0.3)
     swing = (
-        rng.choice([-1e3, 1e3], (count, 1)) * reach / own.design(sample.rows).std(axis=0).clip(1)
+        rng.choice([-1e3, 1e3], (count, 1)) * reach / linear.design(sample.rows).std(axis=0).clip(1)
     )
     swung = theta[:, :free] + alone * swing
     theta[:, :free] *= np.where(rng.random((count, 1)) < 0.5, reach, reach**0.2)
@@ -106,20 +110,28 @@ def distant(
 
 
 def fitting_remote(
-    own: Linear, sample: Sample, near: Array, linked: Linked, count: int, rng: np.random.Generator
+    linear: Linear,
+    sample: Sample,
+    near: Array,
+    linked: Linked,
+    count: int,
+    rng: np.random.Generator,
 ) -> Array:
     """θ from `near`, each moved to fit a row with remote covariates, with the least change for the
     rest. They lie on thin sheets, off which a robust divergence writes such a row off."""
-    remote, free = sample.is_remote(_REMOTE, slice(-1)), len(own.names)
+    remote = sample.is_remote(_REMOTE, slice(-1))
+    free = len(linear.names)
     if not remote.any() or not free:
         return near[:0]
     rows = sample.rows[remote][rng.integers(remote.sum(), size=count)]
-    theta, heights = near[rng.integers(len(near), size=count)], linked(rows[:, -1])
+    theta = near[rng.integers(len(near), size=count)]
+    heights = linked(rows[:, -1])
     heights = rng.normal(0, _LOG_ODDS_SD, count) if heights is None else heights
     rest = sample.remembered("not remote", lambda: sample.where(~remote))
-    design, basis = own.design(rows), own.whitening(rest)[0]
-    ways = design @ basis @ basis.T
-    short = heights - own.offset(rows) - (design * theta[:, :free]).sum(axis=1)
-    pulls = (design * ways).sum(axis=1)
-    theta[:, :free] += ways * (short / np.where(pulls > 0, pulls, np.inf))[:, None]
+    design, basis = linear.design(rows), linear.whitening(rest)[0]
+    directions = design @ basis @ basis.T
+    residuals = heights - linear.offset(rows) - (design * theta[:, :free]).sum(axis=1)
+    leverages = (design * directions).sum(axis=1)
+    lengths = residuals / np.where(leverages > 0, leverages, np.inf)
+    theta[:, :free] += directions * lengths[:, None]
     return theta

@@ -35,7 +35,7 @@ class BicubicSpline:
 
         u, v = (np.arange(low, high + _STEP / 2, _STEP) for low, high in (us, vs))
         with torch.no_grad():
-            values = np.array([function(torch.tensor(u), float(own)).numpy() for own in v])
+            values = np.array([function(torch.tensor(u), float(v_k)).numpy() for v_k in v])
         for points in (v, u):
             knots = points[0] + _STEP * np.arange(-3, len(points) + 3)
             values = make_interp_spline(points, values, t=knots, bc_type="natural").c.swapaxes(0, 1)
@@ -50,13 +50,15 @@ class BicubicSpline:
         powers[:, 1:] += beyond * powers[:, :3] * u.new_tensor([1, 2, 3])
         curves = ((powers @ basis)[:, None] @ table[knot + torch.arange(4).to(knot)])[:, 0]
         knot, share, beyond = self._place(u, self.us)
-        a, b, c, d = (own.gather(1, knot) for own in (curves.unfold(1, 4, 1) @ basis.T).unbind(2))
+        cubics = curves.unfold(1, 4, 1) @ basis.T
+        a, b, c, d = (coefficient.gather(1, knot) for coefficient in cubics.unbind(2))
         slope = (3 * d * share + 2 * c) * share + b if beyond.any() else 0
         return d.mul_(share).add_(c).mul_(share).add_(b).mul_(share).add_(a).add_(slope * beyond)
 
     def _place(self, x: Tensor, ends: tuple[float, float]) -> tuple[Tensor, Tensor, Tensor]:
         """The knot below x, the share of the way to the next, and the steps past the range."""
-        steps, last = ((x - ends[0]) / _STEP).clamp_(-1e6, 1e6), round((ends[1] - ends[0]) / _STEP)
+        steps = ((x - ends[0]) / _STEP).clamp_(-1e6, 1e6)
+        last = round((ends[1] - ends[0]) / _STEP)
         inside = steps.clamp(0, last)
         knot = inside.long().clamp_(0, last - 1)
         return knot, inside - knot, steps.sub_(inside).mul_(self.sloping)

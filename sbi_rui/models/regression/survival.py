@@ -25,9 +25,8 @@ from sbi_rui.models.univariate.normal import LOG_ROOT_2PI
 __all__ = ["SurvivalRegression"]
 
 _HIGHEST = 300.0  # of a standard error, past which a Weibull's hazard would overflow
-_ERRORS: dict[
-    str, Callable[[Tensor], tuple[Tensor, ...]]
-] = {  # log f, log S, and the slope of log f
+# log f, log S, and the slope of log f
+_ERRORS: dict[str, Callable[[Tensor], tuple[Tensor, ...]]] = {
     "weibull": lambda z: (z - (e := z.clamp(max=_HIGHEST).exp()), -e, 1 - e),
     "lognormal": lambda z: (-(z**2) / 2 - LOG_ROOT_2PI, torch.special.log_ndtr(-z), -z),
     "loglogistic": lambda z: (logsigmoid(z) + (s := logsigmoid(-z)), s, -(z / 2).tanh()),
@@ -47,9 +46,12 @@ class SurvivalRegression(TwoParts):
         coef: By name, a coefficient's bounds, or a number that fixes it.
     """
 
-    divergences, link, least, picture = ("kl",), "log", 0, "survival"
+    link, least = "log", 0
+    picture = "survival"
+    divergences = ("kl",)
     why_no_others = "it would need the law of the censoring, which the model leaves open"
-    prefix, second_part, needs_second = "cure_", "cures", False
+    prefix, second_part = "cure_", "cures"
+    needs_second = False
 
     def __init__(
         self, formula: str, event: str, family: str = "weibull", *, coef: Any = None
@@ -59,7 +61,8 @@ class SurvivalRegression(TwoParts):
         if not isinstance(family, str) or family not in _ERRORS:
             raise unknown_name("family", family, _ERRORS)
         super().__init__(formula, coef, event=event, family=family)
-        self.event, self._power = event, -1 if family == "lognormal" else 1
+        self.event = event
+        self._power = -1 if family == "lognormal" else 1
 
     def scalars(self) -> list[Scalar]:
         return [Scalar("shape" if self._power > 0 else "sd", None)]
@@ -76,11 +79,12 @@ class SurvivalRegression(TwoParts):
     def log_density_at(self, at: list[Tensor], y: Tensor, x: Tensor) -> Tensor:
         shape, _, log_f, log_s, _ = self._standard(at, y)
         log_s = log_s if len(at) == 2 else torch.logaddexp(log_s, at[1])
-        found = torch.where(x[:, -2] == 1, log_f + shape.log() - y.log(), log_s)
-        return found if len(at) == 2 else found.add_(logsigmoid(-at[1]))
+        log_p = torch.where(x[:, -2] == 1, log_f + shape.log() - y.log(), log_s)
+        return log_p if len(at) == 2 else log_p.add_(logsigmoid(-at[1]))
 
     def row_gradients_at(self, at: list[Tensor], y: Tensor, x: Tensor) -> list[Tensor]:
-        (shape, z, log_f, log_s, slope), event = self._standard(at, y), x[:, -2]
+        shape, z, log_f, log_s, slope = self._standard(at, y)
+        event = x[:, -2]
         cure = [] if len(at) == 2 else [(1 - event) * (at[1] - log_s).sigmoid() - at[1].sigmoid()]
         log_s = log_s if len(at) == 2 else torch.logaddexp(log_s, at[1])
         in_z = torch.where(event == 1, slope, -(log_f - log_s).exp())
@@ -88,9 +92,11 @@ class SurvivalRegression(TwoParts):
 
     def row_moments_at(self, at: list[Tensor], x: Tensor, power: float) -> RowMoments:
         """The rows' own stand in for the model's. They only shape the first θ of a search."""
-        own, one = self.row_gradients_at(at, x[:, -1], x), torch.ones_like(at[-1])
+        gradients = self.row_gradients_at(at, x[:, -1], x)
+        one = torch.ones_like(at[-1])
         pairs = combinations_with_replacement(range(len(at)), 2)
-        return RowMoments(one, [0 * one] * len(at), {(j, k): own[j] * own[k] for j, k in pairs})
+        second = {(j, k): gradients[j] * gradients[k] for j, k in pairs}
+        return RowMoments(one, [0 * one] * len(at), second)
 
     def has_local_test(self, theta: Array, sample: Sample, beta: float, unit: float) -> bool:
         return False

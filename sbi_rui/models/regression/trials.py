@@ -28,7 +28,8 @@ _USE_TRIALS = (
 
 
 class OutOfTrials(Regression):
-    discrete, link, least = True, "logit", 0
+    discrete = True
+    link, least = "logit", 0
 
     def __init__(
         self,
@@ -45,7 +46,8 @@ class OutOfTrials(Regression):
         self.trials = trials
         if trials is not None:
             self.settings["trials"] = TRIALS if is_column else trials
-            self.row_work, self.may_be_overdispersed = 2, True
+            self.row_work = 2
+            self.may_be_overdispersed = True
 
     def _coding_of(self, data: Any, is_whole: bool, weights: Array | None) -> Coding:
         with _pointing_to_trials():

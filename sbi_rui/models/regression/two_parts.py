@@ -46,7 +46,7 @@ class TwoParts(Regression):
 
     @property
     def one_formula(self) -> str:
-        further = [f"({own.partition('~')[2]})" for own in self._texts[1:]]
+        further = [f"({text.partition('~')[2]})" for text in self._texts[1:]]
         further += [] if self.event is None else [event_term(self.event)]
         return " + ".join([self._texts[0], *further])
 
@@ -65,7 +65,7 @@ class TwoParts(Regression):
     def guess(self, rows: Array, weights: Array) -> Array:
         heights = [self.linked(rows[:, -1]), self.signs(rows)]
         pairs = zip(self.predictors.linear, heights, strict=False)
-        lines = [own.least_squares(rows, weights, each) for own, each in pairs]  # type: ignore[arg-type]
+        lines = [linear.least_squares(rows, weights, y) for linear, y in pairs]  # type: ignore[arg-type]
         return self.predictors.pack(*lines, *[1.0] * len(self.predictors.scalars))
 
     def starts(self, sample: Sample, rng: np.random.Generator) -> Array:
@@ -80,7 +80,7 @@ class TwoParts(Regression):
         self, sample: Sample, fit: Array, effort: float, rng: np.random.Generator
     ) -> Array:
         """Each further covariate gives the second part more ways to set a few rows apart."""
-        further = sum(len(own.names) for own in self.predictors.linear[1:]) - 2
+        further = sum(len(linear.names) for linear in self.predictors.linear[1:]) - 2
         if (count := int(effort * min(_STEEP_STARTS * further, _MOST_STEEP_STARTS))) <= 0:
             return fit[None][:0]
         odds = self._tilted(sample, np.full(count, _STEEPNESS[-1]), rng)
@@ -88,16 +88,17 @@ class TwoParts(Regression):
 
     def _tilted(self, sample: Sample, sds: Array, rng: np.random.Generator) -> Array:
         """For each sd, log odds by row that rise in a random direction, and are mostly negative."""
-        own = self.predictors.linear[1]
-        basis, determined = own.whitening(sample)
-        ways = rng.standard_normal((len(sds), len(own.names))) * determined @ basis.T
-        heights = ways @ own.design(sample.rows).T
+        linear = self.predictors.linear[1]
+        basis, determined = linear.whitening(sample)
+        directions = rng.standard_normal((len(sds), len(linear.names))) * determined @ basis.T
+        heights = directions @ linear.design(sample.rows).T
         heights = (heights - heights.mean(axis=1)[:, None]) / (heights.std(axis=1)[:, None] + 1e-9)
         return sds[:, None] * (heights - rng.uniform(0.5, 2, (len(heights), 1)))
 
     def _with_odds(self, fit: Array, sample: Sample, odds: Array) -> Array:
-        own, theta = self.predictors.linear[1], np.tile(fit, (len(odds), 1))
-        lines = [own.least_squares(sample.rows, sample.weights, each) for each in odds]
+        linear = self.predictors.linear[1]
+        theta = np.tile(fit, (len(odds), 1))
+        lines = [linear.least_squares(sample.rows, sample.weights, heights) for heights in odds]
         theta[:, self.predictors.blocks[1]] = lines
         return theta
 

@@ -31,7 +31,9 @@ class ZeroModified(TwoParts):
     """The predictors are the family's log mean, the log odds, and then any `size`."""
 
     discrete = may_be_overdispersed = True
-    link, least, row_work, picture = "log", 0, 3, "rootogram"
+    link, least = "log", 0
+    row_work = 3
+    picture = "rootogram"
 
     def __init__(
         self, formula: str, family: str = "poisson", *, coef: Any = None, size: Any = None
@@ -56,14 +58,14 @@ class ZeroModified(TwoParts):
     def lost_parts(self, fits: Array, sample: Sample) -> list[str]:
         is_poisson = self.predictors.is_scalar[-1] and fits[0, -1] > _VAST_SIZE
         text = "These counts vary no more than a Poisson's, so the size has run off to infinity."
-        return super().lost_parts(fits, sample) + [text] * bool(is_poisson)
+        return super().lost_parts(fits, sample) + ([text] if is_poisson else [])
 
     def _of_counts(self, at: list[Tensor]) -> list[Tensor]:
         return [at[0].clamp(min=_LOWEST_LOG_MEAN), *at[2:]]
 
     def _log_zero(self, at: list[Tensor], x: Tensor) -> Tensor:
-        found = self._family.log_density_at(self._of_counts(at), x.new_zeros(1), x)
-        return found.clamp_(-1e300, -1e-300)
+        log_zero = self._family.log_density_at(self._of_counts(at), x.new_zeros(1), x)
+        return log_zero.clamp_(-1e300, -1e-300)
 
     def log_density_at(self, at: list[Tensor], y: Tensor, x: Tensor) -> Tensor:
         zero, factor = self.logs(self._log_zero(at, x), at[1])
@@ -77,20 +79,22 @@ class ZeroModified(TwoParts):
 
     def _gradients(self, at: list[Tensor], y: Tensor, x: Tensor) -> list[Tensor]:
         """Those of log f in all the predictors."""
-        first, *others = self._family.row_gradients_at(self._of_counts(at), y, x)
-        return [first, torch.zeros_like(first), *others]
+        of_mean, *of_size = self._family.row_gradients_at(self._of_counts(at), y, x)
+        return [of_mean, torch.zeros_like(of_mean), *of_size]
 
     def _changes(self, at: list[Tensor], x: Tensor) -> list[list[Tensor]]:
         """The gradients of log f(0), of a and of b."""
-        own = self._gradients(at, x.new_zeros(1), x)
-        return [own] + [
-            [in_odds if k == 1 else in_zero * each for k, each in enumerate(own)]
+        of_f = self._gradients(at, x.new_zeros(1), x)
+        return [of_f] + [
+            [in_odds if k == 1 else in_zero * gradient for k, gradient in enumerate(of_f)]
             for in_zero, in_odds in self.slopes(self._log_zero(at, x), at[1])
         ]
 
     def row_gradients_at(self, at: list[Tensor], y: Tensor, x: Tensor) -> list[Tensor]:
-        each = zip(self._gradients(at, y, x), *self._changes(at, x)[1:], strict=True)
-        return [torch.where(y == 0, of_zero, own + of_factor) for own, of_zero, of_factor in each]
+        triples = zip(self._gradients(at, y, x), *self._changes(at, x)[1:], strict=True)
+        return [
+            torch.where(y == 0, of_zero, of_f + of_factor) for of_f, of_zero, of_factor in triples
+        ]
 
     def power_integral_at(self, at: list[Tensor], beta: float, x: Tensor) -> Tensor:
         zero, factor = self.logs(log_zero := self._log_zero(at, x), at[1])
@@ -104,17 +108,18 @@ class ZeroModified(TwoParts):
         logs = *self.logs(log_zero := self._log_zero(at, x), at[1]), log_zero
         if power and logs[1].amax() > _MOST_FACTOR:
             return super().row_moments_at(at, x, power)
-        zero, factor, removed = (((1 + power) * own).exp_() for own in logs)
+        zero, factor, removed = (((1 + power) * log).exp_() for log in logs)
         mass, first, second = self._family.row_moments_at(self._of_counts(at), x, power)
         first = [first[0], 0 * first[0], *first[1:]]
-        second = {(2 * j, 2 * k): own for (j, k), own in second.items()}
+        second = {(2 * j, 2 * k): moment for (j, k), moment in second.items()}
         of_f, a, b = self._changes(at, x)
-        rest, first = mass - removed, [m - removed * s for m, s in zip(first, of_f, strict=True)]
+        rest = mass - removed
+        first = [m - removed * s for m, s in zip(first, of_f, strict=True)]
 
         def product(j: int, k: int) -> Tensor:
-            own = second.get((j, k), 0) - removed * of_f[j] * of_f[k]
-            own = own + first[j] * b[k] + (first[k] + rest * b[k]) * b[j]
-            return zero * a[j] * a[k] + factor * own
+            above_zero = second.get((j, k), 0) - removed * of_f[j] * of_f[k]
+            above_zero = above_zero + first[j] * b[k] + (first[k] + rest * b[k]) * b[j]
+            return zero * a[j] * a[k] + factor * above_zero
 
         return RowMoments(
             zero + factor * rest,
