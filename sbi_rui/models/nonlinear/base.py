@@ -34,14 +34,13 @@ __all__ = ["UNDEFINED", "NonlinearModel"]
 UNDEFINED = 1e100  # ∫p^(1+β) where there is no p. It rejects θ, and leaves no ∞ − ∞.
 _NUMBERS = 2**15  # of θ × rows in a call. A user's function makes many tensors of that size.
 _SUBSAMPLE = 1000  # rows on which the starts compete
-_FOLLOWING, _POLISHING, _TRIMMING = 150, 30, 15  # iterations: of each fit; after a sketch; a refit
+# Iterations: of each fit; of one that comes from a subsample; of a refit.
+_FOLLOWING, _POLISHING, _TRIMMING = 150, 30, 15
 _TRIMMINGS = 4  # refits to the rows that fit best
 _KEPT_SHARE = 0.7  # of the rows. With fewer, a curve may leave out all that show its bend.
 _REACH = 12.0  # of the window, in standard errors
 _NEARLY_BEST, _NEAR = 12.0, 30.0  # in log likelihood, in reaches: other fits that the window holds
-_FAR_BEHIND = (
-    50.0  # in log likelihood, for each row: a fit so far behind the best is not even listed
-)
+_FAR_BEHIND = 50.0  # in log likelihood, for each row: a fit so far behind the best is not listed
 _BESIDE = np.array([1e-3, 0.02, 0.2])  # in standard errors: where to look beside an extreme member
 
 
@@ -86,11 +85,11 @@ class NonlinearModel(Model):
         blocks = self.parameters.space.cells[0].simplices
 
         def of_chunk(theta: Array) -> Array:
-            own = torch.tensor(theta)
+            normalised = torch.tensor(theta)
             for block in blocks:
-                own[:, block] /= own[:, block].sum(dim=1, keepdim=True)
+                normalised[:, block] /= normalised[:, block].sum(dim=1, keepdim=True)
             with torch.no_grad():
-                return function(own, x).numpy()
+                return function(normalised, x).numpy()
 
         return partial(in_chunks, of_chunk, size=max(1, _NUMBERS // len(x)))
 
@@ -136,7 +135,7 @@ class NonlinearModel(Model):
             return fits
         steps = self.scales(sample).axes.T / sample.size**0.5
         losses = self.losses(sample, 0.0, unit)
-        best = local_fits.polished(lambda own: losses(own) @ sample.counts, fits[0], steps, rng)
+        best = local_fits.polished(lambda theta: losses(theta) @ sample.counts, fits[0], steps, rng)
         return np.vstack([self.parameters.space.cells[0].into_model(best[None]), fits[1:]])
 
     def fits_to(self, sample: Sample) -> Array:
@@ -150,7 +149,8 @@ class NonlinearModel(Model):
     def _search(
         self, sample: Sample, starts: Array, effort: float, rng: np.random.Generator
     ) -> Array:
-        subsample, found = sample.thinned(_SUBSAMPLE, rng), []
+        subsample = sample.thinned(_SUBSAMPLE, rng)
+        minima = []
         for cell in self.parameters.space.cells:
             criterion = self._criterion(subsample, cell)
             theta = local_fits.search(criterion, starts, subsample.rows[:, :-1], effort, rng)
@@ -159,12 +159,12 @@ class NonlinearModel(Model):
             if len(theta):
                 iterations = _FOLLOWING if subsample is sample else _POLISHING
                 theta, values = descend(self._criterion(sample, cell), theta, iterations)
-                found.append(theta[np.isfinite(values)])
-        if not sum(map(len, found)):
+                minima.append(theta[np.isfinite(values)])
+        if not sum(map(len, minima)):
             raise InputError(
                 "The function is undefined at every θ that was tried. Change the starts."
             )
-        fits = self._distinct(np.vstack(found), sample)
+        fits = self._distinct(np.vstack(minima), sample)
         losses = self.losses(sample, 0.0, self.loss_unit(fits[0], sample))
         start = np.where(self.parameters.space.cells[0].is_weight, fits[0], starts[0])
         with np.errstate(invalid="ignore"):
@@ -174,7 +174,7 @@ class NonlinearModel(Model):
         """A density has one, or else a spike that is dealt with where it arises."""
 
     def _distinct(self, theta: Array, sample: Sample) -> Array:
-        """Of those that tie for the best, as mirror images do, the nearest to the start leads."""
+        """Of those that tie for the best, as mirror images do, the one nearest the start wins."""
         if not len(theta):
             return theta
 
@@ -210,7 +210,7 @@ class NonlinearModel(Model):
             theta = descend(trimmed, theta, _TRIMMING)[0]
         pairs = zip(theta, kept, strict=True)
         return np.vstack(
-            [self.completed(own[None], sample.where(rows | ~rows.any())) for own, rows in pairs]
+            [self.completed(fit[None], sample.where(rows | ~rows.any())) for fit, rows in pairs]
         )
 
     def scales_near(self, theta: Array, sample: Sample, beta: float, unit: float) -> Scales:
@@ -255,7 +255,8 @@ class NonlinearModel(Model):
         return sample.remembered((self.parameters, "window"), partial(self._window, sample))
 
     def _window(self, sample: Sample) -> Space:
-        fits, units = self.fits_to(sample), len(sample.groups or ()) or sample.size
+        fits = self.fits_to(sample)
+        units = len(sample.groups or ()) or sample.size
         reach = _REACH * np.linalg.norm(self.axes(sample), axis=1) / units**0.5
         values = self.losses(sample, 0.0, self.loss_unit(fits[0], sample))(fits) @ sample.counts
         fits = fits[
@@ -263,8 +264,9 @@ class NonlinearModel(Model):
         ]
         lower, upper = self.window_ends(fits, reach)
         if self.components is not None:
-            own = self.components.own
-            lower[own], upper[own] = lower[own].min(axis=0), upper[own].max(axis=0)
+            roles = self.components.own
+            lower[roles] = lower[roles].min(axis=0)
+            upper[roles] = upper[roles].max(axis=0)
         return self.parameters.window(lower, upper)
 
     def window_ends(self, fits: Array, reach: Array) -> tuple[Array, Array]:
@@ -286,9 +288,8 @@ class NonlinearModel(Model):
     def candidates(
         self, sample: Sample, near: Array, count: int, rng: np.random.Generator
     ) -> Array:
-        criterion = replace(
-            self._criterion(sample, cell := self.parameters.space.cells[0]), cell=cell
-        )
+        cell = self.parameters.space.cells[0]
+        criterion = replace(self._criterion(sample, cell), cell=cell)
         return local_fits.mutated(
             criterion, near, sample.thinned(_SUBSAMPLE, rng).rows[:, :-1], count, rng
         )
@@ -311,11 +312,11 @@ class NonlinearModel(Model):
             return []
         defined = self.on_rows(self.is_defined, torch.from_numpy(sample.rows))(beside)
         return [
-            f"The model is undefined at θ = ({self.parameters.space.describe(own)}), just beyond "
+            f"The model is undefined at θ = ({self.parameters.space.describe(theta)}), just beyond "
             "an end. Such θ are left out, so that end may be set by the function and not by the "
             "data. If no such θ is possible, say so with bounds. Otherwise rewrite the function, "
             "so that it gives no NaN there."
-            for own in beside[~defined.all(axis=1)][:1]
+            for theta in beside[~defined.all(axis=1)][:1]
         ]
 
     def is_defined(self, theta: Tensor, x: Tensor) -> Tensor:

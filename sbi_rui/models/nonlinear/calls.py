@@ -47,14 +47,16 @@ class UsersFunction(NonlinearModel):
     response_name: str | None = None
 
     def __init__(self, function: Any, space: Space | None, start: Any, /, **settings: Any) -> None:
-        self._role, start = next(iter(settings)), as_starts(start)
+        self._role = next(iter(settings))
+        start = as_starts(start)
         if not callable(function):
             raise InputError(f"{self._role} must be a function of theta and x, not {function!r}.")
         super().__init__(**settings, space=space, start=start or None)
-        self._function, self.parameters = function, Parameters.of(space, start)
+        self._function = function
+        self.parameters = Parameters.of(space, start)
 
     @abstractmethod
-    def inspect(self, result: Any, shape: tuple[int, int], y: Tensor) -> None:
+    def inspect(self, returned: Any, shape: tuple[int, int], y: Tensor) -> None:
         """Refuse what the function returned for so many θ and rows, unless it can be used."""
 
     def call(self, theta: Tensor, x: Tensor) -> Any:
@@ -72,14 +74,17 @@ class UsersFunction(NonlinearModel):
     def bound_to(self, data: Any, counts: Any = None) -> Self:
         if self.columns is not None:
             return self
-        table, start, rng = self._table(data), self.parameters.start, generator(0, "trial")
+        table = self._table(data)
+        start = self.parameters.start
+        rng = generator(0, "trial")
         theta = start + 0.1 * self.parameters.sizes * rng.standard_normal((_TRIED, len(start)))
         theta = self.parameters.space.cells[0].into_model(np.vstack([start, theta[1:]]))
-        read, y = _Columns(table, self.response_name), self._responses(table)
+        columns = _Columns(table, self.response_name)
+        y = self._responses(table)
         with torch.inference_mode(False), torch.enable_grad():  # so that NumPy refuses the tensors
-            result = self._explained(self._call, torch.tensor(theta, requires_grad=True), read)
-        bound = self.restored({"columns": list(read.seen)})
-        self._explained(bound.inspect, result, (_TRIED, len(table)), torch.tensor(y))
+            returned = self._explained(self._call, torch.tensor(theta, requires_grad=True), columns)
+        bound = self.restored({"columns": list(columns.seen)})
+        self._explained(bound.inspect, returned, (_TRIED, len(table)), torch.tensor(y))
         bound._try_on(torch.tensor(theta), torch.tensor(bound.read(data)))  # noqa: SLF001
         return bound
 
@@ -109,35 +114,35 @@ class UsersFunction(NonlinearModel):
     def _try_on(self, theta: Tensor, x: Tensor) -> None:
         """The tests take the rows in parts, and the θ in batches. Neither may change a value."""
 
-        def values(own: Tensor, rows: Tensor) -> Tensor:
+        def log_densities(points: Tensor, rows: Tensor) -> Tensor:
             with torch.no_grad():
-                return self._explained(self.log_density_or_nan, own, rows)
+                return self._explained(self.log_density_or_nan, points, rows)
 
-        def agree(first: Tensor, second: Tensor) -> bool:
-            size = float(second.nan_to_num(0, 0, 0).abs().mean())
-            return torch.allclose(first, second, rtol=1e-7, atol=1e-9 * size, equal_nan=True)
+        def agree(actual: Tensor, expected: Tensor) -> bool:
+            size = float(expected.nan_to_num(0, 0, 0).abs().mean())
+            return torch.allclose(actual, expected, rtol=1e-7, atol=1e-9 * size, equal_nan=True)
 
-        whole = values(theta, x)
-        for row in torch.nonzero(~whole[0].isfinite())[:1, 0].tolist():
-            kind = "NaN" if whole[0, row].isnan() else "infinite"
+        at_once = log_densities(theta, x)
+        for row in torch.nonzero(~at_once[0].isfinite())[:1, 0].tolist():
+            kind = "NaN" if at_once[0, row].isnan() else "infinite"
             raise RowError(
                 row,
                 f"has a loss that is {kind} at the start, "
                 f"{self.parameters.space.describe(theta[0].numpy())}. Change the start, bound or "
                 "transform a parameter that must be positive, or correct that row.",
             )
-        if not agree(values(theta, x), whole):
+        if not agree(log_densities(theta, x), at_once):
             raise InputError(
                 f"{self._role}(theta, x) differs from call to call. Draw nothing in it."
             )
-        if not agree(torch.cat([values(own, x) for own in theta.split(1)]), whole):
+        if not agree(torch.cat([log_densities(point, x) for point in theta.split(1)]), at_once):
             raise InputError(
                 f"What {self._role}(theta, x) gives for one θ depends on the others in its batch. "
                 "Do not sum, average or index a parameter along its first axis."
             )
-        parts = telling_parts([*x.numpy().T])
-        apart = torch.cat([values(theta, x[rows]) for rows in parts], 1)
-        if not agree(apart, whole[:, np.concatenate(parts)]):
+        subsets = telling_parts([*x.numpy().T])
+        apart = torch.cat([log_densities(theta, x[rows]) for rows in subsets], 1)
+        if not agree(apart, at_once[:, np.concatenate(subsets)]):
             raise InputError(
                 f"What {self._role}(theta, x) gives for one row depends on the other rows, as a "
                 "column's mean, its maximum or a lag does. Work that out beforehand, as a column "
@@ -203,7 +208,8 @@ class _Columns(Mapping[str, Tensor]):
     """A table's columns as tensors. It notes which are `seen`."""
 
     def __init__(self, table: "pd.DataFrame", response: str | None) -> None:
-        self._table, self._response, self.seen = table, response, dict[str, None]()
+        self._table, self._response = table, response
+        self.seen: dict[str, None] = {}
 
     def __getitem__(self, name: str) -> Tensor:
         if name == self._response:

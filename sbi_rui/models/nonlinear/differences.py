@@ -35,15 +35,15 @@ def differences(function: RowFunction, points: Array, steps: Array) -> Array:
     """
     centres, steps = np.broadcast_arrays(points[:, None], steps)
     shape = centres.shape[:2]
-    centres, steps = (own.reshape(-1, points.shape[1]) for own in (centres, steps))
+    centres, steps = centres.reshape(-1, points.shape[1]), steps.reshape(-1, points.shape[1])
     with np.errstate(all="ignore"):
         ahead, behind = np.split(function(np.vstack([centres + steps, centres - steps])), 2)
-        found = (ahead - behind) / 2
-        if len(lost := np.flatnonzero(~np.isfinite(found.sum(axis=1)))):
+        changes = (ahead - behind) / 2
+        if len(lost := np.flatnonzero(~np.isfinite(changes.sum(axis=1)))):
             sign = np.where(np.isfinite(ahead[lost].sum(axis=1)), 1, -1)[:, None]
             further = centres[lost] + 2 * sign * steps[lost]
             here, far = np.split(function(np.vstack([centres[lost], further])), 2)
             near = np.where(sign > 0, ahead[lost], behind[lost])
-            found[lost] = sign * (4 * near - 3 * here - far) / 2
-            found[lost[~np.isfinite(found[lost].sum(axis=1))]] = np.nan
-    return found.reshape(*shape, -1)
+            changes[lost] = sign * (4 * near - 3 * here - far) / 2
+            changes[lost[~np.isfinite(changes[lost].sum(axis=1))]] = np.nan
+    return changes.reshape(*shape, -1)

@@ -30,7 +30,8 @@ class NonlinearRegression(LeastSquares):
     """
 
     def __init__(self, formula: str, start: Any, *, coef: Any = None, sd: Any = None) -> None:
-        start, coef = as_starts(start), dict(coef) if isinstance(coef, Mapping) else coef
+        start = as_starts(start)
+        coef = dict(coef) if isinstance(coef, Mapping) else coef
         super().__init__(formula=formula, start=start, coef=coef, sd=sd)
         self._curve = Curve.of(formula, start, coef)
         self.take_parameters(dict.fromkeys(self._curve.parameters, (-math.inf, math.inf)), start)

@@ -53,10 +53,10 @@ class LeastSquares(NonlinearModel):
         )
         for name in given.keys() - ranges.keys():
             raise unknown_name("parameter in coef", name, ranges)
-        ranges = ranges | {name: as_range(name, own) for name, own in given.items()}
+        ranges = ranges | {name: as_range(name, bounds) for name, bounds in given.items()}
         ranges["sd"] = as_range("sd", self.settings["sd"], ABOVE_ZERO)
         self._fixed = {name: low for name, (low, high) in ranges.items() if low == high}
-        if not (free := {name: own for name, own in ranges.items() if name not in self._fixed}):
+        if not (free := {name: ends for name, ends in ranges.items() if name not in self._fixed}):
             raise InputError("Every parameter is fixed. Give bounds for at least one, or omit it.")
         self.parameters = Parameters.within(free, {k: v for k, v in start.items() if k in free})
         self.ends_with_an_sd = "sd" in free
@@ -89,8 +89,8 @@ class LeastSquares(NonlinearModel):
         return torch.where(self.response_mean(theta, x).isnan(), UNDEFINED, integral)
 
     def moments_by_row(self, theta: Array, x: Tensor, power: float, steps: Array) -> Moments:
-        def mean_and_sd(own: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-            return self.response_mean(own, rows), self._sd(own)
+        def mean_and_sd(points: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+            return self.response_mean(points, rows), self._sd(points)
 
         return normal_moments(self, mean_and_sd, theta, x, power, steps)
 
@@ -108,10 +108,8 @@ class LeastSquares(NonlinearModel):
     def completed(self, theta: Array, sample: Sample) -> Array:
         if not self.ends_with_an_sd:
             return theta
-        terms, (low, high) = (
-            self.on_rows(self.terms, torch.from_numpy(sample.rows)),
-            self.parameters.space.limits,
-        )
+        terms = self.on_rows(self.terms, torch.from_numpy(sample.rows))
+        low, high = self.parameters.space.limits
         sd = np.sqrt(np.square(np.nan_to_num(terms(theta)).clip(-1e150, 1e150)) @ sample.weights)
         sd = sd.clip(_LEAST_SD * (abs(sample.rows[:, -1]).max() or 1))
         return np.column_stack([theta[:, :-1], sd.clip(low[-1], high[-1])])
@@ -175,20 +173,22 @@ def normal_moments(
 ) -> Moments:
     """`moments_by_row` of a normal law. Under p^(1+γ) its variance shrinks by τ."""
 
-    def both(own: Tensor, rows: Tensor) -> Tensor:
-        mean, sd = mean_and_sd(own, rows)
-        return torch.cat([mean.expand(len(own), len(rows)), sd.log().expand(len(own), -1)], dim=1)
+    def mean_and_log_sd(points: Tensor, rows: Tensor) -> Tensor:
+        mean, sd = mean_and_sd(points, rows)
+        count = len(points)
+        return torch.cat([mean.expand(count, len(rows)), sd.log().expand(count, -1)], dim=1)
 
-    function = model.bounded(both, x)
+    function = model.bounded(mean_and_log_sd, x)
     log_sd = torch.from_numpy(function(theta)[:, len(x) :])
     changes = torch.from_numpy(np.nan_to_num(differences(function, theta, steps))).mT
     of_mean, of_sd = changes[:, : len(x)] / log_sd.exp()[..., None], changes[:, len(x) :]
 
     def second(gamma: float) -> Tensor:
-        tau, mass = 1 / (1 + gamma), normal_power_integral(-log_sd - LOG_ROOT_2PI, gamma)
-        found = of_mean[..., None] * (tau * of_mean[..., None, :])
-        found += (3 * tau**2 - 2 * tau + 1) * of_sd[..., None] * of_sd[..., None, :]
-        return found.mul_(mass[..., None, None])
+        tau = 1 / (1 + gamma)
+        mass = normal_power_integral(-log_sd - LOG_ROOT_2PI, gamma)
+        products = of_mean[..., None] * (tau * of_mean[..., None, :])
+        products += (3 * tau**2 - 2 * tau + 1) * of_sd[..., None] * of_sd[..., None, :]
+        return products.mul_(mass[..., None, None])
 
     mass = normal_power_integral(-log_sd - LOG_ROOT_2PI, power).expand(-1, len(x))
     first = -power / (1 + power) * mass[..., None] * of_sd

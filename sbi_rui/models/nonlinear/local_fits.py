@@ -11,8 +11,8 @@ __all__ = ["distinct", "mutated", "polished", "pulled_back", "search"]
 
 _STARTS = 10  # random ones, at an effort of 1. More find more fits, and each costs as much.
 _DRAWS = 20  # for each start. The best half of the starts are chosen by their values.
-_BRIEFLY, _FULLY = 25, 600  # iterations for all starts, and for the few that lead
-_LEADERS = 3
+_BRIEFLY, _FULLY = 25, 600  # iterations for all starts, and for the few that do best
+_FINALISTS = 3
 _SCANS = 4  # the most rounds of moving one parameter of the best fit at a time
 _FROM_SCANS = 4  # the lowest dips of those lines, that become starts
 _PLACES = 100  # between a covariate's values, that a scan tries
@@ -29,7 +29,8 @@ def search(
     criterion: Criterion, starts: Array, covariates: Array, effort: float, rng: np.random.Generator
 ) -> Array:
     """Some fits may be rough, or the same. The first of the `starts` is followed to its end."""
-    starts, count = criterion.clip(starts), max(2, round(_STARTS * effort))
+    starts = criterion.clip(starts)
+    count = max(2, round(_STARTS * effort))
     drawn = mutated(criterion, starts, covariates, _DRAWS * count, rng)
     values = criterion.values(drawn)
     order = values.argsort()[: np.isfinite(values).sum()]
@@ -39,19 +40,18 @@ def search(
         if not np.isfinite(least := values.min()):
             break
         beside = _beside(criterion, theta[values.argmin()], covariates, rng)
-        further, lower = _descended(criterion, beside, keeps_first=False)
-        theta, values = np.vstack([theta, further]), np.r_[values, lower]
-        if not lower.min() < least - 1e-4 * abs(least) / criterion.weights.sum():
+        further, further_values = _descended(criterion, beside, keeps_first=False)
+        theta, values = np.vstack([theta, further]), np.r_[values, further_values]
+        if not further_values.min() < least - 1e-4 * abs(least) / criterion.weights.sum():
             break
     return theta[np.isfinite(values)]
 
 
 def _descended(criterion: Criterion, starts: Array, keeps_first: bool) -> tuple[Array, Array]:
     theta, values = descend(criterion, starts, _BRIEFLY)
-    leaders = np.unique(
-        np.r_[values.argsort()[: _LEADERS if keeps_first else 1], [0] * keeps_first]
-    ).astype(int)
-    theta[leaders], values[leaders] = descend(criterion, theta[leaders], _FULLY)
+    order = values.argsort()
+    finalists = np.unique(np.r_[order[:_FINALISTS], 0]) if keeps_first else order[:1]
+    theta[finalists], values[finalists] = descend(criterion, theta[finalists], _FULLY)
     return theta, values
 
 
@@ -60,8 +60,10 @@ def mutated(
 ) -> Array:
     """θ from `near`, with some parameters rescaled, negated, swapped, or put anywhere within their
     bounds. One that may be a place, as a threshold is, may also move to a covariate's value."""
-    cell, theta = criterion.cell, near[rng.integers(len(near), size=count)]
-    (each, shape), kind = (np.arange(count), theta.shape), rng.random((count, 1))
+    cell = criterion.cell
+    theta = near[rng.integers(len(near), size=count)]
+    shape = theta.shape
+    kind = rng.random((count, 1))
     factors = 10 ** (rng.normal(size=shape) * rng.uniform(0.1, 1.2, (count, 1)))
     factors *= np.where(rng.random(shape) < 0.15, -1, 1)
     common = rng.choice([-1, 1], (count, 1)) * 10 ** rng.uniform(-1, 3, (count, 1))  # along a ridge
@@ -75,20 +77,26 @@ def mutated(
         is_place = (theta > column.min()) & (theta < column.max()) & (rng.random(shape) < 0.3)
         moved = np.where(is_place, np.quantile(column, rng.random(shape)), moved)
     theta = np.where(rng.random(shape) < rng.uniform(0.3, 1, (count, 1)), moved, theta)
-    first, second = rng.integers(shape[1], size=(2, count)) * (kind[:, 0] > 0.9)
-    theta[each, first], theta[each, second] = theta[each, second], theta[each, first]
+    batch = np.arange(count)
+    j, k = rng.integers(shape[1], size=(2, count)) * (kind[:, 0] > 0.9)
+    theta[batch, j], theta[batch, k] = theta[batch, k], theta[batch, j]
     return criterion.clip(theta)
 
 
 def _beside(criterion: Criterion, fit: Array, covariates: Array, rng: np.random.Generator) -> Array:
     """The fit with one parameter negated, or moved to another dip of the criterion along it."""
-    cell, dips, depths = criterion.cell, [fit[None][:0]], [np.empty(0)]
+    cell = criterion.cell
+    dips, depths = [fit[None][:0]], [np.empty(0)]
     free = np.flatnonzero(cell.floor < cell.ceiling)
     for j in free:
         size = max(abs(fit[j]), criterion.sizes[j])
-        parts = [fit[j] + size * np.r_[-_NEARBY, 0, _NEARBY, rng.uniform(-2, 2, _PLACES // 2)]]
-        parts += [_places(own, fit[j]) for own in covariates.T if own.min() <= fit[j] <= own.max()]
-        line = np.unique(np.concatenate(parts[:3]).clip(cell.floor[j], cell.ceiling[j]))
+        grids = [fit[j] + size * np.r_[-_NEARBY, 0, _NEARBY, rng.uniform(-2, 2, _PLACES // 2)]]
+        grids += [
+            _places(column, fit[j])
+            for column in covariates.T
+            if column.min() <= fit[j] <= column.max()
+        ]
+        line = np.unique(np.concatenate(grids[:3]).clip(cell.floor[j], cell.ceiling[j]))
         theta = np.tile(fit, (len(line), 1))
         theta[:, j] = line
         values = np.r_[np.inf, criterion.values(criterion.clip(theta)), np.inf]
@@ -132,17 +140,17 @@ def polished(
     `steps`, in rows, are about a standard error long. It runs while some random step gains."""
     from scipy.optimize import minimize
 
-    def value(z: Array) -> float:
+    def loss_at(z: Array) -> float:
         return float(np.nan_to_num(loss((fit + z @ steps)[None])[0], nan=1e300))
 
     z = np.zeros(len(steps))
     for size in _SIMPLICES:
         probes = rng.normal(size=(_PROBES, len(z))) * np.geomspace(1e-5, size, _PROBES)[:, None]
-        if not (loss(fit + (z + probes) @ steps) < value(z) - 1e-7).any():
+        if not (loss(fit + (z + probes) @ steps) < loss_at(z) - 1e-7).any():
             break
         simplex = np.vstack([z, z + size * np.eye(len(z))])
         options = {"initial_simplex": simplex, "xatol": 1e-5, "fatol": 1e-6, "adaptive": len(z) > 2}
-        z = minimize(value, z, method="Nelder-Mead", options=options | {"maxfev": 80 * len(z)}).x
+        z = minimize(loss_at, z, method="Nelder-Mead", options=options | {"maxfev": 80 * len(z)}).x
     return fit + z @ steps
 
 

@@ -42,18 +42,18 @@ class LossModel(UsersFunction):
     ) -> None:
         super().__init__(loss, space, start, loss=loss)
 
-    def inspect(self, result: Any, shape: tuple[int, int], y: Tensor) -> None:
-        if not torch.is_tensor(result) or result.shape != shape:
-            given = (
-                f"shape {tuple(result.shape)}"
-                if torch.is_tensor(result)
-                else f"a {type(result).__name__}"
+    def inspect(self, returned: Any, shape: tuple[int, int], y: Tensor) -> None:
+        if not torch.is_tensor(returned) or returned.shape != shape:
+            description = (
+                f"shape {tuple(returned.shape)}"
+                if torch.is_tensor(returned)
+                else f"a {type(returned).__name__}"
             )
             raise InputError(
                 f"loss(theta, x) must return a tensor of shape (B, n), here {shape}, and gave "
-                f"{given}. Return each row's loss, and not their sum or mean."
+                f"{description}. Return each row's loss, and not their sum or mean."
             )
-        if result.dtype == torch.float32:
+        if returned.dtype == torch.float32:
             raise InputError("loss(theta, x) gave float32, which is too coarse. Use .double().")
         if not self.columns:
             raise InputError("loss(theta, x) reads no column of x.")
@@ -77,8 +77,10 @@ class LossModel(UsersFunction):
         if not len(fits):
             return
         best = fits[criterion.values(fits).argmin()]
-        ways = np.vstack([np.diag(best - start), best - start])
-        theta = criterion.clip((best + (_FURTHER[:, None, None] - 1) * ways).reshape(-1, len(best)))
+        directions = np.vstack([np.diag(best - start), best - start])
+        theta = criterion.clip(
+            (best + (_FURTHER[:, None, None] - 1) * directions).reshape(-1, len(best))
+        )
         with np.errstate(all="ignore"):
             falls = -(criterion.terms(theta) @ criterion.weights).reshape(len(_FURTHER), -1)
         for k in np.flatnonzero(runs_away(falls) | (falls == np.inf).any(axis=0))[:1]:

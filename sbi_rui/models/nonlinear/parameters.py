@@ -31,32 +31,33 @@ class Parameters:
                 f"space must be a space, such as Box(rate=(1, 9)), not {space!r}. Give starts by "
                 "name, as in start={'rate': 3}."
             )
-        others = {name: Window(0, 1) for name in start if space is None or name not in space.names}
-        if space is None and not others:
+        unbounded = {
+            name: Window(0, 1) for name in start if space is None or name not in space.names
+        }
+        if space is None and not unbounded:
             raise InputError("Give each parameter a start, as in start={'rate': 3}, or a space.")
-        parts = ([] if space is None else [space]) + ([Box(**others)] if others else [])
-        whole = Product(*parts) if others else parts[0]
-        cell = whole.cells[0]
+        factors = ([] if space is None else [space]) + ([Box(**unbounded)] if unbounded else [])
+        product = Product(*factors) if unbounded else factors[0]
+        cell = product.cells[0]
         low, high = cell.lower, cell.upper
         middle = np.where(
             (low > 0) & (high > 100 * low), np.sqrt(abs(low * high)), (low + high) / 2
         )
-        theta = np.array(
-            [start.get(*own) for own in zip(whole.names, cell.clip(middle[None])[0], strict=True)]
-        )
-        for j in np.flatnonzero((theta < whole.limits[0]) | (theta > whole.limits[1]))[:1]:
+        defaults = zip(product.names, cell.clip(middle[None])[0], strict=True)
+        theta = np.array([start.get(name, default) for name, default in defaults])
+        for j in np.flatnonzero((theta < product.limits[0]) | (theta > product.limits[1]))[:1]:
             raise InputError(
-                f"The start of {whole.names[j]}, {theta[j]:g}, lies outside its bounds. Move it "
+                f"The start of {product.names[j]}, {theta[j]:g}, lies outside its bounds. Move it "
                 "within them, or widen them."
             )
-        return cls(whole, theta)
+        return cls(product, theta)
 
     @classmethod
     def within(
         cls, ranges: Mapping[str, tuple[float, float]], start: Mapping[str, float]
     ) -> "Parameters":
         """From each one's floor and ceiling, which may be infinite."""
-        windows = {name: _first_window(*own) for name, own in ranges.items()}
+        windows = {name: _first_window(*ends) for name, ends in ranges.items()}
         return cls.of(Box(**windows), start)
 
     @property
@@ -73,8 +74,8 @@ class Parameters:
         is_bounded = (np.isfinite(cell.floor) & (cell.floor != ABOVE_ZERO)) | np.isfinite(
             cell.ceiling
         )
-        own = np.flatnonzero(is_bounded & ~cell.is_weight)
-        return {self.space.names[j]: (-math.inf, math.inf) for j in own}
+        bounded = np.flatnonzero(is_bounded & ~cell.is_weight)
+        return {self.space.names[j]: (-math.inf, math.inf) for j in bounded}
 
     def window(self, lower: Array, upper: Array) -> Space:
         """The space, to be searched between these ends as far as its bounds allow."""
@@ -98,10 +99,10 @@ def as_starts(start: Any) -> dict[str, float]:
         return {}
     if not hasattr(start, "items") or not all(isinstance(name, str) for name, _ in start.items()):
         raise InputError(f"start must be a dict by name, such as {{'rate': 3}}, not {start!r}.")
-    found = {name: as_array(value, f"The start of {name}") for name, value in start.items()}
-    for name in [name for name, own in found.items() if own.ndim or not np.isfinite(own)]:
+    starts = {name: as_array(value, f"The start of {name}") for name, value in start.items()}
+    for name in [name for name, number in starts.items() if number.ndim or not np.isfinite(number)]:
         raise InputError(f"The start of {name} must be one finite number, not {start[name]!r}.")
-    return {name: float(own) for name, own in found.items()}
+    return {name: float(number) for name, number in starts.items()}
 
 
 def as_range(name: str, given: Any, floor: float = -math.inf) -> tuple[float, float]:

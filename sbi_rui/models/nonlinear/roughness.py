@@ -34,33 +34,35 @@ class Roughness(IntEnum):
 
 def roughness_at(losses: RowFunction, point: Array, steps: Array, counts: Array) -> Roughness:
     """The `steps`, (K, P), are about one standard error long. Where `losses` is NaN is left out."""
-    lines, size = np.vstack([steps, -steps]), max(1, _NUMBERS // (_POINTS * len(counts)))
+    lines = np.vstack([steps, -steps])
+    size = max(1, _NUMBERS // (_POINTS * len(counts)))
     batches = (lines[at : at + size] for at in range(0, len(lines), size))
     with np.errstate(all="ignore"):
-        found = (_in_step(losses, point, own, counts) for own in batches)
-        return max(found, default=Roughness.SMOOTH)
+        by_batch = (_in_step(losses, point, batch, counts) for batch in batches)
+        return max(by_batch, default=Roughness.SMOOTH)
 
 
 def _in_step(losses: RowFunction, point: Array, lines: Array, counts: Array) -> Roughness:
     """The grids of all the lines share each call of the loss."""
-    at_fit, found = losses(point[None])[0], Roughness.SMOOTH
+    at_fit = losses(point[None])[0]
+    roughest = Roughness.SMOOTH
     searches = [_along(counts, len(point)) for _ in lines]
     grids = dict(enumerate(map(next, searches)))
     while grids:
         points = np.vstack([point + np.outer(grid, lines[k]) for k, grid in grids.items()])
         changes = np.split(losses(points) - at_fit, len(grids))
-        for k, own in zip(list(grids), changes, strict=True):
+        for k, on_grid in zip(list(grids), changes, strict=True):
             try:
-                grids[k] = searches[k].send(own)
+                grids[k] = searches[k].send(on_grid)
             except StopIteration as stopped:
-                found = max(found, stopped.value)
+                roughest = max(roughest, stopped.value)
                 del grids[k]
-    return found
+    return roughest
 
 
 def _along(counts: Array, parameters: int) -> Generator[Array, Array, Roughness]:
     """It yields grids along one line, and is sent the rows' changes on each."""
-    found = Roughness.SMOOTH
+    roughest = Roughness.SMOOTH
     for start, stop in _STRETCHES:
         grid = np.linspace(start, stop, _POINTS)
         values = yield grid
@@ -76,10 +78,10 @@ def _along(counts: Array, parameters: int) -> Generator[Array, Array, Roughness]
                 values = yield (grid := np.linspace(grid[k], grid[k + 4], _POINTS))
         else:
             if fourth[k].max() > _OVER_ROUNDING * np.median(fourth.max(axis=1)):
-                found = max(found, _kind(values[k : k + 5], fourth[k], counts, parameters))
+                roughest = max(roughest, _kind(values[k : k + 5], fourth[k], counts, parameters))
         if is_far.any():
             break
-    return found
+    return roughest
 
 
 def _squashed(changes: Array) -> Array:

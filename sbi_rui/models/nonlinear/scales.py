@@ -38,7 +38,9 @@ def scales_at(
     losses: RowFunction, theta: Array, counts: Array, sizes: Array, bounds: Array
 ) -> Scales:
     """The `losses` are on the scale of a log likelihood, and NaN outside the `bounds`, (2, P)."""
-    n, sizes, lengths = counts.sum(), np.maximum(sizes, abs(theta)), np.empty(len(theta))
+    n = counts.sum()
+    sizes = np.maximum(sizes, abs(theta))
+    lengths = np.empty(len(theta))
     for j, size in enumerate(sizes):
         # For a step of z standard errors, ΣT² is about z².
         z = np.sqrt(np.fmax(*np.square(_changes(losses, theta, j, size)) @ counts))
@@ -46,7 +48,8 @@ def scales_at(
         lengths[j] = n**0.5 * size * _RUNGS[k] / min(z[k], 8) if z[k] >= 2 else size
     widths = bounds[1] - bounds[0]
     lengths = np.where(widths > 0, np.minimum(lengths, widths), lengths)
-    axes, free = np.diag(lengths), np.flatnonzero(np.isinf(bounds).all(axis=0))
+    axes = np.diag(lengths)
+    free = np.flatnonzero(np.isinf(bounds).all(axis=0))
     if len(free) > 1:
         step = _PROBE / n**0.5
         gradients = np.nan_to_num(differences(losses, theta[None], step * axes[free])[0] / step)
@@ -54,8 +57,8 @@ def scales_at(
         roots = np.vstack(
             [(gradients.clip(-1e50, 1e50) * np.sqrt(counts / n)).T, np.diag(1 / caps)]
         )
-        _, values, turn = np.linalg.svd(roots, full_matrices=False)
-        axes[np.ix_(free, free)] = lengths[free, None] * turn.T / values
+        _, singular_values, rotation = np.linalg.svd(roots, full_matrices=False)
+        axes[np.ix_(free, free)] = lengths[free, None] * rotation.T / singular_values
     rounding = np.finfo(float).eps * max((abs(theta) / lengths).max(), 1)
     return Scales(lengths, axes, float(rounding**0.25))
 
@@ -66,7 +69,8 @@ def unit_at(losses: RowFunction, theta: Array, counts: Array, sizes: Array) -> f
     That is the variance of its gradient over its curvature, as a median over the parameters. Each
     is taken over about two standard errors. It is 1 if no parameter shows it.
     """
-    found, noise = [], _ROUNDING * np.sqrt(np.square(losses(theta[None])[0]) @ counts)
+    units = []
+    noise = _ROUNDING * np.sqrt(np.square(losses(theta[None])[0]) @ counts)
     for j, size in enumerate(np.maximum(sizes, abs(theta))):
         ahead, behind = _changes(losses, theta, j, size)
         with np.errstate(all="ignore"):
@@ -75,8 +79,9 @@ def unit_at(losses: RowFunction, theta: Array, counts: Array, sizes: Array) -> f
         if len(seen := np.flatnonzero((variance > noise**2) & np.isfinite(z))):
             enough = min(max(z[seen[0]], 0) + 2, 0.95 * z[seen].max())  # at a kink z starts above 0
             k = seen[np.argmax(z[seen] >= enough)]
-            found += [variance[k] / rise[k]] * bool(z[k] > 0.5)
-    return float(np.median(found)) if found else 1.0
+            if z[k] > 0.5:
+                units.append(variance[k] / rise[k])
+    return float(np.median(units)) if units else 1.0
 
 
 def _changes(losses: RowFunction, theta: Array, j: int, size: float) -> Array:

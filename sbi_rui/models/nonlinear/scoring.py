@@ -57,7 +57,8 @@ class Criterion:
 def descend(criterion: Criterion, starts: Array, iterations: int) -> tuple[Array, Array]:
     """Where each start leads, and the value there. That is +∞ if the start's own is not finite."""
     weights = np.broadcast_to(criterion.weights, (len(starts), criterion.weights.shape[-1]))
-    size, found = max(1, _NUMBERS // (weights.shape[1] * (2 * starts.shape[1] + 7))), []
+    size = max(1, _NUMBERS // (weights.shape[1] * (2 * starts.shape[1] + 7)))
+    minima, values = [], []
     for at in range(0, len(starts), size):
         with np.errstate(all="ignore"):
             run = _Descents(criterion, starts[at : at + size], weights[at : at + size])
@@ -65,13 +66,15 @@ def descend(criterion: Criterion, starts: Array, iterations: int) -> tuple[Array
                 if not len(run.live):
                     break
                 run.iterate()
-        found.append((run.theta, run.value))
-    return np.vstack([theta for theta, _ in found]), np.concatenate([value for _, value in found])
+        minima.append(run.theta)
+        values.append(run.value)
+    return np.vstack(minima), np.concatenate(values)
 
 
 class _Descents:
     def __init__(self, criterion: Criterion, starts: Array, weights: Array) -> None:
-        self._criterion, self._weights, self.theta = criterion, weights, criterion.clip(starts)
+        self._criterion, self._weights = criterion, weights
+        self.theta = criterion.clip(starts)
         self._free = np.flatnonzero(criterion.cell.floor < criterion.cell.ceiling)
         self._terms = criterion.terms(self.theta)
         self.value = np.nan_to_num(
@@ -104,12 +107,13 @@ class _Descents:
             nan=np.inf,
             posinf=np.inf,
         )
-        each, best = np.arange(len(live)), values.argmin(axis=1)
-        gain = self.value[live] - values[each, best]
-        moved, kept = live[gain > 0], (each[gain > 0], best[gain > 0])
-        self.theta[moved], self._terms[moved], self.value[moved] = (
-            own[kept] for own in (trials, terms, values)
-        )
+        batch, best = np.arange(len(live)), values.argmin(axis=1)
+        gain = self.value[live] - values[batch, best]
+        moved = live[gain > 0]
+        kept = batch[gain > 0], best[gain > 0]
+        self.theta[moved] = trials[kept]
+        self._terms[moved] = terms[kept]
+        self.value[moved] = values[kept]
         damping = self._damping[live]
         self._damping[live] = np.where(gain > 0, damping * _DAMPINGS[best], 100 * damping).clip(
             1e-16, 1e4
@@ -117,7 +121,7 @@ class _Descents:
         if not criterion.is_squared:
             self._length[live] *= np.where(gain > 0, _LENGTHS[best], 0.1)
         # A step that was too long has not stalled, and nor has one from a poor difference.
-        is_level = abs(values[:, -1] - values[each, best] - gain) < spread ** (
+        is_level = abs(values[:, -1] - values[batch, best] - gain) < spread ** (
             1 + criterion.is_squared
         )
         has_stalled = (
@@ -130,8 +134,10 @@ class _Descents:
     def _jacobian(self, live: Array, spread: Array) -> tuple[Array, Array]:
         """(B, free, n); and whether each difference's step was of about the right length."""
         steps, weights = self._steps[live], self._weights[live]
-        ways = np.eye(self.theta.shape[1])[self._free]
-        changes = differences(self._criterion.terms, self.theta[live], steps[..., None] * ways)
+        directions = np.eye(self.theta.shape[1])[self._free]
+        changes = differences(
+            self._criterion.terms, self.theta[live], steps[..., None] * directions
+        )
         seen = np.sqrt((changes**2 @ weights[..., None])[..., 0] / weights.sum(axis=1)[:, None])
         wanted = steps * np.nan_to_num((self._blur[live] * spread)[:, None] / seen).clip(1e-3, 1e2)
         longest = 3 * self._blur[live, None] * self._magnitudes(live)
@@ -176,5 +182,6 @@ class _Descents:
         further = solved(
             (met - self._terms[live, None] + steps @ jacobian) * weights[:, None] @ jacobian.mT
         )
-        sizes = [np.linalg.norm(own * self._norms[live, None], axis=2) for own in (further, steps)]
-        return moved(steps + np.where((sizes[0] < sizes[1])[..., None], further, 0))
+        norms = self._norms[live, None]
+        is_shorter = np.linalg.norm(further * norms, axis=2) < np.linalg.norm(steps * norms, axis=2)
+        return moved(steps + np.where(is_shorter[..., None], further, 0))

@@ -64,16 +64,18 @@ class SegmentedRegression(LeastSquares):
     def curve(self, values: Mapping[str, Tensor], x: Tensor) -> Tensor:
         """A break that lies below the one before counts as lying with it."""
         assert self.columns is not None
-        mean, place = values[INTERCEPT] + 0 * x[:, 0], x.new_tensor(-math.inf)
+        mean = values[INTERCEPT] + 0 * x[:, 0]
+        place = x.new_tensor(-math.inf)
         for name, column in zip(self.columns, x.T, strict=False):
             mean = mean.addcmul(values[name], column)
-        for own, change in self._pairs:
-            place = torch.maximum(place, values[own])
-            mean = mean.addcmul(values[change], (x[:, self._at] - place).clamp_(min=0))
+        for break_name, change_name in self._pairs:
+            place = torch.maximum(place, values[break_name])
+            mean = mean.addcmul(values[change_name], (x[:, self._at] - place).clamp_(min=0))
         return mean
 
     def bound(self, data: Any, is_whole: bool, weights: Array | None) -> Self:
-        coding, at = Formula.of(self.formula, data, is_whole, weights), self.settings["at"]
+        coding = Formula.of(self.formula, data, is_whole, weights)
+        at = self.settings["at"]
         terms = [
             name for name in coding.columns if name in coding.factors and name not in coding.pinned
         ]
@@ -99,25 +101,28 @@ class SegmentedRegression(LeastSquares):
         return self._state
 
     def restored(self, state: Mapping[str, Any]) -> Self:
-        bound, (low, high) = copy.copy(self), state["ends"]
+        bound = copy.copy(self)
+        low, high = state["ends"]
         bound._state = {key: state[key] for key in ("columns", "implied", "ends", "response")}  # noqa: SLF001
         bound.columns, bound.response_name = list(state["columns"]), state["response"]
         bound.variables = [*bound.columns, bound.response_name]
         bound._at = bound.columns.index(self.settings["at"])  # noqa: SLF001
         ranges = dict.fromkeys([INTERCEPT, *bound.columns], (-math.inf, math.inf))
-        for own, change in self._pairs:
-            for name in {own, change} & ranges.keys():
+        for break_name, change_name in self._pairs:
+            for name in {break_name, change_name} & ranges.keys():
                 raise InputError(f"Two parameters would be named {name!r}. Rename the column.")
-            ranges |= {own: (low, high), change: (-math.inf, math.inf)}
+            ranges |= {break_name: (low, high), change_name: (-math.inf, math.inf)}
         bound.take_parameters(ranges | {k: (v, v) for k, v in state["implied"].items()}, {})
-        if any(own not in (self.settings["coef"] or {}) for own, _ in self._pairs):
+        if any(break_name not in (self.settings["coef"] or {}) for break_name, _ in self._pairs):
             bound.note = f"A break may lie from {low:.4g} to {high:.4g}. Use coef to change that."
         return bound
 
     def first_starts(self, sample: Sample) -> Array:
         """For breaks on a grid, the rest by linear least squares. The lowest dips are kept."""
-        space, sample = self.parameters.space, sample.thinned(2000, rng := generator(0, "breaks"))
-        breaks = [space.index(own) for own, _ in self._pairs if own in space.names]
+        space = self.parameters.space
+        rng = generator(0, "breaks")
+        sample = sample.thinned(2000, rng)
+        breaks = [space.index(name) for name, _ in self._pairs if name in space.names]
         linear = [j for j, name in enumerate(space.names) if j not in breaks and name != "sd"]
         levels = np.linspace(0, 1, _GRID)
         if len(breaks) <= 2:
@@ -126,15 +131,17 @@ class SegmentedRegression(LeastSquares):
             levels = np.sort(rng.random((_MOST_TRIED, len(breaks))), axis=1)
         theta = np.zeros((len(levels), len(space.names)))
         theta[:, breaks] = _quantiles(Sample.tally(sample.rows[:, self._at], sample.counts), levels)
-        theta[:, breaks] = theta[:, breaks].clip(*(own[breaks] for own in space.limits))
-        terms, root = self.on_rows(self.terms, torch.from_numpy(sample.rows)), sample.weights**0.5
-        squares, unit = np.empty(len(theta)), abs(sample.rows[:, -1]).max() or 1.0
-        for k, own in enumerate(theta):
-            found = root * terms(np.vstack([own, own + unit * np.eye(len(own))[linear]]))
-            design = (found[1:] - found[0]).T / unit
+        theta[:, breaks] = theta[:, breaks].clip(*(limit[breaks] for limit in space.limits))
+        terms = self.on_rows(self.terms, torch.from_numpy(sample.rows))
+        root = sample.weights**0.5
+        squares = np.empty(len(theta))
+        unit = abs(sample.rows[:, -1]).max() or 1.0
+        for k, start in enumerate(theta):
+            residuals = root * terms(np.vstack([start, start + unit * np.eye(len(start))[linear]]))
+            design = (residuals[1:] - residuals[0]).T / unit
             norms = np.linalg.norm(design, axis=0) + 1e-300
-            own[linear] = np.linalg.lstsq(design / norms, -found[0])[0] / norms
-            squares[k] = np.square(found[0] + design @ own[linear]).sum()
+            start[linear] = np.linalg.lstsq(design / norms, -residuals[0])[0] / norms
+            squares[k] = np.square(residuals[0] + design @ start[linear]).sum()
         padded = np.r_[np.inf, squares, np.inf]
         dips = np.flatnonzero((squares <= padded[:-2]) & (squares <= padded[2:]))
         return theta[dips[squares[dips].argsort()[:_STARTS]]]

@@ -76,36 +76,37 @@ class TorchRegression(UsersFunction):
         with unchecked():
             return super()._call(theta, columns)
 
-    def inspect(self, result: Any, shape: tuple[int, int], y: Tensor) -> None:
-        if not isinstance(result, D.Distribution):
+    def inspect(self, law: Any, shape: tuple[int, int], y: Tensor) -> None:
+        if not isinstance(law, D.Distribution):
             raise InputError(
                 f"make(theta, x) must return a torch.distributions law, and gave a "
-                f"{type(result).__name__}. Wrap a curve, as in Normal(curve, theta['sd']), or use "
+                f"{type(law).__name__}. Wrap a curve, as in Normal(curve, theta['sd']), or use "
                 "a LossModel."
             )
-        if result.event_shape or result.batch_shape not in (shape, (shape[0], 1)):
+        if law.event_shape or law.batch_shape not in (shape, (shape[0], 1)):
             raise InputError(
                 f"make(theta, x) must return a law of one number with the batch shape (B, n), here "
-                f"{shape}. This {name_of(result)} has the batch shape "
-                f"{tuple(result.batch_shape)} and the event shape {tuple(result.event_shape)}. Use "
+                f"{shape}. This {name_of(law)} has the batch shape "
+                f"{tuple(law.batch_shape)} and the event shape {tuple(law.event_shape)}. Use "
                 "theta and x in their own shapes."
             )
-        require_a_density(result)
-        self.discrete, self.is_normal = is_discrete(result), type(result) is D.Normal
-        self.may_be_overdispersed = self.discrete and not result.has_enumerate_support
+        require_a_density(law)
+        self.discrete = is_discrete(law)
+        self.is_normal = type(law) is D.Normal
+        self.may_be_overdispersed = self.discrete and not law.has_enumerate_support
         with torch.no_grad(), unchecked():
-            low, high = (torch.as_tensor(end).expand(shape)[0] for end in ends(result))
+            low, high = (torch.as_tensor(end).expand(shape)[0] for end in ends(law))
             outside = (y < low) | (y > high) | (self.discrete & (y % 1 != 0))
-            problem = f"has the response {{}}, which a {name_of(result)} cannot take at the start."
+            problem = f"has the response {{}}, which a {name_of(law)} cannot take at the start."
             refuse_rows(outside.numpy(), y.numpy(), problem)
             if any(
-                torch.is_tensor(own) and own.dtype == torch.float32 and own.requires_grad
-                for own in vars(result).values()
+                torch.is_tensor(tensor) and tensor.dtype == torch.float32 and tensor.requires_grad
+                for tensor in vars(law).values()
             ):
                 raise InputError(
                     "make(theta, x) works in float32, which is too coarse. Use .double()."
                 )
-            self.moment_nodes = 0 if self.is_normal else torch_integrals.count_nodes(result)
+            self.moment_nodes = 0 if self.is_normal else torch_integrals.count_nodes(law)
 
     def bound_to(self, data: Any, counts: Any = None) -> Self:
         bound = super().bound_to(data)
@@ -144,12 +145,12 @@ class TorchRegression(UsersFunction):
         return self._at(theta, x, x[:, -1].contiguous())
 
     def power_integral(self, theta: Tensor, beta: float, x: Tensor) -> Tensor:
-        found = []
-        for own in theta.split(max(1, 2**12 // len(x)) if self.moment_nodes else len(theta)):
-            with self._law(own, x) as law:
-                integral = torch_integrals.power_integral(law, beta).expand(len(own), len(x))
-                found.append(integral.masked_fill(~valid(law, len(own))[:, None], torch.nan))
-        return torch.cat(found).nan_to_num_(UNDEFINED, UNDEFINED)
+        integrals = []
+        for chunk in theta.split(max(1, 2**12 // len(x)) if self.moment_nodes else len(theta)):
+            with self._law(chunk, x) as law:
+                integral = torch_integrals.power_integral(law, beta).expand(len(chunk), len(x))
+                integrals.append(integral.masked_fill(~valid(law, len(chunk))[:, None], torch.nan))
+        return torch.cat(integrals).nan_to_num_(UNDEFINED, UNDEFINED)
 
     def response_mean(self, theta: Tensor, x: Tensor) -> Tensor:
         with self._law(theta, x) as law:
@@ -180,8 +181,8 @@ class TorchRegression(UsersFunction):
     def moments_by_row(self, theta: Array, x: Tensor, power: float, steps: Array) -> Moments:
         if self.is_normal:
             return normal_moments(self, self._mean_and_sd, theta, x, power, steps)
-        each = [self._on_nodes(own[None], x, power, steps) for own in theta]
-        return Moments(*map(torch.stack, zip(*each, strict=True)))
+        by_theta = [self._on_nodes(point[None], x, power, steps) for point in theta]
+        return Moments(*map(torch.stack, zip(*by_theta, strict=True)))
 
     def _mean_and_sd(self, theta: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         law = self.call(theta, x)
@@ -190,12 +191,13 @@ class TorchRegression(UsersFunction):
     def _on_nodes(self, theta: Array, x: Tensor, power: float, steps: Array) -> Any:
         """p^((1+γ)/2) s is a multiple of the gradient of p^((1+γ)/2), which is always finite."""
         with self._law(torch.tensor(theta), x) as law:
-            y, weights = (own.expand(-1, 1, len(x)) for own in torch_integrals.rough_rule(law))
+            y, weights = torch_integrals.rough_rule(law)
+            y, weights = y.expand(-1, 1, len(x)), weights.expand(-1, 1, len(x))
             log_p = log_prob(law, y).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
-        def roots(own: Tensor, rows: Tensor) -> Tensor:
-            found = self._at(own, rows, y).mul_((1 + power) / 2).exp_()
-            return found.masked_fill_(log_p.isinf(), 0).permute(1, 2, 0).flatten(1)
+        def roots(points: Tensor, rows: Tensor) -> Tensor:
+            powers = self._at(points, rows, y).mul_((1 + power) / 2).exp_()
+            return powers.masked_fill_(log_p.isinf(), 0).permute(1, 2, 0).flatten(1)
 
         changes = np.nan_to_num(differences(self.bounded(roots, x), theta, steps))
         halves = torch.from_numpy(changes).reshape(len(steps), len(x), -1).permute(1, 2, 0)
@@ -205,18 +207,20 @@ class TorchRegression(UsersFunction):
         """`sorted_slope_1` is the role of `slope_1` in the component that comes first."""
         if self.components is None:
             return {}
-        space, keys, found = self.parameters.space, self.components.own[:, 0], {}
+        space = self.parameters.space
+        keys = self.components.own[:, 0]
+        functionals = {}
 
-        def parts(columns: Array, theta: Tensor) -> tuple[Tensor, Tensor]:
+        def keys_and(columns: Array, theta: Tensor) -> tuple[Tensor, Tensor]:
             return theta[:, keys], theta[:, columns]
 
         for columns in self.components.columns.T:
             for rank, j in enumerate(columns):
                 limits = float(space.limits[0][j]), float(space.limits[1][j])
-                found[f"sorted_{space.names[j]}"] = sorted_functional(
-                    partial(parts, columns), rank, limits
+                functionals[f"sorted_{space.names[j]}"] = sorted_functional(
+                    partial(keys_and, columns), rank, limits
                 )
-        return found
+        return functionals
 
     def default_quantities(self) -> list[str]:
         if self.components is None:
