@@ -20,8 +20,8 @@ __all__ = ["log_prob_of"]
 
 def log_prob_of(law: Any) -> Callable[[Tensor], Tensor]:
     is_torchs = type(law).__module__.startswith("torch.")
-    own = _REPLACED.get(type(law).__name__) if is_torchs else None
-    return law.log_prob if own is None else partial(own, law)
+    replacement = _REPLACED.get(type(law).__name__) if is_torchs else None
+    return law.log_prob if replacement is None else partial(replacement, law)
 
 
 def _of_generalized_pareto(law: Any, x: Tensor) -> Tensor:

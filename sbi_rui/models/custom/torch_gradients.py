@@ -25,10 +25,10 @@ def log_density_and_gradients(make: Make, theta: Tensor, x: Tensor) -> tuple[Ten
     """
     count, rows = x.shape[:2]
     with torch.inference_mode(False), torch.enable_grad():
-        each = theta.repeat_interleave(rows, dim=0).clone().requires_grad_()
-        with make(each) as law:
+        theta_by_row = theta.repeat_interleave(rows, dim=0).clone().requires_grad_()
+        with make(theta_by_row) as law:
             log_p = log_prob(law, x.reshape(-1, *law.event_shape).clone())
-        (gradients,) = torch.autograd.grad(log_p.sum(), each)
+        (gradients,) = torch.autograd.grad(log_p.sum(), theta_by_row)
     return log_p.detach().reshape(count, rows), gradients.reshape(count, rows, -1)
 
 
@@ -39,12 +39,12 @@ def drawn_nodes(make: Make, theta: Tensor) -> tuple[Tensor, Tensor]:
     their weights: draws from the mixture would miss a light one, and make V far too small.
     """
     nodes, log_weights = [], []
-    for one in theta.split(1):
-        with make(one) as law, torch_seeded(0):
+    for point in theta.split(1):
+        with make(point) as law, torch_seeded(0):
             if isinstance(law, D.MixtureSameFamily):
-                parts = law.component_distribution
-                x = parts.sample((DRAWS,)).flatten(0, 2)
-                log_sum = log_prob(parts, x[:, None, None]).logsumexp(dim=2)[:, 0]
+                components = law.component_distribution
+                x = components.sample((DRAWS,)).flatten(0, 2)
+                log_sum = log_prob(components, x[:, None, None]).logsumexp(dim=2)[:, 0]
             else:
                 x = law.sample((DRAWS,))[:, 0]
                 log_sum = log_prob(law, x[:, None])[:, 0]

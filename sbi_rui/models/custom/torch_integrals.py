@@ -90,13 +90,13 @@ def landmarks(law: Any, like: Tensor, ladder: Ladder) -> Tensor:
     low, high = (torch.as_tensor(end).to(like)[..., None] for end in ends(law))
     if law.has_enumerate_support and high.max() <= (512 if ladder is FINE else 4 * ladder.order):
         return torch.arange(int(high.max()) + 1).to(like).expand(*law.batch_shape, -1)
-    centre, scale = (own.to(like)[..., None] for own in _centre_and_scale(law))
-    found = [centre + scale * like.new_tensor(np.r_[-ladder.outward[::-1], 0, ladder.outward])]
+    centre, scale = (statistic.to(like)[..., None] for statistic in _centre_and_scale(law))
+    rungs = [centre + scale * like.new_tensor(np.r_[-ladder.outward[::-1], 0, ladder.outward])]
     for end in (low, high):
         if end.isfinite().any():
             end = torch.where(end.isfinite(), end, centre)
-            found.append(end + (centre - end) * like.new_tensor(ladder.inward))
-    return torch.cat(found, dim=-1).clamp(low, high)
+            rungs.append(end + (centre - end) * like.new_tensor(ladder.inward))
+    return torch.cat(rungs, dim=-1).clamp(low, high)
 
 
 def _rule(law: Any, ladder: Ladder) -> tuple[Tensor, Tensor]:
@@ -107,7 +107,8 @@ def _rule(law: Any, ladder: Ladder) -> tuple[Tensor, Tensor]:
         edges = torch.cat([edges, edges.amax(dim=-1, keepdim=True) + ladder.order], dim=-1).ceil()
     edges = edges.sort(dim=-1).values
     nodes, weights = panel_rule(edges[..., :-1], edges[..., 1:], discrete, ladder.order)
-    nodes, weights = (own.flatten(-2).movedim(-1, 0) for own in (nodes, weights))
+    nodes = nodes.flatten(-2).movedim(-1, 0)
+    weights = weights.flatten(-2).movedim(-1, 0)
     if discrete:
         weights = weights * (nodes <= torch.as_tensor(ends(law)[1]))
     used = weights.flatten(1).any(dim=1)
@@ -181,8 +182,8 @@ def _of_student(df: Tensor, scale: Tensor, beta: float) -> Tensor:
             df.new_tensor(0.5), exponent - 0.5
         )
 
-    own = (df + 1) / 2
-    return (log_area((1 + beta) * own) - (1 + beta) * log_area(own) - beta * scale.log()).exp()
+    decay = (df + 1) / 2
+    return (log_area((1 + beta) * decay) - (1 + beta) * log_area(decay) - beta * scale.log()).exp()
 
 
 def _of_gamma(shape: Tensor, rate: Tensor, beta: float) -> Tensor:
@@ -192,8 +193,9 @@ def _of_gamma(shape: Tensor, rate: Tensor, beta: float) -> Tensor:
 
 
 def _of_negative_binomial(law: Any, beta: float) -> Tensor:
-    mean, size = (own.log().nan_to_num().clamp(-700, 700) for own in (law.mean, law.total_count))
-    return negative_binomial_mass(mean, size, beta)
+    log_mean = law.mean.log().nan_to_num().clamp(-700, 700)
+    log_size = law.total_count.log().nan_to_num().clamp(-700, 700)
+    return negative_binomial_mass(log_mean, log_size, beta)
 
 
 _CLOSED: dict[type, Callable[[Any, float], Tensor]] = {

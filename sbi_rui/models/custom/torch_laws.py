@@ -44,13 +44,13 @@ def unchecked() -> Iterator[None]:
 
 def _is(law: Any, kind: type) -> bool:
     """Whether the law is a plain one of that kind, with no support or density of its own."""
-    own = {
+    overridden = {
         name
-        for below in type(law).__mro__
-        if below is not kind and issubclass(below, kind)
-        for name in vars(below)
+        for subclass in type(law).__mro__
+        if subclass is not kind and issubclass(subclass, kind)
+        for name in vars(subclass)
     }
-    return isinstance(law, kind) and not own & {"log_prob", "support"}
+    return isinstance(law, kind) and not overridden & {"log_prob", "support"}
 
 
 def _inner(law: Any) -> Any:
@@ -107,7 +107,7 @@ def _support(law: Any) -> Any:
 
 def valid(law: Any, count: int) -> Tensor:
     """Which of the `count` θ have parameters that torch's own checks would pass, at every depth."""
-    found = torch.ones(count, dtype=torch.bool)
+    is_valid = torch.ones(count, dtype=torch.bool)
     try:
         constraints = law.arg_constraints
     except NotImplementedError:
@@ -118,11 +118,11 @@ def valid(law: Any, count: int) -> Tensor:
         if is_given and not D.constraints.is_dependent(constraint):
             checked = constraint.check(getattr(law, name))
             is_batched = checked.shape[:1] == (count,)
-            found &= checked.reshape(count, -1).all(dim=1) if is_batched else checked.all()
-    for part in vars(law).values():
-        if isinstance(part, D.Distribution):
-            found &= valid(part, count)
-    return found
+            is_valid &= checked.reshape(count, -1).all(dim=1) if is_batched else checked.all()
+    for attribute in vars(law).values():
+        if isinstance(attribute, D.Distribution):
+            is_valid &= valid(attribute, count)
+    return is_valid
 
 
 def ends(law: Any) -> tuple[Any, Any]:
@@ -150,10 +150,10 @@ def ends(law: Any) -> tuple[Any, Any]:
 def _transforms(law: Any) -> list[Any]:
     flat, waiting = [], list(law.transforms if isinstance(law, D.TransformedDistribution) else ())
     while waiting:
-        if isinstance(first := waiting.pop(0), D.ComposeTransform):
-            waiting[:0] = first.parts
+        if isinstance(transform := waiting.pop(0), D.ComposeTransform):
+            waiting[:0] = transform.parts
         else:
-            flat.append(first)
+            flat.append(transform)
     return flat
 
 
@@ -173,7 +173,7 @@ def excludes_lower_end(law: Any) -> bool:
 def log_prob(law: Any, x: Tensor) -> Tensor:
     """−∞ outside the support. For counts of one variable it continues between the integers."""
     if (inner := _inner(law)) is None:
-        return _own_log_prob(law, x)
+        return _innermost_log_prob(law, x)
     if isinstance(law, D.MixtureSameFamily):
         logs = log_prob(inner, x.unsqueeze(-1 - len(law.event_shape)))
         logs = logs + law.mixture_distribution.logits.log_softmax(dim=-1)
@@ -182,32 +182,32 @@ def log_prob(law: Any, x: Tensor) -> Tensor:
         return _summed(log_prob(inner, x), law.reinterpreted_batch_ndims)
     logs, events = x.new_zeros(()), len(law.event_shape)
     for transform in reversed(_transforms(law)):
-        before = transform.inv(x)
+        preimage = transform.inv(x)
         inside = transform.codomain.check(x) & _summed(
-            ~before.isfinite(), transform.domain.event_dim
+            ~preimage.isfinite(), transform.domain.event_dim
         ).eq(0)
         if not inside.all():
             x = torch.where(
                 _padded(inside, transform.codomain.event_dim),
                 x,
-                transform(torch.full_like(before, 0.5)).detach(),
+                transform(torch.full_like(preimage, 0.5)).detach(),
             )
-            before = transform.inv(x)
+            preimage = transform.inv(x)
         events += transform.domain.event_dim - transform.codomain.event_dim
-        change = (
-            transform.log_abs_det_jacobian(before, x)
+        log_jacobian = (
+            transform.log_abs_det_jacobian(preimage, x)
             .expand(inside.shape)
             .masked_fill(~inside, torch.inf)
         )
-        logs, x = logs - _summed(change, events - transform.domain.event_dim), before
+        logs, x = logs - _summed(log_jacobian, events - transform.domain.event_dim), preimage
     return logs + _summed(log_prob(inner, x), events - len(inner.event_shape))
 
 
-def _own_log_prob(law: Any, x: Tensor) -> Tensor:
+def _innermost_log_prob(law: Any, x: Tensor) -> Tensor:
     """What lies outside is replaced first, since a NaN there would spoil the others' gradients."""
-    own = log_prob_of(law)
+    log_density = log_prob_of(law)
     if (support := _support(law)) is D.constraints.real:
-        return own(x)
+        return log_density(x)
     if law.event_shape:
         inside = support.check(x)
         if not inside.all():
@@ -217,12 +217,13 @@ def _own_log_prob(law: Any, x: Tensor) -> Tensor:
     low, high = (torch.as_tensor(end, dtype=x.dtype).detach() for end in ends(law))
     outside = (x <= low if excludes_lower_end(law) else x < low) | (x > high)
     if not support.is_discrete and (at_end := (x == low) | (x == high)).any():
-        outside = outside | (at_end & own(x).isnan())  # where a node of an integral may fall
+        # A node of an integral may fall there.
+        outside = outside | (at_end & log_density(x).isnan())
     if not outside.any():
-        return own(x)
+        return log_density(x)
     within = torch.where(low.isfinite(), low + ((high - low) / 2).clamp(max=1), high - 1)
     within = within.floor() if support.is_discrete else within
-    return own(torch.where(outside, within, x)).masked_fill(outside, -torch.inf)
+    return log_density(torch.where(outside, within, x)).masked_fill(outside, -torch.inf)
 
 
 def _summed(values: Tensor, axes: int) -> Tensor:

@@ -39,26 +39,28 @@ def find_components(make: Make, space: Space) -> tuple[Components | None, dict[i
     changes = table[1:] != table[0]  # (parameter, component, entry)
     changes[:, :, 0] = False
     alone = changes.any(axis=2).sum(axis=1) == 1
-    own = []
+    columns = []
     for k in range(size):
-        mine = np.flatnonzero(alone & changes[:, k].any(axis=1))
-        own.append(free[mine[changes[mine, k].argmax(axis=1).argsort(kind="stable")]])
-    if size < 2 or not len(own[0]) or len(set(map(len, own))) > 1:
+        of_component = np.flatnonzero(alone & changes[:, k].any(axis=1))
+        columns.append(
+            free[of_component[changes[of_component, k].argmax(axis=1).argsort(kind="stable")]]
+        )
+    if size < 2 or not len(columns[0]) or len(set(map(len, columns))) > 1:
         return None, {}
     weights = np.array([np.argmin(abs(theta - weight)) for weight in table[0, :, 0]])
     if not cell.is_weight[weights].all() or len(set(weights)) < size:
         weights = weights[:0]
-    components = Components(weights, np.array(own))
+    components = Components(weights, np.array(columns))
     bounds = np.array([cell.lower, cell.upper])
-    turned = _by_component(make, rotated(theta[None], components.columns)[:1])
-    if turned is None or not np.array_equal(rotated(bounds, components.columns)[:2], bounds):
+    relabelled = _by_component(make, rotated(theta[None], components.columns)[:1])
+    if relabelled is None or not np.array_equal(rotated(bounds, components.columns)[:2], bounds):
         return None, {}
-    if not np.allclose(turned[0], np.roll(table[0], 1, axis=0)):
+    if not np.allclose(relabelled[0], np.roll(table[0], 1, axis=0)):
         return None, {}
     with make(torch.tensor(theta[None])) as law:
         base = _innermost(law)
         centre = base.loc[0, 0].flatten().numpy() if hasattr(base, "loc") else np.empty(0)
-    roles, variables = np.nonzero(np.isclose(theta[own[0], None], centre, rtol=1e-6, atol=0))
+    roles, variables = np.nonzero(np.isclose(theta[columns[0], None], centre, rtol=1e-6, atol=0))
     return components, dict(zip(roles.tolist(), variables.tolist(), strict=True))
 
 
@@ -68,8 +70,8 @@ def declared_components(names: Any, make: Make, space: Space) -> Components:
         x = law.sample((16,))
 
     def log_density(theta: Tensor) -> Tensor:
-        with make(theta) as own:
-            return own.log_prob(x)
+        with make(theta) as law_at_theta:
+            return law_at_theta.log_prob(x)
 
     require_exchangeable(components, space, log_density)
     return components
@@ -77,9 +79,9 @@ def declared_components(names: Any, make: Make, space: Space) -> Components:
 
 def named_components(names: Any, space: Space) -> Components:
     try:
-        columns = np.array([[space.index(name) for name in own] for own in names], dtype=int)
+        columns = np.array([[space.index(name) for name in group] for group in names], dtype=int)
     except (TypeError, ValueError) as error:
-        if isinstance(error, InputError) and not any(isinstance(own, str) for own in names):
+        if isinstance(error, InputError) and not any(isinstance(group, str) for group in names):
             raise
         columns = np.empty(0, dtype=int)
     if columns.ndim != 2 or len(columns) < 2 or not 0 < columns.size == len(np.unique(columns)):
@@ -100,7 +102,8 @@ def require_exchangeable(
     components: Components, space: Space, log_density: Callable[[Tensor], Tensor]
 ) -> None:
     """A swap and a rotation generate every order, so those two must leave the model as it is."""
-    cell, theta, columns = space.cells[0], space.sample(4, seed=1), components.columns
+    cell, columns = space.cells[0], components.columns
+    theta = space.sample(4, seed=1)
     swap, rotation = np.tile(np.arange(len(space.names)), (2, 1))
     swap[columns[:2]], rotation[columns] = columns[1::-1], np.roll(columns, 1, axis=0)
     for order in (swap, rotation):
@@ -110,8 +113,9 @@ def require_exchangeable(
                 "Exchangeable components must have the same bounds, in the same order."
             )
         with torch.no_grad():
-            both = [log_density(torch.tensor(own)) for own in (theta, theta[:, order])]
-        if not torch.allclose(both[0], both[1], rtol=1e-5, atol=1e-5):
+            before = log_density(torch.tensor(theta))
+            after = log_density(torch.tensor(theta[:, order]))
+        if not torch.allclose(before, after, rtol=1e-5, atol=1e-5):
             raise InputError("Exchanging the declared components changes the distribution.")
 
 
@@ -122,11 +126,11 @@ def _by_component(make: Make, theta: Array) -> Array | None:
             return None
         base, shape = _innermost(law), law.component_distribution.batch_shape
         names = [name for name in base.arg_constraints if hasattr(base, name)]
-        parts = [law.mixture_distribution.probs.expand(shape)]
-        parts += [getattr(base, name) for name in names]
-        if any(part.shape[:2] != shape for part in parts):
+        tensors = [law.mixture_distribution.probs.expand(shape)]
+        tensors += [getattr(base, name) for name in names]
+        if any(tensor.shape[:2] != shape for tensor in tensors):
             return None
-        return torch.cat([part.reshape(*shape, -1).double() for part in parts], dim=2).numpy()
+        return torch.cat([tensor.reshape(*shape, -1).double() for tensor in tensors], dim=2).numpy()
 
 
 def _innermost(mixture: D.MixtureSameFamily) -> Any:

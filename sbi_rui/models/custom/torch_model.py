@@ -42,7 +42,7 @@ _INSIDE = 1e-12  # the share of the way toward an inner θ at which gradients ar
 # In sds of a gradient: well over the error of quadrature, and of draws.
 _BIAS, _DRAWN_BIAS = 1e-3, 0.15
 _CLUSTERINGS = 4
-_BEYOND = 1e-3  # of a bound's size: past torch's own allowance for rounding
+_BEYOND = 1e-3  # of a bound's size: past torch's own tolerance for rounding
 _TRIED = 11  # θ at which the support is compared
 _TOWARD_AN_END = 1e-5, 1e-7  # shares of the way from it to the centre, where its density is read
 
@@ -90,10 +90,13 @@ class TorchModel(Univariate):
                     "make(theta) must return a torch.distributions object with batch shape (B,). "
                     "Wrap a distribution of several variables in Independent."
                 )
-            self.discrete, self._name, self._event = is_discrete(law), name_of(law), law.event_shape
+            self.discrete = is_discrete(law)
+            self._name = name_of(law)
+            self._event = law.event_shape
             require_a_density(law)
             self.columns = math.prod(law.event_shape) if law.event_shape else None
-            self.width, self.is_univariate = self.columns or 2, not self.columns
+            self.width = self.columns or 2
+            self.is_univariate = not self.columns
             if isinstance(law, D.MixtureSameFamily):
                 self.row_work = 4 * law.component_distribution.batch_shape[-1]
             if self.columns:
@@ -118,20 +121,22 @@ class TorchModel(Univariate):
     @cached_property
     def given_bounds(self) -> dict[str, tuple[float, float]]:
         """A bound is the law's own if the law is not valid just beyond it."""
-        found, limits = {}, np.array(self._space.limits)
+        ranges = {}
+        limits = np.array(self._space.limits)
         for name in self._space.box_names:
-            j, beyond = self._space.index(name), self._examples[[0, 0]]
+            j = self._space.index(name)
+            beyond = self._examples[[0, 0]]
             beyond[:, j] = limits[:, j] + np.array([-1, 1]) * _BEYOND * (
                 abs(limits[:, j]) + _BEYOND
             )
             try:
                 with torch.no_grad(), self._distribution(torch.tensor(beyond)) as law:
-                    goes_on = valid(law, 2).numpy()
+                    is_valid_beyond = valid(law, 2).numpy()
             except Exception:  # the user's function need not be defined there
-                goes_on = np.ones(2, bool)
-            low, high = np.where(goes_on, [-np.inf, np.inf], limits[:, j])
-            found[name] = low, high
-        return found
+                is_valid_beyond = np.ones(2, bool)
+            low, high = np.where(is_valid_beyond, [-np.inf, np.inf], limits[:, j])
+            ranges[name] = low, high
+        return ranges
 
     def read(self, data: Any) -> Array:
         if self.columns:
@@ -140,10 +145,10 @@ class TorchModel(Univariate):
             return as_rows(data, self.columns).reshape(-1, self.columns)
         rows = super().read(data)
         with self._distribution(torch.tensor(self._examples)) as law:
-            both = [torch.as_tensor(end).flatten() for end in ends(law)]
+            support_ends = [torch.as_tensor(end).flatten() for end in ends(law)]
             excluded = excludes_lower_end(law)
-            undefined = [float(end[0]) for end in both if _is_undefined_at(law, end)]
-        low, high = (float(end[0]) if (end == end[0]).all() else np.nan for end in both)
+            undefined = [float(end[0]) for end in support_ends if _is_undefined_at(law, end)]
+        low, high = (float(end[0]) if (end == end[0]).all() else np.nan for end in support_ends)
         outside = (
             (rows <= low if excluded else rows < low) | (rows > high) | np.isin(rows, undefined)
         )
@@ -168,15 +173,16 @@ class TorchModel(Univariate):
             return theta
         from sklearn.cluster import KMeans
 
-        own, weights, unit = self.components.own, self.components.weights, sample.sd + 1e-300
+        columns, weights = self.components.own, self.components.weights
+        unit = sample.sd + 1e-300
         for guesses in (
             np.array_split(theta[: len(theta) // 2], _CLUSTERINGS) if self._located else ()
         ):
-            clusters = KMeans(len(own), n_init=1, random_state=rng.integers(2**32))
+            clusters = KMeans(len(columns), n_init=1, random_state=rng.integers(2**32))
             centres = clusters.fit(sample.rows / unit, sample_weight=sample.counts).cluster_centers_
-            guesses[:, own], guesses[:, weights] = guesses[:, own[:1]], 1 / len(own)
+            guesses[:, columns], guesses[:, weights] = guesses[:, columns[:1]], 1 / len(columns)
             for role, variable in self._located.items():
-                guesses[:, own[:, role]] = centres[:, variable] * unit[variable]
+                guesses[:, columns[:, role]] = centres[:, variable] * unit[variable]
         return theta
 
     def candidates(
@@ -188,11 +194,11 @@ class TorchModel(Univariate):
         low, high = (end[self.components.own[0]] for end in (self._space.lower, self._space.upper))
         shape = count, len(low)
         share = np.where(rng.random((count, 1)) < 0.4, 0, 10 ** rng.uniform(-3, 0, shape))
-        own = low + (high - low) * np.where(rng.random((count, 1)) < 0.75, share, 1 - share)
+        places = low + (high - low) * np.where(rng.random((count, 1)) < 0.75, share, 1 - share)
         rows = candidate_locations(sample, count, rng).reshape(count, -1)
         for role, variable in self._located.items():
-            own[:, role] = rows[:, variable]
-        return self.components.with_one_moved(near, own, sample.size, rng)
+            places[:, role] = rows[:, variable]
+        return self.components.with_one_moved(near, places, sample.size, rng)
 
     def why_not_smooth(self, theta: Tensor) -> str | None:
         with self._distribution(torch.tensor(self._space.sample(_TRIED))) as law:
@@ -200,11 +206,11 @@ class TorchModel(Univariate):
         if np.any(moving) and not self._fades_at_its_ends(theta, np.any(moving, axis=0)):
             return f"this {self._name}'s support moves with θ, and it is dense at that end"
         try:
-            found = self.moments(theta, 0.0, torch.eye(theta.shape[1]).to(theta))
+            moments = self.moments(theta, 0.0, torch.eye(theta.shape[1]).to(theta))
         except (RuntimeError, NotImplementedError) as error:
             cause = (str(error) or type(error).__name__).splitlines()[0]
             return f"torch cannot differentiate or integrate this {self._name} ({cause})"
-        bias, sd = found.first[0], found.second[0].diagonal().sqrt()
+        bias, sd = moments.first[0], moments.second[0].diagonal().sqrt()
         for block in self._space.cells[0].simplices:  # only their differences are steps
             bias[block] -= bias[block].mean()
         if (bias.abs() > (_DRAWN_BIAS if self.columns else _BIAS) * sd + 1e-9).any():
@@ -220,10 +226,12 @@ class TorchModel(Univariate):
         if self.columns or self.discrete:
             return False
         with torch.no_grad(), self._distribution(theta) as law:
-            parts = law.component_distribution if isinstance(law, D.MixtureSameFamily) else law
-            centre = landmarks(parts, theta, FINE).nanmedian(dim=-1).values
-            for end in compress(_ends_by_theta(parts), are_moving):
-                near, nearer = (log_prob(parts, end + k * (centre - end)) for k in _TOWARD_AN_END)
+            components = law.component_distribution if isinstance(law, D.MixtureSameFamily) else law
+            centre = landmarks(components, theta, FINE).nanmedian(dim=-1).values
+            for end in compress(_ends_by_theta(components), are_moving):
+                near, nearer = (
+                    log_prob(components, end + k * (centre - end)) for k in _TOWARD_AN_END
+                )
                 power = (near - nearer) / math.log(_TOWARD_AN_END[0] / _TOWARD_AN_END[1])
                 if (end.isfinite() & nearer.isfinite() & (power < 1.001)).any():
                     return False
@@ -231,8 +239,8 @@ class TorchModel(Univariate):
 
     def gradients(self, theta: Tensor, x: Tensor, power: float, axes: Tensor) -> Tensor:
         """By autograd, just inside the space, since torch gives a weight of 0 no gradient."""
-        own_rows = x.ndim > 1 + bool(self.columns)
-        x = x.expand(len(theta), *x.shape[own_rows:])
+        has_rows_by_theta = x.ndim > 1 + bool(self.columns)
+        x = x.expand(len(theta), *x.shape[has_rows_by_theta:])
         inner = theta.new_tensor(self._examples[0])
         log_p, gradients = log_density_and_gradients(
             self._distribution, theta.lerp(inner, _INSIDE), x
@@ -246,7 +254,7 @@ class TorchModel(Univariate):
         nodes, log_weights = drawn_nodes(self._distribution, theta)
         halves = self.gradients(theta, nodes, (1 + power) / 2, axes)
         log_p = torch.cat(
-            [self.log_density(one, own) for one, own in zip(theta.split(1), nodes, strict=True)]
+            [self.log_density(point, x) for point, x in zip(theta.split(1), nodes, strict=True)]
         )
         return moments_on_nodes(halves, log_p, log_weights.exp(), power)
 
