@@ -115,7 +115,7 @@ class _Search:
         if self._components is None or not len(weights := self._components.weights):
             return []
         k = self._cells.index(best.cell)
-        columns = self._components.own
+        columns = self._components.parameters
         starts, bounds = [], []
         for first, second in itertools.combinations(range(len(weights)), 2):
             x, limits = best.x.copy(), self._bounds[k].copy()

@@ -34,7 +34,7 @@ class RegressionLoss(RowLoss):
         self.has_one_minimum = model.has_one_minimum and not self._beta
         self.interior = None if model.has_one_minimum else model.guess_for(sample)
         self._blocks = model.predictors.blocks
-        self._in_logs = [predictor.is_positive for predictor in model.predictors.each]
+        self._in_logs = [predictor.is_positive for predictor in model.predictors.members]
         axes, is_log = model.axes(sample), np.zeros(len(near), bool)
         for block in itertools.compress(self._blocks, self._in_logs):
             axes[block, block], is_log[block] = 1, True
@@ -45,7 +45,7 @@ class RegressionLoss(RowLoss):
         self._x, self._counts = torch.from_numpy(sample.rows), torch.from_numpy(self.counts)
         self._y = self._x[:, -1].contiguous()
         axes = self.coordinates.axes
-        designs = [predictor.design(sample.rows) for predictor in self._model.predictors.each]
+        designs = [predictor.design(sample.rows) for predictor in self._model.predictors.members]
         pairs = zip(designs, self._blocks, strict=True)
         self._designs = [torch.from_numpy(design @ axes[block, block]) for design, block in pairs]
         self._nudges = [

@@ -18,23 +18,23 @@ _LIGHT_WEIGHT_IN_ROWS = 0.5, 30.0  # the others get the weight of between so man
 
 @dataclass(frozen=True, eq=False)
 class Components:
-    """Columns of θ: the K `weights`, and each component's `own` m parameters, (K, m).
+    """Columns of θ: the K `weights`, and each component's m `parameters`, (K, m).
 
     `weights` is empty if θ does not hold the weights themselves.
     """
 
     weights: Array
-    own: Array
+    parameters: Array
 
     @property
     def columns(self) -> Array:
         """(K, ·): each component's weight, if it has one, and its own parameters."""
-        return np.column_stack([self.weights.reshape(len(self.own), -1), self.own])
+        return np.column_stack([self.weights.reshape(len(self.parameters), -1), self.parameters])
 
     def with_one_split(self, near: Array, count: int, rng: np.random.Generator) -> Array:
         """θ from `near` in which a component joins another, and then takes a share of a third."""
         theta = near[rng.integers(len(near), size=count)]
-        batch, size = np.arange(count), len(self.own)
+        batch, size = np.arange(count), len(self.parameters)
         weights = theta[:, self.weights]
         moved = np.where(
             rng.random(count) < 0.6, weights.argmin(axis=1), rng.integers(size, size=count)
@@ -42,7 +42,7 @@ class Components:
         heir, parent = (moved + rng.integers(1, size, size=(2, count))) % size
         joint = weights[batch, moved] + weights[batch, heir] + 1e-300
         of_heir, of_moved, of_parent = (
-            (batch[:, None], self.own[k]) for k in (heir, moved, parent)
+            (batch[:, None], self.parameters[k]) for k in (heir, moved, parent)
         )
         theta[of_heir] += (weights[batch, moved] / joint)[:, None] * (
             theta[of_moved] - theta[of_heir]
@@ -52,7 +52,7 @@ class Components:
         weights[batch, parent] -= weights[batch, moved]
         theta[:, self.weights] = weights
         theta[of_moved] = theta[of_parent] * (
-            1 + _APART * rng.standard_normal(self.own[moved].shape)
+            1 + _APART * rng.standard_normal(self.parameters[moved].shape)
         )
         return theta
 
@@ -64,7 +64,7 @@ class Components:
         The component is the lightest, or any. Another inherits its weight, and in half of the
         cases meets it halfway.
         """
-        count, size = len(places), len(self.own)
+        count, size = len(places), len(self.parameters)
         theta = near[rng.integers(len(near), size=count)]
         batch = np.arange(count)
         moved = rng.integers(size, size=count)
@@ -74,14 +74,14 @@ class Components:
             heir = (moved + rng.integers(1, size, size=count)) % size
             joint = weights[batch, moved] + weights[batch, heir] + 1e-300
             pull = (weights[batch, moved] / joint * (rng.random(count) < 0.5))[:, None]
-            of_heir, of_moved = ((batch[:, None], self.own[k]) for k in (heir, moved))
+            of_heir, of_moved = ((batch[:, None], self.parameters[k]) for k in (heir, moved))
             theta[of_heir] += pull * (theta[of_moved] - theta[of_heir])
             light = _light_weights(weights[batch, moved], rows, rng)
             weights[batch, heir], weights[batch, moved] = joint, 0
             weights *= 1 - light[:, None]
             weights[batch, moved] = light
             theta[:, self.weights] = weights
-        theta[batch[:, None], self.own[moved]] = places
+        theta[batch[:, None], self.parameters[moved]] = places
         return theta
 
 

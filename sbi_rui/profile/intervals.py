@@ -217,7 +217,7 @@ class Profiles:
                 seen.append(quantity.function(theta[:, order]))
                 relabelled = partial(_relabelled, quantity.function, order)
                 targets.append(Target(relabelled, None, coordinates))
-        if len(targets) == 1 or len(self._components.own) <= 4:
+        if len(targets) == 1 or len(self._components.parameters) <= 4:
             return targets
         return targets * _MOST_ORDERS  # not all labellings were tried, so count them as too many
 
@@ -226,7 +226,7 @@ class Profiles:
         """θ's columns under each relabelling; or for many components, a swap and a rotation."""
         assert self._components is not None
         columns = self._components.columns
-        labels = list(range(len(self._components.own)))
+        labels = list(range(len(self._components.parameters)))
         few = [[1, 0, *labels[2:]], [*labels[1:], 0]]
         orders = []
         for permutation in itertools.permutations(labels) if len(labels) <= 4 else few:

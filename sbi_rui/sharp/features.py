@@ -30,7 +30,7 @@ _SUMS = (
 
 def spreads(theta: Array, components: Components, units: Array, n: int) -> Array:
     """(B, F): the logs of those sums, for each parameter and each side of the heavy ones."""
-    weights, parameters = theta[:, components.weights], (theta / units)[:, components.own]
+    weights, parameters = theta[:, components.weights], (theta / units)[:, components.parameters]
     heavy = weights**3 / (weights**3).sum(axis=1, keepdims=True)
     gaps = parameters - heavy[:, None] @ parameters
     gaps = np.concatenate([gaps, -gaps], axis=2).clip(0)

@@ -41,7 +41,7 @@ class RegressionMoments(GradientMoments):
         width = len(self.axes)
         self._designs = [
             (predictor.design(self._x) @ self.axes[block, block]).unflatten(0, x.shape[:2])
-            for predictor, block in zip(model.predictors.each, self._blocks, strict=True)
+            for predictor, block in zip(model.predictors.members, self._blocks, strict=True)
         ]
         self._weighted = [design * self._shares[..., None] for design in self._designs]
         self._pairs = list(combinations_with_replacement(range(len(self._blocks)), 2))

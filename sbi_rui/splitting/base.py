@@ -1,6 +1,7 @@
 """What tests made from a model and data share, whether of one split or of several."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -10,6 +11,7 @@ import torch
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.chunks import in_chunks
+from sbi_rui.core.errors import InputError
 from sbi_rui.core.unchanged import Unchanged
 from sbi_rui.divergences import Divergence
 from sbi_rui.fitting.pilot import fit_cells, fit_thoroughly
@@ -24,7 +26,7 @@ __all__ = ["ModelTest"]
 
 _SUBSAMPLE = 4000  # rows that are enough to place a start
 _MANY = 40  # dimensions of a mixture, beyond which subset simulation keeps too few ancestors
-_BESIDE = 0.05  # of the way from the pilot to other θ
+_BESIDE = 0.05  # of a parameter's size
 _STARTS = 8  # the most from each part of the rows
 
 
@@ -54,9 +56,12 @@ class ModelTest(InvertibleTest):
         if law.model.is_users_code and not law.model.draws:
             rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _SUBSAMPLE)).astype(int)]
             pilot = law.theta.numpy()
-            beside = pilot + _BESIDE * (self.space.sample(2) - pilot)
-            law = Law(law.model, torch.tensor(np.vstack([pilot, beside])))
-            self._density = Unchanged(partial(_log_density, law), rows, _log_density(law, rows))
+            steps = np.outer([0, -_BESIDE, _BESIDE], np.maximum(abs(pilot), 1))
+            cells = [cell for cell in self.space.cells if cell.holds(pilot, beyond_window=True)[0]]
+            for theta in [pilot, *(cell.into_model(pilot + steps) for cell in cells[:1])]:
+                with suppress(InputError):  # it is refused when that θ is tested
+                    density = partial(_log_density, Law(law.model, torch.tensor(theta)))
+                    self._density = Unchanged(density, rows, density(rows))
 
     def require_unchanged(self) -> None:
         if self._density is not None:

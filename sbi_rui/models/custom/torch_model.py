@@ -79,7 +79,9 @@ class TorchModel(Univariate):
         self.components, self._located = find_components(self._distribution, space)
         if components is not None:
             declared = declared_components(components, self._distribution, space)
-            if self.components is None or not np.array_equal(declared.own, self.components.own):
+            if self.components is None or not np.array_equal(
+                declared.parameters, self.components.parameters
+            ):
                 self._located = {}
             self.components = declared
 
@@ -168,12 +170,12 @@ class TorchModel(Univariate):
         if (
             self.components is None
             or not self.columns
-            or len(sample.rows) < len(self.components.own)
+            or len(sample.rows) < len(self.components.parameters)
         ):
             return theta
         from sklearn.cluster import KMeans
 
-        columns, weights = self.components.own, self.components.weights
+        columns, weights = self.components.parameters, self.components.weights
         unit = sample.sd + 1e-300
         for guesses in (
             np.array_split(theta[: len(theta) // 2], _CLUSTERINGS) if self._located else ()
@@ -191,7 +193,9 @@ class TorchModel(Univariate):
         """For a mixture, a light component on a row, with its other parameters near a bound."""
         if self.components is None:
             return near[:0]
-        low, high = (end[self.components.own[0]] for end in (self._space.lower, self._space.upper))
+        low, high = (
+            end[self.components.parameters[0]] for end in (self._space.lower, self._space.upper)
+        )
         shape = count, len(low)
         share = np.where(rng.random((count, 1)) < 0.4, 0, 10 ** rng.uniform(-3, 0, shape))
         places = low + (high - low) * np.where(rng.random((count, 1)) < 0.75, share, 1 - share)
@@ -281,8 +285,8 @@ class TorchModel(Univariate):
     def mean(self, theta: Tensor) -> Tensor:
         """torch's own, where it has one. A sum over nodes is finite, however heavy the tail."""
         with self._distribution(theta) as law:
-            mean = stated_mean(law)
-        if mean is None:
+            mean, is_valid = stated_mean(law), valid(law, len(theta))
+        if mean is None or not is_valid.all():
             return super().mean(theta)
         if (is_unknown := mean.isnan()).any():
             return mean.to(theta).masked_scatter(is_unknown, super().mean(theta[is_unknown]))

@@ -368,7 +368,7 @@ class GaussianMixture(Mixture):
         theta = near[rng.integers(len(near), size=count)]
         size = len(self.variables)
         batch = np.arange(count)
-        lightest = self.components.own[theta[:, : self.width].argmin(axis=1)]
+        lightest = self.components.parameters[theta[:, : self.width].argmin(axis=1)]
         entry = rng.integers(len(self._pairs.T), size=count)
         variable = self._pairs[0, entry]
         spread = size + entry * (self._kind != "spherical")

@@ -264,7 +264,7 @@ class NonlinearModel(Model):
         ]
         lower, upper = self.window_ends(fits, reach)
         if self.components is not None:
-            roles = self.components.own
+            roles = self.components.parameters
             lower[roles] = lower[roles].min(axis=0)
             upper[roles] = upper[roles].max(axis=0)
         return self.parameters.window(lower, upper)

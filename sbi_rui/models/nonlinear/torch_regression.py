@@ -70,7 +70,9 @@ class TorchRegression(UsersFunction):
         self.response_name = response
         if components is not None:
             self.components = named_components(components, self.parameters.space)
-            self.ordered_by = self.parameters.space.names[self.components.own[0, 0]].rstrip("_1")
+            self.ordered_by = self.parameters.space.names[
+                self.components.parameters[0, 0]
+            ].removesuffix("_1")
 
     def _call(self, theta: Tensor, columns: Mapping[str, Tensor]) -> Any:
         with unchecked():
@@ -208,7 +210,7 @@ class TorchRegression(UsersFunction):
         if self.components is None:
             return {}
         space = self.parameters.space
-        keys = self.components.own[:, 0]
+        keys = self.components.parameters[:, 0]
         functionals = {}
 
         def keys_and(columns: Array, theta: Tensor) -> tuple[Tensor, Tensor]:

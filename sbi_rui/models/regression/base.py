@@ -296,7 +296,7 @@ class Regression(ResponseLaw, Model):
         steps = [
             np.linalg.norm(linear.whitening(sample)[0], axis=1) for linear in predictors.linear
         ]
-        scalar_steps = [0] * (len(predictors.each) - len(steps))
+        scalar_steps = [0] * (len(predictors.members) - len(steps))
         reach = _REACH * unit * predictors.pack(*steps, *scalar_steps) + abs(guess)
         ends = np.array([guess - reach, guess + reach])
         for j in np.flatnonzero(predictors.is_scalar):
@@ -313,7 +313,7 @@ class Regression(ResponseLaw, Model):
             unit = 1.0
             if predictors.scalars:
                 axes = super().axes(sample)
-        for predictor, block in zip(predictors.each, predictors.blocks, strict=True):
+        for predictor, block in zip(predictors.members, predictors.blocks, strict=True):
             if not predictor.is_positive:
                 axes[block, block] = (
                     unit * predictor.whitening(sample)[0] if isinstance(predictor, Linear) else 1

@@ -31,10 +31,10 @@ def summed_derivative(
     x = torch.from_numpy(rows)
     blocks = list(enumerate(predictors.blocks))
     at = predictors.at(torch.tensor(theta), x)
-    designs = [predictor.design(rows) for predictor in predictors.each]
+    designs = [predictor.design(rows) for predictor in predictors.members]
     steps = [
         _STEPS[order] * (value if predictor.is_positive else value.abs().clamp(1, 1e3))
-        for predictor, value in zip(predictors.each, at, strict=True)
+        for predictor, value in zip(predictors.members, at, strict=True)
     ]
 
     def mean(*moves: tuple[int, int]) -> Tensor:

@@ -142,29 +142,29 @@ class Predictors:
         self, linear: Sequence[Linear], scalars: Sequence[Scalar], weights: int = 0
     ) -> None:
         self.linear, self.scalars, self._weights = linear, scalars, weights
-        self.each: list[Linear | Scalar] = [*linear, *scalars]
-        parameters = [parameter for predictor in self.each for parameter in predictor.parameters]
-        self.each += [Weight(f"weight_{k + 1}", None) for k in range(weights)]
+        self.members: list[Linear | Scalar] = [*linear, *scalars]
+        parameters = [parameter for predictor in self.members for parameter in predictor.parameters]
+        self.members += [Weight(f"weight_{k + 1}", None) for k in range(weights)]
         names = [parameter.name for parameter in parameters]
         for name in [name for name in names if names.count(name) > 1][:1]:
             raise InputError(f"Two parameters would be named {name!r}. Rename the column.")
         self._layout = Layout(*parameters)
         self.given_bounds = self._layout.given_bounds
-        self.names = [name for predictor in self.each for name in predictor.names]
-        ends = np.cumsum([len(predictor.names) for predictor in self.each]).tolist()
+        self.names = [name for predictor in self.members for name in predictor.names]
+        ends = np.cumsum([len(predictor.names) for predictor in self.members]).tolist()
         self.blocks = list(map(slice, [0, *ends], ends))
-        sizes = [len(predictor.names) for predictor in self.each]
-        is_positive = [predictor.is_positive for predictor in self.each]
+        sizes = [len(predictor.names) for predictor in self.members]
+        is_positive = [predictor.is_positive for predictor in self.members]
         self.is_scalar = np.repeat(is_positive, sizes)  # by entry of θ
 
     def at(self, theta: Tensor, x: Tensor) -> list[Tensor]:
-        pairs = zip(self.each, self.blocks, strict=True)
+        pairs = zip(self.members, self.blocks, strict=True)
         return [predictor.at(theta[:, block], x) for predictor, block in pairs]
 
     def pack(self, *values: Any) -> Array:
         """θ from each predictor's free parameters. With a batch of any, it is a batch."""
         batch_shape = np.broadcast_shapes(*(np.shape(free)[:-1] for free in values))
-        pairs = zip(values, self.each, strict=True)
+        pairs = zip(values, self.members, strict=True)
         blocks = [
             np.broadcast_to(free, (*batch_shape, len(predictor.names))) for free, predictor in pairs
         ]
