@@ -23,7 +23,8 @@ class Exact:
     """
 
     def __init__(self, test: InvertibleTest, n_jobs: int = 1, block: int = 8192) -> None:
-        self.test, self.n_jobs, self.spent, self.calls = test, n_jobs, 0, 0
+        self.test, self.n_jobs = test, n_jobs
+        self.spent = self.calls = 0
         cost = test.costs.per_theta
         worthwhile = 1024 if cost is None else max(32, int(_BLOCK_COST / cost))
         self._block = min(block, worthwhile)
@@ -36,10 +37,10 @@ class Exact:
         from joblib import Parallel, delayed, effective_n_jobs
 
         portions = np.array_split(np.arange(blocks), min(blocks, 2 * effective_n_jobs(self.n_jobs)))
-        parts = np.split(theta, [portion[0] * self._block for portion in portions[1:]])
+        batches = np.split(theta, [portion[0] * self._block for portion in portions[1:]])
         # As a plain argument, an array would be kept on one Dask worker, and be lost with it.
-        tasks = (delayed(partial(_score, self.test, part, self._block))() for part in parts)
-        advance(len(theta) * self.test.costs.is_exact)
+        tasks = (delayed(partial(_score, self.test, batch, self._block))() for batch in batches)
+        advance(len(theta) if self.test.costs.is_exact else 0)
         with counting(None):  # whether or not joblib runs them in this thread
             return np.concatenate(Parallel(self.n_jobs)(tasks))
 
@@ -47,7 +48,9 @@ class Exact:
         """The test's slacks, for a batch that is too small to share out."""
         self.spent, self.calls = self.spent + len(theta), self.calls + 1
         with one_thread():
-            return in_chunks(lambda part: self.test.constraints(part, boundary), theta, self._block)
+            return in_chunks(
+                lambda chunk: self.test.constraints(chunk, boundary), theta, self._block
+            )
 
     def on_cube(self, unit: Array) -> Array:
         return self(self.test.space.from_unit(unit))

@@ -32,7 +32,7 @@ __all__ = ["Geometry"]
 
 _KNOWN = 4000  # members that are kept to start from
 _RELABELLED = 100  # of those, so many are also taken under their other labels
-_FOR_DESCENTS = 1 / 8  # of the allowance, for descents from uniform points
+_FOR_DESCENTS = 1 / 8  # of the test budget, for descents from uniform points
 _DESCENTS = 4, 64
 _PAIR_TESTS = 400_000  # more would not show on a raster
 _WELL_SAMPLED = 4  # up to this dimension, samples come near a picture's whole outline
@@ -59,7 +59,9 @@ class Geometry:
     ) -> None:
         self._effort = effort
         self.test, self.space, self.boundary = test, test.space, boundary
-        self._given, self._seed, self._tail_correction = members, seed, test_budget
+        self._initial_members = members
+        self._seed = seed
+        self._test_budget = test_budget
         self._exact = Exact(test, n_jobs)
         self._pairs: dict[tuple[int, ...], PairProjections] = {}
 
@@ -70,8 +72,9 @@ class Geometry:
         They find an island of too little volume for any uniform sample, if its basin is wide.
         """
         if not self.space.continuous_cells:
-            return self._given[:0]
-        tests, dim = int(_FOR_DESCENTS * self._effort * self._tail_correction), self.space.dim
+            return self._initial_members[:0]
+        tests = int(_FOR_DESCENTS * self._effort * self._test_budget)
+        dim = self.space.dim
         count = int(np.clip(tests / (40 * dim), *_DESCENTS))
         starts = generator(self._seed, "descents").random((count, dim))
         with one_thread():
@@ -81,17 +84,17 @@ class Geometry:
 
     def _known(self) -> Array:
         """Enough of the members to start from, with each parameter's extremes among them."""
-        theta = np.vstack([self._given, self.descended])
+        theta = np.vstack([self._initial_members, self.descended])
         outer = theta[np.unique([theta.argmin(0), theta.argmax(0)])] if len(theta) else theta
-        some = generator(self._seed, "known").permutation(theta)[:_KNOWN]
+        subsample = generator(self._seed, "known").permutation(theta)[:_KNOWN]
         special = np.vstack([outer, self.descended, self.test.search_hints.likely()])
-        twins = self.test.relabelled(np.vstack([some[:_RELABELLED], special]))
-        theta = np.vstack([twins, some, special, self.space.points])
+        twins = self.test.relabelled(np.vstack([subsample[:_RELABELLED], special]))
+        theta = np.vstack([twins, subsample, special, self.space.points])
         return theta[self._exact(theta) <= self.boundary]
 
     @cached_property
     def _by_parameter(self) -> tuple[list[Projection], Search]:
-        options = Options.for_test(self.test, self._effort, self._tail_correction)
+        options = Options.for_test(self.test, self._effort, self._test_budget)
         context = Context(self.test, self.boundary, self._known(), options, self._seed)
         search = Search(context, generator(self._seed, "ends"))
         with one_thread():
@@ -117,7 +120,7 @@ class Geometry:
         if not any(cell.open_sides.any() for cell in self.space.cells):
             return self.space
         least, greatest = self.space.limits
-        reached = [self._given[:0]]
+        reached = [self._initial_members[:0]]
         for j, projection in enumerate(self.projections):
             ends, theta = np.ravel(projection.pieces), projection.witnesses
             theta = np.where(
@@ -153,7 +156,8 @@ class Geometry:
             members = np.vstack(
                 [members[self.window.holds(members)], beyond[exact(beyond) <= self.boundary]]
             )
-            tests, rng = min(self._tail_correction, _PAIR_TESTS), generator(self._seed, "pairs")
+            tests = min(self._test_budget, _PAIR_TESTS)
+            rng = generator(self._seed, "pairs")
             with one_thread():
                 self._pairs[key] = project_pairs(
                     exact,
@@ -178,4 +182,7 @@ class Geometry:
             return theta.clip(self.window.lower, self.window.upper) @ direction
 
         quantities = [Quantity(partial(along, direction)) for direction in directions]
-        return [found.witnesses for found in self.project(quantities, pieces=False, rough=True)]
+        return [
+            projection.witnesses
+            for projection in self.project(quantities, pieces=False, rough=True)
+        ]

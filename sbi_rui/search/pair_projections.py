@@ -26,8 +26,12 @@ class PairProjections:
     scores: dict[tuple[int, int], Array]
 
     def profile(self, i: int) -> Array:
-        own = [s.min(axis=1 if pair[0] == i else 0) for pair, s in self.scores.items() if i in pair]
-        return np.min(own, axis=0)
+        minima = [
+            raster.min(axis=1 if pair[0] == i else 0)
+            for pair, raster in self.scores.items()
+            if i in pair
+        ]
+        return np.min(minima, axis=0)
 
 
 def project_pairs(
@@ -58,7 +62,7 @@ def project_pairs(
     best = np.full((len(pairs), _CELLS, _CELLS), np.inf)
     elite = np.zeros((best.size, len(space.names)))
 
-    def functional(theta: Array) -> None:
+    def try_points(theta: Array) -> None:
         position = (theta[:, columns] - low) / (high - low)
         shown = ((position >= 0) & (position <= 1)).all(axis=1)
         theta, cell = theta[shown], np.minimum(position[shown] * _CELLS, _CELLS - 1).astype(int)
@@ -68,7 +72,7 @@ def project_pairs(
         row, panel = np.nonzero(best.reshape(-1)[slot] == score[:, None])
         elite[slot[row, panel]] = theta[row]
 
-    functional(np.vstack([members[-2000:], rng.permutation(members)[:4000]]))
+    try_points(np.vstack([members[-2000:], rng.permutation(members)[:4000]]))
     batch = int(np.clip(tests / 60, 200, 600 * len(pairs)))
     for _ in range(min(tests // batch, 60 + 8 * space.dim) if space.continuous_cells else 0):
         parents = _parents(best, boundary, batch, rng)
@@ -78,17 +82,17 @@ def project_pairs(
         ) % best.size
         strangers = rng.choice(np.flatnonzero(best <= boundary), (2, batch))
         local = (best.reshape(-1)[neighbours] < np.inf).all(axis=0) & (rng.random(batch) < 0.6)
-        one, other = elite[np.where(local, neighbours, strangers)]
-        other = np.where(rng.random((batch, 1)) < 0.5, base, other)
+        head, tail = elite[np.where(local, neighbours, strangers)]
+        tail = np.where(rng.random((batch, 1)) < 0.5, base, tail)
         size = np.where(
             local,
             rng.uniform(-1, 1, batch),
             rng.normal(size=batch) * 10 ** rng.uniform(-2, 0, batch),
         )
-        step = size[:, None] * (one - other)
+        step = size[:, None] * (head - tail)
         step *= (rng.random(step.shape) < 0.5) | (rng.random((batch, 1)) < 0.7)
         children = [cell.clip((base + step)[cell.holds(base)]) for cell in space.continuous_cells]
-        functional(np.vstack(children))
+        try_points(np.vstack(children))
     edges = [np.linspace(a, b, _CELLS + 1) for a, b in zip(low, high, strict=True)]
     return PairProjections(edges, dict(zip(pairs, best, strict=True)))
 

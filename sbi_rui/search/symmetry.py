@@ -20,9 +20,9 @@ _TO_ONE = 0.7  # the share of merges in which one of the components takes all th
 
 def permuted(points: Array, columns: Array, orders: Array) -> Array:
     """Label k of each point gets its component `orders[k]`. `columns` is (K, m)."""
-    other = points.copy()
-    other[:, columns] = np.take_along_axis(points[:, columns], orders[..., None], 1)
-    return other
+    relabelled = points.copy()
+    relabelled[:, columns] = np.take_along_axis(points[:, columns], orders[..., None], 1)
+    return relabelled
 
 
 def nearest_to(points: Array, columns: Array, centre: Array, sd: Array) -> Array:
@@ -70,7 +70,9 @@ class Sorting:
     def under(self, orders: Array, theta: Array) -> tuple[Array, Array]:
         """The quantity if the `orders` held, which is smooth, and the K − 1 gaps between keys that
         must be positive for that to be its real value."""
-        keys, values = (np.take_along_axis(own, orders, axis=1) for own in self.parts(theta))
+        keys, values = (
+            np.take_along_axis(unsorted, orders, axis=1) for unsorted in self.parts(theta)
+        )
         gaps = np.delete(keys - keys[:, [self.rank]], self.rank, axis=1)
         gaps[:, : self.rank] *= -1
         return self.sign * values[:, self.rank], gaps
@@ -83,7 +85,8 @@ def swapped(sorting: Sorting, theta: Array, bulk: Array) -> list[Array]:
     quantity then has a second range of values, which few members show, and to which no gradient
     leads. The rest of θ moves as it does with each gap in the `bulk`, members under one labelling.
     """
-    usual, found = sorting.parts(bulk)[0].mean(axis=0).argsort(), []
+    usual = sorting.parts(bulk)[0].mean(axis=0).argsort()
+    past_swaps = []
     for component in np.delete(usual, sorting.rank):
         order = np.insert(usual[usual != component], sorting.rank, component)[None]
         gaps, moved = sorting.under(order, bulk)[1], theta
@@ -93,8 +96,8 @@ def swapped(sorting: Sorting, theta: Array, bulk: Array) -> list[Array]:
             for _ in range(_PUSHES):
                 short = _PAST - sorting.under(order, moved)[1] / sds
                 moved = moved + short.max(axis=1)[:, None].clip(0) * ways[short.argmax(axis=1)]
-            found.append(moved[(sorting.under(order, moved)[1] > 0).all(axis=1)])
-    return found
+            past_swaps.append(moved[(sorting.under(order, moved)[1] > 0).all(axis=1)])
+    return past_swaps
 
 
 def merged(theta: Array, columns: Array, rng: np.random.Generator) -> Array:
@@ -104,17 +107,17 @@ def merged(theta: Array, columns: Array, rng: np.random.Generator) -> Array:
     that could tell. It rejects θ on the way there, so these form islands.
     """
     theta, count, size = theta.copy(), len(theta), len(columns)
-    weights, own = theta[:, columns[:, 0]], theta[:, columns[:, 1:]]
+    weights, places = theta[:, columns[:, 0]], theta[:, columns[:, 1:]]
     ranks = rng.random((count, size)).argsort(axis=1)
     group = ranks < rng.integers(2, size + 1, size=(count, 1))
 
     pulls = group * (weights + 1e-12) ** rng.choice([1, 8], size=(count, 1))  # 8: the heaviest wins
-    place = np.einsum("bk,bkm->bm", pulls / pulls.sum(axis=1, keepdims=True), own)
-    spread = np.subtract(*np.quantile(own, [0.75, 0.25], axis=(0, 1)))
-    place = place[:, None] + _APART * spread * rng.standard_normal(own.shape)
-    parts = np.where(rng.random((count, 1)) < _TO_ONE, ranks == 0, rng.random(ranks.shape)) * group
-    parts *= (group * weights).sum(axis=1, keepdims=True) / parts.sum(axis=1, keepdims=True)
+    place = np.einsum("bk,bkm->bm", pulls / pulls.sum(axis=1, keepdims=True), places)
+    spread = np.subtract(*np.quantile(places, [0.75, 0.25], axis=(0, 1)))
+    place = place[:, None] + _APART * spread * rng.standard_normal(places.shape)
+    shares = np.where(rng.random((count, 1)) < _TO_ONE, ranks == 0, rng.random(ranks.shape)) * group
+    shares *= (group * weights).sum(axis=1, keepdims=True) / shares.sum(axis=1, keepdims=True)
 
-    theta[:, columns[:, 0]] = np.where(group, parts, weights)
-    theta[:, columns[:, 1:]] = np.where(group[..., None], place, own)
+    theta[:, columns[:, 0]] = np.where(group, shares, weights)
+    theta[:, columns[:, 1:]] = np.where(group[..., None], place, places)
     return theta

@@ -36,10 +36,12 @@ def active_bounds(
     width: float,
 ) -> list[ActiveBound]:
     """`width` is that of the function's interval."""
-    space, windows, found = search.test.space, search.context.windows, list[ActiveBound]()
+    space, windows = search.test.space, search.context.windows
+    active: list[ActiveBound] = []
     if not len(windows.in_continuous_cells(witness[None])):
-        return found
-    cell, sign = windows.of(witness), 1 if end == "lower" else -1
+        return active
+    cell = windows.of(witness)
+    sign = 1 if end == "lower" else -1
     for name, natural in search.context.hints.given_bounds.items():
         j = space.index(name)
         span = np.ptp(members[:, j]) or cell.upper[j] - cell.lower[j]
@@ -53,5 +55,5 @@ def active_bounds(
             pair[1, j] = np.clip(bound + inward * _INWARD * span, cell.floor[j], cell.ceiling[j])
             is_free = search.excess(pair[1:])[0] <= _NOTHING
             if not is_free or sign * np.diff(function(pair))[0] > _NOTHING * width:
-                found.append(ActiveBound(end, name, float(bound)))
-    return found
+                active.append(ActiveBound(end, name, float(bound)))
+    return active

@@ -48,9 +48,11 @@ class Context(LevelSet):
         self.labelling = self._labelling_for(known[test.space.holds(known)])
         self.known = self.labelled(known)
         self.explored: list[Islands] = []
-        some = generator(seed, "bulk").permutation(self.known)
+        shuffled = generator(seed, "bulk").permutation(self.known)
         most = max(_BULK, 12 * known.shape[1])
-        self._bulk = {cell: some[cell.holds(some)][:most] for cell in test.space.continuous_cells}
+        self._bulk = {
+            cell: shuffled[cell.holds(shuffled)][:most] for cell in test.space.continuous_cells
+        }
 
     def bulk_around(self, theta: Array) -> Array:
         return self._bulk[self.windows.of(theta)]

@@ -17,7 +17,7 @@ __all__ = ["End", "Endpoint"]
 
 _HITS = 4  # starts that reach an end, after which a like corner would have been met too
 _SAME_CORNER = 0.01  # of the range: a first, rough solve that stops this near an end has led to it
-_TINY = 1e-20  # of the horizon: a score that converges at all has done so long before this
+_TINY = 1e-20  # of the cutoff: a score that converges at all has done so long before this
 _STILL_GAINING = 0.01  # in score
 _BESIDE_LIMIT = 1e-4  # of the range: an end this near a limit that it tends to is that limit
 _ANCHORS, _APART = 8, 1.0  # members; the excess on each line from one, that shows another island
@@ -31,21 +31,24 @@ class End(NamedTuple):
         status: "at_limit" if the model stops there, or nothing does. Otherwise the test sets it,
             and it is "settled" if independent replicates confirmed it.
         tests: The exact tests that its replicates ran.
-        lead: How far it lies past the second-best replicate's result.
+        margin: How far it lies past the second-best replicate's result.
     """
 
     value: float
     status: Literal["settled", "unsettled", "at_limit"] = "settled"
     tests: int = 0
-    lead: float = 0.0
+    margin: float = 0.0
 
 
 class Endpoint:
     """`least` is the least value over all members, whichever search found them."""
 
     def __init__(self, search: Search, objective: Objective) -> None:
-        self.search, self.replicates = search, list[Replicate]()
-        self.objective, self.least, self._seen = self._scaled(objective, search.nearby), math.inf, 0
+        self.search = search
+        self.replicates: list[Replicate] = []
+        self.objective = self._scaled(objective, search.nearby)
+        self.least = math.inf
+        self._seen = 0
         self._see_members()
         points = search.members_among(search.test.space.points)
         self._at_points = objective.values(points).min(initial=math.inf)  # known to every replicate
@@ -65,7 +68,7 @@ class Endpoint:
     @property
     def is_finished(self) -> bool:
         """Whether nothing can lie further."""
-        is_unbounded = any(own.status == Status.UNBOUNDED for own in self.replicates)
+        is_unbounded = any(replicate.status == Status.UNBOUNDED for replicate in self.replicates)
         return is_unbounded or self.objective.is_reached(self.least)
 
     @property
@@ -79,7 +82,7 @@ class Endpoint:
     @property
     def is_rugged(self) -> bool:
         """Whether few starts led to the least value. One that as few lead to may be unseen."""
-        values = [value for own in self.replicates for value in own.first_values]
+        values = [value for replicate in self.replicates for value in replicate.first_values]
         hits = sum(value <= self._near for value in values)
         return not values or hits < min(len(values) / 2, _HITS)
 
@@ -87,7 +90,9 @@ class Endpoint:
     def _is_one_of_many_corners(self) -> bool:
         """Whether most starts in a large set led elsewhere. Its corners then far outnumber the
         starts, so replicates that agree say little of those that none has met."""
-        values = np.array([value for own in self.replicates for value in own.first_values])
+        values = np.array(
+            [value for replicate in self.replicates for value in replicate.first_values]
+        )
         hits = (values <= self.least + _SAME_CORNER * self.objective.unit).sum()
         return self.search.context.options.is_large and bool(hits < (values < np.inf).sum() / 2)
 
@@ -97,7 +102,7 @@ class Endpoint:
 
     @property
     def _statuses(self) -> list[Status]:
-        return [own.status for own in self.replicates if own.value <= self._near]
+        return [replicate.status for replicate in self.replicates if replicate.value <= self._near]
 
     @property
     def _near(self) -> float:
@@ -105,7 +110,7 @@ class Endpoint:
 
     @property
     def _reached(self) -> list[float]:
-        return sorted(min(own.value, self._at_points) for own in self.replicates)
+        return sorted(min(replicate.value, self._at_points) for replicate in self.replicates)
 
     def end(self) -> End:
         """The least value, or the limit if that value is only where a search had to stop."""
@@ -122,8 +127,8 @@ class Endpoint:
                 least = limit
         is_settled = self.is_settled and not self._is_one_of_many_corners
         is_settled = is_settled and not self._is_on_a_far_island(witness)
-        lead = [*self._reached, math.inf, math.inf][1] - least
-        return End(least, "settled" if is_settled else "unsettled", lead=lead)
+        margin = [*self._reached, math.inf, math.inf][1] - least
+        return End(least, "settled" if is_settled else "unsettled", margin=margin)
 
     def _has_left(self, witness: Array) -> bool:
         """A light component that has left the window can go on by ever widening, which no solve in
@@ -153,7 +158,7 @@ class Endpoint:
 
 
 def _rests_on_cutoff(search: Search, witness: Array) -> bool:
-    """Whether the witness needs a scale to be as near 0 as it is, although past the horizon.
+    """Whether the witness needs a scale to be as near 0 as it is, although past the cutoff.
 
     Under `kl` a spike gains without limit as its sd falls, but so slowly that float64 runs out
     first. The end that is found then comes from the arithmetic, and not from the test.

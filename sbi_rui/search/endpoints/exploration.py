@@ -24,19 +24,19 @@ def islands_of(context: Context, replicate: int) -> Islands:
     while len(context.explored) <= replicate:
         rng = generator(context.seed, "exploration", len(context.explored))
         known = _some(context.windows.in_continuous_cells(context.known), rng)
-        earlier = [rng.permutation(own.members)[: _SORTED // 2] for own in context.explored]
-        found = _some(_explored(context, np.vstack([known, *earlier]), rng), rng)
-        found = _some(_with_twins(context, found), rng)
+        earlier = [rng.permutation(islands.members)[: _SORTED // 2] for islands in context.explored]
+        discovered = _some(_explored(context, np.vstack([known, *earlier]), rng), rng)
+        discovered = _some(_with_twins(context, discovered), rng)
         fits = context.members_among(
             context.windows.in_continuous_cells(context.hints.other_fits())
         )
-        members = np.vstack([known, found, _with_twins(context, fits)])
+        members = np.vstack([known, discovered, _with_twins(context, fits)])
         context.explored.append(Islands(members, _labels(context, members), _merged(context, rng)))
     return context.explored[replicate]
 
 
 def beyond_window(cell: Cell, members: Array, count: int, rng: np.random.Generator) -> Array:
-    """Members with one coordinate sent beyond the window: half of them past the horizon."""
+    """Members with one coordinate sent beyond the window: half of them past the cutoff."""
     sides, columns = np.nonzero(cell.open_sides)
     if not len(sides) or not len(members):
         return members[:0]
@@ -68,7 +68,8 @@ def _explored(context: Context, known: Array, rng: np.random.Generator) -> Array
     count = options.descents(known.shape[1])
     starts = rng.permutation(windows.into_continuous_cells(hints.starts(rng)))[: 2 * count]
     ends = _downhill(context, np.vstack([starts, windows.space.sample(count, rng)]))
-    found, near = [context.members_among(ends)], known if len(known) else ends
+    members = [context.members_among(ends)]
+    near = known if len(known) else ends
     for _ in range(2):  # the second time from where the first ones led, members or not
         tried = windows.into_continuous_cells(hints.candidates(near, 2 * options.candidates(), rng))
         if not len(tried):
@@ -78,9 +79,9 @@ def _explored(context: Context, known: Array, rng: np.random.Generator) -> Array
         ranks = np.unique(mostly_first(len(close), count, rng))
         ends = _downhill(context, close[ranks] if len(close) else close)
         deepest, inside = tried[excess.argsort()[:count]], rng.permutation(tried[excess <= 0])
-        found.append(context.members_among(np.vstack([deepest, inside[: _SORTED // 3], ends])))
-        near = windows.into_continuous_cells(_jittered(np.vstack([ends, found[-1]]), near, rng))
-    return np.vstack([*found, *_outside(context, np.vstack([known, *found]), rng)])
+        members.append(context.members_among(np.vstack([deepest, inside[: _SORTED // 3], ends])))
+        near = windows.into_continuous_cells(_jittered(np.vstack([ends, members[-1]]), near, rng))
+    return np.vstack([*members, *_outside(context, np.vstack([known, *members]), rng)])
 
 
 def _outside(context: Context, members: Array, rng: np.random.Generator) -> Iterator[Array]:
@@ -88,12 +89,12 @@ def _outside(context: Context, members: Array, rng: np.random.Generator) -> Iter
     there. One forms where the rest of a mixture can make up for a component that has left."""
     options = context.options
     for cell in context.windows.space.continuous_cells:
-        own = members[cell.holds(members, beyond_window=True)]
-        sent = beyond_window(cell, own, options.candidates() // 2, rng)
+        in_cell = members[cell.holds(members, beyond_window=True)]
+        sent = beyond_window(cell, in_cell, options.candidates() // 2, rng)
         excess = context.excess(sent)
         yield _some(sent[excess <= 0], rng, _SORTED // 10)
         if options.has_basins:
-            starts = _near_misses(cell, sent, excess)[: options.descents(own.shape[1])]
+            starts = _near_misses(cell, sent, excess)[: options.descents(in_cell.shape[1])]
             ends = context.members_among(_downhill(context, starts))
             yield ends[~cell.holds(ends)]
 

@@ -28,7 +28,8 @@ def find_gaps(search: Search, function: Function, low: float, high: float) -> li
     """A value inside each gap between `low` and `high` that no search could close."""
     cuts: list[float] = []
     filled: list[tuple[float, float]] = []
-    invaded, searched, allowed = 0, 0, search.work + _WORK
+    invaded = searched = 0
+    allowed = search.work + _WORK
     options = replace(search.context.options, budget=_WORK, fallback_budget=2 * _WORK)
     for _ in range(_TRIED):
         if (edges := _widest(search.members, function, (low, high), filled, cuts)) is None:
@@ -49,7 +50,7 @@ def find_gaps(search: Search, function: Function, low: float, high: float) -> li
             Objective(lambda theta: -function(theta), -middle, near - middle, floor=-middle),
             Objective(function, middle, middle + near, floor=middle),
         ]
-        ends = find_ends([(search, own) for own in sides], options)
+        ends = find_ends([(search, side) for side in sides], options)
         statuses = {end.status for end in ends}
         if statuses == {"settled"}:
             cuts.append(middle)
@@ -123,6 +124,6 @@ def _invade(search: Search, function: Function, edges: Array) -> bool:
     heights, descents = height(theta), context.options.descents(theta.shape[1])
     ranks = np.unique(mostly_first(len(theta), 2 * descents, rng))
     ends = downhill(height, theta[heights.argsort()[ranks]], context.windows.around)
-    found = np.vstack([theta[heights <= 0][:100], ends[height(ends) <= 0]])
-    search.add(found)
-    return bool(len(found))
+    invaders = np.vstack([theta[heights <= 0][:100], ends[height(ends) <= 0]])
+    search.add(invaders)
+    return bool(len(invaders))

@@ -47,11 +47,11 @@ def find_ends(
     """
     if not sought:
         return []
-    first = sought[0][0]
+    search = sought[0][0]
     loop = _Multistart(
         sought,
-        options or first.context.options,
-        slacks or (lambda theta, _: first.exact.constraints(theta, first.context.boundary)),
+        options or search.context.options,
+        slacks or (lambda theta, _: search.exact.constraints(theta, search.context.boundary)),
     )
     return loop.run()
 
@@ -66,9 +66,12 @@ class _Multistart:
         self._context, self._rng = sought[0][0].context, sought[0][0].rng
         for search, _ in sought:
             search.explore(options.replicates)
-        self._endpoints, self._options = [Endpoint(*own) for own in sought], options
-        self._uncounted, self._tests, self._calls = slacks, np.zeros(len(sought), int), 0
-        self._width, self._work_of_chains = len(self._context.test.space.names), 0.0
+        self._endpoints = [Endpoint(search, objective) for search, objective in sought]
+        self._options = options
+        self._uncounted_slacks = slacks
+        self._width = len(self._context.test.space.names)
+        self._tests, self._calls = np.zeros(len(sought), int), 0
+        self._work_of_chains = 0.0
 
     def run(self) -> list[End]:
         options, endpoints = self._options, self._endpoints
@@ -77,8 +80,12 @@ class _Multistart:
             checks_again = number < options.spare_rounds and work < options.spare_budget
             waiting = [
                 place
-                for place, own in enumerate(endpoints)
-                if not (own.is_finished if checks_again and own.is_rugged else own.is_settled)
+                for place, endpoint in enumerate(endpoints)
+                if not (
+                    endpoint.is_finished
+                    if checks_again and endpoint.is_rugged
+                    else endpoint.is_settled
+                )
             ]
             if not waiting or work >= options.budget:
                 break
@@ -86,11 +93,13 @@ class _Multistart:
                 range(number * options.replicates, (number + 1) * options.replicates), waiting
             )
         return [
-            own.end()._replace(tests=int(n)) for own, n in zip(endpoints, self._tests, strict=True)
+            endpoint.end()._replace(tests=int(tests))
+            for endpoint, tests in zip(endpoints, self._tests, strict=True)
         ]
 
     def _round(self, numbers: range, waiting: list[int]) -> None:
-        options, endpoints, pools = self._options, self._endpoints, {}
+        options, endpoints = self._options, self._endpoints
+        pools = {}
         for search in dict.fromkeys(endpoints[place].search for place in waiting):
             search.explore(numbers.stop)
             pools[search] = [Pool.of(search, k) for k in numbers]
@@ -99,120 +108,144 @@ class _Multistart:
             for place in waiting
             for k, pool in zip(numbers, pools[endpoints[place].search], strict=True)
         ]
-        for own in replicates:
-            endpoints[own.place].replicates.append(own)
+        for replicate in replicates:
+            endpoints[replicate.place].replicates.append(replicate)
         count = options.starts_for(len(waiting), self._width)
-        going = self._improve(replicates, [self._first_starts(own, count) for own in replicates])
+        going = self._improve(
+            replicates, [self._first_starts(replicate, count) for replicate in replicates]
+        )
         for _ in range(options.follow_ups):
             going = self._improve(going, self._follow_ups(going, len(replicates), count))
         self._review(replicates)
-        for own in replicates:
-            endpoint, before = endpoints[own.place], self._work
-            if not (endpoint.is_settled or endpoint.has_converged) and self._fall_back(own):
-                self._review([own])
-            self._work_of_chains += self._work - before
+        for replicate in replicates:
+            endpoint = endpoints[replicate.place]
+            work_before = self._work
+            if not (endpoint.is_settled or endpoint.has_converged) and self._fall_back(replicate):
+                self._review([replicate])
+            self._work_of_chains += self._work - work_before
 
     def _review(self, replicates: list[Replicate]) -> None:
         """One end's witness may pass another end, so all are looked at again."""
-        found: dict[Search, list[Array]] = {}
-        for own in replicates:
-            if own.best is not None:
-                found.setdefault(self._endpoints[own.place].search, []).append(own.best.theta)
-        for search, theta in found.items():
+        witnesses: dict[Search, list[Array]] = {}
+        for replicate in replicates:
+            if replicate.best is not None:
+                witnesses.setdefault(self._endpoints[replicate.place].search, []).append(
+                    replicate.best.theta
+                )
+        for search, theta in witnesses.items():
             search.add(np.array(theta))
         for endpoint in self._endpoints:
             endpoint.review()
 
-    def _first_starts(self, own: Replicate, count: int) -> list[Start]:
-        endpoint = self._endpoints[own.place]
-        given = endpoint.search, endpoint.objective, own.pool
-        if len(swaps := at_swaps(*given, max(count // 2, 1))):
+    def _first_starts(self, replicate: Replicate, count: int) -> list[Start]:
+        endpoint = self._endpoints[replicate.place]
+        search, objective = endpoint.search, endpoint.objective
+        if len(swaps := at_swaps(search, objective, replicate.pool, max(count // 2, 1))):
             count *= 2  # such a quantity has very many corners
-        theta = np.vstack([first_starts(*given, count), swaps])
-        return own.starts(theta, self._options.tolerances[0])
+        theta = np.vstack([first_starts(search, objective, replicate.pool, count), swaps])
+        return replicate.starts(theta, self._options.tolerances[0])
 
     def _follow_ups(self, going: list[Replicate], among: int, count: int) -> list[list[Start]]:
         """For each: its best result, to full precision; candidates beside it; and others' ends."""
-        (rough, fine), most = self._options.tolerances, self._options.candidates(among)
-        each = [
-            (own, self._endpoints[own.place], own.best) for own in going if own.best is not None
+        rough, fine = self._options.tolerances
+        most = self._options.candidates(among)
+        with_results = [
+            (replicate, self._endpoints[replicate.place], replicate.best)
+            for replicate in going
+            if replicate.best is not None
         ]
-        tried = [beside(end.search, end.objective, best, own.pool, most) for own, end, best in each]
+        tried = [
+            beside(end.search, end.objective, best, replicate.pool, most)
+            for replicate, end, best in with_results
+        ]
         slacks = self._least_slacks(going, tried)
-        found = []
-        for (own, end, best), theta, slack in zip(each, tried, slacks, strict=True):
+        starts = []
+        for (replicate, end, best), theta, slack in zip(with_results, tried, slacks, strict=True):
             merit = end.objective.merit(theta, slack, best.value)
-            worth = theta[merit.argsort()[: min(_BESIDE, (merit < _BENEFIT_OF_DOUBT).sum())]]
-            lent = borrowed(self._context, end.objective, self._on_offer(own), count, self._rng)
-            again = Start(best.theta, own.place, 0, fine, best.value, best.cell)
-            found.append([again, *own.starts(np.vstack([worth, lent]), rough)])
-        return found
+            promising = theta[merit.argsort()[: min(_BESIDE, (merit < _BENEFIT_OF_DOUBT).sum())]]
+            lent = borrowed(
+                self._context, end.objective, self._ends_to_borrow(replicate), count, self._rng
+            )
+            again = Start(best.theta, replicate.place, 0, fine, best.value, best.cell)
+            starts.append([again, *replicate.starts(np.vstack([promising, lent]), rough)])
+        return starts
 
-    def _on_offer(self, own: Replicate) -> Array:
+    def _ends_to_borrow(self, replicate: Replicate) -> Array:
         """To stay independent, a replicate borrows no result for its own end, and none that another
         replicate found in this round. Where all is one island, the first round borrows nothing."""
-        first = own.number - own.number % self._options.replicates
+        first_of_round = replicate.number - replicate.number % self._options.replicates
         ends = [
-            other.best.theta
-            for endpoint in (self._endpoints if first or own.pool.islands.are_several else [])
-            for other in endpoint.replicates
-            if other.best is not None
-            and other.place != own.place
-            and (other.number < first or other.number == own.number)
+            lender.best.theta
+            for endpoint in (
+                self._endpoints if first_of_round or replicate.pool.islands.are_several else []
+            )
+            for lender in endpoint.replicates
+            if lender.best is not None
+            and lender.place != replicate.place
+            and (lender.number < first_of_round or lender.number == replicate.number)
         ]
-        return own.not_yet_offered(ends)
+        return replicate.not_yet_lent(ends)
 
     def _improve(self, replicates: list[Replicate], starts: list[list[Start]]) -> list[Replicate]:
         """Solve, and widen. Returns the replicates that gained, and could gain more."""
-        flat = [start._replace(group=k) for k, own in enumerate(starts) for start in own]
-        problem, before = self._problem, [own.value for own in replicates]
+        flat = [start._replace(group=k) for k, group in enumerate(starts) for start in group]
+        problem = self._problem
+        before = [replicate.value for replicate in replicates]
         results = self._solve(flat)
         if self._options.widens:
             may_lag = self._context.hints.exchangeable is None
             results = widen(problem, self._solve, flat, results, may_lag)
-        is_first = [not own.first_values for own in replicates]
-        for start, result in sorted(zip(flat, results, strict=True), key=lambda own: own[1].value):
+        is_first = [not replicate.first_values for replicate in replicates]
+        for start, result in sorted(
+            zip(flat, results, strict=True), key=lambda pair: pair[1].value
+        ):
             replicates[start.group].take(result, problem.objectives[start.objective])
-            replicates[start.group].first_values += [result.value] * is_first[start.group]
+            if is_first[start.group]:
+                replicates[start.group].first_values.append(result.value)
         return [
-            own
-            for own, value in zip(replicates, before, strict=True)
-            if own.value < value - problem.objectives[own.place].tolerance
-            and not problem.objectives[own.place].is_reached(own.value)
-            and own.status != Status.UNBOUNDED
+            replicate
+            for replicate, value in zip(replicates, before, strict=True)
+            if replicate.value < value - problem.objectives[replicate.place].tolerance
+            and not problem.objectives[replicate.place].is_reached(replicate.value)
+            and replicate.status != Status.UNBOUNDED
         ]
 
-    def _fall_back(self, own: Replicate) -> bool:
+    def _fall_back(self, replicate: Replicate) -> bool:
         """Chains go on from its members, and a solve from where they end. That is repeated while it
         gains beyond the window, since chains cannot leave their cell. Returns whether any ran."""
         options, context, problem = self._options, self._context, self._problem
-        objective = problem.objectives[own.place]
+        objective = problem.objectives[replicate.place]
         for repeat in range(_FALLBACKS):
             left = (options.fallback_budget - self._work) * options.tests * options.effort
-            if own.best is None or own.status > Status.STALLED or left <= 0:
+            if replicate.best is None or replicate.status > Status.STALLED or left <= 0:
                 return repeat > 0
-            ranked, before = self._for_chains(own, own.best, repeat > 0), own.value
+            ranked = self._for_chains(replicate, replicate.best, repeat > 0)
+            before = replicate.value
             cell = context.windows.around(ranked[0])
-            result, met = without_gradients(problem, own.place, ranked, cell, self._rng, left)
+            result, met = without_gradients(problem, replicate.place, ranked, cell, self._rng, left)
             is_pressing = pressed_sides(result.theta, cell).any()
-            own.take(result._replace(status=Status.STALLED) if is_pressing else result, objective)
-            start = Start(result.theta, own.place, 0, options.tolerances[1], cell=cell, bulk=met)
-            self._improve([own], [[start]])
-            is_beyond = not context.test.space.holds(own.best.theta[None])[0]
-            if not is_beyond or own.value > before - objective.tolerance:
+            replicate.take(
+                result._replace(status=Status.STALLED) if is_pressing else result, objective
+            )
+            start = Start(
+                result.theta, replicate.place, 0, options.tolerances[1], cell=cell, bulk=met
+            )
+            self._improve([replicate], [[start]])
+            is_beyond = not context.test.space.holds(replicate.best.theta[None])[0]
+            if not is_beyond or replicate.value > before - objective.tolerance:
                 break
         return True
 
-    def _for_chains(self, own: Replicate, best: Result, goes_on: bool) -> Array:
+    def _for_chains(self, replicate: Replicate, best: Result, goes_on: bool) -> Array:
         """A round's first replicate tries to pass its result. The others start behind theirs, which
         may be only a member that all of them were given."""
-        objective = self._endpoints[own.place].objective
-        values = objective.values(own.pool.theta)
+        objective = self._endpoints[replicate.place].objective
+        values = objective.values(replicate.pool.theta)
         is_behind = (values > best.value + 2 * objective.tolerance) & (values < np.inf)
-        goes_on |= own.number % self._options.replicates == 0 or not is_behind.any()
+        goes_on |= replicate.number % self._options.replicates == 0 or not is_behind.any()
         usable = np.flatnonzero(values < np.inf if goes_on else is_behind)
-        theta = own.pool.theta[usable[values[usable].argsort()[:_TESTED_FOR_CHAINS]]]
-        theta = theta[self._least_slacks([own], [theta])[0] >= 0]
+        theta = replicate.pool.theta[usable[values[usable].argsort()[:_TESTED_FOR_CHAINS]]]
+        theta = theta[self._least_slacks([replicate], [theta])[0] >= 0]
         return np.vstack([best.theta, theta]) if goes_on or not len(theta) else theta
 
     def _solve(self, starts: Sequence[Start]) -> list[Result]:
@@ -221,22 +254,24 @@ class _Multistart:
 
     @property
     def _problem(self) -> SearchProblem:
-        objectives = [own.objective for own in self._endpoints]
+        objectives = [endpoint.objective for endpoint in self._endpoints]
         return SearchProblem(
             objectives, self._slacks, self._context.windows, self._context.bulk_around
         )
 
     def _least_slacks(self, replicates: list[Replicate], theta: list[Array]) -> list[Array]:
         """Of some θ for each replicate, from one call."""
-        if not sum(sizes := [len(own) for own in theta]):
+        if not sum(sizes := [len(batch) for batch in theta]):
             return [np.empty(0) for _ in theta]
-        slacks = self._slacks(np.vstack(theta), np.repeat([own.place for own in replicates], sizes))
+        slacks = self._slacks(
+            np.vstack(theta), np.repeat([replicate.place for replicate in replicates], sizes)
+        )
         return np.split(slacks.min(axis=1), np.cumsum(sizes)[:-1])
 
     def _slacks(self, theta: Array, places: Array) -> Array:
         self._tests += np.bincount(places, minlength=len(self._tests))
         self._calls += 1
-        return self._uncounted(theta, places)
+        return self._uncounted_slacks(theta, places)
 
     @property
     def _work(self) -> float:

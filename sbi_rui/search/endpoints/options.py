@@ -64,7 +64,8 @@ class Options:
         """The only place where the search asks what kind of test it has. `tests` is the unit of
         work for one of unknown cost."""
         costs, hints = test.costs, test.search_hints
-        cost = (costs.per_theta or 1) + _ALGEBRA * test.space.dim**2 * hints.is_large
+        algebra = _ALGEBRA * test.space.dim**2 if hints.is_large else 0
+        cost = (costs.per_theta or 1) + algebra
         if costs.per_theta is not None or not tests:
             tests = int(np.clip(_WORK / cost, *_TESTS))
         options = cls(tests, costs.per_call, effort, fallback_budget=20 / costs.per_call**0.5)
@@ -110,7 +111,9 @@ class Options:
         """In each replicate, when so many ends are sought at once, at some 10 gradients a start."""
         by_tests = self.tests / (2 * 10 * ends * (parameters + 1))
         by_algebra = _SOLVED_PARAMETERS / (ends * parameters * max(1, parameters / 12))
-        return self._scaled(min(by_tests, max(by_algebra, _KINDS * self.is_large)), *self.starts)
+        return self._scaled(
+            min(by_tests, max(by_algebra, _KINDS if self.is_large else 0)), *self.starts
+        )
 
     def iterations_for(self, solves: int, parameters: int) -> int:
         """Those for each parameter are cut if the batch could not afford them."""

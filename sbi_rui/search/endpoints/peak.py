@@ -27,21 +27,25 @@ _WIDENINGS = 4
 
 def least_score(test: InvertibleTest, seed: int) -> tuple[Array, bool]:
     """The best θ in the whole model, and whether two replicates reached its score apart."""
-    exact, found = Exact(test), np.vstack([test.search_hints.likely(), test.space.points])
+    exact = Exact(test)
+    candidates = np.vstack([test.search_hints.likely(), test.space.points])
     reached: list[float] = []
     at_points = _height(exact, test.space.points).min(initial=np.inf)
     with one_thread():
         for number in range(_MOST_REPLICATES):
             rng = generator(seed, "peak", number)
-            own = np.vstack(
-                [found[:0], *(_descend(exact, c, rng) for c in test.space.continuous_cells)]
+            minima = np.vstack(
+                [
+                    candidates[:0],
+                    *(_descend(exact, cell, rng) for cell in test.space.continuous_cells),
+                ]
             )
-            found = np.vstack([found, own])
-            reached.append(min(at_points, _height(exact, own).min(initial=np.inf)))
-            heights = _height(exact, found)
+            candidates = np.vstack([candidates, minima])
+            reached.append(min(at_points, _height(exact, minima).min(initial=np.inf)))
+            heights = _height(exact, candidates)
             if settled := sum(value <= heights.min() + _AGREEMENT for value in reached) >= 2:
                 break
-    return found[heights.argmin()], bool(settled)
+    return candidates[heights.argmin()], bool(settled)
 
 
 def _height(exact: Exact, theta: Array) -> Array:
@@ -77,15 +81,15 @@ def _descend(exact: Exact, cell: Cell, rng: np.random.Generator) -> Array:
         trials = np.concatenate([theta[:, None], _around(windows, theta, _SHAKEN, rng)], axis=1)
         scores = exact(trials.reshape(-1, theta.shape[1])).reshape(len(theta), -1)
         theta = trials[np.arange(len(theta)), scores.argmin(axis=1)]
-    leader = best(theta, 1)
+    lowest = best(theta, 1)
     for _ in range(_WIDENINGS):  # a start just beyond the window's edge brings a wider window
-        leader = best(np.vstack([leader, descended(leader)]), 1)
-        home = windows.around(leader[0])
-        if not (sides := pressed_sides(leader[0], home)).any():
+        lowest = best(np.vstack([lowest, descended(lowest)]), 1)
+        home = windows.around(lowest[0])
+        if not (sides := pressed_sides(lowest[0], home)).any():
             break
-        steps = steps_outward(leader[0], sides, home.widened(sides), np.median(theta, axis=0))
-        leader = best(np.vstack([leader, steps]), 1)
-    return leader[0]
+        steps = steps_outward(lowest[0], sides, home.widened(sides), np.median(theta, axis=0))
+        lowest = best(np.vstack([lowest, steps]), 1)
+    return lowest[0]
 
 
 def _around(windows: Windows, theta: Array, count: int, rng: np.random.Generator) -> Array:
@@ -93,8 +97,9 @@ def _around(windows: Windows, theta: Array, count: int, rng: np.random.Generator
     shape = (len(theta), count, theta.shape[1])
     if not len(theta):
         return np.empty(shape)
-    chart, every = Chart([windows.around(start) for start in theta]), np.arange(len(theta))
-    z = chart.encode(theta, every)[:, None] + 10 ** rng.uniform(-4.5, -0.5, shape) * rng.normal(
+    chart = Chart([windows.around(start) for start in theta])
+    cell_of = np.arange(len(theta))
+    z = chart.encode(theta, cell_of)[:, None] + 10 ** rng.uniform(-4.5, -0.5, shape) * rng.normal(
         size=shape
     )
-    return chart.decode(z.clip(0, 1).reshape(-1, shape[2]), every.repeat(count)).reshape(shape)
+    return chart.decode(z.clip(0, 1).reshape(-1, shape[2]), cell_of.repeat(count)).reshape(shape)

@@ -73,7 +73,8 @@ class Projection:
     @property
     def digits(self) -> int:
         """The significant digits that show its width to three."""
-        finite, digits = [end for piece in self.pieces for end in piece if math.isfinite(end)], 4
+        finite = [end for piece in self.pieces for end in piece if math.isfinite(end)]
+        digits = 4
         if finite and (width := finite[-1] - finite[0]) > 0:
             digits = max(4, 3 + math.ceil(math.log10(max(-finite[0], finite[-1]) / width)))
         return digits
@@ -103,7 +104,8 @@ class Quantity:
     def objectives(self) -> list[Objective]:
         """Toward its lower end, and its upper."""
         (least, greatest), (low, high) = self.limits, self.cutoff or self.limits
-        toward, negated = partial(Objective, whole=self.whole), self.sorting and -self.sorting
+        toward = partial(Objective, whole=self.whole)
+        negated = self.sorting and -self.sorting
         return [
             toward(self.function, least, low, sorting=self.sorting),
             toward(lambda theta: -self.function(theta), -greatest, -high, sorting=negated),
@@ -114,16 +116,25 @@ def project(
     search: Search, quantities: Sequence[Quantity], *, pieces: bool = True
 ) -> list[Projection]:
     """With `pieces`, gaps are looked for too."""
-    sought = [(search, own) for quantity in quantities for own in quantity.objectives]
-    both = list(zip(quantities, _pairs(find_ends(sought)), strict=True))
-    cuts = [_gaps(search, *each) if pieces and not each[0].whole else [] for each in both]
-    return [_read(search, search.members, *each, own) for each, own in zip(both, cuts, strict=True)]
+    sought = [(search, objective) for quantity in quantities for objective in quantity.objectives]
+    end_pairs = _pairs(find_ends(sought))
+    gaps = [
+        _gaps(search, quantity, ends) if pieces and not quantity.whole else []
+        for quantity, ends in zip(quantities, end_pairs, strict=True)
+    ]
+    return [
+        _read(search, search.members, quantity, ends, cuts)
+        for quantity, ends, cuts in zip(quantities, end_pairs, gaps, strict=True)
+    ]
 
 
 def project_roughly(search: Search, quantities: Sequence[Quantity]) -> list[Projection]:
-    ends = rough_ends(search, [own for quantity in quantities for own in quantity.objectives])
-    both = zip(quantities, _pairs(ends), strict=True)
-    return [_read(search, search.members, *each, []) for each in both]
+    objectives = [objective for quantity in quantities for objective in quantity.objectives]
+    end_pairs = _pairs(rough_ends(search, objectives))
+    return [
+        _read(search, search.members, quantity, ends, [])
+        for quantity, ends in zip(quantities, end_pairs, strict=True)
+    ]
 
 
 def project_each(
@@ -132,24 +143,34 @@ def project_each(
     slacks: Callable[[Array, Array], Array],
 ) -> list[Projection]:
     """Each quantity over its own set, with gaps filled. `slacks` takes θ, and each one's set."""
-    both = list(zip(searches, quantities, strict=True))
-    sought = [(search, own) for search, quantity in both for own in quantity.objectives]
-    ends = _pairs(find_ends(sought, slacks=lambda theta, places: slacks(theta, places // 2)))
-    each = zip(both, ends, strict=True)
-    return [_read(search, search.members, quantity, own, []) for (search, quantity), own in each]
+    sought = [
+        (search, objective)
+        for search, quantity in zip(searches, quantities, strict=True)
+        for objective in quantity.objectives
+    ]
+    end_pairs = _pairs(find_ends(sought, slacks=lambda theta, places: slacks(theta, places // 2)))
+    return [
+        _read(search, search.members, quantity, ends, [])
+        for search, quantity, ends in zip(searches, quantities, end_pairs, strict=True)
+    ]
 
 
 def rough_ends(search: Search, objectives: Sequence[Objective]) -> list[End]:
     """Ends that are only good enough to draw. Nothing checks them, so none is flagged."""
-    ends = find_ends([(search, own) for own in objectives], search.context.options.rough)
+    ends = find_ends(
+        [(search, objective) for objective in objectives], search.context.options.rough
+    )
     return [end._replace(status="settled") if end.status == "unsettled" else end for end in ends]
 
 
 def parameters_of(space: Space) -> list[Quantity]:
     cutoffs = [cell.cutoff for cell in space.cells]
-    low, high = np.min([h.lower for h in cutoffs], 0), np.max([h.upper for h in cutoffs], 0)
+    low, high = (
+        np.min([cutoff.lower for cutoff in cutoffs], 0),
+        np.max([cutoff.upper for cutoff in cutoffs], 0),
+    )
     limits = zip(*space.limits, strict=True)
-    return [Quantity(_column(j), own, (low[j], high[j])) for j, own in enumerate(limits)]
+    return [Quantity(_column(j), ends, (low[j], high[j])) for j, ends in enumerate(limits)]
 
 
 def project_parameters(search: Search) -> list[Projection]:
@@ -160,11 +181,15 @@ def project_parameters(search: Search) -> list[Projection]:
     twin = np.vstack([columns, test.relabelled(columns)]).min(axis=0).astype(int)
     kinds = np.unique(twin)
     if search.context.labelling is None:
-        found = find_ends([(search, o) for j in kinds for o in quantities[j].objectives])
+        least_values = find_ends(
+            [(search, objective) for j in kinds for objective in quantities[j].objectives]
+        )
     else:
         twins = [[quantities[k].objectives for k in np.flatnonzero(twin == j)] for j in kinds]
-        found = _least_of(search, [team for own in twins for team in zip(*own, strict=True)])
-    ends = dict(zip(kinds, _pairs(found), strict=True))
+        least_values = _least_of(
+            search, [team for kind in twins for team in zip(*kind, strict=True)]
+        )
+    ends = dict(zip(kinds, _pairs(least_values), strict=True))
     cuts = {j: _gaps(search, quantities[j], ends[j]) for j in kinds}
     members = search.members
     if len(kinds) < len(twin) and len(members):
@@ -174,8 +199,10 @@ def project_parameters(search: Search) -> list[Projection]:
             members = search.members
         else:
             members = np.vstack([members, test.relabelled(outermost)])
-    own = zip(quantities, twin, strict=True)
-    return [_read(search, members, quantity, ends[j], cuts[j]) for quantity, j in own]
+    return [
+        _read(search, members, quantity, ends[j], cuts[j])
+        for quantity, j in zip(quantities, twin, strict=True)
+    ]
 
 
 def _least_of(search: Search, teams: Sequence[Sequence[Objective]]) -> list[End]:
@@ -184,15 +211,20 @@ def _least_of(search: Search, teams: Sequence[Sequence[Objective]]) -> list[End]
     search.explore(search.context.options.replicates)
     chosen = []
     for team in teams:
-        least = [own.values(search.members).min(initial=math.inf) for own in team]
-        there = [own for own, at in zip(team, least, strict=True) if at <= max(own.limit, own.far)]
-        chosen.append(there[:1] or team)
-    ends, found = iter(find_ends([(search, own) for team in chosen for own in team])), []
+        least = [objective.values(search.members).min(initial=math.inf) for objective in team]
+        at_limit = [
+            objective
+            for objective, reached in zip(team, least, strict=True)
+            if reached <= max(objective.limit, objective.far)
+        ]
+        chosen.append(at_limit[:1] or team)
+    ends = iter(find_ends([(search, objective) for team in chosen for objective in team]))
+    team_ends = []
     for twins in ([next(ends) for _ in team] for team in chosen):
         best = min(twins, key=lambda end: end.value)._replace(tests=sum(end.tests for end in twins))
         in_doubt = best.status == "settled" and any(end.status == "unsettled" for end in twins)
-        found.append(best._replace(status="unsettled") if in_doubt else best)
-    return found
+        team_ends.append(best._replace(status="unsettled") if in_doubt else best)
+    return team_ends
 
 
 def _column(j: int) -> Function:
@@ -216,7 +248,8 @@ def _gaps(search: Search, quantity: Quantity, ends: tuple[End, End]) -> list[flo
         return []
     if not len(inside := search.members[search.test.space.holds(search.members)]):
         return []
-    values, (lower, upper) = quantity.function(inside), ends
+    values = quantity.function(inside)
+    lower, upper = ends
     low = lower.value if math.isfinite(lower.value) else values.min()
     high = upper.value if math.isfinite(upper.value) else values.max()
     if quantity.cutoff is None and _shoots_up(values, high - low):
@@ -239,18 +272,22 @@ def _read(
     order = values.argsort(kind="stable")[: (~np.isnan(values)).sum()]
     breaks = np.setdiff1d(np.searchsorted(values[order], cuts), [0, len(order)])
     witnesses = order[np.sort(np.r_[0, breaks - 1, breaks, len(order) - 1]).astype(int)]
-    found, (lower, upper) = values[witnesses].astype(float), ends
-    found[0], found[-1] = np.fmin(found[0], lower.value), np.fmax(found[-1], upper.value)
+    piece_ends = values[witnesses].astype(float)
+    lower, upper = ends
+    piece_ends[0], piece_ends[-1] = (
+        np.fmin(piece_ends[0], lower.value),
+        np.fmax(piece_ends[-1], upper.value),
+    )
     unsettled = tuple(
         name for name, end in (("lower", lower), ("upper", upper)) if end.status == "unsettled"
     )
     if quantity.whole:
-        spare = {"lower": float(found[0]) % 1, "upper": -float(found[-1]) % 1}
-        lead = {"lower": lower.lead, "upper": upper.lead}
-        unsettled = tuple(name for name in unsettled if not lead[name] < _SPARE <= spare[name])
-    found[abs(found) < _NOTHING] = 0
-    found = np.ceil(found) + 0.0 if quantity.whole else found
-    pieces = [(float(a), float(b)) for a, b in found.reshape(-1, 2)]
+        spare = {"lower": float(piece_ends[0]) % 1, "upper": -float(piece_ends[-1]) % 1}
+        margin = {"lower": lower.margin, "upper": upper.margin}
+        unsettled = tuple(name for name in unsettled if not margin[name] < _SPARE <= spare[name])
+    piece_ends[abs(piece_ends) < _NOTHING] = 0
+    piece_ends = np.ceil(piece_ends) + 0.0 if quantity.whole else piece_ends
+    pieces = [(float(a), float(b)) for a, b in piece_ends.reshape(-1, 2)]
     width = float(np.ptp(values[witnesses]))
     active = tuple(
         bound

@@ -21,7 +21,7 @@ class Replicate:
     pool: Pool
     best: Result | None = None
     first_values: list[float] = field(default_factory=list)  # that its first starts reached
-    _offered: set[bytes] = field(default_factory=set)
+    _lent: set[bytes] = field(default_factory=set)
 
     @property
     def value(self) -> float:
@@ -42,7 +42,7 @@ class Replicate:
     def starts(self, theta: Array, tolerance: float) -> list[Start]:
         return [Start(row, self.place, 0, tolerance, self.value) for row in theta]
 
-    def not_yet_offered(self, ends: list[Array]) -> Array:
-        fresh = {row.tobytes(): row for row in ends if row.tobytes() not in self._offered}
-        self._offered.update(fresh)
+    def not_yet_lent(self, ends: list[Array]) -> Array:
+        fresh = {row.tobytes(): row for row in ends if row.tobytes() not in self._lent}
+        self._lent.update(fresh)
         return np.reshape(list(fresh.values()), (-1, self.pool.theta.shape[1]))

@@ -21,7 +21,9 @@ class Search(LevelSet):
         self, context: Context, rng: np.random.Generator, test: InvertibleTest | None = None
     ) -> None:
         super().__init__(context.exact if test is None else Exact(test), context.boundary)
-        self.context, self.rng, self._is_whole, self._replicates_met = context, rng, test is None, 0
+        self.context, self.rng = context, rng
+        self._is_whole = test is None
+        self._replicates_met = 0
         self.members = context.known if test is None else context.known[:0]
 
     def add(self, members: Array) -> None:
@@ -32,9 +34,10 @@ class Search(LevelSet):
     def explore(self, replicates: int) -> None:
         """Take in the members that the first so many replicates meet, whatever their objective."""
         for number in range(self._replicates_met, replicates):
-            found = islands_of(self.context, number).members
-            found = found if self._is_whole else self.members_among(found)
-            self.members, self._replicates_met = np.vstack([self.members, found]), number + 1
+            met = islands_of(self.context, number).members
+            met = met if self._is_whole else self.members_among(met)
+            self.members = np.vstack([self.members, met])
+            self._replicates_met = number + 1
 
     @property
     def nearby(self) -> Array:

@@ -44,16 +44,17 @@ class Pool(NamedTuple):
 
 def first_starts(search: Search, objective: Objective, pool: Pool, count: int) -> Array:
     """A quarter each from the front of the pool, from different islands, and from candidates that
-    need not be members. The rest are from the pool's rim."""
-    rng, values = search.rng, objective.values(pool.theta)
+    need not be members. The rest are from the pool's outskirts."""
+    rng = search.rng
+    values = objective.values(pool.theta)
     if not len(usable := pool.theta[values < np.inf]):
         return usable
     ranked = usable[values[values < np.inf].argsort()]
     front = np.unique(np.r_[0, mostly_first(len(ranked), count // 4, rng)[1:]]).astype(int)
-    rim = (len(usable) * rng.random(count) ** (1 / 3)).astype(int)
+    remote = (len(usable) * rng.random(count) ** (1 / 3)).astype(int)
     apart = _on_islands(objective, pool.islands, rng)[: count // 4]
     ahead = _ahead(search, objective, ranked)[: count // 4] if count >= 4 else usable[:0]
-    return np.vstack([ranked[front], apart, ahead, usable[rim]])[:count]
+    return np.vstack([ranked[front], apart, ahead, usable[remote]])[:count]
 
 
 def _on_islands(objective: Objective, islands: Islands, rng: np.random.Generator) -> Array:
@@ -81,14 +82,16 @@ def at_swaps(search: Search, objective: Objective, pool: Pool, count: int) -> Ar
 
     Only under one labelling are the members sure to show which component usually holds it.
     """
-    context, found = search.context, [pool.theta[:0]]
+    context = search.context
+    starts = [pool.theta[:0]]
     inside = pool.theta[context.windows.space.holds(pool.theta)]
     if objective.sorting is not None and context.labelling is not None and len(inside):
-        some, bulk = search.rng.permutation(inside)[:_AT_A_SWAP], context.bulk_around(inside[0])
-        for moved in swapped(objective.sorting, some, bulk):
+        subsample = search.rng.permutation(inside)[:_AT_A_SWAP]
+        bulk = context.bulk_around(inside[0])
+        for moved in swapped(objective.sorting, subsample, bulk):
             theta = context.windows.into_continuous_cells(moved)
-            found.append(theta[context.excess(theta).argsort()[:count]])
-    return np.vstack(found)
+            starts.append(theta[context.excess(theta).argsort()[:count]])
+    return np.vstack(starts)
 
 
 def beside(search: Search, objective: Objective, result: Result, pool: Pool, count: int) -> Array:

@@ -40,26 +40,31 @@ def without_gradients(
             value[allowed[~(slacks.min(axis=1) >= 0)]] = np.inf
         return value
 
-    first = Result(ranked[0], float(objective.values(ranked[:1])[0]), Status.STALLED, cell)
+    initial = Result(ranked[0], float(objective.values(ranked[:1])[0]), Status.STALLED, cell)
     if not cell.dim:
-        return first._replace(status=Status.EXHAUSTED), ranked
+        return initial._replace(status=Status.EXHAUSTED), ranked
     count = in_groups(48 + 6 * cell.dim)
-    starts = np.resize(ranked[cell.holds(ranked)][:count], (count, len(first.theta)))
-    most = min(count * _STEPS * (10 + 4 * cell.dim), tests)
+    starts = np.resize(ranked[cell.holds(ranked)][:count], (count, len(initial.theta)))
+    evaluations = min(count * _STEPS * (10 + 4 * cell.dim), tests)
     descent = descend(
         value_of,
         cell.to_unit(rng.permutation(starts)),
         -math.inf,
         rng,
         steps=_STEPS,
-        evaluations=most,
+        evaluations=evaluations,
         resolution=objective.tolerance / 4,
     )
-    chains, met = descent.chains, cell.from_unit(np.vstack([descent.chains.points, *descent.trail]))
-    best, values = chains.value.argmin(), objective.values(ranked)
-    value, near = min(float(chains.value[best]), first.value), objective.tolerance
-    is_flat = len(ranked) >= _PLATEAU and values.max() <= value + near
-    has_closed_in = np.median(chains.value) <= value + near < first.value  # staying put is no proof
+    chains = descent.chains
+    met = cell.from_unit(np.vstack([descent.chains.points, *descent.trail]))
+    best = chains.value.argmin()
+    values = objective.values(ranked)
+    value = min(float(chains.value[best]), initial.value)
+    tolerance = objective.tolerance
+    is_flat = len(ranked) >= _PLATEAU and values.max() <= value + tolerance
+    has_closed_in = (
+        np.median(chains.value) <= value + tolerance < initial.value
+    )  # staying put is no proof
     could_move = len(np.unique(chains.state, axis=0)) > _DISTINCT * count
     status = Status.EXHAUSTED if is_flat or (has_closed_in and could_move) else Status.STALLED
-    return Result(met[best] if value < first.value else first.theta, value, status, cell), met
+    return Result(met[best] if value < initial.value else initial.theta, value, status, cell), met

@@ -37,14 +37,16 @@ def downhill(
     ends, cells = starts.copy(), [cell_around(start) for start in starts]
     shapes = [str(cell.simplices) for cell in cells]  # a chart serves cells of one shape
     for shape in dict.fromkeys(shapes):
-        own = np.flatnonzero(np.array(shapes) == shape)
-        chart, every = Chart([cells[k] for k in own]), np.arange(len(own))
+        alike = np.flatnonzero(np.array(shapes) == shape)
+        chart = Chart([cells[k] for k in alike])
+        cell_of = np.arange(len(alike))
 
         def in_chart(z: Array, which: Array, chart: Chart = chart) -> Array:
             return height(chart.decode(z, which))
 
-        z = _until(in_chart, chart.encode(starts[own], every), stop_at, iterations, tolerance)[0]
-        ends[own] = chart.decode(z, every)
+        encoded = chart.encode(starts[alike], cell_of)
+        z, _ = _until(in_chart, encoded, stop_at, iterations, tolerance)
+        ends[alike] = chart.decode(z, cell_of)
     return ends
 
 

@@ -80,13 +80,16 @@ class Objective:
         After a long upper tail, even the window's range says nothing of the lower end. The distance
         from that end to the median then serves, or to the limit, as for a size between 3 and ∞.
         """
-        every = self.function(members) if len(members) else np.empty(0)
-        values = every[in_window] if in_window.sum() > 1 else every
+        all_values = self.function(members) if len(members) else np.empty(0)
+        values = all_values[in_window] if in_window.sum() > 1 else all_values
         if not len(values := values[abs(values) < 1e300]):
             return self
         least, low, centre, high = np.quantile(values, [0, 0.01, 0.5, 0.99])
         unit = min(np.ptp(values), _TAIL * (high - low) or math.inf)
-        if 0 < centre - least < (np.nanmax(every) - centre) / _TAIL**2 and self.floor == -math.inf:
+        if (
+            0 < centre - least < (np.nanmax(all_values) - centre) / _TAIL**2
+            and self.floor == -math.inf
+        ):
             unit = min(
                 unit, _TAIL * (centre - least), max(2 * (least - self.limit), unit / _TAIL**4)
             )
@@ -135,7 +138,7 @@ class Status(IntEnum):
     STALLED = 0  # as at a jump, or out of iterations
     EXHAUSTED = 1  # chains closed in on it from behind, and found nothing lower
     CONVERGED = 2  # the conditions of a constrained minimum hold
-    UNBOUNDED = 3  # the value was still falling at the horizon
+    UNBOUNDED = 3  # the value was still falling at the cutoff
 
 
 class Result(NamedTuple):

@@ -31,9 +31,9 @@ class Preconditioner:
         alike: dict[tuple[int, int], list[int]] = {}
         for k, (cell, bulk) in enumerate(zip(cells, bulks, strict=True)):
             alike.setdefault((id(cell), id(bulk)), []).append(k)
-        for own in alike.values():
-            z, is_weight = self.chart.encode(bulks[own[0]], own[0]), cells[own[0]].is_weight
-            covariances[own] = _covariances(z, self.origins[own], is_weight)
+        for group in alike.values():
+            z, is_weight = self.chart.encode(bulks[group[0]], group[0]), cells[group[0]].is_weight
+            covariances[group] = _covariances(z, self.origins[group], is_weight)
         self.axes = np.linalg.cholesky(covariances)
 
     @property
@@ -51,11 +51,12 @@ class Preconditioner:
         narrow component. `slacks` takes θ, and the start to which each belongs."""
 
         def bent(z: Array, which: Array) -> Array:
-            found = slacks(self.chart.decode(z.clip(0, 1), which), which)
-            return np.arcsinh(found.clip(-1e30, 1e30))
+            raw_slacks = slacks(self.chart.decode(z.clip(0, 1), which), which)
+            return np.arcsinh(raw_slacks.clip(-1e30, 1e30))
 
         thickness, reach = self.thickness, np.full_like(self.origins, np.inf)
-        at_origins, (which, column) = bent(self.origins, np.arange(len(reach))), np.nonzero(reach)
+        at_origins = bent(self.origins, np.arange(len(reach)))
+        which, column = np.nonzero(reach)
         for probe in _PROBES:
             moves = probe * thickness[which] * np.eye(reach.shape[1])[column]
             z = np.vstack([self.origins[which] + moves, self.origins[which] - moves])
@@ -65,10 +66,12 @@ class Preconditioner:
                 break
             which, column = which[sharp], column[sharp]
             reach[which, column] = probe * thickness[which, column]
-        if (own := np.isfinite(reach).any(axis=1)).any():  # add 1/reach² to the precision
-            scaled = self.axes[own] / reach[own, :, None]
+        if (narrowed := np.isfinite(reach).any(axis=1)).any():  # add 1/reach² to the precision
+            scaled = self.axes[narrowed] / reach[narrowed, :, None]
             stacked = np.hstack([np.broadcast_to(np.eye(reach.shape[1]), scaled.shape), scaled])
-            self.axes[own] = self.axes[own] @ np.linalg.inv(np.linalg.qr(stacked, mode="r"))
+            self.axes[narrowed] = self.axes[narrowed] @ np.linalg.inv(
+                np.linalg.qr(stacked, mode="r")
+            )
 
 
 def _covariances(z: Array, origins: Array, is_weight: Array) -> Array:
@@ -76,7 +79,9 @@ def _covariances(z: Array, origins: Array, is_weight: Array) -> Array:
     centre = z.sum(axis=0) / max(count, 1)
     away = (origins - centre) * count / (count + 1)
     pull = 1 / max(count, 1) + 1 / (10 + width)
-    found = (z - centre).T @ (z - centre) / (count + 1) + pull * away[:, :, None] * away[:, None]
-    variances = np.einsum("bii->bi", found)
+    covariances = (z - centre).T @ (z - centre) / (count + 1) + pull * away[:, :, None] * away[
+        :, None
+    ]
+    variances = np.einsum("bii->bi", covariances)
     ridge = np.where(is_weight | (count < 4 * width), _LOOSE_RIDGE, _TIGHT_RIDGE) * variances
-    return found + np.where(variances > 1e-24, ridge, _BLIND_SD**2)[:, None] * np.eye(width)
+    return covariances + np.where(variances > 1e-24, ridge, _BLIND_SD**2)[:, None] * np.eye(width)

@@ -28,23 +28,26 @@ def elastic_steps(
         pushes = np.linalg.solve(curvature, np.dstack([gradient, normals.swapaxes(1, 2)]))
         free, basis = -pushes[..., 0], np.linalg.qr(pushes[..., 1:])[0]
         reduced = basis.swapaxes(1, 2) @ curvature @ basis
-        own = 0 * offset, offset + times(normals, free), normals @ basis
-        step, multiplier = elastic_steps(reduced, *own, penalty)
+        step, multiplier = elastic_steps(
+            reduced, 0 * offset, offset + times(normals, free), normals @ basis, penalty
+        )
         return free + times(basis, step), multiplier
     slack = offset.clip(0) + 1
     multiplier = 1 / (slack + 2 / penalty)
     state = np.array([multiplier, penalty - multiplier, slack, 1 / (penalty - multiplier)])
     step, live = np.zeros_like(gradient), np.arange(len(gradient))
-    last = np.ones(len(live))
+    last_gap = np.ones(len(live))
     for _ in range(_ITERATIONS):
         gap = (state[0, live] * state[2, live] + state[1, live] * state[3, live]).mean(axis=1) / 2
-        aim = (gap / last[live]).clip(*_CENTRING) ** 2 * gap  # bolder after a step that went well
-        last[live] = gap
+        aim = (gap / last_gap[live]).clip(
+            *_CENTRING
+        ) ** 2 * gap  # bolder after a step that went well
+        last_gap[live] = gap
         live, aim = live[gap > _GAP], aim[gap > _GAP, None]
         if not len(live):
             break
-        given = curvature[live], gradient[live], offset[live], normals[live]
-        step[live], state[:, live] = _newton(*given, step[live], state[:, live], aim)
+        programmes = curvature[live], gradient[live], offset[live], normals[live]
+        step[live], state[:, live] = _newton(*programmes, step[live], state[:, live], aim)
     return np.nan_to_num(step), np.nan_to_num(state[0])
 
 
@@ -59,7 +62,8 @@ def _newton(
 ) -> tuple[Array, Array]:
     """One step toward the central path. For each constraint, `state` has its multiplier, what that
     leaves of its penalty, its slack and its violation. All stay positive."""
-    (multiplier, spare, slack, violation), across = state, normals.swapaxes(1, 2)
+    multiplier, spare, slack, violation = state
+    across = normals.swapaxes(1, 2)
     weight = 1 / (slack / multiplier + violation / spare)
     miss = aim / multiplier - aim / spare - offset - times(normals, step)
     system = curvature + across @ (weight[..., None] * normals)

@@ -23,10 +23,13 @@ class SideConstraints:
     def __init__(self, objectives: Sequence[Objective], which: Array, starts: Array) -> None:
         self._objectives, self._which = objectives, which
         used = [objectives[k] for k in np.unique(which)]
-        sorting = next((own.sorting for own in used if own.sorting is not None), None)
+        sorting = next(
+            (objective.sorting for objective in used if objective.sorting is not None), None
+        )
         self._orders = np.zeros((len(which), 1), int) if sorting is None else sorting.orders(starts)
-        self._gaps, floors = self._orders.shape[1] - 1, any(own.floor > -np.inf for own in used)
-        self._clearances = np.r_[[_CLEARANCE] * self._gaps, [0] * floors]
+        self._gaps = self._orders.shape[1] - 1
+        has_floor = any(objective.floor > -np.inf for objective in used)
+        self._clearances = np.r_[[_CLEARANCE] * self._gaps, [0] if has_floor else []]
         self._units = np.ones((len(which), len(self._clearances)))
 
     def __len__(self) -> int:
@@ -42,13 +45,15 @@ class SideConstraints:
         real, smooth = np.empty((2, len(theta)))
         which, slacks = self._which[solves], self._units[solves]
         for k in np.unique(which):
-            own, objective = which == k, self._objectives[k]
-            smooth[own] = values = objective.function(theta[own])
-            real[own] = np.where(values >= objective.floor, values, np.inf)
+            rows, objective = which == k, self._objectives[k]
+            smooth[rows] = values = objective.function(theta[rows])
+            real[rows] = np.where(values >= objective.floor, values, np.inf)
             if objective.sorting is not None:
-                orders = self._orders[solves[own]]
-                smooth[own], slacks[own, : self._gaps] = objective.sorting.under(orders, theta[own])
+                orders = self._orders[solves[rows]]
+                smooth[rows], slacks[rows, : self._gaps] = objective.sorting.under(
+                    orders, theta[rows]
+                )
             if objective.floor > -np.inf:
-                slacks[own, -1] = smooth[own] - objective.floor
+                slacks[rows, -1] = smooth[rows] - objective.floor
         smooth[np.isnan(smooth)] = np.inf
         return real, smooth, slacks / self._units[solves] - self._clearances

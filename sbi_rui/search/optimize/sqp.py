@@ -28,7 +28,8 @@ _RESTORING = 2e-6, 1e-4, 1e-3, 1e-2, 1e-1  # the margins for which one that ends
 _PENALTY, _PENALTY_OF_A_FACE = 1e3, 1e6  # the most that a unit of slack is worth, in scaled value
 _HOPELESS = 0.01  # a solve stops if its next step would make up less than this share of its lag
 _SHORTEST = 1e-3  # of its step: a solve that must shorten it further has stalled
-_FLAT, _FARTHEST_BACK = 0.2, 0.5  # of the objective's gradient; how far out a flatter rim may lead
+_FLAT = 0.2  # of the objective's gradient
+_FARTHEST_BACK = 0.5  # how far outside the set a step may end, where the score is flatter than that
 _STATIONARY = 0.02  # of its first: away from the boundary, a gradient that counts as none
 _ON_A_FACE, _ON_THE_BOUNDARY = 1e-8, 1e-2  # in z; in score
 
@@ -55,30 +56,38 @@ class _Batch:
     its range is the set's width in y, and then each slack. All are taken through arcsinh."""
 
     def __init__(self, problem: SearchProblem, starts: Sequence[Start], narrow: bool) -> None:
-        self._problem, theta = problem, np.array([own.theta for own in starts])
-        self._which = np.array([own.objective for own in starts])
-        self._groups = np.unique([own.group for own in starts], return_inverse=True)[1]
-        self._tolerances = np.array([own.tolerance for own in starts])
-        self._leads = np.full(self._groups.max() + 1, np.inf)
-        self._leads[self._groups] = [own.to_beat for own in starts]
+        self._problem = problem
+        theta = np.array([start.theta for start in starts])
+        self._which = np.array([start.objective for start in starts])
+        self._groups = np.unique([start.group for start in starts], return_inverse=True)[1]
+        self._tolerances = np.array([start.tolerance for start in starts])
+        self._to_beat = np.full(self._groups.max() + 1, np.inf)
+        self._to_beat[self._groups] = [start.to_beat for start in starts]
 
-        self._cells = [own.cell or problem.windows.around(own.theta) for own in starts]
-        bulks = [problem.bulk_around(own.theta) if own.bulk is None else own.bulk for own in starts]
-        shape, (count, width) = Preconditioner(theta, self._cells, bulks), theta.shape
+        self._cells = [start.cell or problem.windows.around(start.theta) for start in starts]
+        bulks = [
+            problem.bulk_around(start.theta) if start.bulk is None else start.bulk
+            for start in starts
+        ]
+        shape = Preconditioner(theta, self._cells, bulks)
+        count, width = theta.shape
         if narrow:
             shape.narrow(lambda points, solves: problem.slacks(points, self._which[solves]))
         self._chart, self._z, self._axes = shape.chart, shape.origins, shape.axes
         self._differences, self._inverse_axes = shape.differences, np.linalg.inv(shape.axes)
 
-        every, self._best, self._least = np.arange(count), theta, np.full(count, np.inf)
+        all_solves = np.arange(count)
+        self._best, self._least = theta, np.full(count, np.inf)
         self._sides = SideConstraints(problem.objectives, self._which, theta)
         if len(self._sides):
-            self._sides.scale(self._differentiate(self._z, every, self._side_slacks)[1])
-        self._first = self._sides.at(theta, every)[1].clip(-1e300, 1e300)
-        centres, units = np.array([(o.centre, o.unit) for o in problem.objectives])[self._which].T
-        self._units = np.maximum(units, abs(self._first - centres)) / (2 * _RADIUS)
+            self._sides.scale(self._differentiate(self._z, all_solves, self._side_slacks)[1])
+        self._start_values = self._sides.at(theta, all_solves)[1].clip(-1e300, 1e300)
+        centres, units = np.array(
+            [(objective.centre, objective.unit) for objective in problem.objectives]
+        )[self._which].T
+        self._units = np.maximum(units, abs(self._start_values - centres)) / (2 * _RADIUS)
 
-        self._values, self._jacobians = self._differentiate(self._z, every, self._test)
+        self._values, self._jacobians = self._differentiate(self._z, all_solves, self._test)
         self._stationary = _STATIONARY * np.linalg.norm(self._jacobians[:, 0], axis=1).clip(max=1)
         radius = width**0.5 if width > _MANY else _RADIUS
         self._curvatures = np.tile(
@@ -99,7 +108,8 @@ class _Batch:
         least = 1.3 * multipliers  # a penalty must exceed its multiplier, and falls only slowly
         self._penalties[solves] = np.maximum(least, (self._penalties[solves] + least) / 2)
         gain = self._merit(values, solves) - self._merit(values + times(jacobians, step), solves)
-        self._expected[solves], tolerance = gain, self._tolerances[solves]
+        self._expected[solves] = gain
+        tolerance = self._tolerances[solves]
 
         # Before a jump no gain is expected either, but the objective's gradient is still there.
         slack, lengths = values[:, 1:].min(axis=1), np.linalg.norm(jacobians, axis=2)
@@ -112,17 +122,19 @@ class _Batch:
         self._fractions[solves] = allowed.clip(2 * _SHORTEST, 1) * (gain > 1e-3 * tolerance)
 
     def worth_a_step(self, live: Array) -> Array:
-        """Not those whose group has reached its limit, or that come to rest far behind its lead."""
+        """Not those whose group has reached its limit, or that come to rest far behind its best."""
         live = live[~self._converged[live] & (self._fractions[live] > _SHORTEST)]
         groups, objectives = self._groups[live], self._problem.objectives
-        least = np.full(len(self._leads), np.inf)
+        least = np.full(len(self._to_beat), np.inf)
         np.minimum.at(least, self._groups, self._least)
-        each = zip(self._which[live], least[groups], strict=True)
-        is_done = np.array([objectives[k].is_reached(value) for k, value in each], dtype=bool)
-        worth = self._unscaled(self._merit(self._values[live], live), live)
+        group_minima = zip(self._which[live], least[groups], strict=True)
+        is_done = np.array(
+            [objectives[k].is_reached(value) for k, value in group_minima], dtype=bool
+        )
+        merit = self._unscaled(self._merit(self._values[live], live), live)
         near = self._values[live, 1:].min(axis=1) > -_ON_THE_BOUNDARY
-        np.minimum.at(self._leads, groups[near], worth[near])
-        lag = ((worth - np.minimum(self._leads, least)[groups]) / self._units[live]).clip(max=1)
+        np.minimum.at(self._to_beat, groups[near], merit[near])
+        lag = ((merit - np.minimum(self._to_beat, least)[groups]) / self._units[live]).clip(max=1)
         return live[~is_done & ~(near & (self._expected[live] < _HOPELESS * lag))]
 
     def try_steps(self, live: Array) -> Array:
@@ -155,9 +167,12 @@ class _Batch:
     def results(self) -> list[Result]:
         """One has converged only if its best member is where it came to rest."""
         rested = self._unscaled(self._values[:, 0], np.arange(len(self._z)))
-        tolerances = np.array([own.tolerance for own in self._problem.objectives])[self._which]
+        objectives = self._problem.objectives
+        tolerances = np.array([objective.tolerance for objective in objectives])[self._which]
         converged = self._converged & (abs(self._least - rested) < tolerances)
-        statuses = [Status.CONVERGED if own else Status.STALLED for own in converged]
+        statuses = [
+            Status.CONVERGED if has_converged else Status.STALLED for has_converged in converged
+        ]
         return list(map(Result, self._best, self._least.tolist(), statuses, self._cells))
 
     def _qp(self, solves: Array, gradient: Array, slacks: Array) -> tuple[Array, Array]:
@@ -201,7 +216,7 @@ class _Batch:
     def _unscaled(self, value: Array, solves: Array) -> Array:
         with np.errstate(over="ignore"):
             rise = self._units[solves] * np.sinh(value.clip(-50, 50))
-        return self._first[solves] + rise.clip(-1e300, 1e300)
+        return self._start_values[solves] + rise.clip(-1e300, 1e300)
 
     def _moved(self, solves: Array, step: Array) -> Array:
         z = self._z[solves] + times(self._axes[solves], step)
@@ -229,7 +244,7 @@ class _Batch:
         best = (held == self._least[solves]) & (held < np.inf)
         self._best[solves[best]] = theta[best]
         with np.errstate(over="ignore"):
-            scaled = (smooth - self._first[solves]) / self._units[solves]
+            scaled = (smooth - self._start_values[solves]) / self._units[solves]
         return np.arcsinh(np.nan_to_num(np.column_stack([scaled, slacks, sides])).clip(-1e30, 1e30))
 
     def _side_slacks(self, z: Array, solves: Array) -> Array:

@@ -11,7 +11,7 @@ from sbi_rui.spaces.chart import Chart
 
 __all__ = ["pressed_sides", "steps_outward", "widen"]
 
-_WIDENINGS = 12  # three reach the horizon; the rest serve coordinates that meet the edge later
+_WIDENINGS = 12  # three reach the cutoff; the rest serve coordinates that meet the edge later
 _NO_GAIN = 0.01  # of the objective's tolerance
 _BETTER = 1e-6  # in merit. An idle component gains less by moving, and stays where it is.
 _FRACTIONS = np.geomspace(1e-4, 1, 9)[:, None]  # of the way to the wider cell's edge
@@ -43,62 +43,68 @@ def widen(
     may_lag: bool = True,
 ) -> list[Result]:
     """Solve again in a wider cell, for as long as a result presses on its cell and that gains.
-    If it still gains when every pressing coordinate is past the horizon, the set is unbounded.
+    If it still gains when every pressing coordinate is past the cutoff, the set is unbounded.
 
     Of each group only the best that presses goes on, and the others count as stalled. It may yet
     pass a better one, but must be the best of all unless it `may_lag`. In a mixture most press only
     by an idle component.
     """
-    found, leads, chosen = list(results), dict[int, float](), dict[int, int]()
-    for k in np.argsort([own.value for own in results], kind="stable").tolist():
+    widened = list(results)
+    least_by_group: dict[int, float] = {}
+    chosen: dict[int, int] = {}
+    for k in np.argsort([result.value for result in results], kind="stable").tolist():
         start, result, objective = starts[k], results[k], problem.objectives[starts[k].objective]
-        lead = leads.setdefault(start.group, min(result.value, start.to_beat))
-        matters = result.value < (np.inf if may_lag else lead + objective.tolerance)
+        least = least_by_group.setdefault(start.group, min(result.value, start.to_beat))
+        matters = result.value < (np.inf if may_lag else least + objective.tolerance)
         if (
             matters
-            and not objective.is_reached(lead)
+            and not objective.is_reached(least)
             and pressed_sides(result.theta, result.cell).any()
         ):
             chosen.setdefault(start.group, k)
-            found[k] = result._replace(status=Status.STALLED)
+            widened[k] = result._replace(status=Status.STALLED)
     live = list(chosen.values())
     for _ in range(_WIDENINGS):
-        pressed = {k: pressed_sides(found[k].theta, found[k].cell) for k in live}
+        pressed = {k: pressed_sides(widened[k].theta, widened[k].cell) for k in live}
         pressed = {k: sides for k, sides in pressed.items() if sides.any()}
         if not pressed:
-            return found
-        each = [(starts[k]._replace(group=k), found[k], sides) for k, sides in pressed.items()]
+            return widened
+        pressing = [
+            (starts[k]._replace(group=k), widened[k], sides) for k, sides in pressed.items()
+        ]
         live = []
-        for (k, sides), new in zip(pressed.items(), solver(_leaps(problem, each)), strict=True):
-            objective, old = problem.objectives[starts[k].objective], found[k]
-            gain, cutoff = old.value - new.value, problem.windows.of(old.theta).cutoff
+        for (k, sides), new in zip(pressed.items(), solver(_leaps(problem, pressing)), strict=True):
+            objective, old = problem.objectives[starts[k].objective], widened[k]
+            gain = old.value - new.value
+            cutoff = problem.windows.of(old.theta).cutoff
             status = new.status if gain > -objective.tolerance else Status.STALLED
-            found[k] = (new if gain > 0 else old)._replace(status=status, cell=new.cell)
-            theta = found[k].theta
+            widened[k] = (new if gain > 0 else old)._replace(status=status, cell=new.cell)
+            theta = widened[k].theta
             if np.array([theta < cutoff.lower, theta > cutoff.upper])[sides].all():
                 if gain > objective.tolerance:
-                    found[k] = new._replace(status=Status.UNBOUNDED)
+                    widened[k] = new._replace(status=Status.UNBOUNDED)
             elif gain > _NO_GAIN * objective.tolerance and not objective.is_reached(new.value):
                 live.append(k)
     for k in live:
-        found[k] = found[k]._replace(status=Status.STALLED)
-    return found
+        widened[k] = widened[k]._replace(status=Status.STALLED)
+    return widened
 
 
-def _leaps(problem: SearchProblem, each: list[tuple[Start, Result, Array]]) -> list[Start]:
+def _leaps(problem: SearchProblem, pressing: list[tuple[Start, Result, Array]]) -> list[Start]:
     """A solve could take many iterations to cross the wider cell. So it starts from the best member
     among steps of every length outward."""
-    tried, cells = [], [result.cell.widened(sides) for _, result, sides in each]
-    for (_, result, sides), cell in zip(each, cells, strict=True):
+    cells = [result.cell.widened(sides) for _, result, sides in pressing]
+    tried = []
+    for (_, result, sides), cell in zip(pressing, cells, strict=True):
         centre = np.median(np.vstack([problem.bulk_around(result.theta), result.theta]), axis=0)
         centre = np.where(cell.lower < cell.upper, centre, result.theta)
         tried.append(np.vstack([result.theta, steps_outward(result.theta, sides, cell, centre)]))
-    which = np.repeat([start.objective for start, *_ in each], len(tried[0]))
-    slacks = problem.slacks(np.vstack(tried), which).min(axis=1).reshape(len(each), -1)
-    found = []
-    for (start, result, _), cell, theta, slack in zip(each, cells, tried, slacks, strict=True):
+    which = np.repeat([start.objective for start, *_ in pressing], len(tried[0]))
+    slacks = problem.slacks(np.vstack(tried), which).min(axis=1).reshape(len(pressing), -1)
+    starts = []
+    for (start, result, _), cell, theta, slack in zip(pressing, cells, tried, slacks, strict=True):
         merit = problem.objectives[start.objective].merit(theta, slack, result.value)
         merit[1:] = np.where(slack[1:] > 0, merit[1:] + _BETTER, np.inf)
         best = theta[merit.argmin()]
-        found.append(start._replace(theta=best, cell=cell.including(best[None]), to_beat=np.inf))
-    return found
+        starts.append(start._replace(theta=best, cell=cell.including(best[None]), to_beat=np.inf))
+    return starts

@@ -14,7 +14,7 @@ __all__ = ["Windows"]
 
 @dataclass(frozen=True)
 class Windows:
-    """Those of the `space`'s solids: the pieces of the model that have volume."""
+    """Those of the `space`'s continuous cells: the pieces of the model that have volume."""
 
     space: Space
     fixed_entries: Callable[[Array], Array] = none_fixed
@@ -32,8 +32,10 @@ class Windows:
         )
 
     def of(self, theta: Array) -> Cell:
-        *first, last = self.space.continuous_cells
-        return next((own for own in first if own.holds(theta[None], beyond_window=True)[0]), last)
+        *earlier, last = self.space.continuous_cells
+        return next(
+            (cell for cell in earlier if cell.holds(theta[None], beyond_window=True)[0]), last
+        )
 
     def around(self, theta: Array) -> Cell:
         """Its window, widened to hold θ, with any fixed entry pinned."""

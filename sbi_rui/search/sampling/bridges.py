@@ -52,7 +52,8 @@ def bridge_in_mixture(
     chains: MixtureChains, states: Array, draws: int, level: LevelSet, rng: np.random.Generator
 ) -> tuple[float, float]:
     """The chains know the set under one labelling. That part is measured, and counted K! times."""
-    chart, shape, log_copies = chains.coordinates, chains.moves.shape, 0.0
+    chart, shape = chains.coordinates, chains.moves.shape
+    log_copies = 0.0
     if chart.is_pooled:
         return _with_independent_components(chains, states, draws, level, rng)
     drawn = shape.mean + rng.standard_normal((draws, len(shape.mean))) @ shape.colour
@@ -90,9 +91,11 @@ def _with_independent_components(
         return _UNKNOWN
 
     def log_weight(y: Array) -> Array:
-        own = mixture.score_samples(y[:, columns].reshape(-1, columns.shape[1])).reshape(len(y), -1)
-        others = -(((y[:, shared] - centre) / sd) ** 2 + math.log(2 * math.pi)) / 2 - np.log(sd)
-        return chart.log_prior(y) - own.sum(axis=1) - others.sum(axis=1)
+        of_components = mixture.score_samples(y[:, columns].reshape(-1, columns.shape[1])).reshape(
+            len(y), -1
+        )
+        of_shared = -(((y[:, shared] - centre) / sd) ** 2 + math.log(2 * math.pi)) / 2 - np.log(sd)
+        return chart.log_prior(y) - of_components.sum(axis=1) - of_shared.sum(axis=1)
 
     return _bridged(log_weight(members), log_weight(drawn), draws)
 

@@ -1,4 +1,4 @@
-"""A survey of a large mixture's set, by chains that start inside it and run until they have mixed.
+"""A sample of a large mixture's set, by chains that start inside it and run until they have mixed.
 
 Subset simulation takes a level for every halving of the volume, which is hundreds of levels here,
 and loses its way among the local fits. These chains never branch, so once they have forgotten their
@@ -24,7 +24,7 @@ from sbi_rui.search.sampling.subset_simulation import in_groups
 __all__ = ["burn_in", "snapshots", "spread"]
 
 _CHAINS = 64, 256  # the fewest and the most
-_USUAL_STEPS = 1500  # that an allowance should give each chain
+_USUAL_STEPS = 1500  # that a test budget should give each chain
 _FIRST_BLOCK, _GROWTH = 100, 1.5  # so that a block is about a third of all the steps so far
 _GLIMPSES = 10  # in a block
 _SNAPSHOTS = 8  # of the mixed chains, which span as many steps as the last block
@@ -38,10 +38,10 @@ class _Block(NamedTuple):
     last: Array  # each chain's traits at its end
 
     def follows(self, before: "_Block") -> bool:
-        first, second = (own - own.mean(axis=0) for own in (before.last, self.last))
-        sd = second.std(axis=0) + 1e-12
-        memory = (first * second).mean(axis=0) / (first.std(axis=0) + 1e-12) / sd
-        noise = (_CHAINS[1] / len(first)) ** 0.5
+        earlier, later = (traits - traits.mean(axis=0) for traits in (before.last, self.last))
+        sd = later.std(axis=0) + 1e-12
+        memory = (earlier * later).mean(axis=0) / (earlier.std(axis=0) + 1e-12) / sd
+        noise = (_CHAINS[1] / len(earlier)) ** 0.5
         drift = abs(self.mean - before.mean) / sd
         return bool(memory.max() < _MEMORY * noise and drift.max() < _DRIFT * noise)
 
@@ -53,9 +53,12 @@ def burn_in(
 
     It stops while enough evaluations are left for one more block as long.
     """
-    steps, before, start = _FIRST_BLOCK, None, chains.evaluations
+    steps = _FIRST_BLOCK
+    before = None
+    start = chains.evaluations
     while True:
-        glimpses, earlier = [], chains.evaluations
+        glimpses = []
+        earlier = chains.evaluations
         for _ in range(_GLIMPSES):
             chains.tune(score, level, steps // _GLIMPSES, rng)
             depth = np.log(abs(level - chains.value).clip(1e-6, 1e6))
@@ -72,17 +75,18 @@ def snapshots(
     chains: MixtureChains, score: Score, level: float, steps: int, rng: np.random.Generator
 ) -> Array:
     """Rows of a score and a state, from a walk of so many steps. A chain's rows stay together."""
-    found = []
+    rows = []
     for _ in range(_SNAPSHOTS):
         chains.walk(score, level, max(steps // _SNAPSHOTS, 1), rng)
-        found.append(np.column_stack([chains.value, chains.state]))
-    return np.stack(found, axis=1).reshape(len(chains) * _SNAPSHOTS, -1)
+        rows.append(np.column_stack([chains.value, chains.state]))
+    return np.stack(rows, axis=1).reshape(len(chains) * _SNAPSHOTS, -1)
 
 
 def spread(sampler: SetSampler, members: Array, rng: np.random.Generator) -> SetSample:
     """From the last of the `members`, or from around the test's hint if those are too few."""
     exact, test, boundary = sampler.exact, sampler.exact.test, sampler.boundary
-    space, count = test.space, in_groups(np.clip(sampler.test_budget / _USUAL_STEPS, *_CHAINS))
+    space = test.space
+    count = in_groups(np.clip(sampler.test_budget / _USUAL_STEPS, *_CHAINS))
     chart = Exchangeable(space.continuous_cells[0], test.search_hints.exchangeable)
     if not len(members := members[space.in_continuous_cells(members)][-8 * count :]):
         return SetSample(None, "searches that found no member with volume")
@@ -91,16 +95,16 @@ def spread(sampler: SetSampler, members: Array, rng: np.random.Generator) -> Set
     else:
         chains = at_members(chart, rng.permutation(members)[:count], exact, rng)
     steps, mixed = burn_in(chains, exact, boundary, sampler.test_budget, rng)
-    found = snapshots(chains, exact, boundary, steps, rng)
-    if not (inside := found[:, 0] <= boundary).any():
+    rows = snapshots(chains, exact, boundary, steps, rng)
+    if not (inside := rows[:, 0] <= boundary).any():
         return SetSample(None, "searches that found no member with volume")
-    found[~inside] = found[rng.choice(np.flatnonzero(inside), (~inside).sum())]
-    theta = chart.decode(chart.shuffled(found[:, 1:], rng))
+    rows[~inside] = rows[rng.choice(np.flatnonzero(inside), (~inside).sum())]
+    theta = chart.decode(chart.shuffled(rows[:, 1:], rng))
     return SetSample(
-        in_cube(space.to_unit(theta), found[:, 0]),
+        in_cube(space.to_unit(theta), rows[:, 0]),
         "chains on the exact test that spread from known members, under every labelling",
         caveat=None if mixed and inside.all() else "the chains did not mix within the allowance",
         spread=chains,
-        states=found[:, 1:],
+        states=rows[:, 1:],
         steps=steps,
     )

@@ -62,12 +62,14 @@ class Chains(Generic[_Coordinates, _Moves]):
     def _run(
         self, score: Score, level: float | Array, steps: int, rng: np.random.Generator, tuning: bool
     ) -> float:
-        moved, log_prior = np.zeros(len(self), dtype=bool), self.coordinates.log_prior
+        moved = np.zeros(len(self), dtype=bool)
+        log_prior = self.coordinates.log_prior
         for step in range(steps):
             self.state = self.moves.prepare(self.state, step, tuning, rng)
             move = self.moves.propose(self.state, step, rng)
             log_ratio = move.log_ratio + log_prior(move.state) - log_prior(self.state)
-            taken, value = log_ratio > -rng.standard_exponential(len(self)), self.value.copy()
+            taken = log_ratio > -rng.standard_exponential(len(self))
+            value = self.value.copy()
             if taken.any():  # only those that the prior accepts are worth a score
                 value[taken] = score(self.coordinates.decode(move.state[taken]))
             self.evaluations += int(taken.sum())

@@ -14,28 +14,31 @@ _STEPS, _STEPS_IN_A_MIXTURE = 24, 60  # between one draw from a chain and its ne
 def draw_members(
     sampler: SetSampler, set_sample: SetSample, members: Array, n: int, rng: np.random.Generator
 ) -> Array:
-    """By rejection where that is affordable; else the survey's exact chains walk on.
+    """By rejection where that is affordable; else the set sample's exact chains walk on.
 
     `members` are any known ones.
     """
     assert set_sample.chains is not None
     exact, boundary, space = sampler.exact, sampler.boundary, sampler.exact.test.space
-    found = [np.empty((0, len(space.names)))]
+    batches = [np.empty((0, len(space.names)))]
     if set_sample.independent and n / set_sample.share < max(sampler.test_budget, _STEPS * n):
-        while (missing := n - sum(map(len, found))) > 0:
+        while (missing := n - sum(map(len, batches))) > 0:
             theta = space.sample(int(min(1.2 * missing / set_sample.share + 16, 1e5)), rng)
-            found.append(theta[exact(theta) <= boundary])
-        return np.vstack(found)[:n]
+            batches.append(theta[exact(theta) <= boundary])
+        return np.vstack(batches)[:n]
     chains = set_sample.chains.take(rng.permutation(len(set_sample.chains))[: max(n, 500)])
-    moved, spread = 1.0, set_sample.spread and set_sample.spread.rescored(exact)
-    while sum(map(len, found)) < n:
+    moved = 1.0
+    spread = set_sample.spread and set_sample.spread.rescored(exact)
+    while sum(map(len, batches)) < n:
         if spread is None:
             moved = min(moved, chains.walk(exact.on_cube, boundary, _STEPS, rng))
-            found.append(space.from_unit(chains.points))
+            batches.append(space.from_unit(chains.points))
         else:
             spread.walk(exact, boundary, _STEPS_IN_A_MIXTURE, rng)
-            found.append(spread.coordinates.decode(spread.coordinates.shuffled(spread.state, rng)))
-    theta = np.vstack(found)[:n]
+            batches.append(
+                spread.coordinates.decode(spread.coordinates.shuffled(spread.state, rng))
+            )
+    theta = np.vstack(batches)[:n]
     # A member on a face of the space can slip out by rounding, if its chain never moved.
     if (slipped := exact(theta) > boundary).any():
         known = np.vstack([theta[~slipped], members])

@@ -32,9 +32,13 @@ class EnsembleMoves:
         return state
 
     def propose(self, state: Array, step: int, rng: np.random.Generator) -> Move:
-        kind, halves = _CYCLE[step % len(_CYCLE)], np.split(state, [len(state) // 2])
-        each = zip(halves, halves[::-1], self._fits[::-1], strict=True)
-        moved, log_ratios = zip(*(self._for_half(kind, *own, rng) for own in each), strict=True)
+        kind = _CYCLE[step % len(_CYCLE)]
+        halves = np.split(state, [len(state) // 2])
+        proposals = [
+            self._for_half(kind, half, other_half, fit, rng)
+            for half, other_half, fit in zip(halves, halves[::-1], self._fits[::-1], strict=True)
+        ]
+        moved, log_ratios = zip(*proposals, strict=True)
         return Move(kind, np.vstack(moved), np.concatenate(log_ratios))
 
     def adapt(self, move: Move, taken: Array, tuning: bool) -> None:

@@ -36,7 +36,8 @@ class _Shape:
     """A normal fitted to the chains, now and in their recent past."""
 
     def __init__(self, y: Array) -> None:
-        self._age, self.mean, self._covariance = 0, y.mean(axis=0), np.zeros((y.shape[1],) * 2)
+        self._age = 0
+        self.mean, self._covariance = y.mean(axis=0), np.zeros((y.shape[1],) * 2)
         self.learn(y)
 
     def learn(self, y: Array) -> None:
@@ -61,7 +62,8 @@ class FittedMoves:
     """Each is tuned to its own size."""
 
     def __init__(self, chart: Exchangeable, y: Array) -> None:
-        self._chart, self._odds = chart, _POOLED_ODDS if chart.is_pooled else _ODDS
+        self._chart = chart
+        self._odds = _POOLED_ODDS if chart.is_pooled else _ODDS
         self.shape = _Shape(y)
         labels = 1 if chart.exchangeable is None or chart.is_pooled else len(chart.exchangeable)
         self._sizes = {
@@ -78,7 +80,8 @@ class FittedMoves:
 
     def propose(self, y: Array, step: int, rng: np.random.Generator) -> Move:
         kind = str(rng.choice(list(self._odds), p=list(self._odds.values())))
-        shape, (count, width) = self.shape, y.shape
+        shape = self.shape
+        count, width = y.shape
         label = np.asarray(rng.integers(len(self._sizes[kind]), size=count))
         size = (self._sizes[kind][label] * np.exp(0.6 * rng.standard_normal(count)))[:, None]
         if kind == "radial":

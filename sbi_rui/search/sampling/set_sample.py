@@ -22,9 +22,9 @@ MEMBERS = 4000  # enough to bound a recall near 0.999
 STEPS = 16  # exact moves at each level of a descent; fewer would leave copies in the population
 
 _FEWEST_CHAINS, _CHAINS_A_DIMENSION = 400, 16  # below this a descent loses whole islands
-_LEAST_HIT_RATE = 1 / 20  # at which rejection beats chains, however small the allowance
+_LEAST_HIT_RATE = 1 / 20  # at which rejection beats chains, however small the test budget
 _WORTH_REPEATING = 1.5  # a descent is run again if so many times the chains are affordable
-_SPENDABLE = 0.8  # of the allowance, on descents; the rest is for the final walk
+_SPENDABLE = 0.8  # of the test budget, on descents; the rest is for the final walk
 _MOVED = 0.9  # the share of a descent's chains that must move in the final walk
 
 
@@ -61,7 +61,7 @@ class SetSample:
 
 @dataclass(frozen=True)
 class SetSampler:
-    """The ways to survey that need only the exact test. Each spends about `test_budget` tests."""
+    """The ways to sample a set with the exact test alone. Each spends about `test_budget` tests."""
 
     exact: Exact
     boundary: float
@@ -73,8 +73,8 @@ class SetSampler:
 
     def unaided(self, members: Array, rng: np.random.Generator) -> SetSample:
         """The best way that works. `members` are known ones, for chains to start from at need."""
-        if found := self.by_rejection(rng):
-            return found
+        if set_sample := self.by_rejection(rng):
+            return set_sample
         if (descent := self.descent(self.fewest_chains, rng)).reached:
             return self.from_descent(descent, rng)
         if not len(members := members[self.exact.test.space.in_continuous_cells(members)]):
@@ -92,14 +92,16 @@ class SetSampler:
 
         `watch` is shown each batch, as points of the cube and whether each is a member.
         """
-        batch, drawn = min(max(2000, self.test_budget // 100), self.test_budget // 2), 0
+        batch = min(max(2000, self.test_budget // 100), self.test_budget // 2)
+        drawn = 0
         enough = min(MEMBERS / 2, _LEAST_HIT_RATE * self.test_budget)
         members: list[Array] = []
         scores = []
         while drawn + batch <= self.test_budget and sum(map(len, members)) < MEMBERS:
             unit = rng.random((batch, self.exact.test.space.dim))
             score = self.exact.on_cube(unit)
-            inside, drawn = score <= self.boundary, drawn + batch
+            inside = score <= self.boundary
+            drawn += batch
             if drawn == batch and inside.mean() * self.test_budget < enough:
                 return None
             members.append(unit[inside])
@@ -118,16 +120,16 @@ class SetSampler:
 
     def descent(self, chains: float, rng: np.random.Generator) -> Descent:
         """Down the exact score from the whole space; again with more chains if it was cheap."""
-        first = self._descend(chains, rng)
-        spare = _SPENDABLE * self.test_budget / first.chains.evaluations - 1
+        trial = self._descend(chains, rng)
+        spare = _SPENDABLE * self.test_budget / trial.chains.evaluations - 1
         more = min(chains * spare, MEMBERS)
         if (
-            first.reached
+            trial.reached
             and spare > _WORTH_REPEATING
-            and more > _WORTH_REPEATING * len(first.chains)
+            and more > _WORTH_REPEATING * len(trial.chains)
         ):
             return self._descend(more, rng)
-        return first
+        return trial
 
     def from_descent(self, descent: Descent, rng: np.random.Generator) -> SetSample:
         """For a descent that reached the set."""

@@ -49,13 +49,17 @@ class Descent:
         self.deviations = self.deviations + table.mean(axis=1) / table.mean() - 1
         size = table.shape[1]
         groups = [np.flatnonzero(row) + k * size for k, row in enumerate(table)]
-        parents = [rng.permutation(g if len(g) else np.flatnonzero(survives)) for g in groups]
-        self.chains = self.chains.take(np.concatenate([np.resize(p, size) for p in parents]))
+        parents = [
+            rng.permutation(group if len(group) else np.flatnonzero(survives)) for group in groups
+        ]
+        self.chains = self.chains.take(
+            np.concatenate([np.resize(survivors, size) for survivors in parents])
+        )
 
 
 def pooled(estimates: list[tuple[float, float]]) -> tuple[float, float]:
     """The mean of independent estimates of a share, and its relative error."""
-    shares, errors = np.array([each for each in estimates if math.isfinite(each[1])]).T
+    shares, errors = np.array([estimate for estimate in estimates if math.isfinite(estimate[1])]).T
     return float(shares.mean()), float(np.linalg.norm(errors) / len(errors))
 
 
@@ -86,21 +90,22 @@ def descend(
     It stops short when the evaluations run out, on a plateau, or when the chains have settled in
     a minimum: their values then span less than `resolution`, or a small part of the way left.
     """
-    state = Descent(in_cube(start, score_of))
-    deepest, idle = -30 - 16 * start.shape[1], 0
-    while state.chains.evaluations < evaluations and state.log_share > deepest and idle < 4:
-        value = np.sort(state.chains.value)
-        lower = value[: min(np.searchsorted(value, state.level), math.ceil(KEEP * len(value)))]
+    descent = Descent(in_cube(start, score_of))
+    deepest = -30 - 16 * start.shape[1]
+    idle = 0
+    while descent.chains.evaluations < evaluations and descent.log_share > deepest and idle < 4:
+        value = np.sort(descent.chains.value)
+        lower = value[: min(np.searchsorted(value, descent.level), math.ceil(KEEP * len(value)))]
         idle = 0 if len(lower) else idle + 1
         if len(lower):
             way = lower[0] - target if math.isfinite(target) else 0
-            if way >= 0 and state.level - lower[0] < max(resolution, 1e-3 * way):
+            if way >= 0 and descent.level - lower[0] < max(resolution, 1e-3 * way):
                 break
-            state.level = max(float(lower[-1]), target)
-            state.keep(state.chains.value <= state.level, rng)
-        state.chains.walk(score_of, state.level, steps, rng)
-        if state.level <= target:
-            state.reached = True
+            descent.level = max(float(lower[-1]), target)
+            descent.keep(descent.chains.value <= descent.level, rng)
+        descent.chains.walk(score_of, descent.level, steps, rng)
+        if descent.level <= target:
+            descent.reached = True
             break
-        state.trail.append(state.chains.take(rng.permutation(len(value))[:256]).points)
-    return state
+        descent.trail.append(descent.chains.take(rng.permutation(len(value))[:256]).points)
+    return descent

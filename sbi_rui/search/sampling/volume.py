@@ -27,7 +27,7 @@ class Volume(NamedTuple):
 
 
 def measure_volume(sampler: SetSampler, set_sample: SetSample, rng: np.random.Generator) -> Volume:
-    """The survey's own estimate, or bridge sampling where that is the more precise.
+    """The set sample's own estimate, or bridge sampling where that is the more precise.
 
     A descent's error grows with its depth. The bridge's does not, but it needs a fairly round set.
     If neither is good enough, the descent is repeated while that is affordable.
@@ -63,17 +63,18 @@ def _once_steady(
     """
     assert set_sample.spread is not None and set_sample.states is not None
     exact, boundary, steps = sampler.exact, sampler.boundary, set_sample.steps
-    level, chains = (
-        LevelSet(exact, boundary),
-        set_sample.spread.take(np.arange(len(set_sample.spread))),
-    )
+    level = LevelSet(exact, boundary)
+    chains = set_sample.spread.take(np.arange(len(set_sample.spread)))
     share, error = bridge_in_mixture(chains, set_sample.states, draws, level, rng)
-    last, change = chains.evaluations + _TEST_BUDGETS * sampler.test_budget, 0.0
+    most_evaluations = chains.evaluations + _TEST_BUDGETS * sampler.test_budget
+    change = 0.0
     going = set_sample.caveat is None and math.isfinite(error)  # or else the error is 100% anyway
-    while going and chains.evaluations + 2 * steps * len(chains) < last:
+    while going and chains.evaluations + 2 * steps * len(chains) < most_evaluations:
         chains.tune(exact, boundary, steps, rng)
         states = snapshots(chains, exact, boundary, steps, rng)[:, 1:]
-        before, (share, error) = share, bridge_in_mixture(chains, states, draws, level, rng)
-        change, steps = abs(math.log(share / before)), 2 * steps
+        before = share
+        share, error = bridge_in_mixture(chains, states, draws, level, rng)
+        change = abs(math.log(share / before))
+        steps *= 2
         going = change > _UNSETTLED + 2 * error
     return share, math.hypot(error, _UNSETTLED, change)
