@@ -65,7 +65,7 @@ class Audit:
 
 
 def audit(build: Build, evidence: Evidence) -> Audit:
-    """The bound is 0 if there is any doubt that the survey's members are uniform."""
+    """The bound is 0 if there is any doubt that the set sample is uniform."""
     set_sample, precision, tests = evidence
     if not build.test.space.continuous_cells:
         return Audit(1.0, 1.0, precision, 0, 0, tests, set_sample.how)
@@ -74,27 +74,29 @@ def audit(build: Build, evidence: Evidence) -> Audit:
     score = build.amortized(build.test.space.from_unit(set_sample.chains.points))
     held = score <= (build.boundary if build.screen is None else build.screen)
     precision = 1.0 if build.only_screens else precision
-    worth = float(len(held))
+    effective_members = float(len(held))
     if not set_sample.independent:
         # With few misses, their own design effect is unknown, so the others stand in for it.
         ranks = score.argsort().argsort()
         places = set_sample.chains.state
-        if (
-            set_sample.spread is not None and set_sample.states is not None
-        ):  # labels were shuffled in z
+        if set_sample.spread is not None and set_sample.states is not None:
+            # The components' labels were shuffled in the chains' state.
             places = set_sample.spread.coordinates.invariants(set_sample.states)
         effect = max(1.0, *map(design_effect, (held, ranks, places)))
-        worth *= (special.ndtri(0.95) / special.stdtrit(GROUPS - 1, 0.95)) ** 2 / effect
+        effective_members *= (special.ndtri(0.95) / special.stdtrit(GROUPS - 1, 0.95)) ** 2 / effect
     recall = float(held.mean())
     lower = 0.0
-    if (
-        set_sample.caveat is None and recall > 0
-    ):  # Clopper and Pearson's bound, on the effective number
-        lower = float(special.betaincinv(recall * worth, (1 - recall) * worth + 1, 0.05))
-    how = set_sample.how + f", which give no bound because {set_sample.caveat}" * bool(
-        set_sample.caveat
-    )
-    return Audit(recall, lower, precision, len(held), int(worth), tests, how)
+    if set_sample.caveat is None and recall > 0:
+        # Clopper and Pearson's bound, on the effective number.
+        lower = float(
+            special.betaincinv(
+                recall * effective_members, (1 - recall) * effective_members + 1, 0.05
+            )
+        )
+    how = set_sample.how
+    if set_sample.caveat:
+        how += f", which give no bound because {set_sample.caveat}"
+    return Audit(recall, lower, precision, len(held), int(effective_members), tests, how)
 
 
 def held_out_diagnostics(build: Build) -> list[str]:
@@ -103,9 +105,8 @@ def held_out_diagnostics(build: Build) -> list[str]:
         return []
     if not len(build.members):
         checks, test = build.checks, build.test
-        if (
-            (checks.of_points if checks else test.scores(test.space.points)) <= build.boundary
-        ).any():
+        point_scores = checks.of_points if checks else test.scores(test.space.points)
+        if (point_scores <= build.boundary).any():
             return []
         return [
             f"None found: no member turned up in {len(build.labels):,} training tests. That does "

@@ -42,9 +42,8 @@ class BlindSpots:
         if not cells:
             return False
         theta = np.vstack([suspect, cells[0].clip(suspect + steps)])
-        rejected = theta[
-            build.amortized(theta) > build.boundary - 1e-3
-        ]  # or so nearly, by rounding
+        # Rejected, or so nearly that rounding could decide.
+        rejected = theta[build.amortized(theta) > build.boundary - 1e-3]
         return bool((Exact(build.test)(rejected) <= build.boundary).any())
 
     def hold(self, theta: Array) -> Array:

@@ -45,11 +45,12 @@ class StandIn(InvertibleTest):
     def __init__(self, build: Build) -> None:
         self._build, self.space = build, build.test.space
         theta, score = build.known
-        kept = score <= build.boundary
+        is_member = score <= build.boundary
         self._members = {
-            row.tobytes(): own for row, own in zip(theta[kept], score[kept], strict=True)
+            row.tobytes(): member_score
+            for row, member_score in zip(theta[is_member], score[is_member], strict=True)
         }
-        self._last_entries = theta[kept, -1]
+        self._last_entries = theta[is_member, -1]
 
     @property
     def costs(self) -> Costs:
@@ -58,20 +59,21 @@ class StandIn(InvertibleTest):
     @property
     def search_hints(self) -> SearchHints:
         """The test's, less those that would run it, or that a smooth surrogate has no use for."""
-        theirs = self._build.test.search_hints
+        exact_hints = self._build.test.search_hints
         return replace(
             super().search_hints,
-            starts=theirs.starts,
-            candidates=theirs.candidates,
-            exchangeable=theirs.exchangeable,
-            given_bounds=theirs.given_bounds,
+            starts=exact_hints.starts,
+            candidates=exact_hints.candidates,
+            exchangeable=exact_hints.exchangeable,
+            given_bounds=exact_hints.given_bounds,
         )
 
     def verdict(self, theta: Array) -> Verdict:
-        build, space, score = self._build, self._build.test.space, np.full(len(theta), np.inf)
+        build, space = self._build, self._build.test.space
+        score = np.full(len(theta), np.inf)
         for cell in space.continuous_cells:
-            if (own := cell.holds(theta, beyond_window=True)).any():
-                score[own] = build.amortized(theta[own].clip(cell.lower, cell.upper))
+            if (in_cell := cell.holds(theta, beyond_window=True)).any():
+                score[in_cell] = build.amortized(theta[in_cell].clip(cell.lower, cell.upper))
         if build.checks is not None:
             for point, exact in zip(space.points, build.checks.of_points, strict=True):
                 score[(theta == point).all(axis=1)] = exact
@@ -87,15 +89,14 @@ class StandIn(InvertibleTest):
 def checked(build: Build, n_jobs: int) -> Build:
     """With the audit's tests run: half in the learned set, and half in a shell around it."""
     settings, space = build.settings, build.test.space
-    exact, rng = (
-        Exact(build.test, n_jobs, build.block),
-        generator(settings.seed, "checks", len(build.labels)),
-    )
+    exact = Exact(build.test, n_jobs, build.block)
+    rng = generator(settings.seed, "checks", len(build.labels))
     theta, claimed, shell = build.labels.theta[:0], np.zeros(0, dtype=bool), math.nan
     with one_thread():
-        if space.continuous_cells and (found := _wider(build, rng)) is not None:
-            chains, is_uniform = found
-            inside, count = chains.value <= build.boundary, settings.kept_for_audit
+        if space.continuous_cells and (widened := _wider(build, rng)) is not None:
+            chains, is_uniform = widened
+            inside = chains.value <= build.boundary
+            count = settings.kept_for_audit
             outside = rng.permutation(np.flatnonzero(~inside))[: count // 2]
             chosen = np.r_[rng.permutation(np.flatnonzero(inside))[: count - len(outside)], outside]
             theta, claimed = space.from_unit(chains.points[chosen]), inside[chosen]
@@ -108,7 +109,8 @@ def checked(build: Build, n_jobs: int) -> Build:
 def _wider(build: Build, rng: np.random.Generator) -> tuple[CubeChains, bool] | None:
     """Chains over the learned set and its shell, and whether they can be trusted to be uniform."""
     assert build.learned is not None
-    learned, level, rise = Exact(StandIn(build)), build.boundary, build.learned.depth / 16
+    learned = Exact(StandIn(build))
+    level, rise = build.boundary, build.learned.depth / 16
     set_sample = SetSampler(learned, level, 4 * TEST_BUDGET).unaided(build.members, rng)
     if set_sample.chains is None:
         return None
@@ -146,9 +148,11 @@ def audit_of_checks(build: Build) -> Audit:
         return Audit(
             1.0, 1.0, 1.0, 0, 0, checks.tests, "every point of the space is tested exactly"
         )
-    is_member, shell = checks.score <= build.boundary, float(checks.shell)
+    is_member = checks.score <= build.boundary
+    shell = float(checks.shell)
     (held, tried), (missed, around) = (
-        (int(is_member[own].sum()), int(own.sum())) for own in (checks.claimed, ~checks.claimed)
+        (int(is_member[drawn].sum()), int(drawn.sum()))
+        for drawn in (checks.claimed, ~checks.claimed)
     )
     how = "uniform draws from the learned set and from a shell around it, beyond which it is blind"
     if not held or math.isnan(shell):

@@ -25,31 +25,35 @@ class Timed:
     def __init__(self, exact: Callable[[Array], Array], expected: int, progress: bool) -> None:
         self._exact, self._expected = exact, expected
         self._least = _WORTH_SAYING if progress else _EVEN_IF_QUIET
-        self._size, self._each_before = 1, math.inf
+        self._size = 1
+        self._last_seconds_a_test = math.inf
 
     def __call__(self, theta: Array) -> Array:
-        found = []
+        scores = []
         while len(theta) and self._size <= _LARGEST:
-            start, (first, theta) = perf_counter(), np.split(theta, [self._size])
-            found.append(self._exact(first))
-            self._note(perf_counter() - start, len(first))
-        return np.concatenate([*found, self._exact(theta)])
+            start = perf_counter()
+            batch, theta = np.split(theta, [self._size])
+            scores.append(self._exact(batch))
+            self._note(perf_counter() - start, len(batch))
+        return np.concatenate([*scores, self._exact(theta)])
 
     def _note(self, seconds: float, count: int) -> None:
-        each, before = seconds / count if seconds > _TELLING else math.inf, self._each_before
-        self._size, self._each_before = self._size * (_GROWTH if count == self._size else 1), each
-        if before / 2 < each < math.inf:
+        seconds_a_test = seconds / count if seconds > _TELLING else math.inf
+        before, self._last_seconds_a_test = self._last_seconds_a_test, seconds_a_test
+        if count == self._size:
+            self._size *= _GROWTH
+        if before / 2 < seconds_a_test < math.inf:
             self._size = _LARGEST + 1
-            self._say(min(each, before))
+            self._say(min(seconds_a_test, before))
 
-    def _say(self, each: float) -> None:
-        if (minutes := each * self._expected / 60) < self._least / 60:
+    def _say(self, seconds_a_test: float) -> None:
+        if (minutes := seconds_a_test * self._expected / 60) < self._least / 60:
             return
-        long = f"{minutes:.0f} minute(s)" if minutes < 120 else f"{minutes / 60:,.0f} hours"
+        duration = f"{minutes:.0f} minute(s)" if minutes < 120 else f"{minutes / 60:,.0f} hours"
         print(
-            f"An exact test takes about {each:.2g} s. With its audit, intervals and pictures, this "
-            f"set may need {self._expected:,} of them, which is {long} at that rate. To cap them "
-            "all, give total_budget, as in total_budget=500.",
+            f"An exact test takes about {seconds_a_test:.2g} s. With its audit, intervals and "
+            f"pictures, this set may need {self._expected:,} of them, which is {duration} at that "
+            "rate. To cap them all, give total_budget, as in total_budget=500.",
             file=sys.stderr,
             flush=True,
         )

@@ -10,9 +10,9 @@ The first of these ways that is affordable and works is taken.
 In a large mixture no descent would arrive, and `search/sampling/burn_in.py` takes the place of the
 last three. Its chains must show that they have mixed.
 
-The audit's bound counts only if the survey has no `caveat`. The first way never has one, and the
-second only if its chains fail to move. The last two lean on the very surrogate that is audited, and
-`_caveat` lists all that they must pass.
+The audit's bound counts only if the set sample has no `caveat`. The first way never has one, and
+the second only if its chains fail to move. The last two lean on the very surrogate that is audited,
+and `_caveat` lists all that they must pass.
 """
 
 import math
@@ -35,21 +35,19 @@ from sbi_rui.search.sampling.subset_simulation import KEEP, Descent, descend, in
 
 __all__ = ["TEST_BUDGET", "Evidence", "gather_evidence", "sampling_budget_of"]
 
-_WORK = 2e9  # density evaluations that a survey may spend: some seconds on one core
-_TEST_BUDGET = 1e4, 1.5e6  # its least and greatest number of exact tests
+_WORK = 2e9  # density evaluations that sampling the set may spend: some seconds on one core
+_TEST_BUDGET_RANGE = 1e4, 1.5e6  # its least and greatest number of exact tests
 TEST_BUDGET = 60_000  # under a total budget: the predictions that take their place
 _QUICKER = 10  # other surrogates predict at least this much faster than a Gaussian process
 _BUDGETS = 25  # a test of unknown cost is allowed so many times the training budget
 
-# What a survey that leans on the surrogate must show. Stricter would void more sound bounds.
+# What a set sample that leans on the surrogate must show. Stricter would void more sound bounds.
 _LEAST_PRECISION = 0.5  # below it, the surrogate has not learned the set's shape
-_LEAST_STAYED = (
-    0.98  # more chains than this leaving the envelope show that it lacks part of the set
-)
+_LEAST_STAYED = 0.98  # if fewer chains stay in the envelope, it lacks part of the set
 _LEAST_MOVED = 0.6  # chains that never moved are only their starts again
 
 _FOR_CHAINS = 6  # times the work, since chains stop as soon as they have mixed
-_ON_THE_SURROGATE, _PRECISION_SNAPSHOTS = 0.25, 8  # of the allowance; sets of θ that are tested
+_ON_THE_SURROGATE, _PRECISION_SNAPSHOTS = 0.25, 8  # of the test budget; sets of θ that are tested
 
 _TESTED_A_STEP = 0.7  # the share of a chain's moves that reach the exact test
 _SPARE_LEVELS = 4  # an exact descent goes on from the envelope down to the set
@@ -66,7 +64,7 @@ class Evidence(NamedTuple):
 
 
 def sampling_budget_of(build: Build) -> int:
-    """The exact tests that one survey may spend."""
+    """The exact tests that one set sample may spend."""
     settings, cost = build.settings, build.test.costs.per_theta
     if build.is_capped:
         return TEST_BUDGET * (1 if settings.knows_its_error else _QUICKER)
@@ -74,7 +72,7 @@ def sampling_budget_of(build: Build) -> int:
         return settings.audit_budget
     affordable = max(_BUDGETS * settings.budget, 1e5) if cost is None else _WORK / cost
     affordable *= _FOR_CHAINS if build.test.search_hints.is_large else 1
-    return int(np.clip(affordable, *_TEST_BUDGET))
+    return int(np.clip(affordable, *_TEST_BUDGET_RANGE))
 
 
 def gather_evidence(build: Build, n_jobs: int) -> Evidence:
@@ -105,17 +103,18 @@ def gather_evidence(build: Build, n_jobs: int) -> Evidence:
 def _precision_beside(
     build: Build, set_sample: SetSample, sampler: SetSampler, rng: np.random.Generator
 ) -> float:
-    """The survey's chains go on over the surrogate's set. They would not see a far false island."""
+    """The sample's chains go on over the surrogate's set. They would not see a far false island."""
     if set_sample.spread is None:
         return math.nan
-    chains, tested = set_sample.spread.rescored(build.amortized), []
+    chains = set_sample.spread.rescored(build.amortized)
+    exact_scores = []
     steps, _ = burn_in(
         chains, build.amortized, build.boundary, _ON_THE_SURROGATE * sampler.test_budget, rng
     )
     for _ in range(_PRECISION_SNAPSHOTS):
         chains.walk(build.amortized, build.boundary, steps // _PRECISION_SNAPSHOTS, rng)
-        tested.append(sampler.exact(chains.points[chains.value <= build.boundary]))
-    return _share(np.concatenate(tested) <= build.boundary)
+        exact_scores.append(sampler.exact(chains.points[chains.value <= build.boundary]))
+    return _share(np.concatenate(exact_scores) <= build.boundary)
 
 
 def _by_exact_descent(
@@ -169,10 +168,11 @@ class _Envelope:
             np.clip(sampler.test_budget / 10, 200, max(2000, 24 * self._space.dim))
         )
         self._descent = self._descend(rng)
-        self._own_share = self._descent.estimate[0]
+        self._envelope_share = self._descent.estimate[0]
         self.levels = self._descent.log_share / math.log(KEEP) + _SPARE_LEVELS
         claimed, inside = self._spread_and_test(rng)
-        self.precision, self._met_members = _share(inside[claimed]), bool(inside.any())
+        self.precision = _share(inside[claimed])
+        self._met_members = bool(inside.any())
         if self._met_members:  # from here on, the descent is that to the exact set
             self._descent.keep(inside, rng)
 
@@ -210,8 +210,8 @@ class _Envelope:
         share /= max(stayed, 1e-3)  # those that left stand for the part beyond the envelope
 
         def again(rng: np.random.Generator) -> tuple[float, float]:
-            own_share, noise = self._descend(rng).estimate
-            return share * own_share / self._own_share, noise
+            envelope_share, noise = self._descend(rng).estimate
+            return share * envelope_share / self._envelope_share, noise
 
         return replace(
             set_sample,

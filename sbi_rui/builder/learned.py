@@ -51,21 +51,24 @@ class LearnedScore:
         previous: "LearnedScore | None",
         final: bool,
     ) -> "LearnedScore":
-        taught, boundary = labels[~labels.held_out], boundary_of(settings.alpha)
-        depth = depth_of(taught.score, boundary)
+        training = labels[~labels.held_out]
+        boundary = boundary_of(settings.alpha)
+        depth = depth_of(training.score, boundary)
         if settings.knows_its_error:  # its labels crowd on the boundary, and show no depth
-            depth = max(depth, boundary - float(taught.score.clip(-_DEEPEST).min()))
-        interpolation = _interpolation(test, settings, taught, depth) if final else {}
-        raw = _inputs(test, settings, interpolation)(taught.theta)
-        near = max((taught.score <= boundary + depth).sum(), 20 + 4 * test.space.dim)
-        axes = _whitening(raw, taught.score.argsort(kind="stable")[:near], settings.features)
+            depth = max(depth, boundary - float(training.score.clip(-_DEEPEST).min()))
+        interpolation = _interpolation(test, settings, training, depth) if final else {}
+        raw = _inputs(test, settings, interpolation)(training.theta)
+        near_count = max((training.score <= boundary + depth).sum(), 20 + 4 * test.space.dim)
+        axes = _whitening(
+            raw, training.score.argsort(kind="stable")[:near_count], settings.features
+        )
         learned = cls(test, settings, *axes, depth, None, interpolation)
         x = learned._whitened(raw)
         if indicator := settings.target == "indicator":
-            y = (taught.score <= boundary).astype(float)
+            y = (training.score <= boundary).astype(float)
             weights = np.ones(len(y))
         else:
-            y = np.arcsinh(((taught.score - boundary) / depth).clip(_REACH[1], _REACH[0]))
+            y = np.arcsinh(((training.score - boundary) / depth).clip(_REACH[1], _REACH[0]))
             y = _sloped(x / np.sqrt(test.space.dim), y)
             weights = 0.15 + 1 / (1 + (y / 1.5) ** 2)
         seed = int(generator(settings.seed, "fit", int(labels.round.max())).integers(2**62))
@@ -98,7 +101,7 @@ class LearnedScore:
     def __call__(self, theta: Array) -> Array:
         fitted = self.fitted
         assert fitted is not None
-        y = in_chunks(lambda part: np.ravel(fitted.predict(self.features(part))), theta, _CHUNK)
+        y = in_chunks(lambda chunk: np.ravel(fitted.predict(self.features(chunk))), theta, _CHUNK)
         for culprit in theta[np.isnan(y)][:1]:
             raise InputError(
                 f"The surrogate gave NaN at θ = ({self.test.space.describe(culprit)})."
@@ -113,7 +116,7 @@ class LearnedScore:
         if not len(theta):
             return np.empty(0), np.empty(0)
         y, sd = in_chunks(
-            lambda part: fitted.predict_with_sd(self.features(part)), theta, _CHUNK, 1
+            lambda chunk: fitted.predict_with_sd(self.features(chunk)), theta, _CHUNK, 1
         )
         y = y.clip(-50, 50) + 1e-300
         excess = self.depth * np.sinh(y)

@@ -65,9 +65,11 @@ class Build:
 
     @property
     def known(self) -> tuple[Array, Array]:
-        """Every θ of the solids that has been tested, and its score."""
-        parts: list[Any] = [self.labels] + ([] if self.checks is None else [self.checks])
-        return np.vstack([p.theta for p in parts]), np.concatenate([p.score for p in parts])
+        """Every θ of the continuous cells that has been tested, and its score."""
+        records: list[Any] = [self.labels] + ([] if self.checks is None else [self.checks])
+        return np.vstack([record.theta for record in records]), np.concatenate(
+            [record.score for record in records]
+        )
 
     @property
     def boundary(self) -> float:
@@ -121,11 +123,11 @@ class Build:
         if (cost := self.test.costs.per_theta) is None or self.learned is None or self.is_capped:
             return False
         reads_rows = self.settings.features == "fingerprint" and not self.learned.interpolation
-        own = _NETWORK + reads_rows * self.test.learning_hints.cost
-        return self.only_screens or cost <= _LEAST_GAIN * own
+        prediction_cost = _NETWORK + (self.test.learning_hints.cost if reads_rows else 0)
+        return self.only_screens or cost <= _LEAST_GAIN * prediction_cost
 
     def amortized(self, theta: Array) -> Array:
-        """The calibrated score of θ that lie in the solids of the space."""
+        """The calibrated score of θ that lie in the continuous cells of the space."""
         assert self.learned is not None
         advance()
         if not self.settings.knows_its_error:
@@ -140,10 +142,11 @@ class Build:
         """With the surrogate fitted to all the labels. Only a `final` fit answers the user, and so
         is calibrated: proposals are given the raw one."""
         learned = LearnedScore.fit(self.test, self.settings, self.labels, self.learned, final)
-        calibration, held = Calibration.none(), self.validation
+        calibration = Calibration.none()
+        validation = self.validation
         if final and self._holds_out:
             calibration = Calibration.fit(
-                learned(held.theta), held.score, self.boundary, learned.depth
+                learned(validation.theta), validation.score, self.boundary, learned.depth
             )
         return replace(self, learned=learned, calibration=calibration)
 
@@ -169,9 +172,9 @@ def run_rounds(
     bar = tqdm(total=sum(plan), initial=sum(plan[:done]), unit="test", disable=not progress)
     with bar, one_thread():
         for index in range(done, len(plan)):
-            fresh, kept = _label_round(build, index, exact)
+            fresh, proposal_state = _label_round(build, index, exact)
             foreseen = _foreseen(build, fresh) if build.settings.knows_its_error else {}
-            build = replace(build, labels=build.labels + fresh, proposal_state=kept)
+            build = replace(build, labels=build.labels + fresh, proposal_state=proposal_state)
             build = build.refitted(index == len(plan) - 1)
             build = replace(build, history=(*build.history, _record(build, fresh) | foreseen))
             if after_round is not None:
@@ -200,7 +203,7 @@ def _label_round(
         batches.append((theta, exact(theta)))
         return batches[-1][1].copy()
 
-    taught = build.labels[~build.labels.held_out]
+    training = build.labels[~build.labels.held_out]
     hints = build.test.search_hints.likely()
     hints = hints[space.in_continuous_cells(hints)][: settings.plan[0] // 5]
     state = Round(
@@ -211,8 +214,8 @@ def _label_round(
         remaining=settings.plan[index],
         budget=settings.budget,
         spent=len(build.labels),
-        theta=taught.theta,
-        score=taught.score,
+        theta=training.theta,
+        score=training.score,
         hints=hints,
         depth=learned.depth if learned else 1.0,
         predict=learned,
@@ -225,44 +228,45 @@ def _label_round(
         if settings.features == "fingerprint"
         else None,
         is_large=build.test.search_hints.is_large,
-        state={name: own.copy()[()] for name, own in build.proposal_state.items()},
+        state={name: array.copy()[()] for name, array in build.proposal_state.items()},
     )
     scores = label(hints) if index == 0 else build.labels.score[: len(hints)]  # the first labels
     state.hints = hints[scores.argsort()[: (scores <= build.boundary).sum()]]
     label(settings.proposal.propose(state))
 
-    theta, score = (np.concatenate(part) for part in zip(*batches, strict=True))
+    theta, score = (np.concatenate(column) for column in zip(*batches, strict=True))
     if len(theta) < 2 and index == 0:
         raise InputError("The proposal gave nothing to test in the first round.")
     held_out = generator(settings.seed, "held out", index).random(len(theta)) < _HELD_OUT
     # Tests that the proposal ran along the way are no fair sample, and calibrate only if they must.
     searched = len(theta) - len(batches[-1][1])
     unfit = searched if searched <= 0.75 * len(theta) else 0
-    held_out[: max(unfit, max(2, len(hints)) * (index == 0))] = False
+    held_out[: max(unfit, max(2, len(hints)) if index == 0 else 0)] = False
     held_out &= settings.target == "score" and not settings.knows_its_error
     return Labels(theta, score, np.full(len(theta), index), held_out), _as_arrays(state.state)
 
 
 def _as_arrays(state: Mapping[Any, Any]) -> dict[str, Array]:
     """As a file would give them back, so that a resumed build repeats an unbroken one."""
-    found = {}
+    arrays = {}
     for name, value in state.items():
         with suppress(ValueError, TypeError):
-            found[name] = np.asarray(value.detach() if hasattr(value, "detach") else value).copy()
+            arrays[name] = np.asarray(value.detach() if hasattr(value, "detach") else value).copy()
         is_named = isinstance(name, str) and name.isidentifier()
-        if not (is_named and name in found and found[name].dtype.kind in "biuf"):
+        if not (is_named and name in arrays and arrays[name].dtype.kind in "biuf"):
             raise InputError(
                 f"round.state[{name!r}] cannot be saved. Each key must be a plain name, and each "
                 "value a number or an array of numbers."
             )
-    return found
+    return arrays
 
 
 def _foreseen(build: Build, fresh: Labels) -> dict[str, float]:
     """How far the labels that were expected near the boundary lay from their predictions."""
     if build.learned is None or not len(fresh):
         return {}
-    (score, sd), depth = build.learned.with_sd(fresh.theta), build.learned.depth
+    score, sd = build.learned.with_sd(fresh.theta)
+    depth = build.learned.depth
     if not (near := abs(score - build.boundary) < 3 * sd + depth / 10).any():
         return {}
     errors = (fresh.score - score)[near].clip(-depth, depth)
@@ -276,14 +280,14 @@ def _foreseen(build: Build, fresh: Labels) -> dict[str, float]:
 def _record(build: Build, fresh: Labels) -> dict[str, float]:
     """The history's row. `level` is the median score of the round's labels."""
     assert build.learned is not None
-    held, boundary = build.labels[build.labels.held_out], build.boundary
-    held = held[abs(held.score - boundary).argsort()[: max(20, len(held) // 3)]]
-    error = abs(build.learned(held.theta) - held.score.clip(-1e3, 1e3))
+    held_out, boundary = build.labels[build.labels.held_out], build.boundary
+    held_out = held_out[abs(held_out.score - boundary).argsort()[: max(20, len(held_out) // 3)]]
+    error = abs(build.learned(held_out.theta) - held_out.score.clip(-1e3, 1e3))
     return {
         "round": len(build.history) + 1,
         "tests": len(fresh),
         "total_tests": len(build.labels),
         "members": int((fresh.score <= boundary).sum()),
         "level": float(np.median(fresh.score.clip(-1e300, 1e300))) if len(fresh) else np.nan,
-        "validation_error": float(error.mean()) if len(held) else np.nan,
+        "validation_error": float(error.mean()) if len(held_out) else np.nan,
     }

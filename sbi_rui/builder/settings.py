@@ -57,7 +57,9 @@ class Settings:
             raise unknown_name("target", target, ("score", "indicator"))
         if features not in ("auto", "theta", "fingerprint"):
             raise unknown_name("features", features, ("auto", "theta", "fingerprint"))
-        plan, surrogate, kept = _shares(test, budget, rounds, surrogate, audit_budget, total_budget)
+        plan, surrogate, audit_tests = _shares(
+            test, budget, rounds, surrogate, audit_budget, total_budget
+        )
         if isinstance(proposal, str) and proposal == "auto":
             proposal = "uncertain" if isinstance(surrogate, GP) else "boundary"
         proposal = as_proposal(proposal)
@@ -73,7 +75,7 @@ class Settings:
             target,
             _usual_features(test, surrogate) if features == "auto" else features,
             whole(seed, "seed", 0),
-            kept,
+            audit_tests,
             None if total_budget is None else int(total_budget),
             positive(effort, "effort"),
         )
@@ -121,7 +123,8 @@ def _shares(
         surrogate = (
             MLP() if total is None else GP() if budget <= _FEW else MLP(effort=_IF_EXPENSIVE)
         )
-    surrogate, dim = as_surrogate(surrogate), test.space.dim
+    surrogate = as_surrogate(surrogate)
+    dim = test.space.dim
     if not isinstance(surrogate, GP):
         budget = usual_budget(dim) if budget is None else budget
         return plan_rounds(budget, rounds, usual=8), surrogate, audit
