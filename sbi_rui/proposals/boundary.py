@@ -65,9 +65,9 @@ class Boundary:
         outer = round.boundary + _LEVELS[-1] * round.depth
         descent = descend(score_of, rng.random((count, space.dim)), outer, rng, steps=6)
         early = round.index < round.rounds / 2
-        parts = [rng.random((int(np.ceil(self.explore * n)), space.dim))]
+        batches = [rng.random((int(np.ceil(self.explore * n)), space.dim))]
         if descent.trail:
-            parts.append(
+            batches.append(
                 rng.permutation(np.vstack(descent.trail))[: int(n * (0.2 if early else 0.1))]
             )
         if early:
@@ -75,12 +75,12 @@ class Boundary:
             round.label(space.from_unit(floors))
             _try_for_island(score_of, round, floors, n // 3)
         chosen = round.theta[:0]
-        if (left := round.remaining - sum(map(len, parts))) > 0:
+        if (left := round.remaining - sum(map(len, batches))) > 0:
             near = _near_boundary(score_of, round, descent.chains, max(left, _CANDIDATES))
             faces = _on_faces(score_of, round, near[:left], outer)[: left // 8]
             round.label(space.from_unit(faces))
             chosen = _filling_gaps(round, space.from_unit(near), left - len(faces))
-        return np.vstack([space.from_unit(np.vstack(parts)), chosen])[: round.remaining]
+        return np.vstack([space.from_unit(np.vstack(batches)), chosen])[: round.remaining]
 
 
 def _filling_gaps(round: Round, near: Array, n: int) -> Array:
@@ -110,7 +110,8 @@ def _near_boundary(score_of: Score, round: Round, descended: CubeChains, n: int)
     snapshots: list[Array] = []
     for sweep in range(4 + -(-n // (2 * count))):
         chains.walk(score_of, np.maximum(levels, chains.value), 8, rng)
-        snapshots += [chains.points] * (sweep >= 4)
+        if sweep >= 4:
+            snapshots.append(chains.points)
     unit = np.unique(np.vstack(snapshots), axis=0)
     return np.vstack([rng.permutation(unit), rng.random((n, round.space.dim))])[:n]
 
@@ -145,11 +146,11 @@ def _try_for_island(score_of: Score, round: Round, floors: Array, tests: int) ->
     for _ in range(3):
         k = np.argmax(apart)
         apart = np.minimum(apart, np.linalg.norm(places - places[k], axis=1))
-        found = first_members(
+        island = first_members(
             exact, floors[k, None], round.boundary, max(round.remaining - keep, 0)
         )
-        if len(found) and score_of(found)[0] > round.boundary + round.depth:
-            grow(round, space.from_unit(found)[0], min(tests // 2, round.remaining // 4))
+        if len(island) and score_of(island)[0] > round.boundary + round.depth:
+            grow(round, space.from_unit(island)[0], min(tests // 2, round.remaining // 4))
 
 
 def _basin_floors(score_of: Score, round: Round, n: int) -> Array:
@@ -157,11 +158,11 @@ def _basin_floors(score_of: Score, round: Round, n: int) -> Array:
     rng, unit = round.rng, round.rng.random((n, round.space.dim))
     if not n:
         return unit
-    value, size = score_of(unit), np.full((n, 1), 0.05)
+    score, size = score_of(unit), np.full((n, 1), 0.05)
     for _ in range(60):
         tried = (unit + size * rng.standard_normal(unit.shape)).clip(0, 1)
-        found = score_of(tried)
-        better = (found < value) & (value > round.boundary)
-        unit[better], value[better] = tried[better], found[better]
+        tried_score = score_of(tried)
+        better = (tried_score < score) & (score > round.boundary)
+        unit[better], score[better] = tried[better], tried_score[better]
         size *= np.where(better, 1.4, 0.88)[:, None]
     return unit

@@ -21,7 +21,8 @@ def covering(round: Round, theta: Array, n: int) -> Array:
     That is the look-ahead rule, with a distance in place of a Gaussian process's sd.
     """
     assert round.features is not None and round.predict is not None
-    pool, chosen = theta[:_POOL], list[int]()
+    pool = theta[:_POOL]
+    chosen: list[int] = []
     x, excess = round.features(pool), (round.predict(pool) - round.boundary) / round.depth
     weights = 1 / (1 + (np.arcsinh(excess) / _BAND) ** 2)
     apart, gaps = cdist(x, x), cdist(x, round.features(round.theta[-_LABELS:])).min(axis=1)
@@ -41,12 +42,15 @@ def around_hints(round: Round, theta: Array) -> Array:
 
     They should not be held out: the errors at that cusp would raise every p-value.
     """
-    solid, found = round.space.continuous_cells[0], [theta[:0]]
-    hints, theta = (own[solid.holds(own)] for own in (round.hints[:4], theta[:_AT_HINTS]))
+    cell = round.space.continuous_cells[0]
+    clouds = [theta[:0]]
+    hints, theta = (points[cell.holds(points)] for points in (round.hints[:4], theta[:_AT_HINTS]))
     for k, hint in enumerate(hints):
-        own = theta[k :: len(hints)]
+        template = theta[k :: len(hints)]
         if round.exchangeable is not None:
-            own = nearest_to(own, round.exchangeable, hint, solid.upper - solid.lower)
-        steps = 10 ** round.rng.uniform(-1.5, -0.3, (len(own), 1)) * (own - np.roll(own, 1, axis=0))
-        found.append(solid.clip(hint + steps))
-    return np.vstack(found)
+            template = nearest_to(template, round.exchangeable, hint, cell.upper - cell.lower)
+        steps = 10 ** round.rng.uniform(-1.5, -0.3, (len(template), 1)) * (
+            template - np.roll(template, 1, axis=0)
+        )
+        clouds.append(cell.clip(hint + steps))
+    return np.vstack(clouds)

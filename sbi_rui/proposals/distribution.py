@@ -28,7 +28,9 @@ class FromDistribution:
         return drawable and not isinstance(candidate, type) and not hasattr(candidate, "propose")
 
     def propose(self, round: Round) -> Array:
-        space, batch, kept = round.space, max(round.remaining, 1000), []
+        space = round.space
+        batch = max(round.remaining, 1000)
+        kept = []
         for _ in range(_ATTEMPTS):
             theta = self._draw(batch, len(space.names), round.rng)
             kept.append(theta[space.holds(theta)])
@@ -53,8 +55,8 @@ class FromDistribution:
             with torch_seeded(int(rng.integers(2**62))):
                 draws = law.sample((n,))
         elif hasattr(law, "rvs"):
-            given = [*getattr(law, "args", ()), *getattr(law, "kwds", {}).values()]
-            batch = np.broadcast_shapes(*map(np.shape, given))
+            parameters = [*getattr(law, "args", ()), *getattr(law, "kwds", {}).values()]
+            batch = np.broadcast_shapes(*map(np.shape, parameters))
             draws = law.rvs(size=(n, *batch) if batch else n, random_state=rng)
         else:
             draws = law.sample(n, rng=rng)

@@ -46,6 +46,6 @@ class Grid:
             nodes = round.rng.integers(side, size=(round.remaining, dim))
         else:
             order = rng.choice(side**dim, round.budget, replace=False)
-            own = order[round.spent : round.spent + round.remaining]
-            nodes = np.column_stack(np.unravel_index(own, (side,) * dim))
+            visited = order[round.spent : round.spent + round.remaining]
+            nodes = np.column_stack(np.unravel_index(visited, (side,) * dim))
         return round.space.from_unit((nodes + 0.5) / side)

@@ -33,7 +33,8 @@ class _Process:
         y = np.arcsinh(((round.score - round.boundary) / round.depth).clip(-20, 1e3))
         nearest, others = np.split(abs(y).argsort(), [_LABELS // 2])
         kept = np.r_[nearest, round.rng.permutation(others)[: _LABELS // 2]]
-        x, self._round = round.features(round.theta[kept]), round
+        self._round = round
+        x = round.features(round.theta[kept])
         self._axes = np.eye(x.shape[1])
         if x.shape[1] > _AXES:
             self._axes = np.linalg.svd(x[: len(nearest)], full_matrices=False)[2][:_AXES].T
@@ -61,9 +62,10 @@ def _batch(
     round: Round, process: _Process, ranked: Array, worth: Callable[[int, Array], float]
 ) -> Array:
     """`worth` gets a place among the `ranked` candidates, and the first ones' covariance so far.
-    It only falls with each choice, so only the leader need be worked out anew."""
+    It only falls with each choice, so only the best so far need be worked out anew."""
     count = round.remaining - int(_ANYWHERE * round.remaining)
-    covariance, chosen = process.covariance(ranked[:_POOL]), list[int]()
+    covariance = process.covariance(ranked[:_POOL])
+    chosen: list[int] = []
     queue = sorted((-worth(k, covariance), k) for k in range(len(covariance)))
     while len(chosen) < min(count, _GREEDY):
         k = heapq.heappop(queue)[1]
@@ -102,7 +104,11 @@ class GPStraddle:
         if round.features is None:
             return first_batch(round)
         process, unit, mean = _by_straddle(round, self.width)
-        return _batch(round, process, unit, lambda k, own: self.width * _sd(own, k) - abs(mean[k]))
+
+        def worth(k: int, covariance: Array) -> float:
+            return self.width * _sd(covariance, k) - abs(mean[k])
+
+        return _batch(round, process, unit, worth)
 
 
 @dataclass
@@ -161,13 +167,13 @@ class LookAhead:
         if round.features is None:
             return first_batch(round)
         process, unit, mean = _by_straddle(round, GPStraddle.width)
-        which = round.rng.permutation(_POOL)[: self.targets]
-        at_first = process.mean_and_sd(unit[which])[1] ** 2 + 1e-300
+        targets = round.rng.permutation(_POOL)[: self.targets]
+        variance = process.mean_and_sd(unit[targets])[1] ** 2 + 1e-300
 
         def worth(k: int, covariance: Array) -> float:
-            now = covariance[which, which]
-            after = now - covariance[k, which] ** 2 / max(covariance[k, k], 1e-300)
-            errors = expected_errors(mean[which], at_first, np.array([now, after]))
+            now = covariance[targets, targets]
+            after = now - covariance[k, targets] ** 2 / max(covariance[k, k], 1e-300)
+            errors = expected_errors(mean[targets], variance, np.array([now, after]))
             return float((errors[0] - errors[1]).sum())
 
         return _batch(round, process, unit, worth)

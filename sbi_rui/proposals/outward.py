@@ -25,10 +25,8 @@ def from_within(round: Round, explore: float) -> Array:
     """Chains on the surrogate, each at a level near the boundary, with some θ further out."""
     space, rng, n = round.space, round.rng, round.remaining
     assert round.predict is not None
-    chart, near = (
-        Exchangeable(space.continuous_cells[0], round.exchangeable),
-        round.boundary + round.depth,
-    )
+    chart = Exchangeable(space.continuous_cells[0], round.exchangeable)
+    near = round.boundary + round.depth
     starts = round.theta[round.score <= near][-4 * _CHAINS :]
     if round.index == 1 or len(starts) < _CHAINS // 4:
         deepest = round.theta[[round.score.argmin()]]
@@ -41,9 +39,9 @@ def from_within(round: Round, explore: float) -> Array:
     anywhere, beside = int(np.ceil(explore * n)), int(_ON_THE_WAY * n)
     shares = 10 ** rng.uniform(-3, 0, (beside, 1))
     way = (1 - shares) * rng.choice(chains.points, beside) + shares * space.sample(beside, rng)
-    found = [space.sample(anywhere, rng), space.continuous_cells[0].clip(way)]
+    batches = [space.sample(anywhere, rng), space.continuous_cells[0].clip(way)]
     round.label(around_hints(round, chains.points[: n // 20]))
-    while sum(map(len, found)) < round.remaining:
+    while sum(map(len, batches)) < round.remaining:
         chains.walk(round.predict, levels, _STEPS_A_SNAPSHOT, rng)
-        found.append(chains.points)
-    return np.vstack(found)[: round.remaining]
+        batches.append(chains.points)
+    return np.vstack(batches)[: round.remaining]

@@ -20,10 +20,8 @@ class Rays:
         self.bisections = whole(self.bisections, "bisections")
 
     def propose(self, round: Round) -> Array:
-        space, members = (
-            round.space,
-            np.vstack([round.hints, round.theta[round.score <= round.boundary]]),
-        )
+        space = round.space
+        members = np.vstack([round.hints, round.theta[round.score <= round.boundary]])
         count = round.remaining // self.bisections
         if len(members) and count:
             origin = space.to_unit(members[:1])

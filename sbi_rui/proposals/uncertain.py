@@ -23,7 +23,7 @@ __all__ = ["Uncertain"]
 
 _CHAINS, _ANYWHERE, _NEARBY = 192, 1000, 2000  # candidates of each kind
 _DESCENT = 40_000  # the most predictions that it may take
-_LEADERS = 8  # toward each end, the candidates that may start
+_FARTHEST = 8  # toward each end, the candidates that may start
 _ITERATIONS, _TOLERANCE = 25, 1e-4
 _BOLD = 3  # times the width. At a sharp tip, the surrogate is surer than it should be.
 _EXPLORE = 0.1  # the share of a batch that lies far out, in case the surrogate is wrongly sure
@@ -114,13 +114,13 @@ def _walked(round: Round, outer: Score) -> Array:
     """Points all over the θ that may be members, and on the way there."""
     rng, start = round.rng, round.rng.random((_CHAINS, round.space.dim))
     descent = descend(outer, start, round.boundary, rng, steps=4, evaluations=_DESCENT)
-    found, chains = descent.trail[-2:], descent.chains
+    snapshots, chains = descent.trail[-2:], descent.chains
     if not descent.reached and len(members := round.theta[round.score <= round.boundary]):
         chains = in_cube(round.space.to_unit(rng.choice(members, _CHAINS)), outer)
     for _ in range(8):
         chains.walk(outer, np.maximum(round.boundary, chains.value), 4, rng)
-        found.append(chains.points)
-    return np.vstack(found)
+        snapshots.append(chains.points)
+    return np.vstack(snapshots)
 
 
 def _ends(round: Round, score_of: Score, candidates: Array) -> Array:
@@ -132,10 +132,19 @@ def _ends(round: Round, score_of: Score, candidates: Array) -> Array:
     def slacks(unit: Array, _: Array) -> Array:
         return (round.boundary - score_of(unit))[:, None] / round.depth
 
-    ways, every = np.vstack([np.eye(dim), -np.eye(dim)]), np.ones(len(inside), dtype=bool)
-    objectives = [Objective(partial(np.inner, way)).scaled_to(inside, every) for way in ways]
-    firsts = [inside[round.rng.choice((inside @ way).argsort()[:_LEADERS])] for way in ways]
+    directions = np.vstack([np.eye(dim), -np.eye(dim)])
+    in_window = np.ones(len(inside), dtype=bool)
+    objectives = [
+        Objective(partial(np.inner, direction)).scaled_to(inside, in_window)
+        for direction in directions
+    ]
+    farthest = [
+        inside[round.rng.choice((inside @ direction).argsort()[:_FARTHEST])]
+        for direction in directions
+    ]
     cube = Windows(Box(**{f"x{j}": (0, 1) for j in range(dim)}))
-    starts = [Start(first, k, k, _TOLERANCE) for k, first in enumerate(firsts)]
+    starts = [Start(point, k, k, _TOLERANCE) for k, point in enumerate(farthest)]
     problem = SearchProblem(objectives, slacks, cube, lambda _: inside)
-    return np.array([own.theta for own in solve(problem, starts, _ITERATIONS, narrow=False)])
+    return np.array(
+        [solution.theta for solution in solve(problem, starts, _ITERATIONS, narrow=False)]
+    )
