@@ -32,5 +32,5 @@ SURROGATES: dict[str, Callable[..., Surrogate]] = {
 def as_surrogate(choice: Any) -> Surrogate:
     if hasattr(choice, "learn") and not isinstance(choice, type):
         return choice
-    found = resolve("surrogate", choice, SURROGATES, "fit", "predict")
-    return found if isinstance(choice, str) else Estimator(found)
+    resolved = resolve("surrogate", choice, SURROGATES, "fit", "predict")
+    return resolved if isinstance(choice, str) else Estimator(resolved)

@@ -16,7 +16,7 @@ __all__ = ["GP", "FittedProcess"]
 _MOST_LABELS = 1500  # a prediction's variance takes their square
 _TUNED_ON, _OF_THOSE_FAR = 220, 60  # labels that choose the kernel
 _MOST_AXES = 10  # of a fingerprint, whose principal components soon vanish
-_AMPLITUDE = 1.0  # of asinh of the score. More extrapolates wildly, into false islands.
+_AMPLITUDE = 1.0  # of asinh of the score. More extrapolates too far, into false islands.
 _ABOVE = 0.5  # a label far over a curved trend is lowered to this, which can only widen the set
 _ITERATIONS = 25
 _CHUNK = 1024
@@ -38,17 +38,15 @@ class GP:
     def learn(self, training_set: TrainingSet, previous: Fitted | None) -> "FittedProcess":
         if training_set.indicator:
             raise InputError("The surrogate 'gp' needs the scores: use target='score'.")
-        rng, nearest = (
-            np.random.default_rng(training_set.seed),
-            abs(training_set.y).argsort(kind="stable"),
-        )
+        rng = np.random.default_rng(training_set.seed)
+        nearest = abs(training_set.y).argsort(kind="stable")
 
-        def some(count: int, farthest: int) -> Array:
+        def subsample(count: int, farthest: int) -> Array:
             """The farthest from the boundary, so that the kernel suits them, and others by lot."""
             rest, far = np.split(nearest, [max(len(nearest) - farthest, 0)])
             return np.r_[far, rng.permutation(rest)[: count - farthest]]
 
-        kept = some(_MOST_LABELS, _OF_THOSE_FAR)
+        kept = subsample(_MOST_LABELS, _OF_THOSE_FAR)
         axes, trend = np.eye(training_set.x.shape[1]), None
         if training_set.is_fingerprint:
             near = training_set.x[nearest[: max(len(nearest) // 2, 2)]]
@@ -65,7 +63,7 @@ class GP:
             else training_set.y
         )
         y = (y - level) / _leeway(shape, level)
-        tuned = some(_TUNED_ON, _OF_THOSE_FAR)
+        tuned = subsample(_TUNED_ON, _OF_THOSE_FAR)
         centre, unit = float(y[tuned].mean()), float(y[tuned].std() or 1.0)
         x, y = _drawn_in(x), (y - centre) / unit
         kernel = _tuned(_kernel(x.shape[1], _AMPLITUDE / unit), x[tuned], y[tuned])
@@ -91,7 +89,9 @@ class FittedProcess:
 
     def arrays(self) -> dict[str, Array]:
         process = self.process
-        return {f"trend/{name}": np.asarray(own) for name, own in asdict(self.trend).items()} | {
+        return {
+            f"trend/{name}": np.asarray(array) for name, array in asdict(self.trend).items()
+        } | {
             "kernel": process.kernel_.theta,
             "x": process.X_train_,
             "y": process.y_train_,
@@ -107,13 +107,13 @@ class FittedProcess:
 
     def predict_with_sd(self, x: Array) -> Array:
         """(2, B)."""
-        found = []
-        for part in np.array_split(x @ self.axes, 1 + len(x) // _CHUNK):
-            mean, sd = self.process.predict(_drawn_in(part), return_std=True)
-            level, doubt = self.trend(part)
+        predictions = []
+        for chunk in np.array_split(x @ self.axes, 1 + len(x) // _CHUNK):
+            mean, sd = self.process.predict(_drawn_in(chunk), return_std=True)
+            level, doubt = self.trend(chunk)
             mean, sd = _leeway(self.trend, level) * [self.centre + self.unit * mean, self.unit * sd]
-            found.append([level + mean, np.hypot(sd, doubt)])
-        return np.hstack(found)
+            predictions.append([level + mean, np.hypot(sd, doubt)])
+        return np.hstack(predictions)
 
     def covariance(self, x: Array) -> Array:
         """(B, B), of the process's own errors."""
@@ -155,12 +155,14 @@ def _tuned(kernel: Any, x: Array, y: Array) -> Any:
     likelihood = _process(kernel).fit(x, y).log_marginal_likelihood
     # The first step is the whole gradient. Unscaled, it leaps to a kernel that calls all noise.
     scale = -np.linalg.norm(likelihood(kernel.theta, eval_gradient=True)[1]).clip(1)
-    found = minimize(
-        lambda at: tuple(part / scale for part in likelihood(at, eval_gradient=True)),
+    optimum = minimize(
+        lambda log_parameters: tuple(
+            part / scale for part in likelihood(log_parameters, eval_gradient=True)
+        ),
         kernel.theta,
         jac=True,
         method="L-BFGS-B",
         bounds=kernel.bounds,
         options={"maxiter": _ITERATIONS, "maxfun": 2 * _ITERATIONS, "ftol": 1e-5},
     )
-    return kernel.clone_with_theta(found.x)
+    return kernel.clone_with_theta(optimum.x)

@@ -21,8 +21,8 @@ class FittedNetwork:
 
     def predict(self, x: Array) -> Array:
         with torch.no_grad(), torch.autocast("cpu", enabled=False):
-            parts = torch.from_numpy(x).float().split(_CHUNK)
-            return torch.cat([self.network(part) for part in parts]).double().numpy()
+            chunks = torch.from_numpy(x).float().split(_CHUNK)
+            return torch.cat([self.network(chunk) for chunk in chunks]).double().numpy()
 
     def arrays(self) -> dict[str, Array]:
         return {name: value.numpy() for name, value in self.network.state_dict().items()}

@@ -57,7 +57,8 @@ class _Regression(LightningModule):
 
 def train(network: Network, training_set: TrainingSet, steps: int) -> None:
     """Rows are drawn in proportion to their weights."""
-    calls, generator = -(-steps // _STEPS_A_CALL), torch.Generator().manual_seed(training_set.seed)
+    calls = -(-steps // _STEPS_A_CALL)
+    generator = torch.Generator().manual_seed(training_set.seed)
     weights = torch.from_numpy(training_set.weights)
     draws = torch.multinomial(weights, calls * _STEPS_A_CALL * _BATCH, True, generator=generator)
     module = _Regression(network, training_set, calls * _STEPS_A_CALL)
@@ -99,7 +100,8 @@ def _guest() -> Trainer:
 def _contained() -> Iterator[None]:
     """Silence the Trainer, and undo what it does to torch's flags."""
     loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
-    levels, benchmark = [logger.level for logger in loggers], torch.backends.cudnn.benchmark
+    levels = [logger.level for logger in loggers]
+    benchmark = torch.backends.cudnn.benchmark
     for logger in loggers:
         logger.setLevel(logging.ERROR)
     try:

@@ -42,11 +42,14 @@ class Trend:
         affordable = (k for k in sizes if _LABELS_A_PARAMETER * _flat_count(k) <= len(y))
         if not (size := max(affordable, default=0)):
             return None
-        ones, level, upper = _with_ones(x - x[0], size), np.sinh(y[0]), np.eye(size)
+        ones = _with_ones(x - x[0], size)
+        level = np.sinh(y[0])
+        upper = np.eye(size)
         upper[0, 0] = _CUSP
         directions = ones / np.linalg.norm(ones @ upper, axis=1, keepdims=True)
-        given = weights[:, None] * directions[:, 1:], weights * (np.sinh(y.clip(max=2)) - level)
-        start = np.r_[level, 0, np.linalg.lstsq(*given)[0], upper[np.triu_indices(size)]]
+        columns = weights[:, None] * directions[:, 1:]
+        slopes = np.linalg.lstsq(columns, weights * (np.sinh(y.clip(max=2)) - level))[0]
+        start = np.r_[level, 0, slopes, upper[np.triu_indices(size)]]
         return cls._from(start, x[0, : size - 1], ones, y, weights)
 
     @classmethod
@@ -55,7 +58,9 @@ class Trend:
         dim = x.shape[1]
         if _LABELS_A_PARAMETER * (_flat_count(dim + 1) + dim * (dim + 1) / 2) > len(y):
             return None
-        ones, level, upper = _with_ones(x - x[0], dim + 1), np.sinh(y[0]), np.eye(dim + 1)
+        ones = _with_ones(x - x[0], dim + 1)
+        level = np.sinh(y[0])
+        upper = np.eye(dim + 1)
         upper[0, 0] = _CUSP / 10
         length = np.linalg.norm(ones @ upper, axis=1, keepdims=True)
         weights = 1 / (1 + (y.clip(0) / _NEAR) ** 2)
@@ -63,7 +68,9 @@ class Trend:
         columns = near[:, None] * np.hstack([ones[:, 1:] / length, length])
         *slopes, bend = np.linalg.lstsq(columns, near * (np.sinh(y.clip(max=3)) - level))[0]
         triangles = upper, np.eye(dim) * max(bend, 0.01) ** 0.5
-        start = np.r_[level, 0, slopes, *(own[np.triu_indices_from(own)] for own in triangles)]
+        start = np.r_[
+            level, 0, slopes, *(triangle[np.triu_indices_from(triangle)] for triangle in triangles)
+        ]
         trend = cls._from(start, x[0], ones, y, weights)
         return trend if np.average(abs(trend(x)[0] - y), weights=weights) < _MISFIT else None
 
@@ -105,8 +112,8 @@ class Bowl:
 
     @classmethod
     def fitted(cls, x: Array, y: Array) -> "Bowl":
-        found = np.linalg.lstsq(_radial(x), y)[0]
-        return cls(found if found[1] > 0 else np.array([y.mean(), 0]))
+        coefficients = np.linalg.lstsq(_radial(x), y)[0]
+        return cls(coefficients if coefficients[1] > 0 else np.array([y.mean(), 0]))
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         return _radial(x) @ self.coefficients, np.zeros(len(x))
