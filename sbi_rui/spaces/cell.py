@@ -18,7 +18,7 @@ _CHUNK = 8192
 # A window widens in steps. Larger ones take fewer searches, but leave each a worse start.
 _OUTWARD = 30.0  # widths added on a side that has no limit
 _INWARD = 1e-2  # the share that is left of the way to a finite limit, such as an sd's 0
-# The horizon is how far a set must reach for it to count as unbounded. Farther costs steps and
+# The cutoff is how far a set must reach for it to count as unbounded. Farther costs steps and
 # digits. Nearer would call more of the finite ends infinite, which is safe but says less.
 _CUTOFF_OUTWARD = 1e4
 _CUTOFF_INWARD = 1e-5
@@ -118,7 +118,7 @@ class Cell:
 
     def into_model(self, theta: Array) -> Array:
         """θ clipped to the model's range. What passes a limit that is not attained, such as an sd's
-        0, goes to the horizon."""
+        0, goes to the cutoff."""
         theta = np.where(theta <= self.floor, self.cutoff.lower, theta)
         return replace(self, lower=self.floor, upper=self.ceiling).clip(theta)
 
@@ -144,8 +144,8 @@ class Cell:
 
     def including(self, theta: Array) -> "Cell":
         """Widened to hold those of θ, (B, P), that the model allows, with room around them."""
-        own = theta[self.holds(theta, beyond_window=True)]
-        low, high = np.vstack([own, self.lower]).min(0), np.vstack([own, self.upper]).max(0)
+        allowed = theta[self.holds(theta, beyond_window=True)]
+        low, high = np.vstack([allowed, self.lower]).min(0), np.vstack([allowed, self.upper]).max(0)
         room = np.maximum((self.upper - self.lower) / 2, [self.lower - low, high - self.upper])
         below = np.maximum(low - room[0], (low + self.floor) / 2)
         above = np.minimum(high + room[1], self.ceiling)

@@ -23,9 +23,9 @@ class Chart:
         self._lower = np.array([cell.lower for cell in cells])
         self._upper = np.array([cell.upper for cell in cells])
         self._log = (self._lower > 0) & (self._upper / 100 > self._lower)
-        every = np.arange(len(cells))
-        self._origin = self._bend(self._lower, every)
-        self._width = self._bend(self._upper, every) - self._origin
+        all_cells = np.arange(len(cells))
+        self._origin = self._bend(self._lower, all_cells)
+        self._width = self._bend(self._upper, all_cells) - self._origin
 
     def _bend(self, theta: Array, cell: Array | int) -> Array:
         return np.log(theta, out=theta.copy(), where=self._log[cell])

@@ -21,7 +21,7 @@ class Box(Space):
     def __init__(self, /, **bounds: Any) -> None:
         if not bounds:
             raise InputError("A Box needs at least one parameter, as in Box(mean=(-5, 5)).")
-        windows = np.array([as_window(name, given) for name, given in bounds.items()])
+        windows = np.array([as_window(name, ends) for name, ends in bounds.items()])
         super().__init__(list(bounds), [Cell(*windows.T.copy())])
 
 
@@ -63,19 +63,19 @@ class Union(Space):
         super().__init__(spaces[0].names, cells)
 
 
-def as_window(name: str, given: Any) -> Window:
+def as_window(name: str, bounds: Any) -> Window:
     """A user's pair or number as a `Window`. Such bounds are the model's own."""
-    if isinstance(given, Window):
-        return given
-    ends = as_array(given, f"The bounds of {name}")
+    if isinstance(bounds, Window):
+        return bounds
+    ends = as_array(bounds, f"The bounds of {name}")
     if ends.shape not in ((), (2,)) or not np.isfinite(ends).all() or ends.flat[0] > ends.flat[-1]:
-        raise InputError(f"{name} needs a finite pair (lower, upper) or a number, not {given!r}.")
+        raise InputError(f"{name} needs a finite pair (lower, upper) or a number, not {bounds!r}.")
     lower, upper = float(ends.flat[0]), float(ends.flat[-1])
     return Window(lower, upper, lower, upper)
 
 
-def _require_spaces(kind: str, parts: Sequence[Any]) -> None:
-    if not parts or not all(isinstance(part, Space) for part in parts):
+def _require_spaces(kind: str, spaces: Sequence[Any]) -> None:
+    if not spaces or not all(isinstance(space, Space) for space in spaces):
         raise InputError(f"{kind} takes one or more spaces, such as Box(mean=(-5, 5)).")
 
 

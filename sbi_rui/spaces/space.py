@@ -42,7 +42,8 @@ class Space:
 
     def sample(self, n: int, seed: int | np.random.Generator = 0) -> Array:
         """n uniform draws, (n, P)."""
-        n, rng = whole(n, "n", 0), generator(seed, "space")
+        n = whole(n, "n", 0)
+        rng = generator(seed, "space")
         if not self.continuous_cells:
             return rng.choice(self.points, n)
         return self.from_unit(rng.random((n, self.dim)))
@@ -72,22 +73,21 @@ class Space:
             return self.continuous_cells[0].from_unit(unit)
         theta = np.empty((len(unit), len(self.names)))
         which = np.searchsorted(self._starts[1:], unit[:, 0], side="right")
-        for k, cell in enumerate(
-            self.continuous_cells
-        ):  # the first coordinate also chooses the cell
-            own = unit[which == k]
-            own[:, 0] = ((own[:, 0] - self._starts[k]) / self._shares[k]).clip(0, 1)
-            theta[which == k] = cell.from_unit(own)
+        for k, cell in enumerate(self.continuous_cells):
+            # The first coordinate also chooses the cell.
+            in_cell = unit[which == k]
+            in_cell[:, 0] = ((in_cell[:, 0] - self._starts[k]) / self._shares[k]).clip(0, 1)
+            theta[which == k] = cell.from_unit(in_cell)
         return theta
 
     def to_unit(self, theta: Array) -> Array:
-        """The inverse of `from_unit`. A θ in no solid gives a row of NaN."""
+        """The inverse of `from_unit`. A θ in no continuous cell gives a row of NaN."""
         unit = np.full((len(theta), self.dim), np.nan)
         for k, cell in enumerate(self.continuous_cells):
             held = cell.holds(theta)
-            own = cell.to_unit(theta[held])
-            own[:, 0] = self._starts[k] + self._shares[k] * own[:, 0].clip(0, 1 - 1e-12)
-            unit[held] = own
+            in_cell = cell.to_unit(theta[held])
+            in_cell[:, 0] = self._starts[k] + self._shares[k] * in_cell[:, 0].clip(0, 1 - 1e-12)
+            unit[held] = in_cell
         return unit
 
     def batch(self, theta: Any) -> tuple[Array, bool]:
@@ -132,7 +132,9 @@ class Space:
     def box_names(self) -> list[str]:
         """Those of the parameters that are not weights."""
         return [
-            name for name, own in zip(self.names, self.cells[0].is_weight, strict=True) if not own
+            name
+            for name, is_weight in zip(self.names, self.cells[0].is_weight, strict=True)
+            if not is_weight
         ]
 
     @property
