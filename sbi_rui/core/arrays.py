@@ -34,31 +34,29 @@ def as_array(values: Any, what: str) -> Array:
             values = np.ma.filled(values.astype(np.float64), np.nan)
         if np.iscomplexobj(values):
             raise TypeError("they are complex")
-        found = np.asarray(values, dtype=np.float64)
+        array = np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be a rectangular array of real numbers: {error}") from None
-    if not numeric and (found == _NOT_A_TIME).any():
-        return np.where(found == _NOT_A_TIME, np.nan, found)
-    return found
+    if not numeric and (array == _NOT_A_TIME).any():
+        return np.where(array == _NOT_A_TIME, np.nan, array)
+    return array
 
 
 def refuse_times(values: Any, name: str | None = None) -> None:
     """As a number, a date or a duration would depend on the unit that it is stored in."""
     if hasattr(values, "columns") and hasattr(values, "dtypes"):
-        kinds = [getattr(own, "kind", "") for own in values.dtypes]
+        kinds = [getattr(dtype, "kind", "") for dtype in values.dtypes]
         named = list(zip(values.columns, kinds, strict=True))
     elif hasattr(values, "detach") or hasattr(values, "toarray"):
         return
     else:
         kind = getattr(getattr(values, "dtype", None), "kind", "") or np.asarray(values).dtype.kind
         named = [(name or getattr(values, "name", None), kind)]
-    for label, kind in [own for own in named if own[1] in ("m", "M")][:1]:
+    for label, kind in [column for column in named if column[1] in ("m", "M")][:1]:
         x = as_written(label) if isinstance(label, str) and label and "(" not in label else label
         span = (x or "x") if kind == "m" else f"({x or 'x'} - {x or 'x'}.min())"
-        subject, held = (
-            repr(label) if label else "The data",
-            "durations" if kind == "m" else "dates",
-        )
+        subject = repr(label) if label else "The data"
+        held = "durations" if kind == "m" else "dates"
         raise InputError(
             f"{subject} holds {held}, which have no unit as numbers. Choose one, as in "
             f"I({span} / np.timedelta64(1, 'D')) for days; outside a formula, without the I."

@@ -20,7 +20,9 @@ def shared(
     change: Callable[[], AbstractContextManager[Any]],
 ) -> Callable[[], AbstractContextManager[Any]]:
     """The first to enter makes the change, and the last to leave undoes it."""
-    lock, undo, holders = threading.Lock(), ExitStack(), list[Any]()
+    lock = threading.Lock()
+    undo = ExitStack()
+    holders: list[Any] = []
 
     @contextmanager
     def hold() -> Iterator[Any]:
@@ -47,15 +49,17 @@ def filtering(
     """Add one warnings filter, and take just that one out again."""
     pattern = f"(?#{uuid.uuid4().hex}){message}"  # the comment tells it from any other's
     warnings.filterwarnings(action, pattern, category, module)
-    first: Any = warnings.filters
+    at_start: Any = warnings.filters
     try:
         yield
     finally:
-        last: Any = warnings.filters  # another thread may have swapped in a copy
-        for filters in (first, last):
-            for own in [own for own in list(filters) if getattr(own[1], "pattern", "") == pattern]:
+        at_end: Any = warnings.filters  # another thread may have swapped in a copy
+        for filters in (at_start, at_end):
+            for added in [
+                entry for entry in list(filters) if getattr(entry[1], "pattern", "") == pattern
+            ]:
                 with suppress(ValueError):
-                    filters.remove(own)
+                    filters.remove(added)
 
 
 @contextmanager

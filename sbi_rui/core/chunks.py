@@ -18,9 +18,9 @@ def in_chunks(function: Callable[[Array], Any], rows: Array, size: int, axis: in
     """
     if len(rows) <= size:
         return np.asarray(function(rows), dtype=np.float64) if len(rows) else np.empty(0)
-    for at in range(0, len(rows), size):
-        part = np.asarray(function(rows[at : at + size]))
-        if not at:
-            whole = np.empty((*part.shape[:axis], len(rows), *part.shape[axis + 1 :]))
-        whole.swapaxes(0, axis)[at : at + size] = part.swapaxes(0, axis)
-    return whole
+    for start in range(0, len(rows), size):
+        chunk = np.asarray(function(rows[start : start + size]))
+        if not start:
+            joined = np.empty((*chunk.shape[:axis], len(rows), *chunk.shape[axis + 1 :]))
+        joined.swapaxes(0, axis)[start : start + size] = chunk.swapaxes(0, axis)
+    return joined

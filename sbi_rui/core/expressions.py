@@ -30,10 +30,12 @@ class Expression:
     @classmethod
     def parsed(cls, text: str) -> "Expression":
         pieces = _QUOTED.split(text)
-        pieces[1::2] = [f"Q({own[1:-1]!r})" if own[0] == "`" else own for own in pieces[1::2]]
+        pieces[1::2] = [
+            f"Q({quoted[1:-1]!r})" if quoted[0] == "`" else quoted for quoted in pieces[1::2]
+        ]
         tree = ast.parse("".join(pieces).strip(), mode="eval").body
         nodes, variables = list(ast.walk(tree)), dict[ast.AST, str]()
-        functions = {own for node in nodes for own in _functions_in(node)}
+        functions = {function for node in nodes for function in _functions_in(node)}
         local = {node.arg for node in nodes if isinstance(node, ast.arg)}
         local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
         for node in nodes:
@@ -54,14 +56,14 @@ class Expression:
         return self.variables.get(self.tree)
 
     def calls(self, function: str) -> list[ast.Call]:
-        found = (node for node in ast.walk(self.tree) if isinstance(node, ast.Call))
-        return [node for node in found if function_of(node) == function]
+        calls = (node for node in ast.walk(self.tree) if isinstance(node, ast.Call))
+        return [node for node in calls if function_of(node) == function]
 
     @property
     def labels(self) -> set[str]:
         """The columns that C(…) makes factors of."""
-        first = (node for call in self.calls("C") for node in call.args[:1])
-        return {self.variables[node] for node in first if node in self.variables}
+        first_arguments = (node for call in self.calls("C") for node in call.args[:1])
+        return {self.variables[node] for node in first_arguments if node in self.variables}
 
     def comparisons(self) -> Iterator[tuple[str, object]]:
         """Each column that is tested for equality with a constant, and that constant."""
@@ -73,8 +75,12 @@ class Expression:
                     operands = [owner, *arguments]
                 case _:
                     continue
-            entries = [entry for own in operands for entry in getattr(own, "elts", [own])]
-            for name in (self.variables[own] for own in operands if own in self.variables):
+            entries = [
+                entry for operand in operands for entry in getattr(operand, "elts", [operand])
+            ]
+            for name in (
+                self.variables[operand] for operand in operands if operand in self.variables
+            ):
                 for entry in entries:
                     constant = entry.operand if isinstance(entry, ast.UnaryOp) else entry
                     if isinstance(constant, ast.Constant):
@@ -90,7 +96,7 @@ def _functions_in(node: ast.AST) -> list[ast.AST]:
     """Those of a node's children that are functions, modules or contrasts."""
     match node:
         case ast.Call(ast.Name("C"), arguments, keywords):
-            named = [own.value for own in keywords if own.arg == "contrasts"]
+            named = [keyword.value for keyword in keywords if keyword.arg == "contrasts"]
             return [node.func, *arguments[1:2], *named]
         case ast.Call(function):
             return [function]

@@ -37,18 +37,20 @@ class Syntax:
 
         try:
             tokens = list(DefaultFormulaParser().get_tokens(text, context={}))
-            _require_one_part(text, [str(own) for own in tokens if own.kind.value == "operator"])
+            _require_one_part(
+                text, [str(token) for token in tokens if token.kind.value == "operator"]
+            )
             tree = DefaultFormulaParser().get_ast(text, context={})
             kinds = {"name": Expression.of_column, "python": Expression.parsed}
-            leaves = [own for own in tokens if own.kind.value in kinds]
-            found = {own.token: kinds[own.kind.value](own.token) for own in leaves}
+            leaves = [token for token in tokens if token.kind.value in kinds]
+            expressions = {token.token: kinds[token.kind.value](token.token) for token in leaves}
         except InputError:
             raise
         except Exception as error:  # the parser has errors of many kinds
             raise unusable(text, error) from error
         if _symbol(tree) != "~" or len(tree.args) != 2:
             raise _no_response(text)
-        return cls(text, tree, found)
+        return cls(text, tree, expressions)
 
     @property
     def names(self) -> list[str]:
@@ -69,7 +71,11 @@ class Syntax:
 
     def terms(self, columns: Iterable[str]) -> FormulaTerms:
         """A dot stands for those of the `columns` that the response does not read."""
-        offsets = [own for own in self.expressions.values() if function_of(own.tree) == "offset"]
+        offsets = [
+            expression
+            for expression in self.expressions.values()
+            if function_of(expression.tree) == "offset"
+        ]
         context = {
             "__formulaic_variables_available__": list(columns),
             "__formulaic_variables_used_lhs__": _names_in(self.response),
@@ -86,7 +92,7 @@ class Syntax:
                     operands = list(map(expanded, node.args))
                     _refuse_idle_product(symbol, operands, expanded(node))
                     cautions += _idle_removals(operands, offsets) if symbol == "-" else []
-                    if symbol == "/" and [len(own) for own in operands] == [1, 1]:
+                    if symbol == "/" and [len(operand) for operand in operands] == [1, 1]:
                         nested.append((str(operands[0][0]), str(operands[1][0])))
         except InputError:
             raise
@@ -114,19 +120,19 @@ def _require_one_part(text: str, operators: list[str]) -> None:
         raise _no_response(text)
 
 
-def _refuse_idle_product(symbol: str, operands: list[list[Any]], result: list[Any]) -> None:
+def _refuse_idle_product(symbol: str, operands: list[list[Any]], product: list[Any]) -> None:
     """A product of terms is an interaction, and a term's interaction with itself is itself."""
-    first = operands[0]
+    left = operands[0]
     if symbol in _POWERS:
         power = str(operands[1][0])
-        is_idle = len(first) == 1 and power != "1"
+        is_idle = len(left) == 1 and power != "1"
     else:
-        power, is_idle = "2", symbol != "-" and len(first) == 1 and first == operands[1] == result
+        power, is_idle = "2", symbol != "-" and len(left) == 1 and left == operands[1] == product
     if is_idle:
-        term = " * ".join(map(_spelling, first[0].factors))
-        term = f"({term})" if len(first[0].factors) > 1 else term
+        term = " * ".join(map(_spelling, left[0].factors))
+        term = f"({term})" if len(left[0].factors) > 1 else term
         raise InputError(
-            f"Outside I(…), the {symbol} after {first[0]} makes interactions, and so adds no "
+            f"Outside I(…), the {symbol} after {left[0]} makes interactions, and so adds no "
             f"coefficient here. For a power, write I({term} ** {power})."
         )
 
@@ -138,7 +144,7 @@ def _spelling(factor: Any) -> str:
 
 def _idle_removals(operands: list[list[Any]], offsets: list[Expression]) -> list[str]:
     *before, removed = operands
-    if any(str(term) == own.text for term in removed for own in offsets):
+    if any(str(term) == offset.text for term in removed for offset in offsets):
         raise InputError("An offset cannot be subtracted. Write + offset(-x).")
     return [
         f"In a formula a minus sign removes a term, but {term} is not among the terms before it, "
@@ -149,7 +155,7 @@ def _idle_removals(operands: list[list[Any]], offsets: list[Expression]) -> list
 
 
 def _names_in(expressions: Iterable[Expression]) -> list[str]:
-    return list(dict.fromkeys(name for own in expressions for name in own.names))
+    return list(dict.fromkeys(name for expression in expressions for name in expression.names))
 
 
 def _symbol(node: Any) -> str | None:

@@ -27,48 +27,50 @@ def minimise(
     """
     z = starts.copy()
     live = np.arange(len(z))
-    value = loss(z, live)
+    losses = loss(z, live)
     step = np.full(z.shape, 1e-5)
     with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
         for _ in range(8):  # in a very wide box, shrink the differences to the loss's own scale
-            gradient, bend = _differences(loss, z, live, value, step)
-            one_sided = (bend == 0) & (abs(gradient) * step > 1e-3)
-            finer = np.where(bend * step**2 > 1e-5, 1e-4 / np.sqrt(bend), step)
+            gradient, curvature = _differences(loss, z, live, losses, step)
+            one_sided = (curvature == 0) & (abs(gradient) * step > 1e-3)
+            finer = np.where(curvature * step**2 > 1e-5, 1e-4 / np.sqrt(curvature), step)
             finer = np.where(one_sided, 1e-2 * step, finer).clip(1e-3 * step).clip(1e-14 * z)
             if (finer >= step).all():
                 break
             step = finer
-        inverse = _diagonal(bend, gradient)
+        inverse = _diagonal(curvature, gradient)
         fresh = np.ones(len(z), dtype=bool)
-        live = live[np.isfinite(value)]
+        live = live[np.isfinite(losses)]
         for _ in range(iterations):
             if not len(live):
                 break
-            here, old = z[live], gradient[live]
-            free = ~(((here <= 0) & (old > 0)) | ((here >= 1) & (old < 0)))
-            direction = -np.einsum("bij,bj->bi", inverse[live], old * free) * free
-            worth = -np.einsum("bi,bi->b", direction, old) > 0.1 * tolerance
-            z[live], lower = _line_search(loss, here, live, value[live], direction, worth)
-            stalled = value[live] - lower <= tolerance
-            value[live] = lower
-            gradient[live], bend = _differences(loss, z[live], live, lower, step[live])
-            updated = _bfgs(inverse[live], z[live] - here, (gradient[live] - old) * free)
+            here, old_gradient = z[live], gradient[live]
+            free = ~(((here <= 0) & (old_gradient > 0)) | ((here >= 1) & (old_gradient < 0)))
+            direction = -np.einsum("bij,bj->bi", inverse[live], old_gradient * free) * free
+            worth = -np.einsum("bi,bi->b", direction, old_gradient) > 0.1 * tolerance
+            z[live], new_losses = _line_search(loss, here, live, losses[live], direction, worth)
+            stalled = losses[live] - new_losses <= tolerance
+            losses[live] = new_losses
+            gradient[live], curvature = _differences(loss, z[live], live, new_losses, step[live])
+            updated = _bfgs(inverse[live], z[live] - here, (gradient[live] - old_gradient) * free)
             inverse[live] = np.where(
-                stalled[:, None, None], _diagonal(bend, gradient[live]), updated
+                stalled[:, None, None], _diagonal(curvature, gradient[live]), updated
             )
             done = stalled & fresh[live]  # stop only when a restart has not helped either
             fresh[live] = stalled
             live = live[~done]
-    return z, value
+    return z, losses
 
 
-def _differences(loss: Loss, z: Array, which: Array, at: Array, step: Array) -> tuple[Array, Array]:
+def _differences(
+    loss: Loss, z: Array, which: Array, losses: Array, step: Array
+) -> tuple[Array, Array]:
     """The gradient and the absolute curvature along each axis; one-sided at a face or a cliff."""
     count, width = z.shape
     up, down = np.minimum(step, 1 - z), np.minimum(step, z)
     moves = np.stack([up, -down], axis=1)[..., None] * np.eye(width)
     shifted = (z[:, None, None] + moves).reshape(-1, width)
-    rise = loss(shifted, which.repeat(2 * width)).reshape(count, 2, width) - at[:, None, None]
+    rise = loss(shifted, which.repeat(2 * width)).reshape(count, 2, width) - losses[:, None, None]
     usable = np.isfinite(rise)
     rise, run = np.where(usable, rise, 0), np.where(usable, np.stack([up, down], axis=1), 0)
     gradient = (rise[:, 0] - rise[:, 1]) / np.maximum(run.sum(axis=1), 1e-300)
@@ -77,28 +79,28 @@ def _differences(loss: Loss, z: Array, which: Array, at: Array, step: Array) -> 
     )
 
 
-def _diagonal(bend: Array, gradient: Array) -> Array:
+def _diagonal(curvature: Array, gradient: Array) -> Array:
     """A first inverse Hessian, whose step crosses at most a fifth of the box."""
-    return np.eye(bend.shape[1]) / np.maximum(bend, 5 * abs(gradient) + 1e-4)[:, None]
+    return np.eye(curvature.shape[1]) / np.maximum(curvature, 5 * abs(gradient) + 1e-4)[:, None]
 
 
 def _line_search(
-    loss: Loss, z: Array, which: Array, at: Array, direction: Array, worth: Array
+    loss: Loss, z: Array, which: Array, losses: Array, direction: Array, worth: Array
 ) -> tuple[Array, Array]:
-    best, value, pending = z.copy(), at.copy(), np.flatnonzero(worth)
+    best, best_losses, pending = z.copy(), losses.copy(), np.flatnonzero(worth)
     direction = np.nan_to_num(direction)
     for shrink in (1, 3e-2, 1e-3, 3e-5):
         if not len(pending):
             break
         moves = shrink * _TRIALS[:, None] * direction[pending, None]
         trials = (z[pending, None] + moves).clip(0, 1)
-        found = loss(trials.reshape(-1, z.shape[1]), which[pending].repeat(len(_TRIALS)))
-        found = found.reshape(len(pending), -1)
-        pick, better = found.argmin(axis=1), found.min(axis=1) < at[pending]
+        trial_losses = loss(trials.reshape(-1, z.shape[1]), which[pending].repeat(len(_TRIALS)))
+        trial_losses = trial_losses.reshape(len(pending), -1)
+        pick, better = trial_losses.argmin(axis=1), trial_losses.min(axis=1) < losses[pending]
         best[pending[better]] = trials[better, pick[better]]
-        value[pending[better]] = found[better, pick[better]]
+        best_losses[pending[better]] = trial_losses[better, pick[better]]
         pending = pending[~better]
-    return best, value
+    return best, best_losses
 
 
 def _bfgs(inverse: Array, moved: Array, change: Array) -> Array:

@@ -37,6 +37,6 @@ class Unchanged:
             )
 
 
-def _agree(first: Array, second: Array) -> bool:
-    sizes = abs(np.nan_to_num(second, posinf=0, neginf=0)).sum(axis=0) / max(len(second), 1)
-    return np.allclose(first, second, _ROUNDING, _ROUNDING * sizes, True)
+def _agree(values: Array, reference: Array) -> bool:
+    sizes = abs(np.nan_to_num(reference, posinf=0, neginf=0)).sum(axis=0) / max(len(reference), 1)
+    return np.allclose(values, reference, _ROUNDING, _ROUNDING * sizes, True)
