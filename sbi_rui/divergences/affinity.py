@@ -59,8 +59,8 @@ def _neighbour_density(sample: Sample, smoothing: float) -> Array:
         return np.log((mass[low + k] - mass[low]) / (2 * np.maximum(x[low + k] - x, x - x[low])))
     spread = np.subtract(*np.quantile(rows, [0.75, 0.25], axis=0))
     spread[spread == 0] = 1
-    others = rows[:: -(-count // 5000)] / spread
-    k = min(k, int(math.sqrt(len(others))) + 1)
-    radius = KDTree(others).query(rows / spread, [k + 1])[0][:, 0]
+    subsample = rows[:: -(-count // 5000)] / spread
+    k = min(k, int(math.sqrt(len(subsample))) + 1)
+    radius = KDTree(subsample).query(rows / spread, [k + 1])[0][:, 0]
     log_ball = dim / 2 * math.log(math.pi) - math.lgamma(dim / 2 + 1) + np.log(spread).sum()
-    return math.log(k / len(others)) - dim * np.log(radius) - log_ball
+    return math.log(k / len(subsample)) - dim * np.log(radius) - log_ball

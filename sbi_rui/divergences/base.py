@@ -63,9 +63,10 @@ class Divergence(ABC):
                 model.robust_divergence if n == "density_power" else n for n in model.divergences
             ]
             usable = " or ".join(map(repr, names))
+            reason = f": {model.why_no_others}" if model.why_no_others else ""
             raise InputError(
                 f"The divergence {self.name!r} has no valid test for a {type(model).__name__} "
-                f"like this one{model.why_no_others and ': '}{model.why_no_others}. Use {usable}."
+                f"like this one{reason}. Use {usable}."
             )
 
     def settled(self, model: Model, pilot: Sample | Law, stream: int) -> "Divergence":
@@ -122,9 +123,9 @@ class RowWise(Divergence):
 
 def gap(larger: Tensor, smaller: Tensor) -> Tensor:
     """A difference of logarithms that is exactly 0 where they agree to rounding, or are both −∞."""
-    result = larger - smaller
-    tied = result.abs() <= _TIE * (1 + larger.abs().clamp_(max=1e9))
-    return result.masked_fill_(tied | (larger == smaller), 0)
+    excess = larger - smaller
+    tied = excess.abs() <= _TIE * (1 + larger.abs().clamp_(max=1e9))
+    return excess.masked_fill_(tied | (larger == smaller), 0)
 
 
 def log_ratio(p: Law, x: Tensor, pilot_log_density: Tensor) -> Tensor:

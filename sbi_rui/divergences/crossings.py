@@ -40,8 +40,8 @@ def find_crossings(gap: Gap, grid: Tensor, discrete: bool) -> Crossings:
         ends = torch.stack([grid[which, left], grid[which, left + 1]], dim=1)
         points[which, slot] = _locate(gap, which, ends, signs[which, left], discrete)
         jumps[which, slot] = changes[which, left]
-    first = signs[:, :1].masked_fill(values.isnan().any(dim=1, keepdim=True), torch.nan)
-    return Crossings(first, points, jumps)
+    first_sign = signs[:, :1].masked_fill(values.isnan().any(dim=1, keepdim=True), torch.nan)
+    return Crossings(first_sign, points, jumps)
 
 
 def _sections(ends: Tensor, discrete: bool) -> Tensor:
@@ -77,11 +77,11 @@ def _descend_into_dips(gap: Gap, grid: Tensor, values: Tensor, discrete: bool) -
     ends = torch.stack([grid[which, at], grid[which, following.clamp(max=grid.shape[1] - 1)]], 1)
     for _ in range(6):
         points = _sections(ends, discrete)
-        found = gap(which, points)
-        lowest = (found * sign[which, at, None]).argmin(dim=1, keepdim=True)
+        gaps = gap(which, points)
+        lowest = (gaps * sign[which, at, None]).argmin(dim=1, keepdim=True)
         ends = points.gather(1, torch.cat([lowest - 1, lowest + 1], dim=1).clamp(0, _SECTIONS))
     grid[which, at + 1] = points.gather(1, lowest)[:, 0]
-    values[which, at + 1] = found.gather(1, lowest)[:, 0]
+    values[which, at + 1] = gaps.gather(1, lowest)[:, 0]
     ordered, order = grid.sort(dim=1, stable=True)
     grid.copy_(ordered)
     values.copy_(values.gather(1, order))

@@ -81,9 +81,13 @@ class DensityPower(RowWise):
         return q.model.peak(q.theta) is not None
 
     def bounds(self, p: Law, q: Law, constant: Tensor) -> tuple[Tensor, Tensor]:
-        own, other = (law.model.peak(law.theta) ** self.beta for law in (p, q))
-        factor, folded = 1 + 1 / self.beta, p.model.integrals_vary  # 0 ≤ ∫p^(1+β) ≤ (its peak)^β
-        return constant - factor * own - folded * other, constant + factor * other + folded * own
+        peak_p, peak_q = (law.model.peak(law.theta) ** self.beta for law in (p, q))
+        factor = 1 + 1 / self.beta
+        folded = p.model.integrals_vary  # 0 ≤ ∫p^(1+β) ≤ (its peak)^β
+        return (
+            constant - factor * peak_p - folded * peak_q,
+            constant + factor * peak_q + folded * peak_p,
+        )
 
     def scale(self, q: Law, sample: Sample) -> float:
         integral = self.integral(q, q.theta.new_tensor(sample.rows))[0].numpy()
@@ -91,10 +95,8 @@ class DensityPower(RowWise):
 
     def fingerprint(self, p: Law, probes: Tensor, pilot_log_density: Tensor) -> Tensor:
         """∫p^(1+β) reveals a spike that falls between the probes, so it joins where it is cheap."""
-        features, closed = (
-            self._power(p, probes),
-            p.model.power_integral(p.theta, self.beta, probes),
-        )
+        features = self._power(p, probes)
+        closed = p.model.power_integral(p.theta, self.beta, probes)
         features = features if closed is None else torch.cat([features, closed], dim=1)
         if p.model.discrete:
             return features

@@ -68,8 +68,8 @@ class MMD(Divergence):
         return constant - 1, constant + 1
 
     def distance(self, p: Law, q: Law) -> Tensor:
-        own = kernel_product(p, p, self.h) + kernel_product(q, q, self.h)
-        return (own - 2 * kernel_product(p, q, self.h))[:, 0].clamp(min=0).sqrt()
+        norms = kernel_product(p, p, self.h) + kernel_product(q, q, self.h)
+        return (norms - 2 * kernel_product(p, q, self.h))[:, 0].clamp(min=0).sqrt()
 
 
 @dataclass(repr=False)
@@ -99,10 +99,10 @@ class SimulatedMMD(MMD):
         """μ at the draws themselves (each leaving itself out), μ at x, and the data's μ at them."""
         within = (self._kernel(draws, draws).sum(dim=1) - 1) / (len(draws) - 1)
         at_rows, of_rows = [], torch.zeros_like(within)
-        for rows, own in zip(x.split(1024), weights.split(1024), strict=True):
+        for rows, row_weights in zip(x.split(1024), weights.split(1024), strict=True):
             across = self._kernel(draws, rows)
             at_rows.append(across.mean(dim=0))
-            of_rows += across @ own
+            of_rows += across @ row_weights
         return within, torch.cat(at_rows), of_rows
 
     def prepare(self, q: Law, x: Tensor, weights: Tensor) -> Any:
@@ -111,7 +111,7 @@ class SimulatedMMD(MMD):
 
     def terms(self, p: Law, q: Law, x: Tensor, prepared: Any) -> Parts:
         draws_q, weights, within_q, rows_q, data_q = prepared
-        parts = []
+        by_theta = []
         for theta in p.theta:
             draws = self._draw(p.model, theta)
             within, rows, data = self._embed(draws, x, weights)
@@ -121,8 +121,8 @@ class SimulatedMMD(MMD):
             inverse = 0.0 if squared <= _SAME * norms else squared.rsqrt()
             influence = (within - data - within_q + data_q) * inverse  # of each draw on T̄
             constant = (within - within_q).mean(dim=0, keepdim=True) / 2 * inverse
-            parts.append((constant, (rows_q - rows) * inverse, influence.var() / m))
-        return Parts(*map(torch.stack, zip(*parts, strict=True)))
+            by_theta.append((constant, (rows_q - rows) * inverse, influence.var() / m))
+        return Parts(*map(torch.stack, zip(*by_theta, strict=True)))
 
     def loss(self, p: Law, x: Tensor, weights: Tensor, *extra: Tensor) -> Tensor:
         embeddings = (self._embed(self._draw(p.model, theta), x, weights) for theta in p.theta)

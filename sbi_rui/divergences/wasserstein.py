@@ -96,15 +96,21 @@ def _on_nodes(p: Law, q: Law) -> tuple[Crossings, Tensor, Tensor, Tensor]:
     def cdf_gap(which: Tensor | slice, x: Tensor) -> Tensor:
         """Has the sign of F_q − F_p. Each tail is compared in logarithms, on its own side."""
         a, b = p.take(which), q.take(which)
-        (below_p, above_p), (below_q, above_q) = (c.model.log_tails(c.theta, x) for c in (a, b))
+        (below_p, above_p), (below_q, above_q) = (
+            law.model.log_tails(law.theta, x) for law in (a, b)
+        )
         left = torch.maximum(below_p, below_q) < torch.maximum(above_p, above_q)
-        first, second = torch.where(left, below_q, above_p), torch.where(left, below_p, above_q)
-        result, underflowed = gap(first, second), torch.maximum(first, second) == -torch.inf
+        log_tail, log_rival_tail = (
+            torch.where(left, below_q, above_p),
+            torch.where(left, below_p, above_q),
+        )
+        log_gap = gap(log_tail, log_rival_tail)
+        underflowed = torch.maximum(log_tail, log_rival_tail) == -torch.inf
         if underflowed.any():  # that far out, the heavier density has the heavier tail
             at = x + (~left if p.model.discrete else 0)
             ratio = gap(b.log_density(at), a.log_density(at))
-            result = torch.where(underflowed, torch.where(left, ratio, -ratio), result)
-        return result
+            log_gap = torch.where(underflowed, torch.where(left, ratio, -ratio), log_gap)
+        return log_gap
 
     discrete, edges = p.model.discrete, edges_of(p, q)
     outward = (edges[:, -1:] - edges[:, :1]) * edges.new_tensor(2.0 ** np.arange(-3, 24))
