@@ -57,9 +57,10 @@ class EmpiricalBentkus(BoundedRule):
 
         log_p = excess(np.zeros_like(average), average, paired)  # Ŝ is least at α = 1
         if (rejects := log_p < 0).any():
-            bracket, given = (log_p[rejects] - 1, 0.0), (average[rejects], paired[rejects])
-            found = find_root(excess, bracket, args=given, tolerances={"xatol": 1e-10})
-            log_p[rejects] = found.x
+            bracket = log_p[rejects] - 1, 0.0
+            moments = average[rejects], paired[rejects]
+            root = find_root(excess, bracket, args=moments, tolerances={"xatol": 1e-10})
+            log_p[rejects] = root.x
         return log_p
 
 
