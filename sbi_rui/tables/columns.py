@@ -48,8 +48,9 @@ def find_column(grid: Cells, wanted: str | int) -> int:
 
 def data_columns(grid: Cells, taken: Collection[int], factors: bool, notes: list[str]) -> list[int]:
     """All columns but those taken, the empty ones and labels. Words count only as `factors`."""
-    grid.require_sound(grid.flaws.keys() - grid.not_data.keys())
-    reasons, chosen = dict[int, str](), list[int]()
+    grid.require_sound(grid.refusals.keys() - grid.not_data.keys())
+    reasons: dict[int, str] = {}
+    chosen: list[int] = []
     for j in (j for j in range(len(grid.columns)) if j not in taken and not _is_spacer(grid, j)):
         if reason := _reason_to_leave_out(grid, j, factors):
             reasons[j] = reason
@@ -60,15 +61,16 @@ def data_columns(grid: Cells, taken: Collection[int], factors: bool, notes: list
         )
     left_out = ", ".join(f"{grid.name(j)!r} ({reason})" for j, reason in list(reasons.items())[:10])
     if not chosen:
+        only = f", only {left_out}" if left_out else ""
         raise InputError(
-            f"No column of numbers is left for the data{left_out and ', only '}{left_out}. "
+            f"No column of numbers is left for the data{only}. "
             "Name one in data.columns, or check data.delimiter."
         )
     _refuse_repeated_names(grid, chosen)
     if reasons:
         notes.append(f"Left out {len(reasons)} column(s): {left_out}.")
     if len(chosen) > 1:
-        shown = ", ".join(map(grid.name, chosen[:10])) + ", …" * (len(chosen) > 10)
+        shown = ", ".join(map(grid.name, chosen[:10])) + (", …" if len(chosen) > 10 else "")
         notes.append(f"Used {len(chosen)} columns: {shown}. Set data.columns to choose others.")
     return chosen
 

@@ -102,8 +102,10 @@ def _find_delimiter(text: str, sample: list[str], marks: str, several: bool) -> 
         if not has_numbers and best != " ":
             return best
     for mark, pattern in _JOINED_BY.items():
-        if mark not in marks and mark in text and (found := pattern.search(text)):
-            raise _one_or_several(text.count("\n", 0, found.start()) + 1, found[0].strip(), mark)
+        if mark not in marks and mark in text and (ambiguous := pattern.search(text)):
+            raise _one_or_several(
+                text.count("\n", 0, ambiguous.start()) + 1, ambiguous[0].strip(), mark
+            )
     return _ONE_COLUMN
 
 
@@ -140,11 +142,11 @@ def _one_or_several(line: int, value: str, mark: str) -> InputError:
 def _is_numbered(sample: list[str], delimiter: str) -> bool:
     """Whether rows open with R's row names: words that are all different, and quoted like the
     header or set off by tabs; numbers quoted unlike the others; or numbers that count from 1."""
-    firsts = [_cells(line[:1000], delimiter)[0] for line in _body(sample)]
+    first_cells = [_cells(line[:1000], delimiter)[0] for line in _body(sample)]
     in_quotes = all(re.match(_QUOTED, line) for line in (sample[0], *_body(sample)))
-    if (in_quotes or delimiter == "\t") and len(set(firsts)) == len(firsts):
+    if (in_quotes or delimiter == "\t") and len(set(first_cells)) == len(first_cells):
         ends_empty = any(line.rstrip(" ").endswith(delimiter) for line in _body(sample))
-        if not ends_empty and not any(map(is_number, firsts)):
+        if not ends_empty and not any(map(is_number, first_cells)):
             return True
     if all(re.match(r'"\d+"', line) for line in _body(sample)) and not any(
         re.search(r'."[-\d.,]+"', line) for line in _body(sample)

@@ -89,12 +89,12 @@ def opened(path: str | os.PathLike[str], notes: list[str]) -> Iterator[tuple[Pat
         with reading(f"a {kind} file"), _packed(file, kind) as (name, stream):
             inner = Path(folder, "table" + Path(name).suffix[:10])
             _copy(stream, inner)
-        own = _kind(inner, f"What '{file}' holds")
-        if own == "zip" or own in _STREAMS:
+        inner_kind = _kind(inner, f"What '{file}' holds")
+        if inner_kind == "zip" or inner_kind in _STREAMS:
             raise InputError(f"The file '{file}' holds another archive. Unpack it.")
         if kind == "zip":
             notes.append(f"Read {name!r} from the archive.")
-        yield inner, own
+        yield inner, inner_kind
 
 
 def _existing(path: str | os.PathLike[str]) -> Path:
@@ -155,9 +155,9 @@ def _packed(file: Path, kind: str) -> Iterator[tuple[str, IO[bytes]]]:
 
 def _copy(stream: IO[bytes], path: Path) -> None:
     blocks = blocks_of(stream)
-    first = next(blocks, b"")
-    blocks = chain([first], blocks)
-    is_text = not any(re.match(mark, first[:300]) for mark in (*_READ, *_NOT_READ))
+    first_block = next(blocks, b"")
+    blocks = chain([first_block], blocks)
+    is_text = not any(re.match(mark, first_block[:300]) for mark in (*_READ, *_NOT_READ))
     for block in within_text_limits(blocks) if is_text else blocks:
         try:
             with path.open("ab") as file:

@@ -70,12 +70,12 @@ class Cells:
     # a refusal, to be raised only if the column is used.
     not_data: dict[int, str] = field(default_factory=dict)
     factors: dict[int, pd.Categorical] = field(default_factory=dict)
-    flaws: dict[int, str] = field(default_factory=dict)
+    refusals: dict[int, str] = field(default_factory=dict)
     is_typed: bool = False  # if so, its text is meant as text, and only an empty cell is missing
 
     def require_sound(self, used: Iterable[int]) -> None:
-        for j in sorted(self.flaws.keys() & set(used)):
-            raise InputError(self.flaws[j])
+        for j in sorted(self.refusals.keys() & set(used)):
+            raise InputError(self.refusals[j])
 
     def name(self, j: int) -> str:
         return (self.header and self.header[j]) or f"column_{j + 1}"
@@ -127,4 +127,5 @@ def quoted(text: str) -> str:
 def listed(unit: str, lines: np.ndarray | list[int]) -> str:
     """Such as "line 4" or "lines 4, 9, 12", cut short after ten."""
     more = f" and {len(lines) - 10:,} more" if len(lines) > 10 else ""
-    return f"{unit}{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:10]))}{more}"
+    units = f"{unit}s" if len(lines) > 1 else unit
+    return f"{units} {', '.join(map(str, lines[:10]))}{more}"

@@ -189,7 +189,9 @@ class Head:
         if not cells[0] and (0 in self.labels or cells[1:2] == ["0"]):
             return True
         counts_up = cells == [str(j) for j in range(len(cells))]
-        from_pandas = counts_up and all("." in other.at(0) for other in below) and bool(below)
+        from_pandas = (
+            counts_up and all("." in lower_row.at(0) for lower_row in below) and bool(below)
+        )
         if from_pandas or 0 in self.labels:
             self._refuse_header_or_data(row)
         return False

@@ -116,7 +116,7 @@ def parse_columns(
 ) -> dict[int, np.ndarray]:
     """Each chosen column as finite float64, with NaN where a value is missing."""
     texts = {j: _in_ascii(grid.columns[j]) for j in chosen if is_text(grid.columns[j])}
-    decimal = decimal or _infer_decimal(grid, texts, notes)
+    decimal = decimal or _infer_decimal(grid, texts)
     parsed = {}
     for j in chosen:
         if j in texts:
@@ -152,7 +152,7 @@ def _first_proof(decimal: str, texts: dict[int, pa.Array]) -> tuple[int, np.ndar
     return next(((j, where) for j, where in proofs if where.any()), None)
 
 
-def _infer_decimal(grid: Cells, texts: dict[int, pa.Array], notes: list[str]) -> str:
+def _infer_decimal(grid: Cells, texts: dict[int, pa.Array]) -> str:
     point, comma = _first_proof(".", texts), _first_proof(",", texts)
     if point and comma:
         raise InputError(

@@ -101,14 +101,12 @@ def read_table(
     _check_options(missing, drop_zeros, header)
     mark = decimal_mark(decimal, thousands)
     syntax = None if formula is None else Syntax.of(formula)
-    asked, notes = (
-        Asked(_as_list(columns), counts, response, groups, syntax, trials, items),
-        list[str](),
-    )
-    names = [str(one) for one in asked.every if not _is_position(one)]
+    asked = Asked(_as_list(columns), counts, response, groups, syntax, trials, items)
+    notes: list[str] = []
+    names = [str(column) for column in asked.every if not _is_position(column)]
     if syntax is not None:
         names += filter(None, (term.column for term in syntax.expressions.values()))
-    beside = any(one is not None for one in (counts, response, groups, formula))
+    beside = any(column is not None for column in (counts, response, groups, formula))
     if row is not None and beside:
         raise InputError(
             "data.row reads one sample. Leave out counts, response, groups and formula."
@@ -123,7 +121,7 @@ def read_table(
             grid = read_delimited(
                 decode(file.read_bytes(), encoding, notes),
                 delimiter=delimiter,
-                marks=(decimal or "") + (thousands or "") + "," * (mark == ","),
+                marks=(decimal or "") + (thousands or "") + ("," if mark == "," else ""),
                 several=beside or row is not None or _reaches_past_first(asked.every),
                 header=header,
                 names=names,
@@ -138,7 +136,7 @@ def read_table(
     refuse_above(MAX_ROWS, len(grid.lines), "The number of rows in the file")
 
     if row is not None:
-        taxa = [find_column(grid, one) for one in asked.columns or ()]
+        taxa = [find_column(grid, column) for column in asked.columns or ()]
         grid = row_as_column(grid, row, taxa or None, notes)
     refuse_labelled_total(grid)
     roles = assign(grid, asked, notes) if row is None else Roles([0])
@@ -177,7 +175,7 @@ def _is_position(column: str | int) -> bool:
 
 
 def _reaches_past_first(asked: list[str | int]) -> bool:
-    return len(asked) > 1 or any(_is_position(one) and int(one) > 1 for one in asked)
+    return len(asked) > 1 or any(_is_position(column) and int(column) > 1 for column in asked)
 
 
 def _extract(

@@ -40,7 +40,8 @@ class Records:
     @classmethod
     def collect(cls, rows: Iterable[tuple[int, list[str]]]) -> "Records":
         """From (line, cells) pairs, packed in batches since Python's strings are large."""
-        rows, text = iter(rows), pa.large_string()
+        rows = iter(rows)
+        text = pa.large_string()
         batches, numbers = [pa.array([], pa.large_list(text))], [np.empty(0, np.int64)]
         while batch := list(islice(map(_within_limits, rows), 256)):
             batches.append(pa.array([row or [""] for _, row in batch], pa.large_list(text)))
@@ -50,7 +51,8 @@ class Records:
         starts, widths = offsets[:-1], np.diff(offsets)
         ends = np.arange(1, len(cells) + 1) * (pc.binary_length(cells).to_numpy() > 0)
         filled = np.maximum.reduceat(ends, starts) - starts
-        keep, lines = filled > 0, np.concatenate(numbers)
+        keep = filled > 0
+        lines = np.concatenate(numbers)
         return cls(cells, starts[keep], widths[keep], filled[keep], lines[keep], lines[~keep])
 
     def row(self, i: int) -> Row:
@@ -112,10 +114,8 @@ class Records:
     def _columns(self, width: int, start: int) -> Iterator[pa.Array]:
         rows = len(self.lines) - start
         for block in np.array_split(np.arange(width), min(width, 1 + width * rows // _BLOCK)):
-            places, absent = (
-                self.starts[start:] + block[:, None],
-                self.widths[start:] <= block[:, None],
-            )
+            places = self.starts[start:] + block[:, None]
+            absent = self.widths[start:] <= block[:, None]
             cells = self.cells.take(pa.array(places.ravel(), mask=absent.ravel())).fill_null("")
             yield from (cells.slice(at, rows) for at in range(0, len(cells), rows))
 

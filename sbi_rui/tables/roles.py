@@ -28,7 +28,7 @@ class Asked:
     @property
     def every(self) -> list[Column]:
         beside = (self.counts, self.response, self.groups, self.trials)
-        return [*(self.columns or []), *(one for one in beside if one is not None)]
+        return [*(self.columns or []), *(column for column in beside if column is not None)]
 
 
 @dataclass(frozen=True)
@@ -56,8 +56,8 @@ class Roles:
 
 def assign(grid: Cells, asked: Asked, notes: list[str]) -> Roles:
     beside = [
-        None if one is None else find_column(grid, one)
-        for one in (asked.counts, asked.response, asked.groups)
+        None if column is None else find_column(grid, column)
+        for column in (asked.counts, asked.response, asked.groups)
     ]
     taken = [j for j in beside if j is not None]
     is_regression = asked.response is not None or asked.formula is not None
@@ -67,7 +67,7 @@ def assign(grid: Cells, asked: Asked, notes: list[str]) -> Roles:
         only_words = asked.items and not _has_items_in_numbers(grid, taken)
         chosen = data_columns(grid, taken, is_regression or only_words, notes)
     else:
-        chosen = [find_column(grid, one) for one in asked.columns]
+        chosen = [find_column(grid, column) for column in asked.columns]
     if asked.trials is not None and (trials := find_column(grid, asked.trials)) not in chosen:
         chosen.append(trials)
     if not chosen and not is_regression:
@@ -81,7 +81,7 @@ def assign(grid: Cells, asked: Asked, notes: list[str]) -> Roles:
         )
     grid.require_sound(chosen + taken)
     expressions = asked.formula.expressions.values() if asked.formula else ()
-    named = {name for own in expressions for name in own.labels}
+    named = {name for expression in expressions for name in expression.labels}
     has_words = is_regression or asked.items
     factors = tuple(j for j in chosen if has_words and _is_words(grid, j, asked, named))
     labels = tuple(j for j in chosen if grid.name(j) in named and j not in factors)
@@ -99,7 +99,9 @@ def _has_items_in_numbers(grid: Cells, taken: list[int]) -> bool:
 def _is_words(grid: Cells, j: int, asked: Asked, labels: set[str]) -> bool:
     """C(…) takes a column that mixes numbers and words too, such as 1, 2 and 3+."""
     cells, name = grid.columns[j], grid.name(j)
-    responses = [own.column for own in asked.formula.response] if asked.formula else []
+    responses = (
+        [expression.column for expression in asked.formula.response] if asked.formula else []
+    )
     if name in (*responses, asked.trials):  # a labelled response keeps its codes
         return is_text(cells) and is_factor(grid, j) and not all_numbers(cells)
     if name in labels and is_text(cells) and (grid.is_typed or not all_numbers(cells)):

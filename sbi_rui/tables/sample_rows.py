@@ -26,9 +26,9 @@ def row_as_column(
     of_mothur = is_mothur(grid.header or ())
     ends = [j for j in range(width) if min(j, width - 1 - j) < _MOST_LABELS]
     labels = [1] if of_mothur else [j for j in ends if _names_rows(grid, j)]
-    every = [[str(cell) for cell in grid.columns[j].to_pylist()] for j in labels]
-    i = _find_row(grid, wanted, every, mothur_names(grid) if of_mothur else [])
-    cells = ["" if (cell := own[i].as_py()) is None else str(cell) for own in grid.columns]
+    label_columns = [[str(cell) for cell in grid.columns[j].to_pylist()] for j in labels]
+    i = _find_row(grid, wanted, label_columns, mothur_names(grid) if of_mothur else [])
+    cells = ["" if (cell := column[i].as_py()) is None else str(cell) for column in grid.columns]
     if chosen is None:
         if of_mothur:
             aside, chosen = [0, 1, 2], mothur_taxa(grid, i, cells, notes)
@@ -45,8 +45,10 @@ def row_as_column(
         f"Read {grid.unit} {grid.lines[i]} as one sample of {len(chosen):,} values, from "
         f"{grid.name(chosen[0])!r} to {grid.name(chosen[-1])!r}. Set data.columns to choose others."
     )
-    both = [cells[j] for j in chosen], [grid.name(j) for j in chosen]
-    columns = [pa.array(own, pa.large_string()) for own in both]
+    columns = [
+        pa.array([cells[j] for j in chosen], pa.large_string()),
+        pa.array([grid.name(j) for j in chosen], pa.large_string()),
+    ]
     delimiter = grid.delimiter if is_text(grid.columns[chosen[0]]) else ","  # a point is decimal
     return Cells(columns, [str(wanted), "names"], np.array(chosen) + 1, "column", delimiter)
 
@@ -59,17 +61,17 @@ def _taxa(
     numbers = [j for j in range(len(cells)) if j not in words and j not in labels]
     metadata = {numbers[k] for k in beside_lineages([grid.name(j) for j in numbers])}
     taxa = [j for j in numbers if j not in metadata]
-    *others, _ = sorted(np.split(taxa, np.flatnonzero(np.diff(taxa) > 1) + 1), key=len)
-    if others:
+    *strays, _ = sorted(np.split(taxa, np.flatnonzero(np.diff(taxa) > 1) + 1), key=len)
+    if strays:
         notes.append(
-            f"Columns of words set {_shown(grid, np.sort(np.concatenate(others)))} apart from the "
+            f"Columns of words set {_shown(grid, np.sort(np.concatenate(strays)))} apart from the "
             "other taxa. If those are metadata, name the taxa in data.columns."
         )
     return sorted({*words, *labels, *metadata}), taxa
 
 
 def _shown(grid: Cells, columns: Any) -> str:
-    more = f" and {len(columns) - _MOST_LABELS} more" * (len(columns) > _MOST_LABELS)
+    more = f" and {len(columns) - _MOST_LABELS} more" if len(columns) > _MOST_LABELS else ""
     return ", ".join(repr(grid.name(j)) for j in columns[:_MOST_LABELS]) + more
 
 
@@ -79,12 +81,14 @@ def _names_rows(grid: Cells, j: int) -> bool:
     return j in grid.not_data or is_row_names(grid, j) or not has_numbers(grid.columns[j])
 
 
-def _find_row(grid: Cells, wanted: str | int, every: list[list[str]], in_full: list[str]) -> int:
-    """By its name in the first of `every` column of labels that has it, or else by its position
-    from 1. A sample with a row for each cut-off also has names `in_full`."""
+def _find_row(
+    grid: Cells, wanted: str | int, label_columns: list[list[str]], in_full: list[str]
+) -> int:
+    """By its name in the first of the `label_columns` that has it, or else by its
+    position from 1. A sample with a row for each cut-off also has names `in_full`."""
     key, count = name_key(str(wanted)), len(grid.lines)
     position = int(key) - 1 if key.isdecimal() and 1 <= int(key) <= count else None
-    for names in (*every, in_full):
+    for names in (*label_columns, in_full):
         named = [i for i, name in enumerate(names) if name == str(wanted)]
         named = named or [i for i, name in enumerate(names) if name_key(name) == key]
         if in_full and len(named) == len(full := dict.fromkeys(in_full[i] for i in named)) > 1:
@@ -106,6 +110,6 @@ def _find_row(grid: Cells, wanted: str | int, every: list[list[str]], in_full: l
             return named[0]
     if position is not None:
         return position
-    if not any(map(any, every)) or not isinstance(wanted, str):
+    if not any(map(any, label_columns)) or not isinstance(wanted, str):
         raise InputError(f"There is no row {wanted!r}. Give a position from 1 to {count}.")
-    raise unknown_in_file("row", wanted, max(every, key=lambda names: len(set(names))))
+    raise unknown_in_file("row", wanted, max(label_columns, key=lambda names: len(set(names))))

@@ -33,15 +33,18 @@ class Likeness:
     """
 
     def __init__(self, row: Row, below: Sequence[Row]) -> None:
-        self.alike, self.unlike, self.has_values, self.chance = list[int](), list[int](), False, 1.0
+        self.alike: list[int] = []
+        self.unlike: list[int] = []
+        self.has_values = False
+        self.chance = 1.0
         for j, kind in enumerate(map(_kind, row.cells[:_MOST_COLUMNS])):
-            kinds = Counter(_kind(other.at(j)) for other in below)
+            kinds = Counter(_kind(lower_row.at(j)) for lower_row in below)
             if kind == _VALUE and 2 * kinds[_VALUE] >= len(below) - kinds[_GAP]:
                 self.has_values = True
                 return
             if kind not in kinds:
                 self.chance *= (1 + list(kinds.values()).count(1)) / (1 + len(below))
-                if kind.endswith("?") and not any(other.endswith("?") for other in kinds):
+                if kind.endswith("?") and not any(lower_kind.endswith("?") for lower_kind in kinds):
                     self.chance *= _ASKING
             if kind != _GAP:
                 (self.alike if kind in kinds else self.unlike).append(j)
@@ -76,14 +79,14 @@ def _is_surveymonkeys(header: Row, row: Row, below: Sequence[Row]) -> bool:
         j
         for j in filled
         if header.at(j) and row.at(j) in _PLACEHOLDERS
-        if all(other.at(j) != row.at(j) for other in below)
+        if all(lower_row.at(j) != row.at(j) for lower_row in below)
     ]
     names = enumerate(header.cells[:_MOST_COLUMNS])
     ids = [j for j, name in names if not row.at(j) and _RESPONDENT.fullmatch(name_key(name))]
     if not ids:
         return bool(filled) and placeholders == filled
     items = [j for j in filled if not header.at(j) and _kind(row.at(j)) != _VALUE]
-    return bool(placeholders) or (bool(items) and all(other.at(ids[0]) for other in below))
+    return bool(placeholders) or (bool(items) and all(lower_row.at(ids[0]) for lower_row in below))
 
 
 def _repeats_a_name(header: Row, row: Row, below: Sequence[Row]) -> bool:
@@ -101,7 +104,9 @@ def with_item_names(header: Row, second: Row) -> Row:
     questions share an item."""
     width = max(len(header.cells), len(second.cells))
     is_later_item = [j > 0 and not header.at(j) and bool(second.at(j)) for j in range(width + 1)]
-    uses, names, question = Counter([*header.cells, *second.cells]), list[str](), ""
+    uses = Counter([*header.cells, *second.cells])
+    names: list[str] = []
+    question = ""
     for j in range(width):
         question, item = header.at(j) or question, second.at(j)
         if item and item not in _PLACEHOLDERS and (is_later_item[j] or is_later_item[j + 1]):

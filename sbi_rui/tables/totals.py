@@ -70,15 +70,15 @@ def refuse_unlabelled_total(
     first, before_last, last = map(int, rows[[0, -2, -1]])
     for i, end in ((last, last + 1), (before_last, before_last + 1), (first, last + 1)):
         is_unlabelled = _lacks_a_label(grid, i, end)
-        if not is_unlabelled and not any(_is_near_sum(one[:end], i) for one in used.values()):
+        if not is_unlabelled and not any(_is_near_sum(values[:end], i) for values in used.values()):
             continue
         columns = used | _other_numbers(grid, used, i, decimal)
-        chances = {j: _chance_of_sum(one[:end], i) for j, one in columns.items()}
+        chances = {j: _chance_of_sum(values[:end], i) for j, values in columns.items()}
         summed = {j: chance for j, chance in chances.items() if chance and chance < 1}
         if not summed:
             continue
         chance = math.prod(summed.values())
-        if unsummed := sum(one is None for one in chances.values()):
+        if unsummed := sum(column_chance is None for column_chance in chances.values()):
             chance *= _UNSUMMED * math.comb(len(summed) + unsummed, unsummed)
         if is_unlabelled:
             chance *= min(1 / end, _CHANCE_IF_LAST)

@@ -34,16 +34,18 @@ def read_parquet(path: Path) -> Cells:
         _refuse_large(source.metadata.num_rows, source.metadata.num_columns)
         table = source.read()
         about = table.schema.pandas_metadata or {}
-        kinds = {own["field_name"]: own for own in about.get("columns", [])}
-        grid = _typed_grid([own.combine_chunks() for own in table.columns], table.column_names)
+        kinds = {entry["field_name"]: entry for entry in about.get("columns", [])}
+        grid = _typed_grid(
+            [column.combine_chunks() for column in table.columns], table.column_names
+        )
         for j, name in enumerate(table.column_names):
             kind = kinds.get(name, {})
             if name in about.get("index_columns", []):
                 grid.not_data[j] = "row names"
             if str(kind.get("numpy_type")).startswith("period["):
                 grid.not_data[j] = "periods"
-                grid.flaws[j] = f"Column {name!r} holds periods of time, and not numbers."
-            elif j not in grid.flaws and (
+                grid.refusals[j] = f"Column {name!r} holds periods of time, and not numbers."
+            elif j not in grid.refusals and (
                 kind.get("pandas_type") == "categorical" or pa.types.is_dictionary(table[j].type)
             ):
                 grid.factors[j] = as_categorical(table[j].combine_chunks())
@@ -98,7 +100,9 @@ def _labelled(
         if uses[word] > 1
     ][:1]
     pairs = zip(words, factor.categories, strict=True)
-    return factor.rename_categories([w if uses[w] == 1 else f"{w} ({c:.0f})" for w, c in pairs])
+    return factor.rename_categories(
+        [word if uses[word] == 1 else f"{word} ({code:.0f})" for word, code in pairs]
+    )
 
 
 def read_npy(path: Path) -> Cells:
@@ -108,10 +112,12 @@ def read_npy(path: Path) -> Cells:
         if array.ndim not in (1, 2):
             raise InputError(f"The array has shape {array.shape}. Save it as (n,) or (n, d).")
         _refuse_large(len(array), array.shape[-1] if array.ndim == 2 else 1)
-        parts = [array[name] for name in fields] if fields else np.atleast_2d(array.T)
-        native = (np.array(part, part.dtype.newbyteorder("=")) for part in parts)
-        floats = (part.astype(np.float64) if part.dtype.kind == "f" else part for part in native)
-        return _typed_grid([pa.array(part) for part in floats], fields)
+        columns = [array[name] for name in fields] if fields else np.atleast_2d(array.T)
+        native = (np.array(column, column.dtype.newbyteorder("=")) for column in columns)
+        floats = (
+            column.astype(np.float64) if column.dtype.kind == "f" else column for column in native
+        )
+        return _typed_grid([pa.array(column) for column in floats], fields)
 
 
 def _refuse_large(rows: int, columns: int) -> None:
@@ -158,5 +164,5 @@ def _typed_grid(columns: list[pa.Array], header: Iterable[str] | None) -> Cells:
         except (ValueError, ArithmeticError, LookupError, pa.ArrowException) as error:
             columns[j] = pa.repeat(pa.scalar("", pa.large_string()), len(column))
             grid.not_data[j] = "unreadable"
-            grid.flaws[j] = f"Column {grid.name(j)!r} has a value that cannot be read: {error}"
+            grid.refusals[j] = f"Column {grid.name(j)!r} has a value that cannot be read: {error}"
     return grid

@@ -102,8 +102,8 @@ def note_lookalikes(name: str, words: pd.Categorical, notes: list[str]) -> None:
     """Levels such as "Drug" and "drug." are probably one, but only the user can say."""
     seen: dict[str, object] = {}
     for level in words.categories:
-        if (first := seen.setdefault(name_key(str(level)).rstrip("."), level)) != level:
+        if (earlier := seen.setdefault(name_key(str(level)).rstrip("."), level)) != level:
             notes.append(
-                f"In column {name!r}, {first!r} and {level!r} were read as different labels."
+                f"In column {name!r}, {earlier!r} and {level!r} were read as different labels."
             )
             return

@@ -43,10 +43,11 @@ def read_workbook(
             if not book.worksheets:
                 raise InputError("The workbook has no sheet with cells.")
             for chosen in _candidates(book.worksheets, sheet):
-                records, (hidden, unsaved) = _records(chosen), _marks(archive, chosen.title)
+                records = _records(chosen)
+                hidden, unsaved = _marks(archive, chosen.title)
                 if has_numbers(records.cells) or unsaved:
                     break
-            titles = [own.title for own in book.worksheets]
+            titles = [worksheet.title for worksheet in book.worksheets]
     if sheet is None and len(titles) > 1:
         notes.append(
             f"Read the sheet {chosen.title!r}. Set data.sheet for another of: {', '.join(titles)}."
@@ -59,7 +60,7 @@ def read_workbook(
             f"{len(hidden):,} hidden row(s) were read too: {listed('row', hidden)}. To leave out "
             "what a filter hides, copy the visible rows to a new sheet."
         )
-    return replace(grid, header=grid.header and list(map(_as_name, grid.header)), flaws=unsaved)
+    return replace(grid, header=grid.header and list(map(_as_name, grid.header)), refusals=unsaved)
 
 
 def _candidates(sheets: list[Any], wanted: str | int | None) -> list[Any]:
@@ -88,22 +89,29 @@ def _marks(archive: ZipFile, title: str) -> tuple[Any, dict[int, str]]:
     from openpyxl.utils import column_index_from_string, get_column_letter
 
     book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
-    stale = any(own.get("fullCalcOnLoad") in _YES for own in book.iterfind("{*}calcPr"))
-    entry = next(own for own in book.iterfind(".//{*}sheet") if own.get("name") == title)
+    stale = any(setting.get("fullCalcOnLoad") in _YES for setting in book.iterfind("{*}calcPr"))
+    entry = next(sheet for sheet in book.iterfind(".//{*}sheet") if sheet.get("name") == title)
     key = next(value for name, value in entry.items() if name.endswith("}id"))
     links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
     target = next(link.get("Target", "") for link in links if link.get("Id") == key)
-    hidden, unsaved, line = list[int](), dict[int, str](), 0
+    hidden: list[int] = []
+    unsaved: dict[int, str] = {}
+    line = 0
     with archive.open(posixpath.normpath(posixpath.join("/xl", target))[1:]) as stream:
         for _, row in ElementTree.iterparse(stream):
             if not row.tag.endswith("}row"):
                 continue
-            line, column, kind = int(row.get("r", line + 1)), 0, row.tag.removesuffix("row")
-            hidden += [line] * (row.get("hidden") in _YES)
-            for cell in row if row.find(f"*/{kind}f") is not None else ():
+            line, column = int(row.get("r", line + 1)), 0
+            namespace = row.tag.removesuffix("row")
+            if row.get("hidden") in _YES:
+                hidden.append(line)
+            for cell in row if row.find(f"*/{namespace}f") is not None else ():
                 letters = re.sub(r"\d", "", cell.get("r", ""))
                 column = column_index_from_string(letters) if letters else column + 1
-                value, is_formula = cell.findtext(f"{kind}v"), cell.find(f"{kind}f") is not None
+                value, is_formula = (
+                    cell.findtext(f"{namespace}v"),
+                    cell.find(f"{namespace}f") is not None,
+                )
                 if is_formula and (
                     (stale and value == "0") or not (value or cell.get("t") == "str")
                 ):
@@ -123,7 +131,8 @@ def _as_text(cell: object) -> str:
     if cell.is_integer():
         return str(int(cell))
     sign, digits, exponent = Decimal(repr(cell)).as_tuple()
-    return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+    minus = "-" if sign else ""
+    return f"{minus}{''.join(map(str, digits))}e{exponent}"
 
 
 def _as_name(cell: str) -> str:
