@@ -46,7 +46,7 @@ def kept_reference(
 def _key(test: InvertibleTest) -> str:
     """It changes with the space, the data, and the scores all over the space."""
     probes = test.space.sample(_PROBES, generator(0, "probes"))
-    scores = " ".join(f"{own:.4g}" for own in Exact(test)(probes).round(4) + 0.0)
+    scores = " ".join(f"{score:.4g}" for score in Exact(test)(probes).round(4) + 0.0)
     text = f"{test.space!r} {test.description.digest()} {scores}"
     return hashlib.sha256(text.encode()).hexdigest()[:20]
 

@@ -84,7 +84,7 @@ def _normal_mixture(folder: Folder) -> InvertibleTest:
 def _normals(count: int, size: int, rows: int, covariance: str, folder: Folder) -> InvertibleTest:
     """Clusters that touch, with heavier tails than normal ones, and correlations if "full"."""
     rng = np.random.default_rng(0)
-    which = rng.choice(
+    cluster = rng.choice(
         count, rows, p=np.arange(count, 2 * count) / np.arange(count, 2 * count).sum()
     )
     centres = 2.5 * (
@@ -93,7 +93,7 @@ def _normals(count: int, size: int, rows: int, covariance: str, folder: Folder) 
     roots = np.eye(size) * rng.uniform(0.6, 1.4, (count, size, 1))
     roots += np.tril(rng.normal(0, 0.4, roots.shape), -1) * (covariance == "full")
     noise = rng.standard_normal((rows, size)) / np.sqrt(rng.chisquare(20, (rows, 1)) / 20)
-    data = centres[which] + np.einsum("nij,nj->ni", roots[which], noise)
+    data = centres[cluster] + np.einsum("nij,nj->ni", roots[cluster], noise)
     return split_test(data, GaussianMixture(count, covariance))
 
 

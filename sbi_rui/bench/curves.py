@@ -70,17 +70,19 @@ def plot(table: pd.DataFrame) -> "Figure":
     lines = {}
     for k, (method, marker, dashes) in enumerate(styles):
         style = {"marker": marker, "ls": dashes, "color": f"C{k}", "mfc": "none", "capsize": 2}
-        for name, own in means[means.method == method].groupby("problem"):
+        for name, curve in means[means.method == method].groupby("problem"):
             for ax, score in zip(panels[problems.index(name)], _SCORES, strict=True):
-                lines[method] = ax.errorbar(own.tests, own[score], own[f"{score}_error"], **style)
+                lines[method] = ax.errorbar(
+                    curve.tests, curve[score], curve[f"{score}_error"], **style
+                )
     for k, (name, column) in enumerate(zip(problems, panels, strict=False)):
         tests = means.tests[means.problem == name]
         ticks = sorted(
             {round(tests.min()), round((tests.min() * tests.max()) ** 0.5), round(tests.max())}
         )
         for ax, label in zip(column, _SCORES.values(), strict=True):
-            ax.set(xscale="log", ylabel=label * (k % across == 0))
-            ax.set_xticks(ticks, [f"{own:,}" for own in ticks])
+            ax.set(xscale="log", ylabel=label if k % across == 0 else "")
+            ax.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
             ax.set_ylim(max(ax.get_ylim()[0], -0.04), min(ax.get_ylim()[1], 1.04))
             ax.minorticks_off()
         column[0].set_title(name)

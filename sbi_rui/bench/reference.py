@@ -41,20 +41,20 @@ class Reference:
 def reference_for(problem: Problem, test: InvertibleTest, members: int = 4000) -> Reference:
     """By rejection from a region known to hold the set; failing that, by very long exact chains."""
     exact, boundary, rng = Exact(test), boundary_of(0.05), generator(0, "reference")
-    found: list[Array] = []
-    most = _WORK / max(test.costs.per_theta or 0, 200)
+    batches: list[Array] = []
+    affordable = _WORK / max(test.costs.per_theta or 0, 200)
     with one_thread():
         if test.search_hints.is_large:
             return _from_the_fit(exact, boundary, members, rng)
         if isinstance(test, SharpTest):
             return _within_the_guard(test, boundary, members, rng)
-        while (count := sum(map(len, found))) < members:
-            if exact.spent >= 3 * _BATCH and (count + 1) / exact.spent * most < members:
+        while (count := sum(map(len, batches))) < members:
+            if exact.spent >= 3 * _BATCH and (count + 1) / exact.spent * affordable < members:
                 return _by_chains(exact, boundary, members, rng)
             theta, share = problem.cover(test, _BATCH, rng)
-            found.append(theta[exact(theta) <= boundary])
+            batches.append(theta[exact(theta) <= boundary])
     hit_rate = count / exact.spent
-    theta = np.vstack(found)[: 5 * members]
+    theta = np.vstack(batches)[: 5 * members]
     return Reference(theta, len(theta), share * hit_rate, math.sqrt((1 - hit_rate) / count))
 
 
@@ -67,8 +67,8 @@ def _within_the_guard(
 
     def score_of(unit: Array) -> Array:
         score = test.guard.scores(theta := space.from_unit(unit))
-        held, score[:] = score <= level, np.inf
-        score[held] = test.scores(theta[held])
+        in_guard, score[:] = score <= level, np.inf
+        score[in_guard] = test.scores(theta[in_guard])
         return score
 
     descent = descend(score_of, space.to_unit(wider.members), boundary, rng, steps=60)
@@ -85,7 +85,8 @@ def _from_the_fit(
     exact: Exact, boundary: float, members: int, rng: np.random.Generator
 ) -> Reference:
     """Chains that spread from the fit for several times as long as an audit's do."""
-    test, states = exact.test, []
+    test = exact.test
+    states = []
     hints = test.search_hints.likely()
     chart = Exchangeable(test.space.continuous_cells[0], test.search_hints.exchangeable)
     chains = around(chart, hints[exact(hints).argmin()], exact, boundary, _CHAINS, rng)

@@ -69,10 +69,16 @@ def run(
     test = task.make(data_folder)
     options = {"proposal": proposal, "surrogate": surrogate, "rounds": rounds, "target": target}
     options |= {"features": features, "budget": task.budget if budget is None else budget}
-    every = [settings_for(test, seed, **copy.deepcopy(options)) for seed in dict.fromkeys(chosen)]
+    all_settings = [
+        settings_for(test, seed, **copy.deepcopy(options)) for seed in dict.fromkeys(chosen)
+    ]
     reference = kept_reference(task, test, references, whole(members, "members", 100))
     name = problem if isinstance(problem, str) else "own"
-    rows = (row for plan in every for row in scored_build(test, plan, reference, every_round)[1])
+    rows = (
+        row
+        for settings in all_settings
+        for row in scored_build(test, settings, reference, every_round)[1]
+    )
     return pd.DataFrame([{"problem": name} | row for row in rows])
 
 
@@ -88,7 +94,7 @@ class _Metered:
     """It counts the exact tests that a proposal runs by itself, and not through its round."""
 
     proposal: Proposal
-    own_tests: int = 0
+    direct_tests: int = 0
 
     def propose(self, round: Round) -> Any:
         label = round.label
@@ -102,25 +108,26 @@ class _Metered:
             return self.proposal.propose(round)
 
     def _add(self, tests: int) -> None:
-        self.own_tests += tests
+        self.direct_tests += tests
 
 
 def scored_build(
     test: InvertibleTest, settings: Settings, reference: Reference, every_round: bool
 ) -> tuple[ConfidenceSet, list[dict[str, Any]]]:
     """The set, and its rows of the table. Scoring and imports are no part of their `seconds`."""
-    metered, stages, rows = _Metered(settings.proposal), [], []
+    metered = _Metered(settings.proposal)
+    stages, rows = [], []
     description = _described(settings)  # now, since a proposal may change as it runs
     with clock_without_imports() as clock:
         start = clock()
 
         def note(build: Build) -> None:
             if every_round or len(build.history) == len(settings.plan):
-                stages.append((build, metered.own_tests, clock() - start))
+                stages.append((build, metered.direct_tests, clock() - start))
 
         empty = Build.unstarted(test, replace(settings, proposal=metered))
         finished = run_rounds(empty, 1, False, after_round=note)
-        for build, own_tests, seconds in stages:
+        for build, direct_tests, seconds in stages:
             refit_start = clock()
             with one_thread():
                 ended = build if build is finished else build.refitted()
@@ -128,7 +135,7 @@ def scored_build(
                 {
                     **description,
                     "round": len(build.history),
-                    "tests": len(build.labels) + own_tests,
+                    "tests": len(build.labels) + direct_tests,
                     "seconds": seconds + clock() - refit_start,
                     **scores_of(ConfidenceSet(ended, 1, False), reference),
                     "share": reference.share,

@@ -71,9 +71,10 @@ def _spread(region: ConfidenceSet, level: float, held: Array, rng: np.random.Gen
     if not len(held):
         return held
     chart = Exchangeable(region.space.continuous_cells[0], region.test.search_hints.exchangeable)
-    chains, found = at_members(chart, rng.choice(held, _CHAINS), score, rng), []
+    chains = at_members(chart, rng.choice(held, _CHAINS), score, rng)
+    snapshots = []
     chains.tune(score, level, 4 * region.space.dim + 100, rng)
     for _ in range(-(-_DRAWS // _CHAINS)):
         chains.walk(score, level, 25, rng)
-        found.append(chains.points[chains.value <= level])
-    return np.vstack(found)
+        snapshots.append(chains.points[chains.value <= level])
+    return np.vstack(snapshots)

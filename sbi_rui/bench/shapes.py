@@ -81,8 +81,8 @@ def around_shell(test: Any, n: int, rng: np.random.Generator) -> Cover:
 
 def around_balls(test: Any, n: int, rng: np.random.Generator) -> Cover:
     volumes = ball_volume(BALL_RADII)
-    which = rng.choice(3, n, p=volumes / volumes.sum())
-    return BALL_CENTRES[which] + BALL_RADII[which, None] * in_ball(n, 8, rng), volumes.sum()
+    ball = rng.choice(3, n, p=volumes / volumes.sum())
+    return BALL_CENTRES[ball] + BALL_RADII[ball, None] * in_ball(n, 8, rng), volumes.sum()
 
 
 def around_tube(test: Any, n: int, rng: np.random.Generator) -> Cover:
@@ -112,7 +112,7 @@ def discrimination_8(folder: Any = None) -> InvertibleTest:
 
     lower = -1, -1, 0.5, 0.05, 0.05, 0, 0, 0.5
     upper = 1, 1, 1.5, 0.15, 0.2, 0.9, math.pi / 2, 2
-    ranges = {f"x_{k + 1}": own for k, own in enumerate(zip(lower, upper, strict=True))}
+    ranges = {f"x_{k + 1}": ends for k, ends in enumerate(zip(lower, upper, strict=True))}
     return ScoreTest(score, Box(**ranges))
 
 
