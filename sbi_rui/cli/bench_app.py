@@ -43,7 +43,7 @@ def _job(config: DictConfig, folder: Path) -> None:
     from sbi_rui.bench.running import scored_build, settings_for
     from sbi_rui.core.arrays import positive, whole
 
-    task = catalogue.problem(_own_test(name) if "." in (name := str(config.problem)) else name)
+    task = catalogue.problem(_users_test(name) if "." in (name := str(config.problem)) else name)
     test = task.make(path_of(config.data_folder))
     budget = whole(config.budget or task.budget, "budget")
     options = {key: config[key] for key in ("rounds", "target", "features")}
@@ -65,7 +65,7 @@ def _job(config: DictConfig, folder: Path) -> None:
     say(f"The reference is worth {reference.worth:,.0f} independent members.")
 
 
-def _own_test(name: str) -> Any:
+def _users_test(name: str) -> Any:
     try:
         target = imported(name)
     except (ImportError, AttributeError, ValueError) as error:
@@ -90,7 +90,8 @@ def _geometry(region: "ConfidenceSet", reference: "Reference") -> dict[str, floa
 
     with warnings.catch_warnings(), clock_without_imports() as clock:
         warnings.simplefilter("ignore", ReliabilityWarning)
-        start, volume = clock(), region.volume()
+        start = clock()
+        volume = region.volume()
         region.intervals()
         return {
             "volume_ratio": volume.fraction / reference.share,

@@ -20,7 +20,7 @@ from sbi_rui.core.errors import InputError, unknown_name
 __all__ = ["check"]
 
 _ALIKE = 0.75  # from which an extra key is a misspelling, and not a label of the user's own
-_OWN_CONFIG = (
+_CONFIG_ADVICE = (
     "Call your file study.yaml, begin it with 'defaults: [config, _self_]', and run with "
     "--config-dir FOLDER --config-name study."
 )
@@ -30,7 +30,7 @@ def check(config: DictConfig) -> None:
     hydra = HydraConfig.get()
     _check_files(hydra, config_folders(hydra))
     if any(key not in config for key in Command.__annotations__):
-        raise InputError(f"Your config lacks the settings that it does not give. {_OWN_CONFIG}")
+        raise InputError(f"Your config lacks the settings that it does not give. {_CONFIG_ADVICE}")
     _check_keys(config)
     _check_launcher(hydra)
     for text in mislabelled(config, hydra):
@@ -44,14 +44,18 @@ def _check_files(hydra: Any, folders: list[Path]) -> None:
     chosen = [f"{group}/{option}" for group, option in hydra.runtime.choices.items()]
     built_in = resources.files("sbi_rui.conf")
     for name in (f"{name.removesuffix('.yaml')}.yaml" for name in (hydra.job.config_name, *chosen)):
-        for own in (folder / name for folder in folders if built_in.joinpath(name).is_file()):
-            if own.is_file() and not own.samefile(str(built_in.joinpath(name))):
-                remedy = "Rename it." if "/" in name else _OWN_CONFIG
-                raise InputError(f"{own} would be ignored: a built-in file has its name. {remedy}")
+        for users_file in (
+            folder / name for folder in folders if built_in.joinpath(name).is_file()
+        ):
+            if users_file.is_file() and not users_file.samefile(str(built_in.joinpath(name))):
+                remedy = "Rename it." if "/" in name else _CONFIG_ADVICE
+                raise InputError(
+                    f"{users_file} would be ignored: a built-in file has its name. {remedy}"
+                )
     with suppress(OSError, ValueError, TypeError, yaml.YAMLError):  # it may be another program's
         nearby = yaml.safe_load(Path(hydra.runtime.cwd, "config.yaml").read_text("utf-8"))
         if not folders and any(key in nearby for key in Command.__annotations__):
-            print(f"Note: config.yaml in this folder is not read. {_OWN_CONFIG}")
+            print(f"Note: config.yaml in this folder is not read. {_CONFIG_ADVICE}")
 
 
 def _check_keys(config: DictConfig) -> None:

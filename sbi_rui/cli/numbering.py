@@ -30,8 +30,8 @@ def is_numbered() -> bool:
 @contextmanager
 def renumbered() -> Iterator[None]:
     hydra: Any = HydraConfig.get()
-    given = hydra.job.env_set.get(_VARIABLE)
-    if given is not None and (number := int(given)) != hydra.job.num:
+    sent_number = hydra.job.env_set.get(_VARIABLE)
+    if sent_number is not None and (number := int(sent_number)) != hydra.job.num:
         name, position = hydra.job.name, hydra.job.num
         ids = {f"{position}": f"{number}", f"{name}_{position}": f"{name}_{number}"}  # not Slurm's
         with read_write(hydra):

@@ -23,7 +23,7 @@ def entry_of(config: DictConfig, group: str) -> dict[str, Any]:
     entry = OmegaConf.to_container(entry, resolve=True) if OmegaConf.is_dict(entry) else None
     if not isinstance(entry, dict) or entry.get("_target_", "???") == "???":
         raise InputError(f"Name your class with {group}._target_=your_module.YourClass.")
-    return entry if entry["_target_"].startswith("sbi_rui.") else _for_own_class(group, entry)
+    return entry if entry["_target_"].startswith("sbi_rui.") else _for_users_class(group, entry)
 
 
 def make_part(config: DictConfig, group: str, **defaults: Any) -> Any:
@@ -52,7 +52,7 @@ def imported(name: str) -> Any:
     return pkgutil.resolve_name(name)
 
 
-def _for_own_class(group: str, entry: dict[str, Any]) -> dict[str, Any]:
+def _for_users_class(group: str, entry: dict[str, Any]) -> dict[str, Any]:
     """Drop keys that came with the group's default option."""
     try:
         accepted = inspect.signature(imported(entry["_target_"])).parameters

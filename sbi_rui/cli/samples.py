@@ -40,8 +40,11 @@ def gather_quantities(folder: str | os.PathLike[str]) -> pd.DataFrame:
         for job, sample in zip(jobs, _names(jobs), strict=True)
         for figures in list(_figures(job.outcome)) or [{"quantity": None}]
     ]
-    table, first = pd.DataFrame(rows), ["sample", "quantity", *_FIGURES]
-    return table.reindex(columns=first + [name for name in table if name not in first])
+    table = pd.DataFrame(rows)
+    first_columns = ["sample", "quantity", *_FIGURES]
+    return table.reindex(
+        columns=first_columns + [name for name in table if name not in first_columns]
+    )
 
 
 def plot_sweep(
@@ -109,7 +112,9 @@ def _warnings(job: Job) -> str:
 def _figures(summary: dict[str, Any]) -> Iterator[dict[str, Any]]:
     """In a summary, null stands for an infinite end, unless no member was found at all."""
     intervals = summary.get("intervals")  # a fit without a set has none
-    empty = intervals is not None and not any(own["pieces"] for own in intervals.values())
+    empty = intervals is not None and not any(
+        parameter["pieces"] for parameter in intervals.values()
+    )
 
     def ends(interval: dict[str, Any] | None) -> list[float]:
         if interval is None or empty:
@@ -120,6 +125,10 @@ def _figures(summary: dict[str, Any]) -> Iterator[dict[str, Any]]:
     if (richness := summary.get("richness")) is not None:
         figures = [richness["estimate"] or math.inf, richness["lower"], math.inf, *ends(None)]
         yield {"quantity": "richness"} | dict(zip(_FIGURES, figures, strict=True))
-    for name, own in summary.get("quantities", {}).items():
-        figures = [own["estimate"], *ends(own["simultaneous"]), *ends(own["focused"])]
+    for name, quantity in summary.get("quantities", {}).items():
+        figures = [
+            quantity["estimate"],
+            *ends(quantity["simultaneous"]),
+            *ends(quantity["focused"]),
+        ]
         yield {"quantity": name} | dict(zip(_FIGURES, figures, strict=True))

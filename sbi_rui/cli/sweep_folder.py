@@ -58,7 +58,8 @@ def write_overview(root: Path, overview: Overview | None) -> None:
 
 def remove_left_over(root: Path) -> None:
     """Once all the jobs have ended well, remove the earlier results that none of them replaced."""
-    jobs, left_over = listed_in(latest(root, PLAN, SWEEP)), {*listed_in(root / _LEFT_OVER)}
+    jobs = listed_in(latest(root, PLAN, SWEEP))
+    left_over = {*listed_in(root / _LEFT_OVER)}
     has_ended_well = all(is_done(root / name) for name in jobs)
     if count := sum((root / name / SUMMARY).exists() for name in left_over):
         fate = "Removed" if has_ended_well else "Kept, outside this sweep's table,"

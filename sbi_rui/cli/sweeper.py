@@ -111,10 +111,12 @@ class PatientSweeper(BasicSweeper):
                 "or try the sweep here with +cluster=submitit_local."
             )
         parser = OverridesParser.create(config_loader=self.hydra_context.config_loader)
-        given = parser.parse_overrides([*self._parse_config(), *arguments])
-        (every,) = self.split_arguments(given, None)
-        every = with_targets_where_meant(every, self.config.hydra)
-        jobs = [self._planned(number, overrides) for number, overrides in enumerate(every)]
+        parsed = parser.parse_overrides([*self._parse_config(), *arguments])
+        (overrides_by_job,) = self.split_arguments(parsed, None)
+        overrides_by_job = with_targets_where_meant(overrides_by_job, self.config.hydra)
+        jobs = [
+            self._planned(number, overrides) for number, overrides in enumerate(overrides_by_job)
+        ]
         if all(job.refusal for job in jobs):
             raise jobs[0].refusal  # type: ignore[misc]
         self._begin(jobs)
@@ -129,7 +131,7 @@ class PatientSweeper(BasicSweeper):
                 for job in [job for job in waiting if not job.has_ended]:
                     (job.folder / STOP).touch()
             raise
-        _raise_failures(jobs, [result for batch in returns for result in batch])
+        _raise_failures(jobs, [job_return for batch in returns for job_return in batch])
         return returns
 
     def _planned(self, number: int, overrides: Sequence[str]) -> _Job:
@@ -203,9 +205,11 @@ def _has_same_result(config: Any, folder: Path) -> bool:
 def _raise_failures(jobs: list[_Job], returns: list[JobReturn]) -> None:
     """A fault keeps its traceback. Bad input gets a line for each job."""
     errors = []
-    for result in (result for result in returns if result.status != JobStatus.COMPLETED):
+    for job_return in (
+        job_return for job_return in returns if job_return.status != JobStatus.COMPLETED
+    ):
         try:
-            _ = result.return_value
+            _ = job_return.return_value
         except Exception as error:
             if explain(error) is None:
                 raise

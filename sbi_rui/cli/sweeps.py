@@ -53,8 +53,8 @@ def gather_sweep(folder: str | os.PathLike[str]) -> pd.DataFrame:
 
 def _overrides(record: Path) -> dict[str, Any]:
     lines: Any = OmegaConf.to_container(OmegaConf.load(record))
-    given = OverridesParser.create().parse_overrides(lines)
-    return {override.key_or_group: override.value() for override in given}
+    overrides = OverridesParser.create().parse_overrides(lines)
+    return {override.key_or_group: override.value() for override in overrides}
 
 
 def _outcome(job: Path) -> dict[str, Any]:

@@ -22,7 +22,9 @@ def key_of(override: str) -> str:
 def config_folders(hydra: Any) -> list[Path]:
     """Those that the user named with --config-dir."""
     return [
-        Path(own.path) for own in hydra.runtime.config_sources if own.provider == "command-line"
+        Path(source.path)
+        for source in hydra.runtime.config_sources
+        if source.provider == "command-line"
     ]
 
 
@@ -39,32 +41,35 @@ def _target_of(group: str, option: str, hydra: Any) -> str | None:
 
 def with_targets_where_meant(jobs: Sequence[Sequence[str]], hydra: Any) -> list[list[str]]:
     """In a sweep over `uniform,custom`, the `_target_` and its added arguments are for `custom`."""
-    found = [list(job) for job in jobs]
+    amended = [list(job) for job in jobs]
     for group in _PARTS:
         options = [
-            next((o.partition("=")[2] for o in job if key_of(o) == group), "") for job in jobs
+            next((override.partition("=")[2] for override in job if key_of(override) == group), "")
+            for job in jobs
         ]
-        has_class = {own: bool(_target_of(group, own, hydra)) for own in set(options)}
+        has_class = {option: bool(_target_of(group, option, hydra)) for option in set(options)}
         if all(has_class.values()) or f"{group}._target_" not in map(key_of, jobs[0]):
             continue
-        for job, option in zip(found, options, strict=True):
+        for job, option in zip(amended, options, strict=True):
             if has_class[option]:
                 added = (f"+{group}.", f"++{group}.")
                 job[:] = [
-                    o for o in job if not (o.startswith(added) or key_of(o) == f"{group}._target_")
+                    override
+                    for override in job
+                    if not (override.startswith(added) or key_of(override) == f"{group}._target_")
                 ]
-    return found
+    return amended
 
 
 def mislabelled(config: DictConfig, hydra: Any) -> list[str]:
     """A sentence for each option that the command names, and whose class was then replaced."""
-    found = []
+    sentences = []
     for group in [group for group in _PARTS if group in map(key_of, hydra.overrides.task)]:
         option, runs = hydra.runtime.choices[group], OmegaConf.select(config, f"{group}._target_")
         if (named := _target_of(group, option, hydra)) not in (None, runs):
-            found.append(
+            sentences.append(
                 f"{group}={option} names {named}, but {group}._target_ is set to {runs}, so the "
                 f"result would bear the wrong name. Choose {group}=custom for a class of your own, "
                 "and give its _target_ on the command line."
             )
-    return found
+    return sentences
