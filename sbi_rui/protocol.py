@@ -105,9 +105,9 @@ class InvertibleTest(ABC):
         """The same test with another search window."""
         if space is self.space:
             return self
-        other = copy.copy(self)
-        other.space = space
-        return other
+        moved = copy.copy(self)
+        moved.space = space
+        return moved
 
     def relabelled(self, theta: Array) -> Array:
         """Other θ, (any number, P), that have the same score as one of the batch."""
@@ -147,7 +147,7 @@ class InvertibleTest(ABC):
 
     def _judge(self, theta: Array) -> Verdict:
         inside = self.space.holds(theta, beyond_window=True)
-        advance(int(inside.sum()) * self.costs.is_exact)
+        advance(int(inside.sum()) if self.costs.is_exact else 0)
         if len(theta) and inside.all():
             return blame(self.verdict, theta, self.space)
         score, log_p = np.full(len(theta), np.inf), np.full(len(theta), -np.inf)
@@ -160,7 +160,7 @@ def blame(function: Callable[[Array], Any], theta: Array, space: Space) -> Any:
     """Call `function` on a batch. If it raises or gives NaN, report a θ at which it does."""
     try:
         with torch.no_grad():
-            result = function(theta)
+            answer = function(theta)
     except (InputError, MemoryError):
         raise
     except Exception as error:
@@ -175,14 +175,14 @@ def blame(function: Callable[[Array], Any], theta: Array, space: Space) -> Any:
             f"The model or score failed on a batch of {len(theta)} θ, but not on its halves, "
             f"so check how it broadcasts: {error}"
         ) from error
-    missing = np.isnan(result.score if isinstance(result, Verdict) else result)
+    missing = np.isnan(answer.score if isinstance(answer, Verdict) else answer)
     if missing.any():
         culprit = space.describe(theta[np.argwhere(missing)[0, 0]])
         raise InputError(
             f"The model or score gave NaN at θ = ({culprit}). NaN is not a rejection: "
             "mend the model, or leave such θ out of the space."
         )
-    return result
+    return answer
 
 
 class ScoreTest(InvertibleTest):
