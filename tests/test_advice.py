@@ -69,7 +69,8 @@ def test_a_refusal_advises_only_what_the_model_serves(name, make, options):
     with pytest.raises(rui.InputError, match="Use ") as refusal:
         make(data, model, **options)
     for divergence in advised(str(refusal.value)):
-        assert make(data, model, **options | {"divergence": divergence}).warnings is not None
+        test = make(data, model, **options | {"divergence": divergence})
+        assert test.contains(test.estimate)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,8 @@
 """Every page's examples run, in order, in an empty folder.
 
 A `python` block is executed, or saved if its first line is `# file: NAME`. A `bash` block is run by
-the shell. An `sh` block needs something that a test lacks, such as a cluster.
+the shell. An `sh` block needs something that a test lacks, such as a cluster. Each line of a `text`
+block must begin one that was printed, and a `console` block holds figures that vary, such as times.
 """
 
 import os
@@ -21,10 +22,30 @@ from tests.paths import ROOT
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SLOW = {"README", "clusters", "coverage", "howto", "mixtures", "paper", "proposals", "slow-tests"}
 SLOW |= {"tutorial", "regression-tutorial", "curve-tutorial", "abundances", "hurdle", "bench"}
+NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
 
 
 def blocks(page):
-    return re.findall(r"^```(python|bash)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+    return re.findall(r"^```(python|bash|text)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+def is_printed(line, printed):
+    """With the same words, and nearly the same numbers: a search's ends vary with the processor."""
+
+    def parts(text):
+        return " ".join(NUMBER.sub("#", text).split()), [*map(float, NUMBER.findall(text))]
+
+    words, numbers = parts(line)
+    return any(
+        begins.startswith(words) and values[: len(numbers)] == pytest.approx(numbers, rel=0.03)
+        for begins, values in map(parts, printed.splitlines())
+    )
+
+
+def test_a_line_with_another_number_or_word_is_not_taken_as_printed():
+    printed = "quantity  estimate\nb_1   0.501  [0.4, 0.6]  note"
+    lines = ["b_1 0.5 [0.4, 0.6]", "b_1 0.5 [0.4, 0.7]", "b_2 0.5", "c_1 0.5", "quantity value"]
+    assert [is_printed(line, printed) for line in lines] == [True, False, False, False, False]
 
 
 @pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
@@ -36,15 +57,20 @@ def blocks(page):
     ],
     ids=lambda page: str(page.relative_to(ROOT)),
 )
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    names = {"__name__": "example"}
+    names, printed = {"__name__": "example"}, ""
     for language, code in blocks(page):
-        if language == "bash":
+        printed += capsys.readouterr().out
+        if language == "text":
+            shown = [line for line in code.splitlines() if line != "…"]
+            assert [line for line in shown if not is_printed(line, printed)] == [], printed
+        elif language == "bash":
             done = subprocess.run(["bash", "-ec", code], capture_output=True, text=True)
             assert done.returncode == 0, done.stderr
+            printed += done.stdout
         elif named := re.match(r"# file: (\S+)", code):
             Path(named[1]).write_text(code, "utf-8")
         else:

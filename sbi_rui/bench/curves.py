@@ -56,6 +56,8 @@ def plot(table: pd.DataFrame) -> "Figure":
     """
     from matplotlib.figure import Figure
 
+    from sbi_rui.report.style import legend, plain
+
     means = over_seeds(table)
     is_last = means["round"] == means.groupby(["problem", "method", "budget"])["round"].transform(
         "max"
@@ -85,9 +87,10 @@ def plot(table: pd.DataFrame) -> "Figure":
             ax.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
             ax.set_ylim(max(ax.get_ylim()[0], -0.04), min(ax.get_ylim()[1], 1.04))
             ax.minorticks_off()
-        column[0].set_title(name)
+        column[0].set_title(plain(name))
         column[-1].set_xlabel("exact tests")
     for ax in panels[len(problems) :].flat:
         ax.remove()
-    figure.legend(lines.values(), lines, loc="outside lower center", ncols=across, frameon=False)
+    entries = [(line, method) for method, line in lines.items()]
+    legend(figure, entries, loc="outside lower center", ncols=across, frameon=False)
     return figure

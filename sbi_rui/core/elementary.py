@@ -24,7 +24,7 @@ def log_(values: Tensor) -> Tensor:
 
 
 def _in_place(values: Tensor, by_numpy: np.ufunc, by_torch: Callable[[Tensor], Tensor]) -> Tensor:
-    if not _NUMPY_IS_FASTER or values.requires_grad or not values.is_cpu:
+    if not _NUMPY_IS_FASTER or values.requires_grad:
         return by_torch(values)
     with np.errstate(all="ignore"):
         by_numpy(shared := values.numpy(), out=shared)

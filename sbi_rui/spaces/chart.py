@@ -44,7 +44,7 @@ class Chart:
             theta[:, block] = weights / np.einsum("ij->i", weights)[:, None]
         return theta
 
-    def at_window_edge(self, theta: Array, cell: int = 0) -> Array:
+    def at_window_edge(self, theta: Array) -> Array:
         """(2, P): where one θ touches a lower or an upper bound beyond which the model goes on."""
-        z = self.encode(theta[None], cell)[0]
-        return np.array([z < _TOUCHING, z > 1 - _TOUCHING]) & self._cells[cell].open_sides
+        z = self.encode(theta[None])[0]
+        return np.array([z < _TOUCHING, z > 1 - _TOUCHING]) & self._cells[0].open_sides

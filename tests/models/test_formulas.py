@@ -14,7 +14,7 @@ import torch
 from scipy import sparse, stats
 
 import sbi_rui as rui
-from tests.paths import REAL_DATA
+from tests.reference import real_data
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame(
@@ -63,10 +63,9 @@ def test_names_and_estimates_are_those_of_statsmodels(kind, terms):
         ("insurance", "Claims ~ C(District) + Group + Age", "Holders"),
     ],
 )
-def test_real_tables_give_the_estimates_of_statsmodels(name, formula, offset):
-    if not (path := REAL_DATA / f"{name}.csv").exists():
-        pytest.skip("the real data are absent")
-    frame = pd.read_csv(path)
+def test_real_tables_give_the_estimates_of_statsmodels(name, formula, offset, tmp_path):
+    frame = real_data(name)
+    frame.to_csv(path := tmp_path / "table.csv", index=False)
     exposure = {"exposure": frame[offset]} if offset else {}
     theirs = smf.glm(formula, frame, family=sm.families.Poisson(), **exposure).fit().params
     formula += f" + offset(np.log({offset}))" if offset else ""

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import sbi_rui as rui
-from tests.paths import REAL_DATA
+from tests.reference import real_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
 
@@ -106,15 +106,12 @@ def test_a_code_for_a_missing_answer_is_warned_of():
     assert any("'b' has the answers 0, 1, 9" in text for text in test.cautions)
 
 
-@pytest.mark.skipif(not REAL_DATA.exists(), reason="needs the real data")
 @pytest.mark.parametrize(
     ("name", "loss", "weights"),
     [("carcinoma", 293.705, [0.1817, 0.3736, 0.4447]), ("gss82", 2783.268, [0.1923, 0.8077])],
 )
 def test_the_published_classes_are_found(name, loss, weights):
-    best = rui.fit(
-        pd.read_csv(REAL_DATA / f"{name}.csv"), rui.LatentClass(len(weights))
-    ).local_fits.iloc[0]
+    best = rui.fit(real_data(name), rui.LatentClass(len(weights))).local_fits.iloc[0]
     assert best.loss == pytest.approx(loss, abs=1e-3)
     np.testing.assert_allclose(sorted(best.filter(like="weight")), weights, atol=2e-4)
 

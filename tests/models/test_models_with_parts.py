@@ -11,10 +11,9 @@ from scipy import optimize, special, stats
 
 import sbi_rui as rui
 from sbi_rui.models.design.parts import parts_of
-from tests.paths import REAL_DATA
+from tests.reference import real_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
-real = pytest.mark.skipif(not REAL_DATA.exists(), reason="needs the real data")
 
 RNG = np.random.default_rng(2)
 X, Z = RNG.standard_normal((2, 300))
@@ -295,7 +294,6 @@ def test_a_formula_is_cut_only_at_its_own_bar(first, second):
     assert parts_of(f"y ~ {first} + {second}") == [f"y ~ {first} + {second}"]
 
 
-@real
 @pytest.mark.parametrize(
     ("kind", "options", "loss", "least_fits"),
     [
@@ -313,7 +311,7 @@ def test_the_best_of_several_fits_to_the_biochemists_is_found(kind, options, los
     terms = ["fem + mar + kid5 + phd + ment"] * (2 if kind is rui.ZeroInflatedRegression else 1)
     model = kind("art ~ " + " | ".join(terms), **options)
     for seed in range(1 if least_fits == 1 else 3):
-        fits = rui.fit(pd.read_csv(REAL_DATA / "biochemists.csv"), model, seed=seed).local_fits
+        fits = rui.fit(real_data("biochemists"), model, seed=seed).local_fits
         assert fits.loss[0] == pytest.approx(loss, abs=1e-3) and len(fits) >= least_fits
 
 
@@ -326,22 +324,20 @@ def test_a_hurdle_that_few_rows_fail_has_a_logistic_regressions_intervals():
     np.testing.assert_allclose(both[["lower", "upper"]], alone[["lower", "upper"]], atol=0.02)
 
 
-@real
 @pytest.mark.parametrize(
     "seed", [1, *(pytest.param(k, marks=pytest.mark.long) for k in range(2, 8))]
 )
 def test_coefficients_that_run_off_at_another_fit_are_named(seed):
     terms = "fem + mar + kid5 + phd + ment"
     model = rui.ZeroInflatedRegression(f"art ~ {terms} | {terms}", "negative_binomial")
-    fit = rui.fit(pd.read_csv(REAL_DATA / "biochemists.csv"), model, seed=seed)
+    fit = rui.fit(real_data("biochemists"), model, seed=seed)
     assert fit.table().lower["inflate_ment"] == -np.inf
     assert any("local fit in which inflate_" in text for text in fit.warnings)
 
 
-@real
 def test_the_cure_model_of_melanoma_has_the_reference_estimates():
     model = rui.SurvivalRegression("time ~ 1 | ulcer", "status == 1")
-    table = rui.fit(pd.read_csv(REAL_DATA / "melanoma.csv"), model).table()
+    table = rui.fit(real_data("melanoma"), model).table()
     np.testing.assert_allclose(table.estimate, [np.log(1761), 1.516, -1.866, 1.602], atol=1e-3)
     assert ((table.upper - table.lower) / (table.usual_upper - table.usual_lower))[1:3].max() < 1.3
 

@@ -13,7 +13,7 @@ from scipy import optimize
 import sbi_rui as rui
 from experiments import written_problems
 from sbi_rui.core.seeds import generator
-from tests.paths import REAL_DATA
+from tests.reference import real_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
 
@@ -142,17 +142,16 @@ def test_a_saved_or_pickled_test_answers_alike_and_evaluates_no_formula(model, m
         np.testing.assert_allclose(other.p_value(theta), test.p_value(theta), atol=1e-6)
 
 
-@pytest.mark.skipif(not REAL_DATA.exists(), reason="needs the real data")
 def test_the_published_estimates_of_two_assays():
     formula, start = (
         "density ~ top / (1 + exp((mid - log(conc)) / scale))",
         {"top": 3, "mid": 0, "scale": 1},
     )
-    fit = rui.fit(pd.read_csv(REAL_DATA / "dnase.csv"), rui.NonlinearRegression(formula, start))
+    fit = rui.fit(real_data("dnase"), rui.NonlinearRegression(formula, start))
     np.testing.assert_allclose(fit.test.estimate[:3], [2.4853, 1.5181, 1.0983], atol=1e-4)
     formula = "rootl ~ low + (high - low) / (1 + (conc / exp(half)) ** slope)"
     model = rui.NonlinearRegression(formula, {"low": 0, "high": 8, "half": 1, "slope": 2})
-    row = rui.fit(pd.read_csv(REAL_DATA / "ryegrass.csv"), model).table("half").iloc[0]
+    row = rui.fit(real_data("ryegrass"), model).table("half").iloc[0]
     assert np.exp(row.estimate) == pytest.approx(3.058, abs=1e-3)
     assert row.upper - row.lower < 1.7 * (row.usual_upper - row.usual_lower)
 

@@ -17,7 +17,7 @@ from scipy import stats
 import sbi_rui as rui
 from experiments import profile_coverage
 from sbi_rui.models.quantities.named import named
-from tests.paths import REAL_DATA
+from tests.reference import real_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
 
@@ -30,12 +30,6 @@ ENDS = ["lower", "upper"]
 
 def poisson(formula="y ~ x + arm", data=FRAME, **options):
     return rui.fit(data, rui.PoissonRegression(formula=formula), **options)
-
-
-def real(name):
-    if not (path := REAL_DATA / f"{name}.csv").exists():
-        pytest.skip("the real data are absent")
-    return pd.read_csv(path)
 
 
 def over_the_sandwich(table):
@@ -289,14 +283,14 @@ def test_the_command_fits_without_a_build_or_lightning(tmp_path):
 )
 def test_widths_on_real_tables(name, formula, groups, most):
     assert (
-        over_the_sandwich(poisson(formula, real(name), groups=groups).table())
+        over_the_sandwich(poisson(formula, real_data(name), groups=groups).table())
         .between(0.97, most)
         .all()
     )
 
 
 def test_old_faithfuls_poor_fits_are_rejected():
-    table = rui.fit(real("faithful").waiting, rui.NormalMixture(2)).table(
+    table = rui.fit(real_data("faithful").waiting, rui.NormalMixture(2)).table(
         ["sorted_mean_1", "sorted_mean_2", "sorted_weight_1"]
     )
     np.testing.assert_allclose(table[ENDS][:2], [[53.1, 56.3], [79.0, 81.1]], atol=0.06)

@@ -1,7 +1,6 @@
 """Quantities that need no labels, species richness, and the number of components."""
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 from hypothesis import given, settings
@@ -11,7 +10,7 @@ from scipy import optimize, special, stats
 
 import sbi_rui as rui
 from sbi_rui.models.quantities.named import named
-from tests.paths import REAL_DATA
+from tests.reference import real_data
 from tests.shapes import balls, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
@@ -158,9 +157,8 @@ def test_a_function_with_a_pole_has_slsqps_near_end_and_no_false_gap(species_set
 
 
 @pytest.mark.long
-@pytest.mark.skipif(not (REAL_DATA / "apples.csv").exists(), reason="needs the real data")
 def test_the_orchards_richness_matches_the_reference():
-    table = pd.read_csv(REAL_DATA / "apples.csv")
+    table = real_data("apples")
     test = rui.sharp_test(table.abundance, SPECIES, divergence="l2", counts=table.taxa)
     expected = [1000 + stats.nbinom.ppf(0.01, 1000, 1000 / total) for total in (1316, 1365)]
     assert [rui.richness(own).lower for own in (test.guard.split(), test)] == pytest.approx(

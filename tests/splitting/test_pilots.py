@@ -66,11 +66,11 @@ def test_normal_mixture():
 
 
 @pytest.mark.parametrize(
-    ("file", "expected"),
-    [("apples.csv", [0.419, 0.077, 0.419]), ("hawaii.csv", [0.614, 0.071, 0.660])],
+    ("name", "expected"),
+    [("apples", [0.419, 0.077, 0.419]), ("hawaii", [0.614, 0.071, 0.660])],
 )
-def test_species_counts(file, expected):
-    table = real_data(file)
+def test_species_counts(name, expected):
+    table = real_data(name)
     pilot = fit(rui.GeometricMixture(2, start=1), "l2", table.abundance, table.taxa)
     rare = pilot[2:].argmin()
     np.testing.assert_allclose([pilot[rare], *np.sort(pilot[2:])], expected, atol=1e-3)
@@ -78,7 +78,7 @@ def test_species_counts(file, expected):
 
 @pytest.mark.parametrize(("number", "slope"), [(76, 1.144), (18, -1.273), (12, 11.06)])
 def test_least_squares_effects(number, slope):
-    rows = real_data(f"pair{number}.csv").to_numpy()
+    rows = real_data(f"pair{number}").to_numpy()
     pilot = fit(rui.LinearRegression(), "kl", (rows[:, 0], rows[:, 1]))
     assert pilot[1] == pytest.approx(slope, rel=5e-4)
     centred = rows - rows.mean(axis=0)
