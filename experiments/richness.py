@@ -27,8 +27,10 @@ _RATES = {  # each taxon's count is Poisson with such a rate; an exponential rat
 def bounds(abundances, counts=None, seed: int = 0) -> dict[str, float]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rui.ReliabilityWarning)
-        test = rui.sharp_test(abundances, _MODEL, divergence="l2", counts=counts, seed=seed)
-        focused, split = rui.richness(test), rui.richness(test.guard.split())
+        focused, split = (
+            rui.richness(make(abundances, _MODEL, divergence="l2", counts=counts, seed=seed))
+            for make in (rui.sharp_test, rui.split_test)
+        )
     found = {"observed": focused.observed, "estimate": focused.estimate}
     return found | {"split": split.lower, "focused": focused.lower}
 

@@ -18,6 +18,7 @@ from scipy import stats
 import sbi_rui as rui
 from experiments.usual_intervals import glm, resampled_coefficients, resampled_fits, sandwich_errors
 from sbi_rui.core.arrays import Array
+from sbi_rui.storage.migrations import under_a_split_guard
 
 _SMALL_BUILD = {"surrogate": "knn", "budget": 2000, "audit_budget": 20_000, "progress": False}
 _Z, _RESAMPLES = stats.norm.isf(0.025), 1000
@@ -41,7 +42,7 @@ def compare(make: Callable[[int], Any], asked: list[Any], errors: Array, refits:
         "most that each of four other seeds moves an end, in widths",
         (abs(others - ends) / widths[:, None]).max(axis=(1, 2)),
     )
-    for name, own in (("sharp set", test), ("split set", test.guard.split())):
+    for name, own in (("sharp set", test), ("split set", under_a_split_guard(test).guard)):
         start, region = time.process_time(), rui.build_set(own, **_SMALL_BUILD)
         found = [region.project(quantity) for quantity in asked]
         widths = np.array([projection.upper - projection.lower for projection in found])

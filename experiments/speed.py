@@ -28,6 +28,7 @@ from sbi_rui.bench.running import scored_build, settings_for
 from sbi_rui.core.arrays import Array
 from sbi_rui.sharp.making import as_sharp
 from sbi_rui.splitting.split import split_tests
+from sbi_rui.storage.migrations import under_a_split_guard
 from sbi_rui.studies.example import example_counts
 
 
@@ -170,7 +171,7 @@ def sharp() -> Iterator[Row]:
         own, guards, far, guards_far = (
             seconds(partial(each.score, theta)) / len(theta)
             for theta in (near, anywhere)
-            for each in (test, test.guard.split())
+            for each in (test, under_a_split_guard(test).guard)
         )
         details = (
             f"{1e6 * own:,.1f} µs against {1e6 * guards:.1f} µs; {far / guards_far:.1f} anywhere"

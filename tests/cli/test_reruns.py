@@ -164,7 +164,7 @@ def test_a_build_whose_report_fails_resumes_from_its_checkpoint(tmp_path, monkey
     run("build=false")
     before = contents()
     with monkeypatch.context() as patch, pytest.raises(SystemExit, match="Free some space"):
-        patch.setattr(job, "write_page", full_disk)
+        patch.setattr(job, "write_set_page", full_disk)
         run("checkpoint=build.ckpt")
     assert contents() == before | {"build.ckpt": Path("out/build.ckpt").read_bytes()}
     monkeypatch.setattr("sbi_rui.proposals.Boundary.propose", pytest.fail)

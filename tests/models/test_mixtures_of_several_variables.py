@@ -79,7 +79,7 @@ def test_terms_and_sharp_sums_are_the_plain_ones(kind, divergence):
     test, beta = rui.sharp_test(rows, model, divergence=divergence), int(divergence == "l2")
     theta, guard = (
         test.estimate + np.r_[0.05, -0.05, np.full(test.space.dim - 1, 0.02)],
-        test.guard.split(),
+        rui.split_test(rows, model, divergence=divergence),
     )
 
     def loss(theta):

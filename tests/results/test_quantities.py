@@ -159,11 +159,12 @@ def test_a_function_with_a_pole_has_slsqps_near_end_and_no_false_gap(species_set
 @pytest.mark.long
 def test_the_orchards_richness_matches_the_reference():
     table = real_data("apples")
-    test = rui.sharp_test(table.abundance, SPECIES, divergence="l2", counts=table.taxa)
+    tests = [
+        make(table.abundance, SPECIES, divergence="l2", counts=table.taxa)
+        for make in (rui.split_test, rui.sharp_test)
+    ]
     expected = [1000 + stats.nbinom.ppf(0.01, 1000, 1000 / total) for total in (1316, 1365)]
-    assert [rui.richness(own).lower for own in (test.guard.split(), test)] == pytest.approx(
-        expected, rel=0.01
-    )
+    assert [rui.richness(test).lower for test in tests] == pytest.approx(expected, rel=0.01)
 
 
 def test_richness_refuses_other_models_and_survives_only_singletons():

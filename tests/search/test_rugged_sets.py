@@ -93,8 +93,8 @@ def test_a_sorted_quantity_is_its_smooth_piece_where_no_gap_is_negative(seed, ra
 def test_an_interval_reaches_the_members_at_a_swap(miscoded, member, variable):
     assert miscoded.test.contains(np.array([member])).all()
     found = miscoded.project(f"sorted_mean_1_{variable}")
-    assert found.lower <= member[2 + variable] or "lower" in found.unsettled
-    assert found.upper >= member[2 + variable] or "upper" in found.unsettled
+    assert found.lower <= member[2 + variable]
+    assert found.upper >= member[2 + variable]
 
 
 @pytest.mark.long
@@ -105,6 +105,7 @@ def test_a_solve_that_stalls_at_a_jump_it_was_not_told_of_settles_nothing(miscod
 
     found = miscoded.project(second_mean_of_the_first)
     assert found.lower <= FAR_BELOW[4] or "lower" in found.unsettled
+    assert miscoded.project(lambda theta: theta[:, :3].sum(dim=1)).unsettled == ()
 
 
 def test_candidates_hold_a_light_component_that_has_widened_and_moved_either_way(miscoded):
@@ -202,12 +203,12 @@ def test_in_a_large_set_an_end_needs_half_of_its_starts(is_large, reached, hits,
 
 
 @pytest.mark.long
-def test_an_end_that_needs_a_narrow_component_on_one_row_is_reached_or_flagged():
+def test_an_end_that_needs_a_narrow_component_on_one_row_is_reached():
     test = make(Case("torch mixture", "kl", "clean"), 52)[0]
     member = [0.021, 0.361, 0.618, -4.35, 1.967, -1.036, 1.099, 1.169, -0.795, -1.254, -0.188]
     assert test.contains([*member, 0.804, 0.3, 0.778, 1.306])
     found = quick(test).project("x_1")
-    assert found.lower < -4.35 or "lower" in found.unsettled
+    assert found.lower < -4.35
 
 
 @pytest.mark.long
@@ -219,12 +220,12 @@ def test_a_far_island_is_found_though_no_member_leads_to_it_unchanged(seed):
 
 
 @pytest.mark.long
-def test_an_end_that_needs_a_thin_slanted_component_is_reached_or_flagged():
+def test_an_end_that_needs_a_thin_slanted_component_is_reached():
     test = make(Case("full Gaussian mixture", "kl", "clean"), 51)[0]
     member = [0.079, 0.921, -2.128, -0.476, 0.808, -2.55, 0.29, -0.517, -0.024, 2.071, 0.125, 1.309]
     assert test.contains(member)
     found = quick(test).project("chol_1_2_1")
-    assert found.lower < -2.55 or "lower" in found.unsettled
+    assert found.lower < -2.55
 
 
 @pytest.mark.long

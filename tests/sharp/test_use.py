@@ -87,13 +87,15 @@ def test_a_sharp_or_focused_set_is_built_and_saved(asked, tmp_path):
     np.testing.assert_allclose(loaded.test.score(theta), test.score(theta), **ROUNDING)
     assert loaded.guarantee == test.guarantee and loaded.test.details == test.details
     with pytest.raises(rui.InputError, match="another test"):
-        quick(test.guard.split(), budget=200, checkpoint=tmp_path / "build.ckpt")
+        quick(rui.split_test(COUNTS, rui.Poisson()), budget=200, checkpoint=tmp_path / "build.ckpt")
 
 
 @pytest.mark.long
 def test_the_sharp_set_is_narrower_than_the_split_set():
     test = rui.sharp_test(COUNTS, rui.NegativeBinomial())
-    sharp, split = (quick(each, audit_budget=2000) for each in (test, test.guard.split()))
+    sharp, split = (
+        quick(each, audit_budget=2000) for each in (test, rui.split_test(COUNTS, test.model))
+    )
     ours, theirs = (region.project("mean") for region in (sharp, split))
     assert (
         ours.lower < COUNTS.mean() < ours.upper < ours.lower + 0.8 * (theirs.upper - theirs.lower)
