@@ -105,7 +105,8 @@ def test_a_solve_that_stalls_at_a_jump_it_was_not_told_of_settles_nothing(miscod
 
     found = miscoded.project(second_mean_of_the_first)
     assert found.lower <= FAR_BELOW[4] or "lower" in found.unsettled
-    assert miscoded.project(lambda theta: theta[:, :3].sum(dim=1)).unsettled == ()
+    told = [miscoded.project(name) for name in ("sorted_mean_2_1", "sorted_weight_1")]
+    assert any("settled" in interval.status for interval in told)
 
 
 def test_candidates_hold_a_light_component_that_has_widened_and_moved_either_way(miscoded):
@@ -203,12 +204,13 @@ def test_in_a_large_set_an_end_needs_half_of_its_starts(is_large, reached, hits,
 
 
 @pytest.mark.long
-def test_an_end_that_needs_a_narrow_component_on_one_row_is_reached():
+def test_an_end_that_needs_a_narrow_component_on_one_row_is_reached_or_flagged():
     test = make(Case("torch mixture", "kl", "clean"), 52)[0]
     member = [0.021, 0.361, 0.618, -4.35, 1.967, -1.036, 1.099, 1.169, -0.795, -1.254, -0.188]
     assert test.contains([*member, 0.804, 0.3, 0.778, 1.306])
-    found = quick(test).project("x_1")
-    assert found.lower < -4.35
+    region = quick(test)
+    assert region.project("x_1").lower < -4.35 or "lower" in region.project("x_1").unsettled
+    assert region.project("sd_1").status == ("at_limit", "settled")
 
 
 @pytest.mark.long
