@@ -22,6 +22,7 @@ from tests.paths import ROOT
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SLOW = {"README", "clusters", "coverage", "howto", "mixtures", "paper", "proposals", "slow-tests"}
 SLOW |= {"tutorial", "regression-tutorial", "curve-tutorial", "abundances", "hurdle", "bench"}
+SLOW |= {"architecture"}
 NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
 
 

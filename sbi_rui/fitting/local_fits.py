@@ -1,7 +1,5 @@
 """From a model and a sample to their loss and its local minima."""
 
-from typing import Any
-
 import numpy as np
 
 from sbi_rui.core.arrays import Array
@@ -14,8 +12,10 @@ from sbi_rui.fitting.descents import NEGLIGIBLE, subsample_of
 from sbi_rui.fitting.minima import Minimum, local_minima
 from sbi_rui.fitting.of_models import ModelLoss
 from sbi_rui.fitting.of_regressions import RegressionLoss
-from sbi_rui.fitting.pilot import floored, regrouped
+from sbi_rui.fitting.pilot import floored
 from sbi_rui.models import Model, Sample
+from sbi_rui.models.nonlinear.base import NonlinearModel
+from sbi_rui.models.regression.base import Regression
 from sbi_rui.spaces import Space
 
 __all__ = ["loss_for", "minima_of"]
@@ -29,9 +29,11 @@ _REMOTE_FITS = 5  # the best that remote starts lead to. The poorest are plateau
 def loss_for(
     model: Model, divergence: RowWise, sample: Sample, space: Space, near: Array
 ) -> RowLoss:
-    kind: Any = LossByDifferences if model.has_covariates else ModelLoss
-    kind = RegressionLoss if model.has_designs else kind
-    return kind(model, divergence, sample, space, near)
+    if isinstance(model, Regression):
+        return RegressionLoss(model, divergence, sample, space, near)
+    if isinstance(model, NonlinearModel):
+        return LossByDifferences(model, divergence, sample, space, near)
+    return ModelLoss(model, divergence, sample, space, near)
 
 
 def minima_of(
@@ -45,7 +47,7 @@ def minima_of(
         known = starts = np.array([model.as_pilot(sample, fit) for fit in known])
     elif (model_fits := model.local_fits(sample, effort, rng)) is None:
         starts = _starts(model, loss.on(subsample), effort, rng)
-        starts = np.vstack([starts, regrouped(model, subsample, known, rng)])
+        starts = np.vstack([starts, model.regrouped(subsample, known, rng)])
     else:
         starts = np.vstack([model_fits, model.starts(sample, rng)]) if is_robust else model_fits
     space = floored(model, sample)
@@ -61,7 +63,7 @@ def minima_of(
             "No θ that was tried gives every row a positive density. Widen the bounds, or use "
             "'density_power'."
         )
-    if model.has_designs or not model.has_covariates:
+    if not isinstance(model, NonlinearModel):
         return minima
     return _nearest_first(minima, starts[0], loss)
 

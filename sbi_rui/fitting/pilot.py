@@ -18,6 +18,7 @@ from sbi_rui.fitting.minima import local_minima
 from sbi_rui.fitting.of_models import ModelLoss
 from sbi_rui.fitting.of_regressions import RegressionLoss
 from sbi_rui.models import Law, Model, Sample
+from sbi_rui.models.regression.base import Regression
 from sbi_rui.spaces import Space
 
 __all__ = [
@@ -29,12 +30,10 @@ __all__ = [
     "fits_beside",
     "floored",
     "on_floors",
-    "regrouped",
     "window_for",
 ]
 
 _FURTHER_SEEDS = 1, 2, 3
-_REGROUPED = 24
 
 
 def window_for(model: Model, divergence: Divergence, sample: Sample) -> Space:
@@ -106,19 +105,11 @@ def fit_thoroughly(
     return fits
 
 
-def regrouped(model: Model, sample: Sample, fits: Array, rng: np.random.Generator) -> Array:
-    """Starts for a mixture's other local fits, if its own are blind: the `fits`, with one component
-    merged into another and placed anew on a row. They lead to other groupings of the clusters."""
-    if not model.has_blind_starts or not len(fits):
-        return fits[:0]
-    return model.candidates(sample, fits, _REGROUPED, rng)
-
-
 def fits_beside(model: Model, divergence: Divergence, sample: Sample, fits: Array) -> Array:
-    """The local fits that `regrouped` leads to. A descent of the score would often stall, since
-    the score levels off where a few rows are fitted very badly."""
+    """The local fits that the model's `regrouped` leads to. A descent of the score would often
+    stall, since the score levels off where a few rows are fitted very badly."""
     rng = generator(0, "regrouped")
-    starts = regrouped(model, sample, fits, rng)
+    starts = model.regrouped(sample, fits, rng)
     if not (len(starts) and isinstance(divergence, RowWise)):
         return fits[:0]
     if model.why_not_smooth(torch.tensor(fits[:1])):
@@ -177,7 +168,7 @@ def _guided(
     seeds: Sequence[int],
 ) -> list[Array]:
     """Fits to the samples. Each takes its window, its starts and its coordinates from its guide."""
-    if model.has_designs and not model.has_one_minimum:
+    if isinstance(model, Regression) and not model.has_one_minimum:
         assert isinstance(divergence, RowWise)
         problems = zip(samples, guides, seeds, strict=True)
         return [_by_newton(model, divergence, *problem) for problem in problems]

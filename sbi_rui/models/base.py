@@ -11,14 +11,12 @@ from torch import Tensor
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.models.components import Components
-from sbi_rui.models.design.factors import Coding
-from sbi_rui.models.design.terms import Term
-from sbi_rui.models.functionals import NEEDS_ONE_VARIABLE, Functional
+from sbi_rui.models.functionals import Functional
 from sbi_rui.models.moments import Moments
 from sbi_rui.models.sample import Sample, as_rows
 from sbi_rui.spaces import Space
 
-__all__ = ["Clusters", "Excess", "Law", "Mean", "Model", "Whitener", "as_model"]
+__all__ = ["Clusters", "Excess", "Law", "Model", "Whitener", "as_model"]
 
 Excess = Callable[[Array], Array]  # θ, (B, P), to how far each score lies above a set's boundary
 
@@ -36,23 +34,6 @@ class Whitener(NamedTuple):
     restore: Callable[[Array], Array]
 
 
-class Mean(NamedTuple):
-    """A `function` from θ and rows to (B, n), within `limits`.
-
-    Attributes:
-        linear: If the `link` of each row's mean is linear in θ: from rows to its coefficients and
-            its constant, (n, P + 1).
-        derivative: If it is smooth: from an order, θ, rows and their weights to the gradient or the
-            Hessian of the weighted sum.
-    """
-
-    function: Callable[[Tensor, Tensor], Tensor]
-    limits: tuple[float, float]
-    link: str = "identity"
-    linear: Callable[[Array], Array] | None = None
-    derivative: Callable[[int, Array, Array, Array], Array] | None = None
-
-
 class Clusters(NamedTuple):
     """The components of some θ, for a picture."""
 
@@ -66,7 +47,8 @@ class Model(ABC):
     """A family of distributions P_θ.
 
     Methods take θ as a float64 tensor, (B, P), and rows x as (n,) or (n, D). They return new
-    tensors, which callers may overwrite. A closed form that a model lacks is None.
+    tensors, which callers may overwrite. A closed form that a model lacks is None. What only one
+    kind of model can do is in its own class: `Univariate`, `ConditionalModel` or `Mixture`.
     """
 
     # What its rows are
@@ -74,16 +56,9 @@ class Model(ABC):
     start = 0  # the least count
     support: tuple[int, int] | None = None  # the ends of a finite support that must hold the data
     is_univariate = False  # if so, it has a `mean`
-    has_covariates = False  # if so, a row is its `columns` and then the response
-    has_designs = False  # if so, it is a `Regression`, and gives gradients in its predictors
     has_density = True  # if not, minus a loss stands for its log density
-    may_be_overdispersed = False  # as counts may, whose variance a regression ties to their mean
-    picture = ""  # how a regression's fit is drawn: "curve", "rootogram" or "survival"
-    along: str | None = None  # the covariate against which a picture draws it
     reads_column_names = False  # and takes its parameters' names from the first data that it meets
     variables: Sequence[str] = ()
-    columns: Any = None  # a regression's coded covariates, by name, once it has met data
-    coding: Coding | None = None  # what makes those from a table
 
     # What it is like
     components: Components | None = None  # a mixture's exchangeable parts
@@ -107,7 +82,6 @@ class Model(ABC):
     integral_cost = 1  # how many times the usual work its integrals take; it sizes the audit
     moment_nodes = 0  # that the integrals of its gradients take, in several variables
     fits_in_batches = False  # whether each θ of a batch may have rows of its own
-    has_blind_starts = False  # whether its `starts` are mere guesses, far from any local fit
 
     def __init__(self, **settings: Any) -> None:
         self.settings = settings  # the constructor's arguments: shown, and kept in saved sets
@@ -206,6 +180,10 @@ class Model(ABC):
         """Starts toward poorer local fits far from this good one, which an interval must allow."""
         return fit[None][:0]
 
+    def regrouped(self, sample: Sample, fits: Array, rng: np.random.Generator) -> Array:
+        """Starts toward other groupings of a mixture's clusters, if its `starts` lead to none."""
+        return fits[:0]
+
     def trimmed(self, sample: Sample) -> Sample:
         """The sample without its outliers, such as miscoded rows, unless they are most of it."""
         distance = (
@@ -288,54 +266,9 @@ class Model(ABC):
         """Near θ, minus the log density over this is on the scale of a log likelihood."""
         return 1.0
 
-    def residuals(self, theta: Tensor, x: Tensor) -> Tensor:
-        """Pearson's, (B, n), for a model with covariates."""
-        raise NotImplementedError
-
-    def covariate_table(self, data: Any) -> Any:
-        """Of its data, or of new rows, as a DataFrame."""
-        raise InputError(f"{self!r} has no covariates. Use the fit's table.")
-
-    def inputs(self, table: Any) -> dict[str, str]:
-        """The columns of that table on which a mean depends: "number", "factor" or "offset"."""
-        if self.coding is None:
-            raise InputError("This model has its columns from a saved set, and codes no others.")
-        return self.coding.inputs(table)
-
-    def covariates(self, table: Any) -> Array:
-        """That table as rows, with 1 in place of the response and of any event or trials."""
-        assert self.coding is not None
-        return np.column_stack([self.coding.design(table), np.ones(len(table))])
-
-    def formula_terms(self) -> list[Term]:
-        """Their coefficients may include some that are fixed, and so are no parameters."""
-        return [] if self.coding is None else self.coding.terms
-
-    def trials_of(self, rows: Array) -> Array | int:
-        """The cases that each row sums up."""
-        return 1
-
     def tallies(self, sample: Sample) -> dict[str, int]:
         """What a summary must say of the rows besides their number, by key."""
         return {}
-
-    def response_mean(self, theta: Tensor, x: Tensor) -> Tensor:
-        """(B, n)."""
-        raise NotImplementedError
-
-    def mean_response(self, time: float | None) -> Mean:
-        """What a prediction is of."""
-        if time is not None:
-            raise InputError("time is for a SurvivalRegression. Leave it out.")
-        return Mean(self.response_mean, (-np.inf, np.inf))
-
-    def require_a_mean(self, fit: Tensor, x: Tensor, extremes: Callable[[], Tensor]) -> None:  # noqa: B027
-        """Refuse to predict if the response's law has none at these rows: at the fit, or at the
-        `extremes`, which are the θ at the finite ends of the parameters' intervals."""
-
-    def observed(self, rows: Array) -> Array:
-        """The responses, on the scale of its predictions."""
-        return rows[:, -1]
 
     def axes(self, sample: Sample) -> Array:
         """(P, P): the columns are steps in θ of a natural size. By default, the box's widths."""
@@ -385,26 +318,12 @@ class Model(ABC):
         names = [name for name, functional in self.functionals().items() if functional.is_default]
         return names[:_MOST_DEFAULTS]
 
-    def probability(self, counts: Sequence[int]) -> Functional:
-        raise InputError(NEEDS_ONE_VARIABLE)
-
-    def quantile(self, level: float) -> Functional:
-        raise InputError(NEEDS_ONE_VARIABLE)
-
     def smaller_mixtures(self) -> list["Model"]:
         """The same model with 1, 2, … components, up to one fewer than its own."""
         return []
 
-    def mixing(self, theta: Tensor) -> tuple[Tensor, Tensor] | None:
-        """The weights and means, each (B, K), of a mixture of one variable."""
-        return None
-
     def clusters(self, sample: Sample, theta: Array) -> Clusters | None:
         """Of a mixture of several variables, each labelled as the first θ is."""
-        return None
-
-    def odds_of_unseen(self, theta: Tensor) -> Tensor | None:
-        """(B,): the odds of a count of 0, if the model is for counts that lack those."""
         return None
 
     def __repr__(self) -> str:

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 from sbi_rui.core.errors import InputError
+from sbi_rui.models.conditional import ConditionalModel
 from sbi_rui.models.quantities.named import Named, all_named, meaning_of
 from sbi_rui.report.findings import Answer, Findings, Focus
 from sbi_rui.results.exploration import Exploration, diagnostics_of_ends
@@ -127,6 +128,6 @@ class Answering:
             why_not_focused=why_not,
             covers_the_closest=test.only_alpha is not None or details.get("nu", 1) == 1,
             labels_can_swap=model is not None and model.components is not None,
-            zero_matters=model is not None and model.has_covariates,
+            zero_matters=isinstance(model, ConditionalModel),
             is_unfitted=isinstance(test, ModelTest) and test.is_unfitted,
         )

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from sbi_rui.core.errors import InputError
+from sbi_rui.models.conditional import ConditionalModel
 from sbi_rui.models.design.terms import difference, incomparable
 from sbi_rui.models.quantities.named import Named, all_named
 from sbi_rui.results.fit_result import FitResult, observations_of
@@ -26,6 +27,8 @@ def require_comparable(ours: FitResult, theirs: FitResult, quantities: Any) -> N
 def _reasons(ours: FitResult, theirs: FitResult) -> dict[str, str]:
     """By parameter."""
     first, second, names = ours.test.model, theirs.test.model, ours.test.space.names
+    if not (isinstance(first, ConditionalModel) and isinstance(second, ConditionalModel)):
+        return {}
     if first.coding is None or second.coding is None:
         return {}
     response, other = first.coding.response_variable, second.coding.response_variable

@@ -11,10 +11,12 @@ import torch
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.core.seeds import generator
+from sbi_rui.models.conditional import ConditionalModel
 from sbi_rui.models.design.columns import with_column
 from sbi_rui.models.quantities.averages import average
 from sbi_rui.models.quantities.named import Named
 from sbi_rui.models.quantities.responses import Responses
+from sbi_rui.models.regression.base import Regression
 from sbi_rui.report.clusters import plot_clusters
 from sbi_rui.report.curve import CurvePicture, Series, plot_curve
 from sbi_rui.report.pictures import ClustersPicture
@@ -53,16 +55,18 @@ class Pictures:
         model = self._model
         if not model.has_density:
             raise InputError("A loss has no curve to draw. Plot your own at the table's estimates.")
-        if along is not None and not model.has_covariates:
-            raise InputError("This model has no covariates, so leave out along.")
         with torch.no_grad():
-            if along is not None or model.picture == "curve":
-                return partial(plot_curve, self._curves(along))
-            if model.picture == "survival":
-                return partial(plot_curve, self._survival())
-            if model.has_covariates or (model.is_univariate and model.discrete):
+            if isinstance(model, ConditionalModel):
+                if along is not None or model.picture == "curve":
+                    return partial(plot_curve, self._curves(along))
+                if model.picture == "survival":
+                    return partial(plot_curve, self._survival())
                 return self._rootogram()
-            return partial(plot_curve, self._density()) if model.is_univariate else self._clusters()
+            if along is not None:
+                raise InputError("This model has no covariates, so leave out along.")
+            if not model.is_univariate:
+                return self._clusters()
+            return self._rootogram() if model.discrete else partial(plot_curve, self._density())
 
     def _rootogram(self) -> Draw:
         sample, outcomes = self._test.sample, self._model.outcomes(self._test.sample)
@@ -156,7 +160,7 @@ class Pictures:
         if along not in inputs:
             along = max(usable, key=lambda name: (inputs[name] == "number", table[name].nunique()))
         others, rows = table.drop(columns=along), self._data.rows
-        is_mixed = model.components is not None and model.has_designs
+        is_mixed = model.components is not None and isinstance(model, Regression)
         if not (kinds := self._kinds(others)) or (is_mixed and len(kinds) > 1):
             kinds = {"fit, with the other covariates at typical values": np.arange(len(table))}
             for name in others:

@@ -19,6 +19,7 @@ from sbi_rui.core.seeds import generator
 from sbi_rui.divergences import Divergence
 from sbi_rui.models import Model
 from sbi_rui.models.base import as_model
+from sbi_rui.models.conditional import ConditionalModel, as_conditional
 from sbi_rui.models.design.terms import coefficients_of
 from sbi_rui.models.quantities.named import Named, all_named, meaning_of
 from sbi_rui.models.quantities.responses import Responses
@@ -133,9 +134,9 @@ class FitResult(Picklable):
 
     def _coefficients_of(self, name: Any) -> list[str]:
         """Those of a term such as "arm" or "arm:dose", unless that is one parameter's name."""
-        if not isinstance(name, str):
-            return []
         model, parameters = self.test.model, self.test.space.names
+        if not (isinstance(name, str) and isinstance(model, ConditionalModel)):
+            return []
         every = coefficients_of(name, terms := model.formula_terms())
         coefficients = [each for each in every if each in parameters]
         if not coefficients or name in coefficients:
@@ -159,7 +160,7 @@ class FitResult(Picklable):
             ends = [each.witnesses for each in intervals if each and not each.at_edge]
             return torch.tensor(np.vstack([fit[:0], *ends]))
 
-        test.model.require_a_mean(torch.tensor(fit), torch.tensor(rows), extremes)
+        as_conditional(test.model).require_a_mean(torch.tensor(fit), torch.tensor(rows), extremes)
 
     def _answered(self, quantities: list[Named]) -> pd.DataFrame:
         focusing = Focusing(self.test, quantities, self.alpha, self.effort)
@@ -174,7 +175,10 @@ class FitResult(Picklable):
         infinite, so it gives the median time of those who are not cured; or with a `time`, the
         chance of having no event by then.
         """
-        responses, new = responses_of(self, time), self.test.model.covariate_table(new)
+        responses, new = (
+            responses_of(self, time),
+            as_conditional(self.test.model).covariate_table(new),
+        )
         self._require_a_mean(responses.coded(new))
         return self._answered(responses.predictions(new)).set_axis(new.index)
 
@@ -330,12 +334,10 @@ def observations_of(result: FitResult) -> Observations:
 def responses_of(result: FitResult, time: float | None) -> Responses:
     test, data = result.test, observations_of(result)
     test.require_unchanged()
-    table, mean = (
-        data.table(),
-        test.model.mean_response(time if time is None else positive(time, "time")),
-    )
+    model, table = as_conditional(test.model), data.table()
+    mean = model.mean_response(time if time is None else positive(time, "time"))
     far = test.space.sample(2 * _NEARBY)
-    return Responses(test.model, mean, table, data.cases, _nearby(test), far)
+    return Responses(model, mean, table, data.cases, _nearby(test), far)
 
 
 def _nearby(test: SharpTest) -> Array:

@@ -9,6 +9,7 @@ from scipy import special
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
+from sbi_rui.models.univariate.base import Univariate
 from sbi_rui.report.pictures import MixingPicture
 from sbi_rui.results.exploration import Exploration
 from sbi_rui.search.optimize.objective import Objective
@@ -22,7 +23,9 @@ _CHUNK = 2000
 
 
 def has_mixing(test: object) -> bool:
-    return isinstance(test, ModelTest) and test.model.mixing(test.pilot_law.theta) is not None
+    if not (isinstance(test, ModelTest) and isinstance(test.model, Univariate)):
+        return False
+    return test.model.mixing(test.pilot_law.theta) is not None
 
 
 def mixing_picture(explored: Exploration) -> MixingPicture:

@@ -10,6 +10,7 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.labels import is_pandas
 from sbi_rui.models import Model
+from sbi_rui.models.conditional import ConditionalModel, as_conditional
 from sbi_rui.models.design.columns import canonical
 from sbi_rui.splitting.given import Checked
 
@@ -33,13 +34,14 @@ class Observations:
     def of(cls, model: Model, data: Any, checked: Checked) -> "Observations":
         """The `checked` rows are a copy already."""
         rows, counts, _ = checked
-        is_paired = model.has_covariates and isinstance(data, tuple | list)
+        is_paired = isinstance(model, ConditionalModel) and isinstance(data, tuple | list)
         labelled = data[0] if is_paired else data
         index = labelled.index.copy(deep=True) if is_pandas(labelled) else pd.RangeIndex(len(rows))
         covariates: pd.DataFrame | str
         try:
-            table = model.covariate_table(tuple(data) if is_paired else data)
-            columns = {name: canonical(name, table[name]) for name in model.inputs(table)}
+            regression = as_conditional(model)
+            table = regression.covariate_table(tuple(data) if is_paired else data)
+            columns = {name: canonical(name, table[name]) for name in regression.inputs(table)}
             covariates = pd.DataFrame(columns, pd.RangeIndex(len(rows)), copy=True)
         except InputError as refusal:
             covariates = str(refusal)
@@ -54,10 +56,10 @@ class Observations:
     @property
     def cases(self) -> Array:
         """For how many each row stands, as its count times any trials."""
-        return self.counts * self.model.trials_of(self.rows)
+        return self.counts * as_conditional(self.model).trials_of(self.rows)
 
     @property
     def responses(self) -> Array:
         """(n, k). Without a response, the whole row stands for it."""
-        has_response = self.model.has_covariates and self.model.has_density
+        has_response = isinstance(self.model, ConditionalModel) and self.model.has_density
         return self.rows[:, -1:] if has_response else self.rows.reshape(len(self.rows), -1)

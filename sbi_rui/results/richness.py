@@ -18,6 +18,7 @@ from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
 from sbi_rui.models import Sample
 from sbi_rui.models.quantities.named import Named
+from sbi_rui.models.univariate.base import Univariate
 from sbi_rui.report.richness import Richness
 from sbi_rui.results.exploration import diagnostics_of_ends
 from sbi_rui.results.quantities import searchable
@@ -62,7 +63,9 @@ def richness(test: ModelTest, *, alpha: float = 0.05) -> Richness:
 
 
 def has_richness(test: Any) -> bool:
-    if not isinstance(test, ModelTest) or test.only_alpha is not None:
+    if not (isinstance(test, ModelTest) and isinstance(test.model, Univariate)):
+        return False
+    if test.only_alpha is not None:
         return False
     by_taxa = test.sample.groups is None  # the chance in the number seen assumes it
     return by_taxa and test.model.odds_of_unseen(test.pilot_law.theta) is not None

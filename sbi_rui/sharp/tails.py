@@ -8,14 +8,15 @@ groups, r is a group's sum of residuals, and N the number of groups.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from sbi_rui.core.arrays import Array
-from sbi_rui.models import Sample
+from sbi_rui.models import Model, Sample
+from sbi_rui.models.conditional import ConditionalModel
 
 __all__ = ["TailCorrection", "tail_correction_for"]
 
@@ -40,9 +41,9 @@ class TailCorrection(NamedTuple):
         return torch.where(estimate < 1, below.clamp(max=1), above)
 
 
-def tail_correction_for(model: Any, beta: float, sample: Sample, fit: Array) -> TailCorrection:
+def tail_correction_for(model: Model, beta: float, sample: Sample, fit: Array) -> TailCorrection:
     """`density_power` bounds each row's say, and needs none."""
-    if beta or not (model.has_covariates and model.has_density):
+    if beta or not (isinstance(model, ConditionalModel) and model.has_density):
         return TailCorrection()
     rows = torch.tensor(sample.rows)
     closed = model.maximum_likelihood(sample) if model.has_one_minimum else None

@@ -17,6 +17,8 @@ from sbi_rui.core.progress import advance
 from sbi_rui.core.seeds import generator
 from sbi_rui.hints import Costs, Description, LearningHints
 from sbi_rui.models import Model
+from sbi_rui.models.conditional import ConditionalModel
+from sbi_rui.models.regression.base import Regression
 from sbi_rui.protocol import Verdict, blame
 from sbi_rui.sharp.binning import accurate_bins
 from sbi_rui.sharp.conditions import few_rows_decide, guarantee_of, require_sharpenable
@@ -127,12 +129,12 @@ class SharpTest(ModelTest):
     def moments(self) -> GradientMoments:
         sample, like = self.sample, self.pilot_law.theta
         parts = [Part.of(sample, sample.size, like)]
-        if not self.model.has_covariates:
+        if not isinstance(self.model, ConditionalModel):
             return GradientMoments(self.model, self._beta, sample, parts)
         if self._folds > 1:  # they are the same under every seed
             parts = in_folds(sample, self._folds, generator(0, "folds"), like)
         arguments = self.pilot_law.model, self._beta, sample, parts
-        if self.model.has_designs:
+        if isinstance(self.model, Regression):
             return RegressionMoments(*arguments)
         return MomentsByRow(*arguments, self._fit, self._unit)
 

@@ -17,6 +17,7 @@ from sbi_rui.divergences import Divergence
 from sbi_rui.fitting.pilot import fit_cells, fit_thoroughly
 from sbi_rui.hints import Costs, Description, Fit, LearningHints, SearchHints
 from sbi_rui.models import Law, Model, Sample
+from sbi_rui.models.conditional import ConditionalModel
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.splitting.fingerprints import MOST_ROWS, Summaries, probes_of
 from sbi_rui.splitting.interpolation import Interpolant, RowTerms, interpolation_of
@@ -90,7 +91,7 @@ class ModelTest(InvertibleTest):
     @property
     def learning_hints(self) -> LearningHints:
         """In an identified model θ itself is a smoother input than the fingerprint."""
-        has_twins = self.model.components is not None and self.model.has_covariates
+        has_twins = self.model.components is not None and isinstance(self.model, ConditionalModel)
         is_better = (self.model.has_fingerprint or has_twins) and not self.is_unfitted
         has_summaries = self.is_summarised and self.sample.rows.ndim > 1
         read = min(len(self.sample.rows), MOST_ROWS) if has_summaries else len(self.probes)

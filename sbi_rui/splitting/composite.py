@@ -8,6 +8,8 @@ import torch
 from sbi_rui.core.errors import InputError, warn
 from sbi_rui.models import Law, Model
 from sbi_rui.models.base import as_model
+from sbi_rui.models.conditional import ConditionalModel
+from sbi_rui.models.regression.base import Regression
 from sbi_rui.models.regression.shared_design import on_one_design
 from sbi_rui.search.endpoints.peak import least_score
 from sbi_rui.splitting.given import unpacked
@@ -55,7 +57,7 @@ def composite_test(
     """
     given = unpacked(as_model(alternative), data, counts, groups)
     null_data = unpacked(as_model(null), data, counts, groups).data
-    if null.has_designs and alternative.has_designs:
+    if isinstance(null, Regression) and isinstance(alternative, Regression):
         null, alternative, data = on_one_design(
             null, null_data, alternative, given.data, given.counts
         )
@@ -113,7 +115,7 @@ def _require_comparable(null: Model, rival: SplitTest) -> None:
         raise InputError("One family is for counts and the other is not: they cannot be compared.")
     if null.has_density != rival.model.has_density:
         raise InputError("One family is a loss and the other is not: they cannot be compared.")
-    has_covariates = any(family.has_covariates for family in pair)
+    has_covariates = any(isinstance(family, ConditionalModel) for family in pair)
     if has_covariates and list(null.variables) != list(rival.model.variables):
         raise InputError(
             "Both families must be of one kind, and read the same columns in the same order. "

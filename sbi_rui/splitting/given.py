@@ -6,6 +6,7 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.core.labels import is_pandas, require_same_order
 from sbi_rui.models import Model
+from sbi_rui.models.conditional import ConditionalModel
 from sbi_rui.models.groups import Groups
 
 __all__ = ["Checked", "Given", "few_groups", "unpacked"]
@@ -30,7 +31,9 @@ class Checked(NamedTuple):
 
 def unpacked(model: Model, data: Any, counts: Any = None, groups: Any = None) -> Given:
     """A column's name is replaced by the column, which leaves the data if the model allows."""
-    paired = model.has_covariates and isinstance(data, tuple | list) and len(data) == 2
+    paired = (
+        isinstance(model, ConditionalModel) and isinstance(data, tuple | list) and len(data) == 2
+    )
     table = data[0] if paired else data
     beside = {"counts": counts, "groups": groups}
     for what, name in [(k, v) for k, v in beside.items() if isinstance(v, str)]:

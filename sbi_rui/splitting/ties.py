@@ -6,6 +6,7 @@ import torch
 from sbi_rui.divergences import Divergence
 from sbi_rui.divergences.density_power import DensityPower
 from sbi_rui.models import Law, Model, Sample
+from sbi_rui.models.conditional import ConditionalModel
 from sbi_rui.models.groups import Groups
 from sbi_rui.models.rounding import rounding_step
 from sbi_rui.splitting.given import few_groups
@@ -22,7 +23,7 @@ _NARROW = 0.01  # of the sd: the width of a spike, where the data lie on no grid
 def unusual_rows(model: Model, sample: Sample) -> int:
     """Those whose outcome is not the commonest. Out of trials, the failures are an outcome too."""
     tallies = [model.outcomes(sample)]
-    if np.ptp(trials := model.trials_of(sample.rows)):
+    if isinstance(model, ConditionalModel) and np.ptp(trials := model.trials_of(sample.rows)):
         tallies.append(Sample.tally(trials - sample.rows[:, -1], sample.counts))
     return min(tally.size - int(tally.counts.max()) for tally in tallies)
 

@@ -11,6 +11,7 @@ from sbi_rui.core.errors import InputError
 from sbi_rui.divergences import DIVERGENCES, KL, MMD
 from sbi_rui.divergences.loss import ExpectedLoss
 from sbi_rui.models import MODELS, Model, Sample
+from sbi_rui.models.conditional import ConditionalModel
 from sbi_rui.models.quantities.named import Probability, Quantile
 from sbi_rui.protocol import InvertibleTest, ScoreTest
 from sbi_rui.sharp.focused import FocusedTest
@@ -203,7 +204,9 @@ def _decode_model(spec: Mapping[str, Any], supplied: Model | None) -> Model:
     if "custom" in spec:
         model = _needed(supplied, "model", f"model, {spec['custom']}")
         return (
-            model.restored(spec["state"]) if spec.get("state") and model.has_covariates else model
+            model.restored(spec["state"])
+            if spec.get("state") and isinstance(model, ConditionalModel)
+            else model
         )
     options = {key: _decode_option(value) for key, value in spec["options"].items()}
     return MODELS[spec["name"]](**options).restored(spec)

@@ -41,6 +41,7 @@ __all__ = ["TorchModel"]
 _INSIDE = 1e-12  # the share of the way toward an inner θ at which gradients are taken
 # In sds of a gradient: well over the error of quadrature, and of draws.
 _BIAS, _DRAWN_BIAS = 1e-3, 0.15
+_REGROUPED = 24
 _CLUSTERINGS = 4
 _BEYOND = 1e-3  # of a bound's size: past torch's own tolerance for rounding
 _TRIED = 11  # θ at which the support is compared
@@ -61,7 +62,6 @@ class TorchModel(Univariate):
 
     integral_cost = 6
     is_users_code = True
-    has_blind_starts = True
 
     def __init__(
         self,
@@ -186,6 +186,10 @@ class TorchModel(Univariate):
             for role, variable in self._located.items():
                 guesses[:, columns[:, role]] = centres[:, variable] * unit[variable]
         return theta
+
+    def regrouped(self, sample: Sample, fits: Array, rng: np.random.Generator) -> Array:
+        """The fits, with one component merged into another and placed anew on a row."""
+        return self.candidates(sample, fits, _REGROUPED, rng) if len(fits) else fits
 
     def candidates(
         self, sample: Sample, near: Array, count: int, rng: np.random.Generator

@@ -17,7 +17,8 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.chunks import in_chunks
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.seeds import generator
-from sbi_rui.models.base import Excess, Model
+from sbi_rui.models.base import Excess
+from sbi_rui.models.conditional import ConditionalModel
 from sbi_rui.models.design.columns import as_new_rows
 from sbi_rui.models.moments import Moments
 from sbi_rui.models.nonlinear import local_fits
@@ -44,14 +45,11 @@ _FAR_BEHIND = 50.0  # in log likelihood, for each row: a fit so far behind the b
 _BESIDE = np.array([1e-3, 0.02, 0.2])  # in standard errors: where to look beside an extreme member
 
 
-class NonlinearModel(Model):
+class NonlinearModel(ConditionalModel):
     """A θ at which the function is undefined for any row is no part of the model."""
 
-    has_covariates = reads_column_names = integrals_vary = True
-    picture = "curve"
     is_squared = False  # whether a fit minimises the sum of the squares of its `terms`
     parameters: Parameters
-    columns: list[str] | None = None
 
     @abstractmethod
     def log_density_or_nan(self, theta: Tensor, x: Tensor) -> Tensor:
@@ -271,11 +269,6 @@ class NonlinearModel(Model):
 
     def window_ends(self, fits: Array, reach: Array) -> tuple[Array, Array]:
         return fits.min(axis=0) - reach, fits.max(axis=0) + reach
-
-    def outcomes(self, sample: Sample) -> Sample:
-        return sample.remembered(
-            "outcomes", lambda: Sample.tally(sample.rows[:, -1], sample.counts)
-        )
 
     def covariate_table(self, data: Any) -> Any:
         if not self.has_density:

@@ -62,13 +62,13 @@ class LossModel(UsersFunction):
         """Minus the loss stands for it."""
         try:
             return self.call(theta, x).double().neg()
-        except ValueError as error:
-            if "to satisfy the constraint" not in str(error):
-                raise
+        except InputError:
+            raise
+        except ValueError as error:  # as a torch law raises beyond its parameters' range
             raise InputError(
-                f"A torch law in loss(theta, x) refused a θ: {str(error).split(' (Tensor')[0]} to "
-                "be within its range. Bound the parameters, as in Box(sd=(0.01, 100)), or "
-                "transform them. For a likelihood, TorchRegression does that for you."
+                f"loss(theta, x) refused a θ: {str(error).splitlines()[0].rstrip(':.')}. Bound the "
+                "parameters, as in Box(sd=(0.01, 100)), or transform them. For a torch law's "
+                "likelihood, TorchRegression needs no such bounds."
             ) from error
 
     def require_a_minimum(self, criterion: Criterion, start: Array, fits: Array) -> None:

@@ -9,7 +9,7 @@ from scipy import special
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.chunks import in_chunks
-from sbi_rui.models.base import Mean
+from sbi_rui.models.conditional import Mean
 from sbi_rui.models.quantities.links import Link
 from sbi_rui.models.quantities.record import Named
 

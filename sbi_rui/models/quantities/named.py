@@ -18,6 +18,7 @@ from sbi_rui.models.functionals import NEEDS_ONE_VARIABLE
 from sbi_rui.models.quantities.expressions import expression
 from sbi_rui.models.quantities.record import Named
 from sbi_rui.models.quantities.spelling import counts_in, level_in
+from sbi_rui.models.univariate.base import Univariate
 from sbi_rui.spaces import Space
 
 __all__ = ["Named", "Probability", "Quantile", "all_named", "meaning_of", "named"]
@@ -99,10 +100,10 @@ def named(asked: Any, model: Model | None, space: Space, may_be_arithmetic: bool
             f"A quantity is a name, an expression, a Probability, a Quantile or a function of θ, "
             f"not {asked!r}."
         )
-    if model is None:
-        raise InputError(NEEDS_ONE_VARIABLE)
     if isinstance(asked, str):
         functional = functionals[asked]
+    elif not (isinstance(model, Univariate) and model.is_univariate):
+        raise InputError(NEEDS_ONE_VARIABLE)
     elif isinstance(asked, Probability):
         functional = model.probability(asked.values)
     else:
@@ -114,7 +115,7 @@ def named(asked: Any, model: Model | None, space: Space, may_be_arithmetic: bool
             return in_chunks(lambda part: function(torch.tensor(part)).numpy(), theta, _CHUNK)
 
     in_data_units = is_quantile or "mean" in str(asked) or "sd" in str(asked)
-    whole = is_quantile and model.discrete
+    whole = is_quantile and model is not None and model.discrete
     return Named(str(asked), asked, values, limits, None, in_data_units, whole, sorting=sorting)
 
 

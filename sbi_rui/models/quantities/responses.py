@@ -11,7 +11,7 @@ import numpy as np
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError, RowError, unknown_name
-from sbi_rui.models.base import Mean, Model
+from sbi_rui.models.conditional import ConditionalModel, Mean
 from sbi_rui.models.design.column_types import level_codes
 from sbi_rui.models.design.columns import canonical, levels_of, with_column
 from sbi_rui.models.design.factors import refuse_undefined
@@ -39,7 +39,7 @@ class Responses:
 
     def __init__(
         self,
-        model: Model,
+        model: ConditionalModel,
         mean: Mean,
         table: "pd.DataFrame",
         weights: Array,

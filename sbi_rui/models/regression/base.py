@@ -16,8 +16,8 @@ from torch import Tensor
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.formulas import Syntax
-from sbi_rui.models.base import Mean, Model, Whitener
-from sbi_rui.models.design.columns import as_new_rows
+from sbi_rui.models.base import Whitener
+from sbi_rui.models.conditional import ConditionalModel, Mean
 from sbi_rui.models.design.factors import (
     Coding,
     Factors,
@@ -45,7 +45,7 @@ _REACH = 6.0  # of a coefficient's window, in steps that move the predictor by i
 _TRIMMINGS = 4  # refits to the half of the rows that fit best
 
 
-class Regression(ResponseLaw, Model):
+class Regression(ResponseLaw, ConditionalModel):
     """θ = (the intercept, one coefficient a column, …).
 
     Args:
@@ -57,9 +57,7 @@ class Regression(ResponseLaw, Model):
     """
 
     divergences: tuple[str, ...] = ("kl", "density_power")
-    has_covariates = has_designs = reads_column_names = integrals_vary = True
     link: Literal["identity", "log", "logit"] = "identity"  # from the mean to the first predictor
-    picture = "curve"
     binary_predictors: tuple[int, ...] = ()  # those of a part of the response that is yes or no
     predictors: Predictors
 
@@ -73,7 +71,6 @@ class Regression(ResponseLaw, Model):
         coef = dict(coef) if isinstance(coef, Mapping) else coef
         super().__init__(intercept=intercept, coef=coef, formula=formula)
         self.formula = formula
-        self.columns: list[str] | None = None
         self.implied: dict[str, float] = {}  # the coefficients that the formula pins
         self._coding_cautions: list[str] = []
 
@@ -132,7 +129,7 @@ class Regression(ResponseLaw, Model):
 
     def covariate_table(self, data: Any) -> Any:
         if self.formula is not None or isinstance(data, dict):
-            return as_new_rows(data)
+            return super().covariate_table(data)
         table = named_frame(data[0] if isinstance(data, tuple) else data)
         names = self.inputs(table)
         if set(names) < set(table.columns) == set(suffixed("coef", table.shape[1])):
@@ -155,9 +152,6 @@ class Regression(ResponseLaw, Model):
 
     def trials_of(self, rows: Any) -> Any:
         return self.greatest(rows) if self.link == "logit" else 1
-
-    def observed(self, rows: Array) -> Array:
-        return rows[:, -1] / self.trials_of(rows)
 
     def residuals(self, theta: Tensor, x: Tensor) -> Tensor:
         variance = self.row_moments(theta, x, 0.0).second[0, 0]
@@ -266,11 +260,6 @@ class Regression(ResponseLaw, Model):
 
     def present(self, rows: Array) -> tuple[Array, Array]:
         return rows[:, :-1], rows[:, -1]
-
-    def outcomes(self, sample: Sample) -> Sample:
-        return sample.remembered(
-            "outcomes", lambda: Sample.tally(sample.rows[:, -1], sample.counts)
-        )
 
     def cautions(self, sample: Sample, rows: str) -> list[str]:
         return self._coding_cautions + [

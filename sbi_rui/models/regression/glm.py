@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from sbi_rui.core.arrays import Array
-from sbi_rui.models.base import Mean
+from sbi_rui.models.conditional import Mean
 from sbi_rui.models.regression.base import Regression
 from sbi_rui.models.regression.predictors import whitening
 from sbi_rui.models.regression.separation import separated

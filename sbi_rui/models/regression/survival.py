@@ -15,7 +15,7 @@ from torch.nn.functional import logsigmoid
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError, unknown_name
-from sbi_rui.models.base import Mean
+from sbi_rui.models.conditional import Mean
 from sbi_rui.models.regression.law import RowMoments
 from sbi_rui.models.regression.predictors import Scalar
 from sbi_rui.models.regression.two_parts import TwoParts

@@ -98,18 +98,21 @@ class Univariate(Model):
         least_count = [f"P({self.start})"] if self.discrete else []
         return [*least_count, "median", "quantile(0.9)", "mean", *by_rank]
 
+    def mixing(self, theta: Tensor) -> tuple[Tensor, Tensor] | None:
+        """A mixture's weights and means, each (B, K)."""
+        return None
+
+    def odds_of_unseen(self, theta: Tensor) -> Tensor | None:
+        """(B,): the odds of a count of 0, if the model is for counts that lack those."""
+        return None
+
     def probability(self, counts: Sequence[int]) -> Functional:
-        if not self.is_univariate:
-            return super().probability(counts)
         if not self.discrete:
             raise InputError("probability takes one or more counts, for a model of counts.")
         x = torch.tensor(counts, dtype=torch.float64)
         return Functional(lambda theta: self.density(theta, x).sum(dim=1), (0.0, 1.0))
 
     def quantile(self, level: float) -> Functional:
-        if not self.is_univariate:
-            return super().quantile(level)
-
         def function(theta: Tensor) -> Tensor:
             return quantile_of(self, theta, level).clamp(min=self.value_range[0])
 
