@@ -49,10 +49,11 @@ def test_two_expected_events_are_covered_by_a_set_that_says_something(options):
     rng, held = np.random.default_rng(1), []
     for seed in range(200):
         test = rui.split_test(rng.poisson(0.005, 400), rui.Poisson(), seed=seed, **options)
-        held.append(test.contains([[0.005], [0.5]]))
-    truth, absurd = np.mean(held, axis=0)
-    assert truth >= 0.935
-    assert absurd <= 0.45  # a pilot that saw no event, as 37% do, cannot reject once one is tested
+        held.append(test.contains(0.005))
+        # Under kl, a pilot that saw no event cannot reject anything once one is tested.
+        saw_events = all(part.pilot[0] > 1e-6 for part in getattr(test, "parts", [test]))
+        assert not (saw_events and test.contains(0.5))
+    assert np.mean(held) >= 0.935
 
 
 @pytest.mark.parametrize("seed", range(4))
