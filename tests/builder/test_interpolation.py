@@ -100,6 +100,7 @@ def test_none_is_made_where_each_member_may_gain_on_a_row_of_its_own():
     assert test.learning_hints.interpolation(theta, 0.3) is None
 
 
+@pytest.mark.long
 def test_a_regression_mixtures_set_holds_both_labellings_and_can_be_kept(tmp_path):
     test = lines(1500)
     region = rui.build_set(test, budget=4000, rounds=4, progress=False)

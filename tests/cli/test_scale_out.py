@@ -124,6 +124,7 @@ def test_a_dask_cluster_gives_the_same_result(fatal_call, tmp_path):
     assert_same_as_one_process(found, tmp_path)
 
 
+@pytest.mark.long
 def test_a_dask_cluster_of_threads_gives_the_same_set():
     from distributed import Client
 

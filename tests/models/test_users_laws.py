@@ -66,6 +66,7 @@ def test_a_mean_that_torch_does_not_state_is_worked_out():
     assert fit.predict({"x": 1.5}).estimate.item() == pytest.approx(ROWS.y.mean(), rel=1e-4)
 
 
+@pytest.mark.long
 def test_a_model_of_one_variable_has_no_mean_or_an_open_one():
     fit = rui.fit(ROWS.y, rui.TorchModel(lambda t: D.Cauchy(t["a"], 1.0), rui.Box(a=(-5, 5))))
     with pytest.raises(rui.InputError, match="has no mean"):

@@ -189,7 +189,12 @@ def test_a_return_level_is_that_of_the_same_function():
 
 
 @pytest.mark.parametrize(
-    "text", ["sin(40 * x) + w / 100", "cos(30 * x) * (1 + w)", "x % 0.25 + w / 9"]
+    "text",
+    [
+        "sin(40 * x) + w / 100",
+        "cos(30 * x) * (1 + w)",
+        pytest.param("x % 0.25 + w / 9", marks=pytest.mark.long),
+    ],
 )
 def test_a_function_of_several_holds_its_values_along_a_profile(fit, text):
     estimates = fit.table().estimate

@@ -166,6 +166,7 @@ def test_an_enlarged_set_holds_all_within_its_radius():
         quick(rui.split_test(rows, rui.Normal(sd=1))).enlarge(0.05)
 
 
+@pytest.mark.long
 def test_an_enlarged_test_reaches_as_far_as_its_radius(tmp_path):
     rows = np.random.default_rng(0).normal(size=200).round(1)
     test = rui.split_test(rows, rui.Normal(sd=1), divergence=rui.MMD(1.0))
