@@ -87,7 +87,7 @@ class Wasserstein(Divergence):
 
 
 def _centre(q: Law) -> Tensor:
-    return q.model.mean(q.theta)[:, None]
+    return q.model.centre(q.theta)[:, None]
 
 
 def _on_nodes(p: Law, q: Law) -> tuple[Crossings, Tensor, Tensor, Tensor]:

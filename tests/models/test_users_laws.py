@@ -169,3 +169,10 @@ def test_a_torch_law_in_a_loss_names_the_parameter_that_needs_a_bound():
 
     with pytest.raises(rui.InputError, match=r"parameter scale.*Bound the parameters"):
         rui.fit(ROWS, rui.LossModel(loss, start={"a": 0, "sd": 1})).table()
+
+
+def test_a_pilot_with_no_mean_keeps_the_wasserstein_scores_of_saved_sets():
+    rows = 1 + np.random.default_rng(0).pareto(1.1, 100)
+    model = rui.TorchModel(lambda t: D.HalfCauchy(t["s"]), rui.Box(s=(0.1, 5)))
+    scores = rui.SplitTest(model, rows, 1.0, divergence="wasserstein").score([[0.5], [2.0]])
+    np.testing.assert_allclose(scores, [-2.37933669, 7.6699885], 1e-5)  # as release 0.1 gave

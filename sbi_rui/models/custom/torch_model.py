@@ -296,6 +296,9 @@ class TorchModel(Univariate):
             return mean.to(theta).masked_scatter(is_unknown, super().mean(theta[is_unknown]))
         return mean.to(theta).clone()
 
+    def centre(self, theta: Tensor) -> Tensor:
+        return super().mean(theta)
+
     def functionals(self) -> dict[str, Functional]:
         functionals = super().functionals()
         if "mean" in functionals and not self._may_have_a_mean:

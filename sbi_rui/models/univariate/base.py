@@ -77,6 +77,10 @@ class Univariate(Model):
         nodes, masses = self.masses(theta)
         return (nodes * masses).sum(dim=1)
 
+    def centre(self, theta: Tensor) -> Tensor:
+        """A finite value at or near the mean, even where the law has none."""
+        return self.mean(theta)
+
     @property
     def value_range(self) -> tuple[float, float]:
         return (float(self.start) if self.discrete else -math.inf), math.inf
