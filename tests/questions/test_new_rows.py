@@ -206,3 +206,12 @@ def test_a_function_may_return_a_tuple():
     pd.testing.assert_frame_equal(*parts)
     codes = (fitted(data, term).table().estimate for term in ("I(g.factorize()[0])", "code"))
     np.testing.assert_allclose(*codes)
+
+
+@pytest.mark.parametrize("picked", ["x[b]", "x.loc[b]", "x[~~b]", "x[b & b]"])
+def test_a_column_of_truth_values_picks_rows(picked):
+    data = ROWS.assign(b=K == 1)
+    fit = rui.fit(data, rui.LinearRegression(formula=f"y ~ I(x / {picked}.mean())"))
+    line = np.polyfit(data.x, data.y, 1)
+    assert fit.test.estimate[1] == pytest.approx(line[0] * data.x[data.b].mean())
+    assert estimate_at(fit, data[:1]) == pytest.approx(np.polyval(line, data.x[0]))

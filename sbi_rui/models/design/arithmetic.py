@@ -123,6 +123,8 @@ class _Rewriter(ast.NodeTransformer):
         for node in nodes:  # labels keep every digit, and their whole-number names
             if function_of(node) == "C":
                 self._exact.update(*map(ast.walk, node.args[:1]))  # type: ignore[attr-defined]
+            elif isinstance(node, ast.Subscript):  # x[treated] picks rows, and not labels 0 and 1
+                self._exact.add(node.slice)
             elif isinstance(node, ast.Compare):
                 self._exact.update([node.left, *node.comparators])
             elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
