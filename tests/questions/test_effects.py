@@ -229,3 +229,14 @@ def test_an_effect_beside_many_levels_covers():
         row = rui.fit(data, rui.LogisticRegression(formula="y ~ x + C(g)")).effects("x").iloc[0]
         misses += not row.lower <= truth <= row.upper
     assert misses <= 26  # 6.5%, or 1.4 standard errors above the level
+
+
+@pytest.mark.parametrize("term", ["I(u % 1)", "I(np.sin(2 * np.pi * u))"])
+def test_a_period_far_shorter_than_the_covariates_range_keeps_its_slope(term):
+    rng = np.random.default_rng(0)
+    u = rng.uniform(0, 1e5, 300)
+    data = pd.DataFrame({"u": u, "y": u % 1 + 0.01 * rng.normal(size=300)})
+    fit = rui.fit(data, rui.LinearRegression(formula=f"y ~ {term} + u"))
+    inner = 1 if "%" in term else np.mean(2 * np.pi * np.cos(2 * np.pi * u))
+    slopes = fit.table([term, "u"]).estimate
+    assert fit.effects().estimate.item() == pytest.approx(slopes @ [inner, 1], rel=1e-3)

@@ -18,6 +18,7 @@ Nudged = Callable[[Array, Array], Array]  # some rows, and a change in x for eac
 
 _FIRST_STEP = 1e-4  # of the covariate's sd. Truncation and rounding are then both about 1e-8.
 _RATIO, _RUNGS = 16, 30  # between the steps of the ladder, which so spans 36 powers of ten
+_OFF_THE_LADDER = 0.618  # of a step: a point that shows up a period which divides the others
 _AIM, _WORST = 1e-7, 1e-3  # relative errors: at which the ladder stops; the most that is accepted
 _ROUNDING = 16 * np.finfo(float).eps  # of a value, as the differences add it up
 _NEGLIGIBLE = 1e-6  # a slope, in the function's own size over the covariate's sd
@@ -72,10 +73,14 @@ def _one_side(
             function(rows, np.full(len(rows), k * step)) - at[rows] for k in (1, 2, 4)
         )
         near, far = (4 * one - two) / (2 * step), (4 * two - four) / (4 * step)
+        between = ((x[rows] + _OFF_THE_LADDER * step) - x[rows])[:, None]
+        parabola = near * between + (two / 2 - one) * (between / step) ** 2
+        miss = abs((function(rows, between[:, 0]) - at[rows] - parabola) / step)
         typical = _typical(near) if typical is None else typical
         size = abs(near) + typical + _NEGLIGIBLE * abs(at[rows]) / spread + 1e-300
         rounding = _ROUNDING * abs(at[rows] / step) / size * (four != 0)
-        error = np.nan_to_num(abs(near - far) / size + rounding, nan=np.inf, posinf=np.inf)
+        error = np.maximum(abs(near - far), miss) / size + rounding
+        error = np.nan_to_num(error, nan=np.inf, posinf=np.inf)
         is_better = is_open[rows] & (error < errors[rows])
         for kept, new in ((slopes, near + (near - far) / 3), (errors, error), (steps, abs(step))):
             kept[rows] = np.where(is_better, new, kept[rows])
