@@ -59,10 +59,11 @@ class ModelTest(InvertibleTest):
             pilot = law.theta.numpy()
             steps = np.outer([0, -_BESIDE, _BESIDE], np.maximum(abs(pilot), 1))
             cells = [cell for cell in self.space.cells if cell.holds(pilot, beyond_window=True)[0]]
-            for theta in [pilot, *(cell.into_model(pilot + steps) for cell in cells[:1])]:
+            for theta in [*(cell.into_model(pilot + steps) for cell in cells[:1]), pilot]:
                 with suppress(InputError):  # it is refused when that θ is tested
                     density = partial(_log_density, Law(law.model, torch.tensor(theta)))
                     self._density = Unchanged(density, rows, density(rows))
+                    return
 
     def require_unchanged(self) -> None:
         if self._density is not None:

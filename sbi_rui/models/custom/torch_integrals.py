@@ -126,10 +126,10 @@ def count_nodes(law: Any) -> int:
     return 40
 
 
-def _on_nodes(law: Any, power: float) -> tuple[Tensor, Tensor]:
+def _summed_on_nodes(law: Any, power: float) -> Tensor:
     nodes, weights = _rule(law, _FOR_A_LOSS)
     masses = log_prob(law, nodes).mul(1 + power).exp_().mul_(weights)
-    return nodes, masses.masked_fill_((weights == 0) | masses.isinf(), 0)
+    return masses.masked_fill_((weights == 0) | masses.isinf(), 0).sum(dim=0)
 
 
 def stated_mean(law: Any) -> Tensor | None:
@@ -213,4 +213,4 @@ def power_integral(law: Any, beta: float) -> Tensor:
     """∫p^(1+β)."""
     if type(law) in _CLOSED:
         return _CLOSED[type(law)](law, beta)
-    return _on_nodes(law, beta)[1].sum(dim=0)
+    return _summed_on_nodes(law, beta)
