@@ -21,9 +21,9 @@ from sbi_rui.builder.settings import Settings
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
 from sbi_rui.models.quantities.named import all_named
+from sbi_rui.results.answering import Answering
 from sbi_rui.results.building import built
 from sbi_rui.results.exploration import Exploration
-from sbi_rui.results.leading import Leading
 from sbi_rui.results.slabs import slabs_of
 from sbi_rui.sharp.making import sharpened
 
@@ -78,7 +78,7 @@ def check(case: Case, seed: int) -> list[dict[str, Any]]:
                 groups = [(slab.test, [slab.test.quantity], [slab.interval]) for slab in slabs]
             else:
                 explored = Exploration(built(own, _settings(own, seed), 1, False, None), 1, False)
-                found = Leading(explored, [quantity.asked for quantity in asked]).simultaneous[0]
+                found = Answering(explored, [quantity.asked for quantity in asked]).simultaneous[0]
                 groups = [(own, asked, found)]
             seconds = time.process_time() - start
             earlier = partial(recorded, seed, case, method)

@@ -138,3 +138,10 @@ def test_a_sweep(tmp_path):
     jobs = rui.gather_sweep(tmp_path)
     assert list(jobs.status) == ["done", "done"] and list(jobs.seed) == [0, 1]
     assert list(tmp_path.glob("1/kept/*/*.zip"))
+
+
+@pytest.mark.parametrize(
+    "name", sorted(path.stem for path in (ROOT / "experiments").glob("[a-z]*.py"))
+)
+def test_each_study_imports_and_says_what_it_is(name):
+    assert importlib.import_module(f"experiments.{name}").__doc__
