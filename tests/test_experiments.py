@@ -144,4 +144,9 @@ def test_a_sweep(tmp_path):
     "name", sorted(path.stem for path in (ROOT / "experiments").glob("[a-z]*.py"))
 )
 def test_each_study_imports_and_says_what_it_is(name):
-    assert importlib.import_module(f"experiments.{name}").__doc__
+    try:
+        assert importlib.import_module(f"experiments.{name}").__doc__
+    except ModuleNotFoundError as error:
+        if error.name.startswith(("sbi_rui", "experiments")):
+            raise
+        pytest.skip(f"it races {error.name}, which is not installed")
