@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.fitting.kinds import problem_for
 from sbi_rui.models import Sample
 
 __all__ = ["evolve", "own_starts"]
@@ -39,7 +40,7 @@ def own_starts(test, rng: np.random.Generator) -> Array:
     """The estimate, and the model's rough guesses from resampled rows. No search's results."""
     rows = test.all_rows
     resamples = [Sample.tally(rng.choice(rows.rows, 200, p=rows.weights)) for _ in range(4)]
-    guesses = [test.model.starts(own, rng) for own in resamples]
+    guesses = [problem_for(test.model, own).starts(rng) for own in resamples]
     theta = np.vstack([test.estimate, *guesses])
     return theta[np.isfinite(theta).all(axis=1)]
 

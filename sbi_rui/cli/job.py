@@ -143,7 +143,7 @@ def _divergence(config: DictConfig, model: Any, table: Table) -> Any:
         return divergence
     with _in_the_files_words(config, table):
         bound = as_model(model).bound_to(_data(table, model))
-    return KL() if bound.divergences == ("kl",) else divergence
+    return KL() if bound.divergences.names == ("kl",) else divergence
 
 
 def _data(table: Table, model: Any) -> Any:

@@ -1,6 +1,7 @@
 """What every divergence provides."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -30,6 +31,7 @@ class Divergence(ABC):
     title: ClassVar[str]
     nu: ClassVar[float] = 1.0
     kind: ClassVar[str | None] = None  # its entry in `Model.divergences`; None asks for any density
+    is_likelihood: ClassVar[bool] = False  # whether its terms are log likelihood ratios
     work: ClassVar[int] = 0  # nodes that one θ's integrals take, for each component
     passes: ClassVar[int] = 20  # the work at each node, in density evaluations
 
@@ -58,12 +60,10 @@ class Divergence(ABC):
             raise InputError(
                 f"A {type(model).__name__}'s target is the least expected loss. Give no divergence."
             )
-        if (self.kind or "kl") not in model.divergences:
-            names = [
-                model.robust_divergence if n == "density_power" else n for n in model.divergences
-            ]
+        if (self.kind or "kl") not in (served := model.divergences).names:
+            names = [served.robust if name == "density_power" else name for name in served.names]
             usable = " or ".join(map(repr, names))
-            reason = f": {model.why_no_others}" if model.why_no_others else ""
+            reason = f": {served.why_no_others}" if served.why_no_others else ""
             raise InputError(
                 f"The divergence {self.name!r} has no valid test for a {type(model).__name__} "
                 f"like this one{reason}. Use {usable}."
@@ -114,6 +114,10 @@ class RowWise(Divergence):
     @abstractmethod
     def row_losses(self, p: Law, x: Tensor) -> Tensor:
         """(B, n)."""
+
+    @abstractmethod
+    def losses_from(self, log_p: Tensor, integral: Callable[[], Tensor]) -> Tensor:
+        """The same, in place, from the log densities and from what gives ∫p^(1+β)."""
 
     def unit(self, q: Law, sample: Sample) -> float:
         """Near q, the loss over this is on the scale of a log likelihood."""

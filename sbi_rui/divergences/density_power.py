@@ -1,5 +1,6 @@
 """The density power divergences of Basu, Harris, Hjort and Jones, and L2 among them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -34,7 +35,7 @@ class DensityPower(RowWise):
 
     def check(self, model: Model) -> None:
         super().check(model)
-        if model.only_power not in (None, self.beta):
+        if model.divergences.only_power not in (None, self.beta):
             raise InputError(
                 f"A {type(model).__name__} has no exact integral for beta={self.beta:g}. "
                 "Use 'l2', which is robust too, or 'kl'."
@@ -45,7 +46,7 @@ class DensityPower(RowWise):
         if (closed := p.model.power_integral(p.theta, self.beta, x)) is not None:
             return closed
         pieces = []
-        for theta in p.theta.split(max(1, 256 // p.model.width**2)):
+        for theta in p.theta.split(max(1, 256 // p.model.work.width**2)):
             nodes, masses = p.model.masses(theta)
             powers = self._power(Law(p.model, theta), nodes).masked_fill_(masses == 0, 0)
             pieces.append(masses.mul_(powers).sum(dim=1, keepdim=True))
@@ -57,7 +58,10 @@ class DensityPower(RowWise):
     def _power(self, p: Law, x: Tensor) -> Tensor:
         if self.beta == 1:
             return p.density(x)
-        return p.log_density(x).mul_(self.beta).clamp_(min=-700).exp_()
+        return self._raised(p.log_density(x))
+
+    def _raised(self, log_p: Tensor) -> Tensor:
+        return log_p.mul_(self.beta).clamp_(min=-700).exp_()
 
     def prepare(self, q: Law, x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         return self.integral(q, x), (1 + 1 / self.beta) * self._power(q, x)
@@ -65,16 +69,22 @@ class DensityPower(RowWise):
     def terms(self, p: Law, q: Law, x: Tensor, prepared: Any) -> Parts:
         constant, power = self.integral(p, x) - prepared[0], self._power(p, x)
         rows = torch.add(prepared[1], power, alpha=-(1 + 1 / self.beta), out=power)
-        if p.model.integrals_vary:
+        if p.model.divergences.integrals_vary:
             return Parts(rows.new_zeros(len(rows), 1), rows.add_(constant))
         return Parts(constant, rows)
 
     def row_losses(self, p: Law, x: Tensor) -> Tensor:
-        return self._power(p, x).mul_(-1 - 1 / self.beta).add_(self.integral(p, x))
+        return self._losses(self._power(p, x), self.integral(p, x))
+
+    def losses_from(self, log_p: Tensor, integral: Callable[[], Tensor]) -> Tensor:
+        return self._losses(self._raised(log_p), integral())
+
+    def _losses(self, power: Tensor, integral: Tensor) -> Tensor:
+        return power.mul_(-1 - 1 / self.beta).add_(integral)
 
     def loss(self, p: Law, x: Tensor, weights: Tensor, *extra: Tensor) -> Tensor:
         integral, power = self.integral(p, x), self._power(p, x)
-        mean_integral = integral @ weights if p.model.integrals_vary else integral[:, 0]
+        mean_integral = integral @ weights if p.model.divergences.integrals_vary else integral[:, 0]
         return mean_integral - (1 + 1 / self.beta) * power.mul_(weights).sum(dim=1)
 
     def is_bounded(self, q: Law) -> bool:
@@ -83,7 +93,7 @@ class DensityPower(RowWise):
     def bounds(self, p: Law, q: Law, constant: Tensor) -> tuple[Tensor, Tensor]:
         peak_p, peak_q = (law.model.peak(law.theta) ** self.beta for law in (p, q))
         factor = 1 + 1 / self.beta
-        folded = p.model.integrals_vary  # 0 ≤ ∫p^(1+β) ≤ (its peak)^β
+        folded = p.model.divergences.integrals_vary  # 0 ≤ ∫p^(1+β) ≤ (its peak)^β
         return (
             constant - factor * peak_p - folded * peak_q,
             constant + factor * peak_q + folded * peak_p,

@@ -102,7 +102,9 @@ def _convolve(p: Law, x: Tensor, bandwidth: float) -> Tensor:
     """μ_p for one θ, on panels that suit both the density and the kernel around each x."""
     discrete, landmarks = p.model.discrete, edges_of(p)
     pieces = []
-    for points in x.split(max(1, _ELEMENTS // (10 * p.model.width * (landmarks.shape[1] + 7)))):
+    for points in x.split(
+        max(1, _ELEMENTS // (10 * p.model.work.width * (landmarks.shape[1] + 7)))
+    ):
         # Between the integers, a narrow kernel's sum is smooth only if its points move with x.
         shift = points.frac() if discrete and bandwidth < 1 else torch.zeros_like(points)
         around = (points - shift)[:, None] + bandwidth * x.new_tensor(_KERNEL_EDGES)

@@ -30,7 +30,7 @@ class Hellinger(Affinity):
 
     def terms(self, p: Law, q: Law, x: Tensor, prepared: Any) -> Parts:
         rows = _psi(log_ratio(p, x, prepared))
-        if p.model.symmetric:
+        if p.model.divergences.is_symmetric:
             return Parts(rows.new_zeros(len(rows), 1), rows)
         ratio, masses = _on_nodes(p, q)
         return Parts(masses.mul_(_psi(ratio)).sum(dim=1, keepdim=True), rows)
@@ -45,7 +45,7 @@ class Hellinger(Affinity):
         return constant - 1, constant + 1
 
     def distance(self, p: Law, q: Law) -> Tensor:
-        if p.model.symmetric:
+        if p.model.divergences.is_symmetric:
             return (-torch.expm1(-(separation(p, q) ** 2) / 8)).sqrt()
         ratio, masses = _on_nodes(p, q)
         return (masses * _psi(ratio) ** 2).sum(dim=1).sqrt()

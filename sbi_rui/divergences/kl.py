@@ -1,5 +1,6 @@
 """The Kullback–Leibler divergence."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,7 +24,7 @@ class KL(RowWise):
 
     support: tuple[float, float] | None = None
 
-    beta = 0.0
+    beta, is_likelihood = 0.0, True
     name = kind = "kl"
     title = "Kullback–Leibler divergence"
 
@@ -45,6 +46,9 @@ class KL(RowWise):
 
     def row_losses(self, p: Law, x: Tensor) -> Tensor:
         return p.log_density(x).neg_()
+
+    def losses_from(self, log_p: Tensor, integral: Callable[[], Tensor]) -> Tensor:
+        return log_p.neg_()
 
     def loss(self, p: Law, x: Tensor, weights: Tensor, *extra: Tensor) -> Tensor:
         loss = -p.log_density(x).clamp_(-1e300, 1e3).mul_(weights).sum(dim=1)

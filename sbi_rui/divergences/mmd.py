@@ -44,7 +44,7 @@ class MMD(Divergence):
 
     def settled(self, model: Model, pilot: Sample | Law, stream: int) -> "MMD":
         bandwidth = self.bandwidth or _median_distance(pilot, generator(stream, "bandwidth"))
-        return SimulatedMMD(bandwidth, stream) if model.draws else MMD(bandwidth)
+        return SimulatedMMD(bandwidth, stream) if model.work.draws else MMD(bandwidth)
 
     def prepare(self, q: Law, x: Tensor, weights: Tensor) -> Any:
         return kernel_product(q, q, self.h), kernel_mean(q, x, self.h)
@@ -85,8 +85,8 @@ class SimulatedMMD(MMD):
         return f"MMD(bandwidth={self.bandwidth})"
 
     def _draw(self, model: Simulator, theta: Tensor) -> Tensor:
-        rows = model.typical_rows(theta, model.draws, generator(self.stream, "simulator"))
-        return theta.new_tensor(rows.reshape(model.draws, -1))
+        rows = model.typical_rows(theta, model.work.draws, generator(self.stream, "simulator"))
+        return theta.new_tensor(rows.reshape(model.work.draws, -1))
 
     def _kernel(self, a: Tensor, b: Tensor) -> Tensor:
         b = b.reshape(len(b), -1)

@@ -29,7 +29,7 @@ class TotalVariation(Affinity):
 
     def terms(self, p: Law, q: Law, x: Tensor, prepared: Any) -> Parts:
         rows = _half_sign(log_ratio(p, x, prepared))
-        if p.model.symmetric:
+        if p.model.divergences.is_symmetric:
             return Parts(rows.new_zeros(len(rows), 1), rows)
         ratio, masses = _on_nodes(p, q)
         return Parts(-masses.mul_(_half_sign(ratio)).sum(dim=1, keepdim=True), rows)
@@ -44,7 +44,7 @@ class TotalVariation(Affinity):
         return constant - 0.5, constant + 0.5
 
     def distance(self, p: Law, q: Law) -> Tensor:
-        if p.model.symmetric:
+        if p.model.divergences.is_symmetric:
             return torch.erf(separation(p, q) / math.sqrt(8))
         ratio, masses = _on_nodes(p, q)
         return (masses * (ratio.abs() / 2).tanh()).sum(dim=1)

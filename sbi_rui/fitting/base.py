@@ -1,4 +1,5 @@
-"""All that the profile needs of a problem: each row's loss, and its derivatives along the axes."""
+"""All that a profile or a sharp test needs of a model: each row's loss, its derivatives along the
+axes, and their moments."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -7,7 +8,9 @@ from typing import Self
 import numpy as np
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.divergences.base import RowWise
 from sbi_rui.fitting.coordinates import Coordinates
+from sbi_rui.fitting.moments import GradientMoments, Part
 from sbi_rui.models import Sample
 from sbi_rui.models.nonlinear.roughness import Roughness
 
@@ -63,13 +66,17 @@ class RowLoss(ABC):
         may_collapse: Whether a scale can shrink onto a few rows, while it fits the rest badly.
         has_model: Whether it comes from a density.
         has_remote_fits: Whether its descents start so far out that many end at extreme fits.
+        has_local_test: Whether the sharp tests may use its gradients.
+        unit: What the divergence's own losses were divided by.
         roughness: As far as that is known of it at the best fit.
         interior: If a parameter may run off to where the loss is level, a θ at which none has.
     """
 
     has_one_minimum = False
     may_jump = has_remote_fits = False
-    has_model = may_collapse = True
+    has_model = may_collapse = has_local_test = True
+    divergence: RowWise
+    unit: float
     roughness = Roughness.SMOOTH
     interior: Array | None = None
 
@@ -103,6 +110,10 @@ class RowLoss(ABC):
     def dispersion(self, x: Array, steps: Array) -> Array:
         """φ, (B,): the model's own variance of the loss's gradient along each step, over its
         curvature there. It is 0 for a loss that has no model behind it."""
+
+    @abstractmethod
+    def moments(self, parts: list[Part]) -> GradientMoments:
+        """The gradients' sums over these parts of the sample, for any θ."""
 
     def by_unit(self, values: Array) -> Array:
         """Values by row, along the first axis, as those of the independent rows or groups."""

@@ -5,26 +5,72 @@ It is then taken over about a standard error, which gives the curvature of their
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.core.seeds import generator
 from sbi_rui.divergences.base import RowWise
 from sbi_rui.fitting.base import ByRow, Derivatives, RowLoss
 from sbi_rui.fitting.coordinates import Coordinates
+from sbi_rui.fitting.moments import GradientMoments, MomentsByRow, Part, Scores
 from sbi_rui.models import Law, Sample
-from sbi_rui.models.nonlinear.base import NonlinearModel
+from sbi_rui.models.nonlinear.base import SUBSAMPLE, NonlinearModel
 from sbi_rui.models.nonlinear.differences import RowFunction, differences, within
-from sbi_rui.models.nonlinear.roughness import Roughness
+from sbi_rui.models.nonlinear.roughness import Roughness, roughness_at
+from sbi_rui.models.nonlinear.scales import Scales, scales_at
 from sbi_rui.spaces import Space
 
-__all__ = ["LossByDifferences"]
+__all__ = ["LossByDifferences", "RowLosses"]
 
 _ROUGH_STEPS = 0.03, 1.5  # in standard errors: of a rough loss's gradient, and of its Hessian
 _NUMBERS = 2**21  # of the rows' losses, that are held at once
+
+
+@dataclass(frozen=True)
+class RowLosses:
+    """Each row's loss as a function of θ, over a `unit`. It is NaN where the model is undefined."""
+
+    model: NonlinearModel
+    divergence: RowWise
+    sample: Sample
+    unit: float
+
+    def __call__(self, theta: Array) -> Array:
+        return self.on(torch.from_numpy(self.sample.rows))(theta)
+
+    def on(self, x: Tensor) -> RowFunction:
+        model, divergence = self.model, self.divergence
+
+        def losses(theta: Tensor, rows: Tensor) -> Tensor:
+            integral = partial(model.power_integral, theta, divergence.beta, rows)
+            by_row = divergence.losses_from(model.log_density_or_nan(theta, rows), integral)
+            return by_row.div_(self.unit)
+
+        return model.bounded(losses, x)
+
+    def _key(self, what: str, theta: Array) -> Hashable:
+        return self.model.parameters, what, theta.tobytes(), self.divergence.beta, self.unit
+
+    def scales(self, theta: Array) -> Scales:
+        parameters = self.model.parameters
+        known = self.sample.counts, parameters.sizes, np.array(parameters.space.limits)
+        measure = partial(scales_at, self, theta, *known)
+        return self.sample.remembered(self._key("scales", theta), measure)
+
+    def roughness(self, theta: Array) -> Roughness:
+        def measure() -> Roughness:
+            subsample = self.sample.thinned(2 * SUBSAMPLE, generator(0))
+            steps = np.diag(self.scales(theta).lengths) / subsample.size**0.5
+            return roughness_at(replace(self, sample=subsample), theta, steps, subsample.counts)
+
+        return self.sample.remembered(self._key("roughness", theta), measure)
 
 
 class LossByDifferences(RowLoss):
@@ -35,10 +81,11 @@ class LossByDifferences(RowLoss):
     def __init__(
         self, model: NonlinearModel, divergence: RowWise, sample: Sample, space: Space, near: Array
     ) -> None:
-        self._model, self._beta = model, divergence.beta
+        self._model, self.divergence, self._beta = model, divergence, divergence.beta
         self.has_model = model.has_density
-        self._unit = divergence.unit(Law(model, torch.tensor(near[None])), sample)
-        scales = model.scales_near(near, sample, self._beta, self._unit)
+        self.unit = divergence.unit(Law(model, torch.tensor(near[None])), sample)
+        self._losses = RowLosses(model, divergence, sample, self.unit)
+        self._scales = scales = self._losses.scales(near)
         axes, is_log = scales.axes.copy(), Coordinates.positive(space)
         cell = space.cells[0]
         axes[is_log, is_log] = (scales.lengths[is_log] / near[is_log]).clip(max=1)
@@ -47,9 +94,11 @@ class LossByDifferences(RowLoss):
         bounds = np.array([self.coordinates.bounds(cell) for cell in space.cells])
         self._limits = bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)
         self.may_collapse = bool(self._beta)
-        self.interior = model.completed(model.first_starts(sample)[:1], sample)[0]
+        self.interior = model.completed(model.starts(sample, generator(0))[:1], sample)[0]
         self._steps = np.array([scales.step, scales.step])
-        self.roughness = model.roughness(near, sample, self._beta, self._unit)
+        self.roughness = self._losses.roughness(near)
+        self.has_local_test = self.has_model and self.roughness == Roughness.SMOOTH
+        self._log_unit = model.loss_unit(near, sample)
         if self.roughness > Roughness.SMOOTH:
             self._steps = np.array(_ROUGH_STEPS) / sample.size**0.5
 
@@ -59,7 +108,7 @@ class LossByDifferences(RowLoss):
         return loss
 
     def _on(self, sample: Sample) -> RowFunction:
-        losses = self._model.losses(sample, self._beta, self._unit)
+        losses = self._losses.on(torch.from_numpy(sample.rows))
         coordinates = self.coordinates
         return within(lambda x: losses(coordinates.theta(x)), *self._limits)
 
@@ -133,6 +182,20 @@ class LossByDifferences(RowLoss):
     def derivatives(self, x: Array) -> Derivatives:
         return ByRow(self.row_gradients(x), lambda rows: self.row_hessians(x, rows))
 
+    def moments(self, parts: list[Part]) -> GradientMoments:
+        known = self._model, self._beta, self.sample, parts, self._scales.axes
+        return MomentsByRow(self._scores, *known)
+
+    def _scores(self, theta: Tensor, x: Tensor, axes: Tensor) -> Scores:
+        """Where the loss jumps, gradients would show only which row lies nearest, and are 0."""
+        step, beta = self._scales.step, self._beta
+        steps = step * axes.numpy().T
+        losses = replace(self._losses, unit=self._log_unit * (1 + beta) * step).on(x)
+        gradients = np.nan_to_num(differences(losses, theta.numpy(), steps))
+        moments = self._model.moments_by_row(theta.numpy(), x, beta, steps)
+        gradients *= self.roughness < Roughness.JUMPS
+        return Scores(torch.from_numpy(gradients).mT, moments and moments.over(step))
+
     def dispersion(self, x: Array, steps: Array) -> Array:
         model, coordinates = self._model, self.coordinates
         rows = torch.from_numpy(self.sample.rows)
@@ -147,7 +210,7 @@ class LossByDifferences(RowLoss):
         ratios = []
         for point, way in zip(theta, np.nan_to_num(ways), strict=True):
             moments = model.moments_by_row(point[None], rows, self._beta, way[None])
-            assert moments is not None and moments.doubled is not None
-            first, curvature, square = (m.numpy().ravel() for m in moments[1:])  # type: ignore[union-attr]
-            ratios.append((square - first**2) @ self.counts / (curvature @ self.counts))
-        return (1 + self._beta) * np.array(ratios) / self._unit
+            assert moments is not None
+            variance, curvature = (m.numpy().ravel() for m in (moments.variance, moments.second))
+            ratios.append(variance @ self.counts / (curvature @ self.counts))
+        return (1 + self._beta) * np.array(ratios) / self.unit

@@ -1,28 +1,29 @@
-"""The descents behind a fit: starts compete on a subsample, and the best goes on to all rows."""
+"""Pilots for many samples at once, under any divergence, by the BFGS step within a window."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from sbi_rui.core.arrays import Array
-from sbi_rui.core.minimise import Loss, minimise
+from sbi_rui.core.minimise import minimise
 from sbi_rui.core.seeds import generator
 from sbi_rui.divergences import Divergence
+from sbi_rui.fitting.kinds import problem_for
+from sbi_rui.fitting.multistart import NEGLIGIBLE, Plan, Solution, Step, multistart
+from sbi_rui.fitting.simplex import nelder_mead
 from sbi_rui.models import Law, Model, Sample
 from sbi_rui.protocol import blame
 from sbi_rui.spaces import Cell, Space
 from sbi_rui.spaces.chart import Chart
 
-__all__ = ["NEGLIGIBLE", "Task", "fit_tasks", "subsample_of"]
+__all__ = ["Task", "fit_tasks", "subsample_of"]
 
-NEGLIGIBLE = 0.01  # a gain in the loss summed over rows: about a seventh of a standard error
 _WORTH_WIDENING = 0.25  # a wider window thins a build's labels, so it must gain more than that
 _MOST_STARTS = 14  # more than these are blind guesses, of which only the best few get a descent
 _SIMULATOR_STARTS = 3  # its descents are expensive
 _SUBSAMPLE = 400  # distinct rows on which the starts compete; ten times as many for several columns
-_POLISH = 60  # iterations on all rows, from the subsample's fit
 _ELEMENTS = 2**17  # of a chunk's tensors
 
 
@@ -49,34 +50,34 @@ def fit_tasks(model: Model, divergence: Divergence, tasks: Sequence[Task]) -> li
     rngs = [generator(task.seed, "pilot") for task in tasks]
     subsamples = [subsample_of(task.sample, rng) for task, rng in zip(tasks, rngs, strict=True)]
     spaces = [task.space for task in tasks]
-    loss = _Loss(model, divergence, subsamples, spaces)
+    step = rough = _BFGSStep(model, divergence, subsamples, spaces)
     guesses = [
-        model.starts(subsample if task.guide is task.sample else task.guide, rng)
+        problem_for(model, subsample if task.guide is task.sample else task.guide).starts(rng)
         if task.starts is None
         else task.starts
         for task, subsample, rng in zip(tasks, subsamples, rngs, strict=True)
     ]
-    z, problem = _promising(loss, guesses)
-    first_starts = loss.chart.decode(z, problem).reshape(len(tasks), -1, z.shape[1])[:, :1]
+    z, problem = _screened(rough, guesses)
+    first_starts = rough.chart.decode(z, problem).reshape(len(tasks), -1, z.shape[1])[:, :1]
     for k, subsample in enumerate(subsamples):
         law = Law(model, torch.tensor(first_starts[k]))
-        loss.units[k] = divergence.scale(law, subsample) or 1.0
-    z, value = _winners(loss, z, problem)
-    problem = np.arange(len(z))
-
-    if any(subsample is not task.sample for subsample, task in zip(subsamples, tasks, strict=True)):
-        loss = _Loss(model, divergence, [task.sample for task in tasks], spaces, loss.units)
-        if not model.draws:
-            z, value = minimise(loss, z, iterations=_POLISH)
-    theta = loss.chart.decode(z, problem)
-    for j in _pressing(loss, z, value):
-        theta[j], value[j] = _followed_outward(loss, j, theta[j], value[j])
+        rough.units[k] = divergence.scale(law, subsample) or 1.0
+    samples = [task.sample for task in tasks]
+    if subsamples != samples and not model.work.draws:
+        step = _BFGSStep(model, divergence, samples, spaces, rough.units)
+    best = multistart(step, z, problem, on_subsample=rough).best()
+    theta, value = step.chart.decode(best.points, best.problem), best.values
+    for j in _pressing(step, best.points, value):
+        theta[j], value[j] = _followed_outward(step, j, theta[j], value[j])
     cells = len(spaces[0].cells)
     return list(theta[_best(value, len(tasks), cells)].reshape(len(tasks), cells, -1))
 
 
-class _Loss:
-    """The loss of each problem over its chart, in its task's `units`."""
+class _BFGSStep(Step[Solution]):
+    """The loss of each problem over its chart, in its task's `units`. A simulator's has jumps, and
+    takes the simplex method."""
+
+    plan = Plan(trial=200, polish=60)
 
     def __init__(
         self,
@@ -99,7 +100,23 @@ class _Loss:
                 torch.tensor(np.array([_pad(a, longest, 0 if j == 1 else a[-1]) for a in column]))
                 for j, column in enumerate(zip(*evidence, strict=True))
             ]
-        self.chunk = max(1, _ELEMENTS // (longest * model.width))
+        self.chunk = max(1, _ELEMENTS // (longest * model.work.width))
+
+    def descend(self, starts: Array, problem: Array, iterations: int) -> Solution:
+        def loss(z: Array, which: Array) -> Array:
+            return self(z, problem[which])
+
+        model = self.model
+        z, values = (
+            nelder_mead(loss, starts)
+            if model.work.draws
+            else minimise(loss, starts, iterations=iterations)
+        )
+        floors = problem_for(model, self.samples[0]).floors if model.work.width > 1 else {}
+        has_collapsed: Any = (z[:, [name in floors for name in self.space.names]] < 1e-6).any(
+            axis=1
+        )
+        return Solution(z, values, problem, np.isfinite(values), has_collapsed)
 
     def task_of(self, problem: Array) -> Array:
         return problem // len(self.space.cells)
@@ -130,7 +147,7 @@ def _pad(values: Array, length: int, fill: float) -> Array:
     return np.concatenate([values, np.full(length - len(values), fill)])
 
 
-def _promising(loss: _Loss, guesses: Sequence[Array]) -> tuple[Array, Array]:
+def _screened(loss: _BFGSStep, guesses: Sequence[Array]) -> tuple[Array, Array]:
     """The starts that are worth a descent, as many for each problem, and the problem of each."""
     tasks = loss.task_of(np.arange(len(loss.cells)))
     theta = np.array([cell.clip(guesses[k]) for k, cell in zip(tasks, loss.cells, strict=True)])
@@ -142,22 +159,12 @@ def _promising(loss: _Loss, guesses: Sequence[Array]) -> tuple[Array, Array]:
     keep = _best(
         loss(z, problem),
         len(theta),
-        _SIMULATOR_STARTS if loss.model.draws else few,
+        _SIMULATOR_STARTS if loss.model.work.draws else few,
     )
     return z[keep], problem[keep]
 
 
-def _winners(loss: _Loss, starts: Array, problem: Array) -> tuple[Array, Array]:
-    """Each problem's best descent. One that ends with a collapsed component is a last resort."""
-    descend = _nelder_mead if loss.model.draws else minimise
-    z, value = descend(lambda z, which: loss(z, problem[which]), starts)
-    floors = loss.model.scale_floors(loss.samples[0]) if loss.model.width > 1 else {}
-    collapsed = (z[:, [name in floors for name in loss.space.names]] < 1e-6).any(axis=1)
-    keep = _best(value + 1e6 * collapsed, len(loss.cells), 1)
-    return z[keep], value[keep]
-
-
-def _pressing(loss: _Loss, z: Array, value: Array) -> Array:
+def _pressing(loss: _BFGSStep, z: Array, value: Array) -> Array:
     """The problems whose fit lies at the window's edge, with the loss still falling there."""
     sides = np.array([cell.open_sides for cell in loss.cells])
     inward = 1.0 * (sides[:, 0] & (z < 1e-4)) - (sides[:, 1] & (z > 1 - 1e-4))
@@ -168,7 +175,9 @@ def _pressing(loss: _Loss, z: Array, value: Array) -> Array:
     return at_edge[rise * rows > 0.001 * NEGLIGIBLE]
 
 
-def _followed_outward(loss: _Loss, problem: int, theta: Array, value: float) -> tuple[Array, float]:
+def _followed_outward(
+    loss: _BFGSStep, problem: int, theta: Array, value: float
+) -> tuple[Array, float]:
     """Widen the window and descend again, for as long as that gains and the cutoff is ahead."""
     cell = window = loss.cells[problem]
     rows = loss.samples[int(loss.task_of(np.array(problem)))].size
@@ -183,7 +192,7 @@ def _followed_outward(loss: _Loss, problem: int, theta: Array, value: float) -> 
     return theta, value
 
 
-def _descent_in(loss: _Loss, problem: int, cell: Cell, start: Array) -> tuple[Array, float]:
+def _descent_in(loss: _BFGSStep, problem: int, cell: Cell, start: Array) -> tuple[Array, float]:
     chart = Chart([cell])
     z, value = minimise(
         lambda z, _: loss.at(chart.decode(z), np.full(len(z), problem)), chart.encode(start[None])
@@ -196,22 +205,3 @@ def _best(values: Array, groups: int, keep: int) -> Array:
     table = values.reshape(groups, -1)
     order = table.argsort(axis=1, kind="stable")[:, :keep]
     return (order + table.shape[1] * np.arange(groups)[:, None]).ravel()
-
-
-def _nelder_mead(loss: Loss, starts: Array) -> tuple[Array, Array]:
-    """For a simulator, whose loss has jumps."""
-    from scipy.optimize import minimize
-
-    z, value = starts.copy(), loss(starts, np.arange(len(starts)))
-    width = starts.shape[1]
-    for k in range(len(z)):
-        simplex = np.vstack([z[k], z[k] + np.diag(np.where(z[k] < 0.5, 0.1, -0.1))])
-        descent = minimize(
-            lambda point, k=k: loss(point[None], np.array([k]))[0],
-            z[k],
-            method="Nelder-Mead",
-            bounds=[(0, 1)] * width,
-            options={"initial_simplex": simplex, "maxfev": 100 * width, "fatol": 1e-7},
-        )
-        z[k], value[k] = descent.x, descent.fun
-    return z, value

@@ -1,94 +1,107 @@
-"""From a model and a sample to their loss and its local minima."""
+"""From a model, a divergence and a sample to their row loss and its local minima."""
+
+import copy
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.seeds import generator
+from sbi_rui.core.threads import one_thread
 from sbi_rui.divergences.base import RowWise
+from sbi_rui.divergences.loss import suited
 from sbi_rui.fitting.base import RowLoss
-from sbi_rui.fitting.by_differences import LossByDifferences
-from sbi_rui.fitting.descents import NEGLIGIBLE, subsample_of
+from sbi_rui.fitting.descents import subsample_of
+from sbi_rui.fitting.kinds import problem_for
 from sbi_rui.fitting.minima import Minimum, local_minima
-from sbi_rui.fitting.of_models import ModelLoss
-from sbi_rui.fitting.of_regressions import RegressionLoss
-from sbi_rui.fitting.pilot import floored
+from sbi_rui.fitting.pilot import fit_cells, window_for
 from sbi_rui.models import Model, Sample
-from sbi_rui.models.nonlinear.base import NonlinearModel
-from sbi_rui.models.regression.base import Regression
-from sbi_rui.spaces import Space
+from sbi_rui.protocol import rotated
 
-__all__ = ["loss_for", "minima_of"]
+__all__ = ["LocalFits"]
 
-_WORK = 2e6  # starts × rows × parameters, at an effort of 1: about a second
-_LEAST_STARTS, _MOST_STARTS = 6, 24
-_MOST_DRAWS = 3  # of the model's own starts, at an effort of 1
-_REMOTE_FITS = 5  # the best that remote starts lead to. The poorest are plateaus, and no minima.
+_MOVED_FITS = 5  # the best that the model's moves lead to. The poorest are plateaus, and no minima.
 
 
-def loss_for(
-    model: Model, divergence: RowWise, sample: Sample, space: Space, near: Array
-) -> RowLoss:
-    if isinstance(model, Regression):
-        return RegressionLoss(model, divergence, sample, space, near)
-    if isinstance(model, NonlinearModel):
-        return LossByDifferences(model, divergence, sample, space, near)
-    return ModelLoss(model, divergence, sample, space, near)
+class LocalFits:
+    """Each part is worked out when it is first asked for.
 
+    Attributes:
+        near: A good θ, which sets the loss's unit and axes. By default it is the first fit.
+        space: The window, widened to hold that under every labelling.
+    """
 
-def minima_of(
-    model: Model, loss: RowLoss, known: Array, is_robust: bool, seed: int, effort: float
-) -> list[Minimum]:
-    """`known` are good fits. One that has run off is pulled back, to where it has a gradient."""
-    sample = loss.sample
-    rng = generator(seed, "local fits")
-    subsample = sample if loss.has_one_minimum else subsample_of(sample, rng)
-    if loss.has_one_minimum:
-        known = starts = np.array([model.as_pilot(sample, fit) for fit in known])
-    elif (model_fits := model.local_fits(sample, effort, rng)) is None:
-        starts = _starts(model, loss.on(subsample), effort, rng)
-        starts = np.vstack([starts, model.regrouped(subsample, known, rng)])
-    else:
-        starts = np.vstack([model_fits, model.starts(sample, rng)]) if is_robust else model_fits
-    space = floored(model, sample)
-    remote = (
-        known[:0] if loss.has_one_minimum else model.remote_starts(subsample, known[0], effort, rng)
-    )
-    if len(remote):
-        remote_fits = local_minima(loss.on(subsample), known, remote, space, None, subsample)
-        starts = np.vstack([starts, *(minimum.theta for minimum in remote_fits[:_REMOTE_FITS])])
-    minima = local_minima(loss, known, starts, space, model.components, subsample)
-    if not minima:
-        raise InputError(
-            "No θ that was tried gives every row a positive density. Widen the bounds, or use "
-            "'density_power'."
+    def __init__(
+        self,
+        model: Model,
+        divergence: RowWise,
+        sample: Sample,
+        seed: int,
+        near: Array | None = None,
+    ) -> None:
+        self.model, self.divergence, self.sample = model, suited(divergence, model), sample
+        self.problem, self.seed, self.effort = problem_for(model, sample), seed, 1.0
+        self._window = window_for(model, divergence, sample)
+        self.near = self.first_fits[0] if near is None else near
+        near = self.near[None]
+        relabelled = (
+            near[:0] if model.components is None else rotated(near, model.components.columns)
         )
-    if not isinstance(model, NonlinearModel):
-        return minima
-    return _nearest_first(minima, starts[0], loss)
+        self.space = self._window.including(np.vstack([near, relabelled]))
 
+    def with_effort(self, effort: float) -> Self:
+        """The same, with so much more or less search."""
+        if effort == self.effort or self.loss.has_one_minimum:
+            return self
+        other = copy.copy(self)
+        other.effort = effort
+        vars(other).pop("minima", None)
+        return other
 
-def _nearest_first(minima: list[Minimum], start: Array, loss: RowLoss) -> list[Minimum]:
-    """Of the fits that tie for the best, as mirror images do, the nearest to the start is first."""
-    tied = [minimum for minimum in minima if minimum.value < minima[0].value + NEGLIGIBLE]
-    x = loss.coordinates.of(start)
-    nearest = min(
-        tied, key=lambda minimum: float(np.linalg.norm(loss.coordinates.step(x, minimum.x)))
-    )
-    return [nearest, *(minimum for minimum in minima if minimum is not nearest)]
+    @cached_property
+    def first_fits(self) -> Array:
+        """The best θ in each cell, after only as much search as a pilot gets."""
+        model, window = self.model, self._window
+        is_closed = model.has_one_minimum and not self.divergence.beta and len(window.cells) == 1
+        with one_thread():
+            closed = self.problem.maximum_likelihood() if is_closed else None
+        if closed is not None and window.holds(closed[None])[0]:
+            return closed[None]
+        return fit_cells(model, self.divergence, [self.sample], [self.seed])[0]
 
+    @cached_property
+    def loss(self) -> RowLoss:
+        with one_thread():
+            return self.problem.loss(self.divergence, self.space, self.near)
 
-def _starts(model: Model, loss: RowLoss, effort: float, rng: np.random.Generator) -> Array:
-    """The model's own, for the sample and for its cores: the best half, and others at random."""
-    sample, coordinates = loss.sample, loss.coordinates
-    affordable = _WORK / (len(sample.rows) * len(coordinates.axes))
-    count = max(2, int(effort * np.clip(affordable, _LEAST_STARTS, _MOST_STARTS)))
-    draws = [model.starts(core, rng) for core in model.cores(sample, rng)]
-    for k in range(max(1, round(_MOST_DRAWS * effort))):
-        if not k or sum(map(len, draws)) < count:
-            draws.append(model.starts(sample, rng))
-    if len(theta := np.unique(np.vstack(draws), axis=0)) <= count:
-        return theta
-    with np.errstate(all="ignore"):
-        order = (loss.values(coordinates.of(theta)) @ loss.counts).argsort()
-    return theta[np.r_[order[: count // 2], rng.permutation(order[count // 2 :])[: count // 2]]]
+    @cached_property
+    def minima(self) -> list[Minimum]:
+        """The best first."""
+        with one_thread():
+            minima = (
+                self._of_a_convex_loss() if self.loss.has_one_minimum else self._from_many_starts()
+            )
+        if not minima:
+            raise InputError(
+                "No θ that was tried gives every row a positive density. Widen the bounds, or use "
+                "'density_power'."
+            )
+        return self.problem.in_order(minima, self.loss)
+
+    def _of_a_convex_loss(self) -> list[Minimum]:
+        """A fit that has run off is first pulled back, to where it has a gradient."""
+        starts = np.array([self.model.as_pilot(self.sample, fit) for fit in self.first_fits])
+        return local_minima(self.loss, starts[:0], starts, self.problem.floored, None, self.sample)
+
+    def _from_many_starts(self) -> list[Minimum]:
+        model, known, space = self.model, self.first_fits, self.problem.floored
+        rng = generator(self.seed, "local fits")
+        subsample = subsample_of(self.sample, rng)
+        rough = self.loss.on(subsample)
+        starts = self.problem.many_starts(rough, self.effort, rng)
+        if len(moved := model.moves(subsample, known, self.effort, rng)):
+            moved_fits = local_minima(rough, known, moved, space, model.components, subsample)
+            starts = np.vstack([starts, *(minimum.theta for minimum in moved_fits[:_MOVED_FITS])])
+        return local_minima(self.loss, known, starts, space, model.components, subsample)

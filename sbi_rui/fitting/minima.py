@@ -1,28 +1,26 @@
-"""The distinct local minima of the loss on all rows, from many starts.
+"""The distinct local minima of a row loss, by the Newton step.
 
 A mixture with one component fewer counts too, although the loss may fall away from it. Unless it
 can be rejected, the data leave a component undetermined.
 """
 
 import itertools
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.fitting.base import RowLoss
-from sbi_rui.fitting.solver import minimise
+from sbi_rui.fitting.multistart import Plan, Solution, Step, multistart
+from sbi_rui.fitting.newton import minimise
+from sbi_rui.fitting.sameness import distinct
 from sbi_rui.models import Sample
 from sbi_rui.models.components import Components
 from sbi_rui.spaces import Cell, Space
 
-__all__ = ["Minimum", "local_minima"]
+__all__ = ["Minimum", "best_by_cell", "local_minima"]
 
-_ITERATIONS = 200
-_POLISHED = 8  # minima of a subsample that go on to all rows, besides the best in each cell
 _MERGES = 6  # pairs of components that are merged, the likeliest first
-_SAME = 0.01  # in loss: two fits this close are a seventh of a standard error apart
 _WEIGHTLESS = 1e-4  # rows that a component stands for
 
 
@@ -34,6 +32,12 @@ class Minimum:
     cell: Cell
     converged: bool
     lacks_a_component: bool
+
+
+def best_by_cell(minima: list[Minimum]) -> Array:
+    """The best θ in each cell, the best of all first."""
+    best = {minimum.cell: minimum for minimum in reversed(minima)}.values()
+    return np.array([minimum.theta for minimum in sorted(best, key=minima.index)])
 
 
 def local_minima(
@@ -50,75 +54,68 @@ def local_minima(
     `floored` is the space with floors that keep a component from collapsing onto one row. A fit
     that rests on one is no minimum of the loss, and is left out unless there is no other.
     """
-    search = _Search(loss, floored, components)
-    rough = search
+    cells = np.arange(len(floored.cells))
+    bounds = np.array([loss.coordinates.bounds(cell) for cell in floored.cells])
+    step, rough = _NewtonStep(loss, bounds, cells, components), None
     if subsample is not loss.sample:
         scaled = Sample(subsample.rows, subsample.counts * loss.sample.size / subsample.size)
-        rough = _Search(loss.on(scaled), floored, components)
-    cells = range(len(floored.cells))
-    minima = rough.distinct(
-        [minimum for k in cells for minimum in rough.descended(np.vstack([known, starts]), k)]
-    )
-    if rough is not search:
-        best_by_cell = {minimum.cell: minimum for minimum in minima[::-1]}
-        promising = {*minima[:_POLISHED], *best_by_cell.values()}
-        minima = [minimum for minimum in minima if minimum in promising]
-        minima = search.distinct(
-            [minimum for k in cells for minimum in search.descended(known, k, minima)]
-        )
-    return search.distinct(minima + search.merged(minima[0])) if minima else []
+        rough = _NewtonStep(loss.on(scaled), bounds, cells, components)
+    solution = multistart(step, *step.placed(np.vstack([known, starts])), on_subsample=rough)
+    if rough is not None and len(known):
+        solution = step.distinct(solution + multistart(step, *step.placed(known)))
+    if len(solution) and components is not None and len(components.weights):
+        solution = step.distinct(solution + step.merged(solution[:1]))
+    return step.minima(solution)
 
 
-class _Search:
-    def __init__(self, loss: RowLoss, floored: Space, components: Components | None) -> None:
+class _NewtonStep(Step[Solution]):
+    """Each problem has its `bounds`, (2, P), within one of the space's `cells`. Points are x."""
+
+    plan = Plan(trial=200, kept=8, polish=200)
+
+    def __init__(
+        self, loss: RowLoss, bounds: Array, cells: Array, components: Components | None
+    ) -> None:
         self._loss, self._coordinates, self._components = loss, loss.coordinates, components
-        self._cells = loss.coordinates.space.cells
-        self._bounds = [self._coordinates.bounds(cell) for cell in floored.cells]
+        self._bounds, self._cells = bounds, [loss.coordinates.space.cells[k] for k in cells]
+        natural = np.array([self._coordinates.bounds(cell) for cell in self._cells])
+        self._is_raised = (bounds[:, 0] > natural[:, 0]) & loss.may_collapse
 
-    def descended(
-        self, starts: Array, k: int, earlier: list[Minimum] | None = None
-    ) -> list[Minimum]:
-        """In cell k, from these θ and from any `earlier` minima there."""
-        cell, coordinates = self._cells[k], self._coordinates
-        theta = np.vstack(
-            [starts, *(minimum.theta for minimum in earlier or () if minimum.cell is cell)]
-        )
-        x = np.unique(
-            coordinates.clip(coordinates.of(cell.into_model(theta)), self._bounds[k]), axis=0
-        )
-        return self._solved(x, np.tile(self._bounds[k], (len(x), 1, 1)), k)
-
-    def _solved(self, x: Array, bounds: Array, k: int) -> list[Minimum]:
-        coordinates, cell = self._coordinates, self._cells[k]
-        solution = minimise(self._loss, x, bounds, _ITERATIONS)
-        theta = coordinates.theta(solution.x)
-        if cell.dim:
-            theta = cell.into_model(theta)
-        theta = np.where(solution.x <= coordinates.bounds(cell)[0], cell.floor, theta)
-        raised = self._bounds[k][0] > coordinates.bounds(cell)[0]
-        usable = np.isfinite(solution.value)
-        on_floor = coordinates.resting(solution.x, self._bounds[k])[:, 0]
-        collapsed: Any = (on_floor & raised).any(axis=1)
-        collapsed &= self._loss.may_collapse
-        weights = theta[:, self._components.weights if self._components else []]
-        lacking: Any = (weights * self._loss.sample.size < _WEIGHTLESS).any(axis=1)
-        usable &= ~collapsed | (collapsed | ~usable).all()
-        return [
-            Minimum(
-                solution.x[j], theta[j], solution.value[j], cell, solution.converged[j], lacking[j]
-            )
-            for j in np.flatnonzero(usable)
+    def placed(self, theta: Array) -> tuple[Array, Array]:
+        """These θ as starts in every problem."""
+        coordinates = self._coordinates
+        starts = [
+            np.unique(coordinates.clip(coordinates.of(cell.into_model(theta)), bounds), axis=0)
+            for cell, bounds in zip(self._cells, self._bounds, strict=True)
         ]
+        return np.vstack(starts), np.arange(len(starts)).repeat([len(x) for x in starts])
 
-    def merged(self, best: Minimum) -> list[Minimum]:
+    def descend(self, starts: Array, problem: Array, iterations: int) -> Solution:
+        bounds = self._bounds[problem]
+        x, values, _, _, converged = minimise(self._loss, starts, bounds, iterations)
+        on_floor = self._coordinates.resting(x, bounds)[:, 0] & self._is_raised[problem]
+        return Solution(x, values, problem, converged, np.asarray(on_floor.any(axis=1)))
+
+    def _lacks_a_component(self, x: Array) -> Array:
+        weights = x[:, self._components.weights if self._components else []]
+        return np.any(weights * self._loss.sample.size < _WEIGHTLESS, axis=1)
+
+    def distinct(self, solution: Solution) -> Solution:
+        solution = solution[np.isfinite(solution.values)]
+        has_another = np.isin(solution.problem, solution.problem[~solution.has_collapsed])
+        solution = solution[~(solution.has_collapsed & has_another)]
+        solution = solution[np.lexsort([~solution.converged, solution.values])]
+        kinds = 2 * solution.problem + self._lacks_a_component(solution.points)
+        loss, has_labels = self._loss, self._components is not None
+        return solution[distinct(solution, kinds, loss.values, loss.counts, has_labels)]
+
+    def merged(self, best: Solution) -> Solution:
         """The best fit in which one component has given all its weight to another."""
-        if self._components is None or not len(weights := self._components.weights):
-            return []
-        k = self._cells.index(best.cell)
-        columns = self._components.parameters
-        starts, bounds = [], []
+        assert self._components is not None
+        weights, columns = self._components.weights, self._components.parameters
+        k, starts, bounds = int(best.problem[0]), [], []
         for first, second in itertools.combinations(range(len(weights)), 2):
-            x, limits = best.x.copy(), self._bounds[k].copy()
+            x, limits = best.points[0].copy(), self._bounds[k].copy()
             pair = weights[[first, second]]
             parameters = columns[[first, second]]
             x[parameters] = np.average(x[parameters], 0, x[pair] + 1e-300)
@@ -127,24 +124,19 @@ class _Search:
             starts.append(x)
             bounds.append(limits)
         likeliest = (self._loss.values(np.array(starts)) @ self._loss.counts).argsort()[:_MERGES]
-        minima = self._solved(np.array(starts)[likeliest], np.array(bounds)[likeliest], k)
-        return sorted(minima, key=lambda minimum: minimum.value)[:1]
+        cells = np.full(len(likeliest), k)
+        pinned = _NewtonStep(self._loss, np.array(bounds)[likeliest], cells, self._components)
+        merged = multistart(pinned, np.array(starts)[likeliest], np.arange(len(likeliest)))
+        merged = merged[np.lexsort([merged.values, merged.has_collapsed])[:1]]
+        return replace(merged, problem=cells[: len(merged)])
 
-    def distinct(self, minima: list[Minimum]) -> list[Minimum]:
-        kept: list[Minimum] = []
-        for minimum in sorted(minima, key=lambda minimum: (minimum.value, not minimum.converged)):
-            if not any(self._is_same(minimum, better) for better in kept[::-1]):
-                kept.append(minimum)
-        return kept
-
-    def _is_same(self, first: Minimum, second: Minimum) -> bool:
-        """Two fits with one distribution differ if a ridge parts them, unless by labels alone."""
-        if first.cell is not second.cell or abs(first.value - second.value) > _SAME:
-            return False
-        if first.lacks_a_component != second.lacks_a_component:
-            return False
-        at_first, at_second, between = self._loss.values(
-            np.array([first.x, second.x, (first.x + second.x) / 2])
-        )
-        is_joined = self._components is not None or (between - at_first) @ self._loss.counts < _SAME
-        return bool(is_joined and (at_first - at_second) ** 2 @ self._loss.counts < 2 * _SAME)
+    def minima(self, solution: Solution) -> list[Minimum]:
+        coordinates, minima = self._coordinates, []
+        for j, lacking in enumerate(self._lacks_a_component(solution.points)):
+            x, cell = solution.points[j], self._cells[solution.problem[j]]
+            theta = coordinates.theta(x[None])
+            theta = (cell.into_model(theta) if cell.dim else theta)[0]
+            theta = np.where(x <= coordinates.bounds(cell)[0], cell.floor, theta)
+            value, converged = solution.values[j], solution.converged[j]
+            minima.append(Minimum(x, theta, value, cell, converged, lacking))
+        return minima

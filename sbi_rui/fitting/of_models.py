@@ -15,7 +15,9 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.divergences.base import RowWise
 from sbi_rui.fitting.base import DIFFERENCE, ByRow, Derivatives, RowLoss, tiles
 from sbi_rui.fitting.coordinates import Coordinates
-from sbi_rui.models import Law, Model, Sample
+from sbi_rui.fitting.moments import GradientMoments, MomentsByRow, Part, Scores
+from sbi_rui.models import Law, Sample
+from sbi_rui.models.smooth import SmoothModel
 from sbi_rui.spaces import Space
 
 __all__ = ["ModelLoss"]
@@ -27,12 +29,12 @@ class ModelLoss(RowLoss):
     """`near` is a good θ, at which the loss's unit and the lengths of the axes are set."""
 
     def __init__(
-        self, model: Model, divergence: RowWise, sample: Sample, space: Space, near: Array
+        self, model: SmoothModel, divergence: RowWise, sample: Sample, space: Space, near: Array
     ) -> None:
-        self._model, self._divergence, self._beta = model, divergence, divergence.beta
+        self._model, self.divergence, self._beta = model, divergence, divergence.beta
         self._x = torch.from_numpy(sample.rows)
         self._eye = torch.eye(len(near), dtype=torch.float64)
-        self._unit = divergence.unit(Law(model, torch.tensor(near[None])), sample)
+        self.unit = divergence.unit(Law(model, torch.tensor(near[None])), sample)
         self.has_one_minimum = model.has_one_minimum and not self._beta
         self.may_jump = model.is_users_code
         is_log = Coordinates.positive(space)
@@ -53,7 +55,7 @@ class ModelLoss(RowLoss):
 
     def _theta(self, x: Array) -> Tensor:
         theta = torch.from_numpy(self.coordinates.theta(x))
-        return self._model.resolvable(theta) if self._beta else theta
+        return self._model.spikes.resolvable(theta) if self._beta else theta
 
     def _along_axes(self, x: Array) -> Array:
         """(B, P, P): how θ moves with a step."""
@@ -67,18 +69,30 @@ class ModelLoss(RowLoss):
         theta = self._theta(x)
         losses = np.empty((len(x), len(self._x)))
         with torch.no_grad():
-            for points, rows in self._tiles(len(x), self._model.width):
+            for points, rows in self._tiles(len(x), self._model.work.width):
                 law = Law(self._model, theta[points])
-                losses[points, rows] = self._divergence.row_losses(law, self._x[rows]).numpy()
-        return losses / self._unit
+                losses[points, rows] = self.divergence.row_losses(law, self._x[rows]).numpy()
+        return losses / self.unit
+
+    def _scores(self, theta: Tensor, x: Tensor, axes: Tensor, with_moments: bool = True) -> Scores:
+        model, beta = self._model, self._beta
+        gradients = model.gradients(theta, x, beta, axes).neg_()
+        if not (beta or with_moments):
+            return Scores(gradients, None)
+        moments = model.moments(theta, beta, axes)
+        if beta and with_moments and moments.doubled is None:
+            moments = moments._replace(doubled=model.moments(theta, 2 * beta, axes).second)
+        return Scores(gradients.add_(moments.first[:, None]) if beta else gradients, moments)
+
+    def moments(self, parts: list[Part]) -> GradientMoments:
+        model, sample = self._model, self.sample
+        return MomentsByRow(self._scores, model, self._beta, sample, parts, model.axes(sample))
 
     def _in_theta(self, theta: Tensor, rows: Array | slice) -> Tensor:
         """Each row's gradient in θ, (B, n, P)."""
         with torch.no_grad():
-            gradients = self._model.gradients(theta, self._x[rows], self._beta, self._eye).neg_()
-            if self._beta:
-                gradients += self._model.moments(theta, self._beta, self._eye).first[:, None]
-        return gradients.mul_((1 + self._beta) / self._unit)
+            gradients = self._scores(theta, self._x[rows], self._eye, with_moments=False).gradients
+        return gradients.mul_((1 + self._beta) / self.unit)
 
     def _gradients(self, x: Array) -> Array:
         theta = self._theta(x)
@@ -139,11 +153,9 @@ class ModelLoss(RowLoss):
         theta = self._theta(x)
         ways = (self._along_axes(x) @ steps[..., None])[..., 0]
         with torch.no_grad():
-            moments = self._model.moments(theta, self._beta, self._eye)
-            if (doubled := moments.doubled) is None:
-                doubled = self._model.moments(theta, 2 * self._beta, self._eye).second
-        curvature, square = (
-            np.einsum("bi,bij,bj->b", ways, m, ways) for m in (moments.second, doubled)
+            moments = self._scores(theta, self._x[:1], self._eye).moments
+        assert moments is not None
+        variance, curvature = (
+            np.einsum("bi,bij,bj->b", ways, m, ways) for m in (moments.variance, moments.second)
         )
-        variance = square - np.einsum("bi,bi->b", ways, moments.first) ** 2
-        return (1 + self._beta) * variance / curvature / self._unit
+        return (1 + self._beta) * variance / curvature / self.unit

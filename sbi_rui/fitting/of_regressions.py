@@ -13,9 +13,11 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.divergences.base import RowWise
 from sbi_rui.fitting.base import DIFFERENCE, Derivatives, RowLoss, tiles
 from sbi_rui.fitting.coordinates import Coordinates
+from sbi_rui.fitting.in_predictors import InPredictors, Pairs
+from sbi_rui.fitting.moments import GradientMoments, Part
+from sbi_rui.fitting.regression_moments import RegressionMoments
 from sbi_rui.models import Law, Sample
 from sbi_rui.models.regression.base import Regression
-from sbi_rui.models.regression.law import RowMoments
 from sbi_rui.spaces import Space
 
 __all__ = ["RegressionLoss"]
@@ -29,8 +31,9 @@ class RegressionLoss(RowLoss):
     def __init__(
         self, model: Regression, divergence: RowWise, sample: Sample, space: Space, near: Array
     ) -> None:
-        self._model, self._beta = model, divergence.beta
-        self._unit = divergence.unit(Law(model, torch.tensor(near[None])), sample)
+        self._model, self.divergence, self._beta = model, divergence, divergence.beta
+        self.has_local_test = model.has_local_test
+        self.unit = divergence.unit(Law(model, torch.tensor(near[None])), sample)
         self.has_one_minimum = model.has_one_minimum and not self._beta
         self.interior = None if model.has_one_minimum else model.guess_for(sample)
         self._blocks = model.predictors.blocks
@@ -62,30 +65,19 @@ class RegressionLoss(RowLoss):
     def _at(self, x: Array, rows: slice) -> list[Tensor]:
         return self._model.predictors.at(torch.from_numpy(self.coordinates.theta(x)), self._x[rows])
 
+    def _rows(self, at: list[Tensor], rows: slice) -> InPredictors:
+        return InPredictors(self._model, self._beta, at, self._x[rows], self._y[rows])
+
     def _values(self, at: list[Tensor], rows: slice) -> Tensor:
-        model, beta, x = self._model, self._beta, self._x[rows]
-        log_p = model.log_density_at(_copied(at), self._y[rows], x)
-        if not beta:
-            return log_p.neg_()
-        power = log_p.mul_(beta).clamp_(min=-700).exp_().mul_(-1 - 1 / beta)
-        return power.add_(model.power_integral_at(_copied(at), beta, x)).div_(self._unit)
+        by_row = self._rows(at, rows)
+        losses = self.divergence.losses_from(by_row.log_density(), by_row.power_integral)
+        return losses.div_(self.unit) if self._beta else losses
 
     def _gradients(self, at: list[Tensor], rows: slice) -> list[Tensor]:
         """Of each row's loss in each predictor, (B, n)."""
-        model, beta, x = self._model, self._beta, self._x[rows]
-        gradients = [
-            gradient.neg_() for gradient in model.row_gradients_at(_copied(at), self._y[rows], x)
-        ]
-        if beta:
-            power = model.log_density_at(_copied(at), self._y[rows], x).mul_(beta).exp_()
-            means = model.row_moments_at(_copied(at), x, beta).first
-            gradients = [
-                gradient.mul_(power)
-                .masked_fill_(power == 0, 0)
-                .add_(mean)
-                .mul_((1 + beta) / self._unit)
-                for gradient, mean in zip(gradients, means, strict=True)
-            ]
+        gradients = self._rows(at, rows).gradients()
+        if self._beta:
+            gradients = [gradient.mul_((1 + self._beta) / self.unit) for gradient in gradients]
         return [
             gradient * at[k] if self._in_logs[k] else gradient
             for k, gradient in enumerate(gradients)
@@ -147,6 +139,9 @@ class RegressionLoss(RowLoss):
         symmetric = (by_row + by_row.swapaxes(0, 1)) / 2
         return _ThroughDesigns(in_theta, symmetric, designs, self._blocks, self.coordinates)
 
+    def moments(self, parts: list[Part]) -> GradientMoments:
+        return RegressionMoments(self._model, self._beta, self.sample, parts)
+
     def dispersion(self, x: Array, steps: Array) -> Array:
         """Under `kl` it is 1, or the Pearson dispersion of counts if that is larger."""
         if not self._beta and not self._model.may_be_overdispersed:
@@ -175,8 +170,8 @@ class RegressionLoss(RowLoss):
         """
         count = len(self._model.predictors.linear)
         ways = [way + _EVERY_ROW for way in ways[:count]] if count > 1 else [torch.ones(())]
-        gradients = self._model.row_gradients_at(_copied(at), self._y[rows], self._x[rows])
-        moments = self._model.row_moments_at(at, self._x[rows], 0.0)
+        by_row = self._rows(at, rows)
+        gradients, moments = by_row.gradients(), by_row.moments().second
         variance = _quadratic(moments, ways)
         binary = self._model.binary_predictors
         by_predictor = enumerate(zip(ways, gradients, strict=False))
@@ -190,18 +185,14 @@ class RegressionLoss(RowLoss):
         self, at: list[Tensor], ways: list[Tensor], rows: slice
     ) -> tuple[Tensor, Tensor]:
         """Each row's variance and curvature along the steps, under P_θ."""
-        moments, doubled = (
-            self._model.row_moments_at(_copied(at), self._x[rows], k * self._beta) for k in (1, 2)
-        )
-        means = [way * mean for way, mean in zip(ways, moments.first, strict=True)]
-        mean = torch.stack(means).sum(dim=0)
-        variance = _quadratic(doubled, ways) - mean**2
-        return variance * ((1 + self._beta) / self._unit), _quadratic(moments, ways)
+        moments = (by_row := self._rows(at, rows)).moments()
+        variance = _quadratic(by_row.covariances(moments), ways)
+        return variance * ((1 + self._beta) / self.unit), _quadratic(moments.second, ways)
 
 
-def _quadratic(moments: RowMoments, ways: list[Tensor]) -> Tensor:
-    pairs = [(j, k) for j, k in moments.second if k < len(ways)]
-    terms = [(2 - (j == k)) * ways[j] * ways[k] * moments.second[j, k] for j, k in pairs]
+def _quadratic(products: Pairs, ways: list[Tensor]) -> Tensor:
+    pairs = [(j, k) for j, k in products if k < len(ways)]
+    terms = [(2 - (j == k)) * ways[j] * ways[k] * products[j, k] for j, k in pairs]
     return torch.stack(terms).sum(dim=0)
 
 
@@ -209,10 +200,6 @@ def _within(coordinates: Coordinates, matrices: Array) -> Array:
     """Among the steps that keep the sum of any weights."""
     tangent = coordinates.tangent
     return tangent @ matrices @ tangent if coordinates.simplices else matrices
-
-
-def _copied(at: list[Tensor]) -> list[Tensor]:
-    return [predictor.clone() for predictor in at]
 
 
 class _ThroughDesigns(Derivatives):

@@ -1,7 +1,6 @@
 """Fitting pilots: minimum divergence from several starts, for many samples at once."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,14 +10,15 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
-from sbi_rui.divergences import KL, MMD, Divergence
+from sbi_rui.divergences import MMD, Divergence
 from sbi_rui.divergences.base import RowWise
-from sbi_rui.fitting.descents import NEGLIGIBLE, Task, fit_tasks, subsample_of
-from sbi_rui.fitting.minima import local_minima
-from sbi_rui.fitting.of_models import ModelLoss
-from sbi_rui.fitting.of_regressions import RegressionLoss
+from sbi_rui.fitting.descents import Task, fit_tasks, subsample_of
+from sbi_rui.fitting.kinds import problem_for
+from sbi_rui.fitting.minima import best_by_cell, local_minima
+from sbi_rui.fitting.multistart import NEGLIGIBLE
 from sbi_rui.models import Law, Model, Sample
-from sbi_rui.models.regression.base import Regression
+from sbi_rui.models.smooth import why_not_smooth
+from sbi_rui.models.univariate.normal import unrounded
 from sbi_rui.spaces import Space
 
 __all__ = [
@@ -28,8 +28,6 @@ __all__ = [
     "fit_pilots",
     "fit_thoroughly",
     "fits_beside",
-    "floored",
-    "on_floors",
     "window_for",
 ]
 
@@ -38,19 +36,19 @@ _FURTHER_SEEDS = 1, 2, 3
 
 def window_for(model: Model, divergence: Divergence, sample: Sample) -> Space:
     """Where a search starts. Outliers count only if the fit may follow them, as under `kl`."""
-    follows = isinstance(divergence, KL) or model.components is not None
-    return model.space_for(sample if follows else model.trimmed(sample))
+    follows = divergence.is_likelihood or model.components is not None
+    return problem_for(model, sample if follows else model.trimmed(sample)).window
 
 
 def admitting(model: Model, pilots: Sequence[Any], sample: Sample) -> Model:
     """The model, without its floor from rounding if a pilot of the user's lies below that."""
-    if (unrounded := model.unrounded()) is model:
+    if (without_floor := unrounded(model)) is model:
         return model
-    space = model.space_for(sample)
+    space = problem_for(model, sample).window
     holds_all = all(
         space.holds(space.batch(pilot)[0], beyond_window=True).all() for pilot in pilots
     )
-    return model if holds_all else unrounded
+    return model if holds_all else without_floor
 
 
 def checked_pilot(theta: Any, space: Space) -> Array:
@@ -71,7 +69,7 @@ def fit_pilots(
 ) -> list[Array]:
     """The best θ for each sample, inside the model. Each depends on its own sample alone."""
     fits = [by_cell[0] for by_cell in fit_cells(model, divergence, samples, seeds)]
-    return list(map(model.as_pilot, samples, fits)) if isinstance(divergence, KL) else fits
+    return list(map(model.as_pilot, samples, fits)) if divergence.is_likelihood else fits
 
 
 def fit_cells(
@@ -80,7 +78,7 @@ def fit_cells(
     """For each sample, the best θ in each cell of the space, (cells, P), the best of all first."""
     with one_thread():
         fits = _guided(model, divergence, samples, samples, seeds)
-        if isinstance(divergence, KL) and model.components is None:  # it has no other basin
+        if divergence.is_likelihood and model.components is None:  # it has no other basin
             return fits
         problems = zip(samples, seeds, fits, strict=True)
         return [_challenged(model, divergence, *problem) for problem in problems]
@@ -96,28 +94,28 @@ def fit_thoroughly(
     copies = [sample] * len(_FURTHER_SEEDS)
     with one_thread():
         hinted = fit_tasks(
-            model, divergence, [Task(sample, sample, floored(model, sample), 0, hints)]
+            model, divergence, [Task(sample, sample, problem_for(model, sample).floored, 0, hints)]
         )
         for rival in hinted + _guided(model, divergence, copies, copies, _FURTHER_SEEDS):
-            sound = not on_floors(model, sample, rival[0]).any()
+            sound = not problem_for(model, sample).on_floors(rival[0]).any()
             if sound and _beats(model, divergence, sample, rival[0], fits[0]):
                 fits = rival
     return fits
 
 
 def fits_beside(model: Model, divergence: Divergence, sample: Sample, fits: Array) -> Array:
-    """The local fits that the model's `regrouped` leads to. A descent of the score would often
-    stall, since the score levels off where a few rows are fitted very badly."""
+    """The local fits that a mixture's `moves` lead to. A descent of the score would often stall,
+    since the score levels off where a few rows are fitted very badly."""
+    if model.components is None or not (len(fits) and isinstance(divergence, RowWise)):
+        return fits[:0]
     rng = generator(0, "regrouped")
-    starts = model.regrouped(sample, fits, rng)
-    if not (len(starts) and isinstance(divergence, RowWise)):
+    starts = model.moves(sample, fits, 1.0, rng)
+    if not len(starts) or why_not_smooth(model, torch.tensor(fits[:1])):
         return fits[:0]
-    if model.why_not_smooth(torch.tensor(fits[:1])):
-        return fits[:0]
-    space = floored(model, sample)
-    subsample = subsample_of(sample, rng)
+    problem, subsample = problem_for(model, sample), subsample_of(sample, rng)
+    space = problem.floored
     with one_thread():
-        loss = ModelLoss(model, divergence, sample, space, fits[0])
+        loss = problem.loss(divergence, space, fits[0])
         minima = local_minima(loss, fits[:0], starts, space, model.components, subsample)
     return np.reshape([minimum.theta for minimum in minima], (-1, fits.shape[1]))
 
@@ -133,7 +131,7 @@ def _challenged(
     subsample = subsample_of(sample, rng)
     for core in model.cores(subsample, rng):
         rival = _guided(model, divergence, [subsample], [core], [seed])[0]
-        if not on_floors(model, core, rival[0]).any() and _beats(
+        if not problem_for(model, core).on_floors(rival[0]).any() and _beats(
             model, divergence, sample, rival[0], fits[0]
         ):
             fits = (
@@ -142,12 +140,6 @@ def _challenged(
                 else _guided(model, divergence, [sample], [core], [seed])[0]
             )
     return fits
-
-
-def on_floors(model: Model, sample: Sample, theta: Array) -> Array:
-    """Which entries of a fit are scales that rest on the floor that fits are given."""
-    floors, names = model.scale_floors(sample), model.space_for(sample).names
-    return theta < 1.01 * np.array([floors.get(name, -np.inf) for name in names])
 
 
 def _beats(
@@ -168,11 +160,11 @@ def _guided(
     seeds: Sequence[int],
 ) -> list[Array]:
     """Fits to the samples. Each takes its window, its starts and its coordinates from its guide."""
-    if isinstance(model, Regression) and not model.has_one_minimum:
+    if problem_for(model, samples[0]).takes_newton_steps:
         assert isinstance(divergence, RowWise)
         problems = zip(samples, guides, seeds, strict=True)
         return [_by_newton(model, divergence, *problem) for problem in problems]
-    whiteners = [whitener for whitener in map(model.whitener, guides) if whitener is not None]
+    whiteners = [w for guide in guides if (w := problem_for(model, guide).whitener())]
     if not whiteners:
         return _fit(model, divergence, samples, guides, seeds)
     fits = []
@@ -185,17 +177,16 @@ def _guided(
     return fits
 
 
-def _by_newton(model: Any, divergence: RowWise, sample: Sample, guide: Sample, seed: int) -> Array:
-    """A regression has cheap Hessians, which serve its many parameters better than a box does."""
+def _by_newton(
+    model: Model, divergence: RowWise, sample: Sample, guide: Sample, seed: int
+) -> Array:
     rng = generator(seed, "pilot")
-    subsample = subsample_of(sample, rng)
-    space = floored(model, guide)
-    starts = model.starts(subsample if guide is sample else guide, rng)
-    loss = RegressionLoss(model, divergence, sample, model.space_for(guide), starts[0])
-    if not (minima := local_minima(loss, starts[:0], starts, space, None, subsample)):
+    subsample, guiding = subsample_of(sample, rng), problem_for(model, guide)
+    starts = problem_for(model, subsample if guide is sample else guide).starts(rng)
+    loss = problem_for(model, sample).loss(divergence, guiding.window, starts[0])
+    if not (minima := local_minima(loss, starts[:0], starts, guiding.floored, None, subsample)):
         raise InputError("No θ that was tried gives every row a positive density.")
-    best = {minimum.cell: minimum for minimum in reversed(minima)}.values()
-    return np.array([minimum.theta for minimum in sorted(best, key=minima.index)])
+    return best_by_cell(minima)
 
 
 def _fit(
@@ -207,28 +198,22 @@ def _fit(
 ) -> list[Array]:
     """In closed form where there is one that respects the bounds, and else by descents."""
     problems = zip(samples, guides, seeds, strict=True)
-    tasks = [Task(sample, guide, floored(model, guide), seed) for sample, guide, seed in problems]
+    tasks = [
+        Task(sample, guide, problem_for(model, guide).floored, seed)
+        for sample, guide, seed in problems
+    ]
     fits: dict[int, Array] = {}
     for k, task in enumerate(tasks):
-        closed = model.maximum_likelihood(task.sample) if isinstance(divergence, KL) else None
+        closed = (
+            problem_for(model, task.sample).maximum_likelihood()
+            if divergence.is_likelihood
+            else None
+        )
         if closed is not None and len(task.space.cells) == 1 and task.space.holds(closed[None])[0]:
             fits[k] = closed[None]
     rest = [k for k in range(len(tasks)) if k not in fits]
-    together = model.fits_in_batches and not isinstance(divergence, MMD)
+    together = model.work.fits_in_batches and not isinstance(divergence, MMD)
     for group in [rest] if together and rest else [[k] for k in rest]:
         descended = fit_tasks(model, divergence, [tasks[k] for k in group])
         fits.update(zip(group, descended, strict=True))
     return [fits[k] for k in range(len(tasks))]
-
-
-def floored(model: Model, sample: Sample) -> Space:
-    """The space, with a floor under each scale that keeps a pilot from collapsing onto one row."""
-    space, floors = model.space_for(sample), model.scale_floors(sample)
-    if not floors:
-        return space
-    least = np.array([floors.get(name, -np.inf) for name in space.names])
-    cells = []
-    for cell in space.cells:
-        lower = np.clip(least, cell.lower, cell.upper)
-        cells.append(replace(cell, lower=lower, floor=np.where(least > 0, lower, cell.floor)))
-    return Space(space.names, cells)

@@ -9,6 +9,7 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.fitting.base import ByRow, Derivatives, RowLoss
 from sbi_rui.fitting.coordinates import Coordinates
 from sbi_rui.fitting.minima import Minimum
+from sbi_rui.fitting.moments import GradientMoments, Part
 from sbi_rui.models import Sample
 from sbi_rui.spaces import Product, Space
 
@@ -54,6 +55,9 @@ class SummedLoss(RowLoss):
 
     def on(self, sample: Sample) -> Self:
         raise NotImplementedError("Its local fits are those of its parts.")
+
+    def moments(self, parts: list[Part]) -> GradientMoments:
+        raise NotImplementedError("It has no sharp test.")
 
     def _halves(self, x: Array) -> list[tuple[RowLoss, Array]]:
         halves = map(np.ascontiguousarray, np.split(x, [self._width], axis=-1))

@@ -1,14 +1,16 @@
 """Where a mixture's exchangeable components sit in θ, and the moves that this allows."""
 
 from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
+from torch import Tensor
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import mostly_first
 from sbi_rui.models.sample import Sample
 
-__all__ = ["Components", "candidate_locations"]
+__all__ = ["Components", "ExponentialFamily", "Nested", "candidate_locations"]
 
 _IDLE = 0.15  # the share of moved components that get no weight, and so may lie anywhere
 _APART = 1e-6  # the two halves of a split component differ by this share, to sort either way
@@ -25,6 +27,7 @@ class Components:
 
     weights: Array
     parameters: Array
+    ordered_by: str = "mean"  # what the `sorted_` quantities number them by, in words
 
     @property
     def columns(self) -> Array:
@@ -83,6 +86,26 @@ class Components:
             theta[:, self.weights] = weights
         theta[batch[:, None], self.parameters[moved]] = places
         return theta
+
+
+class ExponentialFamily(Protocol):
+    """Components whose log densities are linear in some features of a row."""
+
+    def features(self, x: Tensor) -> Tensor:
+        """(F, n)."""
+
+    def natural(self, theta: Tensor) -> Tensor:
+        """(B, K, F): their coefficients, with the log of each component's weight."""
+
+    def log_density_of(self, natural: Tensor, x: Tensor) -> Tensor: ...
+
+
+@runtime_checkable
+class Nested(Protocol):
+    """A mixture that knows itself with fewer components."""
+
+    def smaller_mixtures(self) -> list[Any]:
+        """With 1, 2, … components, up to one fewer than its own."""
 
 
 def _light_weights(before: Array, rows: int, rng: np.random.Generator) -> Array:

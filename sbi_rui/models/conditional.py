@@ -1,6 +1,7 @@
 """A model of a response given covariates: what predictions, effects and pictures ask of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +14,16 @@ from sbi_rui.models.design.columns import as_new_rows
 from sbi_rui.models.design.factors import Coding
 from sbi_rui.models.design.terms import Term
 from sbi_rui.models.sample import Sample
+from sbi_rui.models.smooth import SmoothModel
+from sbi_rui.models.tags import Divergences
 
-__all__ = ["ConditionalModel", "Mean", "as_conditional"]
+__all__ = ["ConditionalModel", "Mean", "Picture", "as_conditional"]
+
+
+class Picture(Enum):
+    """How a fit is drawn."""
+
+    CURVE, ROOTOGRAM, SURVIVAL = range(3)
 
 
 class Mean(NamedTuple):
@@ -34,14 +43,16 @@ class Mean(NamedTuple):
     derivative: Callable[[int, Array, Array, Array], Array] | None = None
 
 
-class ConditionalModel(Model):
+class ConditionalModel(SmoothModel):
     """A row is its `columns`, and then the response."""
 
-    reads_column_names = integrals_vary = True
+    reads_column_names = True
+    divergences = Divergences(integrals_vary=True)
+    variables: Sequence[str] = ()  # the columns that a user's function reads, and the response
     columns: list[str] | None = None  # the coded covariates, by name, once it has met data
     coding: Coding | None = None  # what makes those from a table
     may_be_overdispersed = False  # as counts may, whose variance it ties to their mean
-    picture = "curve"  # how its fit is drawn: also "rootogram" or "survival"
+    picture = Picture.CURVE
     along: str | None = None  # the covariate against which a picture draws it
 
     def outcomes(self, sample: Sample) -> Sample:

@@ -19,6 +19,18 @@ class Moments(NamedTuple):
     second: Tensor  # ∫p^(1+γ) s sᵀ: (B, P, P)
     doubled: Tensor | None = None  # `second` for the power 2γ, where it comes at little cost
 
+    @property
+    def variance(self) -> Tensor:
+        """Of p^γ s under p. It needs `doubled`, unless γ is 0."""
+        if self.doubled is None:
+            return self.second
+        return self.doubled - self.first[..., None] * self.first[..., None, :]
+
+    def over(self, length: float) -> "Moments":
+        """The same along whole axes, if these are along steps of that share of them."""
+        doubled = None if self.doubled is None else self.doubled / length**2
+        return Moments(self.mass, self.first / length, self.second / length**2, doubled)
+
 
 def moments_on_nodes(halves: Tensor, log_p: Tensor, weights: Tensor, power: float) -> Moments:
     """From p^((1+γ)/2) s, (B, m, P), and log p, (B, m), at nodes with these weights.
@@ -32,7 +44,7 @@ def moments_on_nodes(halves: Tensor, log_p: Tensor, weights: Tensor, power: floa
 def moments_of_roots(scaled: Tensor, log_p: Tensor, weights: Tensor, power: float) -> Moments:
     """The same, from those halves times the roots of the weights, as (B, P, m)."""
     root = (log_p * ((1 + power) / 2)).exp_().mul_(weights.sqrt()).masked_fill_(weights == 0, 0)
-    second = doubled = scaled @ scaled.mT
+    second, doubled = scaled @ scaled.mT, None
     if power:
         doubled = (scaled * (log_p * power).exp_().masked_fill_(root == 0, 0)[:, None]) @ scaled.mT
     return Moments(root.square().sum(dim=1), (scaled @ root[..., None])[..., 0], second, doubled)

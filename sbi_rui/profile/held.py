@@ -16,7 +16,7 @@ from scipy import special
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.fitting.base import RowLoss
-from sbi_rui.fitting.solver import minimise
+from sbi_rui.fitting.newton import minimise
 from sbi_rui.profile.influence import Influence
 
 __all__ = ["Held", "Request", "hold"]

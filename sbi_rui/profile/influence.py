@@ -9,7 +9,7 @@ import numpy as np
 from sbi_rui.core.arrays import Array
 from sbi_rui.fitting.base import Derivatives, RowLoss
 from sbi_rui.fitting.coordinates import Coordinates
-from sbi_rui.fitting.solver import positive_definite
+from sbi_rui.fitting.newton import positive_definite
 from sbi_rui.models.quantities.record import Named
 from sbi_rui.search.symmetry import Sorting
 

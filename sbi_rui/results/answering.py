@@ -78,7 +78,7 @@ class Answering:
             self._explored.build.settings,
         )
         is_affordable = work <= _AFFORDABLE / (_IF_LARGE if test.search_hints.is_large else 1)
-        if not (is_affordable or (test.model.has_one_minimum and test.divergence.name == "kl")):
+        if not (is_affordable or (test.model.has_one_minimum and test.divergence.is_likelihood)):
             return none, [], _TOO_SLOW
         focusing = Focusing(sharp, self.quantities, settings.alpha, settings.effort, is_affordable)
         with self._explored.showing("focused_intervals"):

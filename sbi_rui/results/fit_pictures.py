@@ -11,8 +11,9 @@ import torch
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.core.seeds import generator
-from sbi_rui.models.conditional import ConditionalModel
+from sbi_rui.models.conditional import ConditionalModel, Picture
 from sbi_rui.models.design.columns import with_column
+from sbi_rui.models.multivariate.mixture import Mixture
 from sbi_rui.models.quantities.averages import average
 from sbi_rui.models.quantities.named import Named
 from sbi_rui.models.quantities.responses import Responses
@@ -57,9 +58,9 @@ class Pictures:
             raise InputError("A loss has no curve to draw. Plot your own at the table's estimates.")
         with torch.no_grad():
             if isinstance(model, ConditionalModel):
-                if along is not None or model.picture == "curve":
+                if along is not None or model.picture is Picture.CURVE:
                     return partial(plot_curve, self._curves(along))
-                if model.picture == "survival":
+                if model.picture is Picture.SURVIVAL:
                     return partial(plot_curve, self._survival())
                 return self._rootogram()
             if along is not None:
@@ -71,7 +72,8 @@ class Pictures:
     def _rootogram(self) -> Draw:
         sample, outcomes = self._test.sample, self._model.outcomes(self._test.sample)
         low, high = outcomes.quantiles([0.001, 0.99])
-        low = self._model.start if high < _MOST_BARS else low
+        least = self._model.start if self._model.is_univariate else 0
+        low = least if high < _MOST_BARS else low
         values = np.arange(low, low + max(high - low + 1, 4), 1 + (high - low) // _MOST_BARS)
         expected = []
         for value in values:
@@ -94,8 +96,9 @@ class Pictures:
 
     def _clusters(self) -> Draw:
         sample = self._test.sample
-        if (clusters := self._model.clusters(sample, self._test.fits[:1])) is None:
+        if not isinstance(self._model, Mixture):
             raise InputError("There is no picture of this model's fit. Use plot_profile.")
+        clusters = self._model.clusters(sample, self._test.fits[:1])
         rows = sample.thinned(_MOST_ROWS, generator(0, "clusters")).rows
         return partial(plot_clusters, ClustersPicture(clusters.names, rows, *clusters[1:]))
 

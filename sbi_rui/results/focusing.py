@@ -147,7 +147,7 @@ class Focusing:
             if profile.at_a_pole >= self._alpha
         ]
         for interval in named.values():
-            if cautions := self.test.model.cautions_at(interval.witnesses, self.test.sample):
+            if cautions := self._guard.local_fits.problem.cautions_at(interval.witnesses):
                 texts += cautions
                 break
         texts += diagnostics_of_ends(named)
@@ -158,7 +158,7 @@ class Focusing:
         kept = np.flatnonzero(maker.caps >= self._alpha)
         theta = np.array([minimum.theta for minimum in guard.minima])[kept]
         with one_thread(), np.errstate(all="ignore"):
-            texts = guard.model.lost_parts(theta, guard.sample)
+            texts = self.test.model.lost_parts(theta, guard.sample)
             at_best, *others = (maker.run_off(k) for k in kept[:MOST_FOLLOWED])
         if at_best:
             texts.append(
@@ -222,7 +222,7 @@ class Focusing:
             f"Only a few {unit}s in effect decide {listed}. A sample may lack a {unit} that "
             "matters as much, so such an interval may cover too rarely."
         )
-        if not self._guard.divergence.beta and (robust := self.test.model.robust_divergence):
+        if not self._guard.divergence.beta and (robust := self.test.model.divergences.robust):
             text += f" Use {robust!r}, which gives outliers less say, if its target suits you."
         return [text]
 

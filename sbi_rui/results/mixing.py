@@ -36,7 +36,7 @@ def mixing_picture(explored: Exploration) -> MixingPicture:
         raise InputError(
             "This needs a built-in mixture of one variable, with two or more components."
         )
-    model, start = test.pilot_law.model, test.model.start
+    model, start = test.pilot_law.model, test.pilot_law.model.start
 
     def components(theta: Array) -> tuple[Array, Array]:
         """Weights, and means on the scale that is drawn."""

@@ -4,6 +4,7 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.divergences.base import Divergence, RowWise
 from sbi_rui.models import Model
+from sbi_rui.models.smooth import why_not_smooth
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.pairing import served
 from sbi_rui.thresholds import SplitLRT
@@ -41,7 +42,7 @@ def require_sharpenable(guard: ModelTest) -> RowWise:
             "The groups of the pilot rows are not known. Give groups as a column's name, or use "
             "sharp_test."
         )
-    if reason := guard.model.why_not_smooth(guard.pilot_law.theta):
+    if reason := why_not_smooth(guard.model, guard.pilot_law.theta):
         raise InputError(
             f"The sharp and focused tests need a density that is smooth in θ, but {reason}. They "
             "would then reject the truth. Use split_test."

@@ -6,10 +6,11 @@ import numpy as np
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import generator
+from sbi_rui.fitting.moments import Part
 from sbi_rui.models import Sample
 from sbi_rui.models.groups import Groups
 
-__all__ = ["Folds"]
+__all__ = ["Folds", "in_folds"]
 
 # With two folds, a rival is too poor to reject a poor fit. With ten, ties are rejected too often.
 _COUNT = 5
@@ -59,3 +60,19 @@ class Folds:
         if sample.groups is None:
             return None
         return Groups(sample.groups.group, np.arange(len(self.row)), self.count)
+
+
+def in_folds(sample: Sample, folds: int, rng: np.random.Generator) -> list[Part]:
+    """The individuals, or else whole groups, dealt at random into so many parts."""
+    rows, counts, codes = sample.untallied()
+    if codes is None:
+        dealt = rng.multinomial(counts, np.full(folds, 1 / folds)).T
+        parts = [
+            Sample(rows[fold_counts > 0], fold_counts[fold_counts > 0])
+            for fold_counts in dealt
+            if fold_counts.any()
+        ]
+    else:
+        fold = rng.permutation(codes.max() + 1)[codes] % folds
+        parts = [Sample.tally(rows, counts * (fold == k), codes) for k in np.unique(fold)]
+    return [Part.of(part, sample.size) for part in parts]

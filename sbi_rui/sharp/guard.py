@@ -24,14 +24,12 @@ from torch import Tensor
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import generator
-from sbi_rui.core.threads import one_thread
 from sbi_rui.divergences.base import RowWise
-from sbi_rui.divergences.loss import suited
 from sbi_rui.fitting.base import RowLoss
-from sbi_rui.fitting.local_fits import loss_for, minima_of
-from sbi_rui.fitting.minima import Minimum
-from sbi_rui.fitting.pilot import fit_cells, fit_pilots, window_for
-from sbi_rui.models import Law, Model, Sample
+from sbi_rui.fitting.local_fits import LocalFits
+from sbi_rui.fitting.minima import Minimum, best_by_cell
+from sbi_rui.fitting.pilot import fit_pilots
+from sbi_rui.models import Law
 from sbi_rui.protocol import Verdict
 from sbi_rui.sharp.folds import Folds
 from sbi_rui.splitting.base import ModelTest
@@ -71,71 +69,46 @@ class FoldTest(ModelTest):
 
     def __init__(
         self,
-        model: Model,
-        sample: Sample,
-        divergence: RowWise,
+        fits: LocalFits,
         threshold: Studentized,
-        seed: int,
         *,
         origin: Checked | ModelTest | None = None,
         saved: SavedGuard | None = None,
     ) -> None:
-        self.model, self.sample, self.n_rows = model, sample, sample.size
-        self.divergence, self.threshold = suited(divergence, model), threshold
-        self.seed, self.origin = seed, origin
-        self.effort, self._fitted = 1.0, saved
-        self.space = window_for(model, divergence, sample)
-        first = self.first_fits[:1] if saved is None else saved.fit[None]
-        self.space = self._window = self.window_holding(first)
-        self.pilot_law = Law(model, torch.tensor(first))
+        self.local_fits = fits
+        self.model, self.divergence, self.sample = fits.model, fits.divergence, fits.sample
+        self.seed, self.space, self.n_rows = fits.seed, fits.space, fits.sample.size
+        self.threshold, self.origin, self._fitted = threshold, origin, saved
+        self.pilot_law = Law(self.model, torch.tensor(fits.near[None]))
         self._watch_the_model()
 
     def restored(self, saved: SavedGuard) -> "FoldTest":
-        parts = self.model, self.sample, self.divergence, self.threshold, self.seed
-        return FoldTest(*parts, origin=self.origin, saved=saved)
+        fits = LocalFits(self.model, self.divergence, self.sample, self.seed, saved.fit)
+        return FoldTest(fits, self.threshold, origin=self.origin, saved=saved)
 
     def with_effort(self, effort: float) -> Self:
         """The same test, with so much more or less search for its local fits."""
-        if effort == self.effort or self.loss.has_one_minimum:
+        if (fits := self.local_fits.with_effort(effort)) is self.local_fits:
             return self
         other = copy.copy(self)
-        other.effort = effort
-        vars(other).pop("minima", None)
+        other.local_fits = fits
         return other
 
-    @cached_property
+    @property
     def first_fits(self) -> Array:
-        model, cells = self.model, self.space.cells
-        is_closed = model.has_one_minimum and not self.divergence.beta and len(cells) == 1
-        with one_thread():
-            closed = model.maximum_likelihood(self.sample) if is_closed else None
-        if closed is not None and self.space.holds(closed[None])[0]:
-            return closed[None]
-        return fit_cells(model, self.divergence, [self.sample], [self.seed])[0]
+        return self.local_fits.first_fits
 
-    @cached_property
+    @property
     def loss(self) -> RowLoss:
-        fit = self.pilot_law.theta[0].numpy()
-        with one_thread():
-            return loss_for(self.model, self.divergence, self.sample, self._window, fit)
+        return self.local_fits.loss
 
-    @cached_property
+    @property
     def minima(self) -> list[Minimum]:
-        """The local fits to all rows, the best first."""
-        with one_thread():
-            return minima_of(
-                self.model,
-                self.loss,
-                self.first_fits,
-                bool(self.divergence.beta),
-                self.seed,
-                self.effort,
-            )
+        return self.local_fits.minima
 
     @property
     def fits(self) -> Array:
-        best_by_cell = {minimum.cell: minimum for minimum in reversed(self.minima)}.values()
-        return np.array([minimum.theta for minimum in sorted(best_by_cell, key=self.minima.index)])
+        return best_by_cell(self.minima)
 
     @property
     def estimate(self) -> Array:
@@ -176,7 +149,7 @@ class FoldTest(ModelTest):
 
     def _losses(self, theta: Tensor) -> Tensor:
         """(B, distinct rows)."""
-        law = Law(self.model, self.model.resolvable(theta) if self._integrates else theta)
+        law = Law(self.model, self.model.spikes.resolvable(theta) if self._integrates else theta)
         return self.divergence.row_losses(law, self._x)
 
     @cached_property
@@ -222,7 +195,7 @@ class FoldTest(ModelTest):
 
     @cached_property
     def cautions(self) -> list[str]:
-        return self.model.cautions(self.sample, "rows")
+        return self.local_fits.problem.cautions("rows")
 
     @cached_property
     def warnings(self) -> list[str]:

@@ -9,6 +9,8 @@ from sbi_rui.core.arrays import whole
 from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.core.registry import resolve
 from sbi_rui.divergences import DIVERGENCES, Divergence
+from sbi_rui.fitting.kinds import bound
+from sbi_rui.fitting.local_fits import LocalFits
 from sbi_rui.models import Model, Sample
 from sbi_rui.models.base import as_model
 from sbi_rui.models.quantities.named import named
@@ -65,7 +67,7 @@ def sharp_test(
 def fold_test(model: Model, given: Given, divergence: str | Divergence, seed: int) -> FoldTest:
     """The guard of a sharp test. It keeps a copy of the rows, as its `origin`."""
     loss = require_loss(resolve("divergence", divergence, DIVERGENCES, "terms", "loss"), model)
-    seed, model = whole(seed, "seed", 0), model.bound_to_all(given.data, given.counts)
+    seed, model = whole(seed, "seed", 0), bound(model, given.data, given.counts, is_whole=True)
     loss.check(model)
     rows, frequencies, codes = read_rows(model, loss, given)
     size, unit = independent_units(len(rows), frequencies, codes)
@@ -73,7 +75,7 @@ def fold_test(model: Model, given: Given, divergence: str | Divergence, seed: in
         raise InputError(f"Too few {unit}: {size}, and it takes {limits.MIN_ROWS}.")
     sample = Sample.tally(model.prepare(rows, frequencies), frequencies, codes)
     origin = Checked(rows.copy(), frequencies, codes)
-    return FoldTest(model, sample, loss, Studentized(), seed, origin=origin)
+    return FoldTest(LocalFits(model, loss, sample, seed), Studentized(), origin=origin)
 
 
 def focus(test: ModelTest, quantity: Any) -> FocusedTest:
@@ -130,5 +132,5 @@ def guard_of(test: Any) -> ModelTest:
         first = first.parts[0]
     rule = test.threshold
     rule = replace(rule, jitter=False) if isinstance(rule, Studentized) else Studentized()
-    parts = test.model, test.all_rows, require_sharpenable(test), rule, first.seed
-    return FoldTest(*parts, origin=test)
+    fits = LocalFits(test.model, require_sharpenable(test), test.all_rows, first.seed)
+    return FoldTest(fits, rule, origin=test)

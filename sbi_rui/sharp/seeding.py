@@ -6,13 +6,13 @@ import torch
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
+from sbi_rui.fitting.moments import GradientMoments
 from sbi_rui.protocol import boundary_of
 from sbi_rui.search.endpoints.exploration import beyond_window
 from sbi_rui.search.exact import Exact
 from sbi_rui.search.sampling.subset_simulation import descend, in_groups
 from sbi_rui.sharp.local import inverse_root
 from sbi_rui.sharp.steps import Plane
-from sbi_rui.sharp.sums import GradientMoments
 from sbi_rui.spaces import Cell
 from sbi_rui.splitting.base import ModelTest
 

@@ -12,9 +12,9 @@ its step from the G of the others.
 import torch
 from torch import Tensor
 
+from sbi_rui.fitting.moments import Sums
 from sbi_rui.sharp.local import inverse_root
 from sbi_rui.sharp.steps import Plane, StepBounds, best_step
-from sbi_rui.sharp.sums import Sums
 
 __all__ = ["side_scores"]
 

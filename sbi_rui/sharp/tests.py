@@ -15,22 +15,22 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.chunks import in_chunks
 from sbi_rui.core.progress import advance
 from sbi_rui.core.seeds import generator
+from sbi_rui.fitting.kinds import problem_for
+from sbi_rui.fitting.local_fits import LocalFits
+from sbi_rui.fitting.moments import GradientMoments, Part
 from sbi_rui.hints import Costs, Description, LearningHints
-from sbi_rui.models import Model
 from sbi_rui.models.conditional import ConditionalModel
-from sbi_rui.models.regression.base import Regression
+from sbi_rui.models.smooth import SmoothModel
 from sbi_rui.protocol import Verdict, blame
 from sbi_rui.sharp.binning import accurate_bins
 from sbi_rui.sharp.conditions import few_rows_decide, guarantee_of, require_sharpenable
 from sbi_rui.sharp.features import spreads
+from sbi_rui.sharp.folds import in_folds
 from sbi_rui.sharp.guard import FoldTest
 from sbi_rui.sharp.local import local_test
-from sbi_rui.sharp.regression_sums import RegressionMoments
-from sbi_rui.sharp.row_sums import MomentsByRow
 from sbi_rui.sharp.seeding import around, over_the_guards_set
 from sbi_rui.sharp.sides import side_scores
 from sbi_rui.sharp.steps import Plane
-from sbi_rui.sharp.sums import GradientMoments, Part, in_folds
 from sbi_rui.sharp.tails import TailCorrection, tail_correction_for
 from sbi_rui.spaces import Cell
 from sbi_rui.splitting.base import ModelTest
@@ -59,17 +59,21 @@ class SharpTest(ModelTest):
     _folds = 1
 
     def __init__(self, guard: ModelTest) -> None:
-        loss = require_sharpenable(guard)
-        self._beta = loss.beta
+        divergence = require_sharpenable(guard)
+        self._beta = divergence.beta
         self.guard, self.space, self.sample = guard, guard.space, guard.all_rows
-        self.model: Model = guard.model
+        assert isinstance(guard.model, SmoothModel)
+        self.model: SmoothModel = guard.model
         self.divergence, self.threshold = guard.divergence, guard.threshold
         self.pilot_law, self.n_rows = guard.pilot_law, self.sample.size
         self.guarantee = guarantee_of(self.divergence, None)
         self._tests_sd = False
         self._fit = self.pilot_law.theta[0].numpy()
-        self._unit = loss.unit(self.pilot_law, self.sample)
-        if not self.model.has_local_test(self._fit, self.sample, self._beta, self._unit):
+        if isinstance(guard, FoldTest):
+            self._loss = guard.loss
+        else:
+            self._loss = LocalFits(self.model, divergence, self.sample, 0, self._fit).loss
+        if not self._loss.has_local_test:
             self.shares = (_SHARE_ALONE,)
 
     def require_unchanged(self) -> None:
@@ -84,7 +88,7 @@ class SharpTest(ModelTest):
         if self.is_guard_alone:
             return self.guard.cost
         algebra = 50 * len(self.space.names) ** 2
-        return self.guard.cost + 2 * self.moments.numbers * self.model.row_work + algebra
+        return self.guard.cost + 2 * self.moments.numbers * self.model.work.row_work + algebra
 
     @property
     def costs(self) -> Costs:
@@ -101,11 +105,8 @@ class SharpTest(ModelTest):
 
     def _binned(self, points: Array, shares: Array) -> Callable[[Array], Array]:
         """The tests besides the guard, (B, tests), on weighted points in place of the rows."""
-        like = self.pilot_law.theta
-        part = Part(like.new_tensor(points), like.new_tensor(shares), None)
-        return partial(
-            self._unguarded, GradientMoments(self.model, self._beta, self.sample, [part])
-        )
+        part = Part(torch.tensor(points), torch.tensor(shares), None)
+        return partial(self._unguarded, self._loss.moments([part]))
 
     def _unguarded(self, moments: GradientMoments, theta: Array) -> Array:
         log_p = self._past_the_guard(theta, np.zeros((len(theta), len(self.shares))), moments)
@@ -127,16 +128,10 @@ class SharpTest(ModelTest):
 
     @cached_property
     def moments(self) -> GradientMoments:
-        sample, like = self.sample, self.pilot_law.theta
-        parts = [Part.of(sample, sample.size, like)]
-        if not isinstance(self.model, ConditionalModel):
-            return GradientMoments(self.model, self._beta, sample, parts)
-        if self._folds > 1:  # they are the same under every seed
-            parts = in_folds(sample, self._folds, generator(0, "folds"), like)
-        arguments = self.pilot_law.model, self._beta, sample, parts
-        if isinstance(self.model, Regression):
-            return RegressionMoments(*arguments)
-        return MomentsByRow(*arguments, self._fit, self._unit)
+        if self._folds > 1 and isinstance(self.model, ConditionalModel):
+            rng = generator(0, "folds")  # they are the same under every seed
+            return self._loss.moments(in_folds(self.sample, self._folds, rng))
+        return self._loss.moments([Part.of(self.sample, self.sample.size)])
 
     @property
     def _held(self) -> Array:
@@ -212,7 +207,7 @@ class SharpTest(ModelTest):
         return self._tail_correction.raised(estimate).clamp(min=least)
 
     def _tensor(self, theta: Array) -> Tensor:
-        return self.model.resolvable(self.pilot_law.theta.new_tensor(theta))
+        return self.model.spikes.resolvable(self.pilot_law.theta.new_tensor(theta))
 
     def _on_all_rows(self, extended: Array, plane: Plane, moments: GradientMoments) -> Array:
         """The local test's log p, and with a gradient that of each side, as columns."""
@@ -287,7 +282,7 @@ class SharpTest(ModelTest):
         guard = self.guard
         loss = require_sharpenable(guard)
         if not isinstance(guard, FoldTest):
-            guard = FoldTest(self.model, self.sample, loss, Studentized(), 0)
+            guard = FoldTest(LocalFits(self.model, loss, self.sample, 0), Studentized())
         return guard.other_fits
 
     @cached_property
@@ -321,12 +316,12 @@ class SharpTest(ModelTest):
             at_the_fit = self.moments.gradients(self._tensor(self.guard.first_fits[:1]))
         gradients, counts = (tensor.numpy() for tensor in at_the_fit)
         unit = "row" if self.sample.groups is None else "group"
-        robust = None if self._beta else self.model.robust_divergence
+        robust = None if self._beta else self.model.divergences.robust
         return few_rows_decide(gradients[:, ~self._held], counts, robust, unit)
 
     @cached_property
     def cautions(self) -> list[str]:
-        return self.model.cautions(self.sample, "rows")
+        return problem_for(self.model, self.sample).cautions("rows")
 
     @property
     def warnings(self) -> list[str]:

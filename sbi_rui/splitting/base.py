@@ -14,6 +14,7 @@ from sbi_rui.core.chunks import in_chunks
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.unchanged import Unchanged
 from sbi_rui.divergences import Divergence
+from sbi_rui.fitting.kinds import problem_for
 from sbi_rui.fitting.pilot import fit_cells, fit_thoroughly
 from sbi_rui.hints import Costs, Description, Fit, LearningHints, SearchHints
 from sbi_rui.models import Law, Model, Sample
@@ -54,7 +55,7 @@ class ModelTest(InvertibleTest):
         """Note what a user's density gives at the pilot, and beside it, where a penalty is not 0.
         A simulator has none, and is dear."""
         law, rows = self.pilot_law, self.sample.rows
-        if law.model.is_users_code and not law.model.draws:
+        if law.model.is_users_code and not law.model.work.draws:
             rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _SUBSAMPLE)).astype(int)]
             pilot = law.theta.numpy()
             steps = np.outer([0, -_BESIDE, _BESIDE], np.maximum(abs(pilot), 1))
@@ -83,7 +84,7 @@ class ModelTest(InvertibleTest):
             other_fits=lambda: self.other_fits,
             starts=self._starts,
             candidates=self.candidates,
-            fixed_entries=partial(model.fixed_entries, self.sample),
+            fixed_entries=partial(model.spikes.fixed_entries, self.sample),
             exchangeable=columns,
             is_large=columns is not None and is_vast and len(space.continuous_cells) == 1,
             given_bounds=model.given_bounds,
@@ -96,7 +97,7 @@ class ModelTest(InvertibleTest):
         is_better = (self.model.has_fingerprint or has_twins) and not self.is_unfitted
         has_summaries = self.is_summarised and self.sample.rows.ndim > 1
         read = min(len(self.sample.rows), MOST_ROWS) if has_summaries else len(self.probes)
-        cost = read * self.model.width * self.model.row_work
+        cost = read * self.model.work.width * self.model.work.row_work
         hints = LearningHints(self.fingerprint, is_better, has_cusp=self.is_split, cost=cost)
         if not (self.is_split and has_summaries):
             return hints
@@ -146,7 +147,7 @@ class ModelTest(InvertibleTest):
             return torch.cat(columns, dim=1).numpy()
 
         rows = len(summaries.x) if summaries else len(probes)
-        numbers = rows * (1 if self.model.chunks_itself else self.model.width)
+        numbers = rows * self.model.work.held
         with torch.no_grad():
             if not len(theta):
                 return features(self.space.sample(1))[:0]
@@ -164,19 +165,23 @@ class ModelTest(InvertibleTest):
     def _starts(self, rng: np.random.Generator) -> Array:
         subsample = self.sample.thinned(_SUBSAMPLE, rng)
         guides = [subsample, *self.model.cores(subsample, rng)]
-        return np.vstack([self.model.starts(guide, rng)[:_STARTS] for guide in guides])
+        return np.vstack([problem_for(self.model, guide).starts(rng)[:_STARTS] for guide in guides])
 
     def candidates(self, near: Array, count: int, rng: np.random.Generator) -> Array:
         theta = self.model.candidates(self.sample, near, count, rng)
-        is_kl = self.divergence.name == "kl"
-        return self.model.with_narrowest_spikes(self.sample, theta) if is_kl else theta
+        is_likelihood = self.divergence.is_likelihood
+        return self.model.spikes.narrowest(self.sample, theta) if is_likelihood else theta
 
     def _diagnostics(self, members: Array, boundary: float) -> list[str]:
         def excess(theta: Array) -> Array:
             return self.scores(theta) - boundary
 
-        name = self.divergence.name
-        return self.model.diagnostics(self.sample, members, self.space, excess, name)
+        is_likelihood = self.divergence.is_likelihood
+        texts = self.model.diagnostics(self.sample, members, self.space, excess, is_likelihood)
+        if not len(members):
+            return texts
+        extreme = members[np.unique([members.argmin(axis=0), members.argmax(axis=0)])]
+        return texts + problem_for(self.model, self.sample).cautions_at(extreme)
 
     @property
     def fits(self) -> Array:
@@ -220,7 +225,7 @@ class ModelTest(InvertibleTest):
     @cached_property
     def cautions(self) -> list[str]:
         """The model's warnings about the rows that are tested."""
-        return self.model.cautions(self.sample, "test rows")
+        return problem_for(self.model, self.sample).cautions("test rows")
 
     @property
     def fit(self) -> Fit | None:

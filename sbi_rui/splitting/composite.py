@@ -6,6 +6,8 @@ from typing import Any
 import torch
 
 from sbi_rui.core.errors import InputError, warn
+from sbi_rui.divergences.base import RowWise
+from sbi_rui.fitting.kinds import bound
 from sbi_rui.models import Law, Model
 from sbi_rui.models.base import as_model
 from sbi_rui.models.conditional import ConditionalModel
@@ -19,7 +21,6 @@ from sbi_rui.thresholds import SplitLRT
 
 __all__ = ["CompositeResult", "composite_test"]
 
-_ROW_WISE = ("kl", "density_power", "l2")  # no integral in these involves both distributions
 _SPIKE_GAIN = 0.1  # in score: a spike that gains less than this has not decided the p-value
 
 
@@ -62,7 +63,7 @@ def composite_test(
             null, null_data, alternative, given.data, given.counts
         )
     else:
-        null = null.bound_to(null_data, given.counts)
+        null = bound(null, null_data, given.counts)
         data = given.data
         null.read(null_data)
     rival = split_test(
@@ -115,13 +116,13 @@ def _require_comparable(null: Model, rival: SplitTest) -> None:
         raise InputError("One family is for counts and the other is not: they cannot be compared.")
     if null.has_density != rival.model.has_density:
         raise InputError("One family is a loss and the other is not: they cannot be compared.")
-    has_covariates = any(isinstance(family, ConditionalModel) for family in pair)
-    if has_covariates and list(null.variables) != list(rival.model.variables):
+    columns = [list(family.variables) for family in pair if isinstance(family, ConditionalModel)]
+    if any(columns) and columns != [columns[0]] * 2:
         raise InputError(
             "Both families must be of one kind, and read the same columns in the same order. "
             "Write the null as the alternative with some parameters fixed."
         )
-    alike = all(family.is_univariate for family in pair) or rival.divergence.name in _ROW_WISE
+    alike = all(family.is_univariate for family in pair) or isinstance(rival.divergence, RowWise)
     if alike:
         return
     if len({(type(family), str(family.settings.get("covariance"))) for family in pair}) > 1:

@@ -9,8 +9,10 @@ from sbi_rui.core.arrays import fraction
 from sbi_rui.core.errors import InputError, collecting, warn
 from sbi_rui.core.registry import resolve
 from sbi_rui.divergences import DIVERGENCES
+from sbi_rui.fitting.kinds import bound
 from sbi_rui.models import Model
 from sbi_rui.models.base import as_model
+from sbi_rui.models.components import Nested
 from sbi_rui.splitting.composite import composite_test
 from sbi_rui.splitting.given import unpacked
 
@@ -61,8 +63,8 @@ def count_components(
     """
     model, alpha = as_model(model), fraction(alpha, "alpha")
     data, counts, groups = unpacked(model, data, counts, groups)
-    family = model.bound_to(data, counts)
-    if not (smaller := family.smaller_mixtures()):
+    family = bound(model, data, counts)
+    if not (smaller := family.smaller_mixtures() if isinstance(family, Nested) else []):
         raise InputError(
             f"count_components needs a built-in mixture of 2 or more components, not {model!r}. "
             "For a mixture of your own, call composite_test on each pair of families."
@@ -71,7 +73,7 @@ def count_components(
     with collecting():  # those that matter are raised below
         options = {"divergence": rule, "counts": counts, "groups": groups, "seed": seed}
         results = [composite_test(data, fewer, family, **options) for fewer in smaller]
-    numbers = pd.RangeIndex(1, model.width, name="components")
+    numbers = pd.RangeIndex(1, most := len(smaller) + 1, name="components")
     # Each family holds the one before, so its largest p-value is no smaller, whatever a search met.
     p_values = pd.Series([result.p_value for result in results], numbers, name="p_value").cummax()
     lower = 1 + int((p_values < alpha).sum())
@@ -81,9 +83,9 @@ def count_components(
     for text in diagnostics:
         warn(text)
     if rule.nu == 1:
-        claim = f"the closest mixture of up to {model.width} components has at least that many"
+        claim = f"the closest mixture of up to {most} components has at least that many"
     else:
-        claim = f"ν = {rule.nu:.3g} times the distance to any fewer exceeds that to {model.width}"
+        claim = f"ν = {rule.nu:.3g} times the distance to any fewer exceeds that to {most}"
     guarantee = (
         f"With probability about {1 - alpha:g} or more, {claim}, in {rule.title}. This needs a "
         "large sample. There may be more, and components need not be real groups: a wrong family "

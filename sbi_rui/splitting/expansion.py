@@ -12,7 +12,7 @@ from torch import Tensor
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.models import Sample
-from sbi_rui.models.multivariate.mixture import Mixture
+from sbi_rui.models.components import ExponentialFamily
 
 __all__ = ["Expansion", "expansions_of"]
 
@@ -48,7 +48,9 @@ def _along(derivative: Tensor, steps: Tensor) -> Tensor:
     return term.T
 
 
-def expansions_of(model: Mixture, sample: Sample, theta: Tensor) -> list[dict[str, Array]]:
+def expansions_of(
+    model: ExponentialFamily, sample: Sample, theta: Tensor
+) -> list[dict[str, Array]]:
     """The arrays of those of the second and of the third order, around the mean of the θ."""
     weights = theta.new_tensor(sample.weights)
     features, root = _whitened(model.features(theta.new_tensor(sample.rows)).T, weights)

@@ -17,7 +17,7 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.chunks import in_chunks
 from sbi_rui.divergences import Divergence
 from sbi_rui.models import Law, Model, Sample
-from sbi_rui.models.multivariate.mixture import Mixture
+from sbi_rui.models.components import ExponentialFamily
 from sbi_rui.splitting.expansion import Expansion, expansions_of
 from sbi_rui.splitting.fingerprints import CAP, LEAST_SD, summaries_of
 
@@ -53,12 +53,17 @@ class RowTerms(NamedTuple):
         constant, rows, _ = self.divergence.terms(law, self.pilot, x, prepared)
         return self._in_units(rows.add_(constant))
 
+    @property
+    def family(self) -> ExponentialFamily | None:
+        """That of a mixture's components, if the terms are its log densities and so expand."""
+        is_mixed = self.model.components is not None and self.divergence.is_likelihood
+        return self.model.exponential_family if is_mixed else None
+
     def with_natural(self, theta: Array, x: Tensor, prepared: Any) -> tuple[Tensor, Tensor]:
-        """A mixture's terms under `kl`, and the natural parameters, most of their cost."""
-        assert isinstance(self.model, Mixture)
-        natural = self.model.natural(x.new_tensor(theta))
-        log_q, _ = prepared
-        return self._in_units(self.model.log_density_of(natural, x).neg_().add_(log_q)), natural
+        """The terms, and the natural parameters, which are most of their cost."""
+        assert self.family is not None
+        natural, (log_q, _) = self.family.natural(x.new_tensor(theta)), prepared
+        return self._in_units(self.family.log_density_of(natural, x).neg_().add_(log_q)), natural
 
     def _in_units(self, terms: Tensor) -> Tensor:
         return terms.div_(self.unit).nan_to_num_(0).clamp_(-1e6, 1e6)
@@ -151,11 +156,10 @@ def _expansions(
     at = terms.pilot.theta.new_tensor(theta)
     ones = np.ones((len(theta), 1))
     yield {}, ones, 0
-    model = terms.model
-    if not (isinstance(model, Mixture) and model.width > 1 and terms.divergence.name == "kl"):
+    if (family := terms.family) is None:
         return
-    for arrays in expansions_of(model, sample, at):
-        columns = Expansion(arrays, at)(model.natural(at)).numpy()
+    for arrays in expansions_of(family, sample, at):
+        columns = Expansion(arrays, at)(family.natural(at)).numpy()
         products = sum(array.size for array in arrays.values())
         yield arrays, np.hstack([ones, columns]), _EXPANSION + products / _PRODUCTS_A_ROW
 

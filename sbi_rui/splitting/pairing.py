@@ -6,7 +6,7 @@ from typing import Any
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.registry import resolve
-from sbi_rui.divergences import DIVERGENCES, KL, Divergence
+from sbi_rui.divergences import DIVERGENCES, Divergence
 from sbi_rui.divergences.loss import suited
 from sbi_rui.models import Law, Model
 from sbi_rui.models.sample import refuse_rows
@@ -28,14 +28,14 @@ def pair(model: Model, divergence: Any, threshold: Any) -> tuple[Divergence, Thr
     divergence = suited(resolve("divergence", divergence, DIVERGENCES, "terms", "loss"), model)
     threshold = resolve("threshold", threshold, THRESHOLDS, "judge")
     divergence.check(model)
-    if isinstance(threshold, SplitLRT) and not isinstance(divergence, KL):
+    if isinstance(threshold, SplitLRT) and not divergence.is_likelihood:
         raise InputError(
             f"'split_lrt' is a likelihood ratio test, and has no guarantee with "
             f"{divergence.name!r}. Use divergence 'kl', or threshold 'studentized'."
         )
     if isinstance(threshold, SplitLRT) and not model.has_density:
         raise InputError("'split_lrt' needs a likelihood, and this is a loss. Use 'studentized'.")
-    if model.draws and not isinstance(threshold, Studentized):
+    if model.work.draws and not isinstance(threshold, Studentized):
         raise InputError(
             f"{threshold.name!r} cannot allow for a simulator's noise. Use 'studentized'."
         )

@@ -11,6 +11,7 @@ from sbi_rui.core.arrays import Array, whole
 from sbi_rui.core.chunks import in_chunks
 from sbi_rui.core.errors import InputError
 from sbi_rui.divergences import Divergence
+from sbi_rui.fitting.kinds import bound, problem_for
 from sbi_rui.fitting.pilot import admitting, checked_pilot, fit_cells, fits_beside, window_for
 from sbi_rui.models import Law, Sample
 from sbi_rui.models.base import as_model
@@ -60,7 +61,7 @@ class SplitTest(ModelTest):
         seed: int = 0,
     ) -> None:
         given = unpacked(as_model(model), test_rows, counts, groups)
-        self.model = model.bound_to(given.data, given.counts)
+        self.model = bound(model, given.data, given.counts)
         self.seed = whole(seed, "seed", 0)
         divergence, self.threshold = pair(self.model, divergence, threshold)
         self._take_rows(given)
@@ -153,7 +154,7 @@ class SplitTest(ModelTest):
         blame(
             compute,
             self.pilot[None],
-            self.space if is_in_model else self.pilot_law.model.space_for(self.all_rows),
+            self.space if is_in_model else problem_for(self.pilot_law.model, self.all_rows).window,
         )
         return computed[0], computed[1]
 
@@ -234,7 +235,7 @@ class SplitTest(ModelTest):
         return Verdict.in_chunks(judge, theta, self.chunk)
 
     def law_at(self, theta: Tensor) -> Law:
-        return Law(self.model, self.model.resolvable(theta) if self._integrates else theta)
+        return Law(self.model, self.model.spikes.resolvable(theta) if self._integrates else theta)
 
     def gather(self, theta: Tensor) -> Terms:
         """The terms of one chunk of θ, with all that a rule needs to know of them."""
@@ -243,7 +244,7 @@ class SplitTest(ModelTest):
         terms = Terms(constant, rows, self._weights, self.sample.size, self._scale, noise=noise)
         terms.order, terms.normals = self._shuffle
         terms.unit = self._unit
-        terms.log_ratios = self.divergence.name == "kl"
+        terms.log_ratios = self.divergence.is_likelihood
         terms.groups = self.sample.groups
         if isinstance(self.threshold, BoundedRule) and self.threshold.needs_range:
             if self.threshold.bounds is None:

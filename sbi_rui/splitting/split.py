@@ -12,6 +12,7 @@ from sbi_rui.core.arrays import Array, fraction, whole
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.seeds import generator
 from sbi_rui.divergences import MMD, Divergence
+from sbi_rui.fitting.kinds import bound
 from sbi_rui.fitting.pilot import admitting, fit_pilots
 from sbi_rui.models import Model, Sample
 from sbi_rui.models.base import as_model
@@ -90,7 +91,7 @@ def split_test(
     given = unpacked(as_model(model), data, counts, groups)
     return split_tests(
         [data],
-        model.bound_to_all(given.data, given.counts),
+        bound(model, given.data, given.counts, is_whole=True),
         [seed],
         divergence=divergence,
         threshold=threshold,
@@ -173,7 +174,7 @@ def split_tests(
     """`split_test` for several data sets of one layout, with all their pilots fitted together."""
     recipe = _Recipe(as_model(model), **DEFAULTS | settings)
     given = [unpacked(model, data, recipe.counts, recipe.groups) for data in datasets]
-    model = recipe.model = model.bound_to(given[0].data, given[0].counts)
+    model = recipe.model = bound(model, given[0].data, given[0].counts)
     pairs = zip(given, seeds, strict=True)
     folds = [fold for data, seed in pairs for fold in _folds(recipe, data, seed)]
     if recipe.pilot is None:

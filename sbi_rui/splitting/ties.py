@@ -5,6 +5,7 @@ import torch
 
 from sbi_rui.divergences import Divergence
 from sbi_rui.divergences.density_power import DensityPower
+from sbi_rui.fitting.kinds import problem_for
 from sbi_rui.models import Law, Model, Sample
 from sbi_rui.models.conditional import ConditionalModel
 from sbi_rui.models.groups import Groups
@@ -63,7 +64,7 @@ def _of_ties(pilot: Law, divergence: Divergence, sample: Sample, row: str) -> li
     β/(1 + β)^(3/2), which is 35% for `l2`.
     """
     model = pilot.model
-    if model.discrete or model.draws:
+    if model.discrete or model.work.draws:
         return []
     outcomes = model.outcomes(sample)
     tied = outcomes.counts >= max(_FEWEST, _LEAST_SHARE * outcomes.size)
@@ -95,7 +96,8 @@ def _must_collapse(
 ) -> bool:
     if not isinstance(divergence, DensityPower):
         return False
-    space, floors = pilot.model.space_for(sample), pilot.model.scale_floors(sample)
+    problem = problem_for(pilot.model, sample)
+    space, floors = problem.window, problem.floors
     can_narrow = any(
         space.limits[0][space.index(name)] < width / 3 for name in floors if name in space.names
     )

@@ -31,12 +31,12 @@ def workload_of(
     """`x` holds the sample's distinct rows."""
     in_order = _PASSES_IN_ORDER * sample.size if threshold.ordered else 0
     in_groups = 0 if sample.groups is None else len(sample.groups.row)
-    held = len(x) * (1 if model.chunks_itself else model.width)
-    widest = max(held, in_order, len(sample.groups or ()), divergence.work * model.width**2)
-    on_rows = len(x) * (model.width * model.row_work + x[0].numel() / _COLUMNS_A_DENSITY)
-    if model.draws:  # kernels among its draws, and between them and the rows
-        hidden: float = model.draws * (2 * model.draws + len(x))
+    held = len(x) * model.work.held
+    widest = max(held, in_order, len(sample.groups or ()), divergence.work * model.work.width**2)
+    on_rows = len(x) * (model.work.width * model.work.row_work + x[0].numel() / _COLUMNS_A_DENSITY)
+    if model.work.draws:  # kernels among its draws, and between them and the rows
+        hidden: float = model.work.draws * (2 * model.work.draws + len(x))
     else:  # integrals, and the rule itself
-        nodes = divergence.nodes_for(pilot, x) * model.width**1.5
-        hidden = nodes * divergence.passes * model.integral_cost + threshold.work
+        nodes = divergence.nodes_for(pilot, x) * model.work.width**1.5
+        hidden = nodes * divergence.passes * model.work.integral_cost + threshold.work
     return Workload(on_rows + in_order + in_groups + hidden, max(1, int(_ELEMENTS / widest)))

@@ -19,6 +19,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.models.univariate.normal import unrounded
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.sharp.guard import FoldTest, SavedGuard
 from sbi_rui.sharp.tests import SharpTest
@@ -149,7 +150,7 @@ def rebuilt(test: InvertibleTest, pilots: Mapping[int, Array], version: int) -> 
     if type(test) is not SplitTest:
         return test
     return SplitTest(
-        test.model.unrounded() if version == 1 else test.model,
+        unrounded(test.model) if version == 1 else test.model,
         test.test_rows,
         pilots.get(id(test), test.pilot) if test.fitted else test.pilot,
         divergence=test.divergence,

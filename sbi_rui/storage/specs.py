@@ -10,6 +10,7 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.divergences import DIVERGENCES, KL, MMD
 from sbi_rui.divergences.loss import ExpectedLoss
+from sbi_rui.fitting.local_fits import LocalFits
 from sbi_rui.models import MODELS, Model, Sample
 from sbi_rui.models.conditional import ConditionalModel
 from sbi_rui.models.quantities.named import Probability, Quantile
@@ -136,7 +137,8 @@ def decode_test(
             divergence: Any = part_from(entry["divergence"], DIVERGENCES)
             rule: Any = _decode_threshold(entry["threshold"])
             saved = SavedGuard.of([arrays[name] for name in entry["fitted"]])
-            return FoldTest(model, sample, divergence, rule, entry["seed"], saved=saved)
+            fits = LocalFits(model, divergence, sample, entry["seed"], saved.fit)
+            return FoldTest(fits, rule, saved=saved)
         if entry["pilot_rows"]:
             rows, counts, codes = (entry.get(name) or "" for name in _PILOT_PART)
             pilot_part = Sample.tally(arrays[rows], arrays[counts], arrays.get(codes))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, cast
 
 from sbi_rui.models import Model
+from sbi_rui.models.univariate.normal import unrounded
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.storage.archive import FORMAT_VERSION
 from sbi_rui.storage.migrations import FIRST_RULES, NO_FLOOR, as_in_format, under_a_split_guard
@@ -22,7 +23,7 @@ class StudyRules:
     version: int = FORMAT_VERSION
 
     def model(self, model: Model) -> Model:
-        return model.unrounded() if self.version == 1 else model
+        return unrounded(model) if self.version == 1 else model
 
     def threshold(self, threshold: Any) -> Any:
         return as_in_format(self.version, threshold)

@@ -5,8 +5,7 @@ import torch
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
-from sbi_rui.divergences import KL
-from sbi_rui.fitting.pilot import on_floors
+from sbi_rui.fitting.kinds import problem_for
 from sbi_rui.models import Law
 from sbi_rui.studies.population import Population
 
@@ -24,8 +23,8 @@ def convergence_diagnostics(
 ) -> list[str]:
     """Raises if there plainly is no projection. `exact` says that the truth is a known density."""
     model, remedy = population.model, "Pass projection= if you know it."
-    if model.robust_divergence and population.divergence.name not in ("density_power", "l2"):
-        remedy = f"Use a robust divergence such as {model.robust_divergence!r}, or p{remedy[1:]}"
+    if model.divergences.robust and population.divergence.kind != "density_power":
+        remedy = f"Use a robust divergence such as {model.divergences.robust!r}, or p{remedy[1:]}"
     if _collapsing(population, theta):
         return [
             "The fit to the truth has collapsed onto a single value, so the projection may not "
@@ -36,7 +35,7 @@ def convergence_diagnostics(
             f"The fit to the truth keeps improving as {far} runs off, so the projection may not "
             "exist. Give the model bounds."
         ]
-    if not isinstance(population.divergence, KL):  # the others' minimisers ignore a far tail
+    if not population.divergence.is_likelihood:  # the others' minimisers ignore a far tail
         return []
     move = max(
         (_move(population, kept, theta, seed) for kept in _trimmed(population, theta, exact)),
@@ -57,14 +56,14 @@ def convergence_diagnostics(
 
 def _collapsing(population: Population, theta: Array) -> bool:
     """Whether a scale rests on the floor that fits are given, though the model lets it go lower."""
-    space = population.model.space_for(population.sample)
-    at = on_floors(population.model, population.sample, theta)
+    space = problem_for(population.model, population.sample).window
+    at = problem_for(population.model, population.sample).on_floors(theta)
     return bool((space.limits[0][at] < 0.9 * theta[at]).any())
 
 
 def _running_off(population: Population, theta: Array) -> str | None:
     """What fits no worse at ten times its size, though it fits worse at a small part of it."""
-    space = population.model.space_for(population.sample)
+    space = problem_for(population.model, population.sample).window
     here = population.distance(theta[None])[0]
     noise = 1e-9 * (1 + abs(here))
     parts = dict(zip(space.names, np.eye(len(theta), dtype=bool), strict=True))

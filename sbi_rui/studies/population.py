@@ -65,7 +65,7 @@ class Population:
 
     def distance(self, theta: Array) -> Array:
         """ρ(P*, P_θ) for a batch. Under `kl` and `density_power` a constant is left out."""
-        chunk = max(1, _ELEMENTS // (len(self._evidence[0]) * self.model.width))
+        chunk = max(1, _ELEMENTS // (len(self._evidence[0]) * self.model.work.width))
         with torch.no_grad():
             losses = [self._loss(part) for part in torch.tensor(theta).split(chunk) if len(part)]
         loss = np.concatenate([np.empty(0), *losses])
@@ -78,7 +78,7 @@ class Population:
 
     def closest(self, seed: int) -> Array:
         """The projection: the best of several searches in every cell of the model's space."""
-        seeds = [seed + k for k in range(4 if self.model.width > 1 else 1)]
+        seeds = [seed + k for k in range(4 if self.model.work.width > 1 else 1)]
         seeds = seeds if self.sample.rows.ndim == 1 else seeds[:1]
         rough = isinstance(self.divergence, Affinity) and not self.model.discrete
         sample = self.sample.thinned(400, generator(seed, "sketch")) if rough else self.sample

@@ -68,7 +68,7 @@ def find_target(
     model, divergence = test.model, test.divergence
     none = np.empty((0, len(test.space.names)))
     theta = None if given is None else _checked(given, test)
-    if model.draws or (theta is not None and divergence.nu == 1 and not sized):
+    if model.work.draws or (theta is not None and divergence.nu == 1 and not sized):
         if theta is None:
             raise InputError(
                 "A Simulator's projection cannot be found more exactly than its own test finds "

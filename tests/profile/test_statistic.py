@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
 import sbi_rui as rui
-from sbi_rui.fitting.solver import minimise
+from sbi_rui.fitting.newton import minimise
 from sbi_rui.profile.checks import Surface
 from sbi_rui.profile.influence import Point, Target
 from tests.profile.plain import Plain, guards_p

@@ -10,6 +10,7 @@ from sbi_rui.core.arrays import Array, as_array, whole
 from sbi_rui.core.errors import InputError
 from sbi_rui.models.base import Model
 from sbi_rui.models.sample import Sample
+from sbi_rui.models.tags import Divergences, Work
 from sbi_rui.spaces import Space
 
 __all__ = ["Simulator"]
@@ -24,14 +25,14 @@ class Simulator(Model):
     stream, `draws` rows each, so that the test is a fixed function of θ. Only `mmd` applies.
     """
 
-    divergences = ("mmd",)
+    divergences = Divergences(("mmd",))
     is_users_code = True
 
     def __init__(self, draw: Draw, space: Space, draws: int = 400) -> None:
         if not callable(draw) or not isinstance(space, Space):
             raise InputError("Simulator takes a function and a space, such as Box(rate=(1, 9)).")
-        self.draws = whole(draws, "draws", 20)
-        super().__init__(draw=draw, space=space, draws=self.draws)
+        self.work = Work(draws=whole(draws, "draws", 20))
+        super().__init__(draw=draw, space=space, draws=self.work.draws)
         self._draw, self._space = draw, space
 
     @property

@@ -32,6 +32,7 @@ from sbi_rui.models.custom.torch_mixture import declared_components, find_compon
 from sbi_rui.models.functionals import Functional
 from sbi_rui.models.moments import Moments, moments_on_nodes
 from sbi_rui.models.sample import Sample, as_rows, refuse_rows
+from sbi_rui.models.tags import Divergences, Work
 from sbi_rui.models.univariate.base import Univariate
 from sbi_rui.protocol import blame
 from sbi_rui.spaces import Space
@@ -60,7 +61,6 @@ class TorchModel(Univariate):
     are found without it.
     """
 
-    integral_cost = 6
     is_users_code = True
 
     def __init__(
@@ -97,13 +97,17 @@ class TorchModel(Univariate):
             self._event = law.event_shape
             require_a_density(law)
             self.columns = math.prod(law.event_shape) if law.event_shape else None
-            self.width = self.columns or 2
             self.is_univariate = not self.columns
-            if isinstance(law, D.MixtureSameFamily):
-                self.row_work = 4 * law.component_distribution.batch_shape[-1]
+            is_mixed = isinstance(law, D.MixtureSameFamily)
+            count = law.component_distribution.batch_shape[-1] if is_mixed else 1  # type: ignore[attr-defined]
+            self.work = Work(
+                width=self.columns or 2,
+                row_work=4 * count if is_mixed else 1,
+                integral_cost=6,
+                moment_nodes=DRAWS * count if self.columns else 0,
+            )
             if self.columns:
-                self.moment_nodes = DRAWS * max(self.row_work // 4, 1)
-                self.divergences = ("kl",)
+                self.divergences = Divergences(("kl",))
             elif law.has_enumerate_support:
                 try:
                     values = law.enumerate_support(expand=False)
@@ -187,9 +191,9 @@ class TorchModel(Univariate):
                 guesses[:, columns[:, role]] = centres[:, variable] * unit[variable]
         return theta
 
-    def regrouped(self, sample: Sample, fits: Array, rng: np.random.Generator) -> Array:
+    def moves(self, sample: Sample, fits: Array, effort: float, rng: np.random.Generator) -> Array:
         """The fits, with one component merged into another and placed anew on a row."""
-        return self.candidates(sample, fits, _REGROUPED, rng) if len(fits) else fits
+        return self.candidates(sample, fits, max(int(_REGROUPED * effort), 1), rng)
 
     def candidates(
         self, sample: Sample, near: Array, count: int, rng: np.random.Generator

@@ -8,17 +8,18 @@ from torch import Tensor
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
-from sbi_rui.models.base import Model
 from sbi_rui.models.moments import Moments, unit_of
 from sbi_rui.models.parameters import Layout, Parameter
 from sbi_rui.models.sample import Sample, as_rows
+from sbi_rui.models.smooth import SmoothModel
+from sbi_rui.models.tags import Divergences, Work
 from sbi_rui.models.univariate.normal import LOG_ROOT_2PI, normal_power_integral
 from sbi_rui.spaces import ABOVE_ZERO, Box, Product, Space, Union
 
 __all__ = ["CausalPair"]
 
 
-class CausalPair(Model):
+class CausalPair(SmoothModel):
     """X₂ = `effect_12` X₁ + e₂, or X₁ = `effect_21` X₂ + e₁, with all errors N(0, `sd`²).
 
     On each branch the other effect is 0. The direction rests on equal error variances, so it
@@ -26,8 +27,8 @@ class CausalPair(Model):
     """
 
     has_one_minimum = True
-    divergences = ("kl", "density_power")
-    width = 2
+    divergences = Divergences()
+    work = Work(width=2)
 
     def __init__(self, effect: Any = None, sd: Any = None, center: bool = True) -> None:
         super().__init__(effect=effect, sd=sd, center=bool(center))

@@ -1,7 +1,7 @@
 """Mixtures of normal distributions in several variables."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache, partial
 from itertools import compress
 from operator import itemgetter
@@ -14,7 +14,6 @@ from torch import Tensor
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError, unknown_name
-from sbi_rui.core.threads import one_thread
 from sbi_rui.models.base import Excess
 from sbi_rui.models.components import candidate_locations
 from sbi_rui.models.functionals import Functional
@@ -86,16 +85,18 @@ class GaussianMixture(Mixture):
         scales = [np.median(rows, axis=0), [unit_of(column, sample) for column in sample.rows.T]]
         if self._sd:
             return bound.with_scales([*scales, np.full(len(rows.T), self._sd.lower)])
-        provisional = bound.with_scales([*scales, _FIRST_FLOOR * np.array(scales[1])])
-        with one_thread():
-            floors = np.minimum(
-                provisional.floors_from(sample),
-                provisional.floors_from(provisional.trimmed(sample)),
-            )
-        return bound.with_scales([*scales, np.maximum(floors, list(map(rounding_step, rows.T)))])
+        return bound.with_scales([*scales, _FIRST_FLOOR * np.array(scales[1])])
 
-    def floors_from(self, sample: Sample) -> Array:
-        weight, parameters = self.parts(torch.tensor(self.maximum_likelihood(sample)[None]))
+    def with_floors(self, data: Any, fit: Callable[[Any, Sample], Array]) -> Self:
+        if self._sd:
+            return self
+        sample = Sample.tally(rows := self.read(data))
+        floors = [self._floors_at(fit(self, part), part) for part in (sample, self.trimmed(sample))]
+        steps = list(map(rounding_step, rows.T))
+        return self.with_scales([*self.scales[:2], np.maximum(np.minimum(*floors), steps)])
+
+    def _floors_at(self, fit: Array, sample: Sample) -> Array:
+        weight, parameters = self.parts(torch.tensor(fit[None]))
         weights = weight[0].numpy()
         sds = self.roots(parameters)[0].diagonal(dim1=1, dim2=2).numpy()
         sound = weights * sample.size >= _ROWS_A_VARIABLE * (sds.shape[1] + 1)
@@ -126,11 +127,11 @@ class GaussianMixture(Mixture):
         return bound
 
     @property
-    def ordered_by(self) -> str:  # type: ignore[override]
+    def ordered_by(self) -> str:
         return f"mean of the first variable ({self.variables[0]})"
 
     @property
-    def moment_nodes(self) -> int:  # type: ignore[override]
+    def moment_nodes(self) -> int:
         return _NODES * self.width
 
     @property
@@ -249,7 +250,7 @@ class GaussianMixture(Mixture):
         return ((roots := self.roots(parameters)) @ roots.mT).numpy()
 
     def diagnostics(
-        self, sample: Sample, members: Array, space: Space, excess: Excess, divergence: str
+        self, sample: Sample, members: Array, space: Space, excess: Excess, is_likelihood: bool
     ) -> list[str]:
         """Of members that need a component that is light, and as narrow as the model allows."""
         members = members[-_LOOKED_AT:]
@@ -326,8 +327,8 @@ class GaussianMixture(Mixture):
         weight, parameters = self.parts(theta)
         return (weight * self._log_peaks(parameters).exp()).sum(dim=1, keepdim=True)
 
-    def cautions(self, sample: Sample, rows: str) -> list[str]:
-        parameters = self.parts(torch.tensor(self.maximum_likelihood(sample)[None]))[1]
+    def cautions_of_fit(self, fit: Callable[[], Array], rows: str) -> list[str]:
+        parameters = self.parts(torch.tensor(fit()[None]))[1]
         sds = self.roots(parameters)[0].diagonal(dim1=1, dim2=2).numpy()
         on_floor = (sds < 1.01 * self.scales[2]).any(0)
         if not on_floor.any():

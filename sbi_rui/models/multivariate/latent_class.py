@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from sbi_rui.core.arrays import Array
-from sbi_rui.models.base import Clusters
 from sbi_rui.models.components import candidate_locations
 from sbi_rui.models.functionals import Functional
 from sbi_rui.models.multivariate.items import MISSING, Items
-from sbi_rui.models.multivariate.mixture import Mixture
+from sbi_rui.models.multivariate.mixture import Clusters, Mixture
 from sbi_rui.models.sample import Sample
+from sbi_rui.models.tags import Divergences
 from sbi_rui.spaces import Box, Product, Simplex, Space, Window
 
 __all__ = ["LatentClass"]
@@ -57,9 +57,8 @@ class LatentClass(Mixture):
     def _with_items(self, items: Items) -> Self:
         bound = copy.copy(self)
         bound.items, bound.note = items, items.note
-        bound.ordered_by = "share of yeses" if items.are_yes_or_no else "mean answer"
         if items.has_missing:
-            bound.divergences, bound.why_no_others = ("kl",), "some answers are missing"
+            bound.divergences = Divergences(("kl",), "some answers are missing")
         return bound.with_variables(items.names)
 
     def state(self) -> dict[str, Any]:
@@ -90,11 +89,15 @@ class LatentClass(Mixture):
         ]
 
     @property
+    def ordered_by(self) -> str:
+        return "share of yeses" if self.items.are_yes_or_no else "mean answer"
+
+    @property
     def roles(self) -> list[str]:
         return [f"prob_{{}}_{name}" for name in self.items.labels]
 
     @property
-    def moment_nodes(self) -> int:  # type: ignore[override]
+    def moment_nodes(self) -> int:
         return self.items.patterns if self.items.patterns <= _ALL_PATTERNS else _NODES * self.width
 
     def part_windows(self, sample: Sample) -> list[Window]:

@@ -4,7 +4,7 @@ import copy
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -15,38 +15,66 @@ from sbi_rui.core.arrays import Array, whole
 from sbi_rui.core.elementary import exp_, log_
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.labels import is_pandas
-from sbi_rui.models.base import Clusters, Model
+from sbi_rui.models.base import Model
 from sbi_rui.models.components import Components
 from sbi_rui.models.functionals import Functional, sorted_functional
 from sbi_rui.models.moments import Moments, moments_on_nodes
-from sbi_rui.models.multivariate.em import fit_by_em
 from sbi_rui.models.sample import Sample, as_rows
+from sbi_rui.models.smooth import SmoothModel
+from sbi_rui.models.tags import Divergences, Work
 from sbi_rui.models.univariate.family import LOWEST_EXPONENT
 from sbi_rui.search.symmetry import nearest_to
 from sbi_rui.spaces import Box, Product, Simplex, Space, Window
 
-__all__ = ["Mixture"]
+__all__ = ["Clusters", "Mixture"]
 
 _SAFE_EXPONENT = -LOWEST_EXPONENT - 50
 _ELEMENTS = 2**16  # of θ × components × rows that are held at once: about a core's cache
 
 
-class Mixture(Model):
+class Clusters(NamedTuple):
+    """The components of some θ, for a picture."""
+
+    names: list[str]  # of the D variables
+    weights: Array  # (B, K)
+    means: Array  # (B, K, D)
+    covariances: Array | None  # (B, K, D, D)
+
+
+class Mixture(SmoothModel):
     """A subclass describes one component by m `parameters`, which come as (B, K, m).
 
     Its log density is linear in some `features` of a row, so that a batch of θ costs one matrix
     product.
     """
 
-    divergences: tuple[str, ...] = ("kl", "density_power")
-    only_power = 1.0
-    chunks_itself = has_fingerprint = reads_column_names = True
+    divergences = Divergences(only_power=1.0)
+    has_fingerprint = reads_column_names = True
 
     def __init__(self, count: int, what: str, **settings: Any) -> None:
         self.width = whole(count, what)
         super().__init__(**{what: self.width}, **settings)
         self.variables: list[str] = []  # until the data are seen
         self._featured: tuple[Tensor, Tensor] | None = None
+
+    @property
+    def work(self) -> Work:  # type: ignore[override]
+        nodes = self.moment_nodes if self.variables else 0
+        return Work(self.width, chunks_itself=True, moment_nodes=nodes)
+
+    @property
+    def exponential_family(self) -> Self:  # type: ignore[override]
+        return self
+
+    @property
+    @abstractmethod
+    def moment_nodes(self) -> int:
+        """How many nodes `part_nodes` gives."""
+
+    @property
+    @abstractmethod
+    def ordered_by(self) -> str:
+        """`part_rank`, in words."""
 
     @property
     @abstractmethod
@@ -127,7 +155,9 @@ class Mixture(Model):
         mixture.settings = self.settings | {next(iter(self.settings)): count}
         columns = count + np.arange(count * size).reshape(count, size)
         mixture.has_one_minimum = count == 1
-        mixture.components = Components(np.arange(count), columns) if count > 1 else None
+        mixture.components = (
+            Components(np.arange(count), columns, self.ordered_by) if count > 1 else None
+        )
         return mixture
 
     def smaller_mixtures(self) -> list[Model]:
@@ -231,11 +261,13 @@ class Mixture(Model):
         first[:, : self.width] -= mass.detach()
         return moments._replace(mass=mass.detach()[:, 0], first=first * axes.diag())
 
-    def maximum_likelihood(self, sample: Sample) -> Array:
-        return fit_by_em(self, sample)[0]
+    def with_floors(self, data: Any, fit: Callable[[Any, Sample], Array]) -> Self:
+        """The model with any floors that it takes from a first `fit` to the data."""
+        return self
 
-    def starts(self, sample: Sample, rng: np.random.Generator) -> Array:
-        return fit_by_em(self, sample, int(rng.integers(1, 2**62)), rough=True)
+    def cautions_of_fit(self, fit: Callable[[], Array], rows: str) -> list[str]:
+        """Warnings about the fit of greatest likelihood to the `rows`, as it calls them."""
+        return []
 
     def candidates(
         self, sample: Sample, near: Array, count: int, rng: np.random.Generator
@@ -256,6 +288,7 @@ class Mixture(Model):
         return Clusters(list(self.variables), weights, means, self.part_covariances(parameters))
 
     def clusters(self, sample: Sample, theta: Array) -> Clusters:
+        """Each θ's components are labelled as the first θ's are."""
         if self.components is not None:
             weights, parameters = self.in_order(torch.tensor(theta[:1]))
             reference = torch.cat([weights, parameters.flatten(1)], 1)[0].numpy()

@@ -9,22 +9,25 @@ from torch import Tensor
 
 from sbi_rui.core.arrays import Array, as_array, whole
 from sbi_rui.core.errors import InputError
-from sbi_rui.models.base import Law, Model
+from sbi_rui.models.base import Law
 from sbi_rui.models.moments import Moments, unit_of
 from sbi_rui.models.parameters import Layout, Parameter, suffixed
 from sbi_rui.models.sample import Sample, as_rows
+from sbi_rui.models.smooth import SmoothModel
+from sbi_rui.models.tags import Divergences
 from sbi_rui.models.univariate.normal import LOG_ROOT_2PI, normal_power_integral
 from sbi_rui.spaces import Space
 
 __all__ = ["MultivariateNormal"]
 
 
-class MultivariateNormal(Model):
+class MultivariateNormal(SmoothModel):
     """N((`mean_1`, …, `mean_d`), `covariance`), where the covariance is known: I unless given."""
 
     has_one_minimum = True
-    divergences = ("kl", "density_power", "hellinger", "total_variation", "mmd")
-    symmetric = True
+    divergences = Divergences(
+        ("kl", "density_power", "hellinger", "total_variation", "mmd"), is_symmetric=True
+    )
 
     def __init__(self, dim: int, mean: Any = None, covariance: Any = None) -> None:
         self.dim = whole(dim, "dim")

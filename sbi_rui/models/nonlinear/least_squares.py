@@ -29,8 +29,7 @@ class LeastSquares(NonlinearModel):
     """θ = (the curve's parameters, sd), without those that are fixed. The data are one DataFrame,
     which a linear formula reads."""
 
-    divergences = ("kl", "density_power")
-    is_squared, integrals_vary = True, True
+    is_squared = True
     response_name = "response"
 
     @abstractmethod
@@ -128,11 +127,11 @@ class LeastSquares(NonlinearModel):
             lower[-1], upper[-1] = fits[0, -1] / 100, 4 * fits[0, -1]
         return lower, upper
 
-    def scale_floors(self, sample: Sample) -> dict[str, float]:
+    def floors_below(self, fit: Array, sample: Sample) -> dict[str, float]:
         if not self.ends_with_an_sd:
             return {}
         least = _LEAST_SD * (abs(sample.rows[:, -1]).max() or 1)
-        return {"sd": max(1e-4 * self.fits_to(sample)[0, -1], least)}
+        return {"sd": max(1e-4 * fit[-1], least)}
 
     def bound_to(self, data: Any, counts: Any = None) -> "LeastSquares":
         return (

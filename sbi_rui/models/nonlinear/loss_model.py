@@ -11,9 +11,10 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.growth import runs_away
 from sbi_rui.models.nonlinear.calls import UsersFunction
+from sbi_rui.models.nonlinear.criterion import Criterion
 from sbi_rui.models.nonlinear.scales import unit_at
-from sbi_rui.models.nonlinear.scoring import Criterion
 from sbi_rui.models.sample import Sample
+from sbi_rui.models.tags import Divergences
 from sbi_rui.spaces import Space
 
 __all__ = ["LossModel"]
@@ -32,6 +33,7 @@ class LossModel(UsersFunction):
     """
 
     has_density = False
+    divergences = Divergences(("kl",))
 
     def __init__(
         self,
@@ -92,7 +94,8 @@ class LossModel(UsersFunction):
 
     def loss_unit(self, theta: Array, sample: Sample) -> float:
         def measure() -> float:
-            return unit_at(self.losses(sample), theta, sample.counts, self.parameters.sizes)
+            losses = self.bounded(self.terms, torch.from_numpy(sample.rows))
+            return unit_at(losses, theta, sample.counts, self.parameters.sizes)
 
         return sample.remembered((self.parameters, theta.tobytes(), "unit"), measure)
 

@@ -117,10 +117,10 @@ class SegmentedRegression(LeastSquares):
             bound.note = f"A break may lie from {low:.4g} to {high:.4g}. Use coef to change that."
         return bound
 
-    def first_starts(self, sample: Sample) -> Array:
+    def starts(self, sample: Sample, rng: np.random.Generator) -> Array:
         """For breaks on a grid, the rest by linear least squares. The lowest dips are kept."""
         space = self.parameters.space
-        rng = generator(0, "breaks")
+        rng = generator(0, "breaks")  # a grid, which is the same under any seed
         sample = sample.thinned(2000, rng)
         breaks = [space.index(name) for name, _ in self._pairs if name in space.names]
         linear = [j for j, name in enumerate(space.names) if j not in breaks and name != "sd"]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -30,6 +31,7 @@ from sbi_rui.models.nonlinear.calls import UsersFunction
 from sbi_rui.models.nonlinear.differences import differences
 from sbi_rui.models.nonlinear.least_squares import normal_moments
 from sbi_rui.models.sample import refuse_rows
+from sbi_rui.models.tags import Work
 from sbi_rui.spaces import Space
 
 __all__ = ["TorchRegression"]
@@ -51,9 +53,8 @@ class TorchRegression(UsersFunction):
             same order for all. The `sorted_` quantities sort them by the first that is no weight.
     """
 
-    divergences = ("kl", "density_power")
-    row_work = 2
     is_normal = False
+    moment_nodes = 0  # that its law's integrals take
 
     def __init__(
         self,
@@ -69,10 +70,13 @@ class TorchRegression(UsersFunction):
         super().__init__(make, space, start, make=make, response=response, components=components)
         self.response_name = response
         if components is not None:
-            self.components = named_components(components, self.parameters.space)
-            self.ordered_by = self.parameters.space.names[
-                self.components.parameters[0, 0]
-            ].removesuffix("_1")
+            declared = named_components(components, self.parameters.space)
+            first = self.parameters.space.names[declared.parameters[0, 0]]
+            self.components = replace(declared, ordered_by=first.removesuffix("_1"))
+
+    @property
+    def work(self) -> Work:  # type: ignore[override]
+        return Work(row_work=2, moment_nodes=self.moment_nodes)
 
     def _call(self, theta: Tensor, columns: Mapping[str, Tensor]) -> Any:
         with unchecked():
@@ -184,7 +188,8 @@ class TorchRegression(UsersFunction):
         if self.is_normal:
             return normal_moments(self, self._mean_and_sd, theta, x, power, steps)
         by_theta = [self._on_nodes(point[None], x, power, steps) for point in theta]
-        return Moments(*map(torch.stack, zip(*by_theta, strict=True)))
+        fields = [field for field in zip(*by_theta, strict=True) if field[0] is not None]
+        return Moments(*map(torch.stack, fields))
 
     def _mean_and_sd(self, theta: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         law = self.call(theta, x)

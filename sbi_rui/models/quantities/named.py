@@ -126,8 +126,9 @@ def meaning_of(quantity: Named, model: Model | None) -> str:
         return f"{name} is the chance of a count of {str(asked)[2:-1].replace(', ', ' or ')}."
     if isinstance(asked, Quantile):
         return f"{name} has {100 * asked.level:g}% of the distribution at or below it."
-    if model is not None and quantity.sorting is not None:
-        return f"The sorted_ names number the components from the lowest {model.ordered_by} up."
+    if model and model.components and quantity.sorting is not None:
+        key = model.components.ordered_by
+        return f"The sorted_ names number the components from the lowest {key} up."
     return ""
 
 

@@ -16,7 +16,6 @@ from torch import Tensor
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.formulas import Syntax
-from sbi_rui.models.base import Whitener
 from sbi_rui.models.conditional import ConditionalModel, Mean
 from sbi_rui.models.design.factors import (
     Coding,
@@ -56,7 +55,6 @@ class Regression(ResponseLaw, ConditionalModel):
             coefficients, and a column of words or a Categorical is a factor.
     """
 
-    divergences: tuple[str, ...] = ("kl", "density_power")
     link: Literal["identity", "log", "logit"] = "identity"  # from the mean to the first predictor
     binary_predictors: tuple[int, ...] = ()  # those of a part of the response that is yes or no
     predictors: Predictors
@@ -308,9 +306,6 @@ class Regression(ResponseLaw, ConditionalModel):
                     unit * predictor.whitening(sample)[0] if isinstance(predictor, Linear) else 1
                 )
         return axes
-
-    def whitener(self, sample: Sample) -> Whitener:
-        return starts.whitener(self.predictors, sample)
 
     def starts(self, sample: Sample, rng: np.random.Generator) -> Array:
         """A fit to the rows that fit best, which outliers do not drag, and a fit to all."""

@@ -43,7 +43,6 @@ class RegressionMixture(MixedLaw, Regression):
         trials: For "binomial", as for a `LogisticRegression`.
     """
 
-    ordered_by = "mean response"
     centre: list[float]  # of the columns, in its first data
 
     def __init__(
@@ -65,7 +64,7 @@ class RegressionMixture(MixedLaw, Regression):
         options = {name: law.settings.get(name) for name in ("sd", "size", "trials")}
         self.settings = {"formula": formula, "components": count, "family": family, **options}
         self.width = count
-        self.row_work, self.link = law.row_work, law.link
+        self.work, self.link = law.work._replace(width=count), law.link
         self.discrete, self.least = law.discrete, law.least
         self.may_be_overdispersed = law.may_be_overdispersed
 
@@ -89,7 +88,7 @@ class RegressionMixture(MixedLaw, Regression):
         if self.width > 1:
             blocks = [np.arange(block.start, block.stop) for block in bound.predictors.blocks]
             columns = np.array([np.hstack(blocks[k :: self.width]) for k in range(self.width)])
-            bound.components = Components(columns[:, -1], columns[:, :-1])
+            bound.components = Components(columns[:, -1], columns[:, :-1], "mean response")
         return bound
 
     def widened(self, columns: list[str], covariates: Array) -> Regression:

@@ -11,6 +11,7 @@ from sbi_rui.models.regression import count_integrals
 from sbi_rui.models.regression.counts import CountRegression
 from sbi_rui.models.regression.law import RowMoments
 from sbi_rui.models.regression.predictors import Scalar
+from sbi_rui.models.tags import Work
 from sbi_rui.models.univariate.negative_binomial import log_rising, size_gradient
 
 __all__ = ["NegativeBinomialRegression"]
@@ -23,7 +24,7 @@ class NegativeBinomialRegression(CountRegression):
     """y given x is a count with log mean `intercept` + x · coefficients, and with the variance
     mean + mean²/`size`. statsmodels' `alpha` is 1/`size`, and R's `theta` is `size`."""
 
-    row_work = 2
+    work = Work(row_work=2)
 
     def __init__(
         self,

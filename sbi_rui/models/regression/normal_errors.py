@@ -6,6 +6,7 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.models.regression.base import Regression
 from sbi_rui.models.regression.law import RowMoments
 from sbi_rui.models.sample import Sample
+from sbi_rui.models.tags import Divergences
 from sbi_rui.models.univariate.normal import LOG_ROOT_2PI, normal_power_integral
 
 __all__ = ["NormalErrors"]
@@ -13,7 +14,7 @@ __all__ = ["NormalErrors"]
 
 class NormalErrors(Regression):
     ends_with_an_sd = True
-    integrals_vary = False
+    divergences = Divergences()
 
     def log_density_at(self, at: list[Tensor], y: Tensor, x: Tensor) -> Tensor:
         mean, sd = at

@@ -39,7 +39,7 @@ class PoissonRegression(CountRegression):
         return extreme_rates.log_p(self.predictors, theta, sample)
 
     def diagnostics(
-        self, sample: Sample, members: Array, space: Space, excess: Excess, divergence: str
+        self, sample: Sample, members: Array, space: Space, excess: Excess, is_likelihood: bool
     ) -> list[str]:
         beyond = members[~space.holds(members)]
-        return extreme_rates.diagnostics(self, sample, beyond) if divergence == "kl" else []
+        return extreme_rates.diagnostics(self, sample, beyond) if is_likelihood else []

@@ -1,15 +1,15 @@
 """Where to start a regression's fit, and where to look for members that lie apart."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from sbi_rui.core.arrays import Array
-from sbi_rui.models.base import Whitener
 from sbi_rui.models.regression.predictors import Linear, Predictors, whitening
 from sbi_rui.models.sample import Sample
 
-__all__ = ["cores", "distant", "elemental_fits", "fitting_remote", "whitener"]
+__all__ = ["Whitener", "cores", "distant", "elemental_fits", "fitting_remote", "whitener"]
 
 Linked = Callable[[Array], Array | None]
 
@@ -19,6 +19,13 @@ _ELEMENTAL_FITS = 200
 _INLIER = 4.0  # median absolute residuals, which is 2.7 sd of normal errors
 _LOG_ODDS_SD = 2.0  # of those that are tried for a row, since a yes or no does not fix them
 _REMOTE = 20.0  # typical distances from a covariate's median
+
+
+class Whitener(NamedTuple):
+    """A change of the rows that eases a fit, and the way back for θ."""
+
+    whiten: Callable[[Sample], Sample]
+    restore: Callable[[Array], Array]
 
 
 def whitener(predictors: Predictors, sample: Sample) -> Whitener:

@@ -15,11 +15,12 @@ from torch.nn.functional import logsigmoid
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError, unknown_name
-from sbi_rui.models.conditional import Mean
+from sbi_rui.models.conditional import Mean, Picture
 from sbi_rui.models.regression.law import RowMoments
 from sbi_rui.models.regression.predictors import Scalar
 from sbi_rui.models.regression.two_parts import TwoParts
 from sbi_rui.models.sample import Sample, refuse_rows
+from sbi_rui.models.tags import Divergences
 from sbi_rui.models.univariate.normal import LOG_ROOT_2PI
 
 __all__ = ["SurvivalRegression"]
@@ -47,9 +48,11 @@ class SurvivalRegression(TwoParts):
     """
 
     link, least = "log", 0
-    picture = "survival"
-    divergences = ("kl",)
-    why_no_others = "it would need the law of the censoring, which the model leaves open"
+    picture = Picture.SURVIVAL
+    has_local_test = False
+    divergences = Divergences(
+        ("kl",), "it would need the law of the censoring, which the model leaves open"
+    )
     prefix, second_part = "cure_", "cures"
     needs_second = False
 
@@ -97,9 +100,6 @@ class SurvivalRegression(TwoParts):
         pairs = combinations_with_replacement(range(len(at)), 2)
         second = {(j, k): gradients[j] * gradients[k] for j, k in pairs}
         return RowMoments(one, [0 * one] * len(at), second)
-
-    def has_local_test(self, theta: Array, sample: Sample, beta: float, unit: float) -> bool:
-        return False
 
     def mean_and_sd_at(self, at: list[Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean may be infinite. This is the median time of those who are not cured."""

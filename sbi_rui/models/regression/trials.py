@@ -18,6 +18,7 @@ from sbi_rui.models.design.trials import (
 )
 from sbi_rui.models.regression.base import Regression
 from sbi_rui.models.sample import refuse_rows
+from sbi_rui.models.tags import Work
 
 __all__ = ["OutOfTrials"]
 
@@ -46,7 +47,7 @@ class OutOfTrials(Regression):
         self.trials = trials
         if trials is not None:
             self.settings["trials"] = TRIALS if is_column else trials
-            self.row_work = 2
+            self.work = Work(row_work=2)
             self.may_be_overdispersed = True
 
     def _coding_of(self, data: Any, is_whole: bool, weights: Array | None) -> Coding:

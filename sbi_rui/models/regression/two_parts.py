@@ -76,15 +76,13 @@ class TwoParts(Regression):
         odds = np.vstack([np.full(len(sample.rows), -4.0), self._tilted(sample, _STEEPNESS, rng)])
         return np.vstack([plain, self._with_odds(plain[-1], sample, odds)])
 
-    def remote_starts(
-        self, sample: Sample, fit: Array, effort: float, rng: np.random.Generator
-    ) -> Array:
+    def moves(self, sample: Sample, fits: Array, effort: float, rng: np.random.Generator) -> Array:
         """Each further covariate gives the second part more ways to set a few rows apart."""
         further = sum(len(linear.names) for linear in self.predictors.linear[1:]) - 2
         if (count := int(effort * min(_STEEP_STARTS * further, _MOST_STEEP_STARTS))) <= 0:
-            return fit[None][:0]
+            return fits[:0]
         odds = self._tilted(sample, np.full(count, _STEEPNESS[-1]), rng)
-        return self._with_odds(fit, sample, odds)
+        return self._with_odds(fits[0], sample, odds)
 
     def _tilted(self, sample: Sample, sds: Array, rng: np.random.Generator) -> Array:
         """For each sd, log odds by row that rise in a random direction, and are mostly negative."""

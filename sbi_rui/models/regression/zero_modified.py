@@ -13,11 +13,13 @@ import torch
 from torch import Tensor
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.models.conditional import Picture
 from sbi_rui.models.regression.families import family_of
 from sbi_rui.models.regression.law import RowMoments
 from sbi_rui.models.regression.predictors import Scalar
 from sbi_rui.models.regression.two_parts import TwoParts
 from sbi_rui.models.sample import Sample
+from sbi_rui.models.tags import Work
 
 __all__ = ["Pair", "ZeroModified"]
 
@@ -32,8 +34,8 @@ class ZeroModified(TwoParts):
 
     discrete = may_be_overdispersed = True
     link, least = "log", 0
-    row_work = 3
-    picture = "rootogram"
+    work = Work(row_work=3)
+    picture = Picture.ROOTOGRAM
 
     def __init__(
         self, formula: str, family: str = "poisson", *, coef: Any = None, size: Any = None

@@ -11,17 +11,19 @@ from torch import Tensor
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
-from sbi_rui.models.base import Law, Model
+from sbi_rui.models.base import Law
 from sbi_rui.models.functionals import Functional
 from sbi_rui.models.moments import Moments, moments_on_nodes
 from sbi_rui.models.quadrature import edges_of, panel_rule, rule
 from sbi_rui.models.sample import as_rows, refuse_rows, require_counts
+from sbi_rui.models.smooth import SmoothModel
+from sbi_rui.models.tags import Divergences
 from sbi_rui.models.univariate.quantiles import quantile_of
 
 __all__ = ["Univariate", "doublings"]
 
 
-class Univariate(Model):
+class Univariate(SmoothModel):
     """Here x may also differ between the θ: it is (n,) or (B, n).
 
     For counts, `log_density` must continue smoothly between the integers.
@@ -29,13 +31,10 @@ class Univariate(Model):
 
     is_univariate = has_fingerprint = True
     is_truncated = False  # whether it is for counts whose zeros are never seen
-    divergences: tuple[str, ...] = (
-        "kl",
-        "density_power",
-        "hellinger",
-        "total_variation",
-        "wasserstein",
-        "mmd",
+    start = 0  # the least count
+    support: tuple[int, int] | None = None  # the ends of a finite support that must hold the data
+    divergences = Divergences(
+        ("kl", "density_power", "hellinger", "total_variation", "wasserstein", "mmd")
     )
 
     @abstractmethod
@@ -144,7 +143,16 @@ class Univariate(Model):
         below, above = (tail.masked_fill_(tail < 1e-11, 0).log_() for tail in (below, above))
         return below, above
 
+    def kernel_mean(self, theta: Tensor, x: Tensor, bandwidth: float) -> Tensor | None:
+        """E k(x, Y) for Y from P_θ and the Gaussian kernel, (B, n)."""
+        return None
+
+    def kernel_product(self, theta: Tensor, other: Law, bandwidth: float) -> Tensor | None:
+        """E k(Y, Z) for independent Y from P_θ and Z from `other`, (B, 1)."""
+        return None
+
     def typical_rows(self, theta: Tensor, n: int, rng: np.random.Generator) -> Array:
+        """n rows spread as P_θ is, for one θ."""
         nodes, masses = (part.numpy().ravel() for part in self.masses(theta))
         position = np.searchsorted(np.cumsum(masses), (np.arange(n) + 0.5) / n * masses.sum())
         return nodes[position].round() if self.discrete else nodes[position]

@@ -17,6 +17,7 @@ from sbi_rui.models.moments import Moments, moments_of_roots, unit_of
 from sbi_rui.models.parameters import Layout, Parameter, suffixed
 from sbi_rui.models.quadrature import edges_of, rule
 from sbi_rui.models.sample import Sample
+from sbi_rui.models.tags import Work
 from sbi_rui.models.univariate.base import Univariate
 from sbi_rui.spaces import Product, Simplex, Space
 
@@ -35,13 +36,14 @@ class Family(Univariate):
     """
 
     domains: ClassVar[dict[str, tuple[float, float]]]
-    fits_in_batches = True
+    work = Work(fits_in_batches=True)
 
     def __init__(self, components: int | None, given: dict[str, Any], **settings: Any) -> None:
         self.mixed = components is not None
         self.width = whole(components, "components") if self.mixed else 1
         counted = {"components": self.width} if self.mixed else {}
         super().__init__(**counted, **settings)
+        self.work = self.work._replace(width=self.width)
         self.has_one_minimum = self.width == 1
         self.lay_out(given, self.domains)
 

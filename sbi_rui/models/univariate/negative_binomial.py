@@ -24,7 +24,7 @@ class NegativeBinomial(Family):
     """Counts with the given `mean`, and variance mean + mean²/`size`."""
 
     discrete = True
-    integral_cost = 4
+    work = Family.work._replace(integral_cost=4)
     domains: ClassVar = {"mean": (0.0, math.inf), "size": (ABOVE_ZERO, math.inf)}
 
     def __init__(self, mean: Any = None, size: Any = None) -> None:

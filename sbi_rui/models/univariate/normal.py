@@ -10,14 +10,22 @@ import torch
 from torch import Tensor
 
 from sbi_rui.core.arrays import Array
-from sbi_rui.models.base import Excess, Law
+from sbi_rui.models.base import Excess, Law, Model
 from sbi_rui.models.parameters import suffixed
 from sbi_rui.models.rounding import rounding_step
 from sbi_rui.models.sample import Sample
+from sbi_rui.models.spikes import Spikes
 from sbi_rui.models.univariate.family import Family
 from sbi_rui.spaces import ABOVE_ZERO, Space
 
-__all__ = ["LOG_ROOT_2PI", "Z_LADDER", "Normal", "NormalMixture", "normal_power_integral"]
+__all__ = [
+    "LOG_ROOT_2PI",
+    "Z_LADDER",
+    "Normal",
+    "NormalMixture",
+    "normal_power_integral",
+    "unrounded",
+]
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 Z_LADDER = (-11, -8, -6, -4.5, -3.3, -2.2, -1.1, 0, 1.1, 2.2, 3.3, 4.5, 6, 8, 11)
@@ -33,6 +41,29 @@ _NARROW = 1e-6  # a component narrower than this share is lost when an optimiser
 def normal_power_integral(log_peak: Tensor, beta: float, dim: int = 1) -> Tensor:
     """∫p^(1+β) of a normal density in `dim` dimensions, from the log of its highest value."""
     return (beta * log_peak).exp() / (1 + beta) ** (dim / 2)
+
+
+class _NormalSpikes(Spikes):
+    def __init__(self, model: Family) -> None:
+        self._layout, self._count = model.layout, model.width
+
+    def fixed_entries(self, sample: Sample, theta: Array) -> Array:
+        fixed = super().fixed_entries(sample, theta)
+        if not self._layout.fixed:
+            narrow = theta[:, -self._count :] < _NARROW * sample.spread
+            fixed[:, -2 * self._count : -self._count] = narrow
+        return fixed
+
+    def narrowest(self, sample: Sample, theta: Array) -> Array:
+        """A spike's term grows only as log(1/sd), and no integral has to resolve it."""
+        spikes = np.roll(self.fixed_entries(sample, theta), self._count, axis=1)
+        return theta if self._count == 1 else np.where(spikes, _NARROWEST, theta)
+
+    def resolvable(self, theta: Tensor) -> Tensor:
+        if "sd" in self._layout.fixed:
+            return theta
+        mean, sd = self._layout.unpack(theta)
+        return torch.cat([theta[:, : -self._count], sd.maximum(_FINEST * mean.abs())], dim=1)
 
 
 class _Normals(Family):
@@ -53,22 +84,17 @@ class _Normals(Family):
         widths[::3] = _SPIKE * sample.spread
         return widths
 
-    def fixed_entries(self, sample: Sample, theta: Array) -> Array:
-        fixed = super().fixed_entries(sample, theta)
-        if not self.layout.fixed:
-            narrow = theta[:, -self.width :] < _NARROW * sample.spread
-            fixed[:, -2 * self.width : -self.width] = narrow
-        return fixed
-
-    def with_narrowest_spikes(self, sample: Sample, theta: Array) -> Array:
-        """A spike's term grows only as log(1/sd), and no integral has to resolve it."""
-        spikes = np.roll(self.fixed_entries(sample, theta), self.width, axis=1)
-        return theta if self.components is None else np.where(spikes, _NARROWEST, theta)
+    @property
+    def spikes(self) -> Spikes:  # type: ignore[override]
+        return _NormalSpikes(self)
 
     def diagnostics(
-        self, sample: Sample, members: Array, space: Space, excess: Excess, divergence: str
+        self, sample: Sample, members: Array, space: Space, excess: Excess, is_likelihood: bool
     ) -> list[str]:
-        if self.components is None or not (means := self.fixed_entries(sample, members)).any():
+        if (
+            self.components is None
+            or not (means := self.spikes.fixed_entries(sample, members)).any()
+        ):
             return []
         beside = members + means * 1e-3 * sample.spread  # each spike, moved off its row
         if (excess(beside[means.any(axis=1)]) <= 0).all():
@@ -79,12 +105,6 @@ class _Normals(Family):
             "and may say little. Bound sd below by the narrowest component that could be real, as "
             f"in sd=({sample.spread / 20:.1g}, {float(f'{10 * sample.spread:.1g}'):g})."
         ]
-
-    def resolvable(self, theta: Tensor) -> Tensor:
-        if "sd" in self.layout.fixed:
-            return theta
-        mean, sd = self.layout.unpack(theta)
-        return torch.cat([theta[:, : -self.width], sd.maximum(_FINEST * mean.abs())], dim=1)
 
     def part_log_density(self, x: Tensor, log_weight: Tensor, *parameters: Tensor) -> Tensor:
         mean, sd = parameters
@@ -168,9 +188,6 @@ class NormalMixture(_Normals):
         mixture = NormalMixture(count, self.settings["mean"], self.settings["sd"])
         return mixture if self.sd_floor is None else mixture.with_floor(self.sd_floor)
 
-    def unrounded(self) -> "NormalMixture":
-        return self if self.sd_floor == 0 else self.with_floor(0.0)
-
     def state(self) -> dict[str, Any]:
         return {"sd_floor": self.sd_floor}
 
@@ -198,6 +215,12 @@ class NormalMixture(_Normals):
 
     def __repr__(self) -> str:
         return super().__repr__() + (f" with sd ≥ {self.sd_floor:.6g}" if self.sd_floor else "")
+
+
+def unrounded(model: Model) -> Model:
+    """The model without any floor that it would take from the rounding of the data."""
+    has_floor = isinstance(model, NormalMixture) and model.sd_floor != 0
+    return model.with_floor(0.0) if has_floor else model  # type: ignore[attr-defined]
 
 
 def _floor(sample: Sample) -> float:

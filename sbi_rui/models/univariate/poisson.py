@@ -20,7 +20,7 @@ _SMALL = 1e-5  # under this a difference would lose its digits, and a series tak
 
 class _Poissons(Family):
     discrete = True
-    integral_cost = 2
+    work = Family.work._replace(integral_cost=2)
     domains: ClassVar = {"rate": (0.0, math.inf)}
 
     def windows(self, sample: Sample) -> dict[str, tuple[float, float]]:

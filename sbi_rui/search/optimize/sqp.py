@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.core.bfgs import bfgs_update
 from sbi_rui.search.optimize.objective import Result, SearchProblem, Start, Status
 from sbi_rui.search.optimize.preconditioner import Preconditioner
 from sbi_rui.search.optimize.qp import elastic_steps, times
@@ -196,16 +197,9 @@ class _Batch:
         return step, multipliers[:, :count]
 
     def _update_curvatures(self, solves: Array, step: Array, change: Array) -> None:
-        """Powell's damped BFGS update, from the `change` of the Jacobian along the step."""
+        """From the `change` of the Jacobian along the step."""
         change = change[:, 0] - times(change[:, 1:].swapaxes(1, 2), self._multipliers[solves])
-        pushed = times(self._curvatures[solves], step)
-        before, seen = (step * pushed).sum(axis=1) + 1e-300, (step * change).sum(axis=1)
-        with np.errstate(all="ignore"):
-            trust = np.where(seen < 0.2 * before, 0.8 * before / (before - seen), 1)
-            change = pushed + trust[:, None] * (change - pushed)
-            grown = change / np.sqrt((step * change).sum(axis=1))[:, None]
-            shrunk = pushed / np.sqrt(before)[:, None]
-            update = grown[:, :, None] * grown[:, None] - shrunk[:, :, None] * shrunk[:, None]
+        update = bfgs_update(self._curvatures[solves], step, change)
         sound = abs(update).max(axis=(1, 2)) < 1e10
         self._curvatures[solves[sound]] += update[sound] + 1e-9 * np.eye(step.shape[1])
 

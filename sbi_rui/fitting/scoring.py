@@ -6,16 +6,15 @@ in the method of Berndt, Hall, Hall and Hausman. Gradients are differences over 
 whenever a descent stalls, as in Kelley's implicit filtering, so that kinks do not stop it early.
 """
 
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from sbi_rui.core.arrays import Array
-from sbi_rui.models.nonlinear.differences import RowFunction, differences
-from sbi_rui.spaces import Cell
+from sbi_rui.models.nonlinear.criterion import Criterion
+from sbi_rui.models.nonlinear.differences import differences
 
-__all__ = ["Criterion", "descend"]
+__all__ = ["descend"]
 
 # The change in a typical term over a difference's step, as a share of the terms' spread.
 _FIRST_BLUR, _LAST_BLUR = 1e-2, 1e-6
@@ -24,34 +23,6 @@ _GAIN = {False: 1e-6, True: 1e-9}
 # Each iteration tries these multiples of the last damping, and of the last length.
 _DAMPINGS, _LENGTHS = np.array([[0.03, 0.2, 1, 1, 1, 5, 50], [1, 1, 0.4, 1, 2.5, 1, 0.4]])
 _NUMBERS = 2**23  # of the gradients that are held at once
-
-
-@dataclass(frozen=True)
-class Criterion:
-    """The sum over the rows of `weights` times `terms`, or times their squares, within a `cell`.
-
-    The terms are NaN outside it. The weights are (n,), or (B, n) for each start's own. `sizes` are
-    the parameters' rough magnitudes.
-    """
-
-    terms: RowFunction
-    is_squared: bool
-    weights: Array
-    cell: Cell
-    sizes: Array
-
-    def losses(self, terms: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return np.nan_to_num(
-                terms**2 / 2 if self.is_squared else terms, nan=np.inf, posinf=np.inf, neginf=np.inf
-            )
-
-    def values(self, theta: Array) -> Array:
-        with np.errstate(over="ignore"):
-            return self.losses(self.terms(theta)) @ self.weights
-
-    def clip(self, theta: Array) -> Array:
-        return replace(self.cell, lower=self.cell.floor, upper=self.cell.ceiling).clip(theta)
 
 
 def descend(criterion: Criterion, starts: Array, iterations: int) -> tuple[Array, Array]:

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.core.bfgs import bfgs_update
 from sbi_rui.fitting.base import RowLoss
 
-__all__ = ["Penalty", "Solution", "minimise", "positive_definite"]
+__all__ = ["Descents", "Penalty", "minimise", "positive_definite"]
 
 Penalty = Callable[[Array, Array], tuple[Array, Array]]  # points and their problems → r and ∇r
 
@@ -26,8 +27,8 @@ _LEAST_CURVATURE = 1e-9
 _FREE_REFRESH, _HELD_REFRESH = 5, 15
 
 
-class Solution(NamedTuple):
-    """By problem. The `value` is the loss alone, and `hessian` what the solver last took it for."""
+class Descents(NamedTuple):
+    """By start. The `value` is the loss alone, and `hessian` what the solver last took it for."""
 
     x: Array
     value: Array
@@ -43,7 +44,7 @@ def minimise(
     iterations: int,
     hessians: Array | None = None,
     penalty: Penalty | None = None,
-) -> Solution:
+) -> Descents:
     """`bounds` are (B, 2, P). Any first `hessians` must be positive definite."""
     with np.errstate(all="ignore"):
         run = _Run(loss, starts, bounds, hessians, penalty)
@@ -51,7 +52,7 @@ def minimise(
             if not len(run.live):
                 break
             run.iterate()
-    return Solution(run.x, run.value, run.residual, run.hessian, run.converged)
+    return Descents(run.x, run.value, run.residual, run.hessian, run.converged)
 
 
 def positive_definite(loss: RowLoss, hessians: Array) -> Array:
@@ -138,7 +139,8 @@ class _Run:
         self._age[live] += gains * (length > 0)
         change = gradient - self._gradient[live] + residual[:, None] * (normal - self._normal[live])
         live = live[gains]
-        self.hessian[live] = _bfgs(self.hessian[live], step[gains], change[gains])
+        update = bfgs_update(self.hessian[live], step[gains], change[gains])
+        self.hessian[live] += np.where(np.isfinite(update).all((1, 2), keepdims=True), update, 0)
         self.x[live] = x[gains]
         self.value[live], self._gradient[live] = value[gains], gradient[gains]
         self.residual[live], self._normal[live] = residual[gains], normal[gains]
@@ -173,18 +175,6 @@ class _Run:
 
 def _form(matrices: Array, vectors: Array) -> Array:
     return (vectors[:, None] @ matrices @ vectors[..., None])[:, 0, 0]
-
-
-def _bfgs(hessian: Array, step: Array, change: Array) -> Array:
-    """With Powell's damping, which keeps it positive definite."""
-    pushed = (hessian @ step[..., None])[..., 0]
-    expected, seen = ((step * vector).sum(axis=1, keepdims=True) for vector in (pushed, change))
-    share = np.where(seen < 0.2 * expected, 0.8 * expected / (expected - seen), 1)
-    change = share * change + (1 - share) * pushed
-    added = change / np.sqrt((step * change).sum(axis=1, keepdims=True))
-    taken = pushed / np.sqrt(expected)
-    updated = hessian + added[:, :, None] * added[:, None] - taken[:, :, None] * taken[:, None]
-    return np.where(np.isfinite(updated).all(axis=(1, 2), keepdims=True), updated, hessian)
 
 
 def _bounded_step(hessian: Array, gradient: Array, moves: Array, slack: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The same sums for a regression, where a row's gradient is a few numbers times its covariates.
+"""The gradients' sums for a regression. A row's gradient is a few numbers times its covariates.
 
 Each matrix is then a weighted sum of fixed products of covariates, and a whole batch of θ costs one
 matrix product. That is some twenty times as fast as forming every row's gradient.
@@ -11,15 +11,14 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from sbi_rui.fitting.in_predictors import InPredictors, Pairs
+from sbi_rui.fitting.moments import GradientMoments, Part
 from sbi_rui.models import Sample
 from sbi_rui.models.groups import summed
 from sbi_rui.models.regression.base import Regression
 from sbi_rui.models.regression.law import RowMoments
-from sbi_rui.sharp.sums import GradientMoments, Part
 
 __all__ = ["RegressionMoments"]
-
-Pairs = dict[tuple[int, int], Tensor]  # a number for each θ and row, by pair of predictors
 
 _MOST_PRODUCTS = 2**24  # that are kept: 128 MiB. Beyond it they are formed anew for each θ.
 _PRODUCTS_A_NUMBER = 4  # sparse ones that take as long as one of a θ's other numbers
@@ -32,11 +31,12 @@ class RegressionMoments(GradientMoments):
     _model: Regression
 
     def __init__(self, model: Regression, beta: float, sample: Sample, parts: list[Part]) -> None:
-        super().__init__(model, beta, sample, parts)
+        super().__init__(model, beta, sample, parts, model.axes(sample))
         x = pad_sequence([part.x for part in parts], batch_first=True)
         self._shares = pad_sequence([part.weights for part in parts], batch_first=True)
         x[self._shares == 0] = parts[0].x[0]
         self._x = x.flatten(0, 1).T.contiguous().T  # each column lies along memory
+        self._y = self._x[:, -1].contiguous()
         self._blocks = model.predictors.blocks
         width = len(self.axes)
         self._designs = [
@@ -105,19 +105,10 @@ class RegressionMoments(GradientMoments):
 
     def _by_row(self, theta: Tensor) -> tuple[list[Tensor], Pairs, RowMoments]:
         """g in each predictor, the expected products of those, and the model's own moments."""
-        model, beta = self._model, self._beta
-        gradients = model.row_gradients(theta, self._x)
-        moments = model.row_moments(theta, self._x, beta)
-        if not beta:
-            return [gradient.neg_() for gradient in gradients], moments.second, moments
-        power = model.log_density(theta, self._x).mul_(beta).exp_()
-        gradients = [
-            mean - gradient.mul_(power).masked_fill_(power == 0, 0)
-            for mean, gradient in zip(moments.first, gradients, strict=True)
-        ]
-        doubled = model.row_moments(theta, self._x, 2 * beta).second.items()
-        products = {(j, k): v - moments.first[j] * moments.first[k] for (j, k), v in doubled}
-        return gradients, products, moments
+        at = self._model.predictors.at(theta, self._x)
+        rows = InPredictors(self._model, self._beta, at, self._x, self._y)
+        moments = rows.moments()
+        return rows.gradients(moments), rows.covariances(moments), moments
 
     def _undivided(self, theta: Tensor, with_metric: bool) -> tuple[Tensor, ...]:
         gradients, products, moments = self._by_row(theta)
