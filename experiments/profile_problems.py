@@ -10,7 +10,7 @@ from scipy import special
 from torch import distributions as D
 
 import sbi_rui as rui
-from experiments import groups, part_problems, sharp_problems, written_problems
+from experiments import groups, irregular_problems, part_problems, sharp_problems, written_problems
 from experiments.problem import Problem
 
 __all__ = ["Problem", "problems"]
@@ -261,7 +261,7 @@ def problems(folder=None):
     for kind in (rui.LinearRegression, rui.PoissonRegression, rui.LogisticRegression):
         for n in (120, 500):
             found[f"clean: {kind.__name__}", n] = _clean(kind, n)
-    found |= written_problems.problems() | part_problems.problems()
+    found |= written_problems.problems() | part_problems.problems() | irregular_problems.problems()
     if folder is not None:
         formula = "Claims ~ C(District) + Group + Age + offset(np.log(Holders))"
         claims = pd.read_csv(f"{folder}/insurance.csv").astype({"District": "category"})

@@ -10,11 +10,14 @@ import numpy as np
 from sbi_rui.core.arrays import Array
 from sbi_rui.divergences.base import RowWise
 from sbi_rui.fitting.coordinates import Coordinates
+from sbi_rui.fitting.correlation import Correlation, DesignEffect
 from sbi_rui.fitting.moments import GradientMoments, Part
 from sbi_rui.models import Sample
 from sbi_rui.models.nonlinear.roughness import Roughness
 
-__all__ = ["DIFFERENCE", "ByRow", "Derivatives", "RowLoss", "tiles"]
+__all__ = ["DIFFERENCE", "ByRow", "Derivatives", "DesignEffects", "RowLoss", "tiles"]
+
+DesignEffects = Callable[[Array, Array], DesignEffect]  # from a step, and each row's slope along it
 
 DIFFERENCE = 1e-6  # the step of a forward difference of exact gradients, which gives a Hessian
 _TILE = 2**16  # numbers that are worked on at once: about a core's cache
@@ -65,7 +68,6 @@ class RowLoss(ABC):
         may_jump: Whether the loss is a user's, which need not be continuous.
         may_collapse: Whether a scale can shrink onto a few rows, while it fits the rest badly.
         has_model: Whether it comes from a density.
-        has_remote_fits: Whether its descents start so far out that many end at extreme fits.
         has_local_test: Whether the sharp tests may use its gradients.
         unit: What the divergence's own losses were divided by.
         roughness: As far as that is known of it at the best fit.
@@ -73,7 +75,7 @@ class RowLoss(ABC):
     """
 
     has_one_minimum = False
-    may_jump = has_remote_fits = False
+    may_jump = False
     has_model = may_collapse = has_local_test = True
     divergence: RowWise
     unit: float
@@ -114,6 +116,16 @@ class RowLoss(ABC):
     @abstractmethod
     def moments(self, parts: list[Part]) -> GradientMoments:
         """The gradients' sums over these parts of the sample, for any θ."""
+
+    @property
+    def jumps(self) -> Array:
+        """By parameter: whether the loss jumps in it, near the best fit."""
+        return np.zeros(len(self.coordinates.axes), bool)
+
+    def design_effects(self, x: Array) -> DesignEffects:
+        """At one point, for rows in groups. Rows with no covariates all have one influence."""
+        alike = np.ones((len(self.counts), 1))
+        return lambda step, pulls: Correlation(self.sample, pulls, alike).effect_on(alike[:, 0])
 
     def by_unit(self, values: Array) -> Array:
         """Values by row, along the first axis, as those of the independent rows or groups."""

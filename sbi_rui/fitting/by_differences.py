@@ -17,13 +17,14 @@ from torch import Tensor
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import generator
 from sbi_rui.divergences.base import RowWise
-from sbi_rui.fitting.base import ByRow, Derivatives, RowLoss
+from sbi_rui.fitting.base import ByRow, Derivatives, DesignEffects, RowLoss
 from sbi_rui.fitting.coordinates import Coordinates
+from sbi_rui.fitting.correlation import Correlation, DesignEffect
 from sbi_rui.fitting.moments import GradientMoments, MomentsByRow, Part, Scores
 from sbi_rui.models import Law, Sample
 from sbi_rui.models.nonlinear.base import SUBSAMPLE, NonlinearModel
 from sbi_rui.models.nonlinear.differences import RowFunction, differences, within
-from sbi_rui.models.nonlinear.roughness import Roughness, roughness_at
+from sbi_rui.models.nonlinear.roughness import Roughness, jumping, roughness_at
 from sbi_rui.models.nonlinear.scales import Scales, scales_at
 from sbi_rui.spaces import Space
 
@@ -58,25 +59,52 @@ class RowLosses:
     def _key(self, what: str, theta: Array) -> Hashable:
         return self.model.parameters, what, theta.tobytes(), self.divergence.beta, self.unit
 
-    def scales(self, theta: Array) -> Scales:
+    def scales(self, theta: Array, held: Array | bool = False) -> Scales:
+        """The axes of the `held` parameters move them alone."""
         parameters = self.model.parameters
-        known = self.sample.counts, parameters.sizes, np.array(parameters.space.limits)
+        limits = np.array(parameters.space.limits)
+        known = (
+            self.sample.counts,
+            parameters.sizes,
+            np.where(held, limits.clip(-1e300, 1e300), limits),
+        )
         measure = partial(scales_at, self, theta, *known)
-        return self.sample.remembered(self._key("scales", theta), measure)
+        return self.sample.remembered(self._key(f"scales {held}", theta), measure)
 
-    def roughness(self, theta: Array) -> Roughness:
+    def roughness(self, theta: Array, held: Array | bool = False) -> Roughness:
+        """Along the parameters that are not `held`."""
+
         def measure() -> Roughness:
-            subsample = self.sample.thinned(2 * SUBSAMPLE, generator(0))
-            steps = np.diag(self.scales(theta).lengths) / subsample.size**0.5
-            return roughness_at(replace(self, sample=subsample), theta, steps, subsample.counts)
+            losses, lengths, counts = self._on_a_subsample(theta)
+            return roughness_at(
+                losses,
+                theta,
+                np.diag(lengths)[np.broadcast_to(~np.array(held), theta.shape)],
+                counts,
+            )
 
-        return self.sample.remembered(self._key("roughness", theta), measure)
+        return self.sample.remembered(self._key(f"roughness {held}", theta), measure)
+
+    def jumps(self, theta: Array) -> Array:
+        if self.roughness(theta) < Roughness.JUMPS:
+            return np.zeros(len(theta), bool)
+        losses, lengths, counts = self._on_a_subsample(theta)
+        return jumping(losses, theta, lengths, counts)
+
+    def _on_a_subsample(self, theta: Array) -> tuple[RowFunction, Array, Array]:
+        """The losses there, each parameter's standard error, and the rows' counts."""
+        subsample = self.sample.thinned(2 * SUBSAMPLE, generator(0))
+        lengths = self.scales(theta).lengths / subsample.size**0.5
+        return replace(self, sample=subsample), lengths, subsample.counts
 
 
 class LossByDifferences(RowLoss):
-    """`near` is a good θ, at which the loss's unit, its axes and its roughness are measured."""
+    """`near` is a good θ, at which the loss's unit, its axes and its roughness are measured.
 
-    may_jump = has_remote_fits = True
+    No derivative is taken along a parameter in which it jumps, so a descent leaves that alone.
+    """
+
+    may_jump = True
 
     def __init__(
         self, model: NonlinearModel, divergence: RowWise, sample: Sample, space: Space, near: Array
@@ -85,7 +113,9 @@ class LossByDifferences(RowLoss):
         self.has_model = model.has_density
         self.unit = divergence.unit(Law(model, torch.tensor(near[None])), sample)
         self._losses = RowLosses(model, divergence, sample, self.unit)
-        self._scales = scales = self._losses.scales(near)
+        self._scales, self._jumps = self._losses.scales(near), self._losses.jumps(near)
+        held = self._jumps if self._jumps.any() else False
+        scales = self._losses.scales(near, held)
         axes, is_log = scales.axes.copy(), Coordinates.positive(space)
         cell = space.cells[0]
         axes[is_log, is_log] = (scales.lengths[is_log] / near[is_log]).clip(max=1)
@@ -99,13 +129,18 @@ class LossByDifferences(RowLoss):
         self.roughness = self._losses.roughness(near)
         self.has_local_test = self.has_model and self.roughness == Roughness.SMOOTH
         self._log_unit = model.loss_unit(near, sample)
-        if self.roughness > Roughness.SMOOTH:
+        self._has_kinks = self._losses.roughness(near, held) > Roughness.SMOOTH
+        if self._has_kinks:
             self._steps = np.array(_ROUGH_STEPS) / sample.size**0.5
 
     def on(self, sample: Sample) -> Self:
         loss = copy.copy(self)
         RowLoss.__init__(loss, sample, self.coordinates)
         return loss
+
+    @property
+    def jumps(self) -> Array:
+        return self._jumps
 
     def _on(self, sample: Sample) -> RowFunction:
         losses = self._losses.on(torch.from_numpy(sample.rows))
@@ -123,7 +158,7 @@ class LossByDifferences(RowLoss):
     def _extrapolated(self, derivative: Callable[[float], Array], step: float) -> Array:
         """Richardson's rule. A straight step soon leaves a narrow valley that curves, and the
         fourth power of its length would swamp the valley's own curvature."""
-        if self.roughness > Roughness.SMOOTH:
+        if self._has_kinks:
             return derivative(step)
         return (4 * derivative(step) - derivative(2 * step)) / 3
 
@@ -131,7 +166,8 @@ class LossByDifferences(RowLoss):
         """(B, P, ·). It is 0 along a parameter that has no room to move."""
 
         def over(step: float) -> Array:
-            return np.nan_to_num(differences(function, x, step * self.coordinates.axes.T)) / step
+            steps = step * self.coordinates.axes.T * ~self._jumps
+            return np.nan_to_num(differences(function, x, steps)) / step
 
         return self.coordinates.tangent @ self._extrapolated(over, self._steps[0])
 
@@ -140,13 +176,13 @@ class LossByDifferences(RowLoss):
         they are taken a little way inside."""
         coordinates, width = self.coordinates, x.shape[1]
         lower, upper = self._limits
-        axes = coordinates.axes.T * (lower < upper)
+        axes = coordinates.axes.T * ((lower < upper) & ~self._jumps)
         room = 2 * self._steps[1] * abs(axes).max(axis=0)
         x = x.clip(lower + room, np.maximum(upper - room, lower + room))
         first, second = np.triu_indices(width, 1)
         ways = np.vstack([axes, axes[first] + axes[second]])
         centre = function(x)[:, None]
-        if is_rough := self.roughness > Roughness.SMOOTH:
+        if is_rough := self._has_kinks:
             ways = np.vstack([ways, axes[first] - axes[second]])
 
         def over(step: float) -> Array:
@@ -195,6 +231,32 @@ class LossByDifferences(RowLoss):
         moments = self._model.moments_by_row(theta.numpy(), x, beta, steps)
         gradients *= self.roughness < Roughness.JUMPS
         return Scores(torch.from_numpy(gradients).mT, moments and moments.over(step))
+
+    def design_effects(self, x: Array) -> DesignEffects:
+        """By the mean response, for a step that moves it."""
+        model, otherwise = self._model, super().design_effects(x)
+        if not self.has_model:
+            return otherwise
+        rows, theta = torch.from_numpy(self.sample.rows), self.coordinates.theta(x[None])
+        means, scores = (
+            model.on_rows(model.response_mean, rows),
+            model.on_rows(model.residuals, rows)(theta)[0],
+        )
+        sds = np.nan_to_num(
+            (self.sample.rows[:, -1] - means(theta)[0]) / scores, posinf=0, neginf=0
+        )
+        in_x = within(lambda points: means(self.coordinates.theta(points)), *self._limits)
+        design = (
+            self._gradients(in_x, x[None])[0].T / np.where(sds > 0, sds, np.median(sds))[:, None]
+        )
+        correlation, hessian = Correlation(self.sample, scores, design), self.hessians(x[None])[0]
+
+        def effect(step: Array, pulls: Array) -> DesignEffect:
+            influences = np.nan_to_num(design @ step, posinf=0, neginf=0)
+            moves_the_mean = influences**2 @ self.counts > 0.1 * step @ hessian @ step
+            return correlation.effect_on(influences) if moves_the_mean else otherwise(step, pulls)
+
+        return effect
 
     def dispersion(self, x: Array, steps: Array) -> Array:
         model, coordinates = self._model, self.coordinates

@@ -5,6 +5,7 @@ and a step of length 1 changes a row's loss by about 1. Steps keep the sum of an
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -28,6 +29,11 @@ class Coordinates:
         self._limits = space.limits
         self.moves = axes @ self.tangent
         self.units = np.linalg.norm(axes, axis=1)
+
+    @cached_property
+    def lowest(self) -> Array:
+        """The highest of the cells' own lower bounds, so that any bound above it is a fit's."""
+        return np.max([self.bounds(cell)[0] for cell in self.space.cells], axis=0)
 
     @staticmethod
     def positive(space: Space) -> Array:
@@ -70,13 +76,17 @@ class Coordinates:
             slack, reach, np.ones_like(reach), where=reach > slack + _RESTING * self.units
         ).min(axis=1)
 
-    def gradient(self, function: Callable[[Array], Array], x: Array, bounds: Array) -> Array:
-        """Of a function of θ, (B, P), by central differences that are one-sided at a bound."""
+    def differenced(
+        self, function: Callable[[Array], Array], x: Array, bounds: Array
+    ) -> tuple[Array, Array]:
+        """A function of θ, and its gradient by central differences that are one-sided at a
+        bound."""
         nudges = np.maximum(_NUDGE, 1e-11 * abs(x) / self.units)[:, :, None] * self.axes.T
         ends = np.stack([x[:, None] - nudges, x[:, None] + nudges])
         ends = ends.clip(bounds[..., None, 0, :], bounds[..., None, 1, :])
-        values = function(self.theta(ends.reshape(-1, x.shape[1]))).reshape(ends.shape[:3])
+        every = function(self.theta(np.vstack([x, ends.reshape(-1, x.shape[1])])))
+        values = every[len(x) :].reshape(ends.shape[:3])
         along = np.einsum("bjp,jp->bj", ends[1] - ends[0], np.linalg.inv(self.axes))
         with np.errstate(all="ignore"):
             gradients = np.where(along > 0, (values[1] - values[0]) / along, 0)
-        return gradients @ self.tangent
+        return every[: len(x)], gradients @ self.tangent

@@ -135,7 +135,9 @@ class CurveProblem(Problem):
     def loss(self, divergence: RowWise, space: Space, near: Array) -> RowLoss:
         return LossByDifferences(self.model, divergence, self.sample, space, near)
 
-    def many_starts(self, rough: RowLoss, effort: float, rng: np.random.Generator) -> Array:
+    def many_starts(
+        self, rough: RowLoss, subsample: Sample, effort: float, rng: np.random.Generator
+    ) -> Array:
         fits = self.fits if effort <= 1 else self._search(self.fits, effort, rng)
         losses, sample = self._near_the_fit, self.sample
         if losses.roughness(self.fits[0]) > Roughness.SMOOTH:

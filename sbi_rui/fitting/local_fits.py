@@ -2,7 +2,7 @@
 
 import copy
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -15,18 +15,38 @@ from sbi_rui.divergences.loss import suited
 from sbi_rui.fitting.base import RowLoss
 from sbi_rui.fitting.descents import subsample_of
 from sbi_rui.fitting.kinds import problem_for
-from sbi_rui.fitting.minima import Minimum, local_minima
+from sbi_rui.fitting.minima import Minimum, Search
 from sbi_rui.fitting.pilot import fit_cells, window_for
+from sbi_rui.fitting.places import Places
+from sbi_rui.fitting.regrouping import Regrouping
 from sbi_rui.models import Model, Sample
+from sbi_rui.models.smooth import SmoothModel
 from sbi_rui.protocol import rotated
 
-__all__ = ["LocalFits"]
+__all__ = ["Landscape", "LocalFits"]
 
 _MOVED_FITS = 5  # the best that the model's moves lead to. The poorest are plateaus, and no minima.
 
 
+class Landscape(NamedTuple):
+    """What a search has learned of a loss.
+
+    Attributes:
+        minima: The local fits, the best first.
+        search: What found them, and can find more.
+        regrouping: If the model can lose a part, the fits without it.
+        places: If the loss jumps, the fits at each place.
+    """
+
+    minima: list[Minimum]
+    search: Search
+    regrouping: Regrouping | None = None
+    places: Places | None = None
+
+
 class LocalFits:
-    """Each part is worked out when it is first asked for.
+    """Each part is worked out when it is first asked for. No user's seed reaches the search, so
+    its result depends on the rows alone. A study may vary its random `stream`.
 
     Attributes:
         near: A good θ, which sets the loss's unit and axes. By default it is the first fit.
@@ -38,11 +58,11 @@ class LocalFits:
         model: Model,
         divergence: RowWise,
         sample: Sample,
-        seed: int,
         near: Array | None = None,
+        stream: int = 0,
     ) -> None:
         self.model, self.divergence, self.sample = model, suited(divergence, model), sample
-        self.problem, self.seed, self.effort = problem_for(model, sample), seed, 1.0
+        self.problem, self._stream, self.effort = problem_for(model, sample), stream, 1.0
         self._window = window_for(model, divergence, sample)
         self.near = self.first_fits[0] if near is None else near
         near = self.near[None]
@@ -57,7 +77,7 @@ class LocalFits:
             return self
         other = copy.copy(self)
         other.effort = effort
-        vars(other).pop("minima", None)
+        vars(other).pop("landscape", None)
         return other
 
     @cached_property
@@ -69,39 +89,61 @@ class LocalFits:
             closed = self.problem.maximum_likelihood() if is_closed else None
         if closed is not None and window.holds(closed[None])[0]:
             return closed[None]
-        return fit_cells(model, self.divergence, [self.sample], [self.seed])[0]
+        return fit_cells(model, self.divergence, [self.sample], [self._stream])[0]
 
     @cached_property
     def loss(self) -> RowLoss:
         with one_thread():
             return self.problem.loss(self.divergence, self.space, self.near)
 
-    @cached_property
+    @property
     def minima(self) -> list[Minimum]:
-        """The best first."""
-        with one_thread():
-            minima = (
-                self._of_a_convex_loss() if self.loss.has_one_minimum else self._from_many_starts()
-            )
-        if not minima:
-            raise InputError(
-                "No θ that was tried gives every row a positive density. Widen the bounds, or use "
-                "'density_power'."
-            )
-        return self.problem.in_order(minima, self.loss)
+        return self.landscape.minima
 
-    def _of_a_convex_loss(self) -> list[Minimum]:
+    @cached_property
+    def landscape(self) -> Landscape:
+        with one_thread(), np.errstate(all="ignore"):
+            return self._of_a_convex_loss() if self.loss.has_one_minimum else self._explored()
+
+    def _of_a_convex_loss(self) -> Landscape:
         """A fit that has run off is first pulled back, to where it has a gradient."""
+        search = Search(self.loss, self.problem.floored, None, self.sample)
         starts = np.array([self.model.as_pilot(self.sample, fit) for fit in self.first_fits])
-        return local_minima(self.loss, starts[:0], starts, self.problem.floored, None, self.sample)
+        return Landscape(_required(search.from_starts(starts)), search)
 
-    def _from_many_starts(self) -> list[Minimum]:
-        model, known, space = self.model, self.first_fits, self.problem.floored
-        rng = generator(self.seed, "local fits")
+    def _explored(self) -> Landscape:
+        model, rng = self.model, generator(self._stream, "local fits")
+        assert isinstance(model, SmoothModel)
         subsample = subsample_of(self.sample, rng)
-        rough = self.loss.on(subsample)
-        starts = self.problem.many_starts(rough, self.effort, rng)
-        if len(moved := model.moves(subsample, known, self.effort, rng)):
-            moved_fits = local_minima(rough, known, moved, space, model.components, subsample)
-            starts = np.vstack([starts, *(minimum.theta for minimum in moved_fits[:_MOVED_FITS])])
-        return local_minima(self.loss, known, starts, space, model.components, subsample)
+        search = Search(self.loss, self.problem.floored, model.components, subsample)
+        minima = _required(search.from_starts(self._starts(search, rng), self.first_fits))
+        regrouping = places = None
+        if model.vanishing_part is not None:
+            regrouping = Regrouping(search, model, self.effort, rng)
+            minima = regrouping.completed(minima)
+        minima = self.problem.in_order(minima, self.loss)
+        if self.loss.jumps.any():
+            places = Places(search, minima)
+            minima = search.joined([places.best], places.first_fits[: len(minima)])
+        return Landscape(minima, search, regrouping, places)
+
+    def _starts(self, search: Search, rng: np.random.Generator) -> Array:
+        """The model's own, and the best fits that its moves lead to on the subsample."""
+        known, subsample = self.first_fits, search.subsample
+        starts = [self.problem.many_starts(search.rough, subsample, self.effort, rng)]
+        if len(moved := self.model.moves(subsample, known, self.effort, rng)):
+            floored, components = self.problem.floored, self.model.components
+            fits = Search(self.loss.on(subsample), floored, components, subsample).from_starts(
+                moved, known
+            )
+            starts += [minimum.theta[None] for minimum in fits[:_MOVED_FITS]]
+        return np.vstack(starts)
+
+
+def _required(minima: list[Minimum]) -> list[Minimum]:
+    if not minima:
+        raise InputError(
+            "No θ that was tried gives every row a positive density. Widen the bounds, or use "
+            "'density_power'."
+        )
+    return minima

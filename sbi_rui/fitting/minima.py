@@ -1,37 +1,38 @@
-"""The distinct local minima of a row loss, by the Newton step.
+"""The distinct local minima of a row loss, by the Newton step."""
 
-A mixture with one component fewer counts too, although the loss may fall away from it. Unless it
-can be rejected, the data leave a component undetermined.
-"""
-
-import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.fitting.base import RowLoss
+from sbi_rui.fitting.collapse import has_collapsed
 from sbi_rui.fitting.multistart import Plan, Solution, Step, multistart
-from sbi_rui.fitting.newton import minimise
+from sbi_rui.fitting.newton import Gaps, minimise
+from sbi_rui.fitting.order import Order
 from sbi_rui.fitting.sameness import distinct
 from sbi_rui.models import Sample
 from sbi_rui.models.components import Components
 from sbi_rui.spaces import Cell, Space
 
-__all__ = ["Minimum", "best_by_cell", "local_minima"]
+__all__ = ["Minimum", "Search", "best_by_cell"]
 
-_MERGES = 6  # pairs of components that are merged, the likeliest first
 _WEIGHTLESS = 1e-4  # rows that a component stands for
+_SENIORITY = 1e-4  # in loss: a new fit must gain this much to take the place of its like
 
 
 @dataclass(frozen=True, eq=False)
 class Minimum:
+    """`bounds`, (2, P), are those of x within its `cell`, with a floor under each scale."""
+
     x: Array
     theta: Array
     value: float
     cell: Cell
+    bounds: Array
     converged: bool
-    lacks_a_component: bool
+    lacks_a_part: bool
 
 
 def best_by_cell(minima: list[Minimum]) -> Array:
@@ -40,103 +41,137 @@ def best_by_cell(minima: list[Minimum]) -> Array:
     return np.array([minimum.theta for minimum in sorted(best, key=minima.index)])
 
 
-def local_minima(
-    loss: RowLoss,
-    known: Array,
-    starts: Array,
-    floored: Space,
-    components: Components | None,
-    subsample: Sample,
-) -> list[Minimum]:
-    """The best first, from `known` good fits and from `starts`. Those first descend on the
-    `subsample`, a smaller stand-in for the sample.
+class Search:
+    """Descents of one loss. They begin on the `subsample`, a smaller stand-in for its sample.
 
     `floored` is the space with floors that keep a component from collapsing onto one row. A fit
     that rests on one is no minimum of the loss, and is left out unless there is no other.
     """
-    cells = np.arange(len(floored.cells))
-    bounds = np.array([loss.coordinates.bounds(cell) for cell in floored.cells])
-    step, rough = _NewtonStep(loss, bounds, cells, components), None
-    if subsample is not loss.sample:
-        scaled = Sample(subsample.rows, subsample.counts * loss.sample.size / subsample.size)
-        rough = _NewtonStep(loss.on(scaled), bounds, cells, components)
-    solution = multistart(step, *step.placed(np.vstack([known, starts])), on_subsample=rough)
-    if rough is not None and len(known):
-        solution = step.distinct(solution + multistart(step, *step.placed(known)))
-    if len(solution) and components is not None and len(components.weights):
-        solution = step.distinct(solution + step.merged(solution[:1]))
-    return step.minima(solution)
-
-
-class _NewtonStep(Step[Solution]):
-    """Each problem has its `bounds`, (2, P), within one of the space's `cells`. Points are x."""
-
-    plan = Plan(trial=200, kept=8, polish=200)
 
     def __init__(
-        self, loss: RowLoss, bounds: Array, cells: Array, components: Components | None
+        self, loss: RowLoss, floored: Space, components: Components | None, subsample: Sample
     ) -> None:
-        self._loss, self._coordinates, self._components = loss, loss.coordinates, components
-        self._bounds, self._cells = bounds, [loss.coordinates.space.cells[k] for k in cells]
-        natural = np.array([self._coordinates.bounds(cell) for cell in self._cells])
-        self._is_raised = (bounds[:, 0] > natural[:, 0]) & loss.may_collapse
+        self.loss, self.components, self.subsample = loss, components, subsample
+        self._cells = loss.coordinates.space.cells
+        self._bounds = np.array([loss.coordinates.bounds(cell) for cell in floored.cells])
+        self.rough = loss
+        if subsample is not loss.sample:
+            share = subsample.size / loss.sample.size
+            self.rough = loss.on(Sample(subsample.rows, subsample.counts / share))
 
-    def placed(self, theta: Array) -> tuple[Array, Array]:
-        """These θ as starts in every problem."""
-        coordinates = self._coordinates
+    def from_starts(self, theta: Array, known: Array | None = None) -> list[Minimum]:
+        """The best first. Fits that are `known` to be good also descend on all rows at once."""
+        starts = theta if known is None else np.vstack([known, theta])
+        minima = self._minima(self._solved(*self._placed(starts), self._bounds, self.rough))
+        if known is None or self.rough is self.loss:
+            return minima
+        more = self._solved(*self._placed(known), self._bounds, self.loss)
+        return self.joined(minima, self._minima(more))
+
+    def near(self, fit: Minimum, starts: Array) -> list[Minimum]:
+        """The minima in that fit's cell, from starts that are given as x."""
+        problem = np.full(len(starts), self._cells.index(fit.cell))
+        return self._minima(self._solved(starts, problem, self._bounds, self.rough))
+
+    def within(
+        self, fit: Minimum, starts: Array, problem: Array, bounds: Array, order: Order | None = None
+    ) -> dict[int, Minimum]:
+        """The best fit of each problem that has one. Each has narrower `bounds` than the `fit`."""
+        best = self._solved(starts, problem, bounds, self.rough, order, is_apart=True).best()
+        in_cell = replace(best, problem=np.full(len(best), self._cells.index(fit.cell)))
+        return dict(zip(best.problem.tolist(), self._minima(in_cell), strict=True))
+
+    def joined(self, old: Sequence[Minimum], new: Sequence[Minimum]) -> list[Minimum]:
+        """The distinct ones among both, the best first."""
+        values = [m.value - _SENIORITY for m in old] + [m.value for m in new]
+        if not (minima := [[*old, *new][k] for k in np.argsort(values, kind="stable")]):
+            return []
+        x, bounds = np.array([m.x for m in minima]), np.array([m.bounds for m in minima])
+        solution = Solution(
+            x,
+            np.array([m.value for m in minima]),
+            np.array([self._cells.index(m.cell) for m in minima]),
+            np.array([m.converged for m in minima]),
+            has_collapsed(self.loss, x, bounds),
+        )
+        return [minima[k] for k in _NewtonStep(self.loss, bounds, self.components).kept(solution)]
+
+    def _placed(self, theta: Array) -> tuple[Array, Array]:
+        """These θ as starts in every cell, and the cell of each."""
+        coordinates = self.loss.coordinates
         starts = [
             np.unique(coordinates.clip(coordinates.of(cell.into_model(theta)), bounds), axis=0)
             for cell, bounds in zip(self._cells, self._bounds, strict=True)
         ]
         return np.vstack(starts), np.arange(len(starts)).repeat([len(x) for x in starts])
 
-    def descend(self, starts: Array, problem: Array, iterations: int) -> Solution:
-        bounds = self._bounds[problem]
-        x, values, _, _, converged = minimise(self._loss, starts, bounds, iterations)
-        on_floor = self._coordinates.resting(x, bounds)[:, 0] & self._is_raised[problem]
-        return Solution(x, values, problem, converged, np.asarray(on_floor.any(axis=1)))
+    def _solved(
+        self,
+        starts: Array,
+        problem: Array,
+        bounds: Array,
+        first: RowLoss,
+        order: Order | None = None,
+        is_apart: bool = False,
+    ) -> Solution:
+        kind = _BestOnly if is_apart else _NewtonStep
+        step = kind(self.loss, bounds, self.components, order)
+        rough = step if first is self.loss else kind(first, bounds, self.components, order)
+        return multistart(step, starts, problem, on_subsample=rough)
 
-    def _lacks_a_component(self, x: Array) -> Array:
-        weights = x[:, self._components.weights if self._components else []]
-        return np.any(weights * self._loss.sample.size < _WEIGHTLESS, axis=1)
-
-    def distinct(self, solution: Solution) -> Solution:
-        solution = solution[np.isfinite(solution.values)]
-        has_another = np.isin(solution.problem, solution.problem[~solution.has_collapsed])
-        solution = solution[~(solution.has_collapsed & has_another)]
-        solution = solution[np.lexsort([~solution.converged, solution.values])]
-        kinds = 2 * solution.problem + self._lacks_a_component(solution.points)
-        loss, has_labels = self._loss, self._components is not None
-        return solution[distinct(solution, kinds, loss.values, loss.counts, has_labels)]
-
-    def merged(self, best: Solution) -> Solution:
-        """The best fit in which one component has given all its weight to another."""
-        assert self._components is not None
-        weights, columns = self._components.weights, self._components.parameters
-        k, starts, bounds = int(best.problem[0]), [], []
-        for first, second in itertools.combinations(range(len(weights)), 2):
-            x, limits = best.points[0].copy(), self._bounds[k].copy()
-            pair = weights[[first, second]]
-            parameters = columns[[first, second]]
-            x[parameters] = np.average(x[parameters], 0, x[pair] + 1e-300)
-            x[pair] = x[pair].sum(), 0
-            limits[1, pair[1]] = 0
-            starts.append(x)
-            bounds.append(limits)
-        likeliest = (self._loss.values(np.array(starts)) @ self._loss.counts).argsort()[:_MERGES]
-        cells = np.full(len(likeliest), k)
-        pinned = _NewtonStep(self._loss, np.array(bounds)[likeliest], cells, self._components)
-        merged = multistart(pinned, np.array(starts)[likeliest], np.arange(len(likeliest)))
-        merged = merged[np.lexsort([merged.values, merged.has_collapsed])[:1]]
-        return replace(merged, problem=cells[: len(merged)])
-
-    def minima(self, solution: Solution) -> list[Minimum]:
-        coordinates, minima = self._coordinates, []
-        for j, lacking in enumerate(self._lacks_a_component(solution.points)):
-            x, cell = solution.points[j], self._cells[solution.problem[j]]
-            theta = coordinates.theta(x[None])
+    def _minima(self, solution: Solution) -> list[Minimum]:
+        coordinates, minima = self.loss.coordinates, []
+        lacking = _lacks_a_component(solution.points, self.components, self.loss.sample)
+        for j, (x, k) in enumerate(zip(solution.points, solution.problem, strict=True)):
+            cell, theta = self._cells[k], coordinates.theta(x[None])
             theta = (cell.into_model(theta) if cell.dim else theta)[0]
             theta = np.where(x <= coordinates.bounds(cell)[0], cell.floor, theta)
-            value, converged = solution.values[j], solution.converged[j]
-            minima.append(Minimum(x, theta, value, cell, converged, lacking))
+            state = solution.converged[j], lacking[j]
+            minima.append(Minimum(x, theta, solution.values[j], cell, self._bounds[k], *state))
         return minima
+
+
+def _lacks_a_component(x: Array, components: Components | None, sample: Sample) -> Array:
+    weights = x[:, components.weights if components else []]
+    return np.asarray((weights * sample.size < _WEIGHTLESS).any(axis=1))
+
+
+class _NewtonStep(Step[Solution]):
+    """Points are x. Each problem has its `bounds`, and all keep the components in any `order`."""
+
+    plan = Plan(trial=200, kept=8, polish=200)
+
+    def __init__(
+        self,
+        loss: RowLoss,
+        bounds: Array,
+        components: Components | None,
+        order: Order | None = None,
+    ) -> None:
+        self._loss, self._bounds, self._components, self._order = loss, bounds, components, order
+
+    def descend(self, starts: Array, problem: Array, iterations: int) -> Solution:
+        loss, bounds, order = self._loss, self._bounds[problem], self._order
+        gaps = Gaps(order.gaps, np.tile(order.least, (len(starts), 1))) if order else None
+        x, values, _, _, converged = minimise(loss, starts, bounds, iterations, gaps=gaps)
+        return Solution(x, values, problem, converged, has_collapsed(loss, x, bounds))
+
+    def distinct(self, solution: Solution) -> Solution:
+        ranked = solution[np.lexsort([~solution.converged, solution.values])]
+        return ranked[self.kept(ranked)]
+
+    def kept(self, ranked: Solution) -> Array:
+        loss, components = self._loss, self._components
+        is_finite = np.isfinite(ranked.values)
+        has_another = np.isin(ranked.problem, ranked.problem[is_finite & ~ranked.has_collapsed])
+        usable = np.flatnonzero(is_finite & ~(ranked.has_collapsed & has_another))
+        ranked = ranked[usable]
+        kinds = 2 * ranked.problem + _lacks_a_component(ranked.points, components, loss.sample)
+        return usable[distinct(ranked, kinds, loss.values, loss.counts, components is not None)]
+
+
+class _BestOnly(_NewtonStep):
+    plan = Plan(trial=60, polish=60)
+
+    def distinct(self, solution: Solution) -> Solution:
+        return solution[np.isfinite(solution.values)].best()

@@ -14,17 +14,24 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.bfgs import bfgs_update
 from sbi_rui.fitting.base import RowLoss
 
-__all__ = ["Descents", "Penalty", "minimise", "positive_definite"]
+__all__ = ["Descents", "Gaps", "Penalty", "minimise", "positive_definite"]
 
 Penalty = Callable[[Array, Array], tuple[Array, Array]]  # points and their problems → r and ∇r
 
 _TOLERANCE = 1e-8  # of the loss, which leaves a fit within 10⁻⁴ standard errors
-_CREEPING = 1e-5  # the same for a held fit whose parameters may run off. It leaves z good to 10⁻⁴.
+_CREEPING = 1e-5  # the same for a held fit that may creep along a valley. It leaves z good to 10⁻⁴.
 _CLOSE_ENOUGH = 1e-3  # for a fit that can go no further, as at a kink
 _FIRST_RADIUS = 2.0  # of a step. It doubles after each full step that gains.
 _LEAST_CURVATURE = 1e-9
 # Iterations between exact Hessians. BFGS serves in between, and also learns a quantity's own bend.
 _FREE_REFRESH, _HELD_REFRESH = 5, 15
+
+
+class Gaps(NamedTuple):
+    """The product of x with each of the `rows`, (L, P), may not fall below its `least`, (B, L)."""
+
+    rows: Array
+    least: Array
 
 
 class Descents(NamedTuple):
@@ -44,10 +51,11 @@ def minimise(
     iterations: int,
     hessians: Array | None = None,
     penalty: Penalty | None = None,
+    gaps: Gaps | None = None,
 ) -> Descents:
-    """`bounds` are (B, 2, P). Any first `hessians` must be positive definite."""
+    """`bounds` are (B, 2, P). Any first `hessians` must be positive definite, or NaN if unknown."""
     with np.errstate(all="ignore"):
-        run = _Run(loss, starts, bounds, hessians, penalty)
+        run = _Run(loss, starts, bounds, hessians, penalty, gaps)
         for _ in range(iterations):
             if not len(run.live):
                 break
@@ -73,19 +81,23 @@ class _Run:
         bounds: Array,
         hessians: Array | None,
         penalty: Penalty | None,
+        gaps: Gaps | None,
     ) -> None:
         self._loss, self._bounds, self._penalty = loss, bounds, penalty
         count, width = starts.shape
         self._limited = np.flatnonzero(np.isfinite(bounds).any(axis=(0, 1)))
+        self._gaps, self._moves = gaps, loss.coordinates.moves[self._limited]
+        if gaps is not None:
+            self._moves = np.vstack([self._moves, gaps.rows @ loss.coordinates.moves])
         self._period = _FREE_REFRESH + width // 4 if penalty is None else _HELD_REFRESH
-        may_creep = penalty is not None and loss.interior is not None
+        may_creep = penalty is not None and not loss.has_one_minimum
         self._tolerance = _CREEPING if may_creep else _TOLERANCE
         self.x = starts.copy()
         self.value, self._gradient, self.residual, self._normal = self._at(starts, np.arange(count))
         self.hessian = (
-            np.tile(np.eye(width), (count, 1, 1)) if hessians is None else hessians.copy()
+            np.full((count, width, width), np.nan) if hessians is None else hessians.copy()
         )
-        self._age = np.full(count, self._period * (hessians is None))
+        self._age = self._period * np.isnan(self.hessian[:, 0, 0])
         self._damping, self._radius = np.zeros(count), np.full(count, _FIRST_RADIUS)
         self.converged, self._has_failed = np.zeros((2, count), bool)
         self.live = np.flatnonzero(np.isfinite(self.value))
@@ -145,13 +157,20 @@ class _Run:
         self.value[live], self._gradient[live] = value[gains], gradient[gains]
         self.residual[live], self._normal[live] = residual[gains], normal[gains]
 
+    def _slack(self, which: Array) -> Array:
+        """(B, 2, ·): how far each bounded parameter and each gap may fall, and rise."""
+        slack = (self._bounds[which] - self.x[which, None])[..., self._limited]
+        if self._gaps is None:
+            return slack
+        fall = (self._gaps.least[which] - self.x[which] @ self._gaps.rows.T).clip(max=0)
+        return np.dstack([slack, np.stack([fall, np.full(fall.shape, np.inf)], axis=1)])
+
     def _step(self, which: Array, damping: Array) -> tuple[Array, Array]:
         """The best step within the radius and the bounds, and what the model says that it gains."""
         normal, radius = self._normal[which], self._radius[which]
         hessian = self.hessian[which] + normal[:, :, None] * normal[:, None]
         gradient = self._gradient[which] + self.residual[which, None] * normal
-        moves = self._loss.coordinates.moves[self._limited]
-        slack = (self._bounds[which] - self.x[which, None])[..., self._limited]
+        moves, slack = self._moves, self._slack(which)
         damping = damping + 1e-15 * np.trace(hessian, axis1=1, axis2=2)
         step = np.zeros_like(gradient)
         pending = np.arange(len(which))

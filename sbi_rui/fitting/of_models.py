@@ -5,6 +5,7 @@ A row's loss is −log p under `kl`. Otherwise it is ∫p^(1+β) − (1 + 1/β) 
 """
 
 import copy
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -12,16 +13,20 @@ import torch
 from torch import Tensor
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.core.seeds import generator
 from sbi_rui.divergences.base import RowWise
 from sbi_rui.fitting.base import DIFFERENCE, ByRow, Derivatives, RowLoss, tiles
 from sbi_rui.fitting.coordinates import Coordinates
 from sbi_rui.fitting.moments import GradientMoments, MomentsByRow, Part, Scores
 from sbi_rui.models import Law, Sample
+from sbi_rui.models.nonlinear.differences import within
+from sbi_rui.models.nonlinear.roughness import jumping
 from sbi_rui.models.smooth import SmoothModel
 from sbi_rui.spaces import Space
 
 __all__ = ["ModelLoss"]
 
+_SUBSAMPLE = 2000  # rows that are enough to show a jump
 _FINEST = 1e-9  # of a model's own axis: the least to which a steep loss shortens it
 
 
@@ -36,7 +41,7 @@ class ModelLoss(RowLoss):
         self._eye = torch.eye(len(near), dtype=torch.float64)
         self.unit = divergence.unit(Law(model, torch.tensor(near[None])), sample)
         self.has_one_minimum = model.has_one_minimum and not self._beta
-        self.may_jump = model.is_users_code
+        self.may_jump, self._near = model.is_users_code, near
         is_log = Coordinates.positive(space)
         lengths = np.where(is_log, 1, np.linalg.norm(model.axes(sample), axis=1))
         super().__init__(sample, Coordinates(space, np.diag(lengths), is_log))
@@ -52,6 +57,16 @@ class ModelLoss(RowLoss):
         RowLoss.__init__(loss, sample, self.coordinates)
         loss._x = torch.from_numpy(sample.rows)  # noqa: SLF001
         return loss
+
+    @cached_property
+    def jumps(self) -> Array:
+        if not self.may_jump:
+            return super().jumps
+        coordinates, cell = self.coordinates, self.coordinates.space.cells[0]
+        subsample = self.on(self.sample.thinned(_SUBSAMPLE, generator(0)))
+        losses = within(subsample.values, *coordinates.of(np.array(coordinates.space.limits)))
+        lengths = np.where(cell.is_weight, 0, coordinates.units) / subsample.sample.size**0.5
+        return jumping(losses, coordinates.of(self._near), lengths, subsample.counts)
 
     def _theta(self, x: Array) -> Tensor:
         theta = torch.from_numpy(self.coordinates.theta(x))

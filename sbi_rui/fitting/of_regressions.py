@@ -3,6 +3,7 @@ matrices carry them to θ. So a gradient costs one matrix product, however many 
 
 import copy
 import itertools
+from functools import cache
 from typing import Self
 
 import numpy as np
@@ -11,8 +12,9 @@ from torch import Tensor
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.divergences.base import RowWise
-from sbi_rui.fitting.base import DIFFERENCE, Derivatives, RowLoss, tiles
+from sbi_rui.fitting.base import DIFFERENCE, Derivatives, DesignEffects, RowLoss, tiles
 from sbi_rui.fitting.coordinates import Coordinates
+from sbi_rui.fitting.correlation import Correlation, DesignEffect
 from sbi_rui.fitting.in_predictors import InPredictors, Pairs
 from sbi_rui.fitting.moments import GradientMoments, Part
 from sbi_rui.fitting.regression_moments import RegressionMoments
@@ -141,6 +143,32 @@ class RegressionLoss(RowLoss):
 
     def moments(self, parts: list[Part]) -> GradientMoments:
         return RegressionMoments(self._model, self._beta, self.sample, parts)
+
+    def design_effects(self, x: Array) -> DesignEffects:
+        """By the predictor that a step moves most."""
+        rows = self._rows(at := self._at(x[None], slice(None)), slice(None))
+        moments = rows.moments()
+        gradients, variances = rows.gradients(moments), rows.covariances(moments)
+        sds = np.ones((len(at), len(self.counts)))
+        if self.has_local_test:
+            sds *= np.array(
+                [
+                    variances[k, k].expand(1, len(sds.T))[0].clamp(min=0).sqrt()
+                    for k in range(len(at))
+                ]
+            )
+
+        @cache
+        def correlation(k: int) -> Correlation:
+            design = self._designs[k].numpy() * sds[k, :, None]
+            return Correlation(self.sample, gradients[k][0].numpy() / sds[k], design)
+
+        def effect(step: Array, pulls: Array) -> DesignEffect:
+            influences = sds * torch.cat(self._ways(at, step[None], slice(None))).numpy()
+            k = int(np.nan_to_num(influences**2 @ self.counts).argmax())
+            return correlation(k).effect_on(influences[k])
+
+        return effect
 
     def dispersion(self, x: Array, steps: Array) -> Array:
         """Under `kl` it is 1, or the Pearson dispersion of counts if that is larger."""

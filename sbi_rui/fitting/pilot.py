@@ -14,7 +14,7 @@ from sbi_rui.divergences import MMD, Divergence
 from sbi_rui.divergences.base import RowWise
 from sbi_rui.fitting.descents import Task, fit_tasks, subsample_of
 from sbi_rui.fitting.kinds import problem_for
-from sbi_rui.fitting.minima import best_by_cell, local_minima
+from sbi_rui.fitting.minima import Search, best_by_cell
 from sbi_rui.fitting.multistart import NEGLIGIBLE
 from sbi_rui.models import Law, Model, Sample
 from sbi_rui.models.smooth import why_not_smooth
@@ -116,7 +116,7 @@ def fits_beside(model: Model, divergence: Divergence, sample: Sample, fits: Arra
     space = problem.floored
     with one_thread():
         loss = problem.loss(divergence, space, fits[0])
-        minima = local_minima(loss, fits[:0], starts, space, model.components, subsample)
+        minima = Search(loss, space, model.components, subsample).from_starts(starts)
     return np.reshape([minimum.theta for minimum in minima], (-1, fits.shape[1]))
 
 
@@ -184,7 +184,7 @@ def _by_newton(
     subsample, guiding = subsample_of(sample, rng), problem_for(model, guide)
     starts = problem_for(model, subsample if guide is sample else guide).starts(rng)
     loss = problem_for(model, sample).loss(divergence, guiding.window, starts[0])
-    if not (minima := local_minima(loss, starts[:0], starts, guiding.floored, None, subsample)):
+    if not (minima := Search(loss, guiding.floored, None, subsample).from_starts(starts)):
         raise InputError("No θ that was tried gives every row a positive density.")
     return best_by_cell(minima)
 

@@ -75,10 +75,12 @@ class Problem:
         assert isinstance(self.model, SmoothModel)
         return ModelLoss(self.model, divergence, self.sample, space, near)
 
-    def many_starts(self, rough: RowLoss, effort: float, rng: np.random.Generator) -> Array:
-        """For all the local fits. `rough` is the loss on a subsample. They are the model's own, for
-        that and for its cores."""
-        model, sample, coordinates = self.model, rough.sample, rough.coordinates
+    def many_starts(
+        self, rough: RowLoss, subsample: Sample, effort: float, rng: np.random.Generator
+    ) -> Array:
+        """For all the local fits. `rough` is the loss on the subsample. They are the model's own,
+        for that and for its cores."""
+        model, sample, coordinates = self.model, subsample, rough.coordinates
         affordable = _WORK / (len(sample.rows) * len(coordinates.axes))
         count = max(2, int(effort * np.clip(affordable, _LEAST_STARTS, _MOST_STARTS)))
         draws = [type(self)(model, core).starts(rng) for core in model.cores(sample, rng)]

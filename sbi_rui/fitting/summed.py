@@ -6,8 +6,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from sbi_rui.core.arrays import Array
-from sbi_rui.fitting.base import ByRow, Derivatives, RowLoss
+from sbi_rui.fitting.base import ByRow, Derivatives, DesignEffects, RowLoss
 from sbi_rui.fitting.coordinates import Coordinates
+from sbi_rui.fitting.correlation import DesignEffect
 from sbi_rui.fitting.minima import Minimum
 from sbi_rui.fitting.moments import GradientMoments, Part
 from sbi_rui.models import Sample
@@ -49,8 +50,9 @@ class SummedLoss(RowLoss):
             np.r_[first.theta, second.theta],
             first.value + second.value,
             self.coordinates.space.cells[place],
+            np.hstack([first.bounds, second.bounds]),
             first.converged and second.converged,
-            first.lacks_a_component or second.lacks_a_component,
+            first.lacks_a_part or second.lacks_a_part,
         )
 
     def on(self, sample: Sample) -> Self:
@@ -93,6 +95,28 @@ class SummedLoss(RowLoss):
             return by_row
 
         return ByRow(block_diag(first.gradients, second.gradients), hessians)
+
+    def design_effects(self, x: Array) -> DesignEffects:
+        """Each sample's counts by its share of the variance, as in Welch's test."""
+        halves = self._halves(x)
+        hessians = [loss.hessians(half[None])[0] for loss, half in halves]
+        effects = [
+            loss.design_effects(half) if loss.sample.groups else None for loss, half in halves
+        ]
+
+        def effect(step: Array, pulls: Array) -> DesignEffect:
+            steps, by_sample = (
+                np.split(step, [self._width]),
+                np.split(pulls, [len(halves[0][0].counts)]),
+            )
+            each = zip(effects, steps, by_sample, strict=True)
+            factors, freedoms = np.array([of(*at) if of else DesignEffect() for of, *at in each]).T
+            shares = abs(np.array([s @ h @ s for s, h in zip(steps, hessians, strict=True)]))
+            variances = shares * factors
+            freedom = variances.sum() ** 2 / (variances**2 / freedoms.clip(1)).sum()
+            return DesignEffect(variances.sum() / shares.sum(), freedom)
+
+        return effect
 
     def dispersion(self, x: Array, steps: Array) -> Array:
         """The larger of the two."""

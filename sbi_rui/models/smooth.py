@@ -1,5 +1,7 @@
 """A model whose density is smooth in θ: what `fit` and the sharp tests ask of it."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,7 +11,17 @@ from sbi_rui.models.base import Model
 from sbi_rui.models.moments import Moments
 from sbi_rui.models.sample import Sample
 
-__all__ = ["SmoothModel", "why_not_smooth"]
+__all__ = ["SmoothModel", "VanishingPart", "why_not_smooth"]
+
+
+class VanishingPart(NamedTuple):
+    """What a model can do without. It is gone when the parameter `switch` is at `off`, and the
+    columns `free` then mean nothing."""
+
+    switch: int
+    off: float
+    free: Array
+    fit_without: str  # such a fit, in words
 
 
 class SmoothModel(Model):
@@ -21,6 +33,18 @@ class SmoothModel(Model):
     def why_not_smooth(self, theta: Tensor) -> str | None:
         """What keeps it from being smooth after all, judged at one θ; None if nothing."""
         return _no_gradients(self) if type(self).gradients is SmoothModel.gradients else None
+
+    @property
+    def vanishing_part(self) -> VanishingPart | None:
+        """A mixture's is its last component, which stands for any."""
+        if (components := self.components) is None or not len(components.weights):
+            return None
+        last = components.weights[-1], 0.0, components.parameters[-1]
+        return VanishingPart(*last, "a fit with fewer components")
+
+    def places(self, sample: Sample, count: int, rng: np.random.Generator) -> Array | None:
+        """For a mixture, so many components, (count, m), of which some may explain a few rows."""
+        return None
 
     def axes(self, sample: Sample) -> Array:
         """(P, P): the columns are steps in θ of a natural size. By default, the box's widths."""

@@ -17,22 +17,20 @@ import numpy as np
 from sbi_rui.core.arrays import Array
 from sbi_rui.models.nonlinear.differences import within
 from sbi_rui.models.nonlinear.roughness import Roughness, roughness_at
-from sbi_rui.profile.influence import FLAT, Point, Target, null_space
+from sbi_rui.profile.influence import FLAT, Point, null_space
+from sbi_rui.profile.target import Target
 
-__all__ = ["MOST_BIAS", "NOT_CURVED", "Surface", "why_too_rough"]
+__all__ = ["MOST_BIAS", "NOT_CURVED", "Surface", "roughness_near"]
 
 MOST_BIAS = 0.3  # in standard errors
 NOT_CURVED = "the loss does not curve upward in every direction"
 _MOST_ERROR = 1.0  # the curvature is then known at least in sign
+_WEAK_ERROR = 0.5
 _FINITE_STEP, _NO_CHANGE = 0.25, 1e-4  # along a flat direction; in any row's loss
 _BEND_STEP = 0.5  # standard errors, so that a kink nearby shows as a bend
 _FAR, _MOST_JUMP = 3.0, 0.25  # in standard errors: how far jumps are sought, and one in ψ
 _SHIFT = 0.1  # standard errors, over which the Hessian's own gradient is taken
 _GRID = np.linspace(-1, 1, 25)
-_TOO_ROUGH = {
-    Roughness.CORNER: "the loss has a corner near the fit, as when many rows are tied",
-    Roughness.JUMPS: "the loss jumps near the fit",
-}
 
 
 class Surface:
@@ -55,22 +53,47 @@ class Surface:
         curvatures, axes = np.linalg.eigh(
             np.nan_to_num(steps.T @ point.hessian @ steps - multiplier * bend)
         )
-        self.is_positive = bool((curvatures > 0).all())
+        self._downward = int((curvatures <= 0).sum())
+        self.is_positive = not self._downward
         turn = axes / np.sqrt(abs(curvatures).clip(1e-12))
         self._steps, self._bend = steps @ turn, turn.T @ bend @ turn
         self._way = self._across - self._steps @ (self._steps.T @ point.hessian @ self._across)
 
-    def failed_check(self, allows_bias: bool = False) -> str | None:
-        """The first check that fails, in words."""
+    def failed_check(self, allows_bias: bool = False, is_an_end: bool = False) -> str | None:
+        """The first check that fails, in words.
+
+        At an end, a curvature that is barely known shows that the held fit is about to pass into
+        another basin. The search from other starts allows for that.
+        """
         if not self.is_positive or self._flat_steps_matter():
             return NOT_CURVED
         if not self._is_smooth():
-            return "it jumps near the fit, as where components swap places or a divisor is 0"
+            return "it jumps near the fit, as where a divisor is 0"
+        if not self.is_curvature_known:
+            return (
+                None
+                if is_an_end
+                else "the data say too little of how the loss curves in the other parameters"
+            )
         if not (allows_bias or self.bias < MOST_BIAS):
             return "weakly determined parameters push it one way"
-        if not (self.most_error < _MOST_ERROR or self.error < _MOST_ERROR):
-            return "the data say too little of how the loss curves in the other parameters"
         return None
+
+    @cached_property
+    def is_curvature_known(self) -> bool:
+        """At least in sign. Without that, the `bias` and the `shift` mean nothing."""
+        return self.is_positive and (self.most_error < _MOST_ERROR or self.error < _MOST_ERROR)
+
+    @property
+    def unknown_directions(self) -> int:
+        """Those whose curvature is not known even in sign."""
+        return max(self._downward, int((self._errors >= _MOST_ERROR).sum()))
+
+    @property
+    def weak_directions(self) -> int:
+        """Those that are flat, run off, or whose curvature has an error over a half."""
+        unknown = (self._errors > _WEAK_ERROR).sum() if self.most_error > _WEAK_ERROR else 0
+        return int(self._flat.shape[1] + max(unknown, self._downward))
 
     def _values_at(self, steps: Array) -> Array:
         point = self._point
@@ -108,12 +131,12 @@ class Surface:
         return not abs(moved - point.losses).max() < _NO_CHANGE
 
     def _is_smooth(self) -> bool:
-        """Whether ψ has no jump or pole nearby, along any parameter or toward any swap."""
+        """Whether ψ has no jump or pole nearby, along any parameter."""
         point, target, coordinates = self._point, self._target, self._loss.coordinates
         if target.is_linear or target.is_smooth:
             return True
         root = np.column_stack([self._steps, self._way / (self._curvature**0.5 or np.inf)])
-        ways = np.vstack([coordinates.moves, target.toward_swaps(point.x, point.bounds)]) @ root
+        ways = coordinates.moves @ root
         sizes = np.linalg.norm(ways, axis=1)
         if not len(ways := (ways[sizes > 0] / sizes[sizes > 0, None]) @ root.T):
             return True
@@ -182,10 +205,15 @@ class Surface:
         pulls = np.sqrt(counts @ (point.gradients @ self._across) ** 2)
         return float(np.linalg.norm(squares, 2) ** 0.5 + pulls * np.linalg.norm(self._bend, 2))
 
-    @cached_property
+    @property
     def error(self) -> float:
+        return float(self._errors.max(initial=0))
+
+    @cached_property
+    def _errors(self) -> Array:
+        """The roots of the eigenvalues of ΣR_i²."""
         if not (size := self._steps.shape[1]):
-            return 0.0
+            return np.empty(0)
         point, counts, regressors = self._point, self._loss.unit_counts, self._regressors
         squares, fitted = np.zeros((size, size)), np.zeros((regressors.shape[1], size, size))
         for units in point.derivatives.chunks(len(counts)):
@@ -196,8 +224,8 @@ class Surface:
             fitted += np.tensordot(regressors[units].T, weighted, 1)
         residual_squares = squares - fitted.reshape(-1, size).T @ fitted.reshape(-1, size)
         if not np.isfinite(residual_squares).all():
-            return np.inf
-        return float(np.sqrt(abs(np.linalg.eigvalsh(residual_squares)[-1])))
+            return np.full(size, np.inf)
+        return np.sqrt(abs(np.linalg.eigvalsh(residual_squares)))
 
     def _hessians_of(self, units: slice) -> Array:
         derivatives, groups = self._point.derivatives, self._loss.sample.groups
@@ -240,10 +268,10 @@ class Surface:
         return float(np.nan_to_num(-expected / (freedom * self._noise)))
 
 
-def why_too_rough(fit: Point) -> str | None:
+def roughness_near(fit: Point) -> Roughness:
     """The statistic needs a loss that is about quadratic near the fit, as single kinks leave it."""
     loss = fit.loss
     curvatures, axes = fit.spectrum
     steps = (loss.coordinates.moves @ axes / np.sqrt(abs(curvatures).clip(1))).T
     roughness = roughness_at(within(loss.values, *fit.bounds), fit.x, steps, loss.counts)
-    return _TOO_ROUGH.get(max(roughness, loss.roughness))
+    return max(roughness, loss.roughness)

@@ -1,37 +1,37 @@
-"""Fits with a quantity held at a value, many at once, and the statistic z of each.
+"""Fits with a quantity held at a value, many at once, each the best from one or more starts."""
 
-With T_i the rise in row i's loss from the local fit to the held one, and h_i its leverage,
-
-    z = min( 2 ΣT_i / √Σ(T_i²/(1 − h_i)),  √(2 ΣT_i / φ) ).
-
-The first is the sandwich's z to first order, but follows a skewed loss. The second is the model's
-own likelihood ratio, which protects rare events. Groups sum T_i/√(1 − h_i) before it is squared.
-"""
-
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.fitting.base import RowLoss
-from sbi_rui.fitting.newton import minimise
+from sbi_rui.fitting.collapse import has_collapsed
+from sbi_rui.fitting.multistart import Plan, Solution, Step, multistart
+from sbi_rui.fitting.newton import Gaps, minimise
+from sbi_rui.fitting.places import pinned
 from sbi_rui.profile.influence import Influence
+from sbi_rui.profile.statistic import of_held_fits
 
 __all__ = ["Held", "Request", "hold"]
 
-_ITERATIONS = 80
+_FROM_ONE_START, _FROM_MANY = Plan(trial=20), Plan(trial=12, finalists=2, finish=50)
 _NUMBERS = 2**23  # of the Hessians, or the rows' losses, that are held at once
+# A held fit misses its value by about the reciprocal of this, as a share of the distance.
+_STIFFNESS = 200.0
 
 
 class Held(NamedTuple):
-    """A held fit, at a `distance` from the local one. The loss has that `rise` and `slope`."""
+    """A fit within `bounds`, whose ψ lies at a `distance` from the local fit's. The loss has that
+    `rise` and `slope`."""
 
     distance: float
     z: float
     x: Array
-    hessian: Array
+    bounds: Array
+    hessian: Array | None = None
     rise: float = 0.0
     slope: float = 0.0
     converged: bool = True
@@ -43,75 +43,110 @@ class Request(NamedTuple):
     influence: Influence
     sign: int
     distance: float
-    start: Array
-    hessian: Array  # to start from
+    starts: Array
+    bounds: Array
     slope: float  # that the loss is expected to have there
-    stiffness: float  # of the penalty
+    hessian: Array | None = None  # to begin with
+
+    @property
+    def stiffness(self) -> float:
+        """Of the penalty."""
+        return _STIFFNESS * (self.slope + 1 / self.distance) / self.distance
 
 
 def hold(loss: RowLoss, requests: Sequence[Request]) -> list[Held]:
-    size = max(1, _NUMBERS // max(len(loss.counts), len(requests[0].start) ** 2))
-    batches = (requests[at : at + size] for at in range(0, len(requests), size))
     with np.errstate(all="ignore"):
-        return [held for batch in batches for held in _held(loss, batch)]
+        return [held for batch in _batches(loss, requests) for held in _held(loss, batch)]
+
+
+def _batches(loss: RowLoss, requests: Sequence[Request]) -> Iterator[list[Request]]:
+    room = _NUMBERS // max(len(loss.counts), len(loss.coordinates.axes) ** 2)
+    batch, starts = list[Request](), 0
+    for request in requests:
+        if batch and starts + len(request.starts) > room:
+            yield batch
+            batch, starts = [], 0
+        batch.append(request)
+        starts += len(request.starts)
+    if batch:
+        yield batch
 
 
 def _held(loss: RowLoss, requests: Sequence[Request]) -> list[Held]:
-    influences = [request.influence for request in requests]
-    bounds = np.array([influence.fit.bounds for influence in influences])
-    signs, roots = np.array([[request.sign, request.stiffness**0.5] for request in requests]).T
-    aims = np.array([request.distance + request.slope / request.stiffness for request in requests])
-    estimates = np.array([influence.estimate for influence in influences])
-    targets = [influence.target for influence in influences]
+    step = _HeldStep(loss, requests)
+    problem = np.arange(len(requests)).repeat([len(request.starts) for request in requests])
+    starts = np.vstack([request.starts for request in requests])
+    best = multistart(step, loss.coordinates.clip(starts, step.bounds[problem]), problem)
+    z, rises = of_held_fits([request.influence for request in requests], best.points)
+    reached = step.distances(best.points, best.problem, with_gradients=False)[0]
+    rises[np.isinf(best.values)] = np.inf
+    slopes, converged = -step.roots * best.residuals, best.converged & np.isfinite(z + reached)
+    bounds = pinned(step.bounds, best.points, loss.jumps) if loss.jumps.any() else step.bounds
+    return list(map(Held, reached, z, best.points, bounds, best.hessians, rises, slopes, converged))
 
-    def distances(x: Array, which: Array, with_gradients: bool = True) -> tuple[Array, Array]:
+
+@dataclass(frozen=True, eq=False)
+class _Penalised(Solution):
+    residuals: Array
+    hessians: Array
+
+
+class _HeldStep(Step[_Penalised]):
+    """Each request is a problem. A start keeps its place in any parameter in which the loss
+    jumps."""
+
+    def __init__(self, loss: RowLoss, requests: Sequence[Request]) -> None:
+        self._loss, self._requests = loss, requests
+        is_single = all(len(request.starts) == 1 for request in requests)
+        self.plan = _FROM_ONE_START if is_single else _FROM_MANY
+        self.bounds = np.array([request.bounds for request in requests])
+        self._signs, self.roots = np.array([[r.sign, r.stiffness**0.5] for r in requests]).T
+        self._aims = np.array([r.distance + r.slope / r.stiffness for r in requests])
+        self._estimates = np.array([request.influence.estimate for request in requests])
+        self._targets = [request.influence.target for request in requests]
+
+    def distances(
+        self, x: Array, problem: Array, with_gradients: bool = True
+    ) -> tuple[Array, Array]:
         values, gradients = np.empty(len(x)), np.zeros(x.shape)
         by_target: dict[object, list[int]] = {}
-        for place, k in enumerate(which):
-            by_target.setdefault(targets[k], []).append(place)
+        for place, k in enumerate(problem):
+            by_target.setdefault(self._targets[k], []).append(place)
         for places in by_target.values():
-            target = targets[which[places[0]]]
-            values[places] = target.values(x[places])
+            target = self._targets[problem[places[0]]]
             if with_gradients:
-                gradients[places] = target.gradients(x[places], bounds[which[places]])
-        return signs[which] * (values - estimates[which]), signs[which, None] * gradients
+                values[places], gradients[places] = target.with_gradients(
+                    x[places], self.bounds[problem[places]]
+                )
+            else:
+                values[places] = target.values(x[places])
+        signs = self._signs[problem]
+        return signs * (values - self._estimates[problem]), signs[:, None] * gradients
 
-    def penalty(x: Array, which: Array) -> tuple[Array, Array]:
-        distance, gradient = distances(x, which)
-        return roots[which] * (distance - aims[which]), roots[which, None] * gradient
+    def descend(self, starts: Array, problem: Array, iterations: int) -> _Penalised:
+        loss, bounds = self._loss, self.bounds[problem]
+        bounds = pinned(bounds, starts, loss.jumps) if loss.jumps.any() else bounds
 
-    starts = loss.coordinates.clip(np.array([request.start for request in requests]), bounds)
-    hessians = np.array([request.hessian for request in requests])
-    x, value, residual, hessian, converged = minimise(
-        loss, starts, bounds, _ITERATIONS, hessians, penalty
-    )
-    z, rises = _statistics(loss, influences, x)
-    reached = distances(x, np.arange(len(x)), with_gradients=False)[0]
-    slopes = -roots * residual
-    rises[np.isinf(value)] = np.inf
-    converged &= np.isfinite(z + reached)
-    return list(map(Held, reached, z, x, hessian, rises, slopes, converged))
+        def penalty(x: Array, which: Array) -> tuple[Array, Array]:
+            distance, gradient = self.distances(x, k := problem[which])
+            return self.roots[k] * (distance - self._aims[k]), self.roots[k, None] * gradient
 
+        known = [self._requests[k].hessian for k in problem]
+        unknown = np.full((starts.shape[1],) * 2, np.nan)
+        hessians = np.array([unknown if hessian is None else hessian for hessian in known])
+        x, values, residuals, hessians, converged = minimise(
+            loss, starts, bounds, iterations, hessians, penalty, self._gaps(problem)
+        )
+        values = np.nan_to_num(values + residuals**2 / 2, nan=np.inf, posinf=np.inf)
+        collapsed = has_collapsed(loss, x, bounds)
+        return _Penalised(x, values, problem, converged, collapsed, residuals, hessians)
 
-def _statistics(loss: RowLoss, influences: list[Influence], x: Array) -> tuple[Array, Array]:
-    """z and ΣT."""
-    rises, spreads = np.empty((2, len(x)))
-    for k, (terms, influence) in enumerate(zip(loss.values(x), influences, strict=True)):
-        terms -= influence.fit.losses
-        rises[k] = terms @ loss.counts
-        terms *= influence.fit.inflation
-        spreads[k] = np.sqrt(loss.by_unit(terms) ** 2 @ loss.unit_counts)
-    dispersions = np.nan_to_num(
-        loss.dispersion(x, np.array([influence.way for influence in influences])), nan=1.0
-    )
-    # From a bound the loss starts at a slope, which the first form would take for evidence.
-    dispersions = np.maximum(
-        dispersions, [influence.spread * influence.is_pinned for influence in influences]
-    )
-    ratios = rises.clip(0) / dispersions
-    # With no events the ratio is not χ², and e^−ratio is the chance of what was seen.
-    exact = -special.ndtri_exp(-ratios - np.log(2))
-    of_the_model = np.where(
-        [influence.is_unvarying for influence in influences], exact, np.sqrt(2 * ratios)
-    )
-    return np.where(rises > 0, np.fmin(2 * rises / spreads, of_the_model), 0 * rises), rises
+    def _gaps(self, problem: Array) -> Gaps | None:
+        orders = [self._targets[k].order for k in problem]
+        if (order := next(filter(None, orders), None)) is None:
+            return None
+        is_ordered = np.array([each is not None for each in orders])
+        return Gaps(order.gaps, np.where(is_ordered[:, None], order.least, -np.inf))
+
+    def distinct(self, solution: _Penalised) -> _Penalised:
+        return solution.best()

@@ -1,19 +1,16 @@
 """The loss around a local fit: each row's leverage, and its influence on a quantity ψ."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from sbi_rui.core.arrays import Array
-from sbi_rui.fitting.base import Derivatives, RowLoss
-from sbi_rui.fitting.coordinates import Coordinates
+from sbi_rui.fitting.base import Derivatives, DesignEffects, RowLoss
+from sbi_rui.fitting.correlation import DesignEffect
 from sbi_rui.fitting.newton import positive_definite
-from sbi_rui.models.quantities.record import Named
-from sbi_rui.search.symmetry import Sorting
+from sbi_rui.profile.target import Target
 
-__all__ = ["FLAT", "Influence", "Point", "Target", "null_space"]
+__all__ = ["FLAT", "Influence", "Point", "null_space"]
 
 FLAT = 1e-5  # a curvature under which a whole step changes the loss by next to nothing
 # A parameter on its way off leaves a direction whose curvature is under that of about one row.
@@ -24,78 +21,6 @@ _MOST_LEVERAGE = 0.75
 _UNVARYING = 1e-3  # the gradients' variance over the curvature, which is about 1 in a right model
 
 
-@dataclass(frozen=True, eq=False)
-class Target:
-    """A `function` of θ. If it is the parameter in a `column`, it is measured as x has it."""
-
-    function: Callable[[Array], Array]
-    column: int | None
-    coordinates: Coordinates
-    sorting: Sorting | None = None
-    linear: Array | None = None  # its gradient in x, if that is constant
-    is_smooth: bool = False  # whether that is known
-    derivative: Callable[[int, Array], Array] | None = None  # in θ, by order
-
-    @classmethod
-    def of(cls, quantity: Named, coordinates: Coordinates) -> "Target":
-        linear = quantity.linear
-        linear = None if linear is None or linear[coordinates.is_log].any() else linear
-        form = quantity.sorting or quantity.swaps, linear, quantity.is_smooth, quantity.derivative
-        return cls(quantity.function, quantity.column, coordinates, *form)
-
-    @property
-    def is_linear(self) -> bool:
-        return self.column is not None or self.linear is not None
-
-    def values(self, x: Array) -> Array:
-        if self.column is not None:
-            return x[:, self.column]
-        return self.function(self.coordinates.theta(x))
-
-    def gradients(self, x: Array, bounds: Array) -> Array:
-        if self.column is not None:
-            return np.tile(self.coordinates.moves[self.column], (len(x), 1))
-        if self.linear is not None:
-            return np.tile(self.linear @ self.coordinates.moves, (len(x), 1))
-        if self.derivative is None:
-            return self.coordinates.gradient(self.function, x, bounds)
-        theta = self.coordinates.theta(x)
-        in_x = self.derivative(1, theta) * np.where(self.coordinates.is_log, theta, 1)
-        return in_x @ self.coordinates.moves
-
-    def hessian(self, x: Array) -> Array:
-        """At one point, along the axes, from the `derivative`."""
-        assert self.derivative is not None
-        theta, is_log = self.coordinates.theta(x[None]), self.coordinates.is_log
-        rates = np.where(is_log, theta[0], 1)  # of θ in x
-        in_x = self.derivative(2, theta)[0] * np.outer(rates, rates)
-        in_x += np.diag(self.derivative(1, theta)[0] * rates * is_log)
-        return self.coordinates.moves.T @ in_x @ self.coordinates.moves
-
-    def toward_swaps(self, x: Array, bounds: Array) -> Array:
-        """The gradients, in rows, of the gaps that keep the sorted components in order."""
-        if (sorting := self.sorting) is None:
-            return np.empty((0, len(x)))
-        order = sorting.orders(self.coordinates.theta(x[None]))
-
-        def gap(k: int, theta: Array) -> Array:
-            return sorting.under(order, theta)[1][:, k]
-
-        gaps = (partial(gap, k) for k in range(order.size - 1))
-        gradients = [self.coordinates.gradient(function, x[None], bounds) for function in gaps]
-        return np.reshape(gradients, (-1, len(x)))
-
-    @property
-    def is_log(self) -> bool:
-        return self.column is not None and bool(self.coordinates.is_log[self.column])
-
-    def measured(self, value: float) -> float:
-        return value if not self.is_log else float(np.log(value)) if value > 0 else -np.inf
-
-    def reported(self, value: float) -> float:
-        return float(np.exp(value)) if self.is_log else value
-
-
 def null_space(rows: Array) -> Array:
     """An orthonormal basis, in columns, of the vectors that all these rows take to 0."""
     sizes = np.linalg.norm(rows, axis=1)
@@ -104,14 +29,10 @@ def null_space(rows: Array) -> Array:
 
 
 class Point:
-    """The loss at one x, within `bounds`. Each part is worked out when it is first asked for.
+    """The loss at one x, within `bounds`. Each part is worked out when it is first asked for."""
 
-    It `is_inferior` if it is a local fit but not the best, and parameters may run off.
-    """
-
-    def __init__(self, loss: RowLoss, x: Array, bounds: Array, is_best: bool = True) -> None:
+    def __init__(self, loss: RowLoss, x: Array, bounds: Array) -> None:
         self.loss, self.x, self.bounds = loss, x, bounds
-        self.is_inferior = loss.interior is not None and not is_best
         self.resting = np.logical_or(*loss.coordinates.resting(x, bounds))
 
     @cached_property
@@ -180,10 +101,9 @@ class Point:
         coordinates = self.loss.coordinates
         curvatures, axes = self.spectrum
         ways = (axes * (coordinates.step(self.x, coordinates.of(self.loss.interior)) @ axes)).T
-        is_flat = abs(curvatures) < _PLATEAUS_EDGE
-        # An axis that was measured on the plateau is so long that it shows a curvature there.
-        if (is_faint := (abs(curvatures) < _FAINT) & ~is_flat).any():
-            is_flat[is_faint] = self._changes(-ways[is_faint]) < _PLATEAUS_EDGE / 10
+        # A finite step decides, since an axis that was measured on the plateau shows a curvature.
+        if (is_flat := abs(curvatures) < _FAINT).any():
+            is_flat[is_flat] = self._changes(-ways[is_flat]) < _PLATEAUS_EDGE / 10
         if not (way := ways[is_flat].sum(axis=0)).any():
             return None
         low, high = 0.0, 1.0
@@ -207,14 +127,6 @@ class Point:
         far = abs((self.x - coordinates.of(self.loss.interior)) / coordinates.units)
         most = moves.argmax()
         return (moves > 1e-3 * moves[most]) & (moves * far[most] > 0.02 * moves[most] * far)
-
-    @property
-    def has_only_stalled(self) -> bool:
-        """Whether it lies on a plateau from whose edge the loss falls away, so is no minimum."""
-        if self.to_the_plateaus_edge is None:
-            return False
-        at_the_edge = self.loss.values(self.off_the_plateau(self.x)[None])[0]
-        return bool((at_the_edge - self.losses) @ self.loss.counts < -1e-4)
 
     def off_the_plateau(self, x: Array) -> Array:
         """A start from which a parameter that has run off can come back, if it is wanted."""
@@ -244,6 +156,18 @@ class Point:
     def inflation(self) -> Array:
         return 1 / np.sqrt(1 - self.leverage)
 
+    @cached_property
+    def dispersion(self) -> float:
+        """φ along a step that moves every parameter, for a comparison with another fit."""
+        curvatures, axes = self.spectrum
+        step = axes @ abs(curvatures).clip(1) ** -0.5
+        dispersion = self.loss.dispersion(self.x[None], step[None])[0] if axes.size else 1.0
+        return float(dispersion) if 0 < dispersion < np.inf else 1.0
+
+    @cached_property
+    def design_effects(self) -> DesignEffects:
+        return self.loss.design_effects(self.x)
+
 
 class Influence:
     """Of each row or group on ψ at a fit: a_i = −∇ψᵀH⁻¹g_i.
@@ -253,6 +177,7 @@ class Influence:
         variance: ψ's own, if the loss were a right model's: ∇ψᵀH⁻¹∇ψ.
         sandwich: Σa².
         effective_rows: m = (Σa²)²/Σa⁴, the number of rows or groups that in effect decide ψ.
+        design: What a correlation within groups does to the model's own variance of ψ.
         is_pinned: Whether ψ moves only as a parameter leaves its bound.
         is_unvarying: Whether all rows pull alike, as when a count has no events.
     """
@@ -284,6 +209,22 @@ class Influence:
         centred = pulls - sizes * (counts @ pulls) / (counts @ sizes)
         self.spread = float(counts @ centred**2) / self.variance  # the rows' own dispersion
         self.is_unvarying = self.spread < _UNVARYING
+        self.design = DesignEffect()
+        if fit.loss.sample.groups is not None and not (self.is_constant or self.is_unvarying):
+            self.design = fit.design_effects(self.way, fit.derivatives.gradients @ self.way)
+
+    @property
+    def freedom(self) -> float:
+        """The degrees of freedom of its cut."""
+        return max(np.fmin(2 * self.effective_rows, self.design.freedom), 2.0)
+
+    @property
+    def surprise(self) -> float:
+        """Of the row that has the most say in ψ, about its squared standardised residual."""
+        derivatives = self.fit.derivatives
+        pulls = np.nan_to_num(derivatives.gradients @ self.way)
+        row = np.array([abs(pulls).argmax()])
+        return float(pulls[row[0]] ** 2 / abs(self.way @ derivatives.hessians(row)[0] @ self.way))
 
     @cached_property
     def is_identified(self) -> bool:

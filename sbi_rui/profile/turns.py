@@ -1,4 +1,4 @@
-"""A check of a profile's ends by another search, for a quantity that may rise and fall again.
+"""Another search for an end, for a quantity that may rise and fall again, or move only in steps.
 
 A path follows one branch of ψ, and so can pass a turn of sin(40 a) + b without seeing it. Then some
 θ lies beyond the end and yet has a lower loss than the held fit there. Such θ are sought at random,
@@ -9,26 +9,36 @@ import numpy as np
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import generator
+from sbi_rui.profile.held import Held
 from sbi_rui.profile.influence import Influence
+from sbi_rui.profile.paths import Outcome
+from sbi_rui.profile.statistic import of_held_fits
 
-__all__ = ["is_passed"]
+__all__ = ["past_the_end"]
 
-_DRAWS, _VERIFIED = 1024, 16  # θ at which ψ is evaluated; those of them at which the loss is too
+_DRAWS, _VERIFIED = 1024, 64  # θ at which ψ is evaluated; those of them at which the loss is too
 _SLACK = 0.98  # of the end's rise in loss, so that an end's own tolerance cannot fail it
 
 
-def is_passed(influence: Influence, sign: int, end: float, held: Array) -> bool:
-    """Whether some θ beyond the `end` on that side has a lower loss than the `held` fit."""
-    fit, target, loss = influence.fit, influence.target, influence.fit.loss
-
-    def rises(x: Array) -> Array:
-        return (loss.values(x) - fit.losses) @ loss.counts
-
-    if not 0 < (most := _SLACK * rises(held[None])[0]) < np.inf:
-        return False
-    x = loss.coordinates.moved(fit.x, (2 * most) ** 0.5 * _in_the_unit_ball(influence), fit.bounds)
-    beyond = x[sign * (target.values(x) - end) > 1e-3 * abs(end - influence.estimate)][:_VERIFIED]
-    return bool(len(beyond) and (rises(beyond) < most).any())
+def past_the_end(influence: Influence, sign: int, outcome: Outcome, cut: float) -> Held | None:
+    """The farthest such θ that is accepted."""
+    fit, coordinates = influence.fit, influence.fit.loss.coordinates
+    most = _SLACK * outcome.held.rise
+    if outcome.stop != "cut":  # then no rise is known at which z meets the cut
+        most = cut**2 * max(fit.dispersion, influence.spread, 1)
+    if not 0 < most < np.inf:
+        return None
+    x = coordinates.moved(fit.x, (2 * most) ** 0.5 * _in_the_unit_ball(influence), fit.bounds)
+    x = x if (order := influence.target.order) is None else order.sorted(x)
+    distances = sign * (influence.target.values(x) - influence.estimate)
+    if not len(beyond := np.flatnonzero(distances > 1.001 * outcome.distance)):
+        return None
+    beyond = beyond[np.unique(np.linspace(0, len(beyond) - 1, _VERIFIED).astype(int))]
+    z, rises = of_held_fits([influence] * len(beyond), x[beyond])
+    if not len(accepted := np.flatnonzero((z < cut) & (rises < most))):
+        return None
+    k = accepted[distances[beyond[accepted]].argmax()]
+    return Held(distances[beyond[k]], z[k], x[beyond[k]], fit.bounds, rise=rises[k])
 
 
 def _in_the_unit_ball(influence: Influence) -> Array:

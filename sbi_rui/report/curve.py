@@ -74,10 +74,8 @@ def plot_curve(picture: CurvePicture, ax: Any) -> Figure:
         if series.band is not None:
             ends = series.band[:, 1:].clip(*reach).T
             ax.fill_between(series.band[:, 0], *ends, color=colour, alpha=0.18, lw=0)
-    if bands := [series.band for series in picture.series if series.band is not None]:
+    if any(series.band is not None for series in picture.series):
         label = f"pointwise {100 * (1 - picture.alpha):g}% band"
-        if np.isnan(np.vstack(bands)).any():
-            label += ", where the profile's checks pass"
         entries.append((Patch(color=DARK if is_alone else "0.3", alpha=0.18, lw=0), label))
     if picture.log_from is not None:
         has_zero = min(series.x.min(initial=1) for series in picture.series) <= 0

@@ -22,8 +22,9 @@ _FAR_OUT = (
 def how_to_read(findings: Findings) -> list[str]:
     """Short paragraphs."""
     sentences = _of_a_fit(findings) if findings.joint is None else _of_a_set(findings)
-    paragraph = " ".join(filter(None, sentences))
-    return [paragraph, _LEARNED] if findings.is_learned else [paragraph]
+    noun = "interval" if findings.joint is None else "focused interval"
+    paragraphs = [findings.rivals, *_widenings(findings, noun), " ".join(filter(None, sentences))]
+    return list(filter(None, [*paragraphs, _LEARNED if findings.is_learned else ""]))
 
 
 def _of_a_fit(findings: Findings) -> list[str]:
@@ -33,9 +34,7 @@ def _of_a_fit(findings: Findings) -> list[str]:
         sentences.append("Each p-value is against 0.")
     if not all(math.isnan(focus.usual[0]) for focus in focuses):
         sentences.append("The usual interval is the sandwich's, for comparison.")
-    if (count := findings.plausible_fits) > 1:
-        sentences.append(f"The intervals allow for {count} local fits that cannot be rejected.")
-    return sentences + _bases(findings, "interval")
+    return sentences
 
 
 def _of_a_set(findings: Findings) -> list[str]:
@@ -51,25 +50,23 @@ def _of_a_set(findings: Findings) -> list[str]:
             f"Quote the simultaneous ones otherwise: they have {findings.level} confidence all at "
             "once. Do not pick whichever is narrower."
         )
-    sentences = [kinds, findings.why_not_focused, *_bases(findings, "focused interval")]
+    sentences = [kinds, findings.why_not_focused]
     return [*sentences, _PILOTS] if findings.is_unfitted else sentences
 
 
-def _bases(findings: Findings, noun: str) -> list[str]:
-    """Which kind of focused interval each quantity got, and why."""
-    reasons = {a.name: a.focus.failed_check for a in findings.answers if a.focus is not None}
-    sentences = []
+def _widenings(findings: Findings, noun: str) -> list[str]:
+    """A line for each reason why some focused intervals were widened."""
+    reasons = {a.name: a.focus.why_widened for a in findings.answers if a.focus is not None}
+    lines = []
     for reason in dict.fromkeys(filter(None, reasons.values())):
         names = [name for name in reasons if reasons[name] == reason]
-        whose = "each quantity" if len(names) == len(reasons) > 1 else ", ".join(names)
-        sentences.append(
-            f"For {whose}, {reason}, so the {noun} is a projection: the range of values that a "
-            "test of all parameters accepts."
+        whose = (
+            f"Each {noun} is"
+            if len(names) == len(reasons) > 1
+            else f"For {', '.join(names)}, the {noun} is"
         )
-    if None in reasons.values():
-        whose = "The others" if sentences else f"The {noun}s"
-        sentences.append(f"{whose} are profiles: the other parameters are fitted at each value.")
-    return sentences
+        lines.append(f"{whose} widened, since {reason}.")
+    return lines
 
 
 def _meanings(findings: Findings) -> list[str]:

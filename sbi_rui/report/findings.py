@@ -16,16 +16,16 @@ __all__ = ["Answer", "Findings", "Focus", "JointSet", "heading"]
 
 
 class Focus(NamedTuple):
-    """A quantity's interval by itself. A `failed_check` says why the profile did not serve."""
+    """A quantity's interval by itself. `why_widened` says what ruled out the plain cut."""
 
     interval: Projection
-    failed_check: str | None
+    why_widened: str | None
     p_value: float  # against 0; NaN where that means nothing
     usual: tuple[float, float]  # the sandwich interval; NaN where there is none
 
     @property
     def basis(self) -> str:
-        return "profile" if self.failed_check is None else "projection"
+        return "profile" if self.why_widened is None else "widened"
 
 
 class Answer(NamedTuple):
@@ -87,7 +87,7 @@ class Findings:
         details: How the test was made, as the test tells it.
         divergence: Its title. None for a test that has no model.
         cautions: Diagnostics of a set's answers, which do not touch the set itself.
-        plausible_fits: Of a fit: the local fits that the data cannot reject, the best among them.
+        rivals: Of a fit: a sentence on the other local fits that the data cannot reject.
         covers_the_closest: False where the set is promised only a near-best θ.
         zero_matters: Whether a reader asks if each is 0, as of a regression's coefficients.
         is_unfitted: Whether the estimates are only the pilot's.
@@ -101,7 +101,7 @@ class Findings:
     answers: list[Answer]
     warnings: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
-    plausible_fits: int = 1
+    rivals: str = ""
     richness: Richness | None = None
     why_not_focused: str = ""
     covers_the_closest: bool = True

@@ -42,7 +42,7 @@ def _of_answer(answer: Answer) -> dict[str, Any]:
     }
     entry |= dict.fromkeys(("basis", "why", "p_value", "usual"))
     if (focus := answer.focus) is not None:
-        entry |= {"basis": focus.basis, "why": focus.failed_check, "p_value": focus.p_value}
+        entry |= {"basis": focus.basis, "why": focus.why_widened, "p_value": focus.p_value}
         entry["usual"] = None if math.isnan(focus.usual[0]) else _of_ends(*focus.usual)
     if answer.confirmed is not None:
         entry["confirmed"] = _of_ends(*answer.confirmed)

@@ -9,20 +9,20 @@ from sbi_rui.models.conditional import ConditionalModel
 from sbi_rui.models.quantities.named import Named, all_named, meaning_of
 from sbi_rui.report.findings import Answer, Findings, Focus
 from sbi_rui.results.exploration import Exploration, diagnostics_of_ends
+from sbi_rui.results.fitted import Fitted
 from sbi_rui.results.focusing import Focusing
 from sbi_rui.results.quantities import estimates_of, searchable, widened
 from sbi_rui.results.richness import bound_richness, has_richness
 from sbi_rui.search.endpoints.projection import Projection
 from sbi_rui.sharp.focused import FocusedTest
-from sbi_rui.sharp.making import under_todays_guard
+from sbi_rui.sharp.making import local_fits_of
 from sbi_rui.splitting.base import ModelTest
 
 __all__ = ["Answering", "quantities_for"]
 
-# A sharp test's cost × parameters × quantities, up to which focused intervals take under a minute
-# or so. Beyond it they would hold up the summary, and are left for the user to ask for.
-_AFFORDABLE = 4e7
-_IF_LARGE = 10  # times more expensive, for their descents among a mixture's many local fits
+# Rows × the cube of the parameters × quantities, up to which the focused intervals of a loss with
+# many minima take under a minute or so. Beyond it they are left for the user to ask for.
+_AFFORDABLE = 3e9
 _TOO_SLOW = "Focused intervals would take minutes here. confint gives them."
 
 
@@ -69,25 +69,20 @@ class Answering:
             return none, [], ""
         if self._explored.build.is_capped:
             return none, [], "Focused intervals are left out, since they need further exact tests."
+        settings = self._explored.build.settings
         try:
-            sharp = under_todays_guard(test)
+            local_fits = local_fits_of(test)
         except InputError:
             return none, [], "Focused intervals do not exist for this model, divergence or rule."
-        work, settings = (
-            sharp.cost * len(test.space.names) * len(self.quantities),
-            self._explored.build.settings,
-        )
-        is_affordable = work <= _AFFORDABLE / (_IF_LARGE if test.search_hints.is_large else 1)
-        if not (is_affordable or (test.model.has_one_minimum and test.divergence.is_likelihood)):
+        work = len(local_fits.sample.rows) * len(test.space.names) ** 3 * len(self.quantities)
+        if work > _AFFORDABLE and not local_fits.loss.has_one_minimum:
             return none, [], _TOO_SLOW
-        focusing = Focusing(sharp, self.quantities, settings.alpha, settings.effort, is_affordable)
         with self._explored.showing("focused_intervals"):
+            fitted = Fitted(local_fits.with_effort(settings.effort))
+            focusing = Focusing(fitted, self.quantities, settings.alpha)
             focused, diagnostics = focusing.focused, self._news(focusing.diagnostics)
-        return (
-            focused,
-            [f"For the focused intervals: {text}" for text in diagnostics],
-            _TOO_SLOW if None in focused else "",
-        )
+        diagnostics += filter(None, [focusing.rivals])
+        return focused, [f"For the focused intervals: {text}" for text in diagnostics], ""
 
     def _news(self, diagnostics: list[str]) -> list[str]:
         return [text for text in diagnostics if text not in self._explored.warnings()]

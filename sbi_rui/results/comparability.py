@@ -8,7 +8,7 @@ from sbi_rui.core.errors import InputError
 from sbi_rui.models.conditional import ConditionalModel
 from sbi_rui.models.design.terms import difference, incomparable
 from sbi_rui.models.quantities.named import Named, all_named
-from sbi_rui.results.fit_result import FitResult, observations_of
+from sbi_rui.results.fit_result import FitResult, fitted_of, observations_of
 
 __all__ = ["require_comparable"]
 
@@ -16,7 +16,7 @@ __all__ = ["require_comparable"]
 def require_comparable(ours: FitResult, theirs: FitResult, quantities: Any) -> None:
     """Refuse one that reads a parameter which our data coded otherwise than theirs."""
     reasons = _reasons(ours, theirs)
-    for quantity in all_named(quantities, ours.test.model, ours.test.space):
+    for quantity in all_named(quantities, ours.model, fitted_of(ours).space):
         for name in [name for name in reasons if _reads(quantity, name, ours)][:1]:
             raise InputError(
                 f"{quantity.name} does not mean the same in the two fits: {reasons[name]}. Or "
@@ -26,7 +26,7 @@ def require_comparable(ours: FitResult, theirs: FitResult, quantities: Any) -> N
 
 def _reasons(ours: FitResult, theirs: FitResult) -> dict[str, str]:
     """By parameter."""
-    first, second, names = ours.test.model, theirs.test.model, ours.test.space.names
+    first, second, names = ours.model, theirs.model, fitted_of(ours).space.names
     if not (isinstance(first, ConditionalModel) and isinstance(second, ConditionalModel)):
         return {}
     if first.coding is None or second.coding is None:
@@ -43,8 +43,8 @@ def _reasons(ours: FitResult, theirs: FitResult) -> dict[str, str]:
 
 
 def _reads(quantity: Named, parameter: str, fit: FitResult) -> bool:
-    space = fit.test.space
-    theta = np.tile(fit.test.estimate, (3, 1))
+    space = fitted_of(fit).space
+    theta = np.tile(fitted_of(fit).estimate, (3, 1))
     j = space.index(parameter)
     theta[1:, j] = space.lower[j], space.upper[j]
     at_the_fit, *moved = quantity.values(theta)

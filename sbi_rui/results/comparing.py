@@ -1,8 +1,9 @@
 """Differences and ratios between two fits to independent samples.
 
-The two losses are added, and the comparison is profiled as any quantity is. Each sample's guard
-keeps its tenth of α. Where a check fails, the interval also spans all the comparisons between the
-two fits' own intervals at α/2, which holds by Bonferroni's inequality.
+The two losses are added, and the comparison is profiled as any quantity is, around each pair of the
+fits that count. Where either fit or the comparison needs the wider cut, the interval instead spans
+all the comparisons between the two fits' own intervals at α/2, which holds by Bonferroni's
+inequality.
 """
 
 import itertools
@@ -18,12 +19,14 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError, unknown_name, warn
 from sbi_rui.core.threads import one_thread
 from sbi_rui.fitting.summed import SummedLoss
-from sbi_rui.models.quantities.named import Named, all_named
-from sbi_rui.profile.intervals import GUARDS_SHARE, NEGLIGIBLE_P, Profile, Profiles
+from sbi_rui.models.quantities.named import Named
+from sbi_rui.profile.counting import CountedFits, Fit
+from sbi_rui.profile.influence import Point
+from sbi_rui.profile.intervals import Profile, Profiles
 from sbi_rui.report.findings import Focus
 from sbi_rui.results.comparability import require_comparable
 from sbi_rui.results.exploration import diagnostics_of_ends
-from sbi_rui.results.fit_result import FitResult, as_table, observations_of
+from sbi_rui.results.fit_result import FitResult, as_table, fitted_of, observations_of
 from sbi_rui.results.focusing import Focusing
 from sbi_rui.results.shared_rows import share_rows
 from sbi_rui.search.endpoints.projection import Projection
@@ -63,9 +66,9 @@ def compare(
             "samples. Within a sample, fit one model and ask its table for 'a - b'."
         )
     for fit in fits:
-        fit.test.require_unchanged()
+        fitted_of(fit).require_unchanged()
     if quantities is None:
-        ours, theirs = ([q.name for q in all_named(None, f.test.model, f.test.space)] for f in fits)
+        ours, theirs = ([q.name for q in fitted_of(f).named(None)] for f in fits)
         if not (quantities := [name for name in ours if name in theirs]):
             raise InputError("The fits share no quantity by default. Name some that both have.")
     require_comparable(first, second, quantities)
@@ -83,9 +86,9 @@ class _Comparison:
     def __init__(self, fits: tuple[FitResult, FitResult], quantities: Any, how: str) -> None:
         self._fits, self._alpha, self._how = fits, fits[0].alpha, how
         self._operator, self._null = _HOWS[how]
-        asked = [all_named(quantities, fit.test.model, fit.test.space) for fit in fits]
+        asked = [fitted_of(fit).named(quantities) for fit in fits]
         self._alone = [
-            Focusing(fit.test, of_fit, fit.alpha, fit.effort, may_fall_back=False)
+            Focusing(fitted_of(fit), of_fit, fit.alpha)
             for fit, of_fit in zip(fits, asked, strict=True)
         ]
         self.joint = [self._joined(*pair) for pair in zip(*asked, strict=True)]
@@ -94,11 +97,11 @@ class _Comparison:
         self.diagnostics = [text for alone in self._alone for text in self._labelled(alone)]
 
     def _labelled(self, focusing: Focusing) -> list[str]:
-        which = "first" if focusing.test.sample is self._fits[0].test.sample else "second"
+        which = "first" if focusing.fitted is fitted_of(self._fits[0]) else "second"
         return [f"In the {which} fit: {text}" for text in focusing.diagnostics]
 
     def _joined(self, first: Named, second: Named) -> Named:
-        widths = [len(fit.test.space.names) for fit in self._fits]
+        widths = [len(fitted_of(fit).space.names) for fit in self._fits]
 
         def function(theta: Array) -> Array:
             left, right = np.split(theta, widths[:1], axis=1)
@@ -126,77 +129,71 @@ class _Comparison:
         return float(np.nanmin(corners)), float(np.nanmax(corners))
 
     def _profiles(self) -> Profiles:
-        guards: list[Any] = [alone.test.guard for alone in self._alone]
-        loss = SummedLoss([guard.loss for guard in guards], [guard.minima[0] for guard in guards])
-        kept = [
-            [
-                (m, cap)
-                for m, cap in zip(guard.minima, alone.caps, strict=True)
-                if cap >= NEGLIGIBLE_P
-            ]
-            for guard, alone in zip(guards, self._alone, strict=True)
-        ]
-        pairs = [(loss.joined(a, b), min(p, q)) for (a, p), (b, q) in itertools.product(*kept)]
-        minima, caps = zip(*sorted(pairs, key=lambda pair: pair[0].value), strict=True)
-        return Profiles(loss, minima, GUARDS_SHARE * np.array(caps), None, {})
+        counted = [alone.fitted.counted for alone in self._alone]
+        loss = SummedLoss([each.loss for each in counted], [each.best.minimum for each in counted])
+        pairs = []
+        for first, second in itertools.product(*(each.followed for each in counted)):
+            minimum = loss.joined(first.minimum, second.minimum)
+            point, z = Point(loss, minimum.x, minimum.bounds), math.hypot(first.z, second.z)
+            pairs.append(Fit(minimum, point, z, min(first.cap, second.cap)))
+        return Profiles(CountedFits(loss, pairs), self._alpha)
 
     def focused(self) -> list[Focus]:
-        maker = self._profiles()
-        profiles = maker.of(self.joint)
-        each = enumerate(zip(profiles, maker.intervals(profiles, self._alpha), strict=True))
-        return [self._focus(k, maker, profile, interval) for k, (profile, interval) in each]
+        maker, reasons = self._profiles(), list(map(self._why_irregular, range(len(self.joint))))
+        regular = [k for k, reason in enumerate(reasons) if reason is None]
+        profiles = dict(zip(regular, maker.of([self.joint[k] for k in regular]), strict=True))
+        intervals = dict(zip(regular, maker.intervals(list(profiles.values())), strict=True))
+        focuses = []
+        for k, (at, reason) in enumerate(zip(self.estimates, reasons, strict=True)):
+            reason = reason or maker.why_widened(profiles[k])
+            interval, p = (
+                self._spanning(k) if reason else self._profiled(k, maker, profiles[k], intervals[k])
+            )
+            is_open = math.isinf(interval.lower) or math.isinf(interval.upper)
+            interval = replace(interval, at_edge=interval.at_edge or is_open)
+            error = -special.ndtri(self._alpha / 2) * self._usual_error(k)
+            focuses.append(Focus(interval, reason, min(p, 1.0), (at - error, at + error)))
+        return focuses
 
-    def _failed_check(self, k: int, profile: Profile) -> str | None:
+    def _usual_error(self, k: int) -> float:
+        """By the delta method."""
+        errors, second = (
+            [alone.usual_error(k) for alone in self._alone],
+            self._alone[1].estimates[k],
+        )
+        if self._how == "difference":
+            return math.hypot(*errors)
+        return float(np.hypot(errors[0], errors[1] * self.estimates[k]) / abs(second))
+
+    def _why_irregular(self, k: int) -> str | None:
         for alone in self._alone:
             if alone.quantities[k].whole or alone.depends_on_labels(k):
                 return "it is a whole number, or depends on the components' labels"
             if alone.may_turn(k):
                 return "it has a pole, or rises and falls again near a fit"
-        failed_checks = [
-            *(alone.failed_checks[k] for alone in self._alone),
-            profile.failed_check_at(self._alpha),
-        ]
-        return next(filter(None, failed_checks), None)
+        return next(filter(None, (alone.why_widened[k] for alone in self._alone)), None)
 
-    def _focus(
-        self, k: int, maker: Profiles, profile: Profile, interval: Projection | None
-    ) -> Focus:
-        at, failed_check, alpha = self.estimates[k], self._failed_check(k, profile), self._alpha
-        p = maker.p_values([profile], [self._null], 1 if self._null > at else -1)[0]
-        p = (
-            max(p, profile.unfollowed) if failed_check is None else p
-        )  # else the fallback speaks for those
-        ends = [] if interval is None else [interval.lower, interval.upper]
-        interval = interval or Projection([], np.empty((0, 0)), False)
-        if failed_check is not None:
-            halves = [
-                Focusing(fit.test, [alone.quantities[k]], alpha / 2, fit.effort)
-                for fit, alone in zip(self._fits, self._alone, strict=True)
-            ]
-            self.diagnostics += [text for half in halves for text in self._labelled(half)]
-            of_halves: list[Any] = [half.intervals[0] for half in halves]
-            ends += self._spanned(*((half.lower, half.upper) for half in of_halves))
-            interval = replace(
-                interval, at_edge=any(half.at_edge for half in of_halves), unsettled=()
-            )
-            p = max(p, _bonferroni(*halves), alpha * (min(ends) <= self._null <= max(ends)))
-        elif (
-            self._how == "ratio"
-            and (limits := self._alone[1].quantities[k].limits)[0] < 0 < limits[1]
-        ):
-            p_of_zero = self._alone[1].p_values([(k, 0.0)])[0]
-            ends, p = (
-                ends + ([-math.inf, math.inf] if p_of_zero >= alpha else []),
-                max(p, p_of_zero),
-            )
-        ends = [min(ends), max(ends)]
-        interval = replace(
-            interval,
-            pieces=[(ends[0], ends[1])],
-            at_edge=interval.at_edge or any(map(math.isinf, ends)),
-        )
-        error = -special.ndtri(alpha / 2) * profile.usual_error
-        return Focus(interval, failed_check, min(p, 1.0), (at - error, at + error))
+    def _profiled(
+        self, k: int, maker: Profiles, profile: Profile, interval: Projection
+    ) -> tuple[Projection, float]:
+        p = maker.p_values([profile], [self._null], 1 if self._null > self.estimates[k] else -1)[0]
+        low, high = self._alone[1].quantities[k].limits
+        if self._how == "ratio" and low < 0 < high:
+            p = max(p, p_of_zero := self._alone[1].p_values([(k, 0.0)])[0])
+            if p_of_zero >= self._alpha:
+                interval = replace(interval, pieces=[(-math.inf, math.inf)])
+        return interval, p
+
+    def _spanning(self, k: int) -> tuple[Projection, float]:
+        halves = [
+            Focusing(alone.fitted, [alone.quantities[k]], self._alpha / 2) for alone in self._alone
+        ]
+        self.diagnostics += [text for half in halves for text in self._labelled(half)]
+        first, second = (half.intervals[0] for half in halves)
+        low, high = self._spanned((first.lower, first.upper), (second.lower, second.upper))
+        interval = Projection([(low, high)], np.empty((0, 0)), first.at_edge or second.at_edge)
+        p, is_inside = _bonferroni(*halves), low <= self._null <= high
+        return interval, max(p, self._alpha) if is_inside else min(p, self._alpha)
 
 
 def _bonferroni(first: Focusing, second: Focusing) -> float:

@@ -25,7 +25,7 @@ from sbi_rui.results.building import built, refined
 from sbi_rui.results.clusters import clusters_picture
 from sbi_rui.results.exploration import Exploration
 from sbi_rui.results.mixing import mixing_picture
-from sbi_rui.results.quantities import band_of, projection_of, table_of
+from sbi_rui.results.quantities import band_of, estimates_of, projection_of, table_of
 from sbi_rui.search.endpoints.projection import Projection
 from sbi_rui.search.sampling.volume import Volume
 from sbi_rui.spaces import Space
@@ -165,7 +165,9 @@ class ConfidenceSet(Picklable):
         answering = self._answering_for(quantities)
         intervals, diagnostics = answering.simultaneous
         self._explored.say(diagnostics)
-        table = table_of(answering.quantities, intervals, self.test)
+        table = table_of(
+            answering.quantities, intervals, estimates_of(answering.quantities, self.test)
+        )
         return self._explored.with_confirmed(table, [q.values for q in answering.quantities])
 
     def _answering_for(self, quantities: Any) -> Answering:

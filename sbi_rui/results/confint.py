@@ -9,10 +9,11 @@ from sbi_rui.core.errors import unknown_name, warn
 from sbi_rui.core.progress import showing
 from sbi_rui.models.quantities.named import all_named
 from sbi_rui.results.exploration import diagnostics_of_ends
+from sbi_rui.results.fitted import Fitted
 from sbi_rui.results.focusing import Focusing
-from sbi_rui.results.quantities import table_of
+from sbi_rui.results.quantities import estimates_of, table_of
 from sbi_rui.results.slabs import slabs_of
-from sbi_rui.sharp.making import as_sharp, under_todays_guard
+from sbi_rui.sharp.making import as_sharp, local_fits_of
 from sbi_rui.splitting.base import ModelTest
 
 __all__ = ["confint"]
@@ -40,27 +41,31 @@ def confint(
         quantities: What `focus` takes; one, a list, or a dict by name. By default the parameters,
             or for a mixture, quantities that need no labels.
         alpha: Each interval has confidence 1 − α.
-        basis: "auto" takes the profile interval where its checks pass. "projection" always takes
-            the quantity's range over the set of `focus`, which is slower and mostly wider.
+        basis: "auto" takes the profile interval, as `fit` does. "projection" takes the
+            quantity's range over the set of `focus`, which is slower and mostly wider.
         effort: Scales every search, for local fits and for ends.
         progress: Whether to count the exact tests on the screen, after a few seconds.
     """
     if basis not in _BASES:
         raise unknown_name("basis", basis, _BASES)
     alpha, effort = fraction(alpha, "alpha"), positive(effort, "effort")
-    sharp = under_todays_guard(test) if basis == "auto" else as_sharp(test)
-    asked = all_named(quantities, sharp.model, sharp.guard.space)
-    intervals: Any
     with showing("focused_intervals", progress):
         if basis == "auto":
-            focusing = Focusing(sharp, asked, alpha, effort)
-            sharp, intervals, diagnostics = focusing.test, focusing.intervals, focusing.diagnostics
+            fitted = Fitted(local_fits_of(test).with_effort(effort))
+            focusing = Focusing(fitted, asked := fitted.named(quantities), alpha)
+            estimates, intervals, diagnostics = (
+                focusing.estimates,
+                focusing.intervals,
+                focusing.diagnostics,
+            )
         else:
+            sharp = as_sharp(test)
+            asked = all_named(quantities, sharp.model, sharp.guard.space)
             slabs, diagnostics = slabs_of(sharp, asked, sharp.boundary(alpha), effort)
-            intervals = [slab.interval for slab in slabs]
+            estimates, intervals = estimates_of(asked, sharp), [slab.interval for slab in slabs]
             diagnostics += diagnostics_of_ends(
                 {q.name: ends for q, ends in zip(asked, intervals, strict=True)}
             )
     for text in diagnostics:
         warn(text)
-    return table_of(asked, intervals, sharp)
+    return table_of(asked, intervals, estimates)

@@ -13,6 +13,7 @@ from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.core.seeds import generator
 from sbi_rui.models.conditional import ConditionalModel, Picture
 from sbi_rui.models.design.columns import with_column
+from sbi_rui.models.functionals import sorted_functional
 from sbi_rui.models.multivariate.mixture import Mixture
 from sbi_rui.models.quantities.averages import average
 from sbi_rui.models.quantities.named import Named
@@ -22,9 +23,9 @@ from sbi_rui.report.clusters import plot_clusters
 from sbi_rui.report.curve import CurvePicture, Series, plot_curve
 from sbi_rui.report.pictures import ClustersPicture
 from sbi_rui.report.rootogram import plot_rootogram
+from sbi_rui.results.fitted import Fitted
 from sbi_rui.results.observations import Observations
 from sbi_rui.results.posterior import posterior_at
-from sbi_rui.splitting.base import ModelTest
 
 __all__ = ["Pictures"]
 
@@ -36,21 +37,21 @@ _DECADES = 2  # a covariate that spans so many, about evenly, gets a logarithmic
 
 
 class Pictures:
-    """`ends` gives the intervals of some quantities, (any, 2), with NaN for those that it passes
-    over."""
+    """`ends` gives the intervals of some quantities, (any, 2)."""
 
     def __init__(
         self,
-        test: ModelTest,
+        fitted: Fitted,
         data: Observations,
         responses: Callable[[], Responses],
         ends: Callable[[list[Named]], Array] | None,
         alpha: float,
     ) -> None:
-        self._test, self._data, self._responses, self._ends = test, data, responses, ends
+        self._sample, self._data, self._responses, self._ends = fitted.sample, data, responses, ends
         self._counts = data.counts
-        self._model: Any = test.model
-        self._theta, self._alpha = torch.tensor(test.fits[:1]), alpha
+        self._model: Any = fitted.model
+        self._estimate = fitted.estimate[None]
+        self._theta, self._alpha = torch.tensor(self._estimate), alpha
 
     def chosen(self, along: str | None) -> Draw:
         model = self._model
@@ -70,7 +71,7 @@ class Pictures:
             return self._rootogram() if model.discrete else partial(plot_curve, self._density())
 
     def _rootogram(self) -> Draw:
-        sample, outcomes = self._test.sample, self._model.outcomes(self._test.sample)
+        sample, outcomes = self._sample, self._model.outcomes(self._sample)
         low, high = outcomes.quantiles([0.001, 0.99])
         least = self._model.start if self._model.is_univariate else 0
         low = least if high < _MOST_BARS else low
@@ -82,23 +83,66 @@ class Pictures:
             expected.append(self._model.density(self._theta, torch.tensor(rows))[0].numpy())
         seen = (outcomes.rows == values[:, None]) @ outcomes.counts
         name = getattr(self._model, "response_name", "count")
-        return partial(plot_rootogram, name, values, seen, np.array(expected) @ sample.counts)
+        band = (
+            self._band(values, lambda k: self._densities(values[k]), 1)
+            if self._model.is_univariate
+            else None
+        )
+        band = None if band is None else band * [1, sample.size, sample.size]
+        drawn = name, values, seen, np.array(expected) @ sample.counts, band, self._alpha
+        return partial(plot_rootogram, *drawn)
+
+    def _densities(self, values: Array) -> list[Named]:
+        def density(x: torch.Tensor, theta: Array) -> Array:
+            with torch.no_grad():
+                return self._model.density(torch.tensor(theta), x)[:, 0].numpy()
+
+        limits = 0.0, 1.0 if self._model.discrete else np.inf
+        functions = [
+            partial(density, x) for x in torch.tensor(values, dtype=torch.float64)[:, None]
+        ]
+        return [
+            Named(f"the density at {x:g}", None, function, limits, is_of_the_law=True)
+            for x, function in zip(values, functions, strict=True)
+        ]
+
+    def _density_band(self, grid: Array, density: Array) -> Array | None:
+        """Its places follow the density. Between them it keeps its distance, in square roots."""
+        if self._ends is None:
+            return None
+        root = np.sqrt(density)
+        lengths = np.cumsum(np.hypot(np.gradient(root) / (root.max() or 1), 2 / len(grid)))
+        places = np.unique(lengths.searchsorted(np.linspace(lengths[0], lengths[-1], _BAND_POINTS)))
+        gaps = (
+            np.sqrt(self._ends(self._densities(grid[places])).clip(0, 1e6 * density.max()))
+            - root[places, None]
+        )
+        ends = [(root + np.interp(grid, grid[places], gap)).clip(0) ** 2 for gap in gaps.T]
+        return np.column_stack([grid, *ends])
 
     def _density(self) -> CurvePicture:
-        sample = self._test.sample
+        sample = self._sample
         low, high = sample.quantiles([0.002, 0.998])
         bins = int(np.clip(min(sample.size**0.5, len(sample.rows) / 2), 5, 50))
         seen, edges = np.histogram(sample.rows, bins, (low, high), weights=sample.counts)
         grid, heights = np.linspace(low, high, _POINTS), seen / np.diff(edges) / sample.size
         density = self._model.density(self._theta, torch.tensor(grid))[0].numpy()
-        series = Series("fit", edges, np.r_[heights, heights[-1]], None, grid, density)
-        return CurvePicture("value", "density", [series])
+        series = Series(
+            "fit",
+            edges,
+            np.r_[heights, heights[-1]],
+            None,
+            grid,
+            density,
+            self._density_band(grid, density),
+        )
+        return CurvePicture("value", "density", [series], alpha=self._alpha)
 
     def _clusters(self) -> Draw:
-        sample = self._test.sample
+        sample = self._sample
         if not isinstance(self._model, Mixture):
             raise InputError("There is no picture of this model's fit. Use plot_profile.")
-        clusters = self._model.clusters(sample, self._test.fits[:1])
+        clusters = self._model.clusters(sample, self._estimate)
         rows = sample.thinned(_MOST_ROWS, generator(0, "clusters")).rows
         return partial(plot_clusters, ClustersPicture(clusters.names, rows, *clusters[1:]))
 
@@ -142,9 +186,7 @@ class Pictures:
             events, times = rows[members, -2:].repeat(self._counts[members], axis=0).T
             seen = stats.ecdf(stats.CensoredData.right_censored(times, events == 0)).sf
             grid = np.linspace(0, times.max(), _POINTS // 3)[1:]
-            fitted = np.array(
-                [chance(time, members).function(self._test.fits[:1])[0] for time in grid]
-            )
+            fitted = np.array([chance(time, members).function(self._estimate)[0] for time in grid])
             band = self._band(grid, lambda at: [chance(t, members) for t in grid[at]], len(kinds))  # noqa: B023
             steps = np.r_[0, seen.quantiles], np.r_[1, seen.probabilities]
             series.append(Series(label, *steps, None, grid, fitted, band))
@@ -199,7 +241,7 @@ class Pictures:
         self, at: torch.Tensor, grid: Array, x: Array, y: Array, rows: Array
     ) -> list[Series]:
         """Each row is marked as its likeliest component."""
-        model, theta = self._model, self._test.fits[0]
+        model, theta = self._model, self._estimate[0]
         chances, order = posterior_at(model, theta, rows)
         means = model.component_means_and_sds(model.predictors.at(self._theta, at), at)[0][:, 0]
         weights, memberships = (
@@ -214,9 +256,30 @@ class Pictures:
                 self._counts[members],
                 grid,
                 means[j].numpy(),
+                self._band(grid, partial(self._means_of, k, at), len(order)),
             )
             for k, (j, members) in enumerate(zip(order, memberships, strict=True))
         ]
+
+    def _means_of(self, rank: int, rows: torch.Tensor, places: Array) -> list[Named]:
+        """Of the component of that rank, at some of these rows."""
+        model, quantities = self._model, []
+
+        def keys_and_means(row: torch.Tensor, theta: torch.Tensor) -> tuple[torch.Tensor, ...]:
+            means = model.component_means_and_sds(model.predictors.at(theta, row), row)[0]
+            return model.keys(theta), means[..., 0].T
+
+        for k in places:
+            mean = sorted_functional(
+                partial(keys_and_means, rows[[k]]), rank, (model.least, np.inf)
+            )
+            function = partial(_on_arrays, mean.function)
+            quantities.append(Named(f"row {k}", None, function, mean.limits, sorting=mean.sorting))
+        return quantities
+
+
+def _on_arrays(function: Callable[[torch.Tensor], torch.Tensor], theta: Array) -> Array:
+    return function(torch.tensor(theta)).numpy()
 
 
 def _typical(column: pd.Series, role: str, cases: Array) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from sbi_rui.core.arrays import Array, fraction, positive
+from sbi_rui.core.arrays import Array, fraction, positive, whole
 from sbi_rui.core.errors import InputError, warn
 from sbi_rui.core.pickling import Picklable
 from sbi_rui.core.progress import showing
@@ -25,17 +25,31 @@ from sbi_rui.models.quantities.named import Named, all_named, meaning_of
 from sbi_rui.models.quantities.responses import Responses
 from sbi_rui.report.findings import Answer, Findings, Focus
 from sbi_rui.report.text import as_text
+from sbi_rui.results.component_count import components_of
+from sbi_rui.results.fitted import Fitted
 from sbi_rui.results.focusing import Focusing
 from sbi_rui.results.observations import Observations
 from sbi_rui.results.posterior import posterior_at
-from sbi_rui.sharp.making import fold_test
+from sbi_rui.sharp.guard import FoldTest
+from sbi_rui.sharp.making import local_fits_to
 from sbi_rui.sharp.tests import SharpTest
+from sbi_rui.splitting.base import details_of
+from sbi_rui.splitting.counting import ComponentCount
 from sbi_rui.splitting.given import Checked, unpacked
+from sbi_rui.thresholds import Studentized
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["FitResult", "as_table", "findings_of_fit", "fit", "observations_of", "responses_of"]
+__all__ = [
+    "FitResult",
+    "as_table",
+    "findings_of_fit",
+    "fit",
+    "fitted_of",
+    "observations_of",
+    "responses_of",
+]
 
 _NEARBY = 4  # directions from the fit. More would show more θ at which a slope fails, at more cost.
 
@@ -60,15 +74,16 @@ def fit(
         counts: Each row's frequency, or a column's name.
         groups: Each row's label, or a column's name. Rows with one label need not be independent.
         alpha: Each interval has confidence 1 − α, by itself.
-        seed: Decides the starts of the search for local fits.
-        effort: Scales every search, for local fits and for ends.
+        seed: That of the fit's `test`. No estimate or interval depends on it.
+        effort: Scales the search for local fits.
     """
     alpha, effort = fraction(alpha, "alpha"), positive(effort, "effort")
-    given = unpacked(as_model(model), data, counts, groups)
-    guard = fold_test(model, given, divergence, seed)
-    assert isinstance(guard.origin, Checked)
-    observations = Observations.of(guard.model, given.data, guard.origin)
-    return FitResult(SharpTest(guard.with_effort(effort)), alpha, effort, observations)
+    seed, given = whole(seed, "seed", 0), unpacked(as_model(model), data, counts, groups)
+    local_fits, rows = local_fits_to(model, given, divergence)
+    observations = Observations.of(local_fits.model, given.data, rows)
+    return FitResult(
+        Fitted(local_fits.with_effort(effort)), observations, rows, alpha, effort, seed
+    )
 
 
 class FitResult(Picklable):
@@ -77,15 +92,32 @@ class FitResult(Picklable):
     It has its own copy of the data, and can be pickled.
 
     Attributes:
-        test: The sharp test on the same data, for `build_set`.
+        model: The model, with whatever it has learned from the data.
         alpha: Each interval has confidence 1 − α.
         effort: As it was given to `fit`.
     """
 
-    def __init__(self, test: SharpTest, alpha: float, effort: float, data: Observations) -> None:
-        self.test, self.alpha, self.effort, self._data = test, alpha, effort, data
+    def __init__(
+        self,
+        fitted: Fitted,
+        data: Observations,
+        rows: Checked,
+        alpha: float,
+        effort: float,
+        seed: int,
+    ) -> None:
+        self.model: Model = fitted.model
+        self.alpha, self.effort = alpha, effort
+        self._fitted, self._data, self._rows, self._seed = fitted, data, rows, seed
         self._said, self._kept = set[str](), dict[Any, Focusing]()
-        self._say(test.guard.warnings)
+        self._say(fitted.warnings)
+
+    @cached_property
+    def test(self) -> SharpTest:
+        """The sharp test on the same data, for `build_set`."""
+        self._fitted.require_unchanged()
+        guard = FoldTest(self._fitted.local_fits, Studentized(), self._seed, origin=self._rows)
+        return SharpTest(guard)
 
     def _say(self, diagnostics: list[str]) -> None:
         for text in [text for text in diagnostics if text not in self._said]:
@@ -93,11 +125,11 @@ class FitResult(Picklable):
             warn(text)
 
     def _focusing(self, quantities: Any, progress: bool = True) -> Focusing:
-        self.test.require_unchanged()
-        asked = all_named(quantities, self.test.model, self.test.space)
+        self._fitted.require_unchanged()
+        asked = self._fitted.named(quantities)
         key = tuple(map(self._key_of, asked))
         if key not in self._kept:
-            self._kept[key] = Focusing(self.test, asked, self.alpha, self.effort)
+            self._kept[key] = Focusing(self._fitted, asked, self.alpha)
         with showing("focused_intervals", progress):
             self._say(self._kept[key].diagnostics)
         return self._kept[key]
@@ -106,14 +138,14 @@ class FitResult(Picklable):
         """A user's function is known by its values, since it may have changed since it was seen."""
         if not callable(quantity.asked):
             return quantity.name, quantity.asked
-        return quantity.name, id(quantity.asked), quantity.values(_nearby(self.test)).tobytes()
+        return quantity.name, id(quantity.asked), quantity.values(_nearby(self._fitted)).tobytes()
 
     def table(self, quantities: Any = None) -> pd.DataFrame:
         """By quantity: `estimate`, `lower`, `upper` and `at_edge`, as from `confint`, and then:
 
         `p_value` is against 0, and NaN where that means nothing. `usual_lower` and `usual_upper`
         are the sandwich interval's, and NaN where there is none. `basis` is "profile", or
-        "projection" where the profile's checks failed.
+        "widened" where the data determine too little for the plain cut.
         """
         return _table_of(self._focusing(quantities))
 
@@ -134,7 +166,7 @@ class FitResult(Picklable):
 
     def _coefficients_of(self, name: Any) -> list[str]:
         """Those of a term such as "arm" or "arm:dose", unless that is one parameter's name."""
-        model, parameters = self.test.model, self.test.space.names
+        model, parameters = self.model, self._fitted.space.names
         if not (isinstance(name, str) and isinstance(model, ConditionalModel)):
             return []
         every = coefficients_of(name, terms := model.formula_terms())
@@ -152,18 +184,18 @@ class FitResult(Picklable):
         ]
 
     def _require_a_mean(self, rows: Array) -> None:
-        test, fit = self.test, self.test.estimate[None]
+        fitted, fit = self._fitted, self._fitted.estimate[None]
 
         def extremes() -> torch.Tensor:
-            parameters = all_named(None, None, test.space)
-            intervals = Focusing(test, parameters, self.alpha, self.effort, False).intervals
-            ends = [each.witnesses for each in intervals if each and not each.at_edge]
+            parameters = all_named(None, None, fitted.space)
+            intervals = Focusing(fitted, parameters, self.alpha).intervals
+            ends = [each.witnesses for each in intervals if not each.at_edge]
             return torch.tensor(np.vstack([fit[:0], *ends]))
 
-        as_conditional(test.model).require_a_mean(torch.tensor(fit), torch.tensor(rows), extremes)
+        as_conditional(self.model).require_a_mean(torch.tensor(fit), torch.tensor(rows), extremes)
 
     def _answered(self, quantities: list[Named]) -> pd.DataFrame:
-        focusing = Focusing(self.test, quantities, self.alpha, self.effort)
+        focusing = Focusing(self._fitted, quantities, self.alpha)
         with showing("focused_intervals", True):
             self._say(focusing.diagnostics)
             return _table_of(focusing)
@@ -177,7 +209,7 @@ class FitResult(Picklable):
         """
         responses, new = (
             responses_of(self, time),
-            as_conditional(self.test.model).covariate_table(new),
+            as_conditional(self.model).covariate_table(new),
         )
         self._require_a_mean(responses.coded(new))
         return self._answered(responses.predictions(new)).set_axis(new.index)
@@ -198,8 +230,8 @@ class FitResult(Picklable):
 
         The components are numbered as the `sorted_` quantities number them.
         """
-        self.test.require_unchanged()
-        chances, order = posterior_at(self.test.model, self.test.estimate, self._data.rows)
+        self._fitted.require_unchanged()
+        chances, order = posterior_at(self.model, self._fitted.estimate, self._data.rows)
         names = [f"component_{k + 1}" for k in range(len(order))]
         return pd.DataFrame(chances, self._data.index, names)
 
@@ -209,32 +241,34 @@ class FitResult(Picklable):
 
         The loss is the sum over the rows. Under `kl` it is minus the log likelihood.
         """
-        self.test.require_unchanged()
-        guard: Any = self.test.guard
+        self._fitted.require_unchanged()
+        local_fits = self._fitted.local_fits
         table = pd.DataFrame(
-            [minimum.theta for minimum in guard.minima], columns=list(guard.space.names)
+            [fit.theta for fit in local_fits.minima], columns=list(local_fits.space.names)
         )
-        unit = guard.divergence.unit(guard.pilot_law, guard.sample)
-        table.insert(
-            0, "loss", [unit * minimum.value for minimum in guard.minima], allow_duplicates=True
-        )
+        losses = [local_fits.loss.unit * fit.value for fit in local_fits.minima]
+        table.insert(0, "loss", losses, allow_duplicates=True)
         return table
+
+    def count_components(self) -> ComponentCount:
+        """For a built-in mixture, the fewest components whose best fit lies within the wider cut.
+
+        It uses all the rows, and so has more power than `count_components`, but rests on
+        simulation.
+        """
+        self._fitted.require_unchanged()
+        return components_of(self._fitted, self.alpha)
 
     def _drawing(self, along: str | None, band: bool) -> Callable[..., "Figure"]:
         from sbi_rui.results.fit_pictures import Pictures
 
         def ends(quantities: list[Named]) -> Array:
-            intervals = Focusing(self.test, quantities, self.alpha, self.effort, False).intervals
-            return np.array(
-                [
-                    (interval.lower, interval.upper) if interval else (np.nan,) * 2
-                    for interval in intervals
-                ]
-            )
+            intervals = Focusing(self._fitted, quantities, self.alpha).intervals
+            return np.array([(interval.lower, interval.upper) for interval in intervals])
 
-        self.test.require_unchanged()
+        self._fitted.require_unchanged()
         shown = self._data, partial(responses_of, self, None), ends if band else None
-        return Pictures(self.test, *shown, self.alpha).chosen(along)
+        return Pictures(self._fitted, *shown, self.alpha).chosen(along)
 
     def plot_fit(self, along: str | None = None, ax: Any = None, *, band: bool = True) -> "Figure":
         """The data and the fit, in the picture that suits the model.
@@ -277,7 +311,7 @@ class FitResult(Picklable):
         return as_html(findings_of_fit(self, None))
 
     def __repr__(self) -> str:
-        return f"<FitResult of {self.test.model!r} on {self.test.n_rows:,} rows>"
+        return f"<FitResult of {self.model!r} on {self._fitted.sample.size:,} rows>"
 
 
 def as_table(
@@ -297,34 +331,37 @@ def as_table(
 
 
 def _table_of(focusing: Focusing) -> pd.DataFrame:
-    focused = [focus for focus in focusing.focused if focus is not None]
     return as_table(
-        [quantity.name for quantity in focusing.quantities], focusing.estimates, focused
+        [quantity.name for quantity in focusing.quantities], focusing.estimates, focusing.focused
     )
 
 
 def findings_of_fit(result: FitResult, quantities: Any, progress: bool = True) -> Findings:
-    focusing, test = result._focusing(quantities, progress), result.test  # noqa: SLF001
+    focusing, fitted = result._focusing(quantities, progress), fitted_of(result)  # noqa: SLF001
     answers = [
-        Answer(quantity.name, meaning_of(quantity, test.model), quantity.limits, estimate, focus)
+        Answer(quantity.name, meaning_of(quantity, fitted.model), quantity.limits, estimate, focus)
         for quantity, estimate, focus in zip(
             focusing.quantities, focusing.estimates, focusing.focused, strict=True
         )
     ]
     guarantee = (
         f"Each interval has {100 * (1 - result.alpha):g}% confidence by itself for the model's "
-        f"closest fit to the truth (in {test.divergence.title}), even if the model is wrong. That "
-        "rests on a large-sample argument and simulation."
+        f"closest fit to the truth (in {fitted.divergence.title}), even if the model is wrong. "
+        "That rests on a large-sample argument and simulation."
     )
     return Findings(
         alpha=result.alpha,
         guarantee=guarantee,
-        details=test.details,
-        divergence=test.divergence.title,
+        details=details_of(fitted.model, fitted.divergence, fitted.sample),
+        divergence=fitted.divergence.title,
         answers=answers,
         warnings=focusing.diagnostics,
-        plausible_fits=focusing.plausible_fits,
+        rivals=focusing.rivals,
     )
+
+
+def fitted_of(result: FitResult) -> Fitted:
+    return result._fitted  # noqa: SLF001
 
 
 def observations_of(result: FitResult) -> Observations:
@@ -332,18 +369,17 @@ def observations_of(result: FitResult) -> Observations:
 
 
 def responses_of(result: FitResult, time: float | None) -> Responses:
-    test, data = result.test, observations_of(result)
-    test.require_unchanged()
-    model, table = as_conditional(test.model), data.table()
+    fitted, data = fitted_of(result), observations_of(result)
+    fitted.require_unchanged()
+    model, table = as_conditional(fitted.model), data.table()
     mean = model.mean_response(time if time is None else positive(time, "time"))
-    far = test.space.sample(2 * _NEARBY)
-    return Responses(model, mean, table, data.cases, _nearby(test), far)
+    far = fitted.space.sample(2 * _NEARBY)
+    return Responses(model, mean, table, data.cases, _nearby(fitted), far)
 
 
-def _nearby(test: SharpTest) -> Array:
+def _nearby(fitted: Fitted) -> Array:
     """The fit, and some θ a few standard errors from it on all sides."""
-    guard: Any = test.guard
-    best, coordinates = guard.minima[0], guard.loss.coordinates
+    best, coordinates = fitted.local_fits.minima[0], fitted.local_fits.loss.coordinates
     steps = generator(0, "nearby").standard_normal((_NEARBY, len(best.x)))
-    steps = np.vstack([0 * best.x, steps, -steps]) / guard.sample.size**0.5
+    steps = np.vstack([0 * best.x, steps, -steps]) / fitted.sample.size**0.5
     return coordinates.theta(coordinates.moved(best.x, steps, coordinates.bounds(best.cell)))

@@ -11,7 +11,7 @@ from sbi_rui.results.focusing import Focusing
 
 __all__ = ["profile_picture", "profiles_drawing"]
 
-_POINTS = {"profile": 24, "projection": 6}  # on each side. Each of the second kind takes a search.
+_POINTS = 24  # on each side
 _BEYOND = 1.6  # of the way from the estimate to an end
 _OPEN = 4.0  # an open side is drawn so many times as far as the other
 _ON_A_PAGE = 6
@@ -19,12 +19,11 @@ _ON_A_PAGE = 6
 
 def profile_picture(focusing: Focusing, k: int, alpha: float) -> ProfilePicture:
     quantity, at, focus = focusing.quantities[k], focusing.estimates[k], focusing.focused[k]
-    assert focus is not None
     ends = np.array([focus.interval.lower, focus.interval.upper])
     reach = abs(ends - at)
     usual = reach[np.isfinite(reach)].max(initial=0) or abs(at) or 1.0
     reach = np.where(np.isfinite(reach), _BEYOND * np.maximum(reach, usual / 10), _OPEN * usual)
-    shares = np.linspace(0, 1, _POINTS[focus.basis] + 1)
+    shares = np.linspace(0, 1, _POINTS + 1)
     values = np.r_[at - reach[0] * shares, at + reach[1] * shares, ends[np.isfinite(ends)]]
     values = np.unique(quantity.reported(values.clip(*quantity.limits)))
     p_values = np.array(focusing.p_values([(k, value) for value in values]))
@@ -32,10 +31,8 @@ def profile_picture(focusing: Focusing, k: int, alpha: float) -> ProfilePicture:
 
 
 def profiles_drawing(focusing: Focusing, alpha: float) -> dict[str, Callable[..., Any]]:
-    """By title, for the first few quantities whose p-values take no search."""
-    places = [k for k, failed_check in enumerate(focusing.failed_checks) if failed_check is None][
-        :_ON_A_PAGE
-    ]
+    """By title, for the first few quantities."""
+    places = range(min(len(focusing.quantities), _ON_A_PAGE))
     pictures = [profile_picture(focusing, k, alpha) for k in places]
     return {
         f"The profile of {picture.name}": partial(plot_profile, picture) for picture in pictures

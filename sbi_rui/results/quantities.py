@@ -20,6 +20,7 @@ from sbi_rui.splitting.base import ModelTest
 
 __all__ = [
     "band_of",
+    "estimates_at",
     "estimates_of",
     "fit_of",
     "projection_of",
@@ -81,16 +82,19 @@ def widened(searched: Projection, quantity: Named, explored: Exploration) -> Pro
 
 def estimates_of(quantities: Sequence[Named], test: InvertibleTest) -> list[float]:
     """At the fit to all the rows, or for a test without a model, at its hint."""
-    fit = test.fits[0] if isinstance(test, ModelTest) else test.estimate
+    return estimates_at(quantities, test.fits[0] if isinstance(test, ModelTest) else test.estimate)
+
+
+def estimates_at(quantities: Sequence[Named], fit: Array | None) -> list[float]:
     values = [math.nan if fit is None else float(q.values(fit[None])[0]) for q in quantities]
     return [0.0 if abs(value) < _NOTHING else value for value in values]
 
 
 def table_of(
-    quantities: Sequence[Named], projections: Sequence[Projection], test: InvertibleTest
+    quantities: Sequence[Named], projections: Sequence[Projection], estimates: Sequence[float]
 ) -> pd.DataFrame:
     columns = {
-        "estimate": estimates_of(quantities, test),
+        "estimate": estimates,
         "lower": [projection.lower for projection in projections],
         "upper": [projection.upper for projection in projections],
         "at_edge": [projection.at_edge for projection in projections],

@@ -3,13 +3,19 @@
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.divergences.base import Divergence, RowWise
-from sbi_rui.models import Model
+from sbi_rui.models import Law, Model
 from sbi_rui.models.smooth import why_not_smooth
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.pairing import served
 from sbi_rui.thresholds import SplitLRT
 
-__all__ = ["few_rows_decide", "guarantee_of", "require_loss", "require_sharpenable"]
+__all__ = [
+    "few_rows_decide",
+    "guarantee_of",
+    "require_loss",
+    "require_sharpenable",
+    "require_smooth",
+]
 
 _FEWEST_ROWS = 10  # that a gradient's variance may in effect rest on
 
@@ -42,12 +48,16 @@ def require_sharpenable(guard: ModelTest) -> RowWise:
             "The groups of the pilot rows are not known. Give groups as a column's name, or use "
             "sharp_test."
         )
-    if reason := why_not_smooth(guard.model, guard.pilot_law.theta):
+    require_smooth(guard.pilot_law)
+    return loss
+
+
+def require_smooth(fit: Law) -> None:
+    if reason := why_not_smooth(*fit):
         raise InputError(
             f"The sharp and focused tests need a density that is smooth in θ, but {reason}. They "
             "would then reject the truth. Use split_test."
         )
-    return loss
 
 
 def guarantee_of(divergence: Divergence, quantity: str | None) -> str:

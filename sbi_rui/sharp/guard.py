@@ -16,7 +16,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from itertools import groupby, islice
 from operator import attrgetter
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -71,28 +71,21 @@ class FoldTest(ModelTest):
         self,
         fits: LocalFits,
         threshold: Studentized,
+        seed: int,
         *,
         origin: Checked | ModelTest | None = None,
         saved: SavedGuard | None = None,
     ) -> None:
         self.local_fits = fits
         self.model, self.divergence, self.sample = fits.model, fits.divergence, fits.sample
-        self.seed, self.space, self.n_rows = fits.seed, fits.space, fits.sample.size
+        self.seed, self.space, self.n_rows = seed, fits.space, fits.sample.size
         self.threshold, self.origin, self._fitted = threshold, origin, saved
         self.pilot_law = Law(self.model, torch.tensor(fits.near[None]))
         self._watch_the_model()
 
     def restored(self, saved: SavedGuard) -> "FoldTest":
-        fits = LocalFits(self.model, self.divergence, self.sample, self.seed, saved.fit)
-        return FoldTest(fits, self.threshold, origin=self.origin, saved=saved)
-
-    def with_effort(self, effort: float) -> Self:
-        """The same test, with so much more or less search for its local fits."""
-        if (fits := self.local_fits.with_effort(effort)) is self.local_fits:
-            return self
-        other = copy.copy(self)
-        other.local_fits = fits
-        return other
+        fits = LocalFits(self.model, self.divergence, self.sample, saved.fit)
+        return FoldTest(fits, self.threshold, self.seed, origin=self.origin, saved=saved)
 
     @property
     def first_fits(self) -> Array:

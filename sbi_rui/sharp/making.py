@@ -29,11 +29,11 @@ __all__ = [
     "all_sharpened",
     "as_sharp",
     "focus",
-    "fold_test",
     "guard_of",
+    "local_fits_of",
+    "local_fits_to",
     "sharp_test",
     "sharpened",
-    "under_todays_guard",
 ]
 
 
@@ -57,25 +57,26 @@ def sharp_test(
         divergence: "kl", "density_power" or "l2", by name or as an object.
         counts: Each row's frequency, or a column's name.
         groups: Each row's label, or a column's name. Rows with one label need not be independent.
-        seed: Decides the starts of the fits, which seldom decide anything.
+        seed: Decides the starts of the guard's fits, which seldom decide anything.
     """
-    return SharpTest(
-        fold_test(model, unpacked(as_model(model), data, counts, groups), divergence, seed)
-    )
+    seed, given = whole(seed, "seed", 0), unpacked(as_model(model), data, counts, groups)
+    fits, rows = local_fits_to(model, given, divergence)
+    return SharpTest(FoldTest(fits, Studentized(), seed, origin=rows))
 
 
-def fold_test(model: Model, given: Given, divergence: str | Divergence, seed: int) -> FoldTest:
-    """The guard of a sharp test. It keeps a copy of the rows, as its `origin`."""
+def local_fits_to(
+    model: Model, given: Given, divergence: str | Divergence
+) -> tuple[LocalFits, Checked]:
+    """And a copy of the rows."""
     loss = require_loss(resolve("divergence", divergence, DIVERGENCES, "terms", "loss"), model)
-    seed, model = whole(seed, "seed", 0), bound(model, given.data, given.counts, is_whole=True)
+    model = bound(model, given.data, given.counts, is_whole=True)
     loss.check(model)
     rows, frequencies, codes = read_rows(model, loss, given)
     size, unit = independent_units(len(rows), frequencies, codes)
     if size < limits.MIN_ROWS:
         raise InputError(f"Too few {unit}: {size}, and it takes {limits.MIN_ROWS}.")
     sample = Sample.tally(model.prepare(rows, frequencies), frequencies, codes)
-    origin = Checked(rows.copy(), frequencies, codes)
-    return FoldTest(LocalFits(model, loss, sample, seed), Studentized(), origin=origin)
+    return LocalFits(model, loss, sample), Checked(rows.copy(), frequencies, codes)
 
 
 def focus(test: ModelTest, quantity: Any) -> FocusedTest:
@@ -114,10 +115,13 @@ def as_sharp(test: Any) -> SharpTest:
     return test if type(test) is SharpTest else SharpTest(guard)
 
 
-def under_todays_guard(test: Any) -> SharpTest:
-    """The same, even for a test that was saved with a split test as its guard."""
+def local_fits_of(test: Any) -> LocalFits:
+    """To all the rows of a test that the sharp tests can serve."""
     guard = guard_of(test)
-    return as_sharp(test if isinstance(guard, FoldTest) else guard)
+    guard = guard if isinstance(guard, FoldTest) else guard_of(guard)
+    assert isinstance(guard, FoldTest)
+    require_sharpenable(guard)
+    return guard.local_fits
 
 
 def guard_of(test: Any) -> ModelTest:
@@ -132,5 +136,5 @@ def guard_of(test: Any) -> ModelTest:
         first = first.parts[0]
     rule = test.threshold
     rule = replace(rule, jitter=False) if isinstance(rule, Studentized) else Studentized()
-    fits = LocalFits(test.model, require_sharpenable(test), test.all_rows, first.seed)
-    return FoldTest(fits, rule, origin=test)
+    fits = LocalFits(test.model, require_sharpenable(test), test.all_rows)
+    return FoldTest(fits, rule, first.seed, origin=test)

@@ -72,7 +72,7 @@ class SharpTest(ModelTest):
         if isinstance(guard, FoldTest):
             self._loss = guard.loss
         else:
-            self._loss = LocalFits(self.model, divergence, self.sample, 0, self._fit).loss
+            self._loss = LocalFits(self.model, divergence, self.sample, self._fit).loss
         if not self._loss.has_local_test:
             self.shares = (_SHARE_ALONE,)
 
@@ -282,7 +282,7 @@ class SharpTest(ModelTest):
         guard = self.guard
         loss = require_sharpenable(guard)
         if not isinstance(guard, FoldTest):
-            guard = FoldTest(LocalFits(self.model, loss, self.sample, 0), Studentized())
+            guard = FoldTest(LocalFits(self.model, loss, self.sample), Studentized(), 0)
         return guard.other_fits
 
     @cached_property

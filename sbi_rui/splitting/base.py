@@ -1,7 +1,6 @@
 """What tests made from a model and data share, whether of one split or of several."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -11,7 +10,6 @@ import torch
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.chunks import in_chunks
-from sbi_rui.core.errors import InputError
 from sbi_rui.core.unchanged import Unchanged
 from sbi_rui.divergences import Divergence
 from sbi_rui.fitting.kinds import problem_for
@@ -19,16 +17,16 @@ from sbi_rui.fitting.pilot import fit_cells, fit_thoroughly
 from sbi_rui.hints import Costs, Description, Fit, LearningHints, SearchHints
 from sbi_rui.models import Law, Model, Sample
 from sbi_rui.models.conditional import ConditionalModel
+from sbi_rui.models.watching import watched
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.splitting.fingerprints import MOST_ROWS, Summaries, probes_of
 from sbi_rui.splitting.interpolation import Interpolant, RowTerms, interpolation_of
 from sbi_rui.thresholds import Threshold
 
-__all__ = ["ModelTest"]
+__all__ = ["ModelTest", "details_of"]
 
 _SUBSAMPLE = 4000  # rows that are enough to place a start
 _MANY = 40  # dimensions of a mixture, beyond which subset simulation keeps too few ancestors
-_BESIDE = 0.05  # of a parameter's size
 _STARTS = 8  # the most from each part of the rows
 
 
@@ -52,19 +50,7 @@ class ModelTest(InvertibleTest):
         return self.model.is_users_code
 
     def _watch_the_model(self) -> None:
-        """Note what a user's density gives at the pilot, and beside it, where a penalty is not 0.
-        A simulator has none, and is dear."""
-        law, rows = self.pilot_law, self.sample.rows
-        if law.model.is_users_code and not law.model.work.draws:
-            rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), _SUBSAMPLE)).astype(int)]
-            pilot = law.theta.numpy()
-            steps = np.outer([0, -_BESIDE, _BESIDE], np.maximum(abs(pilot), 1))
-            cells = [cell for cell in self.space.cells if cell.holds(pilot, beyond_window=True)[0]]
-            for theta in [*(cell.into_model(pilot + steps) for cell in cells[:1]), pilot]:
-                with suppress(InputError):  # it is refused when that θ is tested
-                    density = partial(_log_density, Law(law.model, torch.tensor(theta)))
-                    self._density = Unchanged(density, rows, density(rows))
-                    return
+        self._density = watched(self.pilot_law, self.sample, self.space)
 
     def require_unchanged(self) -> None:
         if self._density is not None:
@@ -212,15 +198,9 @@ class ModelTest(InvertibleTest):
 
     @property
     def details(self) -> dict[str, Any]:
-        further = {"n_groups": len(self.all_rows.groups or ()), "note": self.model.note}
-        return {
-            "n_rows": self.n_rows,
-            "model": repr(self.model),
-            "divergence": repr(self.divergence),
-            "threshold": repr(self.threshold),
-            "nu": self.divergence.nu,
-            **self.model.tallies(self.all_rows),
-        } | {name: value for name, value in further.items() if value}
+        details = details_of(self.model, self.divergence, self.all_rows)
+        rule = {"threshold": repr(self.threshold), "nu": self.divergence.nu}
+        return details | rule | {"n_rows": self.n_rows}
 
     @cached_property
     def cautions(self) -> list[str]:
@@ -251,6 +231,8 @@ class ModelTest(InvertibleTest):
         return self.sample
 
 
-def _log_density(law: Law, rows: Array) -> Array:
-    with torch.no_grad():
-        return law.log_density(law.theta.new_tensor(rows)).T.numpy()
+def details_of(model: Model, divergence: Divergence, rows: Sample) -> dict[str, Any]:
+    """What a summary says of a model and all its rows."""
+    further = {"n_groups": len(rows.groups or ()), "note": model.note}
+    details = {"n_rows": rows.size, "model": repr(model), "divergence": repr(divergence)}
+    return details | model.tallies(rows) | {name: value for name, value in further.items() if value}

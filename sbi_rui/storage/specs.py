@@ -137,8 +137,8 @@ def decode_test(
             divergence: Any = part_from(entry["divergence"], DIVERGENCES)
             rule: Any = _decode_threshold(entry["threshold"])
             saved = SavedGuard.of([arrays[name] for name in entry["fitted"]])
-            fits = LocalFits(model, divergence, sample, entry["seed"], saved.fit)
-            return FoldTest(fits, rule, saved=saved)
+            fits = LocalFits(model, divergence, sample, saved.fit)
+            return FoldTest(fits, rule, entry["seed"], saved=saved)
         if entry["pilot_rows"]:
             rows, counts, codes = (entry.get(name) or "" for name in _PILOT_PART)
             pilot_part = Sample.tally(arrays[rows], arrays[counts], arrays.get(codes))

@@ -245,15 +245,13 @@ def test_a_torch_mixture_is_searched_at_each_grouping_of_its_clusters():
 def test_thin_candidates_can_be_made_under_a_floor_far_below_the_spread():
     rows = np.random.default_rng(0).standard_normal((200, 2))
     model = rui.GaussianMixture(2, sd=(1e-10, 5)).bound_to(rows)
-    found = model.part_candidates(Sample.tally(rows), 400, np.random.default_rng(0))
+    found = model.places(Sample.tally(rows), 400, np.random.default_rng(0))
     assert np.isfinite(found).all() and found[:, [2, 4]].min() > 0.99e-10
 
 
 def test_candidates_hold_thin_components_that_slant_either_way():
     test = make(Case("full Gaussian mixture", "kl", "clean"), 51)[0]
-    _, _, across, slant, rest = test.model.part_candidates(
-        test.sample, 400, np.random.default_rng(0)
-    ).T
+    _, _, across, slant, rest = test.model.places(test.sample, 400, np.random.default_rng(0)).T
     correlation = slant / np.hypot(slant, rest)
     assert across.min() > 0 and (correlation > 0.95).sum() > 20 < (correlation < -0.95).sum()
 

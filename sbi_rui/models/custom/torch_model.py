@@ -198,9 +198,14 @@ class TorchModel(Univariate):
     def candidates(
         self, sample: Sample, near: Array, count: int, rng: np.random.Generator
     ) -> Array:
-        """For a mixture, a light component on a row, with its other parameters near a bound."""
         if self.components is None:
             return near[:0]
+        places = self.places(sample, count, rng)
+        return self.components.with_one_moved(near, places, sample.size, rng)
+
+    def places(self, sample: Sample, count: int, rng: np.random.Generator) -> Array:
+        """On a row, with their other parameters near a bound."""
+        assert self.components is not None
         low, high = (
             end[self.components.parameters[0]] for end in (self._space.lower, self._space.upper)
         )
@@ -210,7 +215,7 @@ class TorchModel(Univariate):
         rows = candidate_locations(sample, count, rng).reshape(count, -1)
         for role, variable in self._located.items():
             places[:, role] = rows[:, variable]
-        return self.components.with_one_moved(near, places, sample.size, rng)
+        return places
 
     def why_not_smooth(self, theta: Tensor) -> str | None:
         with self._distribution(torch.tensor(self._space.sample(_TRIED))) as law:

@@ -340,7 +340,7 @@ class GaussianMixture(Mixture):
             "then depend on that floor."
         ]
 
-    def part_candidates(self, sample: Sample, count: int, rng: np.random.Generator) -> Array:
+    def places(self, sample: Sample, count: int, rng: np.random.Generator) -> Array:
         """On a row: a third of them as narrow as the model allows. Where the covariance is full,
         half are also drawn out along a line, since a few rows in a line can fit a component."""
         i, j = self._pairs

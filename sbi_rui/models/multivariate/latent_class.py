@@ -202,7 +202,7 @@ class LatentClass(Mixture):
     def trimmed(self, sample: Sample) -> Sample:
         return sample
 
-    def part_candidates(self, sample: Sample, count: int, rng: np.random.Generator) -> Array:
+    def places(self, sample: Sample, count: int, rng: np.random.Generator) -> Array:
         """Anywhere between one row's own answers and chance."""
         pull = rng.uniform(-0.3, 1.3, (count, 1)).clip(0, 1)
         rows = torch.tensor(candidate_locations(sample, count, rng))

@@ -117,8 +117,8 @@ class Mixture(SmoothModel):
         """(B, K, D)."""
 
     @abstractmethod
-    def part_candidates(self, sample: Sample, count: int, rng: np.random.Generator) -> Array:
-        """(count, m): places where a light component may hide."""
+    def places(self, sample: Sample, count: int, rng: np.random.Generator) -> Array:
+        """Where a light component may hide."""
 
     @abstractmethod
     def part_rank(self, parameters: Tensor) -> Tensor:
@@ -274,7 +274,7 @@ class Mixture(SmoothModel):
     ) -> Array:
         if self.components is None:
             return near[:0]
-        places = self.part_candidates(sample, count - count // 4, rng)
+        places = self.places(sample, count - count // 4, rng)
         moved = self.components.with_one_moved(near, places, sample.size, rng)
         return rng.permutation(
             np.vstack([moved, self.components.with_one_split(near, count // 4, rng)])

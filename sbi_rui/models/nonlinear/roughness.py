@@ -13,7 +13,7 @@ import numpy as np
 from sbi_rui.core.arrays import Array
 from sbi_rui.models.nonlinear.differences import RowFunction
 
-__all__ = ["Roughness", "roughness_at"]
+__all__ = ["Roughness", "jumping", "roughness_at"]
 
 _STRETCHES = np.array([[-0.2, 2.1], [1.9, 5.0]])  # in standard errors, on each side of the fit
 _POINTS, _ZOOMS = 13, 7  # each zoom divides the spacing by 3
@@ -40,6 +40,17 @@ def roughness_at(losses: RowFunction, point: Array, steps: Array, counts: Array)
     with np.errstate(all="ignore"):
         by_batch = (_in_step(losses, point, batch, counts) for batch in batches)
         return max(by_batch, default=Roughness.SMOOTH)
+
+
+def jumping(losses: RowFunction, point: Array, lengths: Array, counts: Array) -> Array:
+    """By parameter, whether the loss jumps in it. The `lengths` are about a standard error each."""
+    steps = np.diag(lengths)
+    if roughness_at(losses, point, steps, counts) < Roughness.JUMPS:
+        return np.zeros(len(point), bool)
+    return (
+        np.array([roughness_at(losses, point, step[None], counts) for step in steps])
+        == Roughness.JUMPS
+    )
 
 
 def _in_step(losses: RowFunction, point: Array, lines: Array, counts: Array) -> Roughness:

@@ -68,7 +68,7 @@ def _linear(name: str, coefficients: Array) -> Named:
     if not gradient.any():
         return Named.constant(name, constant)
     quantity = Named(name, None, lambda theta: theta @ gradient + constant)
-    return replace(quantity, linear=gradient, is_smooth=True)
+    return replace(quantity, linear=gradient, is_smooth=True, is_of_the_law=True)
 
 
 def _summed(
@@ -84,7 +84,9 @@ def _summed(
         return np.sum([mean.derivative(order, theta, *part) for part in parts], axis=0)
 
     size = max(1, _NUMBERS // len(parts[0][0]))
-    quantity = Named(name, None, partial(in_chunks, of_chunk, size=size), limits)
+    quantity = Named(
+        name, None, partial(in_chunks, of_chunk, size=size), limits, is_of_the_law=True
+    )
     if mean.derivative is None:
         return replace(quantity, may_turn=True)
     return replace(quantity, is_smooth=True, derivative=derivative)

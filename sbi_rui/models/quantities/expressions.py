@@ -71,6 +71,7 @@ class _Reader:
             return _evaluated(function, {name: part.values(theta) for name, part in parts.items()})
 
         whole = Named(text := ast.unparse(node), text, values, has_labels=True)
+        whole = replace(whole, is_of_the_law=all(part.is_of_the_law for part in parts.values()))
         varying, inner, of_inner = self._varying(node), None, function
         if len(varying) == 1:
             inner = self.named(varying[0])

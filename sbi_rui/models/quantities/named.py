@@ -116,7 +116,8 @@ def named(asked: Any, model: Model | None, space: Space, may_be_arithmetic: bool
 
     in_data_units = is_quantile or "mean" in str(asked) or "sd" in str(asked)
     whole = is_quantile and model is not None and model.discrete
-    return Named(str(asked), asked, values, limits, None, in_data_units, whole, sorting=sorting)
+    quantity = Named(str(asked), asked, values, limits, None, in_data_units, whole, sorting=sorting)
+    return replace(quantity, is_of_the_law=sorting is None)
 
 
 def meaning_of(quantity: Named, model: Model | None) -> str:

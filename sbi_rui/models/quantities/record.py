@@ -27,6 +27,8 @@ class Named:
         is_smooth: Whether it is known to have no jump, and no pole but at 0 of its `divisors`.
         swaps: The order of the components on which it depends, if it is not one of them.
         has_labels: Whether it may change when a mixture's components are relabelled.
+        is_of_the_law: Whether it is a smooth function of the fitted distribution, as a probability
+            or a prediction is, and so has a meaning even where θ has none.
         may_turn: Whether it is a user's own, which may rise and fall again near the fit.
         derivative: From an order, 1 or 2, and θ to its gradients or Hessians, if they are cheap.
         core, link: A quantity of which it is a function, and that function.
@@ -46,6 +48,7 @@ class Named:
     divisors: tuple["Named", ...] = ()
     swaps: Sorting | None = None
     has_labels: bool = False
+    is_of_the_law: bool = False
     may_turn: bool = False
     derivative: Callable[[int, Array], Array] | None = None
     core: "Named | None" = None

@@ -26,6 +26,7 @@ class HurdleRegression(ZeroModified):
     prefix, second_part = "hurdle_", "counts above 0"
 
     binary_predictors = (1,)
+    vanishing_part = None
 
     def logs(self, log_zero: Tensor, odds: Tensor) -> Pair:
         return logsigmoid(-odds), logsigmoid(odds) - log_zero.expm1().neg_().log_()

@@ -158,19 +158,26 @@ class RegressionMixture(MixedLaw, Regression):
         """Its starts are fits to parts of the rows already."""
         return Model.cores(self, sample, rng) if self.link == "identity" else []
 
+    def places(self, sample: Sample, count: int, rng: np.random.Generator) -> Array:
+        return mixture_starts.through_rows(self.family, sample, count, rng)
+
     def candidates(
         self, sample: Sample, near: Array, count: int, rng: np.random.Generator
     ) -> Array:
         if self.components is None:
             return super().candidates(sample, near, count, rng)
-        places = mixture_starts.through_rows(self.family, sample, count - count // 4, rng)
+        places = self.places(sample, count - count // 4, rng)
         moved = self.components.with_one_moved(near, places, sample.size, rng)
         split = self.components.with_one_split(near, count // 4, rng)
         return rng.permutation(np.vstack([moved, split]))
 
-    def _keys_and(self, columns: Array, theta: Tensor) -> tuple[Tensor, Tensor]:
+    def keys(self, theta: Tensor) -> Tensor:
+        """(B, K): what the components are sorted by."""
         at = self.predictors.at(theta, theta.new_tensor([[*self.centre, 0]]))
-        return torch.cat(at[: self.width], dim=1), theta[:, columns]
+        return torch.cat(at[: self.width], dim=1)
+
+    def _keys_and(self, columns: Array, theta: Tensor) -> tuple[Tensor, Tensor]:
+        return self.keys(theta), theta[:, columns]
 
     def functionals(self) -> dict[str, Functional]:
         if self.components is None:

@@ -11,7 +11,7 @@ from sbi_rui.models.sample import Sample
 
 __all__ = ["alike", "by_partitions", "through_rows"]
 
-_STARTS = 8
+_STARTS, _CLUSTERINGS = 8, 2
 _SHARED = 0.02  # of each row, that every component gets, so that each has a fit
 _REASSIGNMENTS = 3  # of each row to the nearest plane
 
@@ -37,7 +37,8 @@ def by_partitions(
     predictors: Predictors, family: GeneralisedLinear, sample: Sample, rng: np.random.Generator
 ) -> Array:
     """Each component is fitted to a part of the rows. The parts are layers of the residuals from
-    one plane, layers of their sizes, or the rows nearest to each of some random planes."""
+    one plane, layers of their sizes, the rows nearest to each of some random planes, or clusters of
+    the rows."""
     linear = family.coefficients
     rows = sample.rows
     count = len(predictors.linear)
@@ -60,11 +61,28 @@ def by_partitions(
             labels = abs(heights - linear.offset(rows) - planes @ design.T).argmin(axis=0)
             planes = np.array([linear.least_squares(rows, w, heights) for w in shares_of(labels)])
         partitions.append(labels)
+    partitions += _clusters(np.column_stack([design, heights]), count, rng)
     starts = []
-    for shares in map(shares_of, partitions[: _STARTS if count > 1 else 1]):
+    for shares in map(shares_of, partitions if count > 1 else partitions[:1]):
         guesses = [family.guess(rows, share / share.sum()) for share in shares]
         starts.append(_packed(predictors, np.array(guesses), shares.sum(axis=1) / shares.sum()))
     return np.array(starts)
+
+
+def _clusters(points: Array, count: int, rng: np.random.Generator) -> list[Array]:
+    """Labels by a few steps of k-means. Lines that serve different ranges of a covariate lie in no
+    layers of the residuals."""
+    points = (points - points.mean(axis=0)) / (
+        points.std(axis=0) + 1e-9 * abs(points).max(axis=0) + 1e-300
+    )
+    partitions = []
+    for centres in points[rng.integers(len(points), size=(_CLUSTERINGS, count))]:
+        for _ in range(2 * _REASSIGNMENTS):
+            labels = (2 * points @ centres.T - (centres**2).sum(axis=1)).argmax(axis=1)
+            members = labels == np.arange(count)[:, None]
+            centres = members @ points / members.sum(axis=1, keepdims=True).clip(1)
+        partitions.append(labels)
+    return partitions
 
 
 def through_rows(

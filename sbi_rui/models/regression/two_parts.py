@@ -13,9 +13,11 @@ from sbi_rui.models.design.parts import EVENT, TwoPartFormula, event_term, parts
 from sbi_rui.models.regression.base import Regression
 from sbi_rui.models.regression.predictors import Linear
 from sbi_rui.models.sample import Sample
+from sbi_rui.models.smooth import VanishingPart
 
 __all__ = ["TwoParts"]
 
+_GONE = -40.0  # log odds that stand for −∞
 _NO_ROWS = 0.01  # the second part has vanished if it expects fewer
 # The sds of random starts' log odds. Steep ones find the fits that set a few rows apart.
 _STEEPNESS = np.array([1, 2, 4, 8, 16])
@@ -61,6 +63,16 @@ class TwoParts(Regression):
         first = [name for name in columns if not name.startswith(self.prefix)]
         names = [[INTERCEPT, *first], [self.prefix + INTERCEPT, *columns[len(first) :]]]
         return Linear.side_by_side(names[: len(self._texts)], self.settings["coef"], self.implied)
+
+    @property
+    def vanishing_part(self) -> VanishingPart | None:
+        """The second part can vanish if nothing bounds its intercept."""
+        second = self.predictors.linear[1:]
+        if not (second and second[0].is_free[0] and second[0].is_unbounded[0]):
+            return None
+        intercept, *slopes = np.arange(len(self.predictors.names))[self.predictors.blocks[1]]
+        words = f"a fit with no {self.second_part}"
+        return VanishingPart(intercept, _GONE, np.array(slopes, int), words)
 
     def guess(self, rows: Array, weights: Array) -> Array:
         heights = [self.linked(rows[:, -1]), self.signs(rows)]

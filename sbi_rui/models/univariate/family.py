@@ -245,16 +245,20 @@ class Family(Univariate):
                 weights[row] = np.r_[0.02, np.full(self.width - 1, 0.98 / (self.width - 1))]
         return np.hstack([weights, self.layout.pack(**self.part_guess(centre, spread))])
 
+    def places(self, sample: Sample, count: int, rng: np.random.Generator) -> Array:
+        """Components of every width on single rows."""
+        rows = candidate_locations(sample, count, rng)[:, None]
+        guess = self.part_guess(rows, self._widths(sample, count, rng)[:, None])
+        return self.layout.pack(**guess)[:, :: self.width]
+
     def candidates(
         self, sample: Sample, near: Array, count: int, rng: np.random.Generator
     ) -> Array:
-        """Components of every width on single rows: a light one in a mixture, or else the whole."""
-        rows = candidate_locations(sample, count, rng)[:, None]
-        guess = self.part_guess(rows, self._widths(sample, count, rng)[:, None])
-        packed = self.layout.pack(**guess)
+        """One of those as a light component of a mixture, or else as the whole."""
+        places = self.places(sample, count, rng)
         if self.components is None:
-            return np.hstack([np.ones((count, int(self.mixed))), packed])
-        return self.components.with_one_moved(near, packed[:, :: self.width], sample.size, rng)
+            return np.hstack([np.ones((count, int(self.mixed))), places])
+        return self.components.with_one_moved(near, places, sample.size, rng)
 
     def _widths(self, sample: Sample, count: int, rng: np.random.Generator) -> Array:
         return sample.spread * 10 ** rng.uniform(-3, 1.5, count)

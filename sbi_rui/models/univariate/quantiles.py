@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import torch
+from scipy import special
 from torch import Tensor
 
 from sbi_rui.models.base import Law
@@ -13,7 +14,7 @@ __all__ = ["quantile_of"]
 
 _ITERATIONS = 60
 _GRID, _FARTHEST = 24, 1e18
-_RESOLVED = 1e-13  # in probability
+_RESOLVED, _NEARLY = 1e-13, 3e-8  # in probability; the miss from which one Newton step gets there
 
 
 def quantile_of(model: Any, theta: Tensor, level: float) -> Tensor:
@@ -49,15 +50,21 @@ def _of_density(model: Any, theta: Tensor, level: float) -> Tensor:
     def excess(x: Tensor) -> Tensor:
         return model.log_tails(theta, x)[0].exp_().sub_(level)
 
-    panel = (excess(edges) < 0).sum(dim=1, keepdim=True).clamp(1, edges.shape[1] - 1)
-    low, high = edges.gather(1, panel - 1), edges.gather(1, panel)
-    x = (low + high) / 2
+    at_edges = excess(edges)
+    panel = (at_edges < 0).sum(dim=1, keepdim=True).clamp(1, edges.shape[1] - 1)
+    pair = torch.cat([panel - 1, panel], dim=1)
+    low, high = edges.gather(1, pair).split(1, dim=1)
+    below, above = torch.special.ndtri(at_edges.gather(1, pair) + level).split(1, dim=1)
+    share = (float(special.ndtri(level)) - below) / (above - below)  # exact for a normal law
+    x = low.lerp(high, share.nan_to_num_(0.5).clamp_(1e-3, 1 - 1e-3))
     for _ in range(_ITERATIONS):  # Newton's method, or bisection where that leaves the bracket
         miss = excess(x)
         if (done := miss.abs() < _RESOLVED).all():
             break
         low, high = torch.where(miss < 0, x, low), torch.where(miss < 0, high, x)
         guess = x - miss / model.density(theta, x)
+        if ((miss.abs() < _NEARLY) & (guess >= low) & (guess <= high) | done).all():
+            return torch.where(done, x, guess)[:, 0]
         guess = torch.where((guess > low) & (guess < high), guess, (low + high) / 2)
         if ((guess == x) | done).all():
             break
