@@ -22,6 +22,7 @@ _TOLERANCE = 1e-8  # of the loss, which leaves a fit within 10⁻⁴ standard er
 _CREEPING = 1e-5  # the same for a held fit that may creep along a valley. It leaves z good to 10⁻⁴.
 _CLOSE_ENOUGH = 1e-3  # for a fit that can go no further, as at a kink
 _FIRST_RADIUS = 2.0  # of a step. It doubles after each full step that gains.
+_LEAST_RADIUS = 1e-11
 _LEAST_CURVATURE = 1e-9
 # Iterations between exact Hessians. BFGS serves in between, and also learns a quantity's own bend.
 _FREE_REFRESH, _HELD_REFRESH = 5, 15
@@ -113,12 +114,13 @@ class _Run:
 
     def iterate(self) -> None:
         if len(stale := self.live[self._age[self.live] >= self._period]):
-            self.hessian[stale] = positive_definite(self._loss, self._loss.hessians(self.x[stale]))
+            self.hessian[stale] = positive_definite(self._loss, self._uncoupled(stale))
             self._age[stale] = 0
         live = self.live
         step, gain = self._step(live, self._damping[live])
         is_small = ~(gain > self._tolerance + 1e-15 * abs(self.value[live]))
         is_final = is_small & ((self._damping[live] == 0) | self._has_failed[live])
+        is_final |= self._radius[live] < _LEAST_RADIUS
         if self._penalty is None:  # BFGS may overrate a curvature, and so stop a fit too soon
             unchecked = is_final & (self._age[live] > 1) & ~self._has_failed[live]
             self._age[live[unchecked]] = self._period
@@ -132,6 +134,28 @@ class _Run:
         self.live = live[~is_final]
         if len(self.live):
             self._try(self.live, step[~is_final], gain[~is_final])
+
+    def _uncoupled(self, which: Array) -> Array:
+        """The exact Hessians, without what couples the free steps to a parameter that presses on
+        its bound. Those terms are often vast, and making them positive would distort the rest."""
+        hessians = np.nan_to_num(self._loss.hessians(self.x[which])).clip(-1e30, 1e30)
+        coordinates, bounds = self._loss.coordinates, self._bounds[which]
+        moves = coordinates.moves[self._limited] / coordinates.units[self._limited, None]
+        on_lower, on_upper = coordinates.resting(self.x[which], bounds)[
+            ..., self._limited
+        ].swapaxes(0, 1)
+        slopes = (
+            self._gradient[which] + self.residual[which, None] * self._normal[which]
+        ) @ moves.T
+        presses = (on_lower & ((slopes > 0) | on_upper)) | (on_upper & (slopes < 0))
+        if len(some := np.flatnonzero(presses.any(axis=1))):
+            held = moves * presses[some, :, None]
+            across = np.linalg.pinv(held, 1e-9) @ held
+            along = np.eye(held.shape[2]) - across
+            hessians[some] = (
+                along @ hessians[some] @ along + across @ hessians[some].clip(-1e9, 1e9) @ across
+            )
+        return hessians
 
     def _moved(self, which: Array, steps: Array) -> Array:
         return self._loss.coordinates.moved(self.x[which], steps, self._bounds[which])

@@ -13,12 +13,12 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.fitting.base import RowLoss
 from sbi_rui.fitting.minima import Minimum, Search
 
-__all__ = ["Places", "dips", "pinned"]
+__all__ = ["Places", "moved_along", "pinned"]
 
 _EVEN, _AMONG_ROWS = 40, 160  # places on an even grid, and the most between rows, in a first sweep
 _CLOSER = 12  # and the same for each look at a part of the range
 _ZOOMS, _ROUNDS = 3, 4  # on the best place; of sweeping every parameter from the best fit
-_DIPS = 4  # the lowest, that become starts
+_DIPS, _SPREAD = 4, 7  # the lowest, that become starts; and even places, that do so too
 
 
 def pinned(bounds: Array, x: Array, columns: Array) -> Array:
@@ -48,18 +48,21 @@ def _thinned(values: Array, most: int) -> Array:
     return values[np.unique(np.linspace(0, len(values) - 1, min(most, len(values))).astype(int))]
 
 
-def dips(loss: RowLoss, x: Array, bounds: Array, is_free: Array) -> Array:
-    """x with one of the free parameters moved to another dip of the loss along it."""
-    points, depths = [x[None][:0]], [np.empty(0)]
+def moved_along(loss: RowLoss, x: Array, bounds: Array, is_free: Array) -> Array:
+    """x with one of the free parameters moved to another dip of the loss along it. A dip may show
+    only once the rest are fitted anew, so one that lies among the rows also goes to even places."""
+    points, depths, spread = [x[None][:0]], [np.empty(0)], []
     for j in np.flatnonzero(is_free & ~loss.coordinates.space.cells[0].is_weight).tolist():
         along = np.tile(x, (len(line := _line(loss, x, bounds, j)), 1))
         along[:, j] = line
         values = np.r_[np.inf, np.nan_to_num(loss.values(along) @ loss.counts, nan=np.inf), np.inf]
         is_dip = (values[1:-1] < values[:-2]) & (values[1:-1] <= values[2:])
         is_dip[max((here := line.searchsorted(x[j])) - 1, 0) : here + 2] = False
+        if len(edges := _edges(loss, x, j)):
+            spread.append(_thinned(along[(line > edges[0]) & (line < edges[-1])], _SPREAD))
         points.append(along[is_dip])
         depths.append(values[1:-1][is_dip])
-    return np.vstack(points)[np.concatenate(depths).argsort()[:_DIPS]]
+    return np.vstack([np.vstack(points)[np.concatenate(depths).argsort()[:_DIPS]], *spread])
 
 
 class Places:

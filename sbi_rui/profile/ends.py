@@ -12,7 +12,6 @@ import numpy as np
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.fitting.base import RowLoss
-from sbi_rui.fitting.places import dips
 from sbi_rui.profile.counting import CHECKED_ALPHA, NEGLIGIBLE_P, Fit
 from sbi_rui.profile.cuts import Cut
 from sbi_rui.profile.held import Held, Request, hold
@@ -111,10 +110,10 @@ class Branch:
         if order is not None:
             for gap in np.flatnonzero(order.gaps @ held.x < 2 * order.least).tolist():
                 starts.append(order.swapped(held.x, gap, loss.coordinates, held.bounds)[None])
-        if self.why_widened and loss.may_jump and not self.is_of_a_rival and order is None:
-            is_free = self.fit.minimum.cell.floor < self.fit.minimum.cell.ceiling
-            is_free &= np.arange(len(is_free)) != self.influence.target.column
-            starts.append(dips(loss, held.x, self._unpinned(held), is_free))
+        if self.why_widened and not self.is_of_a_rival:
+            starts.append(
+                self.starts.moved(held.x, self._unpinned(held), self.influence.target.column)
+            )
         return np.vstack(starts)
 
     def _unpinned(self, held: Held) -> Array:

@@ -17,7 +17,7 @@ from sbi_rui.profile.statistic import of_held_fits
 
 __all__ = ["Held", "Request", "hold"]
 
-_FROM_ONE_START, _FROM_MANY = Plan(trial=20), Plan(trial=12, finalists=2, finish=50)
+_FROM_ONE_START, _FROM_MANY = Plan(trial=20), Plan(trial=12, finalists=4, finish=50)
 _NUMBERS = 2**23  # of the Hessians, or the rows' losses, that are held at once
 # A held fit misses its value by about the reciprocal of this, as a share of the distance.
 _STIFFNESS = 200.0

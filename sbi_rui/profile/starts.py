@@ -16,6 +16,7 @@ import numpy as np
 from sbi_rui.core.arrays import Array
 from sbi_rui.fitting.collapse import is_spurious
 from sbi_rui.fitting.minima import Minimum
+from sbi_rui.fitting.places import moved_along
 from sbi_rui.profile.counting import CountedFits, Fit
 from sbi_rui.profile.statistic import Evidence, against
 
@@ -26,6 +27,7 @@ _INSIDE = 1e-14  # of an axis: how near it comes to a bound
 _LIGHT = 1e-4  # rows that a spare component then stands for
 _BESIDE = 3e-4  # of an axis: how far from another component a spare one is put, to rank beside it
 _MOST_SWAPS, _SWAPPABLE_Z = 24, 6.0  # fits; the z of one from which a further swap is tried
+_SWAPPED_FITS = 2  # other local fits whose swaps the best one's profile knows of
 _ZOOMS = 4  # on each end of the accepted places
 
 
@@ -74,10 +76,21 @@ class Starts:
         if is_ordered:
             parts.append(self._swapped(fit)[0])
         if fit is self._counted.best and self._landscape is not None:
-            parts += self._beside_the_best
+            parts += self._beside_the_best + (self._swaps_of_others if is_ordered else [])
             if self._landscape.places is not None:
                 parts.append(self._at_places(cut))
         return Known.joined(parts)
+
+    def moved(self, x: Array, bounds: Array, held: int | None) -> Array:
+        """The model's own moves from a held fit: of a component, or else of a place. The parameter
+        that is `held` stays."""
+        if self._landscape is None:
+            return x[None][:0]
+        if self._counted.components is not None and (regrouping := self._landscape.regrouping):
+            moved = regrouping.moved(x, bounds)
+            return moved if self._order is None else self._order.sorted(moved)
+        is_free = (bounds[0] < bounds[1]) & (np.arange(len(x)) != held) & self._loss.may_jump
+        return moved_along(self._loss, x, bounds, is_free)
 
     def swap_z(self, fit: Fit) -> Array:
         """For each two neighbours, the evidence against their swapping ranks."""
@@ -135,6 +148,15 @@ class Starts:
                     self._made_from(fit.minimum, far, False, True),
                 ]
         return parts
+
+    @cached_property
+    def _swaps_of_others(self) -> list[Known]:
+        best, *others = self._counted.fits
+        near = [
+            fit for fit in others if fit.z <= self._counted.wider_cut() and not fit.why_degenerate
+        ]
+        swaps = [self._swapped(fit)[0] for fit in near[:_SWAPPED_FITS] if not fit.is_a_variant]
+        return [self._known(best, known.x, known.bounds) for known in swaps]
 
     def _left_free(self, fit: Minimum) -> tuple[Array, Array]:
         """The fit with its lost part in each rank, and those with each free parameter far out."""
