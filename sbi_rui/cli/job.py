@@ -80,7 +80,7 @@ def _fit(config: DictConfig, table: Table) -> dict[str, Any]:
                 groups=table.groups,
                 **options,
             )
-        findings = findings_of_fit(result, _quantities(config), config.progress)
+        findings = findings_of_fit(result, _quantities(config))
     say(f"\n{as_text(findings)}\n")
     return as_json(findings) | {"seed": config.seed}
 

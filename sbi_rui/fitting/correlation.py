@@ -21,10 +21,14 @@ _LEAST_FREEDOM = 0.5  # that the fit must leave, for a variance to be estimated
 
 
 class DesignEffect(NamedTuple):
-    """A `factor` on the variance that independent rows would give, and its degrees of freedom."""
+    """A `factor` on the variance that independent rows would give, and its degrees of freedom.
+
+    `shares` has the part of a held fit's rise in loss that each group would bear with no noise.
+    """
 
     factor: float = 1.0
     freedom: float = np.inf
+    shares: Array | None = None
 
 
 class Correlation:
@@ -56,7 +60,8 @@ class Correlation:
         freedom = carried.sum() ** 2 / (carried**2).sum()
         if freedom < _PLENTY:
             freedom = np.fmin(freedom, self._satterthwaite(u, totals, carried))
-        return DesignEffect(carried.sum() / squares.sum() / self._mean_square, float(freedom))
+        factor = carried.sum() / squares.sum() / self._mean_square
+        return DesignEffect(factor, float(freedom), squares / squares.sum())
 
     def _satterthwaite(self, u: Array, totals: Array, carried: Array) -> float:
         """(tr M)²/tr M², for the covariance M = diag(v) + L K Lᵀ of the groups' residual sums."""

@@ -34,6 +34,7 @@ __all__ = ["CHECKED_ALPHA", "NEGLIGIBLE_P", "CountedFits", "Fit", "counted", "ru
 CHECKED_ALPHA = 0.05  # all choices of a cut are made at this level, and serve every other
 NEGLIGIBLE_P = 1e-4  # a fit that can raise no p-value above this is not followed
 _HOPELESS_Z = 10.0  # a rival's p-value is then negligible, however many there are
+_NO_GAIN = 0.05  # in z
 _TWINS = 1e-3  # the summed squares of the gaps between two fits' losses, if they are one law
 
 
@@ -44,8 +45,8 @@ class Fit:
     Attributes:
         is_a_twin: Whether it gives a better fit's very distribution, as where a parameter is
             squared.
-        is_a_variant: Whether it is the best mixture, but for the component that one row is given
-            to.
+        is_a_variant: Whether it is only a start for held fits, and no explanation of its own. It
+            is then stranded, or is the best mixture but for the component that one row is given to.
         better: Of a rival: the rows' losses at each better one.
     """
 
@@ -117,11 +118,17 @@ class CountedFits:
 
     def reads_the_part(self, influence: Influence) -> bool:
         """Whether a quantity may depend on the parameters of the part that can vanish."""
-        assert self.part is not None
+        if self.part is None or self.components is not None:
+            return True
         target, columns = influence.target, [self.part.switch, *self.part.free]
         if target.linear is not None:
             return bool(target.linear[columns].any())
         return target.column is None or target.column in columns
+
+    @property
+    def has_lost_the_part(self) -> bool:
+        """Whether the best fit is, in effect, the one without it."""
+        return any(fit.minimum.lacks_a_part and fit.z < _NO_GAIN for fit in self.fits)
 
     def z_of_smaller(self, evidence: Evidence) -> Array:
         """Against fits that lack a part. If a mixture's closest fit under `kl` lacks a component,
@@ -197,6 +204,8 @@ def _classify(counted: CountedFits, smaller: dict[Minimum, Minimum]) -> None:
         is_on_the_way = bool(fit.run_off) and set(fit.run_off) <= set(best.run_off)
         if is_on_the_way and not fit.minimum.lacks_a_part:  # to where the best has run off
             fit.why_degenerate, fit.is_a_twin = None, True
+        elif fit.run_off and not fit.minimum.lacks_a_part and fit.point.is_stranded:
+            fit.why_degenerate, fit.is_a_variant = None, True
         elif not (
             fit.why_degenerate
             or fit.is_a_variant

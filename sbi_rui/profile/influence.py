@@ -17,6 +17,7 @@ FLAT = 1e-5  # a curvature under which a whole step changes the loss by next to 
 _FAINT = 1.0
 # The root of the summed squares of the changes in the rows' losses, at a plateau's edge.
 _PLATEAUS_EDGE = 0.02
+_A_FALL = 1e-4  # in loss, from a plateau to its edge
 _MOST_LEVERAGE = 0.75
 _UNVARYING = 1e-3  # the gradients' variance over the curvature, which is about 1 in a right model
 
@@ -128,6 +129,14 @@ class Point:
         most = moves.argmax()
         return (moves > 1e-3 * moves[most]) & (moves * far[most] > 0.02 * moves[most] * far)
 
+    @cached_property
+    def is_stranded(self) -> bool:
+        """Whether it lies on a plateau from which the loss falls away, so that it is no minimum."""
+        if (way := self.to_the_plateaus_edge) is None:
+            return False
+        at_the_edge = self.loss.values(self.loss.coordinates.moved(self.x, way[None], self.bounds))
+        return bool((at_the_edge[0] - self.losses) @ self.loss.counts < -_A_FALL)
+
     def off_the_plateau(self, x: Array) -> Array:
         """A start from which a parameter that has run off can come back, if it is wanted."""
         if (way := self.to_the_plateaus_edge) is None:
@@ -212,6 +221,18 @@ class Influence:
         self.design = DesignEffect()
         if fit.loss.sample.groups is not None and not (self.is_constant or self.is_unvarying):
             self.design = fit.design_effects(self.way, fit.derivatives.gradients @ self.way)
+
+    def in_groups(self, dispersion: float) -> float:
+        """φ at a held fit, from what independent rows would have there. What a correlation adds is
+        taken at the fit, or a held fit's own misfit would count again for each pair of rows."""
+        if (factor := self.design.factor) <= 1:
+            return factor * dispersion
+        return dispersion + (factor - 1) * self._dispersion
+
+    @cached_property
+    def _dispersion(self) -> float:
+        dispersion = self.fit.loss.dispersion(self.fit.x[None], self.way[None])[0]
+        return float(np.nan_to_num(dispersion, nan=1.0))
 
     @property
     def freedom(self) -> float:

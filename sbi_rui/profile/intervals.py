@@ -155,7 +155,9 @@ class Profiles:
         if fits.jumps:
             names = np.array(loss.coordinates.space.names)[loss.jumps]
             return f"the loss jumps in {', '.join(names)}"
-        if fit is fits.best and fits.degenerate:
+        # A best fit that has lost the part has gained nothing from it.
+        is_aside = fits.has_lost_the_part and not fits.reads_the_part(influence)
+        if fit is fits.best and fits.degenerate and not is_aside:
             nearest = min(
                 fits.degenerate, key=lambda other: (not other.minimum.lacks_a_part, other.z)
             )
@@ -232,8 +234,8 @@ class Profiles:
             directions = max(FOR_A_JUMP * jumps, directions_for(fits.weak or 0))
         elif quantity.is_of_the_law or most == FOR_THE_LAW:
             directions = FOR_THE_LAW
-        elif fits.part and fits.components is None and not fits.reads_the_part(branch.influence):
-            directions = directions_for(0)
+        elif not (surfaces or fits.reads_the_part(branch.influence)):
+            directions = FOR_THE_LAW  # the law determines it, with or without the part
         elif fits.weak is None or not (fits.degenerate and fit is fits.best):
             weak = [
                 s.weak_directions for s in surfaces or [Surface(fit.point, branch.influence.target)]

@@ -6,6 +6,10 @@ With T_i the rise in row i's loss from that fit, and h_i its leverage there,
 
 The first is the sandwich's z to first order, but follows a skewed loss. The second is the model's
 own likelihood ratio, which protects rare events. Groups sum T_i/√(1 − h_i) before it is squared.
+
+A group that must bear much of any rise, as one that alone is treated must, would hold the first
+form near 2 however far the value moved. So its share of the total, beyond a twentieth, is taken off
+first.
 """
 
 from collections.abc import Sequence
@@ -20,6 +24,7 @@ from sbi_rui.profile.influence import Influence, Point
 
 __all__ = ["Evidence", "against", "evidence_of", "of_held_fits"]
 
+_LARGE_SHARE = 0.05
 _NUMBERS = 2**22  # of the rows' losses, that are held at once
 
 
@@ -37,12 +42,15 @@ class Evidence(NamedTuple):
         return np.where(self.rises < np.inf, z, np.inf)
 
 
-def evidence_of(fit: Point, losses: Array) -> Array:
+def evidence_of(fit: Point, losses: Array, shares: Array | None = None) -> Array:
     """(B, 2): ΣT and the first form, from the rows' `losses`, which it overwrites."""
     loss, terms = fit.loss, np.subtract(losses, fit.losses, out=losses)
     rises = terms @ loss.counts
     terms *= fit.inflation
-    spreads = np.sqrt(loss.unit_counts @ loss.by_unit(terms.T) ** 2)
+    sums = loss.by_unit(terms.T)
+    if shares is not None:
+        sums = sums - np.outer((shares - _LARGE_SHARE).clip(0), sums.sum(axis=0))
+    spreads = np.sqrt(loss.unit_counts @ sums**2)
     return np.column_stack([rises, 2 * rises / spreads])
 
 
@@ -57,11 +65,15 @@ def of_held_fits(influences: Sequence[Influence], x: Array) -> tuple[Array, Arra
     """z and ΣT, each x beside the fit of its own quantity."""
     loss = influences[0].fit.loss
     pairs = zip(influences, loss.values(x), strict=True)
-    rises, studentized = np.vstack([evidence_of(each.fit, row[None]) for each, row in pairs]).T
+    rises, studentized = np.vstack(
+        [evidence_of(each.fit, row[None], each.design.shares) for each, row in pairs]
+    ).T
     dispersions = np.nan_to_num(
         loss.dispersion(x, np.array([each.way for each in influences])), nan=1.0
     )
-    dispersions *= [each.design.factor for each in influences]
+    dispersions = np.array(
+        [each.in_groups(phi) for each, phi in zip(influences, dispersions, strict=True)]
+    )
     # From a bound the loss starts at a slope, which the first form would take for evidence.
     dispersions = np.maximum(dispersions, [each.spread * each.is_pinned for each in influences])
     # With no events the ratio is not χ², and e^−ratio is the chance of what was seen.

@@ -17,6 +17,7 @@ from sbi_rui.profile.statistic import of_held_fits
 __all__ = ["past_the_end"]
 
 _DRAWS, _VERIFIED = 1024, 64  # θ at which ψ is evaluated; those of them at which the loss is too
+_ZOOMS = 8  # onto a peak, each by about 16 times
 _SLACK = 0.98  # of the end's rise in loss, so that an end's own tolerance cannot fail it
 
 
@@ -38,7 +39,22 @@ def past_the_end(influence: Influence, sign: int, outcome: Outcome, cut: float) 
     if not len(accepted := np.flatnonzero((z < cut) & (rises < most))):
         return None
     k = accepted[distances[beyond[accepted]].argmax()]
-    return Held(distances[beyond[k]], z[k], x[beyond[k]], fit.bounds, rise=rises[k])
+    found = Held(distances[beyond[k]], z[k], x[beyond[k]], fit.bounds, rise=rises[k])
+    peak = _peak_toward(influence, sign, found.x)
+    return peak if peak.z < cut and peak.distance > found.distance else found
+
+
+def _peak_toward(influence: Influence, sign: int, x: Array) -> Held:
+    """Where ψ is farthest out on the line from the fit through x. It may have a pole there."""
+    fit, coordinates, ends = influence.fit, influence.fit.loss.coordinates, (0.0, 1.25)
+    for _ in range(_ZOOMS):
+        shares = np.linspace(*ends, 34)
+        line = coordinates.clip(fit.x + shares[:, None] * (x - fit.x), fit.bounds)
+        distances = sign * (influence.target.values(line) - influence.estimate)
+        k = int(np.where(np.isfinite(distances), distances, -np.inf).argmax())
+        ends = shares[max(k - 1, 0)], shares[min(k + 1, len(shares) - 1)]
+    (z,), (rise,) = of_held_fits([influence], line[k : k + 1])
+    return Held(distances[k], z, line[k], fit.bounds, rise=rise)
 
 
 def _in_the_unit_ball(influence: Influence) -> Array:

@@ -14,7 +14,6 @@ import torch
 from sbi_rui.core.arrays import Array, fraction, positive, whole
 from sbi_rui.core.errors import InputError, warn
 from sbi_rui.core.pickling import Picklable
-from sbi_rui.core.progress import showing
 from sbi_rui.core.seeds import generator
 from sbi_rui.divergences import Divergence
 from sbi_rui.models import Model
@@ -124,14 +123,13 @@ class FitResult(Picklable):
             self._said.add(text)
             warn(text)
 
-    def _focusing(self, quantities: Any, progress: bool = True) -> Focusing:
+    def _focusing(self, quantities: Any) -> Focusing:
         self._fitted.require_unchanged()
         asked = self._fitted.named(quantities)
         key = tuple(map(self._key_of, asked))
         if key not in self._kept:
             self._kept[key] = Focusing(self._fitted, asked, self.alpha)
-        with showing("focused_intervals", progress):
-            self._say(self._kept[key].diagnostics)
+        self._say(self._kept[key].diagnostics)
         return self._kept[key]
 
     def _key_of(self, quantity: Named) -> Any:
@@ -196,9 +194,8 @@ class FitResult(Picklable):
 
     def _answered(self, quantities: list[Named]) -> pd.DataFrame:
         focusing = Focusing(self._fitted, quantities, self.alpha)
-        with showing("focused_intervals", True):
-            self._say(focusing.diagnostics)
-            return _table_of(focusing)
+        self._say(focusing.diagnostics)
+        return _table_of(focusing)
 
     def predict(self, new: Any, *, time: float | None = None) -> pd.DataFrame:
         """The `table` of a regression's mean response at each of the `new` rows, with their index.
@@ -336,8 +333,8 @@ def _table_of(focusing: Focusing) -> pd.DataFrame:
     )
 
 
-def findings_of_fit(result: FitResult, quantities: Any, progress: bool = True) -> Findings:
-    focusing, fitted = result._focusing(quantities, progress), fitted_of(result)  # noqa: SLF001
+def findings_of_fit(result: FitResult, quantities: Any) -> Findings:
+    focusing, fitted = result._focusing(quantities), fitted_of(result)  # noqa: SLF001
     answers = [
         Answer(quantity.name, meaning_of(quantity, fitted.model), quantity.limits, estimate, focus)
         for quantity, estimate, focus in zip(

@@ -324,15 +324,12 @@ def test_a_hurdle_that_few_rows_fail_has_a_logistic_regressions_intervals():
     np.testing.assert_allclose(both[["lower", "upper"]], alone[["lower", "upper"]], atol=0.02)
 
 
-@pytest.mark.parametrize(
-    "seed", [1, *(pytest.param(k, marks=pytest.mark.long) for k in range(2, 8))]
-)
-def test_coefficients_that_run_off_at_another_fit_are_named(seed):
+def test_a_part_that_another_fit_can_lose_is_left_open():
     terms = "fem + mar + kid5 + phd + ment"
     model = rui.ZeroInflatedRegression(f"art ~ {terms} | {terms}", "negative_binomial")
-    fit = rui.fit(real_data("biochemists"), model, seed=seed)
+    fit = rui.fit(real_data("biochemists"), model)
     assert fit.table().lower["inflate_ment"] == -np.inf
-    assert any("local fit in which inflate_" in text for text in fit.warnings)
+    assert any("do not determine the inflate_" in text for text in fit.warnings)
 
 
 def test_the_cure_model_of_melanoma_has_the_reference_estimates():

@@ -13,7 +13,8 @@ class Plain:
     """`losses(θ)` has an entry for each row. The quantity is θ[j]."""
 
     def __init__(self, losses, start, j, groups=None, dispersion=lambda theta: 1):
-        self.losses, self.j, self.dispersion = losses, j, dispersion
+        self.losses, self.j, self.dispersion, self.factor = losses, j, dispersion, 1
+        self.shares = np.zeros(1)
         self.fit = self.least(lambda theta: losses(theta).sum(), start)
         self.groups = np.arange(len(losses(start))) if groups is None else groups
         gradients = differences(losses, self.fit)
@@ -33,6 +34,28 @@ class Plain:
         self.bias = abs(influence @ np.trace(left, axis1=1, axis2=2)) / (2 * self.error)
         self.curvature_error = np.linalg.eigvalsh((left @ left).sum(axis=0)).max(initial=0) ** 0.5
 
+    def allow_for_groups(self, design, residuals, variances):
+        """In a generalised linear model, with the residuals and the model's variances at the
+        fit."""
+        rows, scores = design * variances[:, None] ** 0.5, residuals / variances**0.5
+        u = np.linalg.pinv(rows)[self.j]
+        member = 1.0 * (self.groups[:, None] == np.unique(self.groups))
+        sizes, left = member.sum(axis=0), np.eye(len(u)) - rows @ np.linalg.pinv(rows)
+        centring = np.eye(len(u)) - member / sizes @ member.T
+        within = scores @ centring @ scores / np.trace(centring @ left)
+        spare = np.diag(member.T @ left @ member) / sizes
+        excess = np.square(scores @ member / sizes).sum() - within * (spare / sizes).sum()
+        covariance = within * np.eye(len(u)) + max(excess, 0) / spare.sum() * member @ member.T
+        pulls = u[:, None] * member
+        carried = np.diag(pulls.T @ covariance @ pulls)
+        self.factor = carried.sum() / (u @ u) / np.mean(scores**2)
+        self.shares = u**2 @ member / (u @ u)
+        of_sums = pulls.T @ left @ covariance @ left @ pulls
+        bell_and_mccaffrey = np.trace(of_sums) ** 2 / np.square(of_sums).sum()
+        self.freedom = min(
+            self.freedom, bell_and_mccaffrey, carried.sum() ** 2 / (carried @ carried)
+        )
+
     @staticmethod
     def least(function, start):
         return optimize.minimize(function, start, method="BFGS", jac="3-point", tol=1e-9).x
@@ -49,8 +72,11 @@ class Plain:
             self.least(lambda o: self.losses(full(o)).sum(), others) if len(others) else others
         )
         terms = self.losses(held) - self.losses(self.fit)
-        spread = np.linalg.norm(self.summed(terms / np.sqrt(1 - self.leverage)))
-        return min(2 * terms.sum() / spread, np.sqrt(2 * terms.sum() / self.dispersion(held)))
+        sums = self.summed(terms / np.sqrt(1 - self.leverage))
+        spread = np.linalg.norm(sums - (self.shares - 0.05).clip(0) * sums.sum())
+        dispersion = min(self.factor, 1) * self.dispersion(held)
+        dispersion += max(self.factor - 1, 0) * self.dispersion(self.fit)
+        return min(2 * terms.sum() / spread, np.sqrt(2 * terms.sum() / dispersion))
 
     def interval(self, alpha=0.05, bias=0.0):
         cut, estimate = stats.t.isf(0.4 * alpha, self.freedom) + bias, self.fit[self.j]

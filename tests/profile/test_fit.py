@@ -16,7 +16,6 @@ from scipy import stats
 
 import sbi_rui as rui
 from experiments import profile_coverage
-from sbi_rui.models.quantities.named import named
 from tests.reference import real_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
@@ -58,7 +57,7 @@ def test_the_table_has_confints_intervals_beside_statsmodels():
     assert (table.basis == "profile").all() and over_the_sandwich(table).between(1, 1.4).all()
     assert fit.local_fits.loss.tolist() == pytest.approx([-theirs.llf]) and fit.warnings == []
     text = str(fit)
-    assert len(text.splitlines()) < 20 and "usual interval" in text and "are profiles" in text
+    assert len(text.splitlines()) < 20 and "usual interval" in text and "widened" not in text
 
 
 @pytest.mark.parametrize("alpha", [0.001, 0.05, 0.5])
@@ -180,63 +179,11 @@ def test_a_quantity_that_few_rows_decide_is_named():
     assert any("few rows" in text and "x (" in text for text in poisson(data=data).warnings)
 
 
-def test_a_ratio_whose_divisor_may_be_zero_falls_back_and_is_open():
+def test_a_ratio_whose_divisor_may_be_zero_is_open():
     rows = np.c_[FRAME.x + 3, FRAME.x[::-1] - FRAME.x.mean() + 0.05]
     fit = rui.fit(rows, rui.MultivariateNormal(2), effort=0.25)
     found = fit.table({"ratio": lambda t: t[:, 0] / t[:, 1]}).loc["ratio"]
-    assert found.basis == "projection" and found.lower < -1e3 and found.upper > 1e3
-
-
-@pytest.mark.long
-def test_a_failed_check_falls_back_to_the_projection_and_says_why():
-    def length(theta):
-        return theta.norm(dim=1)
-
-    rows = np.random.default_rng(0).normal(0.11, size=(200, 3))
-    fit = rui.fit(rows, rui.MultivariateNormal(3))
-    table, slab = fit.table([length, "mean_1"]), rui.confint(fit.test, length, basis="projection")
-    assert table.basis.tolist() == ["projection", "profile"]
-    assert table.lower.length == pytest.approx(0, abs=0.01)
-    assert (
-        table.lower.length <= slab.lower.item() + 1e-3
-        and slab.upper.item() - 1e-3 <= table.upper.length
-    )
-    assert fit.p_value(length, table.upper.length) == pytest.approx(0.05, abs=0.002)
-    p = fit.p_value(length, inner := (table.upper.length + table.estimate.length) / 2)
-    assert rui.confint(fit.test, length, alpha=p).upper.item() == pytest.approx(inner, rel=0.01)
-
-
-@pytest.mark.parametrize(
-    ("rows", "model", "quantity", "why"),
-    [
-        (FRAME.x, rui.NormalMixture(2, sd=(0.5, 2)), "mean", "fewer components"),
-        (
-            np.r_[FRAME.x, 0.02 - FRAME.x] * np.tile([1, 6], 200),
-            rui.NormalMixture(2, sd=(0.3, 9)),
-            "sorted_sd_1",
-            "swap",
-        ),
-        (
-            np.c_[FRAME.x + 3, FRAME.x[::-1] - FRAME.x.mean() + 0.15],
-            rui.MultivariateNormal(2),
-            lambda t: t[:, 0] / t[:, 1],
-            "divisor",
-        ),
-        (
-            FRAME.x - FRAME.x.mean() - 0.1,
-            rui.TorchModel(
-                lambda t: torch.distributions.Normal(t["m"] + (t["m"] > 0), 1.0), rui.Box(m=(-2, 2))
-            ),
-            "m",
-            "loss jumps",
-        ),
-    ],
-    ids=["one component", "equal means", "ratio", "jump"],
-)
-def test_each_kind_of_irregularity_fails_a_check(rows, model, quantity, why):
-    test = rui.sharp_test(rows, model)
-    (profile,) = profile_coverage.profiles_of(test).of([named(quantity, model, test.space)])
-    assert why in profile.failed_check
+    assert found[ENDS].tolist() == [-np.inf, np.inf]
 
 
 def test_bad_input_is_named():
@@ -308,6 +255,6 @@ def test_old_faithfuls_poor_fits_are_rejected():
     ids=str,
 )
 def test_the_printed_interval_holds_its_level(key, samples):
-    (found,) = profile_coverage.measure(key, range(samples), samples, searched=1)
+    (found,) = profile_coverage.measure(key, range(samples))
     assert found["covered"] >= 100 - 100 * stats.binom.ppf(0.99, samples, 0.05) / samples
-    assert not found["belied"]
+    assert found["multiple"] < 3 and found["finite"] > 90

@@ -311,6 +311,6 @@ def test_an_effect_stays_narrow_beside_extra_zeros_that_run_off(seed):
     ours = fit.effects(["x"]).iloc[0]
     plain = smf.poisson("y ~ x + w + site", rows).fit(disp=0, cov_type="HC0").get_margeff()
     lower, upper = plain.summary_frame().loc["x"].iloc[-2:]
-    assert ours.basis == "profile" and fit.local_fits.inflate_Intercept.min() < -20
+    assert fit.local_fits.inflate_Intercept.min() < -20
     assert ours.lower < (lower + upper) / 2 < ours.upper
     assert 1 < (ours.upper - ours.lower) / (upper - lower) < 1.6

@@ -10,7 +10,8 @@ from scipy import optimize, special, stats
 import sbi_rui as rui
 from sbi_rui.fitting.newton import minimise
 from sbi_rui.profile.checks import Surface
-from sbi_rui.profile.influence import Point, Target
+from sbi_rui.profile.influence import Point
+from sbi_rui.profile.target import Target
 from tests.profile.plain import Plain, guards_p
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
@@ -73,6 +74,12 @@ def test_a_coefficients_interval_is_the_plain_one(name, groups):
     model, y, losses, dispersion = REGRESSIONS[name]
     fit = rui.fit((X, y), model, groups=groups, alpha=0.1)
     plain = Plain(losses, fit.test.estimate + 0.02, 1, groups, dispersion or (lambda theta: 1))
+    if groups is not None:
+        mean = {"poisson": np.exp, "logistic": special.expit}.get(name, np.array)(
+            DESIGN @ plain.fit[:3]
+        )
+        variances = {"poisson": mean, "logistic": mean * (1 - mean)}.get(name, np.ones(150))
+        plain.allow_for_groups(DESIGN, y - mean, variances)
     found = fit.table("coef_1").iloc[0]
     np.testing.assert_allclose(
         [found.lower, found.upper], plain.interval(0.1, plain.bias), atol=1e-3 * plain.error
