@@ -36,6 +36,7 @@ GENERATORS = {
     "near": "starts._near",
     "merged": "starts._merged_ahead",
     "swaps": "multistart.at_swaps",
+    "limits": "multistart.at_limits",
     "borrowed": "multistart.borrowed",
 }
 Searching = Callable[[int], dict[str, Projection]]  # from a seed to the intervals by name

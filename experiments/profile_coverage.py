@@ -3,7 +3,8 @@
 python -m experiments.profile_coverage [--samples 1000] [--jobs 1] [--only TEXT] [--data FOLDER]
 
 Every sample gets its whole interval. With `--released`, only public names are used, so that the
-same samples can be given to an earlier release that stands first on the path.
+same samples can be given to an earlier release that stands first on the path. With `--until-clear`,
+a problem stops early once its coverage is shown to be over 93.5%.
 """
 
 import argparse
@@ -17,6 +18,7 @@ import numpy as np
 import pandas as pd
 import torch
 from joblib import delayed
+from scipy import stats
 
 import sbi_rui as rui
 from experiments.profile_problems import Problem, problems
@@ -28,6 +30,7 @@ from sbi_rui.models.quantities.named import named
 # Data sets' worth of rows, to which a projection without a closed form is fitted.
 _POPULATION = 1000
 _Z = 1.959964
+_LEAST_COVERAGE, _DOUBT, _BATCH = 0.935, 0.025, 20  # for stopping early
 
 
 def _fit(problem: Problem, n: int, rng: np.random.Generator) -> Any:
@@ -73,8 +76,19 @@ def _as_released(fit: Any, asked: list[Any]) -> pd.DataFrame:
     return table.assign(error=np.nan, plain=np.nan, unsettled=np.nan)
 
 
+def _is_clear(tables: list[pd.DataFrame], truths: Array) -> bool:
+    """Whether so few misses of each true value would be rare at the least coverage."""
+    lower, upper = np.array([table[["lower", "upper"]] for table in tables], float).T[:, None]
+    misses = ((truths[..., None] < lower) | (upper < truths[..., None])).sum(axis=-1).max()
+    return bool(stats.binom.cdf(misses, len(tables), 1 - _LEAST_COVERAGE) < _DOUBT)
+
+
 def measure(
-    key: tuple[str, float], seeds: range, data: str | None = None, is_released: bool = False
+    key: tuple[str, float],
+    seeds: range,
+    data: str | None = None,
+    is_released: bool = False,
+    may_stop: bool = False,
 ) -> list[dict[str, Any]]:
     problem, tables = problems(data)[key], []
     asked, printed = _asked(problem), _as_released if is_released else _printed
@@ -85,7 +99,9 @@ def measure(
         for seed in seeds:
             fit = _fit(problem, problem.n, generator(seed, key[0], str(key[1])))
             tables.append(printed(fit, asked))
-    seconds = float(f"{(time.process_time() - start) / len(seeds):.2g}")
+            if may_stop and len(tables) % _BATCH == 0 and _is_clear(tables, truths):
+                break
+    seconds = float(f"{(time.process_time() - start) / len(tables):.2g}")
     return [
         {"problem": key[0].format(asked[k]), "strength": key[1]}
         | _summary(table, truths[:, k, None])
@@ -123,12 +139,16 @@ def main() -> None:
     parser.add_argument("--only", default="", help="only problems whose name matches this pattern")
     parser.add_argument("--data", help="the folder with insurance.csv and epil.csv")
     parser.add_argument("--released", action="store_true")
+    parser.add_argument("--until-clear", action="store_true")
     options = parser.parse_args()
     chosen = [
         key for key in problems(options.data) if re.search(options.only, f"{key[0]} {key[1]}")
     ]
     seeds = range(options.first, options.first + options.samples)
-    tasks = (delayed(measure)(key, seeds, options.data, options.released) for key in chosen)
+    tasks = (
+        delayed(measure)(key, seeds, options.data, options.released, options.until_clear)
+        for key in chosen
+    )
     tabulate(tasks, options.jobs, Path("results/profile/coverage.csv"))
 
 

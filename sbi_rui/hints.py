@@ -57,6 +57,8 @@ class SearchHints:
         is_large: Whether it is a mixture whose set no subset simulation from the whole space would
             reach. Its searches start inside, keep to one labelling, and are held to a budget.
         given_bounds: By name, the natural range of each parameter that the user has bounded.
+        is_lax_at_limits: Whether the test loses power as a parameter nears a limit, so that the set
+            has corners there.
     """
 
     likely: Callable[[], Array]
@@ -67,6 +69,7 @@ class SearchHints:
     exchangeable: Array | None = None
     is_large: bool = False
     given_bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    is_lax_at_limits: bool = False
 
     @classmethod
     def only(cls, likely: Array) -> "SearchHints":

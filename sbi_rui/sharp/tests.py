@@ -18,7 +18,7 @@ from sbi_rui.core.seeds import generator
 from sbi_rui.fitting.kinds import problem_for
 from sbi_rui.fitting.local_fits import LocalFits
 from sbi_rui.fitting.moments import GradientMoments, Part
-from sbi_rui.hints import Costs, Description, LearningHints
+from sbi_rui.hints import Costs, Description, LearningHints, SearchHints
 from sbi_rui.models.conditional import ConditionalModel
 from sbi_rui.models.smooth import SmoothModel
 from sbi_rui.protocol import Verdict, blame
@@ -93,6 +93,11 @@ class SharpTest(ModelTest):
     @property
     def costs(self) -> Costs:
         return Costs(self.cost, 1 if self.is_guard_alone else _CALL)
+
+    @property
+    def search_hints(self) -> SearchHints:
+        """Near a limit, the local test has little room for a step that way."""
+        return replace(super().search_hints, is_lax_at_limits=not self.is_guard_alone)
 
     @property
     def learning_hints(self) -> LearningHints:

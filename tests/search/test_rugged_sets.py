@@ -11,6 +11,7 @@ import sbi_rui as rui
 from experiments.ends_problems import Case, make
 from sbi_rui.models import Sample
 from sbi_rui.models.quantities.named import named
+from sbi_rui.models.regression.count_integrals import negative_binomial_moments
 from sbi_rui.search.endpoints.context import Context
 from sbi_rui.search.endpoints.endpoint import Endpoint
 from sbi_rui.search.endpoints.options import Options
@@ -283,3 +284,31 @@ def test_on_a_few_hundred_rows_the_exact_test_ranks_the_corners():
     sharp = under_one_split(Case("logistic regression", "kl", "clean"), 4)
     assert rui.focus(sharp, "coef_2").contains(np.array([[0.68, 0.76, 0.055]])).all()
     assert projections(sharp).upper["coef_2"] >= 0.055
+
+
+def test_a_vast_size_and_mean_do_not_make_the_sharp_test_abstain():
+    guard, _ = make(Case("Negative Binomial regression", "density_power", "miscoded"), 51)
+    theta = np.array([[0.47, 0.877, -2.09, size] for size in (1e5, 1e8, 1e9, 1e12)])
+    local = sharpened(guard, "sharp").log_adjusted_p(theta)[:, 1]
+    assert local == pytest.approx(local[0], rel=1e-3) and local[0] < -5
+
+
+@pytest.mark.parametrize("log_mean", [9.0, 20, 60])
+def test_past_its_table_a_negative_binomials_integrals_are_the_normals(log_mean):
+    log_size, power = 25.0, 0.5
+    variance = np.exp(log_mean) + np.exp(2 * log_mean - log_size)
+    log_mass = -power / 2 * np.log(2 * np.pi * variance) - np.log1p(power) / 2
+    found = negative_binomial_moments(*torch.tensor([[[log_mean]], [[log_size]]]).double(), power)
+    information = np.exp(2 * log_mean) / variance / (1 + power)
+    slack = 0.01 if log_mean < log_size else 0.25 * log_mean
+    assert found.mass.log().item() == pytest.approx(log_mass, abs=slack)
+    assert (found.second[0, 0] / found.mass).log().item() == pytest.approx(
+        np.log(information), abs=slack
+    )
+
+
+@pytest.mark.long
+def test_a_corner_near_another_parameters_limit_is_reached():
+    guard, _ = make(Case("latent classes", "kl", "miscoded"), 51)
+    table = rui.confint(sharpened(guard, "sharp"), "sorted_prob_2_5", basis="projection")
+    assert table.upper.item() > 0.798

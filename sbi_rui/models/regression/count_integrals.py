@@ -24,6 +24,7 @@ __all__ = [
 
 LOG_SIZES = -14.0, 14.0  # a fit stays within these. The upper one is as good as a Poisson.
 _LOG_MEANS = -14.0, 16.0
+_NEARLY_NORMAL = 7.0  # a log mean
 _SPLINE_RANGE, _SPLINE_STEP = (-30.0, 15.0), 0.025  # of a Poisson's log rate
 
 
@@ -45,7 +46,7 @@ def poisson_moments(log_rate: Tensor, lowered: Tensor, power: float) -> RowMomen
 
 def negative_binomial_mass(log_mean: Tensor, log_size: Tensor, power: float) -> Tensor:
     """∫p^(1+γ). Past the table, at a tiny size, the term for a count of 0 is nearly all of it."""
-    log_mass = _integrals(power)[0](log_mean, log_size)
+    log_mass = _read(0, log_mean, log_size, power)
     if (beyond := log_size < LOG_SIZES[0]).any():
         zero = -log_size.exp() * torch.nn.functional.softplus(log_mean - log_size, threshold=40)
         log_mass = torch.where(beyond, (1 + power) * zero, log_mass)
@@ -54,7 +55,7 @@ def negative_binomial_mass(log_mean: Tensor, log_size: Tensor, power: float) -> 
 
 def negative_binomial_moments(log_mean: Tensor, log_size: Tensor, power: float) -> RowMoments:
     def read(k: int) -> Tensor:
-        return _integrals(power)[k](log_mean, log_size)
+        return _read(k, log_mean, log_size, power)
 
     if not power:
         variance = (log_mean - log_size).sigmoid_().mul_(log_size.exp())
@@ -65,6 +66,18 @@ def negative_binomial_moments(log_mean: Tensor, log_size: Tensor, power: float) 
     first = [read(2 + k) * roots[0] * roots[k] for k in (1, 2)]
     across = read(5) * roots[1] * roots[2]
     return RowMoments(mass, first, {(0, 0): of_mean, (1, 1): of_size, (0, 1): across})
+
+
+def _read(k: int, log_mean: Tensor, log_size: Tensor, power: float) -> Tensor:
+    """The k-th of the `_integrals`. Past the greatest size, a count of large mean is about normal,
+    and its integrals scale as that one's do when the mean and the size shrink together."""
+    table, past = _integrals(power)[k], (log_size - LOG_SIZES[1]).clamp(min=0)
+    if not past.any():
+        return table(log_mean, log_size)
+    shrunk = (log_mean - _NEARLY_NORMAL).clamp_(min=0).minimum(past)
+    growth = {0: 0, 1: shrunk, 2: 2 * shrunk - 4 * past}
+    value = table(log_mean - shrunk, log_size - past)
+    return value + growth[k] - power / 2 * shrunk if k in growth else value
 
 
 def _interpolated(table: Tensor, log_rate: Tensor) -> Tensor:

@@ -21,7 +21,14 @@ from sbi_rui.search.endpoints.endpoint import End, Endpoint
 from sbi_rui.search.endpoints.options import Options
 from sbi_rui.search.endpoints.replicate import Replicate
 from sbi_rui.search.endpoints.search import Search
-from sbi_rui.search.endpoints.starts import Pool, at_swaps, beside, borrowed, first_starts
+from sbi_rui.search.endpoints.starts import (
+    Pool,
+    at_limits,
+    at_swaps,
+    beside,
+    borrowed,
+    first_starts,
+)
 from sbi_rui.search.optimize.fallback import without_gradients
 from sbi_rui.search.optimize.objective import Objective, Result, SearchProblem, Start, Status
 from sbi_rui.search.optimize.sqp import solve
@@ -30,6 +37,7 @@ from sbi_rui.search.optimize.widening import pressed_sides, widen
 __all__ = ["find_ends"]
 
 _BESIDE = 4  # starts beside a result in one follow-up; more find better-placed spikes
+_CORNERS = 2  # starts at a limit in one follow-up: those that are least rejected
 _BENEFIT_OF_DOUBT = 0.03  # of the range: such a start is a guess, so it may lie this far behind
 _FALLBACKS = 4  # for one replicate. Each can double the way beyond the window.
 _TESTED_FOR_CHAINS = 300  # of a pool's lowest θ, whose members the chains start from
@@ -161,13 +169,15 @@ class _Multistart:
         slacks = self._least_slacks(going, tried)
         starts = []
         for (replicate, end, best), theta, slack in zip(with_results, tried, slacks, strict=True):
+            corners = at_limits(end.search, best)
+            corners = corners[(-self._least_slacks([replicate], [corners])[0]).argsort()[:_CORNERS]]
             merit = end.objective.merit(theta, slack, best.value)
             promising = theta[merit.argsort()[: min(_BESIDE, (merit < _BENEFIT_OF_DOUBT).sum())]]
             lent = borrowed(
                 self._context, end.objective, self._ends_to_borrow(replicate), count, self._rng
             )
             again = Start(best.theta, replicate.place, 0, fine, best.value, best.cell)
-            starts.append([again, *replicate.starts(np.vstack([promising, lent]), rough)])
+            starts.append([again, *replicate.starts(np.vstack([promising, corners, lent]), rough)])
         return starts
 
     def _ends_to_borrow(self, replicate: Replicate) -> Array:

@@ -16,10 +16,11 @@ from sbi_rui.search.endpoints.search import Search
 from sbi_rui.search.optimize.objective import Objective, Result
 from sbi_rui.search.symmetry import swapped
 
-__all__ = ["Pool", "at_swaps", "beside", "borrowed", "first_starts"]
+__all__ = ["Pool", "at_limits", "at_swaps", "beside", "borrowed", "first_starts"]
 
 _AHEAD = 100  # candidates past the best member that are tested, of four times as many
 _AT_A_SWAP = 24  # members that are moved toward each swap
+_SHORT_OF_A_LIMIT = 1e-4  # of the way there
 
 
 class Pool(NamedTuple):
@@ -112,6 +113,19 @@ def _near(search: Search, result: Result, count: int) -> Array:
 def _merged_ahead(objective: Objective, result: Result, pool: Pool) -> Array:
     merged = pool.islands.merged
     return merged[objective.values(merged) < result.value - objective.tolerance][:_AHEAD]
+
+
+def at_limits(search: Search, result: Result) -> Array:
+    """The result with one parameter at a time moved to the nearer of its two limits."""
+    context, theta = search.context, result.theta
+    least, greatest = context.test.space.limits
+    columns = np.flatnonzero(np.isfinite(greatest - least) & (least < greatest))
+    if not (context.hints.is_lax_at_limits and context.options.has_basins and len(columns)):
+        return theta[None][:0]
+    nearer = np.where(theta - least < greatest - theta, least, greatest)[columns]
+    moved = np.tile(theta, (len(columns), 1))
+    moved[np.arange(len(columns)), columns] = nearer + _SHORT_OF_A_LIMIT * (theta[columns] - nearer)
+    return context.windows.into_continuous_cells(moved[~np.isclose(moved, theta).all(axis=1)])
 
 
 def borrowed(
