@@ -20,7 +20,7 @@ import sbi_rui as rui
 from experiments import speed_baselines as plain
 from experiments.amortized_coverage import PROJECTION
 from experiments.memory import peak_gigabytes
-from experiments.speed_of_fit import fits, irregular_fits, questions
+from experiments.speed_of_fit import fits, irregular_fits, questions, widened_fits
 from experiments.timing import Row, printed_by, require, seconds
 from sbi_rui.bench.cache import kept_reference
 from sbi_rui.bench.catalogue import problem
@@ -265,7 +265,9 @@ def start_up() -> Iterator[Row]:
 
 if __name__ == "__main__":
     of_sets = exact, amortized, mixtures, replicates, sharp, sharp_amortized, scaling, start_up
-    groups = {group.__name__: group for group in (fits, irregular_fits, questions, *of_sets)}
+    groups = {
+        group.__name__: group for group in (fits, irregular_fits, widened_fits, questions, *of_sets)
+    }
     for name in sys.argv[1:] or groups:
         for work, figure, target, details in groups[name]():
             sign, bound = target.split()

@@ -14,7 +14,8 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import sbi_rui as rui
-from experiments.fit_widths import two_lines, written
+from experiments import question_coverage
+from experiments.fit_widths import irregular, two_lines, written
 from experiments.memory import peak_gigabytes
 from experiments.timing import Row, printed_by, require, seconds
 from sbi_rui.core.arrays import Array
@@ -136,6 +137,26 @@ def irregular_fits() -> Iterator[Row]:
     yield *row, details + text.format(*times)
     rows = two_lines(np.random.default_rng(0))
     yield _from_a_file("two lines", rows, "rui.RegressionMixture('y ~ x')", 15)
+
+
+def widened_fits() -> Iterator[Row]:
+    """Each with its whole table, once everything is imported."""
+    base, rng = seconds(partial(printed_by, "import torch")), np.random.default_rng(0)
+    chances = np.repeat([[0.05], [0.5], [0.95]], [44, 22, 52], axis=0)
+    cases = [case[:3] for case in irregular()]
+    cases.append(("three classes", 1 * (rng.random((118, 7)) < chances), rui.LatentClass(3)))
+    work = {name: lambda d=data, m=model: rui.fit(d, m).table() for name, data, model in cases}
+    rows = question_coverage.simulate(-3, None, rng)
+    inflated = rui.ZeroInflatedRegression("y ~ x + w + site | z")
+    work["an effect beside few extra zeros"] = lambda: rui.fit(rows, inflated).effects("x")
+    for name, ask in work.items():
+        took = seconds(ask, 2)
+        yield (
+            f"fit over import torch, {name}",
+            took / base,
+            "≤ 3",
+            f"{took:.1f} s against {base:.1f} s",
+        )
 
 
 def questions() -> Iterator[Row]:
