@@ -1,6 +1,6 @@
-"""The bound on species richness: how often it holds, and how it errs when the mixture is wrong.
+"""The bound on species richness: how often it holds, and how near the truth it lies.
 
-python -m experiments.richness [--samples 120] [--jobs 1] [--data FOLDER]   # with apples.csv
+python -m experiments.richness [--samples 400] [--jobs 1] [--data FOLDER]   # with apples.csv
 """
 
 import argparse
@@ -21,29 +21,26 @@ _RATES = {  # each taxon's count is Poisson with such a rate; an exponential rat
     "gamma, shape 0.5": lambda n, rng: rng.gamma(0.5, 10, n),
     "gamma, shape 2": lambda n, rng: rng.gamma(2, 2, n),
     "lognormal, sd 1.5": lambda n, rng: rng.lognormal(0.5, 1.5, n),
+    "equal, 1.5": lambda n, rng: np.full(n, 1.5),
 }
 
 
-def bounds(abundances, counts=None, seed: int = 0) -> dict[str, float]:
+def bounds(abundances, counts=None) -> dict[str, float]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rui.ReliabilityWarning)
-        focused, split = (
-            rui.richness(make(abundances, _MODEL, divergence="l2", counts=counts, seed=seed))
-            for make in (rui.sharp_test, rui.split_test)
-        )
-    found = {"observed": focused.observed, "estimate": focused.estimate}
-    return found | {"split": split.lower, "focused": focused.lower}
+        found = rui.richness(rui.split_test(abundances, _MODEL, divergence="l2", counts=counts))
+    return {"observed": found.observed, "lower": found.lower, "estimate": found.estimate}
 
 
 def replicate(name: str, seed: int) -> dict[str, float]:
     rng = generator(seed, "richness", name)
     counts = rng.poisson(_RATES[name](_TAXA, rng))
-    return bounds(counts[counts > 0], seed=seed)
+    return bounds(counts[counts > 0])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--samples", type=int, default=120, help="a quarter as many for wrong ones")
+    parser.add_argument("--samples", type=int, default=400)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--data", type=Path)
     options = parser.parse_args()
@@ -51,15 +48,10 @@ def main() -> None:
         table = pd.read_csv(options.data / f"{name}.csv")
         print(name, bounds(table.abundance, table.taxa), flush=True)
     for name in _RATES:
-        samples = options.samples if name == "two Geometrics" else max(options.samples // 4, 1)
-        found = pd.DataFrame(
-            Parallel(options.jobs)(delayed(replicate)(name, k) for k in range(samples))
-        )
-        held = (100 * (found[["split", "focused"]] <= _TAXA).mean()).round(1).to_dict()
-        medians = (found.median() / _TAXA).round(3).to_dict()
-        print(
-            f"{name}, {samples} samples: held {held}; medians over the truth {medians}", flush=True
-        )
+        tasks = (delayed(replicate)(name, k) for k in range(options.samples))
+        found = pd.DataFrame(Parallel(options.jobs)(tasks))
+        held, medians = (found.lower <= _TAXA).mean(), (found.median() / _TAXA).round(2).to_dict()
+        print(f"{name}: held in {held:.1%}; medians over the truth {medians}", flush=True)
 
 
 if __name__ == "__main__":

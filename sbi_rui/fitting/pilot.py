@@ -12,6 +12,7 @@ from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
 from sbi_rui.divergences import MMD, Divergence
 from sbi_rui.divergences.base import RowWise
+from sbi_rui.fitting.certified import certified_pilot
 from sbi_rui.fitting.descents import Task, fit_tasks, subsample_of
 from sbi_rui.fitting.kinds import problem_for
 from sbi_rui.fitting.minima import Search, best_by_cell
@@ -76,6 +77,22 @@ def fit_cells(
     model: Model, divergence: Divergence, samples: Sequence[Sample], seeds: Sequence[int]
 ) -> list[Array]:
     """For each sample, the best θ in each cell of the space, (cells, P), the best of all first."""
+    fits = {
+        k: fit
+        for k, sample in enumerate(samples)
+        if (fit := certified_pilot(model, divergence, sample)) is not None
+    }
+    if rest := [k for k in range(len(samples)) if k not in fits]:
+        searched = _searched(
+            model, divergence, [samples[k] for k in rest], [seeds[k] for k in rest]
+        )
+        fits.update(zip(rest, searched, strict=True))
+    return [fits[k] for k in range(len(samples))]
+
+
+def _searched(
+    model: Model, divergence: Divergence, samples: Sequence[Sample], seeds: Sequence[int]
+) -> list[Array]:
     with one_thread():
         fits = _guided(model, divergence, samples, samples, seeds)
         if divergence.is_likelihood and model.components is None:  # it has no other basin
@@ -89,7 +106,7 @@ def fit_thoroughly(
 ) -> Array:
     """The `fits`, or better ones. A poor pilot only costs width, but an estimate that is quoted
     must be the best θ, so a mixture also starts from the `hints` and under further seeds."""
-    if model.components is None:
+    if model.components is None or certified_pilot(model, divergence, sample) is not None:
         return fits
     copies = [sample] * len(_FURTHER_SEEDS)
     with one_thread():

@@ -9,9 +9,22 @@ from torch import Tensor
 from sbi_rui.core.arrays import Array
 from sbi_rui.search.symmetry import Sorting
 
-__all__ = ["NEEDS_ONE_VARIABLE", "Functional", "sorted_functional"]
+__all__ = ["NEEDS_ONE_VARIABLE", "Functional", "LinearInMixing", "sorted_functional"]
 
 NEEDS_ONE_VARIABLE = "This needs a model with a density for one variable."
+
+
+class LinearInMixing(NamedTuple):
+    """A mixture's quantity that one linear constraint on the weights can hold.
+
+    Attributes:
+        excess: From the components' parameters, each (1, K, 1), and a value, to a number for each
+            component. The quantity is at least that value if their weighted sum is positive.
+        step: The mean of a component at which that number jumps, if it does.
+    """
+
+    excess: Callable[[list[Tensor], float], Tensor]
+    step: float | None = None
 
 
 class Functional(NamedTuple):
@@ -22,6 +35,7 @@ class Functional(NamedTuple):
     is_default: bool = True
     sorting: Sorting | None = None
     is_quantile: bool = False
+    in_mixing: LinearInMixing | None = None
 
 
 def sorted_functional(

@@ -23,7 +23,11 @@ def how_to_read(findings: Findings) -> list[str]:
     """Short paragraphs."""
     sentences = _of_a_fit(findings) if findings.joint is None else _of_a_set(findings)
     noun = "interval" if findings.joint is None else "focused interval"
-    paragraphs = [findings.rivals, *_widenings(findings, noun), " ".join(filter(None, sentences))]
+    paragraphs = [
+        findings.other_fits,
+        *_widenings(findings, noun),
+        " ".join(filter(None, sentences)),
+    ]
     return list(filter(None, [*paragraphs, _LEARNED if findings.is_learned else ""]))
 
 

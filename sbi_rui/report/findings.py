@@ -87,7 +87,7 @@ class Findings:
         details: How the test was made, as the test tells it.
         divergence: Its title. None for a test that has no model.
         cautions: Diagnostics of a set's answers, which do not touch the set itself.
-        rivals: Of a fit: a sentence on the other local fits that the data cannot reject.
+        other_fits: Of a fit: a sentence on its rivals, or on there being no better fit.
         covers_the_closest: False where the set is promised only a near-best θ.
         zero_matters: Whether a reader asks if each is 0, as of a regression's coefficients.
         is_unfitted: Whether the estimates are only the pilot's.
@@ -101,7 +101,7 @@ class Findings:
     answers: list[Answer]
     warnings: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
-    rivals: str = ""
+    other_fits: str = ""
     richness: Richness | None = None
     why_not_focused: str = ""
     covers_the_closest: bool = True

@@ -64,6 +64,7 @@ class MixingPicture:
 
     band: pd.DataFrame
     of_counts: bool
+    label: str = "range over the set"
 
 
 @dataclass(frozen=True)

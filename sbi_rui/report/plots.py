@@ -52,7 +52,7 @@ def _bins(values: Array, low: float, high: float) -> Array:
 def plot_mixing(mixing: MixingPicture, ax: Any) -> Figure:
     band, ax = mixing.band, axes_for(ax)
     x = band.index.to_numpy()
-    ax.fill_between(x, band["lower"], band["upper"], color=FILL, lw=0, label="range over the set")
+    ax.fill_between(x, band["lower"], band["upper"], color=FILL, lw=0, label=mixing.label)
     ax.plot(x, band["estimate"], color=DARK, ls="--", label="fit")
     if mixing.of_counts and x[-1] > 15:
         _spread_small_counts(ax)

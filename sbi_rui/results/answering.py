@@ -11,6 +11,7 @@ from sbi_rui.report.findings import Answer, Findings, Focus
 from sbi_rui.results.exploration import Exploration, diagnostics_of_ends
 from sbi_rui.results.fitted import Fitted
 from sbi_rui.results.focusing import Focusing
+from sbi_rui.results.profiling import Profiling
 from sbi_rui.results.quantities import estimates_of, searchable, widened
 from sbi_rui.results.richness import bound_richness, has_richness
 from sbi_rui.search.endpoints.projection import Projection
@@ -74,14 +75,15 @@ class Answering:
             local_fits = local_fits_of(test)
         except InputError:
             return none, [], "Focused intervals do not exist for this model, divergence or rule."
-        work = len(local_fits.sample.rows) * len(test.space.names) ** 3 * len(self.quantities)
+        fitted = Fitted(local_fits.with_effort(settings.effort))
+        local = sum(map(Profiling(fitted, settings.alpha).is_local, self.quantities))
+        work = len(local_fits.sample.rows) * len(test.space.names) ** 3 * local
         if work > _AFFORDABLE and not local_fits.loss.has_one_minimum:
             return none, [], _TOO_SLOW
         with self._explored.showing("focused_intervals"):
-            fitted = Fitted(local_fits.with_effort(settings.effort))
             focusing = Focusing(fitted, self.quantities, settings.alpha)
             focused, diagnostics = focusing.focused, self._news(focusing.diagnostics)
-        diagnostics += filter(None, [focusing.rivals])
+        diagnostics += filter(None, [] if fitted.certified else [focusing.other_fits])
         return focused, [f"For the focused intervals: {text}" for text in diagnostics], ""
 
     def _news(self, diagnostics: list[str]) -> list[str]:
@@ -93,9 +95,8 @@ class Answering:
         test, explored, (simultaneous, cautions) = self._test, self._explored, self.simultaneous
         focused, diagnostics, why_not = self._focused()
         richness, model = None, test.model if isinstance(test, ModelTest) else None
-        if isinstance(test, ModelTest) and has_richness(test) and not explored.build.is_capped:
-            with explored.showing("richness"):
-                richness, of_richness = bound_richness(test, explored.build.settings.alpha)
+        if isinstance(test, ModelTest) and has_richness(test):
+            richness, of_richness = bound_richness(test, explored.build.settings.alpha)
             diagnostics += [f"For the richness: {text}" for text in self._news(of_richness)]
         estimates, details = estimates_of(self.quantities, test), test.description.details
         answers = [

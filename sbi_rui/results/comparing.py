@@ -9,6 +9,7 @@ inequality.
 import itertools
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -128,7 +129,8 @@ class _Comparison:
             corners = self._operator(np.array(first)[:, None], np.array(second) + 0.0)
         return float(np.nanmin(corners)), float(np.nanmax(corners))
 
-    def _profiles(self) -> Profiles:
+    @cached_property
+    def _maker(self) -> Profiles:
         counted = [alone.fitted.counted for alone in self._alone]
         loss = SummedLoss([each.loss for each in counted], [each.best.minimum for each in counted])
         pairs = []
@@ -139,15 +141,16 @@ class _Comparison:
         return Profiles(CountedFits(loss, pairs), self._alpha)
 
     def focused(self) -> list[Focus]:
-        maker, reasons = self._profiles(), list(map(self._why_irregular, range(len(self.joint))))
+        reasons = list(map(self._why_irregular, range(len(self.joint))))
         regular = [k for k, reason in enumerate(reasons) if reason is None]
-        profiles = dict(zip(regular, maker.of([self.joint[k] for k in regular]), strict=True))
-        intervals = dict(zip(regular, maker.intervals(list(profiles.values())), strict=True))
+        joint = self._maker.of([self.joint[k] for k in regular]) if regular else []
+        profiles = dict(zip(regular, joint, strict=True))
+        intervals = dict(zip(regular, self._maker.intervals(joint) if joint else [], strict=True))
         focuses = []
         for k, (at, reason) in enumerate(zip(self.estimates, reasons, strict=True)):
-            reason = reason or maker.why_widened(profiles[k])
+            reason = reason or self._maker.why_widened(profiles[k])
             interval, p = (
-                self._spanning(k) if reason else self._profiled(k, maker, profiles[k], intervals[k])
+                self._spanning(k) if reason else self._profiled(k, profiles[k], intervals[k])
             )
             is_open = math.isinf(interval.lower) or math.isinf(interval.upper)
             interval = replace(interval, at_edge=interval.at_edge or is_open)
@@ -173,10 +176,10 @@ class _Comparison:
                 return "it has a pole, or rises and falls again near a fit"
         return next(filter(None, (alone.why_widened[k] for alone in self._alone)), None)
 
-    def _profiled(
-        self, k: int, maker: Profiles, profile: Profile, interval: Projection
-    ) -> tuple[Projection, float]:
-        p = maker.p_values([profile], [self._null], 1 if self._null > self.estimates[k] else -1)[0]
+    def _profiled(self, k: int, profile: Profile, interval: Projection) -> tuple[Projection, float]:
+        p = self._maker.p_values(
+            [profile], [self._null], 1 if self._null > self.estimates[k] else -1
+        )[0]
         low, high = self._alone[1].quantities[k].limits
         if self._how == "ratio" and low < 0 < high:
             p = max(p, p_of_zero := self._alone[1].p_values([(k, 0.0)])[0])

@@ -23,12 +23,18 @@ def components_of(fitted: Fitted, alpha: float) -> ComponentCount:
         raise InputError(
             f"count_components needs a built-in mixture of 2 or more components, not {model!r}."
         )
-    most, weak, p_values = len(smaller) + 1, fitted.counted.weak or 0, [0.0]
+    most = in_use = len(smaller) + 1
+    if fitted.certified is not None and fitted.certified.used + 1 < most:  # no more could gain
+        in_use = fitted.certified.used + 1
+        fitted = Fitted(LocalFits(smaller[in_use - 1], fitted.divergence, fitted.sample))
+    weak, p_values = fitted.counted.weak or 0, [0.0]
     for count, fewer in enumerate(smaller, 1):
-        cut = Cut(directions=directions_for(weak * (most - count)))
+        cut = Cut(directions=directions_for(weak * (in_use - count)))
         # A family holds the one before, so it fits no worse.
         p_values.append(
-            1.0 if p_values[-1] == 1 else max(p_values[-1], cut.p_value(_z(fitted, fewer)))
+            1.0
+            if p_values[-1] == 1 or count >= in_use
+            else max(p_values[-1], cut.p_value(_z(fitted, fewer)))
         )
     by_count = pd.Series(p_values[1:], pd.RangeIndex(1, most, name="components"), name="p_value")
     guarantee = (

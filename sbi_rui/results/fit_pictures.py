@@ -16,14 +16,16 @@ from sbi_rui.models.design.columns import with_column
 from sbi_rui.models.functionals import sorted_functional
 from sbi_rui.models.multivariate.mixture import Mixture
 from sbi_rui.models.quantities.averages import average
-from sbi_rui.models.quantities.named import Named
+from sbi_rui.models.quantities.named import Named, Probability
 from sbi_rui.models.quantities.responses import Responses
 from sbi_rui.models.regression.base import Regression
+from sbi_rui.models.univariate.family import Family
 from sbi_rui.report.clusters import plot_clusters
 from sbi_rui.report.curve import CurvePicture, Series, plot_curve
-from sbi_rui.report.pictures import ClustersPicture
+from sbi_rui.report.pictures import ClustersPicture, MixingPicture
 from sbi_rui.report.rootogram import plot_rootogram
 from sbi_rui.results.fitted import Fitted
+from sbi_rui.results.mixing import NEEDS_A_MIXTURE, drawn_means
 from sbi_rui.results.observations import Observations
 from sbi_rui.results.posterior import posterior_at
 
@@ -48,7 +50,7 @@ class Pictures:
         alpha: float,
     ) -> None:
         self._sample, self._data, self._responses, self._ends = fitted.sample, data, responses, ends
-        self._counts = data.counts
+        self._counts, self._named = data.counts, fitted.named
         self._model: Any = fitted.model
         self._estimate = fitted.estimate[None]
         self._theta, self._alpha = torch.tensor(self._estimate), alpha
@@ -70,6 +72,23 @@ class Pictures:
                 return self._clusters()
             return self._rootogram() if model.discrete else partial(plot_curve, self._density())
 
+    def mixing(self) -> MixingPicture:
+        """The band is drawn in steps that hold its ends between the places where they are known."""
+        model = self._model
+        if not (isinstance(model, Family) and model.components and self._ends):
+            raise InputError(NEEDS_A_MIXTURE)
+        places = drawn_means(model, self._sample, _BAND_POINTS)
+        means = np.union1d(places, drawn_means(model, self._sample, _POINTS))
+        lower, upper = self._ends(self._named([f"weight_below({mean})" for mean in places])).T
+        weights, at = (part[0].numpy() for part in model.mixing(self._theta) or ())
+        columns = {
+            "lower": lower[places.searchsorted(means, "right") - 1],
+            "upper": upper[places.searchsorted(means)],
+            "estimate": (at <= means[:, None]) @ weights,
+        }
+        band = pd.DataFrame(columns, pd.Index(means, name="mean"))
+        return MixingPicture(band, model.discrete, f"pointwise {100 * (1 - self._alpha):g}% band")
+
     def _rootogram(self) -> Draw:
         sample, outcomes = self._sample, self._model.outcomes(self._sample)
         low, high = outcomes.quantiles([0.001, 0.99])
@@ -84,7 +103,7 @@ class Pictures:
         seen = (outcomes.rows == values[:, None]) @ outcomes.counts
         name = getattr(self._model, "response_name", "count")
         band = (
-            self._band(values, lambda k: self._densities(values[k]), 1)
+            self._band(values, lambda k: self._named(list(map(Probability, values[k]))), 1)
             if self._model.is_univariate
             else None
         )
@@ -97,12 +116,11 @@ class Pictures:
             with torch.no_grad():
                 return self._model.density(torch.tensor(theta), x)[:, 0].numpy()
 
-        limits = 0.0, 1.0 if self._model.discrete else np.inf
         functions = [
             partial(density, x) for x in torch.tensor(values, dtype=torch.float64)[:, None]
         ]
         return [
-            Named(f"the density at {x:g}", None, function, limits, is_of_the_law=True)
+            Named(f"the density at {x:g}", None, function, (0, np.inf), is_of_the_law=True)
             for x, function in zip(values, functions, strict=True)
         ]
 

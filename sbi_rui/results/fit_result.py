@@ -1,7 +1,7 @@
 """A fit: estimates, intervals and p-values, with no build."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property, partial
 from numbers import Real
@@ -16,6 +16,7 @@ from sbi_rui.core.errors import InputError, warn
 from sbi_rui.core.pickling import Picklable
 from sbi_rui.core.seeds import generator
 from sbi_rui.divergences import Divergence
+from sbi_rui.fitting.kinds import require_sized
 from sbi_rui.models import Model
 from sbi_rui.models.base import as_model
 from sbi_rui.models.conditional import ConditionalModel, as_conditional
@@ -39,6 +40,8 @@ from sbi_rui.thresholds import Studentized
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from sbi_rui.results.fit_pictures import Pictures
 
 __all__ = [
     "FitResult",
@@ -78,7 +81,7 @@ def fit(
     """
     alpha, effort = fraction(alpha, "alpha"), positive(effort, "effort")
     seed, given = whole(seed, "seed", 0), unpacked(as_model(model), data, counts, groups)
-    local_fits, rows = local_fits_to(model, given, divergence)
+    local_fits, rows = local_fits_to(model, given, divergence, is_for_a_test=False)
     observations = Observations.of(local_fits.model, given.data, rows)
     return FitResult(
         Fitted(local_fits.with_effort(effort)), observations, rows, alpha, effort, seed
@@ -115,6 +118,7 @@ class FitResult(Picklable):
     def test(self) -> SharpTest:
         """The sharp test on the same data, for `build_set`."""
         self._fitted.require_unchanged()
+        require_sized(self.model)
         guard = FoldTest(self._fitted.local_fits, Studentized(), self._seed, origin=self._rows)
         return SharpTest(guard)
 
@@ -241,9 +245,9 @@ class FitResult(Picklable):
         self._fitted.require_unchanged()
         local_fits = self._fitted.local_fits
         table = pd.DataFrame(
-            [fit.theta for fit in local_fits.minima], columns=list(local_fits.space.names)
+            [fit.theta for fit in self._fitted.minima], columns=list(local_fits.space.names)
         )
-        losses = [local_fits.loss.unit * fit.value for fit in local_fits.minima]
+        losses = [local_fits.loss.unit * fit.value for fit in self._fitted.minima]
         table.insert(0, "loss", losses, allow_duplicates=True)
         return table
 
@@ -256,7 +260,7 @@ class FitResult(Picklable):
         self._fitted.require_unchanged()
         return components_of(self._fitted, self.alpha)
 
-    def _drawing(self, along: str | None, band: bool) -> Callable[..., "Figure"]:
+    def _pictures(self, band: bool) -> "Pictures":
         from sbi_rui.results.fit_pictures import Pictures
 
         def ends(quantities: list[Named]) -> Array:
@@ -265,7 +269,7 @@ class FitResult(Picklable):
 
         self._fitted.require_unchanged()
         shown = self._data, partial(responses_of, self, None), ends if band else None
-        return Pictures(self._fitted, *shown, self.alpha).chosen(along)
+        return Pictures(self._fitted, *shown, self.alpha)
 
     def plot_fit(self, along: str | None = None, ax: Any = None, *, band: bool = True) -> "Figure":
         """The data and the fit, in the picture that suits the model.
@@ -274,7 +278,14 @@ class FitResult(Picklable):
         combination of the others; or if those are over six, at their medians and commonest levels.
         The `band` joins intervals that each hold by themselves, and not all at once.
         """
-        return self._drawing(along, band)(ax=ax)
+        return self._pictures(band).chosen(along)(ax=ax)
+
+    def plot_mixing(self, ax: Any = None) -> "Figure":
+        """For a mixture of one variable: `weight_below` against a component's mean, with its
+        band."""
+        from sbi_rui.report.plots import plot_mixing
+
+        return plot_mixing(self._pictures(band=True).mixing(), ax)
 
     def plot_profile(self, quantity: Any, ax: Any = None) -> "Figure":
         """The p-value against the quantity's value. Its interval is where that is α or more."""
@@ -290,7 +301,7 @@ class FitResult(Picklable):
 
         focusing, drawings = self._focusing(quantities), {}
         with suppress(InputError):  # some models have no picture
-            drawings["The fit"] = self._drawing(None, band=True)
+            drawings["The fit"] = self._pictures(band=True).chosen(None)
         drawings |= profiles_drawing(focusing, self.alpha)
         write_fit_page(findings_of_fit(self, quantities), drawings, self.local_fits, path)
 
@@ -353,7 +364,7 @@ def findings_of_fit(result: FitResult, quantities: Any) -> Findings:
         divergence=fitted.divergence.title,
         answers=answers,
         warnings=focusing.diagnostics,
-        rivals=focusing.rivals,
+        other_fits=focusing.other_fits,
     )
 
 
@@ -376,7 +387,7 @@ def responses_of(result: FitResult, time: float | None) -> Responses:
 
 def _nearby(fitted: Fitted) -> Array:
     """The fit, and some θ a few standard errors from it on all sides."""
-    best, coordinates = fitted.local_fits.minima[0], fitted.local_fits.loss.coordinates
+    best, coordinates = fitted.minima[0], fitted.local_fits.loss.coordinates
     steps = generator(0, "nearby").standard_normal((_NEARBY, len(best.x)))
     steps = np.vstack([0 * best.x, steps, -steps]) / fitted.sample.size**0.5
     return coordinates.theta(coordinates.moved(best.x, steps, coordinates.bounds(best.cell)))

@@ -6,7 +6,9 @@ from typing import Any
 import torch
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.fitting.certified import Certified, certified, is_large
 from sbi_rui.fitting.local_fits import LocalFits
+from sbi_rui.fitting.minima import Minimum
 from sbi_rui.models import Law
 from sbi_rui.models.quantities.named import Named, all_named
 from sbi_rui.models.smooth import SmoothModel
@@ -41,9 +43,30 @@ class Fitted:
     def named(self, quantities: Any) -> list[Named]:
         return all_named(quantities, self.model, self.space)
 
+    @cached_property
+    def certified(self) -> Certified | None:
+        """The fit as the best of all mixtures, if the model is large or has a component to
+        spare."""
+        if self.model.components is None:
+            return None
+        best = certified(self.model, self.divergence, self.sample)
+        return (
+            best if best and (is_large(self.model) or best.used < self.model.work.width) else None
+        )
+
+    @cached_property
+    def minima(self) -> list[Minimum]:
+        """A large mixture whose fit is certified needs no search for others."""
+        if not is_large(self.model) or (best := self.certified) is None:
+            return self.local_fits.minima
+        loss, cell, theta = self.local_fits.loss, self.space.cells[0], best.theta
+        x, has_a_spare = loss.coordinates.of(theta), best.used < self.model.work.width
+        value = float(loss.values(x[None])[0] @ loss.counts)
+        return [Minimum(x, theta, value, cell, loss.coordinates.bounds(cell), True, has_a_spare)]
+
     @property
     def estimate(self) -> Array:
-        return self.local_fits.minima[0].theta.copy()
+        return self.minima[0].theta.copy()
 
     @cached_property
     def counted(self) -> CountedFits:

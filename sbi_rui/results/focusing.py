@@ -11,11 +11,12 @@ from scipy import special
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.threads import one_thread
 from sbi_rui.models.quantities.named import Named
-from sbi_rui.profile.intervals import Profile, Profiles
+from sbi_rui.profile.intervals import Profile
 from sbi_rui.report.findings import Focus
 from sbi_rui.results import fit_cautions
 from sbi_rui.results.exploration import diagnostics_of_ends
 from sbi_rui.results.fitted import Fitted
+from sbi_rui.results.profiling import Profiling
 from sbi_rui.results.quantities import estimates_at
 from sbi_rui.search.endpoints.projection import Projection
 
@@ -35,7 +36,7 @@ class Focusing:
                     f"{quantity.name} is {estimate} at the fit, so it has no interval."
                 )
         self._cores = [replace(q.core or q, name=q.name) for q in quantities]
-        self._maker = Profiles(fitted.counted, alpha)
+        self._maker = Profiling(fitted, alpha)
 
     @cached_property
     def _profiles(self) -> list[Profile]:
@@ -59,7 +60,7 @@ class Focusing:
         reasons = (branch.why_widened for branch in of_divisor.branches)
         if reason := next(filter(None, reasons), None):
             for branch in [branch for branch in profile.branches if branch.why_widened is None]:
-                maker.widen(profile.quantity, branch, reason)
+                maker.local.widen(profile.quantity, branch, reason)
 
     @cached_property
     def _of_cores(self) -> list[Projection]:
@@ -93,11 +94,19 @@ class Focusing:
         return abs(above - below) / 2e-4
 
     def depends_on_labels(self, k: int) -> bool:
-        return len(self._maker.targets(self._cores[k])) > 1
+        core = self._cores[k]
+        return self._maker.is_local(core) and len(self._maker.local.targets(core)) > 1
+
+    @property
+    def _is_local(self) -> bool:
+        return any(map(self._maker.is_local, self._cores))
 
     @cached_property
-    def rivals(self) -> str:
-        """A sentence on any rival fits."""
+    def other_fits(self) -> str:
+        """A sentence on any rival fits, or on there being no better one."""
+        if (best := self.fitted.certified) is not None:
+            used = f"{best.used} component{'s' * (best.used > 1)}"
+            return f"The fit uses {used}. No mixture of this family, of any size, fits better."
         with np.errstate(all="ignore"):
             return fit_cautions.rivals_in_words(
                 self.fitted, self._alpha, self.quantities, self.intervals
@@ -108,10 +117,11 @@ class Focusing:
         fitted = self.fitted
         named = {q.name: ends for q, ends in zip(self.quantities, self.intervals, strict=True)}
         with one_thread(), np.errstate(all="ignore"):
-            texts = fitted.warnings + fit_cautions.of_lost_parts(fitted, self._alpha)
-            texts += fit_cautions.of_twins(fitted) + fit_cautions.of_few_rows(
-                fitted, self._profiles
-            )
+            texts = list(fitted.warnings)
+            if self._is_local:
+                texts += fit_cautions.of_lost_parts(fitted, self._alpha)
+                texts += fit_cautions.of_twins(fitted)
+            texts += fit_cautions.of_few_rows(fitted, self._profiles)
         texts += [
             f"The data cannot rule out that a divisor in {profile.quantity.name} is 0, so its "
             "interval is open."

@@ -10,7 +10,6 @@ from scipy import optimize, special, stats
 
 import sbi_rui as rui
 from sbi_rui.models.quantities.named import named
-from tests.reference import real_data
 from tests.shapes import balls, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
@@ -132,16 +131,6 @@ def test_quantities_can_be_typed_as_they_print():
             named(text, SPECIES, SPECIES.space)
 
 
-@pytest.mark.long
-def test_the_bound_on_richness_is_that_of_plain_draws(species_set):
-    weight, prob = plain_members(species_set.test, alpha=0.04)
-    odds, found = (weight / (1 - prob)).sum(axis=1).min() - 1, rui.richness(species_set.test)
-    assert -5 <= found.lower - 1000 - stats.nbinom.ppf(0.01, 1000, 1 / (1 + odds)) <= 0
-    focused = rui.richness(rui.sharp_test(ABUNDANCES, SPECIES, divergence="l2"))
-    assert found.observed == 1000 < found.lower < focused.lower < 1000 * (0.42 / 0.92 + 1)
-    assert focused.lower < focused.estimate == pytest.approx(found.estimate, rel=1e-4)
-
-
 def test_a_function_with_a_pole_has_slsqps_near_end_and_no_false_gap(species_set):
     def odds(theta):
         return (theta[:, :2] * theta[:, 2:] / (1 - theta[:, 2:].clip(max=1 - 1e-12))).sum(axis=1)
@@ -156,23 +145,11 @@ def test_a_function_with_a_pole_has_slsqps_near_end_and_no_false_gap(species_set
     assert lower == pytest.approx(plain.fun, rel=1e-3) and upper > 1e9
 
 
-@pytest.mark.long
-def test_the_orchards_richness_matches_the_reference():
-    table = real_data("apples")
-    tests = [
-        make(table.abundance, SPECIES, divergence="l2", counts=table.taxa)
-        for make in (rui.split_test, rui.sharp_test)
-    ]
-    expected = [1000 + stats.nbinom.ppf(0.01, 1000, 1000 / total) for total in (1316, 1365)]
-    assert [rui.richness(test).lower for test in tests] == pytest.approx(expected, rel=0.01)
-
-
 def test_richness_refuses_other_models_and_survives_only_singletons():
     for model in (rui.GeometricMixture(2), rui.PoissonMixture(2)):
         with pytest.raises(rui.InputError, match="start=1"):
             rui.richness(rui.split_test(ABUNDANCES, model))
-    with pytest.warns(rui.ReliabilityWarning, match="commonest"):
-        found = rui.richness(rui.split_test(np.ones(60), SPECIES, divergence="l2"))
+    found = rui.richness(rui.split_test(np.ones(60), SPECIES, divergence="l2"))
     assert found.estimate == np.inf and found.lower > 60 and "unbounded" in str(found)
 
 

@@ -14,10 +14,10 @@ from sbi_rui.core.arrays import Array, as_array, fraction
 from sbi_rui.core.chunks import in_chunks
 from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.models.base import Model
-from sbi_rui.models.functionals import NEEDS_ONE_VARIABLE
+from sbi_rui.models.functionals import NEEDS_ONE_VARIABLE, Functional
 from sbi_rui.models.quantities.expressions import expression
 from sbi_rui.models.quantities.record import Named
-from sbi_rui.models.quantities.spelling import counts_in, level_in
+from sbi_rui.models.quantities.spelling import OF_A_NUMBER, counts_in, number_in
 from sbi_rui.models.univariate.base import Univariate
 from sbi_rui.spaces import Space
 
@@ -43,6 +43,9 @@ class Probability:
         run = count > 2 and last - first == count - 1
         return f"P({first} to {last})" if run else f"P({', '.join(map(str, self.values))})"
 
+    def of(self, model: Univariate) -> Functional:
+        return model.probability(self.values)
+
 
 @dataclass(frozen=True)
 class Quantile:
@@ -55,6 +58,34 @@ class Quantile:
 
     def __str__(self) -> str:
         return f"quantile({self.level:g})"
+
+    def of(self, model: Univariate) -> Functional:
+        return model.quantile(self.level)
+
+
+@dataclass(frozen=True)
+class _WeightBelow:
+    mean: float
+
+    def __str__(self) -> str:
+        return f"weight_below({self.mean:.15g})"
+
+    def of(self, model: Univariate) -> Functional:
+        return model.weight_below(self.mean)
+
+
+@dataclass(frozen=True)
+class _MeanGiven:
+    x: float
+
+    def __str__(self) -> str:
+        return f"mean_given({self.x:.15g})"
+
+    def of(self, model: Univariate) -> Functional:
+        return model.mean_given(self.x)
+
+
+_OF_A_NUMBER = dict(zip(OF_A_NUMBER, (Quantile, _WeightBelow, _MeanGiven), strict=True))
 
 
 def all_named(asked: Any, model: Model | None, space: Space) -> list[Named]:
@@ -82,8 +113,8 @@ def named(asked: Any, model: Model | None, space: Space, may_be_arithmetic: bool
         )
     if isinstance(asked, str) and (counts := counts_in(asked)) is not None:
         asked = Probability(counts)
-    elif isinstance(asked, str) and (level := level_in(asked)) is not None:
-        asked = Quantile(level)
+    elif isinstance(asked, str) and (call := number_in(asked)) is not None:
+        asked = _OF_A_NUMBER[call[0]](call[1])
     if callable(asked) and not isinstance(asked, type):
         name = getattr(asked, "__name__", "the function")
         return Named(name, asked, _checked(asked), has_labels=True, may_turn=True)
@@ -92,10 +123,10 @@ def named(asked: Any, model: Model | None, space: Space, may_be_arithmetic: bool
         known = [*space.names, *functionals]
         if not may_be_arithmetic or not re.search(r"[-+*/%(`^<>&|~]|[=!]=", asked):
             raise unknown_name("parameter or quantity", asked, known)
-        known += re.findall(r"(?<!\w)(?:P|quantile)\([^()]*\)", asked)
+        known += re.findall(rf"(?<!\w)(?:P|{'|'.join(OF_A_NUMBER)})\([^()]*\)", asked)
         lookup = partial(named, model=model, space=space, may_be_arithmetic=False)
         return expression(asked, known, lookup, space)
-    if not isinstance(asked, str | Probability | Quantile):
+    if not isinstance(asked, str | Probability | Quantile | _WeightBelow | _MeanGiven):
         raise InputError(
             f"A quantity is a name, an expression, a Probability, a Quantile or a function of θ, "
             f"not {asked!r}."
@@ -104,11 +135,9 @@ def named(asked: Any, model: Model | None, space: Space, may_be_arithmetic: bool
         functional = functionals[asked]
     elif not (isinstance(model, Univariate) and model.is_univariate):
         raise InputError(NEEDS_ONE_VARIABLE)
-    elif isinstance(asked, Probability):
-        functional = model.probability(asked.values)
     else:
-        functional = model.quantile(asked.level)
-    function, limits, _, sorting, is_quantile = functional
+        functional = asked.of(model)
+    function, limits, _, sorting, is_quantile, in_mixing = functional
 
     def values(theta: Array) -> Array:
         with torch.no_grad():
@@ -117,7 +146,9 @@ def named(asked: Any, model: Model | None, space: Space, may_be_arithmetic: bool
     in_data_units = is_quantile or "mean" in str(asked) or "sd" in str(asked)
     whole = is_quantile and model is not None and model.discrete
     quantity = Named(str(asked), asked, values, limits, None, in_data_units, whole, sorting=sorting)
-    return replace(quantity, is_of_the_law=sorting is None)
+    jumps = isinstance(asked, _WeightBelow)
+    is_of_the_law = sorting is None and not jumps
+    return replace(quantity, is_of_the_law=is_of_the_law, may_turn=jumps, in_mixing=in_mixing)
 
 
 def meaning_of(quantity: Named, model: Model | None) -> str:
@@ -127,6 +158,10 @@ def meaning_of(quantity: Named, model: Model | None) -> str:
         return f"{name} is the chance of a count of {str(asked)[2:-1].replace(', ', ' or ')}."
     if isinstance(asked, Quantile):
         return f"{name} has {100 * asked.level:g}% of the distribution at or below it."
+    if isinstance(asked, _WeightBelow):
+        return f"{name} is the weight of the components whose mean is at most {asked.mean:g}."
+    if isinstance(asked, _MeanGiven):
+        return f"{name} is the expected mean of the component that a row of {asked.x:g} came from."
     if model and model.components and quantity.sorting is not None:
         key = model.components.ordered_by
         return f"The sorted_ names number the components from the lowest {key} up."

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.models.functionals import LinearInMixing
 from sbi_rui.models.quantities.links import Link
 from sbi_rui.search.symmetry import Sorting
 from sbi_rui.spaces import Space
@@ -31,6 +32,7 @@ class Named:
             or a prediction is, and so has a meaning even where θ has none.
         may_turn: Whether it is a user's own, which may rise and fall again near the fit.
         derivative: From an order, 1 or 2, and θ to its gradients or Hessians, if they are cheap.
+        in_mixing: Its form, if it is linear in a mixture's weights or a ratio of two such.
         core, link: A quantity of which it is a function, and that function.
     """
 
@@ -51,6 +53,7 @@ class Named:
     is_of_the_law: bool = False
     may_turn: bool = False
     derivative: Callable[[int, Array], Array] | None = None
+    in_mixing: LinearInMixing | None = None
     core: "Named | None" = None
     link: Link | None = None
 

@@ -1,11 +1,14 @@
 """Quantities as people type them."""
 
+import math
 import re
+from contextlib import suppress
 
 from sbi_rui.core.errors import InputError
 
-__all__ = ["counts_in", "level_in"]
+__all__ = ["OF_A_NUMBER", "counts_in", "number_in"]
 
+OF_A_NUMBER = {"quantile": 0.9, "weight_below": 3, "mean_given": 2}  # each with an example
 _MOST_VALUES = 100_000  # in a run such as "P(10 to 20)"
 
 
@@ -22,11 +25,13 @@ def counts_in(text: str) -> list[int] | None:
     return counts
 
 
-def level_in(text: str) -> float | None:
-    """The level of "quantile(0.9)". None for any other name."""
-    if not (match := re.fullmatch(r"quantile\((.*)\)", text.strip(), re.IGNORECASE)):
+def number_in(text: str) -> tuple[str, float] | None:
+    """The name and the number of "quantile(0.9)" and its like. None for any other name."""
+    pattern = rf"({'|'.join(OF_A_NUMBER)})\(([^()]*)\)"
+    if not (match := re.fullmatch(pattern, text.strip(), re.IGNORECASE)):
         return None
-    try:
-        return float(match[1])
-    except ValueError:
-        raise InputError(f"Cannot read {text!r}. Write, for example, quantile(0.9).") from None
+    name = match[1].lower()
+    with suppress(ValueError):
+        if math.isfinite(number := float(match[2])):
+            return name, number
+    raise InputError(f"Cannot read {text!r}. Write, for example, {name}({OF_A_NUMBER[name]}).")

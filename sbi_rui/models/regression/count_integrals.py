@@ -75,9 +75,9 @@ def _read(k: int, log_mean: Tensor, log_size: Tensor, power: float) -> Tensor:
     if not past.any():
         return table(log_mean, log_size)
     shrunk = (log_mean - _NEARLY_NORMAL).clamp_(min=0).minimum(past)
-    growth = {0: 0, 1: shrunk, 2: 2 * shrunk - 4 * past}
+    growth = [0 * shrunk, shrunk, 2 * shrunk - 4 * past]  # of the logs, but not of the cosines
     value = table(log_mean - shrunk, log_size - past)
-    return value + growth[k] - power / 2 * shrunk if k in growth else value
+    return value + growth[k] - power / 2 * shrunk if k < len(growth) else value
 
 
 def _interpolated(table: Tensor, log_rate: Tensor) -> Tensor:

@@ -121,6 +121,12 @@ class Univariate(SmoothModel):
 
         return Functional(function, self.value_range, is_quantile=True)
 
+    def weight_below(self, mean: float) -> Functional:
+        raise InputError("weight_below needs a built-in mixture of one variable.")
+
+    def mean_given(self, x: float) -> Functional:
+        raise InputError("mean_given needs a built-in mixture of one variable.")
+
     def log_above(self, theta: Tensor, x: Tensor) -> Tensor:
         """The second of `log_tails`, which a model may give for less."""
         return self.log_tails(theta, x)[1]

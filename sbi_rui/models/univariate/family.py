@@ -1,6 +1,8 @@
 """A named family of one variable, alone or as a finite mixture."""
 
+import math
 from abc import abstractmethod
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, ClassVar
 
@@ -10,9 +12,10 @@ from torch import Tensor
 
 from sbi_rui.core.arrays import Array, whole
 from sbi_rui.core.elementary import exp_, log_
+from sbi_rui.core.errors import InputError
 from sbi_rui.models.base import Law, Model
 from sbi_rui.models.components import Components, candidate_locations
-from sbi_rui.models.functionals import Functional, sorted_functional
+from sbi_rui.models.functionals import Functional, LinearInMixing, sorted_functional
 from sbi_rui.models.moments import Moments, moments_of_roots, unit_of
 from sbi_rui.models.parameters import Layout, Parameter, suffixed
 from sbi_rui.models.quadrature import edges_of, rule
@@ -203,7 +206,9 @@ class Family(Univariate):
         return properties["mean"][..., 0], properties[name][..., 0]
 
     def functionals(self) -> dict[str, Functional]:
-        functionals = super().functionals() | {"mean": Functional(self.mean, self.value_range)}
+        in_mixing = LinearInMixing(lambda parameters, value: self.part_mean(*parameters) - value)
+        mean = Functional(self.mean, self.value_range, in_mixing=in_mixing)
+        functionals = super().functionals() | {"mean": mean}
         limits = {"mean": self.value_range, "weight": (0.0, 1.0)}
         other_limits = {
             name: (0.0, most) for name, (_, most) in self.domains.items() if name not in limits
@@ -215,6 +220,56 @@ class Family(Univariate):
                 functional = sorted_functional(keys_and_values, k, ends, is_default)
                 functionals[f"sorted_{name}_{k + 1}"] = functional
         return functionals
+
+    def probability(self, counts: Sequence[int]) -> Functional:
+        x = torch.tensor(counts, dtype=torch.float64)
+
+        def excess(parameters: list[Tensor], value: float) -> Tensor:
+            return self.part_logs(x, parameters).exp().sum(dim=2) - value
+
+        return super().probability(counts)._replace(in_mixing=LinearInMixing(excess))
+
+    def quantile(self, level: float) -> Functional:
+        def excess(parameters: list[Tensor], value: float) -> Tensor:
+            """Between two counts, the distribution function is joined by a line."""
+            x = torch.tensor([[[0.0, 1.0]]], dtype=torch.float64) + math.floor(value)
+            above = self.part_log_tails(x, *parameters)[1].exp()
+            return torch.lerp(above[..., 0], above[..., 1], value % 1) - (1 - level)
+
+        in_mixing = LinearInMixing(excess) if self.discrete else None
+        return super().quantile(level)._replace(in_mixing=in_mixing)
+
+    def weight_below(self, mean: float) -> Functional:
+        def function(theta: Tensor) -> Tensor:
+            means, weights = self._means_and("weight", theta)
+            return (weights * (means <= mean)).sum(dim=1).clamp(max=1)
+
+        def excess(parameters: list[Tensor], value: float) -> Tensor:
+            return (self.part_mean(*parameters) <= mean).double() - value
+
+        if not self.mixed:
+            return super().weight_below(mean)
+        return Functional(function, (0.0, 1.0), in_mixing=LinearInMixing(excess, mean))
+
+    def mean_given(self, x: float) -> Functional:
+        row = torch.tensor([x], dtype=torch.float64)
+
+        def function(theta: Tensor) -> Tensor:
+            chances = self._weighted_logs(theta, row)[..., 0].clamp(min=-1e300).softmax(dim=1)
+            return (chances * self._means_and("weight", theta)[0]).sum(dim=1)
+
+        def excess(parameters: list[Tensor], value: float) -> Tensor:
+            return self.part_logs(row, parameters).exp() * (self.part_mean(*parameters) - value)
+
+        if not self.mixed:
+            return super().mean_given(x)
+        if self.discrete and (x % 1 or x < self.start):
+            raise InputError(f"mean_given takes a count of {self.start} or more, not {x:g}.")
+        return Functional(function, self.value_range, in_mixing=LinearInMixing(excess))
+
+    def part_logs(self, x: Tensor, parameters: list[Tensor]) -> Tensor:
+        """Each component's own log density."""
+        return self.part_log_density(x, torch.zeros_like(parameters[0]), *parameters)
 
     def peak(self, theta: Tensor) -> Tensor:
         weight, *parameters = self.parts(theta)

@@ -11,7 +11,8 @@ from sbi_rui.core.elementary import exp_
 from sbi_rui.models.moments import Moments
 from sbi_rui.models.sample import Sample
 from sbi_rui.models.univariate.base import doublings
-from sbi_rui.models.univariate.family import LOWEST_EXPONENT, Family
+from sbi_rui.models.univariate.count_mixture import CountMixture
+from sbi_rui.models.univariate.family import LOWEST_EXPONENT
 from sbi_rui.spaces import ABOVE_ZERO
 
 __all__ = ["GeometricMixture"]
@@ -19,22 +20,29 @@ __all__ = ["GeometricMixture"]
 _NEARLY_ONE = 1 - 1e-12  # a probability of 1 would make the odds infinite, or NaN without weight
 
 
-class GeometricMixture(Family):
+class GeometricMixture(CountMixture):
     """p(x) = Σ_k w_k λ_k (1 − λ_k)^(x − start), with θ = (`weight_1…K`, `prob_1…K`).
 
-    `start=1` suits species counts, where a species seen zero times is not in the table.
+    `start=1` suits species counts, where a species seen zero times is not in the table. With
+    `components="any"`, `fit` takes as many as the data use.
     """
 
-    discrete = True
     domains: ClassVar = {"prob": (ABOVE_ZERO, 1.0)}
 
-    def __init__(self, components: int = 2, start: int = 0, prob: Any = None) -> None:
+    def __init__(self, components: int | str = 2, start: int = 0, prob: Any = None) -> None:
         self.start = self.checked_start(start)
         given = {"prob": (0, 1) if prob is None else prob}
         super().__init__(components, given, start=self.start, prob=prob)
 
     def windows(self, sample: Sample) -> dict[str, tuple[float, float]]:
         return {"prob": (1e-3 / (sample.rows[-1] + 1), 1.0)}
+
+    def place_of(self, parameter: Array) -> Array:
+        with np.errstate(divide="ignore", over="ignore"):
+            return 2 * np.arcsinh(np.sqrt(1 / parameter - 1))
+
+    def parameter_at(self, place: Array) -> Array:
+        return np.cosh(place / 2) ** -2
 
     def part_log_density(self, x: Tensor, log_weight: Tensor, *parameters: Tensor) -> Tensor:
         (prob,) = parameters

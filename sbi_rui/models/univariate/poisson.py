@@ -10,7 +10,7 @@ from torch import Tensor
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.models.sample import Sample
-from sbi_rui.models.univariate.family import Family
+from sbi_rui.models.univariate.count_mixture import CountMixture
 from sbi_rui.models.univariate.normal import Z_LADDER
 
 __all__ = ["Poisson", "PoissonMixture"]
@@ -18,13 +18,18 @@ __all__ = ["Poisson", "PoissonMixture"]
 _SMALL = 1e-5  # under this a difference would lose its digits, and a series takes over
 
 
-class _Poissons(Family):
-    discrete = True
-    work = Family.work._replace(integral_cost=2)
+class _Poissons(CountMixture):
+    work = CountMixture.work._replace(integral_cost=2)
     domains: ClassVar = {"rate": (0.0, math.inf)}
 
     def windows(self, sample: Sample) -> dict[str, tuple[float, float]]:
         return {"rate": (0.0, 2 * sample.rows[-1] + 10)}
+
+    def place_of(self, parameter: Array) -> Array:
+        return 2 * np.sqrt(parameter)
+
+    def parameter_at(self, place: Array) -> Array:
+        return (place / 2) ** 2
 
     def part_log_density(self, x: Tensor, log_weight: Tensor, *parameters: Tensor) -> Tensor:
         (rate,) = parameters
@@ -75,10 +80,11 @@ class PoissonMixture(_Poissons):
     """θ = (`weight_1…K`, `rate_1…K`).
 
     `start=1` suits species counts, where a species seen zero times is not in the table. Each
-    component is then cut off at 0, and its weight is its share of the species that were seen.
+    component is then cut off at 0, and its weight is its share of the species that were seen. With
+    `components="any"`, `fit` takes as many as the data use.
     """
 
-    def __init__(self, components: int = 2, rate: Any = None, start: int = 0) -> None:
+    def __init__(self, components: int | str = 2, rate: Any = None, start: int = 0) -> None:
         self.start = self.checked_start(start)
         super().__init__(components, {"rate": rate}, rate=rate, start=self.start or None)
 
