@@ -190,6 +190,7 @@ def command(tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.long
 def test_a_sweep_on_ones_own_test_gives_a_table_and_curves(command):
     command("-m proposal=uniform,boundary seed=0,1 hydra.sweep.dir=out hydra.job.chdir=true")
     table, means = pd.read_csv("out/table.csv"), pd.read_csv("out/means.csv")

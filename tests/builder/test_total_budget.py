@@ -89,6 +89,7 @@ def test_a_checkpoint_keeps_each_batch_and_the_total_holds_across_it(capped, tmp
     np.testing.assert_allclose(resumed.p_value(GRID), capped[0].p_value(GRID), atol=0.01)
 
 
+@pytest.mark.long
 def test_refining_spends_only_what_it_is_given():
     region = built(score := Ellipse(), 40)
     finer = region.refine(50, progress=False)

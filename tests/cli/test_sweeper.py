@@ -85,9 +85,8 @@ def test_resume_compares_resolved_settings_and_keeps_each_jobs_number(command, m
     assert command(*sweep, "+hydra.job.env_set.LEVEL='0.2'") == []
 
 
-@pytest.mark.parametrize(
-    "launcher", ["joblib", pytest.param("submitit_local", marks=pytest.mark.long)]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_parallel_launchers_keep_numbers_that_have_gaps(launcher, tmp_path):
     """A job of the wrong model does not compose, and the others fail at once on their alpha."""
     sweep = "-m model=poisson_mixture,poisson,normal_mixture model.components=2 hydra.sweep.dir=s"

@@ -193,6 +193,7 @@ def test_refusals(make, message):
         make()
 
 
+@pytest.mark.long
 def test_a_set_is_quoted_drawn_and_saved(tmp_path):
     frame = pd.DataFrame(ROWS, columns=["mass", "depth"])
     test = rui.split_test(frame, rui.GaussianMixture(2, "spherical"))

@@ -318,6 +318,7 @@ def test_a_torch_model_in_two_variables_agrees_with_the_built_in_one():
     assert closed < -1 and drawn == pytest.approx(closed, rel=0.1)
 
 
+@pytest.mark.long
 def test_a_torch_mixture_sees_its_component_without_weight():
     def law(t):
         weights, rates = (
