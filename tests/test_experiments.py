@@ -59,6 +59,7 @@ def test_irregular(run):
     assert coverage["two points", "split LRT"] < coverage["two points", "KL"]
 
 
+@pytest.mark.long
 def test_overdispersion(run):
     read = run("overdispersion")
     ratios, rules = read("ratios", "ratio", "method"), read("rules", "rule")

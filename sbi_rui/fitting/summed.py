@@ -110,11 +110,17 @@ class SummedLoss(RowLoss):
                 np.split(pulls, [len(halves[0][0].counts)]),
             )
             each = zip(effects, steps, by_sample, strict=True)
-            factors, freedoms = np.array([of(*at) if of else DesignEffect() for of, *at in each]).T
+            parts = [of(*at) if of else DesignEffect() for of, *at in each]
+            factors, freedoms = np.array([(part.factor, part.freedom) for part in parts]).T
             shares = abs(np.array([s @ h @ s for s, h in zip(steps, hessians, strict=True)]))
             variances = shares * factors
             freedom = variances.sum() ** 2 / (variances**2 / freedoms.clip(1)).sum()
-            return DesignEffect(variances.sum() / shares.sum(), freedom)
+            by_group = np.zeros(len(self.unit_counts))
+            for part, share, is_first in zip(parts, shares, (True, False), strict=True):
+                if part.shares is not None:
+                    start = 0 if is_first else len(by_group) - len(part.shares)
+                    by_group[start : start + len(part.shares)] = part.shares * share / shares.sum()
+            return DesignEffect(variances.sum() / shares.sum(), freedom, by_group)
 
         return effect
 

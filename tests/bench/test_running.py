@@ -26,6 +26,7 @@ QUICK = {"surrogate": "knn", "budget": 300, "rounds": 3, "references": None, "me
 DISC = balls([0.4, 0.4], 0.2)
 
 
+@pytest.mark.long
 def test_each_round_is_scored_as_a_plain_count_would():
     table = bench.run(DISC, proposal="sobol", seeds=[3, 5], **QUICK)
     assert table[["seed", "tests"]].values.tolist() == [

@@ -77,6 +77,7 @@ def test_the_expansion_gives_the_mean_log_density_to_the_fourth_order(make):
     np.testing.assert_allclose(expansion(twins)[:2], expansion(pilot + way), rtol=1e-4, atol=1e-9)
 
 
+@pytest.mark.long
 def test_many_patterns_of_answers_are_read_through_the_expansion():
     hints, rng = (test := answers()).learning_hints, np.random.default_rng(1)
     theta = test.estimate + rng.normal(0, 0.02, (1500, len(test.estimate)))

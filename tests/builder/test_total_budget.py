@@ -79,6 +79,7 @@ def test_the_audit_claims_only_what_its_tests_support(capped):
     assert 0.5 < audit.recall_lower < 0.95 and audit.tests <= 20
 
 
+@pytest.mark.long
 def test_a_checkpoint_keeps_each_batch_and_the_total_holds_across_it(capped, tmp_path):
     score = Ellipse(crash_after=45)
     with pytest.raises(KeyboardInterrupt):

@@ -126,6 +126,7 @@ def test_a_sweep_that_fails_wholly_changes_nothing_and_can_be_taken_back(command
     assert Path("out/0/set.rui").read_text() == "not run again"
 
 
+@pytest.mark.long
 def test_left_over_jobs_go_only_when_a_sweep_ends_well(command):
     command("-m", SWEEP, "seed=0,1,2,3")
     shutil.copytree("out/3", "out/best")

@@ -70,6 +70,7 @@ def test_a_job_that_would_bear_the_wrong_name_is_refused(command, arguments):
         command("-m", "proposal=uniform,sobol", *arguments)
 
 
+@pytest.mark.long
 def test_resume_compares_resolved_settings_and_keeps_each_jobs_number(command, monkeypatch):
     sweep = "-m", "+rep=a,b,c", "seed=${hydra:job.num}", "alpha=${oc.env:LEVEL}"
     sweep += "hydra.sweep.dir=s", "hydra.sweeper.resume=true"

@@ -100,6 +100,7 @@ def test_an_arrays_type_changes_nothing(kind):
 
 @settings(max_examples=12, deadline=None, derandomize=True)
 @given(kinds(["int8", "int16", "float32", "Int8"], ["int8", "bool"], [object, "category"]))
+@pytest.mark.long
 def test_a_files_types_change_nothing(tmp_path_factory, types):
     columns, folder = table(1), tmp_path_factory.mktemp("types")
     frame = pd.DataFrame({name: stored(own, types[name]) for name, own in columns.items()})

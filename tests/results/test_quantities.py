@@ -131,6 +131,7 @@ def test_quantities_can_be_typed_as_they_print():
             named(text, SPECIES, SPECIES.space)
 
 
+@pytest.mark.long
 def test_a_function_with_a_pole_has_slsqps_near_end_and_no_false_gap(species_set):
     def odds(theta):
         return (theta[:, :2] * theta[:, 2:] / (1 - theta[:, 2:].clip(max=1 - 1e-12))).sum(axis=1)

@@ -154,6 +154,7 @@ def test_twins_get_the_same_ends_unless_their_bounds_differ(second, found):
     assert np.allclose(*table.loc[["m", "n"], ["lower", "upper"]].to_numpy()) == found
 
 
+@pytest.mark.long
 def test_an_end_that_searches_cannot_agree_on_is_named():
     def score(theta):  # beyond 0.5 the members are scattered like dust, and ever rarer
         x, dust = theta[:, 0], (theta.sum(dim=1) * 1e9).sin().asin() / np.pi + 0.5
