@@ -19,7 +19,7 @@ from experiments.tabulating import tabulate
 from sbi_rui.core.seeds import generator
 
 _ASKED = ["P(0)", "quantile(0.9)", "weight_below(3)", "mean_given(2)"]
-_SUPPORT, _POPULATION = np.arange(400), 10**9
+_SUPPORT, _POPULATION = np.arange(400), 5 * 10**8
 _NEGATIVE_BINOMIAL = stats.nbinom.pmf(_SUPPORT, 2, 1 / 3)
 _TRUTHS = {  # the family, and the chance of each count
     "one Poisson": (rui.PoissonMixture, stats.poisson.pmf(_SUPPORT, 2)),

@@ -22,6 +22,7 @@ _FIRST_STEP, _MOST_GROWTH = 0.5, 5.0  # of the estimate over √N; of the distan
 _OPEN = 1e6  # times the estimate, or 1: where z is still under the cut, the end is infinite
 _INSIDE = 1e-7  # of the way to a limit: where that limit is tried
 _PRECISION = 1e-4  # of an end's distance
+_ROUNDING = 1e-12  # an estimate this near a limit lies on it
 _VAST_Z = 100.0
 
 
@@ -69,6 +70,8 @@ class OverMixtures:
 
     def held(self, sign: int, distance: float) -> tuple[Mixing | None, float, float]:
         """The held fit, its z, and the degrees of freedom of its cut."""
+        if not distance > 0:
+            return self._fit, 0.0, np.inf
         known = self._held[sign]
         if (distance := min(distance, (1 - _INSIDE) * self._room(sign))) not in known:
             nearest = min(known, key=lambda other: abs(other - distance), default=None)
@@ -100,7 +103,7 @@ class OverMixtures:
         """Where z first passes the cut."""
         room, scale = self._room(sign), max(abs(self.estimate), 1)
         excess = partial(self._over_the_cut, sign, alpha)
-        if not room > 0:
+        if not room > _ROUNDING * scale:
             return self._limits[sign > 0]
         inner, outer = 0.0, min(_FIRST_STEP * scale / self._loss.sample.size**0.5, room / 8)
         while (over := excess(outer)) < 0:

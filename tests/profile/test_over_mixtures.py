@@ -96,6 +96,16 @@ def test_a_poisson_mixtures_mean_given_a_count_is_robbins_ratio():
     )
 
 
+def test_an_estimate_that_rounding_leaves_just_short_of_its_limit_reaches_it():
+    counts = np.round(1e9 * stats.poisson.pmf(np.arange(15), 2)).astype(int)
+    row = (
+        rui.fit(range(15), rui.PoissonMixture("any"), counts=counts)
+        .table("weight_below(3)")
+        .iloc[0]
+    )
+    assert 0.999 < row.lower < row.upper == 1
+
+
 def test_two_normals_weight_below_a_point_between_them_is_the_lower_ones_weight():
     rows = np.random.default_rng(0).normal(np.repeat([0, 8], [80, 120]))
     table = rui.fit(rows, rui.NormalMixture(2)).table(
