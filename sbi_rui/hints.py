@@ -12,7 +12,16 @@ import numpy as np
 
 from sbi_rui.core.arrays import Array
 
-__all__ = ["Costs", "Description", "Fit", "LearningHints", "SearchHints", "none_fixed", "rotated"]
+__all__ = [
+    "Costs",
+    "Description",
+    "Fit",
+    "LearningHints",
+    "SearchHints",
+    "Subfamily",
+    "none_fixed",
+    "rotated",
+]
 
 
 def none_fixed(theta: Array) -> Array:
@@ -43,6 +52,18 @@ class Costs:
     is_exact: bool = True
 
 
+class Subfamily(NamedTuple):
+    """A mixture with fewer components, which reaches all that a larger one's set does.
+
+    Attributes:
+        test: The same test, on its shorter θ.
+        padded: Those θ as the larger mixture's.
+    """
+
+    test: Any
+    padded: Callable[[Array], Array]
+
+
 @dataclass(frozen=True)
 class SearchHints:
     """Where a search should look. Each function returns θ, (any number, P), unless it says more.
@@ -59,6 +80,9 @@ class SearchHints:
         given_bounds: By name, the natural range of each parameter that the user has bounded.
         is_lax_at_limits: Whether the test loses power as a parameter nears a limit, so that the set
             has corners there.
+        is_nearly_convex: Whether it is so in a mixture's mixing distribution. A solve then falls
+            short only for want of a component, which a candidate supplies.
+        subfamily: Where to seek the ends, if it is a mixture with many components to spare.
     """
 
     likely: Callable[[], Array]
@@ -70,6 +94,8 @@ class SearchHints:
     is_large: bool = False
     given_bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     is_lax_at_limits: bool = False
+    is_nearly_convex: bool = False
+    subfamily: Callable[[], Subfamily | None] = lambda: None
 
     @classmethod
     def only(cls, likely: Array) -> "SearchHints":
@@ -85,6 +111,7 @@ class LearningHints:
         prefers_fingerprint: Whether those are a better input than θ.
         has_cusp: Whether the score is cone-shaped around the first likely θ, as at a pilot.
         is_hard: If so, a surrogate only screens, and the test answers near the set.
+        directions: In how many the score varies, if that is far fewer than θ has.
         cost: The fingerprint's, in the rough density evaluations of `Costs`.
         interpolation: From some θ near the set and its unit of score, the arrays of a fingerprint
             that is cheaper or tells more, or None. With one, a hard test answers only rejections.
@@ -95,6 +122,7 @@ class LearningHints:
     prefers_fingerprint: bool = False
     has_cusp: bool = False
     is_hard: bool = False
+    directions: int | None = None
     cost: float = 0.0
     interpolation: Callable[[Array, float], dict[str, Array] | None] = lambda *_: None
     interpolant: Callable[[Mapping[str, Array]], Callable[[Array], Array]] | None = None

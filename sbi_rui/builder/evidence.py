@@ -81,15 +81,19 @@ def gather_evidence(build: Build, n_jobs: int) -> Evidence:
     confirmed = [np.empty(0, dtype=bool)]  # of the draws that the surrogate holds
 
     def watch(unit: Array, inside: Array) -> None:
-        confirmed.append(
-            inside[build.amortized(build.test.space.from_unit(unit)) <= build.boundary]
-        )
+        if build.only_screens:
+            confirmed.append(inside[inside])
+        else:
+            is_held = build.amortized(build.test.space.from_unit(unit)) <= build.boundary
+            confirmed.append(inside[is_held])
 
     if drawn := sampler.by_rejection(rng, watch):
         return Evidence(drawn, _share(np.concatenate(confirmed)), exact.spent)
     if build.test.search_hints.is_large:
         set_sample = spread(sampler, build.members, rng)
-        precision = _precision_beside(build, set_sample, sampler, rng)
+        precision = (
+            1.0 if build.only_screens else _precision_beside(build, set_sample, sampler, rng)
+        )
         return Evidence(
             replace(set_sample, caveat=set_sample.caveat or _failed_check(build, precision)),
             precision,

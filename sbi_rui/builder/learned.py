@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from sbi_rui.builder.labels import Labels
-from sbi_rui.builder.settings import Settings
+from sbi_rui.builder.settings import Settings, directions_of
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.chunks import in_chunks
 from sbi_rui.core.errors import InputError
@@ -58,7 +58,7 @@ class LearnedScore:
             depth = max(depth, boundary - float(training.score.clip(-_DEEPEST).min()))
         interpolation = _interpolation(test, settings, training, depth) if final else {}
         raw = _inputs(test, settings, interpolation)(training.theta)
-        near_count = max((training.score <= boundary + depth).sum(), 20 + 4 * test.space.dim)
+        near_count = max((training.score <= boundary + depth).sum(), 20 + 4 * directions_of(test))
         axes = _whitening(
             raw, training.score.argsort(kind="stable")[:near_count], settings.features
         )

@@ -13,7 +13,7 @@ from sbi_rui.builder.checks import Checks
 from sbi_rui.builder.estimate import Timed
 from sbi_rui.builder.labels import Labels
 from sbi_rui.builder.learned import LearnedScore
-from sbi_rui.builder.settings import Settings
+from sbi_rui.builder.settings import Settings, directions_of
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.progress import advance
@@ -98,7 +98,9 @@ class Build:
 
     @property
     def starved(self) -> bool:
-        return self.checked_on < (4 if self.settings.knows_its_error else 20) + self.test.space.dim
+        return self.checked_on < (4 if self.settings.knows_its_error else 20) + directions_of(
+            self.test
+        )
 
     @property
     def screen(self) -> float | None:

@@ -10,7 +10,7 @@ from sbi_rui.proposals import Proposal, Uncertain, as_proposal
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.surrogates import GP, MLP, Surrogate, as_surrogate
 
-__all__ = ["SPOT_CHECKS", "Settings", "plan_rounds", "usual_budget"]
+__all__ = ["SPOT_CHECKS", "Settings", "directions_of", "plan_rounds", "usual_budget"]
 
 _LEAST_A_ROUND, _LEAST_TOTAL = 10, 20
 _FEW = 1200  # labels, up to which a Gaussian process beats the network, and is quick enough
@@ -124,15 +124,20 @@ def _shares(
             MLP() if total is None else GP() if budget <= _FEW else MLP(effort=_IF_EXPENSIVE)
         )
     surrogate = as_surrogate(surrogate)
-    dim = test.space.dim
+    dim = directions_of(test)
     if not isinstance(surrogate, GP):
         budget = usual_budget(dim) if budget is None else budget
-        return plan_rounds(budget, rounds, usual=8), surrogate, audit
+        return plan_rounds(budget, rounds, usual=4 if dim < test.space.dim else 8), surrogate, audit
     budget = whole(
         min(50 + 125 * dim, _FEW) if budget is None else budget, "budget", _LEAST_A_ROUND
     )
     rounds = min(_BATCHES, budget // _LEAST_A_ROUND) if rounds is None else rounds
     return plan_rounds(budget, rounds, usual=_BATCHES), surrogate, audit
+
+
+def directions_of(test: InvertibleTest) -> int:
+    """Those that a surrogate has to learn."""
+    return test.learning_hints.directions or test.space.dim
 
 
 def usual_budget(dim: int) -> int:

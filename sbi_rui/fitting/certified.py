@@ -1,4 +1,4 @@
-"""A fit that is the best of all mixtures, and that the model has enough components to hold."""
+"""The best of all mixtures, which is a model's fit if that has enough components to hold it."""
 
 from typing import NamedTuple
 
@@ -7,63 +7,77 @@ import numpy as np
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.threads import one_thread
-from sbi_rui.divergences import Divergence
+from sbi_rui.divergences import KL, Divergence
 from sbi_rui.fitting.convex import best_mixing
 from sbi_rui.fitting.mixing_loss import Mixing, MixingLoss, mixing_loss
 from sbi_rui.models import Model, Sample
 from sbi_rui.models.univariate.count_mixture import CountMixture
 
-__all__ = ["Certified", "certified", "certified_pilot", "is_large", "sized_for"]
+__all__ = ["Certified", "certified", "is_large", "require_sized", "with_fewer_components"]
 
 _FEW = 3  # components. So few are fitted as fast by descents, and each has quantities of its own.
-_SPARE = 2  # components, in a mixture of any size
+_SPARE = 2  # components, beyond those that the best of all mixtures uses
 
 
 class Certified(NamedTuple):
+    """A `model` of any size has been given room for the components that are used."""
+
+    model: CountMixture
     loss: MixingLoss
     mixing: Mixing
 
     @property
+    def _short(self) -> Array:
+        return np.r_[self.mixing.weights, self.model.parameter_at(self.mixing.places)]
+
+    @property
     def theta(self) -> Array:
-        return self.loss.model.theta_of(self.mixing.weights, self.mixing.places)
+        return self.model.padded(self._short[None])[0]
 
     @property
     def used(self) -> int:
         return len(self.mixing.weights)
+
+    @property
+    def pilot(self) -> Array:
+        """(1, P), within the window."""
+        space = self.model.space_for(self.loss.sample)
+        return self.model.filled(self._short[None]).clip(space.lower, space.upper)
 
 
 def is_large(model: Model) -> bool:
     return isinstance(model, CountMixture) and (model.width > _FEW or model.has_any_size)
 
 
-def _best(model: Model, divergence: Divergence, sample: Sample) -> Certified | None:
-    with one_thread(), np.errstate(all="ignore"):
-        loss = mixing_loss(model, divergence, sample)
-        return None if loss is None else Certified(loss, best_mixing(loss))
+def require_sized(model: Model) -> None:
+    if isinstance(model, CountMixture) and model.has_any_size:
+        raise InputError(
+            "Only fit takes components='any'. A test needs a number, such as components=10."
+        )
+
+
+def with_fewer_components(model: Model, sample: Sample) -> CountMixture | None:
+    """A large mixture with only as many as can matter on these rows, if that is fewer."""
+    if not (is_large(model) and (best := certified(model, KL(), sample))):
+        return None
+    fewer = best.model.with_components(best.used + _SPARE)
+    assert isinstance(fewer, CountMixture)
+    return fewer if fewer.width < best.model.width else None
 
 
 def certified(model: Model, divergence: Divergence, sample: Sample) -> Certified | None:
-    best = _best(model, divergence, sample)
-    return best if best is not None and best.used <= best.loss.model.width else None
-
-
-def certified_pilot(model: Model, divergence: Divergence, sample: Sample) -> Array | None:
-    """Of a large mixture, (1, P). It lies within the window, and the components that coincide
-    share their weight, so that a search can move in every direction from it."""
-    if not is_large(model) or (best := certified(model, divergence, sample)) is None:
+    if not isinstance(model, CountMixture):
         return None
-    space, theta, width = model.space_for(sample), best.theta, best.loss.model.width
-    copied = np.arange(width) % best.used
-    theta[:width] = (best.mixing.weights / np.bincount(copied))[copied]
-    return theta.clip(space.lower, space.upper)[None]
-
-
-def sized_for(model: CountMixture, divergence: Divergence, sample: Sample) -> CountMixture:
-    """A mixture of any size, with room for what these rows use."""
-    if (best := _best(model, divergence, sample)) is None:
+    with one_thread(), np.errstate(all="ignore"):
+        loss = mixing_loss(model, divergence, sample)
+        mixing = None if loss is None else best_mixing(loss)
+    if loss is not None and mixing is not None:
+        model = model.sized(len(mixing.weights) + _SPARE) if model.has_any_size else model
+        return Certified(model, loss, mixing) if len(mixing.weights) <= model.width else None
+    if model.has_any_size:
         raise InputError(
             "components='any' needs 'kl', 'l2' or 'density_power' with a beta of at most 1, one "
             "range for all the components, and counts that span a few thousand components at most. "
             "Give a number of components."
         )
-    return model.sized(best.used + _SPARE)
+    return None

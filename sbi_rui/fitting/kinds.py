@@ -3,7 +3,6 @@
 from typing import Any
 
 from sbi_rui.core.arrays import Array
-from sbi_rui.core.errors import InputError
 from sbi_rui.core.threads import one_thread
 from sbi_rui.divergences.base import RowWise
 from sbi_rui.fitting.base import RowLoss
@@ -16,10 +15,9 @@ from sbi_rui.models.multivariate.mixture import Mixture
 from sbi_rui.models.nonlinear.base import NonlinearModel
 from sbi_rui.models.regression.base import Regression
 from sbi_rui.models.regression.starts import Whitener, whitener
-from sbi_rui.models.univariate.count_mixture import CountMixture
 from sbi_rui.spaces import Space
 
-__all__ = ["bound", "problem_for", "require_sized"]
+__all__ = ["bound", "problem_for"]
 
 
 def problem_for(model: Model, sample: Sample) -> Problem:
@@ -30,17 +28,9 @@ def problem_for(model: Model, sample: Sample) -> Problem:
     return (MixtureProblem if isinstance(model, Mixture) else Problem)(model, sample)
 
 
-def require_sized(model: Model) -> None:
-    if isinstance(model, CountMixture) and model.has_any_size:
-        raise InputError(
-            "Only fit takes components='any'. A test needs a number, such as components=10."
-        )
-
-
 def bound(model: Model, data: Any, counts: Any = None, *, is_whole: bool = False) -> Model:
     """The model with all that it takes from the data, or from a first fit to them. Data that are
     whole are all there will be, so that what they lack can be left out."""
-    require_sized(model)
     with_data = (model.bound_to_all if is_whole else model.bound_to)(data, counts)
     if with_data is model or not isinstance(with_data, Mixture):
         return with_data

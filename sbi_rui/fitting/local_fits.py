@@ -13,6 +13,7 @@ from sbi_rui.core.threads import one_thread
 from sbi_rui.divergences.base import RowWise
 from sbi_rui.divergences.loss import suited
 from sbi_rui.fitting.base import RowLoss
+from sbi_rui.fitting.certified import Certified, certified, is_large
 from sbi_rui.fitting.descents import subsample_of
 from sbi_rui.fitting.kinds import problem_for
 from sbi_rui.fitting.minima import Minimum, Search
@@ -62,6 +63,8 @@ class LocalFits:
         stream: int = 0,
     ) -> None:
         self.model, self.divergence, self.sample = model, suited(divergence, model), sample
+        if is_large(model) and self.certified:
+            self.model = model = self.certified.model
         self.problem, self._stream, self.effort = problem_for(model, sample), stream, 1.0
         self._window = window_for(model, divergence, sample)
         self.near = self.first_fits[0] if near is None else near
@@ -81,8 +84,15 @@ class LocalFits:
         return other
 
     @cached_property
+    def certified(self) -> Certified | None:
+        """The best of all mixtures, if the model holds it."""
+        return certified(self.model, self.divergence, self.sample)
+
+    @cached_property
     def first_fits(self) -> Array:
         """The best θ in each cell, after only as much search as a pilot gets."""
+        if is_large(self.model) and self.certified:
+            return self.certified.pilot
         model, window = self.model, self._window
         is_closed = model.has_one_minimum and not self.divergence.beta and len(window.cells) == 1
         with one_thread():

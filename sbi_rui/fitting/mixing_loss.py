@@ -4,6 +4,7 @@ Under `kl`, and under `density_power` with β ≤ 1, that function is convex. It
 only through its density at some *points*: the distinct rows, and for β > 0 the nodes of ∫p^(1+β).
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -80,8 +81,6 @@ class MixingLoss:
         self._weights: Array
         nodes, self._weights = self._quadrature(near) if beta else (np.empty(0), np.empty(0))
         self.points = np.r_[sample.rows, nodes]
-        self._scales: Array | None = None
-        self._on_the_grid: Mixing | None = None
 
     def _quadrature(self, places: Array) -> tuple[Array, Array]:
         outer = self.model.part_landmarks(*self.parameters(places[[-1]])).flatten()
@@ -101,17 +100,25 @@ class MixingLoss:
             logs[:, self._rows - 1] = self.model.part_log_tails(before, *parameters)[1].flatten()
         return logs.numpy()
 
-    def at(self, places: Array) -> Mixing:
-        """Components that have no weight yet."""
-        if self._scales is None:
-            self._scales = np.zeros(1) if self.beta else self._logs(self.grid).max(axis=0)
-        logs = (self._logs(places) - self._scales).clip(np.log(_LEAST_DENSITY))
+    @cached_property
+    def _grid_logs(self) -> Array:
+        return self._logs(self.grid)
+
+    @cached_property
+    def _log_units(self) -> Array:
+        return np.zeros(1) if self.beta else self._grid_logs.max(axis=0)
+
+    def _weightless(self, places: Array, logs: Array) -> Mixing:
+        logs = (logs - self._log_units).clip(np.log(_LEAST_DENSITY))
         return Mixing(np.zeros(len(places)), places, np.exp(logs))
 
-    @property
+    def at(self, places: Array) -> Mixing:
+        """Components that have no weight yet."""
+        return self._weightless(places, self._logs(places))
+
+    @cached_property
     def on_the_grid(self) -> Mixing:
-        self._on_the_grid = self._on_the_grid or self.at(self.grid)
-        return self._on_the_grid
+        return self._weightless(self.grid, self._grid_logs)
 
     def by_row(self, density: Array) -> Array:
         """Each row's loss, along the last axis."""

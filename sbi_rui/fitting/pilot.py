@@ -12,13 +12,14 @@ from sbi_rui.core.seeds import generator
 from sbi_rui.core.threads import one_thread
 from sbi_rui.divergences import MMD, Divergence
 from sbi_rui.divergences.base import RowWise
-from sbi_rui.fitting.certified import certified_pilot
+from sbi_rui.fitting.certified import certified, is_large, with_fewer_components
 from sbi_rui.fitting.descents import Task, fit_tasks, subsample_of
 from sbi_rui.fitting.kinds import problem_for
 from sbi_rui.fitting.minima import Search, best_by_cell
 from sbi_rui.fitting.multistart import NEGLIGIBLE
 from sbi_rui.models import Law, Model, Sample
 from sbi_rui.models.smooth import why_not_smooth
+from sbi_rui.models.univariate.count_mixture import CountMixture
 from sbi_rui.models.univariate.normal import unrounded
 from sbi_rui.spaces import Space
 
@@ -77,17 +78,19 @@ def fit_cells(
     model: Model, divergence: Divergence, samples: Sequence[Sample], seeds: Sequence[int]
 ) -> list[Array]:
     """For each sample, the best θ in each cell of the space, (cells, P), the best of all first."""
-    fits = {
-        k: fit
-        for k, sample in enumerate(samples)
-        if (fit := certified_pilot(model, divergence, sample)) is not None
-    }
-    if rest := [k for k in range(len(samples)) if k not in fits]:
-        searched = _searched(
-            model, divergence, [samples[k] for k in rest], [seeds[k] for k in rest]
-        )
-        fits.update(zip(rest, searched, strict=True))
-    return [fits[k] for k in range(len(samples))]
+    if not is_large(model):
+        return _searched(model, divergence, samples, seeds)
+    problems = zip(samples, seeds, strict=True)
+    return [_of_a_large_mixture(model, divergence, *problem) for problem in problems]
+
+
+def _of_a_large_mixture(model: Model, divergence: Divergence, sample: Sample, seed: int) -> Array:
+    assert isinstance(model, CountMixture)
+    if best := certified(model, divergence, sample):
+        return best.pilot
+    fewer = with_fewer_components(model, sample)
+    fits = _searched(fewer or model, divergence, [sample], [seed])[0]
+    return fits if fewer is None else model.filled(fits)
 
 
 def _searched(
@@ -106,7 +109,7 @@ def fit_thoroughly(
 ) -> Array:
     """The `fits`, or better ones. A poor pilot only costs width, but an estimate that is quoted
     must be the best θ, so a mixture also starts from the `hints` and under further seeds."""
-    if model.components is None or certified_pilot(model, divergence, sample) is not None:
+    if model.components is None or with_fewer_components(model, sample):
         return fits
     copies = [sample] * len(_FURTHER_SEEDS)
     with one_thread():

@@ -16,7 +16,8 @@ from sbi_rui.fitting.minima import Minimum, Search
 __all__ = ["Places", "moved_along", "pinned"]
 
 _EVEN, _AMONG_ROWS = 40, 160  # places on an even grid, and the most between rows, in a first sweep
-_CLOSER = 12  # and the same for each look at a part of the range
+_COMPARED = 1000  # the most places at which the loss is looked at, to choose those
+_CLOSER = 12  # places of each kind, for each look at a part of the range
 _ZOOMS, _ROUNDS = 3, 4  # on the best place; of sweeping every parameter from the best fit
 _DIPS, _SPREAD = 4, 7  # the lowest, that become starts; and even places, that do so too
 
@@ -38,10 +39,20 @@ def _line(loss: RowLoss, x: Array, bounds: Array, j: int) -> Array:
     """Its values all over the window and the rows, and just beyond those."""
     coordinates, edges = loss.coordinates, _edges(loss, x, j)
     low, high = coordinates.of(np.array([coordinates.space.lower, coordinates.space.upper]))[:, j]
-    middles = (edges[1:] + edges[:-1]) / 2
+    middles = _one_a_plateau(loss, x, j, (edges[1:] + edges[:-1]) / 2)
     beyond = edges[[0, -1]] + np.ptp(edges) * np.array([-0.01, 0.01]) if len(edges) else edges
     line = np.r_[x[j], np.linspace(low, high, _EVEN), _thinned(middles, _AMONG_ROWS), beyond]
     return np.unique(line.clip(*bounds[:, j]))
+
+
+def _one_a_plateau(loss: RowLoss, x: Array, j: int, values: Array) -> Array:
+    """Of the values that give one loss, only the first. Most come from a column that the parameter
+    is no place in, and would crowd out those that count."""
+    if not _AMONG_ROWS < len(values) <= _COMPARED:
+        return values
+    along = np.tile(x, (len(values), 1))
+    along[:, j] = values
+    return values[np.diff(loss.values(along) @ loss.counts, prepend=np.inf) != 0]
 
 
 def _thinned(values: Array, most: int) -> Array:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from sbi_rui.core.arrays import Array
-from sbi_rui.search.symmetry import Sorting
+from sbi_rui.search.symmetry import Sorting, Steps
 
 __all__ = ["NEEDS_ONE_VARIABLE", "Functional", "LinearInMixing", "sorted_functional"]
 
@@ -20,11 +20,15 @@ class LinearInMixing(NamedTuple):
     Attributes:
         excess: From the components' parameters, each (1, K, 1), and a value, to a number for each
             component. The quantity is at least that value if their weighted sum is positive.
-        step: The mean of a component at which that number jumps, if it does.
+        of_one: Each component's own value, if the quantity is the weighted sum of those.
     """
 
     excess: Callable[[list[Tensor], float], Tensor]
-    step: float | None = None
+    of_one: Callable[[list[Tensor]], Tensor] | None = None
+
+    @classmethod
+    def averaging(cls, of_one: Callable[[list[Tensor]], Tensor]) -> "LinearInMixing":
+        return cls(lambda parameters, value: of_one(parameters) - value, of_one)
 
 
 class Functional(NamedTuple):
@@ -36,6 +40,7 @@ class Functional(NamedTuple):
     sorting: Sorting | None = None
     is_quantile: bool = False
     in_mixing: LinearInMixing | None = None
+    steps: Steps | None = None
 
 
 def sorted_functional(

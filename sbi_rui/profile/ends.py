@@ -110,7 +110,7 @@ class Branch:
         if order is not None:
             for gap in np.flatnonzero(order.gaps @ held.x < 2 * order.least).tolist():
                 starts.append(order.swapped(held.x, gap, loss.coordinates, held.bounds)[None])
-        if self.why_widened and not self.is_of_a_rival:
+        if (self.why_widened or self.starts.has_side_valleys) and not self.is_of_a_rival:
             starts.append(
                 self.starts.moved(held.x, self._unpinned(held), self.influence.target.column)
             )

@@ -4,6 +4,7 @@ One linear constraint on the weights holds such a quantity, so its held fit is c
 the best one. z is as in `statistic.py`, with no leverage.
 """
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -15,6 +16,7 @@ from sbi_rui.fitting.correlation import Correlation, DesignEffect
 from sbi_rui.fitting.mixing_loss import Mixing, MixingLoss
 from sbi_rui.models.functionals import LinearInMixing
 from sbi_rui.profile.cuts import Cut
+from sbi_rui.profile.statistic import Evidence, less_large_shares
 
 __all__ = ["OverMixtures"]
 
@@ -31,6 +33,7 @@ class OverMixtures:
 
     Args:
         directions: k, as `Cut` has it.
+        steps: The means of a component at which the quantity jumps.
     """
 
     def __init__(
@@ -41,12 +44,13 @@ class OverMixtures:
         estimate: float,
         limits: tuple[float, float],
         directions: int,
+        steps: Sequence[float] = (),
     ) -> None:
         self._loss, self._fit, self._form = loss, fit, form
         self.estimate, self._limits, self._directions = estimate, limits, directions
         self._losses, self._grid = loss.by_row(fit.density), loss.on_the_grid
-        if form.step is not None:
-            grid = self._grid.joined(loss.at(self._astride(form.step)))
+        for mean in steps:
+            grid = self._grid.joined(loss.at(self._astride(mean)))
             self._grid = grid.kept(grid.places.argsort())
         self._held: dict[int, dict[float, tuple[Mixing | None, float, float]]] = {-1: {}, 1: {}}
 
@@ -89,11 +93,13 @@ class OverMixtures:
         squares, design = terms**2 @ loss.counts, DesignEffect()
         if groups is not None:
             alike, scores = np.ones((len(terms), 1)), terms - rise / loss.sample.size
-            squares = np.square(groups.matrix @ terms).sum()
             design = Correlation(loss.sample, scores, alike).effect_on(alike[:, 0])
+            squares = np.square(
+                less_large_shares(groups.matrix @ terms[:, None], design.shares)
+            ).sum()
         dispersion = loss.dispersion(held.density, held.density - self._fit.density)
-        z = np.fmin(2 * rise / squares**0.5, np.sqrt(2 * rise / (dispersion * design.factor)))
-        return float(z), max(design.freedom, 2)
+        evidence = Evidence(rise, 2 * rise / squares**0.5, np.array(dispersion))
+        return float(evidence.z(design.factor)), max(design.freedom, 2)
 
     def _over_the_cut(self, sign: int, alpha: float, distance: float) -> float:
         _, z, freedom = self.held(sign, distance)

@@ -17,6 +17,7 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.fitting.collapse import is_spurious
 from sbi_rui.fitting.minima import Minimum
 from sbi_rui.fitting.places import moved_along
+from sbi_rui.models.nonlinear.roughness import Roughness
 from sbi_rui.profile.counting import CountedFits, Fit
 from sbi_rui.profile.statistic import Evidence, against
 
@@ -92,6 +93,19 @@ class Starts:
         is_free = (bounds[0] < bounds[1]) & (np.arange(len(x)) != held) & self._loss.may_jump
         return moved_along(self._loss, x, bounds, is_free)
 
+    @cached_property
+    def _near_without_a_part(self) -> list[Minimum]:
+        cut = 2 * self._counted.wider_cut()
+        return [f.minimum for f in self._counted.fits if f.minimum.lacks_a_part and f.z < cut]
+
+    @property
+    def has_side_valleys(self) -> bool:
+        """Whether a held fit may lie in a valley that no local fit shows: a mixture's components
+        are near enough to regroup, or the loss has kinks."""
+        if self._counted.components is not None:
+            return bool(self._near_without_a_part)
+        return self._counted.best.roughness is not Roughness.SMOOTH
+
     def swap_z(self, fit: Fit) -> Array:
         """For each two neighbours, the evidence against their swapping ranks."""
         return self._swapped(fit)[1]
@@ -140,13 +154,12 @@ class Starts:
             self._made_from(smaller, starts, True, False)
             for smaller, starts in regrouping.starts.items()
         ]
-        for fit in self._counted.fits:
-            if fit.minimum.lacks_a_part and fit.z < 2 * self._counted.wider_cut():
-                beside, far = self._left_free(fit.minimum)
-                parts += [
-                    self._made_from(fit.minimum, beside, True, True),
-                    self._made_from(fit.minimum, far, False, True),
-                ]
+        for smaller in self._near_without_a_part:
+            beside, far = self._left_free(smaller)
+            parts += [
+                self._made_from(smaller, beside, True, True),
+                self._made_from(smaller, far, False, True),
+            ]
         return parts
 
     @cached_property

@@ -22,7 +22,7 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.chunks import in_chunks
 from sbi_rui.profile.influence import Influence, Point
 
-__all__ = ["Evidence", "against", "evidence_of", "of_held_fits"]
+__all__ = ["Evidence", "against", "evidence_of", "less_large_shares", "of_held_fits"]
 
 _LARGE_SHARE = 0.05
 _NUMBERS = 2**22  # of the rows' losses, that are held at once
@@ -42,14 +42,19 @@ class Evidence(NamedTuple):
         return np.where(self.rises < np.inf, z, np.inf)
 
 
+def less_large_shares(sums: Array, shares: Array | None) -> Array:
+    """Of the groups' sums, (G, B), given the `shares` of any rise that they must bear."""
+    if shares is None:
+        return sums
+    return sums - np.outer((shares - _LARGE_SHARE).clip(0), sums.sum(axis=0))
+
+
 def evidence_of(fit: Point, losses: Array, shares: Array | None = None) -> Array:
     """(B, 2): ΣT and the first form, from the rows' `losses`, which it overwrites."""
     loss, terms = fit.loss, np.subtract(losses, fit.losses, out=losses)
     rises = terms @ loss.counts
     terms *= fit.inflation
-    sums = loss.by_unit(terms.T)
-    if shares is not None:
-        sums = sums - np.outer((shares - _LARGE_SHARE).clip(0), sums.sum(axis=0))
+    sums = less_large_shares(loss.by_unit(terms.T), shares)
     spreads = np.sqrt(loss.unit_counts @ sums**2)
     return np.column_stack([rises, 2 * rises / spreads])
 

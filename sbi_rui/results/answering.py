@@ -11,7 +11,6 @@ from sbi_rui.report.findings import Answer, Findings, Focus
 from sbi_rui.results.exploration import Exploration, diagnostics_of_ends
 from sbi_rui.results.fitted import Fitted
 from sbi_rui.results.focusing import Focusing
-from sbi_rui.results.profiling import Profiling
 from sbi_rui.results.quantities import estimates_of, searchable, widened
 from sbi_rui.results.richness import bound_richness, has_richness
 from sbi_rui.search.endpoints.projection import Projection
@@ -76,14 +75,14 @@ class Answering:
         except InputError:
             return none, [], "Focused intervals do not exist for this model, divergence or rule."
         fitted = Fitted(local_fits.with_effort(settings.effort))
-        local = sum(map(Profiling(fitted, settings.alpha).is_local, self.quantities))
+        local = sum(map(fitted.is_local, self.quantities))
         work = len(local_fits.sample.rows) * len(test.space.names) ** 3 * local
         if work > _AFFORDABLE and not local_fits.loss.has_one_minimum:
             return none, [], _TOO_SLOW
         with self._explored.showing("focused_intervals"):
             focusing = Focusing(fitted, self.quantities, settings.alpha)
             focused, diagnostics = focusing.focused, self._news(focusing.diagnostics)
-        diagnostics += filter(None, [] if fitted.certified else [focusing.other_fits])
+        diagnostics += filter(None, [focusing.rivals])
         return focused, [f"For the focused intervals: {text}" for text in diagnostics], ""
 
     def _news(self, diagnostics: list[str]) -> list[str]:

@@ -27,6 +27,7 @@ from sbi_rui.search.sampling.burn_in import spread
 from sbi_rui.search.sampling.draws import draw_members
 from sbi_rui.search.sampling.set_sample import SetSample, SetSampler
 from sbi_rui.search.sampling.volume import Volume, measure_volume
+from sbi_rui.search.subfamily import geometry_of
 
 __all__ = ["Exploration", "diagnostics_of_ends"]
 
@@ -157,7 +158,7 @@ class Exploration:
     def geometry(self) -> Geometry:
         build, chains = self.build, self._evidence.set_sample.chains
         sampled = [] if chains is None else [self.space.from_unit(chains.points)]
-        return Geometry(
+        return geometry_of(
             self.judge,
             outer_level(build),
             np.vstack([build.members, *sampled]),

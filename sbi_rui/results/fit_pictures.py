@@ -19,7 +19,7 @@ from sbi_rui.models.quantities.averages import average
 from sbi_rui.models.quantities.named import Named, Probability
 from sbi_rui.models.quantities.responses import Responses
 from sbi_rui.models.regression.base import Regression
-from sbi_rui.models.univariate.family import Family
+from sbi_rui.models.univariate.base import Univariate
 from sbi_rui.report.clusters import plot_clusters
 from sbi_rui.report.curve import CurvePicture, Series, plot_curve
 from sbi_rui.report.pictures import ClustersPicture, MixingPicture
@@ -75,8 +75,9 @@ class Pictures:
     def mixing(self) -> MixingPicture:
         """The band is drawn in steps that hold its ends between the places where they are known."""
         model = self._model
-        if not (isinstance(model, Family) and model.components and self._ends):
+        if not (isinstance(model, Univariate) and model.components and model.mixing(self._theta)):
             raise InputError(NEEDS_A_MIXTURE)
+        assert self._ends is not None
         places = drawn_means(model, self._sample, _BAND_POINTS)
         means = np.union1d(places, drawn_means(model, self._sample, _POINTS))
         lower, upper = self._ends(self._named([f"weight_below({mean})" for mean in places])).T

@@ -16,7 +16,7 @@ from sbi_rui.core.errors import InputError, warn
 from sbi_rui.core.pickling import Picklable
 from sbi_rui.core.seeds import generator
 from sbi_rui.divergences import Divergence
-from sbi_rui.fitting.kinds import require_sized
+from sbi_rui.fitting.certified import require_sized
 from sbi_rui.models import Model
 from sbi_rui.models.base import as_model
 from sbi_rui.models.conditional import ConditionalModel, as_conditional
@@ -81,7 +81,7 @@ def fit(
     """
     alpha, effort = fraction(alpha, "alpha"), positive(effort, "effort")
     seed, given = whole(seed, "seed", 0), unpacked(as_model(model), data, counts, groups)
-    local_fits, rows = local_fits_to(model, given, divergence, is_for_a_test=False)
+    local_fits, rows = local_fits_to(model, given, divergence)
     observations = Observations.of(local_fits.model, given.data, rows)
     return FitResult(
         Fitted(local_fits.with_effort(effort)), observations, rows, alpha, effort, seed

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from sbi_rui.core.arrays import Array
-from sbi_rui.fitting.certified import Certified, certified, is_large
+from sbi_rui.fitting.certified import Certified, is_large
 from sbi_rui.fitting.local_fits import LocalFits
 from sbi_rui.fitting.minima import Minimum
 from sbi_rui.models import Law
@@ -49,10 +49,14 @@ class Fitted:
         spare."""
         if self.model.components is None:
             return None
-        best = certified(self.model, self.divergence, self.sample)
+        best = self.local_fits.certified
         return (
             best if best and (is_large(self.model) or best.used < self.model.work.width) else None
         )
+
+    def is_local(self, quantity: Named) -> bool:
+        """Whether it is profiled around the local fits, and not over all mixtures."""
+        return quantity.in_mixing is None or self.certified is None
 
     @cached_property
     def minima(self) -> list[Minimum]:

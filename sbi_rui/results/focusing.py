@@ -95,18 +95,26 @@ class Focusing:
 
     def depends_on_labels(self, k: int) -> bool:
         core = self._cores[k]
-        return self._maker.is_local(core) and len(self._maker.local.targets(core)) > 1
+        return self.fitted.is_local(core) and len(self._maker.local.targets(core)) > 1
 
     @property
     def _is_local(self) -> bool:
-        return any(map(self._maker.is_local, self._cores))
+        return any(map(self.fitted.is_local, self._cores))
 
     @cached_property
     def other_fits(self) -> str:
-        """A sentence on any rival fits, or on there being no better one."""
-        if (best := self.fitted.certified) is not None:
-            used = f"{best.used} component{'s' * (best.used > 1)}"
-            return f"The fit uses {used}. No mixture of this family, of any size, fits better."
+        """A sentence on there being no better fit, if that is known, and on any rivals."""
+        if (best := self.fitted.certified) is None:
+            return self.rivals
+        used = f"{best.used} component{'s' * (best.used > 1)}"
+        certificate = f"The fit uses {used}. No mixture of this family, of any size, fits better."
+        return f"{certificate} {self.rivals}".strip()
+
+    @cached_property
+    def rivals(self) -> str:
+        """A sentence on any rival fits that the intervals span."""
+        if not self._is_local:
+            return ""
         with np.errstate(all="ignore"):
             return fit_cautions.rivals_in_words(
                 self.fitted, self._alpha, self.quantities, self.intervals

@@ -18,7 +18,7 @@ from sbi_rui.splitting.base import ModelTest
 
 __all__ = ["NEEDS_A_MIXTURE", "drawn_means", "has_mixing", "mixing_picture"]
 
-NEEDS_A_MIXTURE = "This needs a built-in mixture of one variable, with two or more components."
+NEEDS_A_MIXTURE = "This needs a mixture of one variable, with two or more components."
 _SEARCHED, _DRAWN = 16, 240  # values of t
 _SOFTNESS = 0.12, 0.5  # of the gap between searched values; a softer step is felt from further off
 _CHUNK = 2000
@@ -27,7 +27,7 @@ _CHUNK = 2000
 def has_mixing(test: object) -> bool:
     if not (isinstance(test, ModelTest) and isinstance(test.model, Univariate)):
         return False
-    return test.model.mixing(test.pilot_law.theta) is not None
+    return bool(test.model.components and test.model.mixing(test.pilot_law.theta))
 
 
 def _range(model: Univariate, sample: Sample) -> tuple[float, float]:

@@ -29,21 +29,19 @@ class Profiling:
     def local(self) -> Profiles:
         return Profiles(self._fitted.counted, self._alpha)
 
-    def is_local(self, quantity: Named) -> bool:
-        return quantity.in_mixing is None or self._fitted.certified is None
-
     def of(self, quantities: Sequence[Named]) -> list[Profile]:
-        local = [quantity for quantity in quantities if self.is_local(quantity)]
+        local = [quantity for quantity in quantities if self._fitted.is_local(quantity)]
         profiles = iter(self.local.of(local) if local else [])
-        return [next(profiles) if self.is_local(q) else self._convex(q) for q in quantities]
+        return [next(profiles) if self._fitted.is_local(q) else self._convex(q) for q in quantities]
 
     def _convex(self, quantity: Named) -> Profile:
         best, profile = self._fitted.certified, Profile(quantity)
         assert best is not None and quantity.in_mixing is not None
         estimate = float(quantity.function(best.theta[None])[0])
         directions = FOR_THE_LAW if quantity.is_of_the_law else directions_for(2)
+        steps = () if quantity.steps is None else quantity.steps.at
         self._over_mixtures[profile] = OverMixtures(
-            *best, quantity.in_mixing, estimate, quantity.limits, directions
+            best.loss, best.mixing, quantity.in_mixing, estimate, quantity.limits, directions, steps
         )
         return profile
 

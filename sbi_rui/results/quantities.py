@@ -110,7 +110,9 @@ def band_of(explored: Exploration, values: Any, *, rough: bool) -> pd.DataFrame:
 
     def density_at(at: Array) -> Quantity:
         return Quantity(
-            lambda theta: fit.density(theta, at)[:, 0], (0, 1 if fit.discrete else math.inf)
+            lambda theta: fit.density(theta, at)[:, 0],
+            (0, 1 if fit.discrete else math.inf),
+            is_of_the_mixing=True,
         )
 
     named = {
@@ -140,6 +142,8 @@ def searchable(
     def values(theta: Array) -> Array:
         at_theta = quantity.function(theta)
         if len(undefined := theta[np.isnan(at_theta) & np.isfinite(theta).all(axis=1)]):
+            if undefined.shape[1] < len(space.names) and (fewer := test.search_hints.subfamily()):
+                undefined = fewer.padded(undefined)
             undefined = undefined[(judge or test).scores(undefined) <= boundary]
             for culprit in undefined[space.holds(undefined)][:1]:
                 raise InputError(f"The function gave NaN at θ = ({space.describe(culprit)}).")
@@ -147,8 +151,9 @@ def searchable(
                 say(_UNDEFINED)
         return at_theta
 
-    cutoff = (quantity.limits[0], -math.inf) if quantity.only_lower else None
+    cutoff = None
     if quantity.in_data_units and (fit := test.description.fit) is not None:
         reach = _CUTOFF * (np.ptp(fit.values) or 1.0)
         cutoff = fit.values[0] - reach, fit.values[-1] + reach
-    return Quantity(values, quantity.limits, cutoff, quantity.whole, quantity.sorting)
+    form = quantity.whole, quantity.sorting, quantity.steps, quantity.is_of_the_mixing
+    return Quantity(values, quantity.limits, cutoff, *form)

@@ -92,13 +92,21 @@ class Geometry:
         theta = np.vstack([twins, subsample, special, self.space.points])
         return theta[self._exact(theta) <= self.boundary]
 
+    def _new_search(self, known: Array) -> Search:
+        options = Options.for_test(self.test, self._effort, self._test_budget)
+        context = Context(self.test, self.boundary, known, options, self._seed)
+        return Search(context, generator(self._seed, "ends"))
+
     @cached_property
     def _by_parameter(self) -> tuple[list[Projection], Search]:
-        options = Options.for_test(self.test, self._effort, self._test_budget)
-        context = Context(self.test, self.boundary, self._known(), options, self._seed)
-        search = Search(context, generator(self._seed, "ends"))
+        search = self._new_search(self._known())
         with one_thread():
             return project_parameters(search), search
+
+    def _search_for(self, purpose: str) -> Search:
+        search = copy.copy(self._by_parameter[1])
+        search.rng = generator(self._seed, purpose)
+        return search
 
     @property
     def projections(self) -> list[Projection]:
@@ -132,17 +140,16 @@ class Geometry:
     def project(
         self, quantities: Sequence[Quantity], *, pieces: bool = True, rough: bool = False
     ) -> list[Projection]:
-        search = copy.copy(self._by_parameter[1])
-        search.rng = generator(self._seed, "project")
+        search = self._search_for("project")
         with one_thread():
             if rough:
                 return project_roughly(search, quantities)
             return project(search, quantities, pieces=pieces)
 
     def outline(self, objectives: Sequence[Objective]) -> Array:
-        """All the members at hand, with more that lie about as far as each objective can go."""
-        search = copy.copy(self._by_parameter[1])
-        search.rng = generator(self._seed, "outline")
+        """All the members at hand, with more that lie about as far as each objective can go. Those
+        are functions of a mixture's mixing distribution."""
+        search = self._search_for("outline")
         with one_thread():
             rough_ends(search, objectives)
         return search.members

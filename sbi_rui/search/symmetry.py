@@ -7,7 +7,16 @@ import numpy as np
 
 from sbi_rui.core.arrays import Array
 
-__all__ = ["TOLD_APART", "Labelling", "Sorting", "merged", "nearest_to", "permuted", "swapped"]
+__all__ = [
+    "TOLD_APART",
+    "Labelling",
+    "Sorting",
+    "Steps",
+    "merged",
+    "nearest_to",
+    "permuted",
+    "swapped",
+]
 
 TOLD_APART = 6  # more components than this are taken to overlap, and keep no labels
 _ROUNDS = 3  # of relabelling the members and fitting their centre again
@@ -15,6 +24,7 @@ _PUSHES = 6  # toward a swap; each closes the gap that is then the worst
 _PAST = 0.02  # of a gap's sd: how far a push takes it beyond the swap
 _WITHIN_REACH = 0.5  # of a gap's range over the members: a wider one cannot close
 _APART = 1e-5  # of the members' spread: enough to sort merged components in any order
+_BEYOND = 1e300  # a step that no mean reaches
 _TO_ONE = 0.7  # the share of merges in which one of the components takes all their weight
 
 
@@ -76,6 +86,24 @@ class Sorting:
         gaps = np.delete(keys - keys[:, [self.rank]], self.rank, axis=1)
         gaps[:, : self.rank] *= -1
         return self.sign * values[:, self.rank], gaps
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Of a quantity that jumps where a component's mean passes one of the values `at`.
+
+    `means` gives those, (B, K).
+    """
+
+    means: Callable[[Array], Array]
+    at: tuple[float, ...]
+
+    def gaps(self, starts: Array, theta: Array) -> Array:
+        """(B, K). Each is positive while its component has passed no step since the start."""
+        edges, means = np.r_[-_BEYOND, sorted(self.at), _BEYOND], self.means(theta)
+        above = np.searchsorted(edges, self.means(starts)).clip(1, len(edges) - 1)
+        edges, means = np.arcsinh(edges), np.arcsinh(means)
+        return np.minimum(means - edges[above - 1], edges[above] - means)
 
 
 def swapped(sorting: Sorting, theta: Array, bulk: Array) -> list[Array]:

@@ -9,13 +9,12 @@ from sbi_rui.core.arrays import whole
 from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.core.registry import resolve
 from sbi_rui.divergences import DIVERGENCES, Divergence
-from sbi_rui.fitting.certified import sized_for
+from sbi_rui.fitting.certified import require_sized
 from sbi_rui.fitting.kinds import bound
 from sbi_rui.fitting.local_fits import LocalFits
 from sbi_rui.models import Model, Sample
 from sbi_rui.models.base import as_model
 from sbi_rui.models.quantities.named import named
-from sbi_rui.models.univariate.count_mixture import CountMixture
 from sbi_rui.sharp.conditions import require_loss, require_sharpenable
 from sbi_rui.sharp.focused import FocusedTest
 from sbi_rui.sharp.guard import FoldTest
@@ -62,25 +61,23 @@ def sharp_test(
         seed: Decides the starts of the guard's fits, which seldom decide anything.
     """
     seed, given = whole(seed, "seed", 0), unpacked(as_model(model), data, counts, groups)
+    require_sized(model)
     fits, rows = local_fits_to(model, given, divergence)
     return SharpTest(FoldTest(fits, Studentized(), seed, origin=rows))
 
 
 def local_fits_to(
-    model: Model, given: Given, divergence: str | Divergence, *, is_for_a_test: bool = True
+    model: Model, given: Given, divergence: str | Divergence
 ) -> tuple[LocalFits, Checked]:
     """And a copy of the rows."""
     loss = require_loss(resolve("divergence", divergence, DIVERGENCES, "terms", "loss"), model)
-    unsized = model if isinstance(model, CountMixture) and model.has_any_size else None
-    if is_for_a_test or unsized is None:
-        model = bound(model, given.data, given.counts, is_whole=True)
+    model = bound(model, given.data, given.counts, is_whole=True)
     loss.check(model)
     rows, frequencies, codes = read_rows(model, loss, given)
     size, unit = independent_units(len(rows), frequencies, codes)
     if size < limits.MIN_ROWS:
         raise InputError(f"Too few {unit}: {size}, and it takes {limits.MIN_ROWS}.")
     sample = Sample.tally(model.prepare(rows, frequencies), frequencies, codes)
-    model = model if unsized is None else sized_for(unsized, loss, sample)
     return LocalFits(model, loss, sample), Checked(rows.copy(), frequencies, codes)
 
 

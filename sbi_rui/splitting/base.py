@@ -12,13 +12,16 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.chunks import in_chunks
 from sbi_rui.core.unchanged import Unchanged
 from sbi_rui.divergences import Divergence
+from sbi_rui.fitting.certified import with_fewer_components
 from sbi_rui.fitting.kinds import problem_for
-from sbi_rui.fitting.pilot import fit_cells, fit_thoroughly
-from sbi_rui.hints import Costs, Description, Fit, LearningHints, SearchHints
+from sbi_rui.fitting.pilot import fit_cells, fit_thoroughly, window_for
+from sbi_rui.hints import Costs, Description, Fit, LearningHints, SearchHints, Subfamily
 from sbi_rui.models import Law, Model, Sample
 from sbi_rui.models.conditional import ConditionalModel
+from sbi_rui.models.univariate.count_mixture import CountMixture
 from sbi_rui.models.watching import watched
-from sbi_rui.protocol import InvertibleTest
+from sbi_rui.protocol import InvertibleTest, Verdict
+from sbi_rui.search.symmetry import TOLD_APART
 from sbi_rui.splitting.fingerprints import MOST_ROWS, Summaries, probes_of
 from sbi_rui.splitting.interpolation import Interpolant, RowTerms, interpolation_of
 from sbi_rui.thresholds import Threshold
@@ -64,7 +67,7 @@ class ModelTest(InvertibleTest):
     def search_hints(self) -> SearchHints:
         model, space = self.model, self.space
         columns = None if model.components is None else model.components.columns
-        is_vast = space.dim > _MANY or self.sample.rows.ndim > 1
+        is_vast = space.dim > _MANY or self._has_spares or self.sample.rows.ndim > 1
         return SearchHints(
             likely=lambda: self.hints,
             other_fits=lambda: self.other_fits,
@@ -72,6 +75,7 @@ class ModelTest(InvertibleTest):
             candidates=self.candidates,
             fixed_entries=partial(model.spikes.fixed_entries, self.sample),
             exchangeable=columns,
+            subfamily=self._subfamily,
             is_large=columns is not None and is_vast and len(space.continuous_cells) == 1,
             given_bounds=model.given_bounds,
         )
@@ -85,9 +89,29 @@ class ModelTest(InvertibleTest):
         read = min(len(self.sample.rows), MOST_ROWS) if has_summaries else len(self.probes)
         cost = read * self.model.work.width * self.model.work.row_work
         hints = LearningHints(self.fingerprint, is_better, has_cusp=self.is_split, cost=cost)
+        if self._fewer is not None:  # its exact test costs no more than its fingerprint
+            return replace(hints, is_hard=True, directions=self._fewer.width)
         if not (self.is_split and has_summaries):
             return hints
         return replace(hints, interpolation=self._interpolation, interpolant=self._interpolant)
+
+    @property
+    def _has_spares(self) -> bool:
+        """Whether it sees only P_θ, of a count mixture whose components must overlap."""
+        model = self.model
+        return self.is_split and isinstance(model, CountMixture) and model.width > TOLD_APART
+
+    @cached_property
+    def _fewer(self) -> CountMixture | None:
+        """The model with only the components that can matter, if the test sees no others."""
+        is_served = self._has_spares and self.estimate is not None and not self.is_unfitted
+        return with_fewer_components(self.model, self.all_rows) if is_served else None
+
+    def _subfamily(self) -> Subfamily | None:
+        if self._fewer is None:
+            return None
+        assert isinstance(self.model, CountMixture)
+        return Subfamily(_OnFewerComponents(self, self._fewer), self.model.padded)
 
     @property
     def _row_terms(self) -> RowTerms:
@@ -229,6 +253,27 @@ class ModelTest(InvertibleTest):
     def all_rows(self) -> Sample:
         """Both parts of the data, as far as they are known."""
         return self.sample
+
+
+class _OnFewerComponents(ModelTest):
+    """A count mixture's test, which takes the short θ of a smaller `model` as they are."""
+
+    def __init__(self, test: ModelTest, model: CountMixture) -> None:
+        self._test, self.model, self.pilot_law = test, model, test.pilot_law
+        self.divergence, self.sample = test.divergence, test.sample
+        self.cost = test.cost * model.width / test.model.work.width
+        self.space = window_for(model, test.divergence, test.all_rows)
+
+    def verdict(self, theta: Array) -> Verdict:
+        return self._test.verdict(theta)
+
+    @cached_property
+    def hints(self) -> Array:
+        return fit_cells(self.model, self.divergence, [self.sample], [0])[0]
+
+    @property
+    def search_hints(self) -> SearchHints:
+        return replace(super().search_hints, is_large=True, is_nearly_convex=True)
 
 
 def details_of(model: Model, divergence: Divergence, rows: Sample) -> dict[str, Any]:

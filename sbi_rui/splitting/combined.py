@@ -87,7 +87,7 @@ class CrossfitTest(CombinedTest):
             chunk = self.pilot_law.theta.new_tensor(batch)
             return self.threshold.crossfit([fold.gather(chunk) for fold in self.parts])
 
-        return Verdict.in_chunks(judge, theta, min(fold.chunk for fold in self.parts))
+        return Verdict.in_chunks(judge, theta, min(fold.chunk_for(theta) for fold in self.parts))
 
 
 class VoteTest(CombinedTest):

@@ -8,6 +8,7 @@ from sbi_rui.core.errors import InputError
 from sbi_rui.core.registry import resolve
 from sbi_rui.divergences import DIVERGENCES, Divergence
 from sbi_rui.divergences.loss import suited
+from sbi_rui.fitting.certified import require_sized
 from sbi_rui.models import Law, Model
 from sbi_rui.models.sample import refuse_rows
 from sbi_rui.thresholds import THRESHOLDS, BoundedRule, SplitLRT, Studentized, Threshold
@@ -25,6 +26,7 @@ __all__ = [
 
 def pair(model: Model, divergence: Any, threshold: Any) -> tuple[Divergence, Threshold]:
     """The named parts, unless together they have no guarantee."""
+    require_sized(model)
     divergence = suited(resolve("divergence", divergence, DIVERGENCES, "terms", "loss"), model)
     threshold = resolve("threshold", threshold, THRESHOLDS, "judge")
     divergence.check(model)

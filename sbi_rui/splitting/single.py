@@ -227,12 +227,17 @@ class SplitTest(ModelTest):
         return terms[0] if single else terms.reshape(len(batch), len(x))
 
     def verdict(self, theta: Array) -> Verdict:
-        order: Any = "F" if self.chunk > 64 * len(self._x) else "C"  # along memory: the long axis
+        size = self.chunk_for(theta)
+        order: Any = "F" if size > 64 * len(self._x) else "C"  # along memory: the long axis
 
         def judge(chunk: Array) -> Verdict:
             return self.threshold.judge(self.gather(torch.from_numpy(chunk.astype(float, order))))
 
-        return Verdict.in_chunks(judge, theta, self.chunk)
+        return Verdict.in_chunks(judge, theta, size)
+
+    def chunk_for(self, theta: Array) -> int:
+        """More of them, where they list only some of a mixture's components."""
+        return max(1, self.chunk * len(self.space.names) // theta.shape[1])
 
     def law_at(self, theta: Tensor) -> Law:
         return Law(self.model, self.model.spikes.resolvable(theta) if self._integrates else theta)

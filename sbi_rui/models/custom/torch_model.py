@@ -305,6 +305,20 @@ class TorchModel(Univariate):
             return mean.to(theta).masked_scatter(is_unknown, super().mean(theta[is_unknown]))
         return mean.to(theta).clone()
 
+    def mixing(self, theta: Tensor) -> tuple[Tensor, Tensor] | None:
+        with self._distribution(theta) as law:
+            if self.columns or not isinstance(law, D.MixtureSameFamily):
+                return None
+            means, weights = stated_mean(law.component_distribution), law.mixture_distribution.probs
+        if means is None or means.isnan().all():
+            return None
+        return weights.expand_as(means).to(theta), means.to(theta)
+
+    def weighted_logs(self, theta: Tensor, x: Tensor) -> Tensor:
+        with self._distribution(theta) as law:
+            logs = log_prob(law.component_distribution, x[:, None, None])
+            return (logs + law.mixture_distribution.probs.log()).permute(1, 2, 0).to(theta)
+
     def centre(self, theta: Tensor) -> Tensor:
         return super().mean(theta)
 

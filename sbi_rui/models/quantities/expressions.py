@@ -13,11 +13,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.growth import runs_away
 from sbi_rui.models.design.algebra import Compiled, compiled, function_name, parsed
+from sbi_rui.models.functionals import LinearInMixing
 from sbi_rui.models.quantities.links import Link, TurningLink
 from sbi_rui.models.quantities.record import Named
 from sbi_rui.spaces import Space
@@ -71,7 +73,15 @@ class _Reader:
             return _evaluated(function, {name: part.values(theta) for name, part in parts.items()})
 
         whole = Named(text := ast.unparse(node), text, values, has_labels=True)
-        whole = replace(whole, is_of_the_law=all(part.is_of_the_law for part in parts.values()))
+        whole = replace(
+            whole,
+            is_of_the_law=all(part.is_of_the_law for part in parts.values()),
+            is_of_the_mixing=all(part.is_of_the_mixing for part in parts.values()),
+        )
+        if steps := [part.steps for part in parts.values() if part.steps]:
+            means = tuple({mean for each in steps for mean in each.at})
+            whole = replace(whole, steps=replace(steps[0], at=means))
+        whole = replace(whole, in_mixing=self._in_mixing(node))
         varying, inner, of_inner = self._varying(node), None, function
         if len(varying) == 1:
             inner = self.named(varying[0])
@@ -82,9 +92,9 @@ class _Reader:
             link = Link(partial(_applied, of_inner, inner.name))
             if len(varying) == 1 and _is_monotone(node, varying[0], link, inner.limits):
                 return whole.through(link, inner)
-            if not self._is_affine(node):
+            if not self._is_affine(node, _is_a_parameter):
                 return whole.through(TurningLink(link.function), inner)
-        if self._is_affine(node):
+        if self._is_affine(node, _is_a_parameter):
             width = len(self._space.names)
             at = values(np.vstack([np.zeros(width), np.eye(width)]))
             if (at == at[0]).all():
@@ -122,16 +132,59 @@ class _Reader:
         sizes = abs(whole.values(beside.reshape(-1, way.shape[1]))).reshape(3, -1)
         return bool(runs_away(sizes).any() or not np.isfinite(sizes).all(axis=0).any())
 
-    def _is_affine(self, node: ast.AST) -> bool:
+    def _in_mixing(self, node: ast.AST) -> LinearInMixing | None:
+        """A sum of averages over the components is one, and so is held as they are. So is its ratio
+        to one that is positive."""
+        if (of_one := self._of_one(node)) is not None:
+            return LinearInMixing.averaging(of_one)
+        if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div)):
+            return None
+        top, bottom = self._of_one(node.left), self._of_one(node.right)
+        if top is None or bottom is None or not self._is_positive(node.right):
+            return None
+        return LinearInMixing(
+            lambda parameters, value: top(parameters) - value * bottom(parameters)
+        )
+
+    def _of_one(self, node: ast.AST) -> Callable[[list[Tensor]], Tensor] | None:
+        if not (self._parts(node) and self._is_affine(node, _is_an_average)):
+            return None
+        function = compiled(node, lambda each: getattr(self._variables.get(each), "name", None))
+        parts = {part.name: _of_one(part) for part in self._parts(node)}
+        return lambda parameters: function({name: of(parameters) for name, of in parts.items()})
+
+    def _is_positive(self, node: ast.AST) -> bool:
+        if (
+            isinstance(node, ast.BinOp)
+            and isinstance(node.op, ast.Add)
+            and len(self._varying(node)) == 2
+        ):
+            return self._is_positive(node.left) and self._is_positive(node.right)
+        return self.named(node).limits[0] >= 0
+
+    def _is_affine(self, node: ast.AST, is_a_term: Callable[[Named], bool]) -> bool:
         if node in self._variables:
-            return self._variables[node].column is not None
+            return is_a_term(self._variables[node])
         varying = self._varying(node)
         match node:
             case ast.BinOp(op=ast.Add() | ast.Sub()) | ast.UnaryOp(op=ast.USub() | ast.UAdd()):
-                return all(map(self._is_affine, varying))
+                return all(self._is_affine(term, is_a_term) for term in varying)
             case ast.BinOp(left, ast.Mult() | ast.Div() as op) if len(varying) == 1:
-                return (isinstance(op, ast.Mult) or left in varying) and self._is_affine(varying[0])
+                is_scaled = isinstance(op, ast.Mult) or left in varying
+                return is_scaled and self._is_affine(varying[0], is_a_term)
         return False
+
+
+def _is_a_parameter(quantity: Named) -> bool:
+    return quantity.column is not None
+
+
+def _of_one(quantity: Named) -> Any:
+    return quantity.in_mixing and quantity.in_mixing.of_one
+
+
+def _is_an_average(quantity: Named) -> bool:
+    return _of_one(quantity) is not None
 
 
 def _is_monotone(node: ast.AST, inner: ast.AST, link: Link, limits: tuple[float, float]) -> bool:

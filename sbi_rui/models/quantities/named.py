@@ -64,28 +64,23 @@ class Quantile:
 
 
 @dataclass(frozen=True)
-class _WeightBelow:
-    mean: float
+class _OfTheMixing:
+    """`name` is that of a model's method."""
+
+    name: str
+    number: float
 
     def __str__(self) -> str:
-        return f"weight_below({self.mean:.15g})"
+        return f"{self.name}({self.number:.15g})"
 
     def of(self, model: Univariate) -> Functional:
-        return model.weight_below(self.mean)
+        return getattr(model, self.name)(self.number)
 
 
-@dataclass(frozen=True)
-class _MeanGiven:
-    x: float
-
-    def __str__(self) -> str:
-        return f"mean_given({self.x:.15g})"
-
-    def of(self, model: Univariate) -> Functional:
-        return model.mean_given(self.x)
-
-
-_OF_A_NUMBER = dict(zip(OF_A_NUMBER, (Quantile, _WeightBelow, _MeanGiven), strict=True))
+_MEANINGS = {
+    "weight_below": "the weight of the components whose mean is at most {:g}",
+    "mean_given": "the expected mean of the component that a row of {:g} came from",
+}
 
 
 def all_named(asked: Any, model: Model | None, space: Space) -> list[Named]:
@@ -114,7 +109,7 @@ def named(asked: Any, model: Model | None, space: Space, may_be_arithmetic: bool
     if isinstance(asked, str) and (counts := counts_in(asked)) is not None:
         asked = Probability(counts)
     elif isinstance(asked, str) and (call := number_in(asked)) is not None:
-        asked = _OF_A_NUMBER[call[0]](call[1])
+        asked = _OfTheMixing(*call) if call[0] in _MEANINGS else Quantile(call[1])
     if callable(asked) and not isinstance(asked, type):
         name = getattr(asked, "__name__", "the function")
         return Named(name, asked, _checked(asked), has_labels=True, may_turn=True)
@@ -126,7 +121,7 @@ def named(asked: Any, model: Model | None, space: Space, may_be_arithmetic: bool
         known += re.findall(rf"(?<!\w)(?:P|{'|'.join(OF_A_NUMBER)})\([^()]*\)", asked)
         lookup = partial(named, model=model, space=space, may_be_arithmetic=False)
         return expression(asked, known, lookup, space)
-    if not isinstance(asked, str | Probability | Quantile | _WeightBelow | _MeanGiven):
+    if not isinstance(asked, str | Probability | Quantile | _OfTheMixing):
         raise InputError(
             f"A quantity is a name, an expression, a Probability, a Quantile or a function of θ, "
             f"not {asked!r}."
@@ -137,7 +132,7 @@ def named(asked: Any, model: Model | None, space: Space, may_be_arithmetic: bool
         raise InputError(NEEDS_ONE_VARIABLE)
     else:
         functional = asked.of(model)
-    function, limits, _, sorting, is_quantile, in_mixing = functional
+    function, limits, _, sorting, is_quantile, in_mixing, steps = functional
 
     def values(theta: Array) -> Array:
         with torch.no_grad():
@@ -146,9 +141,14 @@ def named(asked: Any, model: Model | None, space: Space, may_be_arithmetic: bool
     in_data_units = is_quantile or "mean" in str(asked) or "sd" in str(asked)
     whole = is_quantile and model is not None and model.discrete
     quantity = Named(str(asked), asked, values, limits, None, in_data_units, whole, sorting=sorting)
-    jumps = isinstance(asked, _WeightBelow)
-    is_of_the_law = sorting is None and not jumps
-    return replace(quantity, is_of_the_law=is_of_the_law, may_turn=jumps, in_mixing=in_mixing)
+    return replace(
+        quantity,
+        steps=steps,
+        may_turn=steps is not None,
+        is_of_the_law=sorting is None and steps is None,
+        is_of_the_mixing=sorting is None,
+        in_mixing=in_mixing,
+    )
 
 
 def meaning_of(quantity: Named, model: Model | None) -> str:
@@ -158,10 +158,8 @@ def meaning_of(quantity: Named, model: Model | None) -> str:
         return f"{name} is the chance of a count of {str(asked)[2:-1].replace(', ', ' or ')}."
     if isinstance(asked, Quantile):
         return f"{name} has {100 * asked.level:g}% of the distribution at or below it."
-    if isinstance(asked, _WeightBelow):
-        return f"{name} is the weight of the components whose mean is at most {asked.mean:g}."
-    if isinstance(asked, _MeanGiven):
-        return f"{name} is the expected mean of the component that a row of {asked.x:g} came from."
+    if isinstance(asked, _OfTheMixing):
+        return f"{name} is {_MEANINGS[asked.name].format(asked.number)}."
     if model and model.components and quantity.sorting is not None:
         key = model.components.ordered_by
         return f"The sorted_ names number the components from the lowest {key} up."

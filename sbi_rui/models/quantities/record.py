@@ -10,7 +10,7 @@ import numpy as np
 from sbi_rui.core.arrays import Array
 from sbi_rui.models.functionals import LinearInMixing
 from sbi_rui.models.quantities.links import Link
-from sbi_rui.search.symmetry import Sorting
+from sbi_rui.search.symmetry import Sorting, Steps
 from sbi_rui.spaces import Space
 
 __all__ = ["Named"]
@@ -30,6 +30,7 @@ class Named:
         has_labels: Whether it may change when a mixture's components are relabelled.
         is_of_the_law: Whether it is a smooth function of the fitted distribution, as a probability
             or a prediction is, and so has a meaning even where θ has none.
+        is_of_the_mixing: Whether it depends on a mixture only through its mixing distribution.
         may_turn: Whether it is a user's own, which may rise and fall again near the fit.
         derivative: From an order, 1 or 2, and θ to its gradients or Hessians, if they are cheap.
         in_mixing: Its form, if it is linear in a mixture's weights or a ratio of two such.
@@ -43,14 +44,15 @@ class Named:
     column: int | None = None  # if it is a parameter
     in_data_units: bool = False  # as a mean is, whose search may then take its scale from the rows
     whole: bool = False  # if so, `function` is continuous, and the quantity is that rounded up
-    only_lower: bool = False  # if so, its upper end is not searched for, and means nothing
     sorting: Sorting | None = None
+    steps: Steps | None = None
     linear: Array | None = None
     is_smooth: bool = False
     divisors: tuple["Named", ...] = ()
     swaps: Sorting | None = None
     has_labels: bool = False
     is_of_the_law: bool = False
+    is_of_the_mixing: bool = False
     may_turn: bool = False
     derivative: Callable[[int, Array], Array] | None = None
     in_mixing: LinearInMixing | None = None

@@ -19,6 +19,7 @@ from sbi_rui.models.sample import as_rows, refuse_rows, require_counts
 from sbi_rui.models.smooth import SmoothModel
 from sbi_rui.models.tags import Divergences
 from sbi_rui.models.univariate.quantiles import quantile_of
+from sbi_rui.search.symmetry import Steps
 
 __all__ = ["Univariate", "doublings"]
 
@@ -121,11 +122,37 @@ class Univariate(SmoothModel):
 
         return Functional(function, self.value_range, is_quantile=True)
 
+    def weighted_logs(self, theta: Tensor, x: Tensor) -> Tensor:
+        """If it has a `mixing`: the log of each component's weight times its density, (B, K, n)."""
+        raise NotImplementedError
+
+    def _mixing_for(self, name: str, theta: Tensor) -> tuple[Tensor, Tensor]:
+        if (mixing := self.mixing(theta)) is None:
+            raise InputError(f"{name} needs a mixture of one variable, and {self!r} is none.")
+        return mixing
+
     def weight_below(self, mean: float) -> Functional:
-        raise InputError("weight_below needs a built-in mixture of one variable.")
+        def function(theta: Tensor) -> Tensor:
+            weights, means = self._mixing_for("weight_below", theta)
+            return (weights * (means <= mean)).sum(dim=1).clamp(max=1)
+
+        def means(theta: Array) -> Array:
+            return self._mixing_for("weight_below", torch.tensor(theta))[1].numpy()
+
+        steps = Steps(means, (mean,))
+        return Functional(function, (0.0, 1.0), steps=steps)
 
     def mean_given(self, x: float) -> Functional:
-        raise InputError("mean_given needs a built-in mixture of one variable.")
+        row = torch.tensor([x], dtype=torch.float64)
+
+        def function(theta: Tensor) -> Tensor:
+            means = self._mixing_for("mean_given", theta)[1]
+            chances = self.weighted_logs(theta, row)[..., 0].clamp(min=-1e300).softmax(dim=1)
+            return (chances * means).sum(dim=1)
+
+        if self.discrete and (x % 1 or x < self.start):
+            raise InputError(f"mean_given takes a count of {self.start} or more, not {x:g}.")
+        return Functional(function, self.value_range)
 
     def log_above(self, theta: Tensor, x: Tensor) -> Tensor:
         """The second of `log_tails`, which a model may give for less."""

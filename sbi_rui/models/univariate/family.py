@@ -12,7 +12,6 @@ from torch import Tensor
 
 from sbi_rui.core.arrays import Array, whole
 from sbi_rui.core.elementary import exp_, log_
-from sbi_rui.core.errors import InputError
 from sbi_rui.models.base import Law, Model
 from sbi_rui.models.components import Components, candidate_locations
 from sbi_rui.models.functionals import Functional, LinearInMixing, sorted_functional
@@ -117,22 +116,22 @@ class Family(Univariate):
         weight = theta[:, : self.width] if self.mixed else torch.ones_like(theta[:, :1])
         return [part[..., None] for part in (weight, *self.layout.unpack(theta))]
 
-    def _weighted_logs(self, theta: Tensor, x: Tensor) -> Tensor:
+    def weighted_logs(self, theta: Tensor, x: Tensor) -> Tensor:
         weight, *parameters = self.parts(theta)
         return self.part_log_density(x if x.ndim == 1 else x[:, None], weight.log(), *parameters)
 
     def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
-        logs = self._weighted_logs(theta, x)
+        logs = self.weighted_logs(theta, x)
         if self.width == 1:
             return logs[:, 0]
         total = log_(_summed(exp_(logs.clamp_(min=LOWEST_EXPONENT))))
         if total.amin() < LOWEST_EXPONENT + 50:  # far out in the tails, stay in logarithms
             far = total.amin(dim=0) < LOWEST_EXPONENT + 50
-            total[:, far] = self._weighted_logs(theta, x[..., far]).logsumexp(dim=1)
+            total[:, far] = self.weighted_logs(theta, x[..., far]).logsumexp(dim=1)
         return total
 
     def density(self, theta: Tensor, x: Tensor) -> Tensor:
-        logs = exp_(self._weighted_logs(theta, x).clamp_(min=LOWEST_EXPONENT))
+        logs = exp_(self.weighted_logs(theta, x).clamp_(min=LOWEST_EXPONENT))
         return torch.threshold_(_summed(logs), 1e-300, 0.0)
 
     def axes(self, sample: Sample) -> Array:
@@ -196,7 +195,7 @@ class Family(Univariate):
         return (weight * self.part_mean(*parameters)).sum(dim=(1, 2))
 
     def mixing(self, theta: Tensor) -> tuple[Tensor, Tensor] | None:
-        return None if self.width == 1 else self._means_and("weight", theta)[::-1]
+        return self._means_and("weight", theta)[::-1] if self.mixed else None
 
     def _means_and(self, name: str, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Each component's mean, which ranks it, and one property of it. Both are (B, K)."""
@@ -206,7 +205,7 @@ class Family(Univariate):
         return properties["mean"][..., 0], properties[name][..., 0]
 
     def functionals(self) -> dict[str, Functional]:
-        in_mixing = LinearInMixing(lambda parameters, value: self.part_mean(*parameters) - value)
+        in_mixing = LinearInMixing.averaging(lambda parameters: self.part_mean(*parameters))
         mean = Functional(self.mean, self.value_range, in_mixing=in_mixing)
         functionals = super().functionals() | {"mean": mean}
         limits = {"mean": self.value_range, "weight": (0.0, 1.0)}
@@ -224,10 +223,10 @@ class Family(Univariate):
     def probability(self, counts: Sequence[int]) -> Functional:
         x = torch.tensor(counts, dtype=torch.float64)
 
-        def excess(parameters: list[Tensor], value: float) -> Tensor:
-            return self.part_logs(x, parameters).exp().sum(dim=2) - value
+        def of_one(parameters: list[Tensor]) -> Tensor:
+            return self.part_logs(x, parameters).exp().sum(dim=2, keepdim=True)
 
-        return super().probability(counts)._replace(in_mixing=LinearInMixing(excess))
+        return super().probability(counts)._replace(in_mixing=LinearInMixing.averaging(of_one))
 
     def quantile(self, level: float) -> Functional:
         def excess(parameters: list[Tensor], value: float) -> Tensor:
@@ -240,32 +239,18 @@ class Family(Univariate):
         return super().quantile(level)._replace(in_mixing=in_mixing)
 
     def weight_below(self, mean: float) -> Functional:
-        def function(theta: Tensor) -> Tensor:
-            means, weights = self._means_and("weight", theta)
-            return (weights * (means <= mean)).sum(dim=1).clamp(max=1)
+        def of_one(parameters: list[Tensor]) -> Tensor:
+            return (self.part_mean(*parameters) <= mean).double()
 
-        def excess(parameters: list[Tensor], value: float) -> Tensor:
-            return (self.part_mean(*parameters) <= mean).double() - value
-
-        if not self.mixed:
-            return super().weight_below(mean)
-        return Functional(function, (0.0, 1.0), in_mixing=LinearInMixing(excess, mean))
+        return super().weight_below(mean)._replace(in_mixing=LinearInMixing.averaging(of_one))
 
     def mean_given(self, x: float) -> Functional:
         row = torch.tensor([x], dtype=torch.float64)
 
-        def function(theta: Tensor) -> Tensor:
-            chances = self._weighted_logs(theta, row)[..., 0].clamp(min=-1e300).softmax(dim=1)
-            return (chances * self._means_and("weight", theta)[0]).sum(dim=1)
-
         def excess(parameters: list[Tensor], value: float) -> Tensor:
             return self.part_logs(row, parameters).exp() * (self.part_mean(*parameters) - value)
 
-        if not self.mixed:
-            return super().mean_given(x)
-        if self.discrete and (x % 1 or x < self.start):
-            raise InputError(f"mean_given takes a count of {self.start} or more, not {x:g}.")
-        return Functional(function, self.value_range, in_mixing=LinearInMixing(excess))
+        return super().mean_given(x)._replace(in_mixing=LinearInMixing(excess))
 
     def part_logs(self, x: Tensor, parameters: list[Tensor]) -> Tensor:
         """Each component's own log density."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from sbi_rui.core.arrays import Array
-from sbi_rui.core.elementary import exp_
+from sbi_rui.core.elementary import exp_, log_
 from sbi_rui.models.moments import Moments
 from sbi_rui.models.sample import Sample
 from sbi_rui.models.univariate.base import doublings
@@ -18,6 +18,8 @@ from sbi_rui.spaces import ABOVE_ZERO
 __all__ = ["GeometricMixture"]
 
 _NEARLY_ONE = 1 - 1e-12  # a probability of 1 would make the odds infinite, or NaN without weight
+_MANY, _PRODUCTS_AN_EXPONENTIAL = 12, 30  # components; and what takes as long as one of those
+_RESOLVED = 1e-85  # a density that no power which was kept from underflowing can have changed
 
 
 class GeometricMixture(CountMixture):
@@ -52,8 +54,33 @@ class GeometricMixture(CountMixture):
             logs = torch.where(failures == 0, log_weight + prob.log(), logs)
         return logs.masked_fill_(failures < 0, -torch.inf) if failures.amin() < 0 else logs
 
+    def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
+        density = self._by_blocks(theta, x)
+        return super().log_density(theta, x) if density is None else log_(density)
+
+    def _by_blocks(self, theta: Tensor, x: Tensor) -> Tensor | None:
+        """The density of many components, where that saves exponentials and none underflows.
+
+        With a count as jL + l, a component's power is the product of one for j and one for l. The
+        sum over the components is then a product of two small matrices.
+        """
+        if theta.shape[1] < 2 * _MANY or x.ndim > 1 or x.amin() < self.start or x.frac().any():
+            return None
+        failures = x - self.start
+        side = int(float(failures.amax()) ** 0.5) + 1
+        if 2 * side + side**2 / _PRODUCTS_AN_EXPONENTIAL > len(x):
+            return None
+        weight, prob = self.parts(theta)
+        logs = (-prob).log1p_().clamp_(min=LOWEST_EXPONENT).mT * torch.arange(side).to(x)[:, None]
+        high = exp_((side * logs).clamp_(min=LOWEST_EXPONENT / 3)).mul_((weight * prob).mT)
+        low = exp_(logs.clamp_(min=LOWEST_EXPONENT / 3))
+        density = torch.bmm(high, low.mT).flatten(1).index_select(1, failures.long())
+        return density if density.amin() > _RESOLVED else None
+
     def density(self, theta: Tensor, x: Tensor) -> Tensor:
         """A tally is short, so many θ are laid along memory instead, where loops are fast."""
+        if (density := self._by_blocks(theta, x)) is not None:
+            return density
         if len(theta) < 2 * x.shape[-1] or x.amin() < self.start:
             return super().density(theta, x)
         failures = x.reshape(-1, x.shape[-1]).T.contiguous() - self.start  # (n, B or 1)
@@ -74,8 +101,8 @@ class GeometricMixture(CountMixture):
 
     def _by_component(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """The weights and the probabilities, each (K, B)."""
-        columns = theta.T.contiguous()
-        return columns[: self.width], self.layout.unpack(columns.T)[0].T
+        weight, prob = self.parts(theta.T.contiguous().T)
+        return weight[..., 0].T, prob[..., 0].T
 
     def part_gradients(self, x: Tensor, *parameters: Tensor) -> list[Tensor]:
         return [1 / parameters[0] - (x - self.start) / (1 - parameters[0])]

@@ -94,7 +94,9 @@ class Endpoint:
             [value for replicate in self.replicates for value in replicate.first_values]
         )
         hits = (values <= self.least + _SAME_CORNER * self.objective.unit).sum()
-        return self.search.context.options.is_large and bool(hits < (values < np.inf).sum() / 2)
+        return self.search.context.options.has_many_corners and bool(
+            hits < (values < np.inf).sum() / 2
+        )
 
     @property
     def has_converged(self) -> bool:

@@ -167,10 +167,15 @@ class _Multistart:
             for replicate, end, best in with_results
         ]
         slacks = self._least_slacks(going, tried)
+        at_a_limit = [at_limits(end.search, best) for _, end, best in with_results]
+        least_rejected = [
+            theta[(-slack).argsort()[:_CORNERS]]
+            for theta, slack in zip(at_a_limit, self._least_slacks(going, at_a_limit), strict=True)
+        ]
         starts = []
-        for (replicate, end, best), theta, slack in zip(with_results, tried, slacks, strict=True):
-            corners = at_limits(end.search, best)
-            corners = corners[(-self._least_slacks([replicate], [corners])[0]).argsort()[:_CORNERS]]
+        for (replicate, end, best), theta, slack, corners in zip(
+            with_results, tried, slacks, least_rejected, strict=True
+        ):
             merit = end.objective.merit(theta, slack, best.value)
             promising = theta[merit.argsort()[: min(_BESIDE, (merit < _BENEFIT_OF_DOUBT).sum())]]
             lent = borrowed(

@@ -38,8 +38,8 @@ class Options:
         spare_rounds, spare_budget: The lower limits for an end that is settled, but rugged.
         fallback_budget: The limit for searches without gradients.
         is_large: Whether to keep to one labelling, fill all gaps, and call an end infinite as soon
-            as it has left the window. The last two err outward, and save most of the time. An end
-            is then settled only if at least half of its starts led to it.
+            as it has left the window. The last two err outward, and save most of the time.
+        has_many_corners: If so, an end is settled only if at least half of its starts led to it.
     """
 
     tests: int
@@ -58,6 +58,7 @@ class Options:
     spare_budget: float = 0.5
     fallback_budget: float = 20.0
     is_large: bool = False
+    has_many_corners: bool = False
 
     @classmethod
     def for_test(cls, test: InvertibleTest, effort: float = 1.0, tests: int = 0) -> "Options":
@@ -74,9 +75,11 @@ class Options:
         return replace(
             options,
             is_large=True,
+            spare_rounds=1 if hints.is_nearly_convex else options.spare_rounds,
             rounds=3,
-            starts=(1, options.starts[1]),
-            follow_ups=2,
+            has_many_corners=not hints.is_nearly_convex,
+            starts=(1, _KINDS if hints.is_nearly_convex else options.starts[1]),
+            follow_ups=4 if hints.is_nearly_convex else 2,
             tolerances=(1e-4, 1e-5),
             fallback_budget=0,
         )

@@ -14,7 +14,7 @@ from sbi_rui.search.endpoints.gaps import find_gaps
 from sbi_rui.search.endpoints.multistart import find_ends
 from sbi_rui.search.endpoints.search import Search
 from sbi_rui.search.optimize.objective import Function, Objective
-from sbi_rui.search.symmetry import Sorting
+from sbi_rui.search.symmetry import Sorting, Steps
 from sbi_rui.spaces import Space
 
 __all__ = [
@@ -92,19 +92,24 @@ class Projection:
 
 @dataclass(frozen=True)
 class Quantity:
-    """A function of θ that cannot pass its `limits`. Past its `cutoff`, it reaches them."""
+    """A function of θ that cannot pass its `limits`. Past its `cutoff`, it reaches them.
+
+    One that `is_of_the_mixing` distribution alone also takes the shorter θ of a `Subfamily`.
+    """
 
     function: Function
     limits: tuple[float, float] = _WHOLE_LINE
     cutoff: tuple[float, float] | None = None
     whole: bool = False  # whether its values are to be rounded up
     sorting: Sorting | None = None
+    steps: Steps | None = None
+    is_of_the_mixing: bool = False
 
     @property
     def objectives(self) -> list[Objective]:
         """Toward its lower end, and its upper."""
         (least, greatest), (low, high) = self.limits, self.cutoff or self.limits
-        toward = partial(Objective, whole=self.whole)
+        toward = partial(Objective, whole=self.whole, steps=self.steps)
         negated = self.sorting and -self.sorting
         return [
             toward(self.function, least, low, sorting=self.sorting),
@@ -119,7 +124,7 @@ def project(
     sought = [(search, objective) for quantity in quantities for objective in quantity.objectives]
     end_pairs = _pairs(find_ends(sought))
     gaps = [
-        _gaps(search, quantity, ends) if pieces and not quantity.whole else []
+        _gaps(search, quantity, ends) if pieces and not (quantity.whole or quantity.steps) else []
         for quantity, ends in zip(quantities, end_pairs, strict=True)
     ]
     return [

@@ -10,7 +10,7 @@ import numpy as np
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.search.optimize.windows import Windows
-from sbi_rui.search.symmetry import Sorting
+from sbi_rui.search.symmetry import Sorting, Steps
 from sbi_rui.spaces import Cell
 
 __all__ = ["Function", "Objective", "Result", "SearchProblem", "Start", "Status"]
@@ -36,6 +36,7 @@ class Objective:
         floor: Only members at or above it count. It walls off one side of a gap.
         whole: Whether only its whole part is reported.
         sorting: How the function depends on the order of a mixture's components, if it does.
+        steps: Where else it jumps, if it does.
         centre, unit: A typical value over the members, and how much it varies.
     """
 
@@ -45,6 +46,7 @@ class Objective:
     floor: float = -math.inf
     whole: bool = False
     sorting: Sorting | None = None
+    steps: Steps | None = None
     centre: float = 0.0
     unit: float = 1.0
 

@@ -2,7 +2,7 @@
 
 The end of a sorted quantity often lies just before two components swap ranks. A solve that met the
 jump there unawares would stall, so it is held to the order that its components have at its start.
-An objective's floor is one more constraint.
+Likewise, each component keeps its side of a step. An objective's floor is one more constraint.
 """
 
 from collections.abc import Sequence
@@ -21,15 +21,14 @@ class SideConstraints:
     """Solve k minimises `objectives[which[k]]` from `starts[k]`."""
 
     def __init__(self, objectives: Sequence[Objective], which: Array, starts: Array) -> None:
-        self._objectives, self._which = objectives, which
+        self._objectives, self._which, self._starts = objectives, which, starts
         used = [objectives[k] for k in np.unique(which)]
-        sorting = next(
-            (objective.sorting for objective in used if objective.sorting is not None), None
-        )
+        sorting = next(filter(None, (objective.sorting for objective in used)), None)
+        steps = next(filter(None, (objective.steps for objective in used)), None)
         self._orders = np.zeros((len(which), 1), int) if sorting is None else sorting.orders(starts)
-        self._gaps = self._orders.shape[1] - 1
+        gaps = self._orders.shape[1] - 1 if steps is None else steps.means(starts[:1]).shape[1]
         has_floor = any(objective.floor > -np.inf for objective in used)
-        self._clearances = np.r_[[_CLEARANCE] * self._gaps, [0] if has_floor else []]
+        self._clearances = np.r_[[_CLEARANCE] * gaps, [0] if has_floor else []]
         self._units = np.ones((len(which), len(self._clearances)))
 
     def __len__(self) -> int:
@@ -50,9 +49,11 @@ class SideConstraints:
             real[rows] = np.where(values >= objective.floor, values, np.inf)
             if objective.sorting is not None:
                 orders = self._orders[solves[rows]]
-                smooth[rows], slacks[rows, : self._gaps] = objective.sorting.under(
-                    orders, theta[rows]
-                )
+                smooth[rows], gaps = objective.sorting.under(orders, theta[rows])
+                slacks[rows, : gaps.shape[1]] = gaps
+            elif objective.steps is not None:
+                gaps = objective.steps.gaps(self._starts[solves[rows]], theta[rows])
+                slacks[rows, : gaps.shape[1]] = gaps
             if objective.floor > -np.inf:
                 slacks[rows, -1] = smooth[rows] - objective.floor
         smooth[np.isnan(smooth)] = np.inf

@@ -24,7 +24,7 @@ from sbi_rui.search.sampling.subset_simulation import in_groups
 __all__ = ["burn_in", "snapshots", "spread"]
 
 _CHAINS = 64, 256  # the fewest and the most
-_USUAL_STEPS = 1500  # that a test budget should give each chain
+_USUAL_STEPS, _STEPS_A_DIMENSION = 1500, 25  # that a test budget should give each chain
 _FIRST_BLOCK, _GROWTH = 100, 1.5  # so that a block is about a third of all the steps so far
 _GLIMPSES = 10  # in a block
 _SNAPSHOTS = 8  # of the mixed chains, which span as many steps as the last block
@@ -86,7 +86,8 @@ def spread(sampler: SetSampler, members: Array, rng: np.random.Generator) -> Set
     """From the last of the `members`, or from around the test's hint if those are too few."""
     exact, test, boundary = sampler.exact, sampler.exact.test, sampler.boundary
     space = test.space
-    count = in_groups(np.clip(sampler.test_budget / _USUAL_STEPS, *_CHAINS))
+    affordable = sampler.test_budget / max(_USUAL_STEPS, _STEPS_A_DIMENSION * space.dim)
+    count = in_groups(np.clip(affordable, *_CHAINS))
     chart = Exchangeable(space.continuous_cells[0], test.search_hints.exchangeable)
     if not len(members := members[space.in_continuous_cells(members)][-8 * count :]):
         return SetSample(None, "searches that found no member with volume")
