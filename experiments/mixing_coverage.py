@@ -1,6 +1,9 @@
 """How often the intervals over all mixtures hold the closest mixture's values, and their widths.
 
 python -m experiments.mixing_coverage [--samples 1000] [--jobs 1]
+
+A sample is covered if the true value's p-value is at least α, which takes one held fit. The first
+hundred also get their whole intervals, which give the widths, and must agree.
 """
 
 import argparse
@@ -16,7 +19,10 @@ from scipy import stats
 
 import sbi_rui as rui
 from experiments.tabulating import tabulate
+from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import generator
+from sbi_rui.results.fit_result import fitted_of
+from sbi_rui.results.focusing import Focusing
 
 _ASKED = ["P(0)", "quantile(0.9)", "weight_below(3)", "mean_given(2)"]
 _SUPPORT, _POPULATION = np.arange(400), 5 * 10**8
@@ -36,27 +42,42 @@ _TRUTHS = {  # the family, and the chance of each count
 }
 
 
-def _table(family: Any, counts: np.ndarray) -> pd.DataFrame:
-    return rui.fit(_SUPPORT[counts > 0], family("any"), counts=counts[counts > 0]).table(_ASKED)
+_WHOLE = 100  # samples
+
+
+def _fit(family: Any, counts: np.ndarray) -> rui.FitResult:
+    return rui.fit(_SUPPORT[counts > 0], family("any"), counts=counts[counts > 0])
+
+
+def _is_covered(fit: rui.FitResult, truth: pd.Series) -> Array:
+    fitted = fitted_of(fit)
+    asked = list(enumerate(truth))
+    return np.array(Focusing(fitted, fitted.named(_ASKED), fit.alpha).p_values(asked)) >= fit.alpha
 
 
 def measure(name: str, rows: int, samples: int) -> list[dict[str, Any]]:
     family, chances = _TRUTHS[name]
     warnings.simplefilter("ignore", rui.ReliabilityWarning)
-    truth = _table(family, np.round(_POPULATION * chances).astype(int)).estimate
+    truth = _fit(family, np.round(_POPULATION * chances).astype(int)).table(_ASKED).estimate
     if name == "Poissons with gamma rates":  # which the fit's few components only approach
         truth["weight_below(3)"] = stats.gamma.cdf(3, 2, scale=2)
-    start, rngs = time.process_time(), (generator(k, name, str(rows)) for k in range(samples))
-    every = pd.concat(
-        _table(family, rng.multinomial(rows, chances / chances.sum())) for rng in rngs
-    )
-    seconds, values = (time.process_time() - start) / samples, truth[every.index]
-    covered = (every.lower - 1e-6 <= values) & (values <= every.upper + 1e-6)
-    shares, widths = (each.groupby(level=0) for each in (100 * covered, every.upper - every.lower))
+    rngs = (generator(k, name, str(rows)) for k in range(samples))
+    fits = [_fit(family, rng.multinomial(rows, chances / chances.sum())) for rng in rngs]
+    covered, start = np.array([_is_covered(fit, truth) for fit in fits]), time.process_time()
+    lower, upper = np.array([fit.table(_ASKED)[["lower", "upper"]] for fit in fits[:_WHOLE]]).T
+    seconds = (time.process_time() - start) / len(lower.T)
+    is_within = (truth.to_numpy() >= lower.T - 1e-6) & (truth.to_numpy() <= upper.T + 1e-6)
     return [
-        {"truth": name, "rows": rows, "quantity": asked, "covered": round(shares.mean()[asked], 1)}
-        | {"width": round(widths.median()[asked], 3), "seconds": round(seconds, 2)}
-        for asked in _ASKED
+        {
+            "truth": name,
+            "rows": rows,
+            "quantity": asked,
+            "covered": round(100 * covered[:, k].mean(), 1),
+            "disagree": int((is_within != covered[:_WHOLE])[:, k].sum()),
+            "width": round(np.median(upper[k] - lower[k]), 3),
+            "seconds": round(seconds, 2),
+        }
+        for k, asked in enumerate(_ASKED)
     ]
 
 

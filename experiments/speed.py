@@ -21,6 +21,7 @@ from experiments import speed_baselines as plain
 from experiments.amortized_coverage import PROJECTION
 from experiments.memory import peak_gigabytes
 from experiments.speed_of_fit import fits, irregular_fits, questions, widened_fits
+from experiments.speed_of_mixtures import mixture_fits, mixture_sets, sweep
 from experiments.timing import Row, printed_by, require, seconds
 from sbi_rui.bench.cache import kept_reference
 from sbi_rui.bench.catalogue import problem
@@ -265,8 +266,10 @@ def start_up() -> Iterator[Row]:
 
 if __name__ == "__main__":
     of_sets = exact, amortized, mixtures, replicates, sharp, sharp_amortized, scaling, start_up
+    of_mixtures = mixture_fits, mixture_sets, sweep
     groups = {
-        group.__name__: group for group in (fits, irregular_fits, widened_fits, questions, *of_sets)
+        group.__name__: group
+        for group in (fits, irregular_fits, widened_fits, questions, *of_sets, *of_mixtures)
     }
     for name in sys.argv[1:] or groups:
         for work, figure, target, details in groups[name]():

@@ -67,16 +67,24 @@ def on_a_grid(counts: Array, test: Any, name: str) -> list[float]:
     ]
 
     def end(sign: int) -> float:
-        weights = optimize.minimize(
-            lambda w: -sign * (top @ w) / (bottom @ w),
-            start,
-            jac=lambda w: -sign * (top - bottom * (top @ w) / (bottom @ w)) / (bottom @ w),
-            bounds=[(0, 1)] * len(start),
-            constraints=constraints,
-            method="SLSQP",
-            options={"maxiter": 300, "ftol": 1e-9},
-        ).x
-        return (top @ weights) / (bottom @ weights) if slack(weights)[0] > -1e-3 else np.nan
+        """A ratio takes a few linear problems, each from the value that the last one reached."""
+        weights = start
+        for _ in range(1 if np.ptp(bottom) == 0 else 3):
+            gains = (
+                sign * (top - bottom * (top @ weights) / (bottom @ weights)) / (bottom @ weights)
+            )
+            farthest = optimize.minimize(
+                lambda w, gains=gains: (-gains @ w / abs(gains).max(), -gains / abs(gains).max()),
+                weights,
+                jac=True,
+                bounds=[(0, 1)] * len(start),
+                constraints=constraints,
+                method="SLSQP",
+                options={"maxiter": 300, "ftol": 1e-9},
+            ).x
+            way = start + np.linspace(0, 1, 1001)[:, None] * (farthest - start)
+            weights = way[slack(way) >= 0][-1]
+        return (top @ weights) / (bottom @ weights)
 
     return [end(-1), end(1)]
 
@@ -98,9 +106,9 @@ def measure(law: str, divergence: str, components: int, seed: int) -> dict[str, 
         "law": law,
         "divergence": divergence,
         "seed": seed,
-        "ends compared": int(np.isfinite(short).sum()),
-        "most short": round(np.nanmax(short), 4),
-        "which": QUANTITIES[np.nanargmax(short) // 2],
+        "most short": round(short.max(), 4),
+        "most beyond": round(-short.min(), 4),
+        "which": QUANTITIES[short.argmax() // 2],
         "unsettled": sum(len(interval.unsettled) for interval in ours),
         "seconds": round(seconds, 1),
     }

@@ -178,6 +178,7 @@ PROBLEMS = {
     "classes_50": Problem(partial(_classes, 3, 0, 16, 5000), 76_000, 0.99, 0.9),
     "classes_83": Problem(partial(_classes, 4, 1, 20, 3000), 80_000, 0.99, 0.9),
     "geometric_50": Problem(partial(_geometric, 50, 1000), 20_000, 0.995, 0.95),
+    "geometric_250": Problem(partial(_geometric, 250, 1000), 20_000, 0.99, 0.9),
 }
 PROBLEMS |= {
     f"geometric_2_{kind}": Problem(partial(_two_geometrics, kind), 2000, 0.99, 0.97)

@@ -126,8 +126,9 @@ def _shares(
     surrogate = as_surrogate(surrogate)
     dim = directions_of(test)
     if not isinstance(surrogate, GP):
+        usual = 4 if budget is None and dim < test.space.dim else 8  # it then only has to screen
         budget = usual_budget(dim) if budget is None else budget
-        return plan_rounds(budget, rounds, usual=4 if dim < test.space.dim else 8), surrogate, audit
+        return plan_rounds(budget, rounds, usual), surrogate, audit
     budget = whole(
         min(50 + 125 * dim, _FEW) if budget is None else budget, "budget", _LEAST_A_ROUND
     )

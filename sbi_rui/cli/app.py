@@ -6,6 +6,7 @@ import logging
 import os
 import sys
 from collections.abc import Callable
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -40,9 +41,16 @@ def _command(config: DictConfig) -> None:
 
 def _checked_run(config: DictConfig, folder: Path) -> None:
     check(config)
+    _job_runner()(config, folder)
+
+
+@cache
+def _job_runner() -> Callable[[DictConfig, Path], None]:
+    """What its imports leave lasts, so no collection between a sweep's jobs need go over it."""
     from sbi_rui.cli.job import run
 
-    run(config, folder)
+    gc.freeze()
+    return run
 
 
 def start() -> None:

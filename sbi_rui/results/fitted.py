@@ -1,12 +1,13 @@
 """A model fitted to all its rows: what every answer of a fit starts from."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import torch
 
 from sbi_rui.core.arrays import Array
-from sbi_rui.fitting.certified import Certified, is_large
+from sbi_rui.fitting.certified import Certified, is_large, with_fewer_components
 from sbi_rui.fitting.local_fits import LocalFits
 from sbi_rui.fitting.minima import Minimum
 from sbi_rui.models import Law
@@ -53,6 +54,20 @@ class Fitted:
         return (
             best if best and (is_large(self.model) or best.used < self.model.work.width) else None
         )
+
+    def suited_to(self, quantities: Sequence[Named]) -> "Fitted":
+        """With only the components that matter, if they need local fits and can tell no other."""
+        are_local = [quantity for quantity in quantities if self.is_local(quantity)]
+        if not (are_local and all(quantity.is_of_the_mixing for quantity in quantities)):
+            return self
+        return self._with_fewer_components or self
+
+    @cached_property
+    def _with_fewer_components(self) -> "Fitted | None":
+        if (fewer := with_fewer_components(self.model, self.sample)) is None:
+            return None
+        local_fits = LocalFits(fewer, self.divergence, self.sample)
+        return Fitted(local_fits.with_effort(self.local_fits.effort))
 
     def is_local(self, quantity: Named) -> bool:
         """Whether it is profiled around the local fits, and not over all mixtures."""

@@ -28,14 +28,15 @@ class Focusing:
     takes its range over that one's interval."""
 
     def __init__(self, fitted: Fitted, quantities: Sequence[Named], alpha: float) -> None:
-        self.fitted, self.quantities, self._alpha = fitted, quantities, alpha
+        self._cores = [replace(q.core or q, name=q.name) for q in quantities]
+        self.fitted = fitted = fitted.suited_to(self._cores)
+        self.quantities, self._alpha = quantities, alpha
         self.estimates = estimates_at(quantities, fitted.estimate)
         for quantity, estimate in zip(quantities, self.estimates, strict=True):
             if not math.isfinite(estimate) and quantity.column is None and quantity.core is None:
                 raise InputError(
                     f"{quantity.name} is {estimate} at the fit, so it has no interval."
                 )
-        self._cores = [replace(q.core or q, name=q.name) for q in quantities]
         self._maker = Profiling(fitted, alpha)
 
     @cached_property

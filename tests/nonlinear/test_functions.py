@@ -151,12 +151,13 @@ def test_roughness_is_seen_without_being_told(loss, expected):
 
 
 @pytest.mark.long
-def test_a_jump_falls_back_on_a_range_that_a_grid_confirms():
-    fit = rui.fit(ROWS, rui.LossModel(squares(step), start={"a": 0.1, "b": 1}))
-    row, grid = fit.table("a").iloc[0], np.mgrid[-3:3:601j, 0:4:81j].reshape(2, -1).T
-    members = grid[fit.test.contains(grid), 0]
-    assert row.basis == "projection"
-    assert members.min() - 0.05 < row.lower <= members.min() < members.max() <= row.upper
+def test_a_jumps_interval_holds_the_best_point_of_a_grid():
+    model = rui.LossModel(squares(step), start={"a": 0.1, "b": 1})
+    row, grid = rui.fit(ROWS, model).table("a").iloc[0], np.mgrid[-3:3:601j, 0:4:81j].reshape(2, -1)
+    named = dict(zip("ab", torch.tensor(grid)[..., None], strict=True))
+    losses = squares(step)(named, {name: torch.tensor(ROWS[name].to_numpy()) for name in "xy"})
+    assert row.basis == "widened"
+    assert -3 < row.lower <= grid[0, losses.sum(dim=1).argmin()] <= row.upper < 3
 
 
 def test_an_end_that_the_function_sets_is_warned_of():

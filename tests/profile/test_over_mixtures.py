@@ -4,8 +4,10 @@ import pickle
 
 import numpy as np
 import pytest
+import torch
 from matplotlib.figure import Figure
 from scipy import optimize, stats
+from torch import distributions as D
 
 import sbi_rui as rui
 from tests.reference import real_data
@@ -78,6 +80,42 @@ def test_an_end_is_where_a_general_solvers_held_fit_meets_the_cut(family, name, 
         z = min(2 * rise / np.sqrt(terms**2 @ FREQUENCIES), np.sqrt(2 * rise))
         assert z == pytest.approx(stats.chi2.isf(0.04, k) ** 0.5, rel=0.02)
         assert fit.p_value(name, end) == pytest.approx(0.05, rel=0.01)
+
+
+@pytest.mark.parametrize("name", ["weight_below(3) - 2 * P(0)", "P(2) / (P(0) + P(1))"])
+def test_a_sum_or_a_ratio_is_held_over_all_mixtures_too(name):
+    kernel, best = KERNELS[rui.PoissonMixture], on_the_grid(rui.PoissonMixture, 0)
+    is_a_ratio = "/" in name
+    for end in rui.fit(COUNTS, rui.PoissonMixture(50)).table(name).iloc[0][ENDS]:
+        of_a_ratio = np.r_[kernel[:, 2] - end * kernel[:, :2].sum(axis=1), 0]
+        held = of_a_ratio if is_a_ratio else np.r_[(MEANS <= 3) - 2 * kernel[:, 0], 0] - end
+        terms = on_the_grid(rui.PoissonMixture, 0, held) - best
+        rise = terms @ FREQUENCIES
+        z = min(2 * rise / np.sqrt(terms**2 @ FREQUENCIES), np.sqrt(2 * rise))
+        assert z == pytest.approx(stats.chi2.isf(0.04, 2 if is_a_ratio else 4) ** 0.5, rel=0.02)
+
+
+def test_another_function_of_the_law_needs_only_the_components_in_use():
+    name, models = "P(0) * P(1)", map(rui.GeometricMixture, ("any", 250))
+    few, many = (rui.fit(COUNTS, model).table(name) for model in models)
+    np.testing.assert_allclose(many[ENDS], few[ENDS], rtol=1e-3)
+
+
+def test_a_users_mixture_has_the_built_in_ones_mixing_quantities():
+    def make(theta):
+        weights, rates = (
+            torch.stack([theta[f"{k}_{j}"] for j in (1, 2)], 1) for k in ("weight", "rate")
+        )
+        return D.MixtureSameFamily(D.Categorical(weights), D.Poisson(rates))
+
+    counts = np.random.default_rng(0).poisson(np.repeat([1, 8], 150))
+    built_in = rui.PoissonMixture(2, rate=(0.1, 20))
+    asked = ["weight_below(4)", "mean_given(3)"]
+    ours, theirs = (
+        rui.fit(counts, model).table(asked).iloc[:, :3]
+        for model in (built_in, rui.TorchModel(make, built_in.space))
+    )
+    np.testing.assert_allclose(theirs, ours, rtol=0.02)
 
 
 def test_the_number_allowed_changes_nothing_once_it_is_enough():

@@ -264,11 +264,11 @@ def test_groups_in_one_sample_count_in_a_comparison():
 
 
 @pytest.mark.long
-def test_a_comparison_of_undetermined_components_falls_back():
+def test_a_comparison_of_undetermined_components_is_widened():
     rng = np.random.default_rng(5)
     first, second = (rui.fit(rng.poisson(own, 200), rui.PoissonMixture()) for own in (3, 6))
     row = rui.compare(first, second, "median").iloc[0]
-    assert row.basis == "projection" and row.lower <= -3 <= row.upper < 0 and row.p_value < 0.05
+    assert row.basis == "widened" and row.lower <= -3 <= row.upper < 0 and row.p_value < 0.05
 
 
 @pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")

@@ -14,7 +14,7 @@ _MOST_VALUES = 100_000  # in a run such as "P(10 to 20)"
 
 def counts_in(text: str) -> list[int] | None:
     """The counts of "P(0)", "P(1, 2)" or "P(10 to 20)". None for any other name."""
-    if not (match := re.fullmatch(r"(?:p|probability)\((.*)\)", text.strip(), re.IGNORECASE)):
+    if not (match := re.fullmatch(r"(?:p|probability)\(([^()]*)\)", text.strip(), re.IGNORECASE)):
         return None
     counts: list[int] = []
     for part in match[1].split(","):
