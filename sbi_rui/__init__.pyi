@@ -9,6 +9,7 @@ from .divergences.density_power import DensityPower as DensityPower
 from .divergences.hellinger import Hellinger as Hellinger
 from .divergences.kl import KL as KL
 from .divergences.mmd import MMD as MMD
+from .divergences.summaries import SummaryDistance as SummaryDistance
 from .divergences.total_variation import TotalVariation as TotalVariation
 from .divergences.wasserstein import Wasserstein as Wasserstein
 from .models.custom.simulator import Simulator as Simulator
@@ -52,6 +53,8 @@ from .results.loading import load as load
 from .results.richness import richness as richness
 from .sharp.making import focus as focus
 from .sharp.making import sharp_test as sharp_test
+from .simulation.learning import learn_summaries as learn_summaries
+from .simulation.summaries import LearnedSummaries as LearnedSummaries
 from .spaces import Box as Box
 from .spaces import Product as Product
 from .spaces import Simplex as Simplex

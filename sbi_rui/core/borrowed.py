@@ -4,6 +4,7 @@ Saving a setting and putting it back is not enough. The second thread would save
 change, and put that back for good.
 """
 
+import random
 import threading
 import uuid
 import warnings
@@ -11,7 +12,9 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from typing import Any, Literal
 
-__all__ = ["filtering", "shared", "torch_seeded"]
+import numpy as np
+
+__all__ = ["filtering", "globally_seeded", "shared", "torch_seeded"]
 
 _DRAWING = threading.RLock()
 
@@ -70,3 +73,17 @@ def torch_seeded(seed: int) -> Iterator[None]:
     with _DRAWING, torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         yield
+
+
+@contextmanager
+def globally_seeded(seed: int) -> Iterator[None]:
+    """The global streams of torch, NumPy and Python, for a user's code that draws from them."""
+    with torch_seeded(seed):
+        of_numpy, of_python = np.random.get_state(), random.getstate()
+        np.random.seed(np.random.SeedSequence(seed).generate_state(2))
+        random.seed(seed)
+        try:
+            yield
+        finally:
+            np.random.set_state(of_numpy)
+            random.setstate(of_python)

@@ -119,6 +119,10 @@ class RowWise(Divergence):
     def losses_from(self, log_p: Tensor, integral: Callable[[], Tensor]) -> Tensor:
         """The same, in place, from the log densities and from what gives ∫p^(1+β)."""
 
+    def losses_beside(self, p: Law, q: Law, x: Tensor, weights: Tensor) -> Parts:
+        """The rows' losses, for a comparison with a fit near q. Simulation may add to its noise."""
+        return Parts(p.theta.new_zeros(len(p.theta), 1), self.row_losses(p, x))
+
     def unit(self, q: Law, sample: Sample) -> float:
         """Near q, the loss over this is on the scale of a log likelihood."""
         with torch.no_grad():

@@ -72,6 +72,7 @@ class RowLoss(ABC):
         unit: What the divergence's own losses were divided by.
         roughness: As far as that is known of it at the best fit.
         interior: If a parameter may run off to where the loss is level, a θ at which none has.
+        plausible: Any x that are known to lie all over the set.
     """
 
     has_one_minimum = False
@@ -81,6 +82,7 @@ class RowLoss(ABC):
     unit: float
     roughness = Roughness.SMOOTH
     interior: Array | None = None
+    plausible: Array | None = None
 
     def __init__(self, sample: Sample, coordinates: Coordinates) -> None:
         self.sample, self.coordinates = sample, coordinates
@@ -116,6 +118,17 @@ class RowLoss(ABC):
     @abstractmethod
     def moments(self, parts: list[Part]) -> GradientMoments:
         """The gradients' sums over these parts of the sample, for any θ."""
+
+    def certainty(self, x: Array, fit: Array, is_of_a_tie: bool = False) -> Array:
+        """(B,): the share of z against each x, beside a `fit`, that the loss's own error leaves.
+
+        The z of a tie with that fit is read as twice a normal, which may overstate that error.
+        """
+        return np.ones(len(x))
+
+    def blur(self, x: Array) -> float:
+        """The summed squares by which that error is expected to move the rows' losses at one x."""
+        return 0.0
 
     @property
     def jumps(self) -> Array:

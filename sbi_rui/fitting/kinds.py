@@ -9,8 +9,10 @@ from sbi_rui.fitting.base import RowLoss
 from sbi_rui.fitting.curves import CurveProblem
 from sbi_rui.fitting.em import MixtureProblem, fit_by_em
 from sbi_rui.fitting.of_regressions import RegressionLoss
+from sbi_rui.fitting.of_summaries import SummaryProblem
 from sbi_rui.fitting.problem import Problem
 from sbi_rui.models import Model, Sample
+from sbi_rui.models.custom.emulated import Emulated
 from sbi_rui.models.multivariate.mixture import Mixture
 from sbi_rui.models.nonlinear.base import NonlinearModel
 from sbi_rui.models.regression.base import Regression
@@ -23,6 +25,8 @@ __all__ = ["bound", "problem_for"]
 def problem_for(model: Model, sample: Sample) -> Problem:
     if isinstance(model, Regression):
         return _RegressionProblem(model, sample)
+    if isinstance(model, Emulated):
+        return SummaryProblem(model, sample)
     if isinstance(model, NonlinearModel):
         return CurveProblem(model, sample)
     return (MixtureProblem if isinstance(model, Mixture) else Problem)(model, sample)

@@ -124,6 +124,13 @@ class SummedLoss(RowLoss):
 
         return effect
 
+    def certainty(self, x: Array, fit: Array, is_of_a_tie: bool = False) -> Array:
+        """The lesser of the two."""
+        pairs = zip(self._halves(x), self._halves(fit), strict=True)
+        return np.minimum(
+            *(loss.certainty(half, at, is_of_a_tie) for (loss, half), (_, at) in pairs)
+        )
+
     def dispersion(self, x: Array, steps: Array) -> Array:
         """The larger of the two."""
         pairs = zip(self._halves(x), self._halves(steps), strict=True)

@@ -49,6 +49,7 @@ class Model(ABC):
     has_one_minimum = False  # under `kl`, in each piece of its space. Nothing else is assumed to.
     has_fingerprint = False  # whether a surrogate learns better from its densities than from θ
     is_users_code = False  # and so may be slow to run for even one θ
+    plausible: Array | None = None  # θ all over the set, if the model has found some itself
     divergences = Divergences(("kl",))
     work = Work()
     spikes = Spikes()

@@ -36,6 +36,7 @@ NEGLIGIBLE_P = 1e-4  # a fit that can raise no p-value above this is not followe
 _HOPELESS_Z = 10.0  # a rival's p-value is then negligible, however many there are
 _NO_GAIN = 0.05  # in z
 _TWINS = 1e-3  # the summed squares of the gaps between two fits' losses, if they are one law
+_BLURS = 3  # times what an estimated loss's errors would make of those gaps
 
 
 @dataclass(eq=False)
@@ -187,7 +188,9 @@ def _classify(counted: CountedFits, smaller: dict[Minimum, Minimum]) -> None:
     best, *others = counted.fits
     if best.minimum.lacks_a_part and counted.part is not None:
         best.why_degenerate = counted.part.fit_without
-    evidence = against(best.point, np.array([fit.point.x for fit in counted.fits]))
+    evidence = against(
+        best.point, np.array([fit.point.x for fit in counted.fits]), is_of_a_tie=True
+    )
     is_smaller = [fit.minimum.lacks_a_part for fit in counted.fits]
     for fit, z in zip(
         others, np.where(is_smaller, counted.z_of_smaller(evidence), evidence.z())[1:], strict=True
@@ -198,8 +201,7 @@ def _classify(counted: CountedFits, smaller: dict[Minimum, Minimum]) -> None:
     rivals = [best]
     for fit in [fit for fit in others if fit.z < _HOPELESS_Z]:
         fit.why_degenerate = _why_degenerate(fit, counted)
-        gaps = (np.square(fit.point.losses - rival.point.losses) for rival in rivals)
-        fit.is_a_twin = any(squares @ counted.loss.counts < _TWINS for squares in gaps)
+        fit.is_a_twin = any(_are_twins(fit.point, rival.point) for rival in rivals)
         fit.is_a_variant = not fit.why_degenerate and _is_a_variant(fit, counted)
         is_on_the_way = bool(fit.run_off) and set(fit.run_off) <= set(best.run_off)
         if is_on_the_way and not fit.minimum.lacks_a_part:  # to where the best has run off
@@ -216,6 +218,12 @@ def _classify(counted: CountedFits, smaller: dict[Minimum, Minimum]) -> None:
     count = max(sum(not fit.is_a_twin for fit in rivals), 2)
     for fit in rivals[1:]:
         fit.cap = rivals_p(fit.z, count)
+
+
+def _are_twins(first: Point, second: Point) -> bool:
+    """Whether their losses agree, as far as those are known."""
+    loss, squares = first.loss, np.square(first.losses - second.losses) @ first.loss.counts
+    return bool(squares < _TWINS + _BLURS * (loss.blur(first.x) + loss.blur(second.x)))
 
 
 def _why_degenerate(fit: Fit, counted: CountedFits) -> str | None:

@@ -137,6 +137,9 @@ class Starts:
         assert self._landscape is not None
         best, *others = self._counted.fits
         parts = []
+        if (plausible := self._loss.plausible) is not None:
+            known = self._known(best, plausible, best.point.bounds)
+            parts.append(replace(known, floors=known.floors + np.inf))
         if others:
             known = self._of_minima(best, [fit.minimum for fit in others])
             parts.append(

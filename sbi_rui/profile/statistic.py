@@ -9,7 +9,7 @@ own likelihood ratio, which protects rare events. Groups sum T_i/√(1 − h_i) 
 
 A group that must bear much of any rise, as one that alone is treated must, would hold the first
 form near 2 however far the value moved. So its share of the total, beyond a twentieth, is taken off
-first.
+first. Where the loss itself is estimated, as a simulator's is, both forms shrink by its error.
 """
 
 from collections.abc import Sequence
@@ -59,11 +59,12 @@ def evidence_of(fit: Point, losses: Array, shares: Array | None = None) -> Array
     return np.column_stack([rises, 2 * rises / spreads])
 
 
-def against(fit: Point, x: Array) -> Evidence:
+def against(fit: Point, x: Array, is_of_a_tie: bool = False) -> Evidence:
     """Of other fits, whatever the quantity is."""
     size = max(1, _NUMBERS // len(fit.losses))
     both = in_chunks(lambda chunk: evidence_of(fit, fit.loss.values(chunk)), x, size)
-    return Evidence(both[:, 0], both[:, 1], np.full(len(x), fit.dispersion))
+    certainty = fit.loss.certainty(x, fit.x, is_of_a_tie)
+    return Evidence(both[:, 0], certainty * both[:, 1], fit.dispersion / certainty**2)
 
 
 def of_held_fits(influences: Sequence[Influence], x: Array) -> tuple[Array, Array]:
@@ -85,6 +86,8 @@ def of_held_fits(influences: Sequence[Influence], x: Array) -> tuple[Array, Arra
     is_unvarying = np.array([each.is_unvarying for each in influences])
     ratios = rises.clip(0) / np.where(dispersions > 0, dispersions, 1)
     exact = np.fmin(studentized, -special.ndtri_exp(-ratios - np.log(2))) * (rises > 0)
-    return np.where(
-        is_unvarying & (rises > 0), exact, Evidence(rises, studentized, dispersions).z()
-    ), rises
+    z = np.where(is_unvarying & (rises > 0), exact, Evidence(rises, studentized, dispersions).z())
+    for fit in {each.fit for each in influences}:
+        are_its = np.array([each.fit is fit for each in influences])
+        z[are_its] *= loss.certainty(x[are_its], fit.x)
+    return z, rises

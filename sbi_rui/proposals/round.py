@@ -16,6 +16,9 @@ __all__ = ["Proposal", "Round"]
 class Round:
     """The state of a build at the start of a round. θ is in the set when its score ≤ `boundary`.
 
+    In a simulator's fit, the emulator takes the surrogate's place, and there is no exact test. The
+    counts are then of θ, and `rounds` and `budget` are the least that there will be.
+
     Attributes:
         space: Where θ must lie. `from_unit` and `to_unit` map it to and from the unit cube.
         index: This round, counted from 0, of `rounds` in all.
@@ -35,6 +38,9 @@ class Round:
         is_large: Whether it is a mixture so large that a descent would not reach the set.
         state: The proposal's own numbers and arrays, by name. What it leaves here comes back in
             the next round, and is kept in a checkpoint and in a saved set.
+        rows: For a simulator: the rows that this round may simulate.
+        clusters: For a simulator: the number of each hint's cluster. Its hints are spread over what
+            is not yet ruled out, in no order.
     """
 
     space: Space
@@ -57,11 +63,16 @@ class Round:
     exchangeable: Array | None = None
     is_large: bool = False
     state: dict[str, Any] = field(default_factory=dict)
+    rows: int | None = None
+    clusters: Array | None = None
 
 
 class Proposal(Protocol):
     def propose(self, round: Round) -> Any:
         """At most `round.remaining` θ to test, (B, P).
+
+        For a simulator they share `round.rows` equally, unless the pair (θ, each one's rows) is
+        returned.
 
         Keep state only in `round.state`, and draw from `round.rng`: a resumed build then repeats.
         """

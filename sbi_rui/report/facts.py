@@ -8,7 +8,7 @@ from sbi_rui.spaces import Cell
 __all__ = ["opening_facts", "set_facts"]
 
 _OPENING = ("model", "note")  # the details that stand above the answers, as they are
-_COUNTS = ("n_rows", "n_groups", "n_events", "n_censored")
+_COUNTS = ("n_rows", "n_groups", "n_events", "n_censored", "n_simulations")
 
 
 def opening_facts(findings: Findings) -> dict[str, str]:
@@ -20,6 +20,12 @@ def opening_facts(findings: Findings) -> dict[str, str]:
     if "n_events" in details:
         events, censored = details["n_events"], details["n_censored"]
         lines["events"] = f"{events:,} rows had the event, and {censored:,} were censored"
+    if "n_simulations" in details:
+        lines["simulations"] = f"{details['n_simulations']:,} rows"
+    if "misfit" in details:
+        lines["simulations"] += (
+            f". The test that the simulator is right gives p = {details['misfit']:.2g}."
+        )
     return lines | {name: str(details[name]) for name in _OPENING if name in details}
 
 

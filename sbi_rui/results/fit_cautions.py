@@ -17,7 +17,7 @@ from sbi_rui.profile.intervals import Profile
 from sbi_rui.results.fitted import Fitted
 from sbi_rui.search.endpoints.projection import Projection
 
-__all__ = ["of_few_rows", "of_lost_parts", "of_twins", "rivals_in_words"]
+__all__ = ["of_few_rows", "of_lost_parts", "of_misfit", "of_twins", "rivals_in_words"]
 
 # Rows or groups that must in effect decide a quantity. Clean data on 120 rows have about 14, and
 # seldom under 5.
@@ -25,11 +25,22 @@ _FEWEST = 5.0
 _OUTLYING = 3.0  # a standardised residual. Without one so large, a robust fit is not tried.
 _MOVES = 0.7  # sandwich errors. One outlier that decides an estimate moves it by about 1.
 _TIE = 1e-3  # in loss, and as a share of a parameter
+_MISFIT = 0.01  # the p-value below which a simulator is said to be wrong
 _SHOWN = 2  # quantities in which a rival differs most
 
 
 def _rivals(fitted: Fitted, alpha: float) -> list[Fit]:
     return [fit for fit in fitted.counted.fits[1:] if fit.cap >= alpha]
+
+
+def of_misfit(fitted: Fitted) -> list[str]:
+    if not fitted.misfit < _MISFIT:
+        return []
+    return [
+        f"The simulator does not fit these data (p = {max(fitted.misfit, 1e-300):.1g}). The "
+        "intervals hold for the θ that comes closest in its summaries, and other summaries would "
+        "give another."
+    ]
 
 
 def of_lost_parts(fitted: Fitted, alpha: float) -> list[str]:

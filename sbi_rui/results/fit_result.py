@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from sbi_rui.core.arrays import Array, fraction, positive, whole
+from sbi_rui.core.arrays import Array, fraction, positive, whole, workers
 from sbi_rui.core.errors import InputError, warn
 from sbi_rui.core.pickling import Picklable
 from sbi_rui.core.seeds import generator
@@ -20,9 +20,11 @@ from sbi_rui.fitting.certified import require_sized
 from sbi_rui.models import Model
 from sbi_rui.models.base import as_model
 from sbi_rui.models.conditional import ConditionalModel, as_conditional
+from sbi_rui.models.custom.emulated import Emulated
 from sbi_rui.models.design.terms import coefficients_of
 from sbi_rui.models.quantities.named import Named, all_named, meaning_of
 from sbi_rui.models.quantities.responses import Responses
+from sbi_rui.proposals import FOR_EMULATORS, as_proposal
 from sbi_rui.report.findings import Answer, Findings, Focus
 from sbi_rui.report.text import as_text
 from sbi_rui.results.component_count import components_of
@@ -33,6 +35,8 @@ from sbi_rui.results.posterior import posterior_at
 from sbi_rui.sharp.guard import FoldTest
 from sbi_rui.sharp.making import local_fits_to
 from sbi_rui.sharp.tests import SharpTest
+from sbi_rui.simulation.making import FOR_A_FIT
+from sbi_rui.simulation.runs import Running
 from sbi_rui.splitting.base import details_of
 from sbi_rui.splitting.counting import ComponentCount
 from sbi_rui.splitting.given import Checked, unpacked
@@ -60,29 +64,45 @@ def fit(
     data: Any,
     model: Model,
     *,
-    divergence: str | Divergence = "kl",
+    divergence: str | Divergence | None = None,
     counts: Any = None,
     groups: Any = None,
     alpha: float = 0.05,
     seed: int = 0,
     effort: float = 1.0,
+    n_jobs: int = 1,
+    progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    proposal: Any = "spread",
 ) -> "FitResult":
     """Fit a model to all the rows, for intervals and p-values that hold even if it is wrong.
 
     Args:
         data: The rows. For a regression, `(X, y)`, or one DataFrame if it has a formula.
-        model: A family with a density that is smooth in θ. It need not hold the truth.
+        model: A family with a density that is smooth in θ, or a `Simulator`. It need not hold the
+            truth.
         divergence: What "closest" means: "kl", "density_power" or "l2", by name or as an object.
+            By default it is "kl", or for a `Simulator`, "summaries".
         counts: Each row's frequency, or a column's name.
         groups: Each row's label, or a column's name. Rows with one label need not be independent.
         alpha: Each interval has confidence 1 − α, by itself.
-        seed: That of the fit's `test`. No estimate or interval depends on it.
+        seed: Decides a `Simulator`'s draws. No other model's estimates or intervals depend on it.
         effort: Scales the search for local fits.
+        n_jobs: For a `Simulator`: joblib workers; −1 for all.
+        progress: For a `Simulator`: whether to show a progress bar.
+        checkpoint: For a `Simulator`: a file that keeps its rows, and is resumed from if it exists.
+        proposal: For a `Simulator`: where to simulate. A name, an object with `propose`, or a
+            distribution. It changes the intervals' width, and not what they cover.
     """
     alpha, effort = fraction(alpha, "alpha"), positive(effort, "effort")
     seed, given = whole(seed, "seed", 0), unpacked(as_model(model), data, counts, groups)
-    local_fits, rows = local_fits_to(model, given, divergence)
-    observations = Observations.of(local_fits.model, given.data, rows)
+    how = Running(seed, workers(n_jobs), progress, checkpoint, as_proposal(proposal, FOR_EMULATORS))
+    local_fits, rows = local_fits_to(model, given, divergence, how, FOR_A_FIT)
+    if isinstance(emulated := local_fits.model, Emulated) and emulated.simulator is not None:
+        as_given = rows._replace(rows=emulated.simulator.read(given.data).copy())
+        observations = Observations.of(emulated.simulator, given.data, as_given)
+    else:
+        observations = Observations.of(local_fits.model, given.data, rows)
     return FitResult(
         Fitted(local_fits.with_effort(effort)), observations, rows, alpha, effort, seed
     )
@@ -108,7 +128,7 @@ class FitResult(Picklable):
         effort: float,
         seed: int,
     ) -> None:
-        self.model: Model = fitted.model
+        self.model: Model = data.model
         self.alpha, self.effort = alpha, effort
         self._fitted, self._data, self._rows, self._seed = fitted, data, rows, seed
         self._said, self._kept = set[str](), dict[Any, Focusing]()
@@ -121,6 +141,17 @@ class FitResult(Picklable):
         require_sized(self.model)
         guard = FoldTest(self._fitted.local_fits, Studentized(), self._seed, origin=self._rows)
         return SharpTest(guard)
+
+    @property
+    def simulations(self) -> int:
+        """The rows that were simulated for this fit. Only a `Simulator` has any."""
+        model = self._fitted.model
+        return model.simulations.rows if isinstance(model, Emulated) else 0
+
+    @property
+    def misfit(self) -> float:
+        """For a `Simulator`, the p-value of the test that it is right; and else NaN."""
+        return self._fitted.misfit
 
     def _say(self, diagnostics: list[str]) -> None:
         for text in [text for text in diagnostics if text not in self._said]:
@@ -357,10 +388,11 @@ def findings_of_fit(result: FitResult, quantities: Any) -> Findings:
         f"closest fit to the truth (in {fitted.divergence.title}), even if the model is wrong. "
         "That rests on a large-sample argument and simulation."
     )
+    of_a_simulator = {} if np.isnan(fitted.misfit) else {"misfit": fitted.misfit}
     return Findings(
         alpha=result.alpha,
         guarantee=guarantee,
-        details=details_of(fitted.model, fitted.divergence, fitted.sample),
+        details=details_of(fitted.model, fitted.divergence, fitted.sample) | of_a_simulator,
         divergence=fitted.divergence.title,
         answers=answers,
         warnings=focusing.diagnostics,

@@ -1,5 +1,6 @@
 """A model fitted to all its rows: what every answer of a fit starts from."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -7,15 +8,19 @@ from typing import Any
 import torch
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.core.threads import one_thread
 from sbi_rui.fitting.certified import Certified, is_large, with_fewer_components
 from sbi_rui.fitting.local_fits import LocalFits
 from sbi_rui.fitting.minima import Minimum
 from sbi_rui.models import Law
+from sbi_rui.models.custom.emulated import Emulated
 from sbi_rui.models.quantities.named import Named, all_named
 from sbi_rui.models.smooth import SmoothModel
 from sbi_rui.models.watching import watched
 from sbi_rui.profile.counting import CountedFits, counted
 from sbi_rui.sharp.conditions import require_smooth
+from sbi_rui.simulation.emulator import Emulator
+from sbi_rui.simulation.misfit import misfit_of
 from sbi_rui.splitting.ties import sample_warnings
 from sbi_rui.thresholds import Studentized
 
@@ -90,6 +95,17 @@ class Fitted:
     @cached_property
     def counted(self) -> CountedFits:
         return counted(self.local_fits)
+
+    @cached_property
+    def misfit(self) -> float:
+        """The p-value of the test that a simulator is right."""
+        if not isinstance(model := self.model, Emulated):
+            return math.nan
+        assert isinstance(model.emulator, Emulator)
+        with one_thread():
+            return misfit_of(
+                model.emulator, self.estimate, self.sample, model.simulations.deviations
+            )
 
     @cached_property
     def warnings(self) -> list[str]:

@@ -10,6 +10,7 @@ from scipy import special
 
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.threads import one_thread
+from sbi_rui.models.quantities.links import TurningLink
 from sbi_rui.models.quantities.named import Named
 from sbi_rui.profile.intervals import Profile
 from sbi_rui.report.findings import Focus
@@ -28,6 +29,12 @@ class Focusing:
     takes its range over that one's interval."""
 
     def __init__(self, fitted: Fitted, quantities: Sequence[Named], alpha: float) -> None:
+        quantities = [
+            replace(q, core=None, link=None, may_turn=True)
+            if _turns_between_twins(q, fitted)
+            else q
+            for q in quantities
+        ]
         self._cores = [replace(q.core or q, name=q.name) for q in quantities]
         self.fitted = fitted = fitted.suited_to(self._cores)
         self.quantities, self._alpha = quantities, alpha
@@ -126,7 +133,7 @@ class Focusing:
         fitted = self.fitted
         named = {q.name: ends for q, ends in zip(self.quantities, self.intervals, strict=True)}
         with one_thread(), np.errstate(all="ignore"):
-            texts = list(fitted.warnings)
+            texts = fitted.warnings + fit_cautions.of_misfit(fitted)
             if self._is_local:
                 texts += fit_cautions.of_lost_parts(fitted, self._alpha)
                 texts += fit_cautions.of_twins(fitted)
@@ -176,6 +183,13 @@ class Focusing:
             usual = estimates[k] - error, estimates[k] + error
             focuses.append(Focus(intervals[k], reasons[k], p, link.image(usual) if link else usual))
         return focuses
+
+
+def _turns_between_twins(quantity: Named, fitted: Fitted) -> bool:
+    """Its core's interval then spans the gap between them, as that of x in abs(x) may."""
+    if not (isinstance(quantity.link, TurningLink) and fitted.model.components is None):
+        return False
+    return any(fit.is_a_twin for fit in fitted.counted.followed)
 
 
 def _unlinked(value: float, quantity: Named, estimate: float) -> list[float]:

@@ -22,7 +22,7 @@ _FEWEST_ROWS = 10  # that a gradient's variance may in effect rest on
 
 def require_loss(divergence: Divergence, model: Model) -> RowWise:
     if not isinstance(divergence, RowWise):
-        names = [repr(name) for name in served(model, "kl", "density_power", "l2")]
+        names = [repr(name) for name in served(model, "kl", "density_power", "l2", "summaries")]
         if len(names) > 1:
             advice = f"{', '.join(names[:-1])} or {names[-1]}, or use split_test"
         elif names:

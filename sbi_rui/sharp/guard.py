@@ -140,10 +140,13 @@ class FoldTest(ModelTest):
     def _x(self) -> Tensor:
         return self.pilot_law.theta.new_tensor(self.sample.rows)
 
-    def _losses(self, theta: Tensor) -> Tensor:
-        """(B, distinct rows)."""
-        law = Law(self.model, self.model.spikes.resolvable(theta) if self._integrates else theta)
-        return self.divergence.row_losses(law, self._x)
+    @cached_property
+    def _weights(self) -> Tensor:
+        return self._x.new_tensor(self.sample.weights)
+
+    def _law(self, theta: Array) -> Law:
+        at = self._x.new_tensor(theta)
+        return Law(self.model, self.model.spikes.resolvable(at) if self._integrates else at)
 
     @cached_property
     def _integrates(self) -> bool:
@@ -154,7 +157,7 @@ class FoldTest(ModelTest):
         """The entries' rows, unless each has its own; the rivals' losses, as terms; and φ."""
         _, rivals, folds = self.fitted
         with torch.no_grad():
-            losses = self._losses(self._x.new_tensor(rivals))[folds.fold, folds.row]
+            losses = self.divergence.row_losses(self._law(rivals), self._x)[folds.fold, folds.row]
             scale = self.divergence.scale(self.pilot_law, self.sample)
         weights = self._x.new_tensor(folds.count / self.n_rows)
         terms = Terms(losses.new_zeros(1, 1), losses, weights, self.n_rows, scale)
@@ -176,10 +179,11 @@ class FoldTest(ModelTest):
         return Verdict.in_chunks(self._verdict, theta, self._workload[1])
 
     def _verdict(self, theta: Array) -> Verdict:
-        (rows, rivals, unit), losses = self._against, self._losses(self._x.new_tensor(theta))
+        (rows, rivals, unit), beside = self._against, (self.pilot_law, self._x, self._weights)
+        constant, losses, noise = self.divergence.losses_beside(self._law(theta), *beside)
         losses, terms = losses if rows is None else losses.index_select(1, rows), copy.copy(rivals)
         both_impossible = None if rivals.rows.isfinite().all() else losses == rivals.rows
-        terms.constant, terms.rows = losses.new_zeros(len(theta), 1), losses.sub_(rivals.rows)
+        terms.constant, terms.rows, terms.noise = constant, losses.sub_(rivals.rows), noise
         if both_impossible is not None:
             terms.rows.masked_fill_(both_impossible, 0)
         of_the_sum = -terms.mean().numpy() * (self.n_rows / unit)

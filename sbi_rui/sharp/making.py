@@ -4,21 +4,25 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from sbi_rui.core import limits
 from sbi_rui.core.arrays import whole
 from sbi_rui.core.errors import InputError, unknown_name
-from sbi_rui.core.registry import resolve
-from sbi_rui.divergences import DIVERGENCES, Divergence
+from sbi_rui.divergences import Divergence, divergence_for
 from sbi_rui.fitting.certified import require_sized
 from sbi_rui.fitting.kinds import bound
 from sbi_rui.fitting.local_fits import LocalFits
 from sbi_rui.models import Model, Sample
 from sbi_rui.models.base import as_model
+from sbi_rui.models.custom.simulator import IN_BLOCKS, Simulator
 from sbi_rui.models.quantities.named import named
 from sbi_rui.sharp.conditions import require_loss, require_sharpenable
 from sbi_rui.sharp.focused import FocusedTest
 from sbi_rui.sharp.guard import FoldTest
 from sbi_rui.sharp.tests import SharpTest
+from sbi_rui.simulation.making import FOR_A_SPLIT, emulated
+from sbi_rui.simulation.runs import Running
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.combined import CombinedTest
 from sbi_rui.splitting.given import Checked, Given, unpacked
@@ -42,7 +46,7 @@ def sharp_test(
     data: Any,
     model: Model,
     *,
-    divergence: str | Divergence = "kl",
+    divergence: str | Divergence | None = None,
     counts: Any = None,
     groups: Any = None,
     seed: int = 0,
@@ -55,28 +59,36 @@ def sharp_test(
     Args:
         data: The rows. For a regression, `(X, y)`, or one DataFrame if it has a formula.
         model: A family with a density that is smooth in θ. It need not hold the truth.
-        divergence: "kl", "density_power" or "l2", by name or as an object.
+        divergence: "kl", "density_power" or "l2", by name or as an object. By default it is
+            "kl", or for a `Simulator`, "summaries".
         counts: Each row's frequency, or a column's name.
         groups: Each row's label, or a column's name. Rows with one label need not be independent.
-        seed: Decides the starts of the guard's fits, which seldom decide anything.
+        seed: Decides the starts of the guard's fits, which seldom decide anything; and any
+            simulations.
     """
     seed, given = whole(seed, "seed", 0), unpacked(as_model(model), data, counts, groups)
     require_sized(model)
-    fits, rows = local_fits_to(model, given, divergence)
+    fits, rows = local_fits_to(model, given, divergence, Running(seed), FOR_A_SPLIT)
     return SharpTest(FoldTest(fits, Studentized(), seed, origin=rows))
 
 
 def local_fits_to(
-    model: Model, given: Given, divergence: str | Divergence
+    model: Model, given: Given, divergence: str | Divergence | None, how: Running, reach: float
 ) -> tuple[LocalFits, Checked]:
-    """And a copy of the rows."""
-    loss = require_loss(resolve("divergence", divergence, DIVERGENCES, "terms", "loss"), model)
+    """And a copy of the rows. `how` and `reach` serve a simulator."""
+    loss = require_loss(divergence_for(model, divergence), model)
     model = bound(model, given.data, given.counts, is_whole=True)
     loss.check(model)
     rows, frequencies, codes = read_rows(model, loss, given)
     size, unit = independent_units(len(rows), frequencies, codes)
     if size < limits.MIN_ROWS:
-        raise InputError(f"Too few {unit}: {size}, and it takes {limits.MIN_ROWS}.")
+        advice = f" {IN_BLOCKS}" if isinstance(model, Simulator) else ""
+        raise InputError(f"Too few {unit}: {size}, and it takes {limits.MIN_ROWS}.{advice}")
+    if isinstance(model, Simulator):
+        model = emulated(
+            model, Sample.tally(rows, frequencies, codes), np.shape(given.data)[1:], how, reach
+        )
+        rows = model.summarised(rows)
     sample = Sample.tally(model.prepare(rows, frequencies), frequencies, codes)
     return LocalFits(model, loss, sample), Checked(rows.copy(), frequencies, codes)
 

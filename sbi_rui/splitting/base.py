@@ -69,7 +69,7 @@ class ModelTest(InvertibleTest):
         columns = None if model.components is None else model.components.columns
         is_vast = space.dim > _MANY or self._has_spares or self.sample.rows.ndim > 1
         return SearchHints(
-            likely=lambda: self.hints,
+            likely=self._likely,
             other_fits=lambda: self.other_fits,
             starts=self._starts,
             candidates=self.candidates,
@@ -171,6 +171,10 @@ class ModelTest(InvertibleTest):
     @cached_property
     def _summaries(self) -> Summaries:
         return Summaries(self.divergence, self.pilot_law, self.sample)
+
+    def _likely(self) -> Array:
+        plausible = self.model.plausible
+        return self.hints if plausible is None else np.vstack([self.hints, plausible])
 
     def _starts(self, rng: np.random.Generator) -> Array:
         subsample = self.sample.thinned(_SUBSAMPLE, rng)

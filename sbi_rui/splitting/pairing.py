@@ -6,10 +6,11 @@ from typing import Any
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.registry import resolve
-from sbi_rui.divergences import DIVERGENCES, Divergence
+from sbi_rui.divergences import DIVERGENCES, MMD, Divergence, divergence_for
 from sbi_rui.divergences.loss import suited
 from sbi_rui.fitting.certified import require_sized
-from sbi_rui.models import Law, Model
+from sbi_rui.models import Law, Model, Simulator
+from sbi_rui.models.custom.emulated import Emulated
 from sbi_rui.models.sample import refuse_rows
 from sbi_rui.thresholds import THRESHOLDS, BoundedRule, SplitLRT, Studentized, Threshold
 
@@ -27,7 +28,7 @@ __all__ = [
 def pair(model: Model, divergence: Any, threshold: Any) -> tuple[Divergence, Threshold]:
     """The named parts, unless together they have no guarantee."""
     require_sized(model)
-    divergence = suited(resolve("divergence", divergence, DIVERGENCES, "terms", "loss"), model)
+    divergence = suited(divergence_for(model, divergence), model)
     threshold = resolve("threshold", threshold, THRESHOLDS, "judge")
     divergence.check(model)
     if isinstance(threshold, SplitLRT) and not divergence.is_likelihood:
@@ -37,7 +38,12 @@ def pair(model: Model, divergence: Any, threshold: Any) -> tuple[Divergence, Thr
         )
     if isinstance(threshold, SplitLRT) and not model.has_density:
         raise InputError("'split_lrt' needs a likelihood, and this is a loss. Use 'studentized'.")
-    if model.work.draws and not isinstance(threshold, Studentized):
+    if isinstance(model, Simulator) and model.simulations and isinstance(divergence, MMD):
+        raise InputError(
+            "Under 'mmd' every test simulates anew, so simulations cannot cap them. Give "
+            "build_set a total_budget, or leave out the divergence."
+        )
+    if isinstance(model, Simulator | Emulated) and not isinstance(threshold, Studentized):
         raise InputError(
             f"{threshold.name!r} cannot allow for a simulator's noise. Use 'studentized'."
         )

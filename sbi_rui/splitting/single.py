@@ -53,7 +53,7 @@ class SplitTest(ModelTest):
         test_rows: Any,
         pilot_theta: Any,
         *,
-        divergence: Any = "kl",
+        divergence: Any = None,
         threshold: Any = "studentized",
         counts: Any = None,
         groups: Any = None,

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -12,12 +12,15 @@ from sbi_rui.core.arrays import Array, fraction, whole
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.seeds import generator
 from sbi_rui.divergences import MMD, Divergence
+from sbi_rui.divergences.summaries import SummaryDistance
 from sbi_rui.fitting.kinds import bound
 from sbi_rui.fitting.pilot import admitting, fit_pilots
-from sbi_rui.models import Model, Sample
+from sbi_rui.models import Model, Sample, Simulator
 from sbi_rui.models.base import as_model
 from sbi_rui.models.groups import as_codes
 from sbi_rui.models.sample import as_frequencies
+from sbi_rui.simulation.making import FOR_A_SPLIT, emulated
+from sbi_rui.simulation.runs import Running
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.combined import CrossfitTest, VoteTest
 from sbi_rui.splitting.given import Given, unpacked
@@ -33,7 +36,7 @@ def split_test(
     data: Any,
     model: Model,
     *,
-    divergence: str | Divergence = ...,
+    divergence: str | Divergence | None = ...,
     threshold: str | Threshold = ...,
     counts: Any = ...,
     groups: Any = ...,
@@ -48,7 +51,7 @@ def split_test(
     data: Any,
     model: Model,
     *,
-    divergence: str | Divergence = ...,
+    divergence: str | Divergence | None = ...,
     threshold: str | Threshold = ...,
     counts: Any = ...,
     groups: Any = ...,
@@ -62,7 +65,7 @@ def split_test(
     data: Any,
     model: Model,
     *,
-    divergence: str | Divergence = "kl",
+    divergence: str | Divergence | None = None,
     threshold: str | Threshold = "studentized",
     counts: Any = None,
     groups: Any = None,
@@ -77,7 +80,8 @@ def split_test(
     Args:
         data: The rows. For a regression, `(X, y)`, or one DataFrame if it has a formula.
         model: The family of distributions. It need not hold the truth.
-        divergence: What "closest" means, and so what is covered: a name or an object.
+        divergence: What "closest" means, and so what is covered: a name or an object. By
+            default it is "kl", or for a `Simulator`, "summaries", which learns from the pilot rows.
         threshold: The rule that turns terms into a p-value: a name or an object.
         counts: Each row's frequency, or a column's name. A table is split by individuals.
         groups: Each row's label, or a column's name. Rows with the same label need not be
@@ -177,11 +181,18 @@ def split_tests(
     model = recipe.model = bound(model, given[0].data, given[0].counts)
     pairs = zip(given, seeds, strict=True)
     folds = [fold for data, seed in pairs for fold in _folds(recipe, data, seed)]
-    if recipe.pilot is None:
-        pilots = _fit(model, recipe.divergence, folds)
-    else:
+    pilots = None
+    if recipe.pilot is not None:
         pilots = [recipe.pilot(model.present(_expanded(fold.pilot_part))) for fold in folds]
         model = admitting(model, pilots, folds[0].pilot_sample)  # one model for every fold
+    if isinstance(model, Simulator) and isinstance(recipe.divergence, SummaryDistance):
+        if len(datasets) > 1:
+            return [
+                split_tests([d], model, [s], **settings)[0]
+                for d, s in zip(datasets, seeds, strict=True)
+            ]
+        model, folds = _emulated(model, given[0].data, folds, seeds[0])
+    pilots = pilots or _fit(model, recipe.divergence, folds)
     tests: list[Any] = [
         SplitTest(
             model,
@@ -202,6 +213,25 @@ def split_tests(
         if group > 1:
             tests = [combine(tests[at : at + group]) for at in range(0, len(tests), group)]
     return tests
+
+
+def _emulated(
+    simulator: Simulator, data: Any, folds: list[_Fold], seed: int
+) -> tuple[Model, list[_Fold]]:
+    """It learns from the first pilot part, and the rows become its summaries."""
+    if len(folds) > 1 and simulator.summaries is None:
+        raise InputError(
+            "Combining splits needs summaries that none of their rows has shaped, because those "
+            "define the target. Learn them first, with learn_summaries(simulator)."
+        )
+    model = emulated(
+        simulator, folds[0].pilot_sample, np.shape(data)[1:], Running(seed), FOR_A_SPLIT
+    )
+
+    def summarised(part: _Part) -> _Part:
+        return replace(part, rows=model.summarised(part.rows))
+
+    return model, [_Fold(summarised(f.pilot_part), summarised(f.test_part), f.seed) for f in folds]
 
 
 def read_rows(

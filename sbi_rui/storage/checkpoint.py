@@ -10,12 +10,12 @@ import numpy as np
 
 from sbi_rui.builder.rounds import Build
 from sbi_rui.builder.settings import SPOT_CHECKS
+from sbi_rui.core.archive import FORMAT_VERSION, read_archive, understood, write_archive
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError, warn
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.spaces import Space
 from sbi_rui.splitting.sparing import sparing
-from sbi_rui.storage.archive import FORMAT_VERSION, read_archive, understood, write_archive
 from sbi_rui.storage.migrations import (
     FIRST_RULES,
     FLOORED_SINCE,

@@ -18,6 +18,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from sbi_rui.core.archive import FORMAT_VERSION
 from sbi_rui.core.arrays import Array
 from sbi_rui.models.univariate.normal import unrounded
 from sbi_rui.protocol import InvertibleTest
@@ -30,7 +31,6 @@ from sbi_rui.splitting.enlargement import EnlargedTest
 from sbi_rui.splitting.given import Checked
 from sbi_rui.splitting.single import SplitTest
 from sbi_rui.splitting.split import split_test
-from sbi_rui.storage.archive import FORMAT_VERSION
 from sbi_rui.thresholds import Studentized
 
 __all__ = [

@@ -8,12 +8,12 @@ from typing import Any
 from sbi_rui.builder.labels import Labels
 from sbi_rui.builder.rounds import Build
 from sbi_rui.builder.settings import Settings
+from sbi_rui.core.archive import read_archive, understood, write_archive
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError, warn
 from sbi_rui.proposals import PROPOSALS, Boundary, Round
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.splitting.sparing import sparing
-from sbi_rui.storage.archive import read_archive, understood, write_archive
 from sbi_rui.storage.migrations import (
     pilots_in_labels,
     rebuilt,

@@ -4,10 +4,10 @@ import re
 from dataclasses import dataclass
 from typing import Any, cast
 
+from sbi_rui.core.archive import FORMAT_VERSION
 from sbi_rui.models import Model
 from sbi_rui.models.univariate.normal import unrounded
 from sbi_rui.splitting.base import ModelTest
-from sbi_rui.storage.archive import FORMAT_VERSION
 from sbi_rui.storage.migrations import FIRST_RULES, NO_FLOOR, as_in_format, under_a_split_guard
 
 __all__ = ["StudyRules"]

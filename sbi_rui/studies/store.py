@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from sbi_rui.core.archive import FORMAT_VERSION, read_archive, understood, write_archive
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
-from sbi_rui.storage.archive import FORMAT_VERSION, read_archive, understood, write_archive
 from sbi_rui.storage.study_rules import StudyRules
 from sbi_rui.studies.replicates import Record
 

@@ -1,6 +1,6 @@
 """The default surrogate: a small network, warm-started from round to round."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,10 +55,20 @@ class MLP:
         steps = np.clip(rows / 5, 900, 6000) if training_set.final else np.clip(rows / 40, 100, 500)
         if training_set.final and previous is None:
             steps *= 1.5
-        train(fitted.network, training_set, max(1, int(self.effort * steps)))
+        parameters, loss = fitted.network.parameters(), _loss(fitted.network, training_set)
+        steps = max(1, int(self.effort * steps))
+        train(parameters, loss, training_set.weights, steps, training_set.seed)
         return fitted
 
     def restore(self, arrays: Mapping[str, Array]) -> FittedNetwork:
         network = Network(len(arrays["weights.0"]), self.width, self.depth, torch.Generator())
         network.load_state_dict({name: torch.tensor(value) for name, value in arrays.items()})
         return FittedNetwork(network)
+
+
+def _loss(network: Network, training_set: TrainingSet) -> Callable[[torch.Tensor], torch.Tensor]:
+    """A score is fitted by smoothed absolute error, so that a cusp or a cliff does not spoil the
+    rest. An indicator is fitted by squared error, since its mean is what is cut at α."""
+    x, y = (torch.from_numpy(array).float() for array in (training_set.x, training_set.y))
+    error = torch.nn.MSELoss() if training_set.indicator else torch.nn.SmoothL1Loss(beta=0.1)
+    return lambda rows: error(network(x.index_select(0, rows)), y[rows])

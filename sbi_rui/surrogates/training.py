@@ -1,8 +1,8 @@
-"""Training the network with Lightning, quietly and without touching global state."""
+"""Training a network with Lightning, quietly and without touching global state."""
 
 import logging
 import signal
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,34 +12,24 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor
 
+from sbi_rui.core.arrays import Array
 from sbi_rui.core.borrowed import filtering, shared
-from sbi_rui.surrogates.base import TrainingSet
-from sbi_rui.surrogates.network import Network
 from sbi_rui.surrogates.soap import Soap
 
-__all__ = ["train"]
+__all__ = ["BATCH", "train"]
+
+Loss = Callable[[Tensor], Tensor]
 
 _STEPS_A_CALL = 50  # a step takes less time than the Trainer's own work around one
-_BATCH = 256
+BATCH = 256
 _RATE = 8e-3
 
 
-class _Regression(LightningModule):
-    """A score is fitted by smoothed absolute error, so that a cusp or a cliff does not spoil the
-    rest. An indicator is fitted by squared error, since its mean is what is cut at α."""
-
-    def __init__(self, network: Network, training_set: TrainingSet, steps: int) -> None:
+class _Descent(LightningModule):
+    def __init__(self, parameters: Iterable[Tensor], loss: Loss, steps: int) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.network, self.steps = network, steps
-        self.x, self.y = (
-            torch.from_numpy(training_set.x).float(),
-            torch.from_numpy(training_set.y).float(),
-        )
-        self.loss = (
-            torch.nn.MSELoss() if training_set.indicator else torch.nn.SmoothL1Loss(beta=0.1)
-        )
-        self.optimiser = Soap(network.parameters(), _RATE)
+        self.loss, self.steps, self.optimiser = loss, steps, Soap(parameters, _RATE)
 
     def configure_optimizers(self) -> Soap:
         return self.optimiser
@@ -49,23 +39,22 @@ class _Regression(LightningModule):
             done = self.optimiser.steps
             schedule = min((done + 1) / 20, 1.5 * (1 - done / self.steps), 1)
             self.optimiser.param_groups[0]["lr"] = _RATE * schedule
-            loss = self.loss(self.network(self.x.index_select(0, rows)), self.y[rows])
+            loss = self.loss(rows)
             self.optimiser.zero_grad()
             loss.backward()
             self.optimiser.step()
 
 
-def train(network: Network, training_set: TrainingSet, steps: int) -> None:
-    """Rows are drawn in proportion to their weights."""
-    calls = -(-steps // _STEPS_A_CALL)
-    generator = torch.Generator().manual_seed(training_set.seed)
-    weights = torch.from_numpy(training_set.weights)
-    draws = torch.multinomial(weights, calls * _STEPS_A_CALL * _BATCH, True, generator=generator)
-    module = _Regression(network, training_set, calls * _STEPS_A_CALL)
+def train(parameters: Iterable[Tensor], loss: Loss, weights: Array, steps: int, seed: int) -> None:
+    """`loss` takes the numbers of some rows, which are drawn in proportion to their weights."""
+    calls, generator = -(-steps // _STEPS_A_CALL), torch.Generator().manual_seed(seed)
+    size = calls * _STEPS_A_CALL * BATCH
+    draws = torch.multinomial(torch.from_numpy(weights), size, True, generator=generator)
+    module = _Descent(parameters, loss, calls * _STEPS_A_CALL)
     interrupt = signal.getsignal(signal.SIGINT)
     with _contained(), torch.enable_grad(), torch.autocast("cpu", enabled=False):
         try:
-            _guest().fit(module, iter(draws.view(calls, _STEPS_A_CALL, _BATCH)))
+            _guest().fit(module, iter(draws.view(calls, _STEPS_A_CALL, BATCH)))
         except SystemExit as stop:
             if not isinstance(stop.__context__, KeyboardInterrupt):
                 raise

@@ -1,0 +1,174 @@
+"""A simulator's loss, ½|s − μ(θ)|². Its sums need only the summaries' mean, and derivatives of
+μ."""
+
+import copy
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.divergences.base import RowWise
+from sbi_rui.fitting.base import ByRow, Derivatives, RowLoss
+from sbi_rui.fitting.coordinates import Coordinates
+from sbi_rui.fitting.moments import GradientMoments, Part
+from sbi_rui.fitting.problem import Problem
+from sbi_rui.models import Sample
+from sbi_rui.models.custom.emulated import Emulated
+from sbi_rui.spaces import Space
+
+__all__ = ["SummaryProblem"]
+
+_NUDGE = 0.02  # standard errors: the step of a difference
+_LEAST_DISPERSION = 0.7  # A rare event's own variance at the fit would understate that at other θ.
+
+
+class SummaryProblem(Problem):
+    model: Emulated
+    takes_newton_steps = True
+
+    def loss(self, divergence: RowWise, space: Space, near: Array) -> RowLoss:
+        return SummaryLoss(self.model, divergence, self.sample, space)
+
+
+class SummaryLoss(RowLoss):
+    """x is θ. A step along an axis moves μ by about 1, or else spans the space."""
+
+    may_collapse = False
+    unit = 1.0
+
+    def __init__(self, model: Emulated, divergence: RowWise, sample: Sample, space: Space) -> None:
+        self.model, self.divergence, self.plausible = model, divergence, model.plausible
+        widths = np.where(space.upper > space.lower, space.upper - space.lower, 1.0)
+        slopes = (
+            _with_slopes(model, model.simulations.plausible[:16], 1e-5 * np.diag(widths))[1] / 1e-5
+        )
+        lengths = widths / np.sqrt(np.square(slopes).sum(axis=2).mean(axis=0)).clip(1)
+        lengths[space.cells[0].is_weight] = 1
+        super().__init__(sample, Coordinates(space, np.diag(lengths), np.zeros(len(widths), bool)))
+        self._nudge = _NUDGE / sample.size**0.5
+        self._take_rows()
+
+    def _take_rows(self) -> None:
+        self.observed = self.sample.weights @ self.sample.rows
+        self._centred = self.sample.rows - self.observed
+        self._least = np.square(self._centred).sum(axis=1) / 2  # each row's loss, were μ their mean
+
+    def on(self, sample: Sample) -> Self:
+        loss = copy.copy(self)
+        RowLoss.__init__(loss, sample, self.coordinates)
+        loss._take_rows()  # noqa: SLF001
+        return loss
+
+    def values(self, x: Array) -> Array:
+        gaps = self.model.emulator.mean(x) - self.observed
+        return np.square(gaps).sum(axis=1, keepdims=True) / 2 - gaps @ self._centred.T + self._least
+
+    def with_slopes(self, x: Array, steps: Array) -> tuple[Array, Array]:
+        """μ less the rows' mean, (B, k), and its slopes along the steps, (B, q, k)."""
+        mean, changes = _with_slopes(self.model, x, self._nudge * steps)
+        return mean - self.observed, changes / self._nudge
+
+    def error_of_slopes(self, x: Array, steps: Array) -> Array:
+        """(B, q, q): the emulator's part of the variance of the mean loss's slopes."""
+        return self.model.emulator.of_slopes(x, self._nudge * steps, self.observed) / self._nudge**2
+
+    def totals(self, x: Array) -> tuple[Array, Array]:
+        gaps, slopes = self.with_slopes(x, self.coordinates.moves.T)
+        size = self.counts.sum()
+        values = size * np.square(gaps).sum(axis=1) / 2 + self.counts @ self._least
+        return values, size * np.einsum("bpk,bk->bp", slopes, gaps)
+
+    def _with_bends(self, x: Array) -> tuple[Array, Array, Array]:
+        """Also μ's second derivatives, (B, P, P, k)."""
+        steps, width = self._nudge * self.coordinates.moves.T, x.shape[1]
+        first, second = np.triu_indices(width, 1)
+        moves = np.vstack([0 * steps[0], steps, -steps, steps[first] + steps[second]])
+        means = self.model.emulator.mean((x[:, None] + moves).reshape(-1, width)).reshape(
+            len(x), len(moves), -1
+        )
+        up, down, both = np.split(means[:, 1:] - means[:, :1], [width, 2 * width], axis=1)
+        bends = np.empty((len(x), width, width, means.shape[2]))
+        bends[:, first, second] = bends[:, second, first] = both - up[:, first] - up[:, second]
+        bends[:, range(width), range(width)] = up + down
+        return means[:, 0] - self.observed, (up - down) / (2 * self._nudge), bends / self._nudge**2
+
+    def hessians(self, x: Array) -> Array:
+        gaps, slopes, bends = self._with_bends(x)
+        return self.counts.sum() * (slopes @ slopes.mT + np.einsum("bpqk,bk->bpq", bends, gaps))
+
+    def derivatives(self, x: Array) -> Derivatives:
+        gaps, slopes, bends = (batch[0] for batch in self._with_bends(x[None]))
+        residuals = gaps - self._centred
+        return ByRow(
+            residuals @ slopes.T, lambda rows: slopes @ slopes.T + np.inner(residuals[rows], bends)
+        )
+
+    def dispersion(self, x: Array, steps: Array) -> Array:
+        changes = np.einsum("bp,bpk->bk", steps, self.with_slopes(x, self.coordinates.moves.T)[1])
+        variances = ((changes @ self.model.covariance) * changes).sum(axis=1)
+        return (variances / (np.square(changes).sum(axis=1) + 1e-300)).clip(_LEAST_DISPERSION)
+
+    def certainty(self, x: Array, fit: Array, is_of_a_tie: bool = False) -> Array:
+        emulator = self.model.emulator
+        at_the_fit, *means = emulator.mean(np.vstack([fit, x]))
+
+        def z(mean: Array, bias: Array | float, variance: Array | float) -> Array:
+            gaps = mean - at_the_fit
+            rises = (gaps * (mean + at_the_fit - 2 * self.observed)).sum(axis=1) / 2
+            of_the_rows = ((gaps @ self.model.covariance) * gaps).sum(axis=1) / self.counts.sum()
+            return (rises - bias).clip(1e-100) / np.sqrt(of_the_rows + variance + 1e-100)
+
+        mean, bias, variance = emulator.against(x, fit, self.observed)
+        if is_of_a_tie:  # the error grows with the residual, which would then be the fit's own
+            ours, theirs = (
+                np.linalg.norm(each - self.observed, axis=-1) for each in (at_the_fit, mean)
+            )
+            variance *= (1 + ours / np.maximum(theirs, ours + 1e-100)) / 2
+        return (z(mean, bias, variance) / z(np.array(means), 0, 0)).clip(1e-6, 1)
+
+    def blur(self, x: Array) -> float:
+        return float(self.counts.sum() * self.model.emulator.covariance(x[None])[0].trace())
+
+    def moments(self, parts: list[Part]) -> GradientMoments:
+        return _SummaryMoments(self, parts)
+
+
+def _with_slopes(model: Emulated, theta: Array, steps: Array) -> tuple[Array, Array]:
+    """μ, and its changes over the steps, by central differences."""
+    around = theta[:, None] + np.vstack([0 * steps[0], steps, -steps])
+    means = model.emulator.mean(around.reshape(-1, theta.shape[1])).reshape(*around.shape[:2], -1)
+    return means[:, 0], (means[:, 1 : 1 + len(steps)] - means[:, 1 + len(steps) :]) / 2
+
+
+class _SummaryMoments(GradientMoments):
+    """From the second moments of (s − s̄, 1) over the rows or groups, whose number then costs
+    nothing."""
+
+    def __init__(self, loss: SummaryLoss, parts: list[Part]) -> None:
+        super().__init__(loss.model, 0, loss.sample, parts, loss.coordinates.axes)
+        self._loss, self._steps = loss, loss.coordinates.axes.T
+        self._by_unit = loss.by_unit(
+            np.column_stack([loss.observed - loss.sample.rows, np.ones(len(loss.counts))])
+        )
+        self._second = (self._by_unit.T * loss.unit_counts) @ self._by_unit / self._n
+        self.numbers, self.chunk = 2000 * len(self._steps), 64
+
+    def _loadings(self, theta: Tensor) -> tuple[Array, Array]:
+        """μ's slopes; and what takes a unit's (s̄ − s, 1) to its gradient."""
+        gaps, slopes = self._loss.with_slopes(theta.numpy(), self._steps)
+        return slopes, np.concatenate([slopes, slopes @ gaps[..., None]], axis=2)
+
+    def gradients(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.from_numpy(self._by_unit @ self._loadings(theta)[1][0].T), torch.from_numpy(
+            self._loss.unit_counts
+        )
+
+    def _undivided(self, theta: Tensor, with_metric: bool) -> tuple[Tensor, ...]:
+        slopes, loadings = self._loadings(theta)
+        error = self._n * self._loss.error_of_slopes(theta.numpy(), self._steps)
+        observed = loadings @ self._second @ loadings.mT + error
+        expected = slopes @ self._loss.model.covariance @ slopes.mT + error
+        sums = np.ones(len(theta)), loadings[..., -1], observed, expected, slopes @ slopes.mT
+        return tuple(torch.from_numpy(each)[None] for each in sums)

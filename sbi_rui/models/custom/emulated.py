@@ -1,0 +1,158 @@
+"""A simulator once its summaries s and their mean μ(θ) are known. A row's loss is ½|s − μ(θ)|².
+
+Its rows are the whitened summaries, and minus that loss stands for its log density.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_rui.core.arrays import Array
+from sbi_rui.core.errors import InputError
+from sbi_rui.models.custom.simulator import Simulator
+from sbi_rui.models.sample import Sample
+from sbi_rui.models.smooth import SmoothModel
+from sbi_rui.models.tags import Divergences
+from sbi_rui.spaces import Space
+
+__all__ = ["Emulated", "Simulations"]
+
+_STARTS = 24, 4  # among the plausible θ, and anywhere
+_TOO_WIDE = 1.5  # times what the data alone would allow
+
+
+class Emulator(Protocol):
+    """`simulation/emulator.py` has the meanings."""
+
+    centre: Array
+    whitening: Array
+
+    def mean(self, theta: Array) -> Array: ...
+
+    def covariance(self, theta: Array) -> Array: ...
+
+    def against(
+        self, theta: Array, reference: Array, observed: Array
+    ) -> tuple[Array, Array, Array]: ...
+
+    def of_slopes(self, theta: Array, steps: Array, observed: Array) -> Array: ...
+
+
+class Simulations(NamedTuple):
+    """What the simulations showed, besides the emulator.
+
+    Attributes:
+        rows: How many there were.
+        widening: About the factor by which the emulator's error widens an interval.
+        is_foreign: Whether the fit lies outside what the summaries were learned for.
+        plausible: θ all over the set, the best first.
+        deviations: Of the whitened summaries from their mean, in fresh rows near the fit.
+        examples: Some of the simulator's own rows at the fit.
+    """
+
+    rows: int
+    widening: float
+    is_foreign: bool
+    plausible: Array
+    deviations: Array
+    examples: Array
+
+
+class _Summarised(np.ndarray):
+    """Rows that are whitened summaries already."""
+
+
+class Emulated(SmoothModel):
+    """Of a saved set, the `simulator` and any `summaries` of a user's may be missing.
+
+    Attributes:
+        covariance: Of a row, under the simulator near the fit.
+    """
+
+    divergences = Divergences(("summaries",))
+    has_fingerprint = True
+
+    def __init__(
+        self,
+        simulator: Simulator | None,
+        summaries: Callable[[Array], Array] | None,
+        emulator: Emulator,
+        simulations: Simulations,
+        space: Space,
+        title: str,
+    ) -> None:
+        super().__init__()
+        self.simulator, self.summaries, self.emulator = simulator, summaries, emulator
+        self.simulations, self._space, self._title = simulations, space, title
+        self.plausible, deviations = simulations.plausible, simulations.deviations
+        self.covariance = deviations.T @ deviations / max(len(deviations), 1)
+
+    @property
+    def given_bounds(self) -> dict[str, tuple[float, float]]:
+        return dict.fromkeys(self._space.box_names, (-np.inf, np.inf))
+
+    def space_for(self, sample: Sample | None) -> Space:
+        return self._space
+
+    def read(self, data: Any) -> Array:
+        if isinstance(data, _Summarised):
+            return np.asarray(data)
+        if self.simulator is None or self.summaries is None:
+            raise InputError(
+                "To read new rows, this set needs its simulator: load(path, model=...)."
+            )
+        return self.summarised(self.simulator.read(data))
+
+    def summarised(self, rows: Array) -> Array:
+        assert self.summaries is not None
+        values = self.summaries(rows.reshape(len(rows), -1))
+        return (values - self.emulator.centre) @ self.emulator.whitening
+
+    def present(self, rows: Array) -> Any:
+        return rows.view(_Summarised)
+
+    def log_density(self, theta: Tensor, x: Tensor) -> Tensor:
+        mean = torch.from_numpy(self.emulator.mean(theta.numpy()))
+        return (
+            (mean @ x.T)
+            .sub_(mean.square().sum(dim=1, keepdim=True) / 2)
+            .sub_(x.square().sum(dim=1) / 2)
+        )
+
+    def why_not_smooth(self, theta: Tensor) -> str | None:
+        return None
+
+    def trimmed(self, sample: Sample) -> Sample:
+        return sample
+
+    def starts(self, sample: Sample, rng: np.random.Generator) -> Array:
+        plausible = self.simulations.plausible
+        return np.vstack([plausible[: _STARTS[0]], self._space.sample(_STARTS[1], rng)])
+
+    def candidates(
+        self, sample: Sample, near: Array, count: int, rng: np.random.Generator
+    ) -> Array:
+        return rng.permutation(self.simulations.plausible)[:count]
+
+    def tallies(self, sample: Sample) -> dict[str, int]:
+        return {"n_simulations": self.simulations.rows}
+
+    def cautions(self, sample: Sample, rows: str) -> list[str]:
+        texts = []
+        if self.simulations.is_foreign:
+            texts.append(
+                "These data lie outside what the summaries were learned for. The intervals still "
+                "hold, but may be wide. For narrower ones, learn the summaries anew."
+            )
+        if self.simulations.widening > _TOO_WIDE:
+            texts.append(
+                f"The {self.simulations.rows:,} simulated rows leave the intervals much wider than "
+                "the data would. They still hold. For narrower ones, raise simulations."
+            )
+        return texts
+
+    def __repr__(self) -> str:
+        return self._title
