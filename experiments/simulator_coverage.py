@@ -1,28 +1,30 @@
 """How often a simulator's printed intervals cover, with their width and their time.
 
-python -m experiments.simulator_coverage [--samples 400] [--only PATTERN] [--from-scratch]
+python -m experiments.simulator_coverage [--samples 400] [--only PATTERN] [--minutes M]
 
 The samples of a case share summaries that were learned for one further sample, unless each learns
-its own from scratch.
+its own from scratch. Each sample is kept in results/simulators/, and a second run goes on from
+there. The case that has had the least time goes next, so a run may be stopped at any point.
 """
 
 import argparse
 import re
 import time
 import warnings
+from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from joblib import delayed
+import pandas as pd
 
 import sbi_rui as rui
-from experiments.simulators import PROBLEMS
-from experiments.tabulating import tabulate
+from sbi_rui.bench.simulators import SIMULATORS
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import generator
 
-_POPULATION = 200_000  # rows, to which a wrong simulator's closest fit is fitted
+_FOLDER, _FROM_SCRATCH = Path("results/simulators"), 20
+_POPULATION = 50_000  # rows, to which a wrong simulator's closest fit is fitted
 
 
 class Case(NamedTuple):
@@ -32,13 +34,14 @@ class Case(NamedTuple):
     simulations: int | None = None
     effort: float = 1.0  # of the training
     is_for_any_data: bool = False
+    is_from_scratch: bool = False
 
     def simulate(self, rng: np.random.Generator, rows: int | None = None) -> Array:
-        x = PROBLEMS[self.problem].simulate(rng, rows or self.rows)
+        x = SIMULATORS[self.problem].simulate(rng, rows or self.rows)
         return x + 60 * (rng.random(x.shape) < self.outliers)
 
 
-CASES = {name: Case(name) for name in PROBLEMS} | {
+CASES = {name: Case(name) for name in SIMULATORS} | {
     "g-and-k, 2% of outliers": Case("g-and-k", outliers=0.02),
     "g-and-k, 100 rows": Case("g-and-k", rows=100),
     "g-and-k, 10,000 rows": Case("g-and-k", rows=10_000),
@@ -46,12 +49,14 @@ CASES = {name: Case(name) for name in PROBLEMS} | {
     "g-and-k, untrained": Case("g-and-k", effort=0),
     "g-and-k, summaries for any data": Case("g-and-k", is_for_any_data=True),
 }
+CASES |= {f"{name}, from scratch": Case(name, is_from_scratch=True) for name in SIMULATORS}
 
 
-def _simulator(case: Case, name: str, is_from_scratch: bool) -> rui.Simulator:
-    make = PROBLEMS[case.problem].simulator
+@cache
+def _simulator(name: str) -> rui.Simulator:
+    case, make = CASES[name], SIMULATORS[CASES[name].problem].simulator
     plain = make(simulations=case.simulations)
-    if is_from_scratch:
+    if case.is_from_scratch:
         return plain
     data = None if case.is_for_any_data else case.simulate(generator(0, name, "summaries"))
     summaries = rui.learn_summaries(plain, data, effort=case.effort, progress=False)
@@ -59,51 +64,84 @@ def _simulator(case: Case, name: str, is_from_scratch: bool) -> rui.Simulator:
     return make(summaries=summaries, simulations=left)
 
 
-def measure(name: str, seeds: range, is_from_scratch: bool) -> dict[str, Any]:
-    warnings.simplefilter("ignore", rui.ReliabilityWarning)
-    case, problem = CASES[name], PROBLEMS[CASES[name].problem]
-    simulator, asked = _simulator(case, name, is_from_scratch), list(problem.quantities)
-    truth = np.array(list(problem.quantities.values()))
-    if case.outliers:
-        population = case.simulate(generator(0, name, "population"), _POPULATION)
-        truth = rui.fit(population, simulator, progress=False).table(asked).estimate.to_numpy()
-    start, ends, misfits, rows = time.process_time(), [], [], []
-    for seed in seeds:
-        fit = rui.fit(case.simulate(generator(seed, name)), simulator, seed=seed, progress=False)
-        ends.append(fit.table(asked)[["lower", "upper"]].to_numpy())
-        misfits.append(fit.misfit)
-        rows.append(fit.simulations)
-    lower, upper = np.transpose(ends, (2, 0, 1))
-    covered, widths = (lower <= truth) & (truth <= upper), upper - lower
-    multiples = widths / (2 * 1.959964 * problem.exact_errors(case.rows or problem.rows))
-    return {
+@cache
+def _truth(name: str) -> dict[str, float]:
+    case, asked = CASES[name], SIMULATORS[CASES[name].problem].quantities
+    if not case.outliers:
+        return asked
+    population = case.simulate(generator(0, name, "population"), _POPULATION)
+    return (
+        rui.fit(population, _simulator(name), progress=False).table(list(asked)).estimate.to_dict()
+    )
+
+
+@cache
+def _exact_widths(problem: str, rows: int | None) -> Array:
+    return 2 * 1.959964 * SIMULATORS[problem].exact_errors(rows or SIMULATORS[problem].rows)
+
+
+def measure(name: str, seed: int) -> pd.DataFrame:
+    """One sample, with a row for each quantity."""
+    case, simulator, truth = CASES[name], _simulator(name), pd.Series(_truth(name))
+    exact, start = _exact_widths(case.problem, case.rows), time.process_time()
+    fit = rui.fit(case.simulate(generator(seed, name)), simulator, seed=seed, progress=False)
+    table = fit.table(list(truth.index))
+    columns = {
         "case": name,
-        "samples": len(seeds),
-        "covered": round(100 * covered.mean(), 1),
-        "least": round(100 * covered.mean(axis=0).min(), 1),
-        "multiple": round(np.median(multiples), 2),
-        "over twice": round(100 * (multiples > 2).mean(), 1),
-        "share of the box": round(
-            np.median(widths / (simulator.space.upper - simulator.space.lower)), 3
-        ),
-        "rejected": round(100 * np.mean(np.less(misfits, 0.05)), 1),
-        "simulations": int(np.median(rows)),
-        "seconds": round((time.process_time() - start) / len(seeds), 1),
+        "seed": seed,
+        "covered": (table.lower <= truth) & (truth <= table.upper),
+        "width": table.upper - table.lower,
+        "multiple": (table.upper - table.lower) / exact,
+        "rejected": fit.misfit < 0.05,
+        "simulations": fit.simulations,
+        "seconds": time.process_time() - start,
     }
+    return pd.DataFrame(columns).rename_axis("quantity").reset_index()
+
+
+def summary(records: pd.DataFrame) -> pd.DataFrame:
+    by_case = records.groupby("case", sort=False)
+    by_quantity = records.groupby(["case", "quantity"], sort=False)
+    columns = {
+        "samples": by_case.seed.nunique(),
+        "covered": 100 * by_case.covered.mean(),
+        "least": 100 * by_quantity.covered.mean().groupby("case").min(),
+        "multiple": by_case.multiple.median(),
+        "widths": by_quantity.width.median().map("{:.2g}".format).groupby("case").agg(" ".join),
+        "rejected": 100 * by_case.rejected.mean(),
+        "simulations": by_case.simulations.median().astype(int),
+        "seconds": by_case.seconds.median(),
+    }
+    return pd.DataFrame(columns).reindex(by_case.size().index).round(2)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--samples", type=int, default=400)
-    parser.add_argument("--first", type=int, default=0, help="the first sample's seed")
-    parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--only", default="", help="only cases whose name matches this pattern")
-    parser.add_argument("--from-scratch", action="store_true")
+    parser.add_argument("--minutes", type=float, default=np.inf)
     options = parser.parse_args()
-    seeds = range(options.first, options.first + options.samples)
-    names = [name for name in CASES if re.search(options.only, name)]
-    tasks = (delayed(measure)(name, seeds, options.from_scratch) for name in names)
-    tabulate(tasks, options.jobs, Path("results/simulators/coverage.csv"))
+    warnings.simplefilter("ignore", rui.ReliabilityWarning)
+    _FOLDER.mkdir(parents=True, exist_ok=True)
+    files = {name: _FOLDER / f"{name}.csv" for name in CASES if re.search(options.only, name)}
+    seconds = {
+        name: list(pd.read_csv(file).groupby("seed").seconds.first()) if file.exists() else []
+        for name, file in files.items()
+    }
+    wanted = {
+        name: _FROM_SCRATCH if CASES[name].is_from_scratch else options.samples for name in files
+    }
+    end = time.monotonic() + 60 * options.minutes
+    while time.monotonic() < end and (left := [k for k in files if len(seconds[k]) < wanted[k]]):
+        name = min(left, key=lambda name: sum(seconds[name]))
+        record = measure(name, len(seconds[name]))
+        record.to_csv(files[name], mode="a", header=not seconds[name], index=False)
+        seconds[name].append(record.seconds[0])
+    print(
+        summary(
+            pd.concat(pd.read_csv(file) for file in files.values() if file.exists())
+        ).to_string()
+    )
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from hydra.core.hydra_config import HydraConfig
+from joblib import parallel_config
 from omegaconf import DictConfig, OmegaConf
 
 from sbi_rui.cli.console import say
@@ -18,11 +19,12 @@ from sbi_rui.cli.recording import output_folder
 from sbi_rui.cli.targets import key_of
 from sbi_rui.cli.unused import check_unused_keys
 from sbi_rui.core import limits
-from sbi_rui.core.arrays import fraction, whole
+from sbi_rui.core.arrays import fraction, whole, workers
 from sbi_rui.core.errors import InputError, RowError, collecting
 from sbi_rui.core.files import replacing
 from sbi_rui.divergences import KL
 from sbi_rui.divergences.density_power import L2
+from sbi_rui.models import Simulator
 from sbi_rui.models.base import as_model
 from sbi_rui.proposals import Boundary
 from sbi_rui.report.json_summary import as_json
@@ -69,7 +71,11 @@ def run(config: DictConfig, folder: Path) -> None:
 def _fit(config: DictConfig, table: Table) -> dict[str, Any]:
     check_unused_keys(config)
     divergence = _divergence(config, model := _model(config, table), table)
-    options = {key: config[key] for key in ("alpha", "seed", "effort")}
+    options = {key: config[key] for key in ("alpha", "seed", "effort", "n_jobs", "progress")}
+    if isinstance(model, Simulator):
+        options["checkpoint"] = _checkpoint(config)
+        if (proposal := make_part(config, "proposal")) != Boundary():
+            options["proposal"] = proposal
     with collecting():  # the summary has them
         with _in_the_files_words(config, table):
             result = fit(
@@ -137,10 +143,12 @@ def _chosen() -> set[str]:
 
 
 def _divergence(config: DictConfig, model: Any, table: Table) -> Any:
-    """The default gives way to `kl` where the model serves nothing else on these data."""
+    """The default gives way to the model's own, where that serves a simulator or `kl` alone."""
     divergence = make_part(config, "divergence")
     if "divergence" in _chosen() or divergence != L2():
         return divergence
+    if isinstance(model, Simulator):
+        return None
     with _in_the_files_words(config, table):
         bound = as_model(model).bound_to(_data(table, model))
     return KL() if bound.divergences.names == ("kl",) else divergence
@@ -155,6 +163,10 @@ def _data(table: Table, model: Any) -> Any:
     )
 
 
+def _checkpoint(config: DictConfig) -> Path | None:
+    return None if config.checkpoint is None else output_folder() / config.checkpoint
+
+
 def _build(config: DictConfig, table: Table) -> ConfidenceSet:
     model = _model(config, table)
     divergence = _divergence(config, model, table)
@@ -164,7 +176,7 @@ def _build(config: DictConfig, table: Table) -> ConfidenceSet:
         usual = {"proposal": Boundary(), "surrogate": MLP()}
         options |= {k: "auto" for k in usual if k not in _chosen() and options[k] == usual[k]}
     options |= {key: config[key] for key in _BUILD}
-    with _in_the_files_words(config, table):
+    with _in_the_files_words(config, table), parallel_config(n_jobs=workers(config.n_jobs)):
         split = split_test(
             _data(table, model),
             model,
@@ -175,8 +187,7 @@ def _build(config: DictConfig, table: Table) -> ConfidenceSet:
         )
         test = sharpened(split, config.method)
     quantities_for(test, _quantities(config))  # so that a misspelt name costs no build
-    checkpoint = None if config.checkpoint is None else output_folder() / config.checkpoint
-    region = build_set(test, alpha=config.alpha, checkpoint=checkpoint, **options)
+    region = build_set(test, alpha=config.alpha, checkpoint=_checkpoint(config), **options)
     return region if config.epsilon is None else region.enlarge(config.epsilon, **options)
 
 

@@ -7,7 +7,7 @@ import json
 import os
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from sbi_rui.core.errors import InputError
 from sbi_rui.core.files import replacing
 from sbi_rui.core.version import __version__
 
-__all__ = ["FORMAT_VERSION", "read_archive", "understood", "write_archive"]
+__all__ = ["FORMAT_VERSION", "is_a", "read_archive", "understood", "write_archive"]
 
 FORMAT_VERSION = 4
 _MANIFEST = "manifest.json"
@@ -37,6 +37,13 @@ def write_archive(
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
                 np.lib.format.write_array(entry, np.asarray(array), allow_pickle=False)
+
+
+def is_a(kind: str, path: str | os.PathLike[str]) -> bool:
+    """Of a file that cannot be read it says no, and `read_archive` says why."""
+    with suppress(InputError), understood(path, kind), zipfile.ZipFile(path) as archive:
+        return bool(json.loads(archive.read(_MANIFEST))["format"] == f"sbi_rui {kind}")
+    return False
 
 
 def read_archive(

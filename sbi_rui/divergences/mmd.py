@@ -107,6 +107,11 @@ class SimulatedMMD(MMD):
 
     def prepare(self, q: Law, x: Tensor, weights: Tensor) -> Any:
         draws = self._draw(q.model, q.theta[0])
+        if not torch.allclose(draws, self._draw(q.model, q.theta[0])):
+            raise InputError(
+                "The simulator has randomness that the seed does not reach, so under 'mmd' one θ "
+                "would get many p-values. Draw from rng, or leave out the divergence."
+            )
         return draws, weights, *self._embed(draws, x, weights)
 
     def terms(self, p: Law, q: Law, x: Tensor, prepared: Any) -> Parts:

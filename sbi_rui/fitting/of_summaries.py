@@ -21,6 +21,7 @@ from sbi_rui.spaces import Space
 __all__ = ["SummaryProblem"]
 
 _NUDGE = 0.02  # standard errors: the step of a difference
+_BEND_OVER, _MOST_OF_THE_SPACE = 1.5, 0.05  # standard errors; but no more of a range than this
 _LEAST_DISPERSION = 0.7  # A rare event's own variance at the fit would understate that at other θ.
 
 
@@ -47,7 +48,7 @@ class SummaryLoss(RowLoss):
         lengths = widths / np.sqrt(np.square(slopes).sum(axis=2).mean(axis=0)).clip(1)
         lengths[space.cells[0].is_weight] = 1
         super().__init__(sample, Coordinates(space, np.diag(lengths), np.zeros(len(widths), bool)))
-        self._nudge = _NUDGE / sample.size**0.5
+        self._nudge, self._widths = _NUDGE / sample.size**0.5, widths
         self._take_rows()
 
     def _take_rows(self) -> None:
@@ -80,26 +81,33 @@ class SummaryLoss(RowLoss):
         values = size * np.square(gaps).sum(axis=1) / 2 + self.counts @ self._least
         return values, size * np.einsum("bpk,bk->bp", slopes, gaps)
 
-    def _with_bends(self, x: Array) -> tuple[Array, Array, Array]:
-        """Also μ's second derivatives, (B, P, P, k)."""
-        steps, width = self._nudge * self.coordinates.moves.T, x.shape[1]
-        first, second = np.triu_indices(width, 1)
+    def _bends(self, x: Array, steps: Array) -> Array:
+        """μ's second differences over the steps, (B, q, q, k)."""
+        (first, second), count = np.triu_indices(len(steps), 1), len(steps)
         moves = np.vstack([0 * steps[0], steps, -steps, steps[first] + steps[second]])
-        means = self.model.emulator.mean((x[:, None] + moves).reshape(-1, width)).reshape(
-            len(x), len(moves), -1
-        )
-        up, down, both = np.split(means[:, 1:] - means[:, :1], [width, 2 * width], axis=1)
-        bends = np.empty((len(x), width, width, means.shape[2]))
+        means = self.model.emulator.mean((x[:, None] + moves).reshape(-1, x.shape[1]))
+        means = means.reshape(len(x), len(moves), -1)
+        up, down, both = np.split(means[:, 1:] - means[:, :1], [count, 2 * count], axis=1)
+        bends = np.empty((len(x), count, count, means.shape[2]))
         bends[:, first, second] = bends[:, second, first] = both - up[:, first] - up[:, second]
-        bends[:, range(width), range(width)] = up + down
-        return means[:, 0] - self.observed, (up - down) / (2 * self._nudge), bends / self._nudge**2
+        bends[:, range(count), range(count)] = up + down
+        return bends
 
     def hessians(self, x: Array) -> Array:
-        gaps, slopes, bends = self._with_bends(x)
+        gaps, slopes = self.with_slopes(x, moves := self.coordinates.moves.T)
+        bends = self._bends(x, self._nudge * moves) / self._nudge**2
         return self.counts.sum() * (slopes @ slopes.mT + np.einsum("bpqk,bk->bpq", bends, gaps))
 
     def derivatives(self, x: Array) -> Derivatives:
-        gaps, slopes, bends = (batch[0] for batch in self._with_bends(x[None]))
+        """μ's bend is taken over about the set's own size. Over less it is mostly noise."""
+        (gaps,), (slopes,) = self.with_slopes(x[None], moves := self.coordinates.moves.T)
+        squares, axes = np.linalg.eigh(slopes @ slopes.T)
+        sizes = (self.counts.sum() * squares.clip(1e-300)) ** -0.5 * _BEND_OVER
+        sizes = np.minimum(
+            sizes, _MOST_OF_THE_SPACE / abs(axes.T @ moves / self._widths).max(axis=1)
+        )
+        across = self._bends(x[None], (axes * sizes).T @ moves)[0]
+        bends = np.einsum("pa,qb,abk->pqk", axes / sizes, axes / sizes, across, optimize=True)
         residuals = gaps - self._centred
         return ByRow(
             residuals @ slopes.T, lambda rows: slopes @ slopes.T + np.inner(residuals[rows], bends)

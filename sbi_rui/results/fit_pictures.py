@@ -12,6 +12,7 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.core.seeds import generator
 from sbi_rui.models.conditional import ConditionalModel, Picture
+from sbi_rui.models.custom.emulated import Emulated
 from sbi_rui.models.design.columns import with_column
 from sbi_rui.models.functionals import sorted_functional
 from sbi_rui.models.multivariate.mixture import Mixture
@@ -24,6 +25,7 @@ from sbi_rui.report.clusters import plot_clusters
 from sbi_rui.report.curve import CurvePicture, Series, plot_curve
 from sbi_rui.report.pictures import ClustersPicture, MixingPicture
 from sbi_rui.report.rootogram import plot_rootogram
+from sbi_rui.report.simulated import plot_simulated
 from sbi_rui.results.fitted import Fitted
 from sbi_rui.results.mixing import NEEDS_A_MIXTURE, drawn_means
 from sbi_rui.results.observations import Observations
@@ -68,6 +70,9 @@ class Pictures:
                 return self._rootogram()
             if along is not None:
                 raise InputError("This model has no covariates, so leave out along.")
+            if isinstance(model, Emulated):
+                rows = self._data.responses
+                return partial(plot_simulated, rows, self._counts, model.simulations.examples)
             if not model.is_univariate:
                 return self._clusters()
             return self._rootogram() if model.discrete else partial(plot_curve, self._density())

@@ -103,9 +103,7 @@ class Fitted:
             return math.nan
         assert isinstance(model.emulator, Emulator)
         with one_thread():
-            return misfit_of(
-                model.emulator, self.estimate, self.sample, model.simulations.deviations
-            )
+            return misfit_of(model.emulator, self.estimate, self.sample, model.simulations)
 
     @cached_property
     def warnings(self) -> list[str]:

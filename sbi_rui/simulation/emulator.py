@@ -102,8 +102,10 @@ class Emulator:
         """Of its error, summed over the directions."""
         return in_chunks(lambda chunk: self.covariance(chunk).trace(0, 1, 2), theta, _CHUNK)
 
-    def answering(self, theta: Array) -> list[Process]:
-        return [self.processes[part.number] for part in self._with_parts(theta)[1]]
+    def says(self, theta: Array) -> dict[Process, float]:
+        """Of those that answer at any of these θ, summed over them."""
+        parts = self._with_parts(theta)[1]
+        return {self.processes[part.number]: float(part.say.sum()) for part in parts}
 
     def covariance(self, theta: Array) -> Array:
         """Of its error at a few θ, (B, k, k)."""

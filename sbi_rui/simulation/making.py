@@ -48,14 +48,16 @@ def emulated(
         rows, counts, codes = sample.untallied()
         summarised = Sample.tally(summaries(_flat(rows)), counts, codes)
         rounds = Rounds(runs, summaries, summarised, reach)
-        outcome = rounds.run(planned - to_learn, 0 if cap else _FURTHER_ROUNDS)
+        outcome = rounds.run(planned - runs.spent, 0 if cap else _FURTHER_ROUNDS)
     is_foreign = not summaries.were_learned_for(outcome.plausible[0])
     simulations = Simulations(
         runs.spent,
         outcome.widening,
         is_foreign,
+        runs.is_repeatable,
         outcome.plausible,
         outcome.deviations,
+        outcome.shrinking,
         outcome.examples,
     )
     return Emulated(

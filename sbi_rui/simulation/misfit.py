@@ -12,6 +12,7 @@ from scipy import special
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.models import Sample
+from sbi_rui.models.custom.emulated import Simulations
 from sbi_rui.simulation.emulator import Emulator
 
 __all__ = ["misfit_of"]
@@ -20,12 +21,13 @@ _NUDGE = 1e-5
 _FREE = 10.0  # standard errors that the space must span, for a direction to count as fitted
 
 
-def misfit_of(emulator: Emulator, fit: Array, sample: Sample, deviations: Array) -> float:
+def misfit_of(emulator: Emulator, fit: Array, sample: Sample, shown: Simulations) -> float:
     """Its p-value, for a sample of whitened summaries. It is NaN if θ can match every summary."""
     rows, size = sample.rows.reshape(len(sample.rows), -1), sample.size
     mean, *moved = emulator.mean(fit + np.vstack([0 * fit, _NUDGE * np.linalg.pinv(emulator.axes)]))
-    _, slopes, directions = np.linalg.svd((np.array(moved) - mean) / _NUDGE)
-    left = directions[(slopes * size**0.5 > _FREE).sum() :].T
+    plain, deviations = np.linalg.inv(shown.shrinking), shown.deviations  # outliers count here
+    _, slopes, directions = np.linalg.svd((np.array(moved) - mean) @ plain / _NUDGE)
+    left = plain @ directions[(slopes * size**0.5 > _FREE).sum() :].T
     if not left.size or not len(deviations):
         return math.nan
     z, observed = deviations @ left, sample.weights @ rows

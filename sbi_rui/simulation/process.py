@@ -138,8 +138,8 @@ def fitted_process(
 
     Args:
         whitening: Of the summaries. `noise` is one row's covariance in those units.
-        expected: The members' means as earlier rounds had them. Directions that were chosen on the
-            new means would take noise for signal. With none, the process serves the whole space.
+        expected: The members' means as earlier rounds had them. With none, the process serves the
+            whole space.
     """
     raw = np.hstack([simulated.points, simulated.guess])
     centre = raw[members].mean(axis=0)
@@ -150,10 +150,9 @@ def fitted_process(
     used = np.r_[members, near[(-simulated.precision[near]).argsort(kind="stable")]]
     used = used[: max(_MOST_POINTS, len(members))]
 
-    errors = (
-        (simulated.means[members] if expected is None else expected) - simulated.guess[members]
-    ) @ whitening
-    axes = np.linalg.eigh(np.atleast_2d(np.cov(errors.T)))[1]
+    seen = (simulated.means - simulated.guess)[members] @ whitening
+    foreseen = seen if expected is None else (expected - simulated.guess[members]) @ whitening
+    axes = _directions(seen, foreseen, noise * np.mean(1 / simulated.precision[members]))
     sds = np.sqrt(((noise @ axes) * axes).sum(axis=0).clip(0.05))
     to_outputs = whitening @ axes / sds
     outputs, precision = (
@@ -187,6 +186,16 @@ def fitted_process(
     )
     inputs = process.with_inputs(features[: len(members)])[1]
     return replace(process, usual=np.median(process.covariance(inputs, inputs), axis=0))
+
+
+def _directions(seen: Array, foreseen: Array, noise: Array) -> Array:
+    """The principal axes of the errors. Those that were `seen` give only the axes that stand clear
+    of their noise (Marchenko and Pastur's edge), which would else be taken for signal."""
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(seen.T)))
+    edge = (1 + (len(noise) / len(seen)) ** 0.5) ** 2 * np.linalg.eigvalsh(noise)[-1]
+    clear, rest = axes[:, variances > edge], axes[:, variances <= edge]
+    centred = (foreseen - foreseen.mean(axis=0)) @ rest
+    return np.hstack([rest @ np.linalg.eigh(centred.T @ centred)[1], clear])
 
 
 def _to_features(centred: Array, dim: int, whitening: Array) -> Array:

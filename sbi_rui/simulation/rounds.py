@@ -25,6 +25,7 @@ from sbi_rui.simulation.process import Process, Simulated, fitted_process
 from sbi_rui.simulation.region import Region, Score, free_axes, narrowed, pockets
 from sbi_rui.simulation.runs import Runs
 from sbi_rui.simulation.summaries import GivenSummaries, LearnedSummaries
+from sbi_rui.simulation.whitening import against_outliers, covariance_within, whitening_of
 
 __all__ = ["Outcome", "Rounds"]
 
@@ -32,14 +33,14 @@ _FIRST_SHARE, _FIRST_ROWS = 0.04, (200, 6000)  # of the budget; the fewest and t
 _STILL_SHRINKING = 0.25  # in log width. After a round that gains less, the rows double.
 _SETTLED, _LEAST_LEFT = 1.6, 0.25  # times the radius that is wanted; the last round's least share
 _STRAYS = 0.08  # the share of a settled region that may lie beyond that
+_OF_USE = 20  # simulated θ, at which a process must answer. Each one kept slows every question.
 _UNEXPLORED = 800  # uniform θ, from which the first region is narrowed
 _FOR_THE_CHECK, _FOR_A_FURTHER_ROUND = 0.12, 0.5  # shares of the budget
 _DOUBT = 2.2  # times the reach: the sds of the emulator's error by which a θ is ruled out
 _AT_THE_ENDS = 2.5  # standard errors
 _SURPRISING = 0.01  # a p-value
 _COSTLY = 1.25  # the factor on a width, beyond which the emulator's error is worth another round
-_RARE = 0.003  # the chance of an event whose direction gets half its weight
-_ROWS_TO_WHITEN, _ROWS_TO_SHOW = 40_000, 4000
+_ROWS_TO_KEEP, _ROWS_TO_SHOW = 40_000, 4000
 
 
 class Outcome(NamedTuple):
@@ -47,6 +48,7 @@ class Outcome(NamedTuple):
     Attributes:
         plausible: θ all over the set, the best first.
         deviations: Of the whitened summaries from their mean, in fresh rows near the fit.
+        shrinking: The part of the whitening that allows for the data's outliers.
         examples: Some of the rows at the fit.
         widening: The most by which the emulator's error widens an interval, roughly.
     """
@@ -54,6 +56,7 @@ class Outcome(NamedTuple):
     emulator: Emulator
     plausible: Array
     deviations: Array
+    shrinking: Array
     examples: Array
     widening: float
 
@@ -85,12 +88,10 @@ class Rounds:
         self._space, self._size = runs.simulator.space, sample.size
         self._axes, rows = free_axes(self._space), sample.rows.reshape(len(sample.rows), -1)
         self._observed, groups = sample.weights @ rows, sample.groups
-        by_unit = (
-            rows - self._observed if groups is None else groups.matrix @ (rows - self._observed)
-        )
-        self._spread = (
-            (by_unit.T * (sample.counts if groups is None else 1)) @ by_unit / sample.size
-        )
+        centred = rows - self._observed
+        self._of_a_row = self._spread = (centred.T * sample.weights) @ centred
+        if groups is not None:
+            self._spread = (sums := groups.matrix @ centred).T @ sums / sample.size
         self._theta = self._failed = np.empty((0, len(self._space.names)))
         self._simulated: Simulated | None = None
         self._processes: list[Process] = []
@@ -152,8 +153,8 @@ class Rounds:
         """Simulate, and add a process for each cluster. It gives θ to narrow the region from."""
         theta, count = self._designer.design(region and self._known(region), rows, is_last)
         fresh = self._simulate(theta, count)
-        self._whitening = self._whitening_from(fresh)
-        self._earlier, self._clusters = list(self._processes), []
+        self._weigh(fresh)
+        self._earlier, self._clusters = self._still_of_use(), []
         expected = None if region is None else self._unwhitened(self._theta[fresh.places])
         clusters = np.zeros(len(fresh.places))
         if region is not None:
@@ -161,12 +162,19 @@ class Rounds:
             clusters = region.cluster[KDTree(members).query(simulated)[1]]
         for label in np.unique(clusters):
             if (is_in := clusters == label).sum() > 1:
-                noise = _covariance(fresh.deviations[is_in] @ self._whitening, fresh.counts[is_in])
+                noise = covariance_within(
+                    fresh.deviations[is_in] @ self._whitening, fresh.counts[is_in]
+                )
                 self._clusters.append(
                     (fresh.places[is_in], noise, None if expected is None else expected[is_in])
                 )
         self._fit()
         return self._space.sample(_UNEXPLORED, self._rng) if region is None else region.theta
+
+    def _still_of_use(self) -> list[Process]:
+        """The first process, and those that later ones have not replaced."""
+        says = self._emulator.says(self._theta) if self._processes else {}
+        return self._processes[:1] + [p for p in self._processes[1:] if says.get(p, 0) > _OF_USE]
 
     def _fit(self) -> None:
         assert self._simulated is not None
@@ -214,26 +222,12 @@ class Rounds:
         )
         return _Fresh(places, counts, values, rows[0][succeeded[0]])
 
-    def _whitening_from(self, fresh: _Fresh) -> Array:
-        """A direction that only rare rows move gets less weight. Its mean is far from normal, and a
-        few outliers would decide it."""
+    def _weigh(self, fresh: _Fresh) -> None:
         assert self._simulated is not None
-        covariance = _covariance(fresh.deviations, fresh.counts)
-        width, total = len(covariance), covariance.diagonal() + self._simulated.means.var(axis=0)
-        ridge = (
-            covariance.diagonal() * (1e-8 + width / fresh.counts.sum())
-            + 1e-12 * total
-            + (total == 0)
-        )
-        root = np.linalg.inv(
-            np.linalg.cholesky(covariance + np.diag(ridge + self._summaries.least_variance))
-        ).T
-        z = (
-            fresh.deviations[:, : max(_ROWS_TO_WHITEN // len(fresh.counts), 2)].reshape(-1, width)
-            @ root
-        )
-        excess, axes = np.linalg.eigh((z.T * (np.square(z).sum(axis=1) - width - 2)) @ z / len(z))
-        return root @ axes / np.sqrt(1 + _RARE * excess.clip(0))
+        between, least = self._simulated.means.var(axis=0), self._summaries.least_variance
+        plain = whitening_of(fresh.deviations, fresh.counts, between, least)
+        self._shrinking = against_outliers(plain.T @ self._of_a_row @ plain, self._size)
+        self._whitening = plain @ self._shrinking
 
     def _best(self, theta: Array) -> Array:
         """The θ that surely fits best."""
@@ -290,7 +284,7 @@ class Rounds:
         )
         inflation, at = self._inflation(fresh, region), self._theta[fresh.places]
         self._fit()
-        answering = self._emulator.answering(at)
+        answering = self._emulator.says(at)
         self._processes = [
             replace(process, inflation=process.inflation * inflation)
             if process in answering
@@ -301,13 +295,18 @@ class Rounds:
         if inflation > 1:
             region = self._narrowed(region.theta, *at_the_ends)
         deviations = fresh.deviations * np.sqrt(fresh.counts / (fresh.counts - 1))[:, None, None]
-        deviations = deviations[fresh.deviations.any(axis=2)][:_ROWS_TO_WHITEN] @ self._whitening
+        deviations = deviations[fresh.deviations.any(axis=2)][:_ROWS_TO_KEEP] @ self._whitening
         widening, plausible = (
             self._widening(best, ends),
             np.vstack([best, self._rng.permutation(region.theta)]),
         )
         outcome = Outcome(
-            self._emulator, plausible, deviations, fresh.rows[:_ROWS_TO_SHOW], widening
+            self._emulator,
+            plausible,
+            deviations,
+            self._shrinking,
+            fresh.rows[:_ROWS_TO_SHOW],
+            widening,
         )
         return outcome, inflation == 1 and widening < _COSTLY
 
@@ -328,7 +327,7 @@ class Rounds:
         seen = (self._simulated.means[fresh.places] - self._observed) @ self._whitening
         squares = np.square((seen - self._emulator.mean(theta)) @ directions)
         stated = (directions.T @ self._emulator.covariance(theta) @ directions).diagonal(0, 1, 2)
-        noise = _covariance(
+        noise = covariance_within(
             fresh.deviations @ (self._whitening @ directions), fresh.counts
         ).diagonal()
         noise = noise.clip(0.05) / self._simulated.precision[fresh.places, None]
@@ -346,9 +345,3 @@ class Rounds:
         mean, _, variance = self._emulator.against(ends, best, np.zeros(1))
         of_the_data = np.square(mean - self._emulator.mean(best[None])).sum(axis=1) / self._size
         return float(np.sqrt(1 + np.median(variance / (of_the_data + 1e-300))))
-
-
-def _covariance(deviations: Array, counts: Array) -> Array:
-    """Within the θ."""
-    flat = deviations.reshape(-1, deviations.shape[2])
-    return flat.T @ flat / (counts - 1).sum()

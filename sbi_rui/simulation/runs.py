@@ -27,6 +27,7 @@ _KIND = "checkpoint of simulations"
 _BLOCKS, _BLOCK_ROWS = (8, 32), (400, 50_000)  # the fewest and the most: in a batch; in a block
 _WORTH_SAYING, _EVEN_IF_QUIET = 60.0, 600.0  # seconds
 _BETWEEN_WRITES = 2.0, 10  # seconds at the least, and times the last write's
+_TRIAL_ROWS, _BY_CHANCE = 32, 1e-9  # in each trial call; that two honest ones agree
 _SERIAL = 0.05, 6.0  # the correlation of neighbouring rows, and its z, that show dependence
 
 
@@ -35,7 +36,7 @@ class Running(NamedTuple):
 
     seed: int
     n_jobs: int | None = None
-    progress: bool = True
+    progress: bool | None = None  # None shows a bar only on a terminal
     checkpoint: str | os.PathLike[str] | None = None
     proposal: Proposal = Spread()
 
@@ -61,6 +62,7 @@ class Runs:
 
     Attributes:
         shape: Of a row, from the data or else from the first simulation.
+        is_repeatable: Whether the seed decides the simulator's draws.
     """
 
     def __init__(
@@ -75,6 +77,7 @@ class Runs:
         self._identity = f"{purpose}; {simulator.space!r}; {planned} rows; seed {how.seed}"
         self._batches: list[_Batch] = []
         self._next, self._next_write, self._has_forecast = 0, 0.0, False
+        self._trial, self.is_repeatable = self._tried()
         if how.checkpoint is not None and Path(how.checkpoint).exists():
             self._resume(how.checkpoint)
         self.bar = tqdm(
@@ -83,12 +86,30 @@ class Runs:
             unit="row",
             delay=1,
             leave=False,
-            disable=not how.progress,
+            disable=None if how.progress is None else not how.progress,
         )
 
     @property
     def spent(self) -> int:
-        return sum(len(batch.theta) * batch.count for batch in self._batches[: self._next])
+        done = self._batches[: self._next]
+        return 3 * _TRIAL_ROWS + sum(len(batch.theta) * batch.count for batch in done)
+
+    def _tried(self) -> tuple[Array, bool]:
+        """A few rows at one θ, which show a wrong shape or a fixed seed at once."""
+        theta = self.simulator.space.sample(1, generator(self.how.seed, "trial"))
+        rows, again, others = (
+            self._flat(
+                self.simulator.rows_at(theta, _TRIAL_ROWS, generator(self.how.seed, "trial", k))
+            )[0]
+            for k in (0, 0, 1)
+        )
+        shares = np.unique(np.nan_to_num(rows), axis=0, return_counts=True)[1] / _TRIAL_ROWS
+        if _agree(rows, others) and (shares @ shares) ** _TRIAL_ROWS < _BY_CHANCE:
+            raise InputError(
+                "The simulator gives the same rows whatever the seed, so more simulations would "
+                "not average out their noise. Take out its fixed seed, and draw from rng."
+            )
+        return rows, _agree(rows, again)
 
     def simulate(self, theta: Array, count: int) -> tuple[Array, Array]:
         """The θ, and their rows, (B, count, columns). A row that was dropped is not finite."""
@@ -96,7 +117,7 @@ class Runs:
             self._batches.append(_Batch(theta, count, []))
         batch = self._batches[number]
         self.bar.update(sum(map(len, batch.blocks)) * batch.count)
-        parts = list(enumerate(_parts(batch, is_first=not number)))[len(batch.blocks) :]
+        parts = list(enumerate(_parts(batch)))[len(batch.blocks) :]
         tasks = (
             delayed(_timed)(self.simulator, at, batch.count, self._stream(number, k))
             for k, at in parts
@@ -104,7 +125,7 @@ class Runs:
         for rows, seconds in Parallel(self.how.n_jobs, return_as="generator")(tasks):
             batch.blocks.append(self._flat(rows))
             self.bar.update(len(rows) * batch.count)
-            if len(batch.blocks) > 1 and not self._has_forecast:
+            if not self._has_forecast:
                 self._forecast(seconds / len(rows) / batch.count)
             if perf_counter() > self._next_write:
                 self.write()
@@ -159,7 +180,7 @@ class Runs:
     def write(self) -> None:
         if self.how.checkpoint is None or not (self._batches and self._batches[0].blocks):
             return
-        start, arrays = perf_counter(), {}
+        start, arrays = perf_counter(), {"trial": self._trial}
         for number, batch in enumerate(self._batches):
             arrays[f"{number}/theta"] = batch.theta
             arrays |= {f"{number}/{k}": block for k, block in enumerate(batch.blocks)}
@@ -175,24 +196,11 @@ class Runs:
                 blocks = [arrays[f"{number}/{k}"] for k in range(done)]
                 self._batches.append(_Batch(arrays[f"{number}/theta"], count, blocks))
             cause = None if manifest["for"] == self._identity else "other data or settings"
-        if cause := cause or ("another simulator" if self._has_changed() else None):
+            is_the_same = not self.is_repeatable or _agree(self._trial, arrays["trial"])
+        if cause := cause or (None if is_the_same else "another simulator"):
             raise InputError(
                 f"The checkpoint {path} was made with {cause}. Delete it, or name another file."
             )
-
-    def _has_changed(self) -> bool:
-        """One whose randomness cannot be seeded differs from itself too, and cannot be checked."""
-        first = self._batches[0]
-
-        def again() -> Array:
-            return self._flat(
-                self.simulator.rows_at(first.theta[:1], first.count, self._stream(0, 0))
-            )
-
-        def agree(rows: Array, others: Array) -> bool:
-            return np.allclose(rows, others, 1e-4, 1e-6 * np.nanmax(abs(rows), initial=0), True)
-
-        return not agree(now := again(), first.blocks[0]) and agree(now, again())
 
 
 @contextmanager
@@ -225,13 +233,16 @@ def _timed(
     return simulator.rows_at(theta, count, rng), perf_counter() - start
 
 
-def _parts(batch: _Batch, is_first: bool) -> list[Array]:
-    """The very first is one θ, which shows a wrong shape at once, and is cheap to run again."""
+def _parts(batch: _Batch) -> list[Array]:
     rows, (least, most) = len(batch.theta) * batch.count, _BLOCK_ROWS
-    blocks = min(
-        max(np.clip(rows // least, *_BLOCKS), -(-rows // most)), len(batch.theta) - is_first
-    )
-    return [batch.theta[:1]] * is_first + np.array_split(batch.theta[is_first:], blocks)
+    blocks = max(np.clip(rows // least, *_BLOCKS), -(-rows // most))
+    return np.array_split(batch.theta, min(blocks, len(batch.theta)))
+
+
+def _agree(rows: Array, others: Array) -> bool:
+    """As far as two processors would."""
+    tolerance = 1e-6 * np.nanmax(abs(rows), initial=0)
+    return rows.shape == others.shape and np.allclose(rows, others, 1e-5, tolerance, True)
 
 
 def _require_independent(rows: Array) -> None:

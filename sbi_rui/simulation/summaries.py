@@ -209,7 +209,8 @@ class GivenSummaries:
             raise InputError(f"summaries gave NaN or infinity for the row {row}.")
         return values.reshape(len(rows), -1)
 
-    def guess(self, theta: Array) -> Array:
+    @staticmethod
+    def guess(theta: Array) -> Array:
         return np.zeros((len(theta), 1))
 
     def were_learned_for(self, theta: Array) -> bool:

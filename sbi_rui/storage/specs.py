@@ -13,6 +13,7 @@ from sbi_rui.divergences.loss import ExpectedLoss
 from sbi_rui.fitting.local_fits import LocalFits
 from sbi_rui.models import MODELS, Model, Sample
 from sbi_rui.models.conditional import ConditionalModel
+from sbi_rui.models.custom.emulated import Emulated
 from sbi_rui.models.quantities.named import Probability, Quantile
 from sbi_rui.protocol import InvertibleTest, ScoreTest
 from sbi_rui.sharp.focused import FocusedTest
@@ -24,6 +25,7 @@ from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.combined import CrossfitTest, VoteTest
 from sbi_rui.splitting.enlargement import EnlargedTest
 from sbi_rui.splitting.single import SplitTest
+from sbi_rui.storage.emulated import decode_emulated, encode_emulated
 from sbi_rui.storage.migrations import as_in_format
 from sbi_rui.storage.state import spec_of
 from sbi_rui.thresholds import THRESHOLDS
@@ -68,7 +70,7 @@ def encode_test(test: InvertibleTest, arrays: dict[str, Array]) -> dict[str, Any
         if type(test) is FoldTest:
             return {
                 "kind": "folds",
-                "model": _encode_model(test.model),
+                "model": _encode_model(test.model, arrays),
                 "divergence": _encode_divergence(test.divergence),
                 "threshold": spec_of(test.threshold, THRESHOLDS),
                 "seed": test.seed,
@@ -90,7 +92,7 @@ def encode_test(test: InvertibleTest, arrays: dict[str, Array]) -> dict[str, Any
         pilot_part = test.pilot_sample.untallied() if test.pilot_sample else (None,) * 3
         return {
             "kind": "split",
-            "model": _encode_model(test.model),
+            "model": _encode_model(test.model, arrays),
             "divergence": _encode_divergence(test.divergence),
             "threshold": spec_of(test.threshold, THRESHOLDS),
             "seed": test.seed,
@@ -130,7 +132,7 @@ def decode_test(
             return _COMBINED[kind]([decode(part) for part in entry["parts"]])
         if kind == "custom" or "custom" in entry["divergence"] or "custom" in entry["threshold"]:
             return _needed(None, "test", "test")
-        model, pilot_part = _decode_model(entry["model"], supplied.model), None
+        model, pilot_part = _decode_model(entry["model"], arrays, supplied.model), None
         if kind == "folds":
             rows, counts, codes = entry["sample"]
             sample = Sample.tally(arrays[rows], arrays.get(counts), arrays.get(codes))
@@ -194,7 +196,9 @@ def _needed(value: Any, argument: str, what: str) -> Any:
     return value
 
 
-def _encode_model(model: Model) -> dict[str, Any]:
+def _encode_model(model: Model, arrays: dict[str, Array]) -> dict[str, Any]:
+    if isinstance(model, Emulated):
+        return encode_emulated(model, arrays) | {"space": encode_space(model.space_for(None))}
     for name, kind in MODELS.items():
         if type(model) is kind:
             options = {key: _encode_option(value) for key, value in model.settings.items()}
@@ -202,7 +206,11 @@ def _encode_model(model: Model) -> dict[str, Any]:
     return {"custom": repr(model), "state": model.state()}
 
 
-def _decode_model(spec: Mapping[str, Any], supplied: Model | None) -> Model:
+def _decode_model(
+    spec: Mapping[str, Any], arrays: Mapping[str, Array], supplied: Model | None
+) -> Model:
+    if "emulated" in spec:
+        return decode_emulated(spec, arrays, decode_space(spec["space"]))
     if "custom" in spec:
         model = _needed(supplied, "model", f"model, {spec['custom']}")
         return (

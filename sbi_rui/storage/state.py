@@ -3,6 +3,7 @@
 import dataclasses
 import re
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from sbi_rui.surrogates import GP, MLP, SURROGATES
 from sbi_rui.surrogates.gp import FittedProcess
 from sbi_rui.surrogates.mlp import FittedNetwork
 
-__all__ = ["CHECKS", "agrees", "describe_settings", "pack", "spec_of", "unpack"]
+__all__ = ["CHECKS", "agrees", "describe_settings", "pack", "spec_of", "under", "unpack"]
 
 CHECKS = 24  # saved θ at which a test is run again, to see that it is the same one
 
@@ -72,6 +73,10 @@ def pack(build: Build) -> tuple[dict[str, Any], dict[str, Array]]:
     return manifest, arrays
 
 
+def under(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
+    return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+
+
 def _prefix(surrogate: Any) -> str:
     return "process/" if isinstance(surrogate, GP) else "network/"
 
@@ -79,10 +84,7 @@ def _prefix(surrogate: Any) -> str:
 def unpack(start: Build, manifest: Mapping[str, Any], arrays: Mapping[str, Array]) -> Build:
     """Put saved state into a build that has its test and settings. A network or a Gaussian process
     is stored. Other surrogates are fitted again, which is deterministic."""
-
-    def group(prefix: str) -> dict[str, Array]:
-        return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
-
+    group = partial(under, arrays=arrays)
     settings, history = start.settings, tuple(manifest["history"])
     build = dataclasses.replace(start, labels=Labels(**group("labels/")), history=history)
     build = dataclasses.replace(

@@ -9,6 +9,8 @@ from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.seeds import generator
 from sbi_rui.divergences.affinity import Affinity
+from sbi_rui.models import Simulator
+from sbi_rui.models.custom.emulated import Emulated
 from sbi_rui.splitting.base import ModelTest
 from sbi_rui.splitting.given import unpacked
 from sbi_rui.studies.convergence import convergence_diagnostics
@@ -68,7 +70,8 @@ def find_target(
     model, divergence = test.model, test.divergence
     none = np.empty((0, len(test.space.names)))
     theta = None if given is None else _checked(given, test)
-    if model.work.draws or (theta is not None and divergence.nu == 1 and not sized):
+    is_simulated = isinstance(model, Simulator | Emulated)
+    if is_simulated or (theta is not None and divergence.nu == 1 and not sized):
         if theta is None:
             raise InputError(
                 "A Simulator's projection cannot be found more exactly than its own test finds "

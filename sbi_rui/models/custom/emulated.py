@@ -48,16 +48,20 @@ class Simulations(NamedTuple):
         rows: How many there were.
         widening: About the factor by which the emulator's error widens an interval.
         is_foreign: Whether the fit lies outside what the summaries were learned for.
+        is_repeatable: Whether the seed decided the simulator's draws.
         plausible: θ all over the set, the best first.
         deviations: Of the whitened summaries from their mean, in fresh rows near the fit.
+        shrinking: The part of the whitening that allows for the data's outliers.
         examples: Some of the simulator's own rows at the fit.
     """
 
     rows: int
     widening: float
     is_foreign: bool
+    is_repeatable: bool
     plausible: Array
     deviations: Array
+    shrinking: Array
     examples: Array
 
 
@@ -66,7 +70,7 @@ class _Summarised(np.ndarray):
 
 
 class Emulated(SmoothModel):
-    """Of a saved set, the `simulator` and any `summaries` of a user's may be missing.
+    """That of a saved set has no `simulator`, nor any `summaries` that were the user's code.
 
     Attributes:
         covariance: Of a row, under the simulator near the fit.
@@ -101,9 +105,7 @@ class Emulated(SmoothModel):
         if isinstance(data, _Summarised):
             return np.asarray(data)
         if self.simulator is None or self.summaries is None:
-            raise InputError(
-                "To read new rows, this set needs its simulator: load(path, model=...)."
-            )
+            raise InputError("A saved set has no simulator, and so cannot read new rows.")
         return self.summarised(self.simulator.read(data))
 
     def summarised(self, rows: Array) -> Array:
@@ -146,6 +148,11 @@ class Emulated(SmoothModel):
             texts.append(
                 "These data lie outside what the summaries were learned for. The intervals still "
                 "hold, but may be wide. For narrower ones, learn the summaries anew."
+            )
+        if not self.simulations.is_repeatable:
+            texts.append(
+                "The simulator has randomness that the seed does not reach. The intervals hold, "
+                "but another run gives slightly other ones. To repeat them, draw from rng."
             )
         if self.simulations.widening > _TOO_WIDE:
             texts.append(

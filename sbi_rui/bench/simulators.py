@@ -1,4 +1,4 @@
-"""The simulators of the studies, with their true θ, and the exact likelihood's standard errors."""
+"""Some simulators, with their true θ, and the exact likelihood's standard errors."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,17 +7,20 @@ import numpy as np
 import torch
 from scipy import stats
 
-import sbi_rui as rui
 from sbi_rui.core.arrays import Array
+from sbi_rui.models import Simulator
+from sbi_rui.spaces import Box
+
+__all__ = ["SIMULATORS", "SimulatorProblem", "g_and_k"]
 
 Theta = dict[str, float]
 
 
-class Problem(NamedTuple):
+class SimulatorProblem(NamedTuple):
     """`log_density` takes θ and rows, where there is one. `asked` maps quantities to true
     values."""
 
-    simulator: Callable[..., rui.Simulator]  # from its options
+    simulator: Callable[..., Simulator]  # from its options
     truth: Array
     rows: int
     log_density: Callable[[Array, Array], Array] | None = None
@@ -33,7 +36,7 @@ class Problem(NamedTuple):
     def exact_errors(self, rows: int) -> Array:
         """From the information, on 200,000 simulated rows."""
         if self.log_density is None:
-            return np.full(len(self.truth), np.nan)
+            return np.full(len(self.quantities), np.nan)
         x, steps = self.simulate(np.random.default_rng(0), 200_000), 1e-4 * np.eye(len(self.truth))
         above, below = (
             np.array([self.log_density(self.truth + sign * step, x) for step in steps])
@@ -107,41 +110,46 @@ def toggle_switch(theta: torch.Tensor) -> torch.Tensor:
     return (mu + u + mu * sigma * torch.randn(len(theta)) / u**gamma).abs()
 
 
-def _drawing(draw: Any, **bounds: Any) -> Callable[..., rui.Simulator]:
-    return lambda **options: rui.Simulator(draw, rui.Box(**bounds), **options)
+def _drawing(draw: Any, **bounds: Any) -> Callable[..., Simulator]:
+    return lambda **options: Simulator(draw, Box(**bounds), **options)
 
 
-def _batched(simulate: Any, **bounds: Any) -> Callable[..., rui.Simulator]:
-    return lambda **options: rui.Simulator.batched(simulate, rui.Box(**bounds), **options)
+def _batched(simulate: Any, **bounds: Any) -> Callable[..., Simulator]:
+    return lambda **options: Simulator.batched(simulate, Box(**bounds), **options)
 
 
 _TWO_NORMALS = _drawing(
     two_normals, weight=(0, 1), low=(-3, 3), gap=(0, 6), sd_low=(0.3, 3), sd_high=(0.3, 3)
 )
-PROBLEMS = {
-    "g-and-k": Problem(
+SIMULATORS = {
+    "g-and-k": SimulatorProblem(
         _drawing(g_and_k, a=(0, 10), b=(0, 10), g=(0, 10), k=(0, 3)),
         np.array([3, 1, 2, 0.5]),
         1000,
         _g_and_k_log_density,
     ),
-    "SLCP": Problem(
+    "SLCP": SimulatorProblem(
         _batched(slcp, **dict.fromkeys(["mean_1", "mean_2", "root_1", "root_2", "tilt"], (-3, 3))),
         np.array([0.7, -2.5, -1, -0.9, 0.6]),
         1000,
         _slcp_log_density,
         {"mean_1": 0.7, "mean_2": -2.5, "abs(root_1)": 1, "abs(root_2)": 0.9, "tilt": 0.6},
     ),
-    "epidemic": Problem(
+    "epidemic": SimulatorProblem(
         _drawing(epidemic, infection=(0.1, 1.5), recovery=(0.02, 0.6), reported=(0.1, 1)),
         np.array([0.6, 0.2, 0.6]),
         300,
     ),
-    "two normals, apart": Problem(
+    "two normals, apart": SimulatorProblem(
         _TWO_NORMALS, np.array([0.4, 0, 3.5, 1, 1]), 1000, _two_normals_log_density
     ),
-    "two normals, merged": Problem(_TWO_NORMALS, np.array([0.4, 0, 0.5, 1, 1]), 1000),
-    "toggle switch": Problem(
+    "two normals, merged": SimulatorProblem(
+        _TWO_NORMALS,
+        np.array([0.4, 0, 0.5, 1, 1]),
+        1000,
+        asked={"low": 0, "weight * gap": 0.2, "low + (1 - weight) * gap": 0.3},
+    ),
+    "toggle switch": SimulatorProblem(
         _batched(
             toggle_switch,
             alpha_1=(0.01, 50),
