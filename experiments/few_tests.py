@@ -45,7 +45,7 @@ def measure(name: str, total: int, seed: int, **options: Any) -> dict[str, float
         ends, volume, audit = region.intervals(), region.volume(), region.audit
         recall = region.contains(reference.members).mean()
     found = {"tests": sum(sizes), "seconds": time.process_time() - start, "recall": recall}
-    found |= {"precision": precision_of(region, reference), "bound": audit.recall_lower}
+    found |= {"precision": precision_of(region, reference), "bound": audit.nearby_lower}
     found["volume off"] = abs(volume.fraction / reference.share - 1)
     if name.startswith("bent"):
         lower, upper = true_ends(test.space.dim)

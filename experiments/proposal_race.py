@@ -16,7 +16,7 @@ from pathlib import Path
 import pandas as pd
 
 from sbi_rui import bench
-from sbi_rui.bench.catalogue import problem
+from sbi_rui.bench.catalogue import PROBLEMS, problem
 
 _DEFAULT, _SCORE = "boundary", "precision_at_99"
 _RIVALS = "sobol", "rays", "straddle", "gp_straddle", "lse", "look_ahead"
@@ -77,7 +77,7 @@ def main() -> None:
     options = parser.parse_args()
     seeds = range(options.first, options.first + _SEEDS[-1])
     options.table.parent.mkdir(parents=True, exist_ok=True)
-    for name in filter(re.compile(options.only).search, bench.problems()):
+    for name in filter(re.compile(options.only).search, PROBLEMS):
         for fraction in options.fractions:
             budget = round(fraction * problem(name).budget)
             ours = scores(name, budget, _DEFAULT, seeds, options)

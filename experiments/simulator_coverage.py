@@ -41,15 +41,25 @@ class Case(NamedTuple):
         return x + 60 * (rng.random(x.shape) < self.outliers)
 
 
-CASES = {name: Case(name) for name in SIMULATORS} | {
-    "g-and-k, 2% of outliers": Case("g-and-k", outliers=0.02),
-    "g-and-k, 100 rows": Case("g-and-k", rows=100),
-    "g-and-k, 10,000 rows": Case("g-and-k", rows=10_000),
-    "g-and-k, a tenth of the simulations": Case("g-and-k", simulations=23_000),
-    "g-and-k, untrained": Case("g-and-k", effort=0),
-    "g-and-k, summaries for any data": Case("g-and-k", is_for_any_data=True),
+_TITLES = {
+    "g-and-k": "g_and_k",
+    "SLCP": "slcp",
+    "epidemic": "epidemic",
+    "two normals, apart": "two_normals_apart",
+    "two normals, merged": "two_normals_merged",
+    "toggle switch": "toggle_switch",
 }
-CASES |= {f"{name}, from scratch": Case(name, is_from_scratch=True) for name in SIMULATORS}
+CASES = {title: Case(name) for title, name in _TITLES.items()} | {
+    "g-and-k, 2% of outliers": Case("g_and_k", outliers=0.02),
+    "g-and-k, 100 rows": Case("g_and_k", rows=100),
+    "g-and-k, 10,000 rows": Case("g_and_k", rows=10_000),
+    "g-and-k, a tenth of the simulations": Case("g_and_k", simulations=23_000),
+    "g-and-k, untrained": Case("g_and_k", effort=0),
+    "g-and-k, summaries for any data": Case("g_and_k", is_for_any_data=True),
+}
+CASES |= {
+    f"{title}, from scratch": Case(name, is_from_scratch=True) for title, name in _TITLES.items()
+}
 
 
 @cache

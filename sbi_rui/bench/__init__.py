@@ -5,7 +5,7 @@ bench.plot(table)
 """
 
 from sbi_rui.bench.catalogue import problems
-from sbi_rui.bench.curves import plot
+from sbi_rui.bench.curves import paired, plot
 from sbi_rui.bench.running import run
 
-__all__ = ["plot", "problems", "run"]
+__all__ = ["paired", "plot", "problems", "run"]

@@ -2,9 +2,11 @@
 
 import dataclasses
 import hashlib
+import os
 import tempfile
 import zipfile
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +19,7 @@ from sbi_rui.core.seeds import generator
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.search.exact import Exact
 
-__all__ = ["kept_reference"]
+__all__ = ["held", "kept_reference"]
 
 _PROBES = 200  # θ whose scores stand for a test
 
@@ -28,19 +30,26 @@ def kept_reference(
     """One job draws a missing reference while others wait. With no locks, each draws the same."""
     if folder is None:
         return reference_for(problem, test, members)
-    path = Path(folder) / f"{_key(test)}-{members}.npz"
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path.parent).close()  # so that a refusal costs no drawing
-    except OSError as error:
-        raise InputError(f"Cannot keep references in {folder}: {error.strerror}.") from None
-    with locked(path.with_suffix(".lock"), wait=True):
+    with held(folder, f"{_key(test)}-{members}.npz") as path:
         if (reference := _read(path, test)) is None:
             reference = reference_for(problem, test, members)
             numbers, scores = dataclasses.astuple(reference)[1:], _scores_in(reference, test)
             with replacing(path) as file:
                 np.savez(file, members=reference.members, numbers=numbers, scores=scores)
     return reference
+
+
+@contextmanager
+def held(folder: str | os.PathLike[str], name: str) -> Iterator[Path]:
+    """A reference's file, which no other job touches meanwhile."""
+    path = Path(folder) / name
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path.parent).close()  # so that a refusal costs no drawing
+    except OSError as error:
+        raise InputError(f"Cannot keep references in {folder}: {error.strerror}.") from None
+    with locked(path.with_suffix(".lock"), wait=True):
+        yield path
 
 
 def _key(test: InvertibleTest) -> str:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from sbi_rui.bench import shapes
 from sbi_rui.bench.shapes import Cover
+from sbi_rui.bench.simulators import SIMULATORS
 from sbi_rui.builder.settings import usual_budget
 from sbi_rui.core.errors import InputError, unknown_name
 from sbi_rui.models import (
@@ -191,8 +192,8 @@ PROBLEMS |= {
 
 
 def problems() -> list[str]:
-    """The names of the bench's own problems."""
-    return list(PROBLEMS)
+    """The names of the bench's own problems: the tests, and then the simulators."""
+    return [*PROBLEMS, *SIMULATORS]
 
 
 def problem(choice: Any) -> Problem:
@@ -204,5 +205,5 @@ def problem(choice: Any) -> Problem:
             f"problem must be a name from bench.problems(), or a test, not {choice!r}."
         )
     if choice not in PROBLEMS:
-        raise unknown_name("problem", choice, PROBLEMS)
+        raise unknown_name("problem", choice, problems())
     return PROBLEMS[choice]

@@ -1,17 +1,18 @@
 """Building a set under several seeds, and scoring it after each round."""
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
 import pandas as pd
 
-from sbi_rui.bench import catalogue
+from sbi_rui.bench import catalogue, emulating
 from sbi_rui.bench.cache import kept_reference
 from sbi_rui.bench.catalogue import Folder
 from sbi_rui.bench.clock import clock_without_imports
+from sbi_rui.bench.naming import name_of
 from sbi_rui.bench.reference import Reference
 from sbi_rui.bench.scores import scores_of
 from sbi_rui.builder.rounds import Build, run_rounds
@@ -23,14 +24,13 @@ from sbi_rui.core.threads import one_thread
 from sbi_rui.proposals import PROPOSALS, Proposal, Round
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.results.confidence_set import ConfidenceSet
-from sbi_rui.storage.state import spec_of
 from sbi_rui.surrogates import SURROGATES
 
-__all__ = ["name_with", "run", "scored_build", "settings_for"]
+__all__ = ["run", "scored_build", "settings_for"]
 
 
 def run(
-    problem: str | InvertibleTest,
+    problem: str | InvertibleTest | tuple[Any, Any],
     *,
     proposal: Any = "auto",
     surrogate: Any = "auto",
@@ -46,11 +46,12 @@ def run(
 ) -> pd.DataFrame:
     """Learn a problem's 95% set under each seed, and compare it with a reference.
 
-    The arguments that are not listed here are as for `build_set`.
+    For a simulator, fit it instead, and compare its intervals with those of a vast budget. The
+    arguments that are not listed here are as for `build_set`.
 
     Args:
-        problem: A name from `problems()`, or a test of your own.
-        budget: By default, the problem's own.
+        problem: A name from `problems()`, a test of your own, or a pair (data, `Simulator`).
+        budget: Of exact tests, or of simulated rows. By default, the problem's own.
         seeds: How many, from 0 up; or which.
         every_round: Whether to score the set that each round would have ended with. That takes a
             full fit of the surrogate each time. Otherwise only the last round gets a row.
@@ -61,19 +62,29 @@ def run(
     Returns:
         A row for each seed and round, with `tests` and `seconds` so far, `recall`, `precision` and
         `precision_at_99`. `reference_worth` is the number of independent members behind the recall.
+        A simulator has a row for each seed, with `simulations`, `width`, `distance` and
+        `shortfall`.
     """
-    task = catalogue.problem(problem)
     chosen = range(whole(seeds, "seeds")) if isinstance(seeds, Integral) else seeds
     if not isinstance(chosen, Iterable) or not (chosen := [whole(k, "seed", 0) for k in chosen]):
         raise InputError(f"seeds must be a number, or a list of seeds, not {seeds!r}.")
-    test = task.make(data_folder)
+    name = problem if isinstance(problem, str) else "own"
+    if emulating.is_a_simulators(problem):
+        if (surrogate, rounds, target, features) != ("auto", None, "score", "auto"):
+            raise InputError("A simulator's fit has no surrogate, rounds, target or features.")
+        fitted = emulating.with_reference(emulating.task_for(problem), references)
+        rule, cap = "spread" if proposal == "auto" else proposal, budget or fitted.budget
+        runs = (
+            emulating.scored_fit(fitted, copy.deepcopy(rule), cap, k) for k in dict.fromkeys(chosen)
+        )
+        return pd.DataFrame([{"problem": name} | row for row in runs])
+    test = (task := catalogue.problem(problem)).make(data_folder)
     options = {"proposal": proposal, "surrogate": surrogate, "rounds": rounds, "target": target}
     options |= {"features": features, "budget": task.budget if budget is None else budget}
     all_settings = [
         settings_for(test, seed, **copy.deepcopy(options)) for seed in dict.fromkeys(chosen)
     ]
     reference = kept_reference(task, test, references, whole(members, "members", 100))
-    name = problem if isinstance(problem, str) else "own"
     rows = (
         row
         for settings in all_settings
@@ -148,27 +159,8 @@ def scored_build(
 
 def _described(settings: Settings) -> dict[str, Any]:
     return {
-        "proposal": _name(settings.proposal, PROPOSALS),
-        "surrogate": _name(settings.surrogate, SURROGATES),
+        "proposal": name_of(settings.proposal, PROPOSALS),
+        "surrogate": name_of(settings.surrogate, SURROGATES),
         **{key: getattr(settings, key) for key in ("target", "features", "budget", "seed")},
         "rounds": len(settings.plan),
     }
-
-
-def name_with(name: str, options: Mapping[str, Any]) -> str:
-    listed = ", ".join(f"{key}={value}" for key, value in options.items())
-    return f"{name}({listed})" if options else name
-
-
-def _name(part: Any, registry: dict[str, Any]) -> str:
-    """With the options that differ from a built-in part's defaults, or all of a user's part."""
-    if "custom" not in (spec := spec_of(part, registry)):
-        usual = vars(registry[spec["name"]]())
-        return name_with(spec["name"], {k: v for k, v in spec["options"].items() if v != usual[k]})
-    name = spec["custom"].removesuffix(" {}")
-    if type(part).__repr__ is not object.__repr__:
-        return name
-    attributes = getattr(part, "__dict__", {})  # the spec leaves out whole numbers
-    return name_with(
-        name, {k: v for k, v in attributes.items() if isinstance(v, Integral) and k[0] != "_"}
-    )

@@ -122,13 +122,13 @@ _TWO_NORMALS = _drawing(
     two_normals, weight=(0, 1), low=(-3, 3), gap=(0, 6), sd_low=(0.3, 3), sd_high=(0.3, 3)
 )
 SIMULATORS = {
-    "g-and-k": SimulatorProblem(
+    "g_and_k": SimulatorProblem(
         _drawing(g_and_k, a=(0, 10), b=(0, 10), g=(0, 10), k=(0, 3)),
         np.array([3, 1, 2, 0.5]),
         1000,
         _g_and_k_log_density,
     ),
-    "SLCP": SimulatorProblem(
+    "slcp": SimulatorProblem(
         _batched(slcp, **dict.fromkeys(["mean_1", "mean_2", "root_1", "root_2", "tilt"], (-3, 3))),
         np.array([0.7, -2.5, -1, -0.9, 0.6]),
         1000,
@@ -140,16 +140,16 @@ SIMULATORS = {
         np.array([0.6, 0.2, 0.6]),
         300,
     ),
-    "two normals, apart": SimulatorProblem(
+    "two_normals_apart": SimulatorProblem(
         _TWO_NORMALS, np.array([0.4, 0, 3.5, 1, 1]), 1000, _two_normals_log_density
     ),
-    "two normals, merged": SimulatorProblem(
+    "two_normals_merged": SimulatorProblem(
         _TWO_NORMALS,
         np.array([0.4, 0, 0.5, 1, 1]),
         1000,
         asked={"low": 0, "weight * gap": 0.2, "low + (1 - weight) * gap": 0.3},
     ),
-    "toggle switch": SimulatorProblem(
+    "toggle_switch": SimulatorProblem(
         _batched(
             toggle_switch,
             alpha_1=(0.01, 50),

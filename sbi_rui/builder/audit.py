@@ -27,6 +27,9 @@ class Audit:
         effective_members: How many independent members they are worth.
         tests: The exact tests spent, apart from the budget.
         method: How the members were drawn.
+        nearby_lower: Under a total budget, the tests lie in and around the learned set. This is the
+            bound for that part of the exact set, `recall` is of that part too, and `recall_lower`
+            is 0.
     """
 
     recall: float
@@ -36,10 +39,19 @@ class Audit:
     effective_members: int
     tests: int
     method: str
+    nearby_lower: float | None = None
 
     def __str__(self) -> str:
         if not self.members:
             return f"Nothing to measure: {self.method} ({self.tests:,} exact tests)."
+        if self.nearby_lower is not None:
+            return (
+                f"Of the part of the exact set that lies in or near the learned one, the surrogate "
+                f"holds {self.recall:.1%} (at least {self.nearby_lower:.1%}, with 95% confidence). "
+                f"Of what it holds, {self.precision:.1%} is in the exact set. This rests on "
+                f"{self.tests:,} exact tests at {self.method}. Nothing further out was checked, so "
+                "a separate part of the set may be missing, and may be the larger part."
+            )
         return (
             f"The surrogate, the fast copy behind contains, holds {self.recall:.1%} of the "
             f"exact set (its recall: at least {self.recall_lower:.1%}, with 95% confidence). Of "
@@ -53,11 +65,13 @@ class Audit:
     def warnings(self) -> list[str]:
         if self.recall < 0.98:
             return [f"{_COPY} misses {1 - self.recall:.1%} of the exact set. {_MORE}"]
-        if self.members and self.recall_lower < 0.9:
+        is_whole = self.nearby_lower is None
+        lower = self.recall_lower if self.nearby_lower is None else self.nearby_lower
+        if self.members and lower < 0.9:
             return [
                 f"{_COPY} may be too small: the audit can vouch that it holds only "
-                f"{self.recall_lower:.0%} of the exact set. The volume and samples may be rough. "
-                f"{_MORE}"
+                f"{lower:.0%} of the exact set{'' if is_whole else ' nearby'}. The volume and "
+                f"samples may be rough. {_MORE}"
             ]
         if self.precision < 0.5:
             return [f"{_COPY} is too large: the exact set is {self.precision:.0%} of it. {_MORE}"]

@@ -30,7 +30,7 @@ _COST = 40_000  # of a prediction, in density evaluations. It keeps each search 
 _SHELL = 0.35  # of the wider set's volume. More looks further for misses, and weakens the bound.
 _WIDENINGS, _STEPS = 16, 16
 _AT_AN_END = 0.5  # times the worst error near the boundary. Less would cut off sharp tips.
-_LEAST_RISE, _MOST_RISE = 0.015, 0.1  # of that margin, in depths. 0.01 widens by about 0.7%.
+_LEAST_RISE, _MOST_RISE = 0.05, 0.12  # of that margin, in depths. 0.01 widens by about 0.7%.
 _MOST_MISSED = 0.25  # of the shell's θ. With more, the set probably reaches beyond the shell.
 
 
@@ -141,7 +141,10 @@ def outer_level(build: Build) -> float:
 
 
 def audit_of_checks(build: Build) -> Audit:
-    """Clopper and Pearson's bounds on the shares of members in the set and in the shell."""
+    """Clopper and Pearson's bounds on the shares of members in the set and in the shell.
+
+    Nothing beyond the shell is checked, so the whole set's recall has no bound.
+    """
     checks = build.checks
     assert checks is not None
     if not build.test.space.continuous_cells:
@@ -154,7 +157,7 @@ def audit_of_checks(build: Build) -> Audit:
         (int(is_member[drawn].sum()), int(drawn.sum()))
         for drawn in (checks.claimed, ~checks.claimed)
     )
-    how = "uniform draws from the learned set and from a shell around it, beyond which it is blind"
+    how = "uniform draws from the learned set and from a shell around it"
     if not held or math.isnan(shell):
         how = "draws that found no member" if not held else "draws that may be far from uniform"
         return Audit(math.nan, 0.0, held / tried if tried else math.nan, 0, 0, checks.tests, how)
@@ -164,6 +167,5 @@ def audit_of_checks(build: Build) -> Audit:
     lower = least / (least + shell * most)
     if missed > _MOST_MISSED * around or build.starved:
         lower, how = 0.0, f"{how}, which give no bound because the set may reach further"
-    return Audit(
-        recall, float(lower), held / tried, held + missed, held + missed, checks.tests, how
-    )
+    members = held + missed
+    return Audit(recall, 0.0, held / tried, members, members, checks.tests, how, float(lower))

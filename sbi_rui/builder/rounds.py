@@ -206,8 +206,8 @@ def _label_round(
         return batches[-1][1].copy()
 
     training = build.labels[~build.labels.held_out]
-    hints = build.test.search_hints.likely()
-    hints = hints[space.in_continuous_cells(hints)][: settings.plan[0] // 5]
+    likely = build.test.search_hints.likely()
+    hints, untried = np.split(likely[space.in_continuous_cells(likely)], [settings.plan[0] // 5])
     state = Round(
         space=space,
         boundary=build.boundary,
@@ -234,6 +234,8 @@ def _label_round(
     )
     scores = label(hints) if index == 0 else build.labels.score[: len(hints)]  # the first labels
     state.hints = hints[scores.argsort()[: (scores <= build.boundary).sum()]]
+    if build.is_capped and learned is not None:
+        label(_left_out(build, untried)[: state.remaining // 5])
     label(settings.proposal.propose(state))
 
     theta, score = (np.concatenate(column) for column in zip(*batches, strict=True))
@@ -246,6 +248,17 @@ def _label_round(
     held_out[: max(unfit, max(2, len(hints)) if index == 0 else 0)] = False
     held_out &= settings.target == "score" and not settings.knows_its_error
     return Labels(theta, score, np.full(len(theta), index), held_out), _as_arrays(state.state)
+
+
+def _left_out(build: Build, likely: Array) -> Array:
+    """The untested θ among these that the surrogate rejects, the most surely first. Each may stand
+    for a separate part of the set, and under a cap no later search would find it."""
+    assert build.learned is not None
+    tested = {theta.tobytes() for theta in build.labels.theta}
+    if not len(likely := likely[[theta.tobytes() not in tested for theta in likely]]):
+        return likely
+    excess = build.learned(likely) - build.boundary - build.learned.depth
+    return likely[(-excess).argsort()[: (excess > 0).sum()]]
 
 
 def _as_arrays(state: Mapping[Any, Any]) -> dict[str, Array]:

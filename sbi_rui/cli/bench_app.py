@@ -24,6 +24,7 @@ __all__ = ["start"]
 
 _ROUNDS = "rounds.csv"
 _SHOWN = ["round", "tests", "seconds", "recall", "precision", "precision_at_99"]
+_SHOWN += ["simulations", "width", "distance", "shortfall"]
 
 
 def start() -> None:
@@ -38,34 +39,61 @@ def _command(config: DictConfig) -> None:
 def _job(config: DictConfig, folder: Path) -> None:
     import pandas as pd
 
+    from sbi_rui.bench.emulating import is_a_simulators
+
+    problem = _users_problem(name) if "." in (name := str(config.problem)) else name
+    rows, note = (_of_a_simulator if is_a_simulators(problem) else _of_a_set)(config, problem)
+    rows = [{"problem": name} | row | _names_of_users_parts(config) for row in rows]
+    (table := pd.DataFrame(rows)).to_csv(folder / _ROUNDS, index=False)
+    with replacing(folder / SUMMARY) as file:
+        file.write(json.dumps(as_strict_json(rows[-1]), indent=2).encode())
+    say(table.filter(_SHOWN).to_string(index=False, float_format="{:.4g}".format))
+    say(note)
+
+
+def _budget(config: DictConfig, usual: int) -> int:
+    from sbi_rui.core.arrays import positive, whole
+
+    return round(positive(config.fraction, "fraction") * whole(config.budget or usual, "budget"))
+
+
+def _of_a_simulator(config: DictConfig, problem: Any) -> tuple[list[dict[str, Any]], str]:
+    from sbi_rui.bench.emulating import scored_fit, task_for, with_reference
+    from sbi_rui.proposals import Boundary
+
+    proposal, task = make_part(config, "proposal"), task_for(problem)
+    proposal, budget = (
+        "spread" if proposal == Boundary() else proposal,
+        _budget(config, task.budget),
+    )
+    row = scored_fit(
+        with_reference(task, path_of(config.references)), proposal, budget, config.seed
+    )
+    return [row], "The scores are in widths of the reference's intervals."
+
+
+def _of_a_set(config: DictConfig, problem: Any) -> tuple[list[dict[str, Any]], str]:
     from sbi_rui.bench import catalogue
     from sbi_rui.bench.cache import kept_reference
     from sbi_rui.bench.running import scored_build, settings_for
-    from sbi_rui.core.arrays import positive, whole
+    from sbi_rui.core.arrays import whole
 
-    task = catalogue.problem(_users_test(name) if "." in (name := str(config.problem)) else name)
+    task = catalogue.problem(problem)
     test = task.make(path_of(config.data_folder))
-    budget = whole(config.budget or task.budget, "budget")
     options = {key: config[key] for key in ("rounds", "target", "features")}
     options |= {group: make_part(config, group) for group in ("proposal", "surrogate")}
-    budget = round(positive(config.fraction, "fraction") * budget)
-    settings = settings_for(test, config.seed, budget=budget, **options)
+    settings = settings_for(test, config.seed, budget=_budget(config, task.budget), **options)
     members = whole(config.members, "members", 100)
     reference = kept_reference(task, test, path_of(config.references), members)
     region, rows = scored_build(test, settings, reference, config.every_round)
-    rows = [{"problem": name} | row | _names_of_users_parts(config) for row in rows]
     if test.learning_hints.is_hard:  # the exact test then checks the surrogate
         rows[-1]["contains_recall"] = float(region.contains(reference.members).mean())  # type: ignore[union-attr]
     if config.geometry:
         rows[-1] |= _geometry(region, reference)
-    (table := pd.DataFrame(rows)).to_csv(folder / _ROUNDS, index=False)
-    with replacing(folder / SUMMARY) as file:
-        file.write(json.dumps(as_strict_json(rows[-1]), indent=2).encode())
-    say(table[_SHOWN].to_string(index=False, float_format="{:.4g}".format))
-    say(f"The reference is worth {reference.worth:,.0f} independent members.")
+    return rows, f"The reference is worth {reference.worth:,.0f} independent members."
 
 
-def _users_test(name: str) -> Any:
+def _users_problem(name: str) -> Any:
     try:
         target = imported(name)
     except (ImportError, AttributeError, ValueError) as error:
@@ -75,7 +103,7 @@ def _users_test(name: str) -> Any:
 
 def _names_of_users_parts(config: DictConfig) -> dict[str, str]:
     """With the arguments that the config gives them, which the objects need not show."""
-    from sbi_rui.bench.running import name_with
+    from sbi_rui.bench.naming import name_with
 
     names = {}
     for group in ("proposal", "surrogate"):
@@ -105,7 +133,7 @@ def _geometry(region: "ConfidenceSet", reference: "Reference") -> dict[str, floa
 def _write_overview(sweep: Path, folder: Path) -> None:
     import pandas as pd
 
-    from sbi_rui.bench.curves import over_seeds, plot
+    from sbi_rui.bench.curves import over_seeds, paired, plot
     from sbi_rui.cli.sweeps import jobs_in
 
     done = []
@@ -117,4 +145,5 @@ def _write_overview(sweep: Path, folder: Path) -> None:
     table = pd.concat(map(pd.read_csv, done))
     table.to_csv(folder / "table.csv", index=False)
     over_seeds(table).to_csv(folder / "means.csv", index=False)
+    paired(table).to_csv(folder / "pairs.csv", index=False)
     plot(table).savefig(folder / "curves.png", dpi=100)

@@ -71,9 +71,11 @@ class SummaryLoss(RowLoss):
         mean, changes = _with_slopes(self.model, x, self._nudge * steps)
         return mean - self.observed, changes / self._nudge
 
-    def error_of_slopes(self, x: Array, steps: Array) -> Array:
-        """(B, q, q): the emulator's part of the variance of the mean loss's slopes."""
-        return self.model.emulator.of_slopes(x, self._nudge * steps, self.observed) / self._nudge**2
+    def with_errors(self, x: Array, steps: Array) -> tuple[Array, Array, Array]:
+        """The same, by forward differences; and the emulator's part of the covariance of the mean
+        loss's slopes, (B, q, q)."""
+        mean, changes, error = self.model.emulator.changes(x, self._nudge * steps, self.observed)
+        return mean - self.observed, changes / self._nudge, error / self._nudge**2
 
     def totals(self, x: Array) -> tuple[Array, Array]:
         gaps, slopes = self.with_slopes(x, self.coordinates.moves.T)
@@ -163,19 +165,17 @@ class _SummaryMoments(GradientMoments):
         self._second = (self._by_unit.T * loss.unit_counts) @ self._by_unit / self._n
         self.numbers, self.chunk = 2000 * len(self._steps), 64
 
-    def _loadings(self, theta: Tensor) -> tuple[Array, Array]:
-        """μ's slopes; and what takes a unit's (s̄ − s, 1) to its gradient."""
-        gaps, slopes = self._loss.with_slopes(theta.numpy(), self._steps)
-        return slopes, np.concatenate([slopes, slopes @ gaps[..., None]], axis=2)
+    def _loadings(self, theta: Tensor) -> tuple[Array, Array, Array]:
+        """μ's slopes; what takes a unit's (s̄ − s, 1) to its gradient; and the emulator's error."""
+        gaps, slopes, error = self._loss.with_errors(theta.numpy(), self._steps)
+        return slopes, np.concatenate([slopes, slopes @ gaps[..., None]], axis=2), self._n * error
 
     def gradients(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        return torch.from_numpy(self._by_unit @ self._loadings(theta)[1][0].T), torch.from_numpy(
-            self._loss.unit_counts
-        )
+        by_unit = self._by_unit @ self._loadings(theta)[1][0].T
+        return torch.from_numpy(by_unit), torch.from_numpy(self._loss.unit_counts)
 
     def _undivided(self, theta: Tensor, with_metric: bool) -> tuple[Tensor, ...]:
-        slopes, loadings = self._loadings(theta)
-        error = self._n * self._loss.error_of_slopes(theta.numpy(), self._steps)
+        slopes, loadings, error = self._loadings(theta)
         observed = loadings @ self._second @ loadings.mT + error
         expected = slopes @ self._loss.model.covariance @ slopes.mT + error
         sums = np.ones(len(theta)), loadings[..., -1], observed, expected, slopes @ slopes.mT

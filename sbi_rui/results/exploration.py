@@ -32,6 +32,7 @@ from sbi_rui.search.subfamily import geometry_of
 __all__ = ["Exploration", "diagnostics_of_ends"]
 
 _HISTORY = ["round", "tests", "total_tests", "members", "level", "validation_error"]
+_PINNED_DOWN = 0.7  # the share of a learned interval that exact members must span
 _FAR_OUTSIDE = 2  # depths above the boundary, at which a missed member is a missed part of the set
 
 
@@ -222,7 +223,29 @@ class Exploration:
         geometry, named = self.geometry, zip(self.space.names, self._searched, strict=True)
         with self.showing("intervals"):
             of_members = self.judge.description.diagnostics(geometry.members, self.build.boundary)
-        return of_members + diagnostics_of_ends(dict(named)) + self._missed_part()
+        return (
+            of_members
+            + diagnostics_of_ends(dict(named))
+            + self._missed_part()
+            + self._unconfirmed()
+        )
+
+    def _unconfirmed(self) -> list[str]:
+        shares = {}
+        for j, (name, interval) in enumerate(zip(self.space.names, self._searched, strict=True)):
+            low, high = self.confirmed(itemgetter((..., j))) or (np.nan, np.nan)
+            ends = np.clip(
+                [interval.lower, interval.upper], self.space.lower[j], self.space.upper[j]
+            )
+            if high - low < _PINNED_DOWN * np.ptp(ends):
+                shares[name] = (high - low) / np.ptp(ends)
+        if not shares:
+            return []
+        return [
+            f"The total budget did not pin the set down: exact members span as little as "
+            f"{min(shares.values()):.0%} of the intervals of {', '.join(shares)}. The rest is the "
+            "surrogate's doubt. Use refine, or a larger total_budget."
+        ]
 
     def _missed_part(self) -> list[str]:
         build, descended = self.build, self.geometry.descended

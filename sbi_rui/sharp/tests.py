@@ -101,7 +101,8 @@ class SharpTest(ModelTest):
 
     @property
     def learning_hints(self) -> LearningHints:
-        hints = replace(super().learning_hints, is_hard=self.model.components is not None)
+        hints = super().learning_hints
+        hints = replace(hints, is_hard=hints.is_hard or self.model.components is not None)
         is_plain = self.sample.rows.ndim == 1 and self.sample.groups is None
         if hints.is_hard and is_plain and not self.is_guard_alone:
             bins = partial(accurate_bins, self._binned, self.sample, self.moments.nodes)

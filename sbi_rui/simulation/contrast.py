@@ -111,14 +111,12 @@ class Contrast:
         """Fitted to the mean at each θ, which is far less noisy than a row."""
         starts = np.flatnonzero(np.r_[True, np.diff(theta, axis=0).any(axis=1)])
         means = np.add.reduceat(values, starts) / np.diff(starts, append=len(theta))[:, None]
-        inputs, means = (
-            torch.tensor(self._standard(theta[starts])).float(),
-            torch.tensor(means).float(),
-        )
+        inputs = torch.tensor(self._standard(theta[starts])).float()
+        targets = torch.tensor(means).float()
         layers = self._new_layers(inputs.shape[1], means.shape[1], _HIDDEN_OF_THE_GUESS)
 
         def loss(rows: Tensor) -> Tensor:
-            return torch.nn.functional.mse_loss(through(layers, inputs[rows]), means[rows])
+            return torch.nn.functional.mse_loss(through(layers, inputs[rows]), targets[rows])
 
         steps = min(
             int(effort * _GUESS_STEPS * (1 + self._is_for_any_data)),

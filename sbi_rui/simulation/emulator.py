@@ -177,25 +177,23 @@ class Emulator:
             variances[rows] += (loadings[-1] ** 2 * by_direction).sum(axis=1)
         return shrunk, biases, variances, loadings
 
-    def of_slopes(self, theta: Array, steps: Array, observed: Array) -> Array:
-        """(B, q, q): the covariance that its error gives to the changes of ½|μ − `observed`|² along
-        some short `steps`, (q, P)."""
-        around = (theta[:, None] + np.vstack([0 * steps[0], steps])).reshape(-1, theta.shape[1])
-        raw = self._guessed(around)[0].reshape(len(theta), len(steps) + 1, -1)
-        residuals = (self.mean(around) - observed).reshape(*raw.shape[:2], -1)
-        covariance = np.zeros((len(theta), len(steps) + 1, len(steps) + 1))
-        for number, rows, say, _ in self._with_parts(theta)[1]:
-            process, loadings = self.processes[number], residuals[rows] @ self._bases[number].T
-            flat = process.with_inputs(process.features_of(raw[rows].reshape(-1, raw.shape[2])))[1]
-            inputs = [field.reshape(len(rows), -1, *field.shape[1:]) for field in flat]
+    def changes(self, theta: Array, steps: Array, observed: Array) -> tuple[Array, Array, Array]:
+        """μ; its changes over some short `steps`, (B, q, k); and the covariance, (B, q, q), that
+        its error gives to those of ½|μ − `observed`|²."""
+        around, each = theta[:, None] + np.vstack([0 * steps[0], steps]), len(steps) + 1
+        means, parts = self._with_parts(around.reshape(-1, theta.shape[1]))
+        means, covariance = means.reshape(len(theta), each, -1), np.zeros((len(theta), each, each))
+        for part in parts:  # where one answers at only some of the steps, it has next to no say
+            whose = part.rows // each
+            number, rows, say, flat = part.where(np.bincount(whose)[whose] == each)
+            rows, say = rows[::each] // each, say[::each]
+            inputs = [field.reshape(len(rows), each, *field.shape[1:]) for field in flat]
             first, second = (
                 Inputs(*(np.expand_dims(field, axis) for field in inputs)) for axis in (2, 1)
             )
-            products = loadings[:, :, None] * loadings[:, None] * process.covariance(first, second)
-            covariance[rows] += say[:, None, None] * products.sum(axis=3)
-        return (
-            covariance[:, 1:, 1:]
-            - covariance[:, :1, 1:]
-            - covariance[:, 1:, :1]
-            + covariance[:, :1, :1]
-        )
+            loadings = (means[rows] - observed) @ self._bases[number].T
+            shared = self.processes[number].covariance(first, second)
+            products = np.einsum("bpk,bqk,bpqk->bpq", loadings, loadings, shared)
+            covariance[rows] += say[:, None, None] * products
+        covariance = covariance[:, 1:] - covariance[:, :1]
+        return means[:, 0], means[:, 1:] - means[:, :1], covariance[..., 1:] - covariance[..., :1]

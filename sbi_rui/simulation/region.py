@@ -3,6 +3,7 @@
 Equal shares keep a small mode from being starved by a large one, or by one that an error favours.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ _MOST_LEVELS, _STEPS = 16, 4
 _DESCENTS, _DESCENT_STEPS = 128, 40
 _MOST_CLUSTERS = 8
 _WORTH_A_SPLIT = 0.6  # the fall in log volume. Less would cut up one round body, by chance.
-_SIZES = np.log([0.1, 2.0])  # of a step, in the cluster's own sds
+_SIZES = math.log(0.1), math.log(2.0)  # of a step, in the cluster's own sds
 
 
 class Region(NamedTuple):

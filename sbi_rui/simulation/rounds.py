@@ -194,7 +194,7 @@ class Rounds:
 
     def _simulate(self, theta: Array, count: int) -> _Fresh:
         theta, rows = self._runs.simulate(theta, count)
-        succeeded = np.isfinite(rows).all(axis=2)
+        succeeded = np.asarray(np.isfinite(rows).all(axis=2))
         self._failed = np.vstack([self._failed, theta[~succeeded.any(axis=1)]])
         if not (is_kept := succeeded.sum(axis=1) > 1).any():
             raise InputError("Nearly all the simulated rows are not finite. Narrow the space.")

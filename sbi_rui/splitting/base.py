@@ -18,6 +18,7 @@ from sbi_rui.fitting.pilot import fit_cells, fit_thoroughly, window_for
 from sbi_rui.hints import Costs, Description, Fit, LearningHints, SearchHints, Subfamily
 from sbi_rui.models import Law, Model, Sample
 from sbi_rui.models.conditional import ConditionalModel
+from sbi_rui.models.custom.emulated import Emulated
 from sbi_rui.models.univariate.count_mixture import CountMixture
 from sbi_rui.models.watching import watched
 from sbi_rui.protocol import InvertibleTest, Verdict
@@ -91,6 +92,8 @@ class ModelTest(InvertibleTest):
         hints = LearningHints(self.fingerprint, is_better, has_cusp=self.is_split, cost=cost)
         if self._fewer is not None:  # its exact test costs no more than its fingerprint
             return replace(hints, is_hard=True, directions=self._fewer.width)
+        if isinstance(self.model, Emulated):  # so too, and it runs no simulator
+            return replace(hints, is_hard=True)
         if not (self.is_split and has_summaries):
             return hints
         return replace(hints, interpolation=self._interpolation, interpolant=self._interpolant)

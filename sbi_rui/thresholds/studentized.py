@@ -83,7 +83,8 @@ class Studentized(Threshold):
     def _capped(self, terms: Terms, which: Tensor) -> Terms:
         assert self.ceiling is not None
         rows = terms.rows.index_select(0, which).clamp_(max=self.ceiling * terms.scale)
-        return replace(terms, constant=terms.constant[which], rows=rows)
+        noise = None if terms.noise is None else terms.noise[which]
+        return replace(terms, constant=terms.constant[which], rows=rows, noise=noise)
 
     def _pooled(self, folds: Sequence[Terms]) -> Tensor:
         """The size-weighted mean of the folds' means, and the plain mean of their variances."""

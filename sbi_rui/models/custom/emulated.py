@@ -38,7 +38,9 @@ class Emulator(Protocol):
         self, theta: Array, reference: Array, observed: Array
     ) -> tuple[Array, Array, Array]: ...
 
-    def of_slopes(self, theta: Array, steps: Array, observed: Array) -> Array: ...
+    def changes(
+        self, theta: Array, steps: Array, observed: Array
+    ) -> tuple[Array, Array, Array]: ...
 
 
 class Simulations(NamedTuple):

@@ -112,6 +112,11 @@ class Simulator(Model):
         model.summaries, model.settings = summaries, self.settings | {"summaries": summaries}
         return model
 
+    def capped_at(self, simulations: int) -> Self:
+        model, cap = copy.copy(self), whole(simulations, "simulations", _FEWEST_SIMULATIONS)
+        model.simulations, model.settings = cap, self.settings | {"simulations": cap}
+        return model
+
     @property
     def is_batched(self) -> bool:
         return isinstance(self._draw, _Batched)
