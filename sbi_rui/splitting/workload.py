@@ -39,4 +39,5 @@ def workload_of(
     else:  # integrals, and the rule itself
         nodes = divergence.nodes_for(pilot, x) * model.work.width**1.5
         hidden = nodes * divergence.passes * model.work.integral_cost + threshold.work
-    return Workload(on_rows + in_order + in_groups + hidden, max(1, int(_ELEMENTS / widest)))
+    cost = on_rows + in_order + in_groups + hidden + model.work.fixed
+    return Workload(cost, max(1, int(_ELEMENTS / widest)))

@@ -15,7 +15,7 @@ from sbi_rui.core.errors import InputError
 from sbi_rui.models.custom.simulator import Simulator
 from sbi_rui.models.sample import Sample
 from sbi_rui.models.smooth import SmoothModel
-from sbi_rui.models.tags import Divergences
+from sbi_rui.models.tags import Divergences, Work
 from sbi_rui.spaces import Space
 
 __all__ = ["Emulated", "Simulations"]
@@ -80,6 +80,7 @@ class Emulated(SmoothModel):
 
     divergences = Divergences(("summaries",))
     has_fingerprint = True
+    work = Work(fixed=20_000)
 
     def __init__(
         self,
