@@ -35,36 +35,13 @@ plugins:
               warn_missing_types: false
 nav:
   - index.md
-  - Learn: [install.md, method.md, tutorial.md, regression-tutorial.md, curve-tutorial.md]
-  - Do:
-      - howto.md
-      - fit.md
-      - questions.md
-      - mixtures.md
-      - clusters.md
-      - regression.md
-      - own-models.md
-      - sharp.md
-      - slow-tests.md
-      - sweeps.md
-      - coverage.md
-      - proposals.md
-      - bench.md
-  - Worked examples:
-      - examples/zero-inflated.md
-      - examples/hurdle.md
-      - examples/regression-mixture.md
-      - examples/cure.md
-      - examples/latent-classes.md
-      - examples/abundances.md
-  - Look up: [interface.md, reference.md, command.md, models.md, choosing.md, files.md, saving.md]
-  - Inside: [builder.md, intervals.md, departures.md, architecture.md]
+  - Learn: [install.md, method.md, tutorial.md, simulators.md, regression.md, examples.md, limits.md]
+  - Do: [fit.md, questions.md, mixtures.md, own-models.md, sets.md, coverage.md, proposals.md]
+  - Look up: [reference.md, command.md, models.md, choosing.md, files.md, saving.md]
+  - Inside: [builder.md, departures.md, architecture.md]
   - Evidence:
-      - evidence/index.md
       - evidence/coverage.md
-      - evidence/widths.md
+      - evidence/simulators.md
+      - evidence/sets.md
       - evidence/paper.md
-      - evidence/ends.md
-      - evidence/bench.md
-      - evidence/few-tests.md
       - evidence/speed.md

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The sweeps behind docs/evidence/bench.md: `bench.sh accuracy [folder of real data]`, `large`, `small`, `sharp` or `compare`.
+# The sweeps behind docs/evidence/sets.md: `bench.sh accuracy [folder of real data]`, `large`, `small`, `sharp` or `compare`.
 set -euo pipefail
 export OMP_NUM_THREADS=1
 sweep() { sbi-rui-bench -m every_round=false "hydra.sweep.dir=results/$1" "${@:2}"; }

@@ -3,10 +3,10 @@
 python -m experiments.manual_figures docs/figures
 """
 
-import contextlib
 import re
 import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -29,6 +29,13 @@ class Scattered:
     def propose(self, round):
         self.proposed.append(Boundary().propose(round))
         return self.proposed[-1]
+
+
+_OF_PAGES = {
+    "own-models.md": ["assay"],
+    "simulators.md": ["clinic"],
+    "examples.md": ["zero-inflated", None, "regression-mixture", "cure", "latent-classes"],
+}
 
 
 def method() -> Figure:
@@ -76,15 +83,19 @@ def butterflies() -> Figure:
     return figure
 
 
-def run_the_examples(folder: Path) -> None:
+def draw_the_examples(folder: Path) -> None:
+    """Each is of the `fit` that a block of its page leaves."""
     docs = Path(__file__).resolve().parents[1] / "docs"
-    for page in (docs / "curve-tutorial.md", *docs.glob("examples/*.md")):
-        blocks = re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
-        with contextlib.chdir(folder):
-            exec("".join(blocks), {})
+    for page, figures in _OF_PAGES.items():
+        blocks = re.findall(r"^```python\n(.*?)^```", (docs / page).read_text("utf-8"), re.M | re.S)
+        names: dict[str, Any] = {}
+        for block, figure in zip(blocks, figures, strict=False):
+            exec(block, names)
+            if figure:
+                names["fit"].plot_fit().savefig(folder / f"{figure}.png")
 
 
 if __name__ == "__main__":
     for draw in (method, butterflies):
         draw().savefig(Path(sys.argv[1]) / f"{draw.__name__}.png", dpi=100)
-    run_the_examples(Path(sys.argv[1]))
+    draw_the_examples(Path(sys.argv[1]))

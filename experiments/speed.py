@@ -22,6 +22,7 @@ from experiments.amortized_coverage import PROJECTION
 from experiments.memory import peak_gigabytes
 from experiments.speed_of_fit import fits, irregular_fits, questions, widened_fits
 from experiments.speed_of_mixtures import mixture_fits, mixture_sets, sweep
+from experiments.speed_of_simulators import simulators
 from experiments.timing import Row, printed_by, require, seconds
 from sbi_rui.bench.cache import kept_reference
 from sbi_rui.bench.catalogue import problem
@@ -261,7 +262,7 @@ def start_up() -> Iterator[Row]:
         took = process(script, repeats=2)
         yield "sbi-rui, over import torch", took / base, "≤ 6", f"{took:.1f} s"
         took = process(sys.executable, "-c", _TWO_CLUSTERS, repeats=1)
-        yield "two normals in 3 variables, over import torch", took / base, "≤ 30", f"{took:.0f} s"
+        yield "two normals in 3 variables, over import torch", took / base, "≤ 15", f"{took:.0f} s"
 
 
 if __name__ == "__main__":
@@ -269,7 +270,15 @@ if __name__ == "__main__":
     of_mixtures = mixture_fits, mixture_sets, sweep
     groups = {
         group.__name__: group
-        for group in (fits, irregular_fits, widened_fits, questions, *of_sets, *of_mixtures)
+        for group in (
+            fits,
+            irregular_fits,
+            widened_fits,
+            questions,
+            *of_sets,
+            *of_mixtures,
+            simulators,
+        )
     }
     for name in sys.argv[1:] or groups:
         for work, figure, target, details in groups[name]():

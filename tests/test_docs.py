@@ -20,9 +20,8 @@ from sbi_rui.cli.schema import Command, Data
 from tests.paths import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-SLOW = {"README", "clusters", "coverage", "howto", "mixtures", "paper", "proposals", "slow-tests"}
-SLOW |= {"tutorial", "regression-tutorial", "curve-tutorial", "abundances", "hurdle", "bench"}
-SLOW |= {"architecture"}
+SLOW = {"README", "tutorial", "simulators", "examples", "mixtures", "own-models", "sets"}
+SLOW |= {"coverage", "proposals", "architecture"}
 NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
 
 
@@ -85,10 +84,7 @@ def test_links_lead_to_files(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-def test_the_references_are_complete():
-    interface = (ROOT / "docs" / "interface.md").read_text("utf-8")
-    methods = [name for name in vars(rui.ConfidenceSet) if not name.startswith("_")]
-    assert [name for name in (*rui.__all__, *methods) if f"`{name}" not in interface] == []
+def test_the_commands_keys_are_all_in_the_manual():
     command = "".join(
         (ROOT / "docs" / name).read_text("utf-8") for name in ("command.md", "files.md")
     )

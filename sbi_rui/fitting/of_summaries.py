@@ -21,6 +21,7 @@ from sbi_rui.spaces import Space
 __all__ = ["SummaryProblem"]
 
 _NUDGE = 0.02  # standard errors: the step of a difference
+_FAR_OUTSIDE = 50  # in χ², beyond which no cut reaches
 _BEND_OVER, _MOST_OF_THE_SPACE = 1.5, 0.05  # standard errors; but no more of a range than this
 _LEAST_DISPERSION = 0.7  # A rare event's own variance at the fit would understate that at other θ.
 
@@ -31,6 +32,17 @@ class SummaryProblem(Problem):
 
     def loss(self, divergence: RowWise, space: Space, near: Array) -> RowLoss:
         return SummaryLoss(self.model, divergence, self.sample, space)
+
+    def cautions_at(self, witnesses: Array) -> list[str]:
+        """Of an end that the emulator puts far outside, so that only its error keeps it."""
+        emulator, observed = self.model.emulator, self.sample.weights @ self.sample.rows
+        theta = np.vstack(
+            [self.model.plausible[0], witnesses.reshape(-1, self.model.plausible.shape[1])]
+        )
+        squares = self.sample.size * np.square(emulator.mean(theta) - observed).sum(axis=1)
+        errors = self.sample.size * emulator.total_variance(theta)
+        is_in_doubt = (squares - squares[0] > _FAR_OUTSIDE) & (errors > len(observed))
+        return [self.model.too_few_simulations] if is_in_doubt.any() else []
 
 
 class SummaryLoss(RowLoss):

@@ -108,6 +108,7 @@ class ConfidenceSet(Picklable):
 
     `contains` and `p_value` are amortized: a surrogate answers, and errs outward. All else runs the
     exact test, when it is first asked for. Under a `total_budget` the surrogate answers everything.
+    It also has its `test`, `space`, `alpha` and `guarantee`.
     """
 
     def __init__(self, build: Build, n_jobs: int = 1, progress: bool = True) -> None:
@@ -128,6 +129,7 @@ class ConfidenceSet(Picklable):
         return bool(inside[0]) if single else inside
 
     def p_value(self, theta: Any) -> float | Array:
+        """The surrogate's, which errs high."""
         self._require_scores("with a p-value")
         batch, single = self.space.batch(theta)
         p = special.ndtr(-self._explored.amortized(batch))
@@ -209,6 +211,7 @@ class ConfidenceSet(Picklable):
 
     @property
     def audit(self) -> Audit:
+        """How much of the exact set the surrogate holds."""
         return self._explored.audit()
 
     @property
@@ -218,6 +221,7 @@ class ConfidenceSet(Picklable):
 
     @property
     def warnings(self) -> list[str]:
+        """Those of the test, the audit and the parameters' intervals."""
         return self._explored.warnings()
 
     def summary(self) -> dict[str, Any]:

@@ -27,7 +27,9 @@ def test_with_many_simulations_a_mean_gets_students_interval():
 
 def test_few_simulations_widen_it_by_their_own_error():
     many = np.random.default_rng(1).normal(0.5, 1.2, 5000)
-    lower, upper = ends(rui.fit(many, shift(shifted, simulations=1000), progress=False))[0]
+    fit = rui.fit(many, shift(shifted, simulations=1000), progress=False)
+    lower, upper = ends(fit)[0]
+    assert any("raise simulations" in text for text in fit.warnings)
     assert 2 * 1.96 * 1.2 * (1 / 5000 + 1 / 1000) ** 0.5 < upper - lower < 1
 
 

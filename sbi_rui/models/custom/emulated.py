@@ -34,6 +34,8 @@ class Emulator(Protocol):
 
     def covariance(self, theta: Array) -> Array: ...
 
+    def total_variance(self, theta: Array) -> Array: ...
+
     def against(
         self, theta: Array, reference: Array, observed: Array
     ) -> tuple[Array, Array, Array]: ...
@@ -158,11 +160,15 @@ class Emulated(SmoothModel):
                 "but another run gives slightly other ones. To repeat them, draw from rng."
             )
         if self.simulations.widening > _TOO_WIDE:
-            texts.append(
-                f"The {self.simulations.rows:,} simulated rows leave the intervals much wider than "
-                "the data would. They still hold. For narrower ones, raise simulations."
-            )
+            texts.append(self.too_few_simulations)
         return texts
+
+    @property
+    def too_few_simulations(self) -> str:
+        return (
+            f"The {self.simulations.rows:,} simulated rows leave the intervals much wider than the "
+            "data would. They still hold. For narrower ones, raise simulations."
+        )
 
     def __repr__(self) -> str:
         return self._title
