@@ -2,7 +2,7 @@
 
 python -m experiments.simulator_race [--only PATTERN] [--first 100] [--seeds 10]
 
-Each runs on the problem's usual budget, and the uniform prior on ten times that as well.
+Each runs on the problem's usual budget, and the uniform prior on twice that as well.
 """
 
 import argparse
@@ -16,7 +16,7 @@ from sbi_rui.bench.curves import over_seeds
 from sbi_rui.bench.emulating import task_for
 
 _PROBLEMS = "g_and_k", "epidemic", "two_normals_apart", "slcp"
-_RUNS = ("spread", 1), ("truncated", 1), ("largest_variance", 1), ("uniform", 1), ("uniform", 10)
+_RUNS = ("spread", 1), ("truncated", 1), ("largest_variance", 1), ("uniform", 1), ("uniform", 2)
 
 
 def main() -> None:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import cache
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import hydra
@@ -41,16 +42,16 @@ def _command(config: DictConfig) -> None:
 
 def _checked_run(config: DictConfig, folder: Path) -> None:
     check(config)
-    _job_runner()(config, folder)
+    _job().run(config, folder)
 
 
 @cache
-def _job_runner() -> Callable[[DictConfig, Path], None]:
+def _job() -> ModuleType:
     """What its imports leave lasts, so no collection between a sweep's jobs need go over it."""
-    from sbi_rui.cli.job import run
+    from sbi_rui.cli import job
 
     gc.freeze()
-    return run
+    return job
 
 
 def start() -> None:

@@ -88,8 +88,8 @@ class Rounds:
         self._space, self._size = runs.simulator.space, sample.size
         self._axes, rows = free_axes(self._space), sample.rows.reshape(len(sample.rows), -1)
         self._observed, groups = sample.weights @ rows, sample.groups
-        centred = rows - self._observed
-        self._of_a_row = self._spread = (centred.T * sample.weights) @ centred
+        self._centred, self._weights = (centred := rows - self._observed), sample.weights
+        self._spread = (centred.T * sample.weights) @ centred
         if groups is not None:
             self._spread = (sums := groups.matrix @ centred).T @ sums / sample.size
         self._theta = self._failed = np.empty((0, len(self._space.names)))
@@ -226,7 +226,7 @@ class Rounds:
         assert self._simulated is not None
         between, least = self._simulated.means.var(axis=0), self._summaries.least_variance
         plain = whitening_of(fresh.deviations, fresh.counts, between, least)
-        self._shrinking = against_outliers(plain.T @ self._of_a_row @ plain, self._size)
+        self._shrinking = against_outliers(self._centred @ plain, self._weights, self._size)
         self._whitening = plain @ self._shrinking
 
     def _best(self, theta: Array) -> Array:

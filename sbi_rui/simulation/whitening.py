@@ -31,11 +31,13 @@ def whitening_of(deviations: Array, counts: Array, between: Array, least: float)
     return root @ axes / np.sqrt(1 + _RARE * excess.clip(0))
 
 
-def against_outliers(covariance: Array, rows: int) -> Array:
+def against_outliers(centred: Array, weights: Array, rows: int) -> Array:
     """What shrinks the directions in which the whitened data vary more than the simulator does.
 
-    A share ε of outliers then moves the mean by about √ε at the most, however far out they lie.
+    It does so the more, the rarer the rows that cause it. Outliers then hardly move the fit.
     """
-    variances, axes = np.linalg.eigh(covariance)
+    variances, axes = np.linalg.eigh((centred.T * weights) @ centred)
     by_chance = (1 + (len(variances) / rows) ** 0.5) ** 2
-    return axes / np.sqrt(1 + (variances - by_chance - _CLEARLY).clip(0)) @ axes.T
+    excess = (variances - by_chance - _CLEARLY).clip(0)
+    kurtosis = weights @ np.square(np.square(centred @ axes)) / variances.clip(1) ** 2
+    return axes / np.sqrt(1 + excess * (kurtosis / 3).clip(1)) @ axes.T

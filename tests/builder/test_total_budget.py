@@ -76,7 +76,29 @@ def test_the_answers_err_outward_and_not_by_much(capped):
 
 def test_the_audit_claims_only_what_its_tests_support(capped):
     audit = capped[0].audit
-    assert 0.5 < audit.recall_lower < 0.95 and audit.tests <= 20
+    assert 0.5 < audit.nearby_lower < 0.95 and audit.tests <= 20
+    assert audit.recall_lower == 0 and "a separate part of the set may be missing" in str(audit)
+
+
+def test_a_set_that_the_budget_did_not_pin_down_says_so(capped):
+    def rough(theta):  # its ripples hide from a few tests where the set ends
+        return 4 * theta.square().sum(dim=1) + 30 * (9 * theta).sin().square().sum(dim=1)
+
+    test = rui.ScoreTest(rough, rui.Box(**dict.fromkeys("abcd", (-2, 2))), hint=[0, 0, 0, 0])
+    region = rui.build_set(test, total_budget=40, progress=False)
+    assert any("did not pin the set down" in text for text in region.warnings)
+    assert not any("did not pin" in text for text in capped[0].warnings)
+
+
+@pytest.mark.long
+def test_a_likely_member_that_the_surrogate_leaves_out_is_tested():
+    centres = [[0.2, 0.2]] * 4 + [[0.8, 0.9]]
+    test = rui.ScoreTest(
+        lambda theta: 60 * torch.cdist(theta, theta.new_tensor(centres)).amin(dim=1),
+        rui.Box(x=(0, 1), y=(0, 1)),
+        hint=np.array(centres) + np.arange(5)[:, None] / 1000,
+    )
+    assert rui.build_set(test, total_budget=150, progress=False).contains(centres[-1])
 
 
 @pytest.mark.long

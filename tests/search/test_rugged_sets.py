@@ -195,7 +195,7 @@ def test_a_whole_number_is_unsettled_if_a_second_search_fell_far_short(second, u
 )
 def test_in_a_large_set_an_end_needs_half_of_its_starts(is_large, reached, hits, status):
     test = rui.split_test(np.arange(40) % 9, rui.NegativeBinomial())
-    known, options = np.array([[3.0, 2], [6, 2]]), Options(1000, is_large=is_large)
+    known, options = np.array([[3.0, 2], [6, 2]]), Options(1000, has_many_corners=is_large)
     search = Search(Context(test, np.inf, known, options, 0), np.random.default_rng(0))
     endpoint = Endpoint(search, Quantity(lambda theta: theta[:, 0].clip(3)).objectives[0])
     for k, value in enumerate(reached):

@@ -49,6 +49,11 @@ def test_a_global_stream_is_seeded_and_restored(stream):
     assert test.p_value(0.7) == test.p_value(0.7)
 
 
+def test_rows_that_replace_dropped_ones_are_new():
+    model = shift(lambda *_: torch.randn(50).log(), on_failure="drop")
+    assert len(set(model.typical_rows(torch.zeros(1, 1), 50, np.random.default_rng(0)))) == 50
+
+
 def test_a_stream_that_cannot_be_seeded_is_named():
     def unseeded(theta, n, _):
         return shifted(theta, n, np.random.default_rng())

@@ -53,7 +53,7 @@ def test_a_bad_count_is_named_with_its_row(value, cause):
         (GOOD, MIXTURE, {"threshold": "hoeffding"}, "needs bounded terms"),
         (GOOD, MIXTURE, {"divergence": "mmd", "crossfit": True}, "one bandwidth"),
         (GOOD, MIXTURE, {"divergence": rui.KL(support=(20, 30))}, "outside support"),
-        (GOOD, SIMULATOR, {"divergence": "hellinger"}, "Use 'mmd'"),
+        (GOOD, SIMULATOR, {"divergence": "hellinger"}, "Use 'summaries' or 'mmd'"),
         (GOOD, SIMULATOR, {"divergence": "mmd", "threshold": "betting"}, "Use 'studentized'"),
         ((GOOD, GOOD), rui.LinearRegression(), {"divergence": "mmd"}, "Use 'kl' or"),
     ],

@@ -9,6 +9,7 @@ import pytest
 import sbi_rui as rui
 from tests.paths import GUARDS
 from tests.saved_builds import BUILDS, OPTIONS, SHARP_BUILDS, SHARP_STUDY, STUDY, rare_events
+from tests.simulation.toys import ends, shift, shifted
 
 pytestmark = pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
 
@@ -104,3 +105,16 @@ def test_a_study_of_format_4_resumes(tmp_path):
     resumed = rui.coverage_study(**STUDY, replicates=8, checkpoint=folder)
     np.testing.assert_allclose(resumed.replicates.p_value, fresh.replicates.p_value, atol=1e-7)
     assert not resumed.warnings
+
+
+def test_a_simulators_files_of_format_4_open(tmp_path):
+    folder = GUARDS / "simulators"
+    kept, region = json.loads((folder / "v4.json").read_text()), rui.load(folder / "v4_set.rui")
+    summaries = rui.load(folder / "v4_summaries.rui")
+    np.testing.assert_allclose(summaries(kept["x"]), kept["summaries"], atol=1e-3)
+    np.testing.assert_allclose(region.test.p_value(kept["theta"]), kept["exact"], atol=1e-5)
+    np.testing.assert_allclose(region.p_value(kept["theta"]), kept["amortized"], atol=1e-4)
+    calls, path = [], shutil.copy(folder / "v4_runs.ckpt", tmp_path)
+    model = shift(lambda theta, n, rng: calls.append(n) or shifted(theta, n, rng), simulations=1500)
+    resumed = rui.fit(kept["rows"], model, checkpoint=path, progress=False)
+    assert sum(calls) < 300 and ends(resumed) == pytest.approx(np.array(kept["ends"]), abs=0.05)

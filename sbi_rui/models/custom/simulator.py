@@ -156,6 +156,7 @@ class Simulator(Model):
                 rows = self._of_a_batch(self._draw, theta, count)
             else:
                 rows = self._one_by_one(theta, count, rng)
+        rng.random()  # so that the next call differs, even if this one used only global streams
         if not self._drops:
             for culprit in theta[~np.isfinite(rows.reshape(len(theta), -1)).all(axis=1)]:
                 remedy = " To leave such rows out, give on_failure='drop'."
