@@ -92,7 +92,9 @@ class GradientMoments(ABC):
         self.nodes = _NODES * work.width if sample.rows.ndim == 1 else work.moment_nodes
         rows = min(len(sample.rows), sum(len(part.x) for part in parts))
         self.numbers = (rows + self.nodes + len(sample.groups or ())) * len(self.axes)
-        self.chunk = max(1, _NUMBERS // self.numbers)
+        is_closed = work.has_closed_moments and beta == 1
+        held = rows * len(self.axes) + work.width**3 if is_closed else self.numbers
+        self.chunk = max(1, _NUMBERS // held)
 
     @abstractmethod
     def gradients(self, theta: Tensor) -> tuple[Tensor, Tensor]:

@@ -175,7 +175,7 @@ class _SummaryMoments(GradientMoments):
             np.column_stack([loss.observed - loss.sample.rows, np.ones(len(loss.counts))])
         )
         self._second = (self._by_unit.T * loss.unit_counts) @ self._by_unit / self._n
-        self.numbers, self.chunk = loss.model.work.fixed * (len(self._steps) + 1), 64
+        self.numbers, self.chunk = loss.model.work.fixed * len(self._steps) // 4, 64
 
     def _loadings(self, theta: Tensor) -> tuple[Array, Array, Array]:
         """μ's slopes; what takes a unit's (s̄ − s, 1) to its gradient; and the emulator's error."""

@@ -28,6 +28,7 @@ class Work(NamedTuple):
     row_work: int = 1  # how many times the usual work its density takes, for each of those numbers
     integral_cost: int = 1  # how many times the usual work its integrals take
     moment_nodes: int = 0  # that the integrals of its gradients take, in several variables
+    has_closed_moments: bool = False  # whether those integrals need no nodes under l2
     fits_in_batches: bool = False  # whether each θ of a batch may have rows of its own
     fixed: int = 0  # density evaluations that one θ costs, whatever the rows
     draws: int = 0  # rows that stand in for each θ, if it has no density

@@ -53,10 +53,12 @@ def local_test(
         return axes * (dispersion * variances.clamp(min=0) + 1 / n).rsqrt()[:, None]
 
     root = whitening(1.0)
-    ratios = torch.linalg.eigvalsh(root.mT @ (observed + ridge) @ root)
-    dispersion = dispersion_from((ratios[:, (dim - 1) // 2] + ratios[:, dim // 2]) / 2)
-    root = whitening(dispersion[:, None])
     ratios, turn = torch.linalg.eigh(root.mT @ (observed + ridge) @ root)
+    dispersion = dispersion_from((ratios[:, (dim - 1) // 2] + ratios[:, dim // 2]) / 2)
+    if (moved := dispersion != 1).any():
+        root = whitening(dispersion[:, None])
+        seen = root[moved].mT @ (observed[moved] + ridge) @ root[moved]
+        ratios[moved], turn[moved] = torch.linalg.eigh(seen)
     root = root @ turn * ratios.clamp(min=1).rsqrt()[:, None]
     inverse = root @ root.mT  # of M
 

@@ -82,33 +82,52 @@ def _active_set(inverse: Tensor, free: Tensor, bounds: StepBounds) -> Tensor:
     pushes, moves = pushes / size[:, None], bounds.moves / size[..., None]
     low, high = bounds.low / size, bounds.high / size
     coupling = moves @ pushes
-    step, side = torch.zeros_like(free), torch.zeros_like(low)
-    live = torch.arange(len(free))
-    for _ in range(4 * low.shape[1] + 4):
-        sides, held = side[live], side[live] != 0
-        gaps = torch.where(sides < 0, low[live], high[live]) - _times(moves[live], free[live])
-        system = coupling[live] * (held[:, :, None] & held[:, None]) + torch.diag_embed(
-            ~held + 1e-14
-        )
-        multipliers = torch.linalg.solve_ex(system, gaps.masked_fill(~held, 0))[0].nan_to_num_(
-            0, 0, 0
-        )
-        direction = free[live] + _times(pushes[live], multipliers) - step[live]
-        at, along = _times(moves[live], step[live]), _times(moves[live], direction)
-        ahead = torch.where(along < 0, low[live], high[live]) - at
-        moving = ~held & (
-            along.abs() > _ROUNDING * free[live].norm(dim=1, keepdim=True) * moves[live].norm(dim=2)
-        )
-        share, blocking = torch.where(moving, ahead / along, torch.inf).clamp_(min=0).min(dim=1)
-        step[live] += share.clamp(max=1)[:, None] * direction
-        # A bound that pulls, rather than pushes, is let go; unless there is no bounds either way.
-        pulling, worst = (multipliers * sides * (high[live] > low[live])).max(dim=1)
+    # The steps are followed in the parameters, as `at`. `force` keeps what would give them in y.
+    target, is_open = _times(moves, free), high > low
+    least = _ROUNDING * free.norm(dim=1, keepdim=True) * moves.norm(dim=2)
+    at, force, side = (torch.zeros_like(low) for _ in range(3))
+    pulled, live = torch.zeros_like(low[:, :1]), torch.arange(len(free))
+    step = torch.zeros_like(free)
+    for left in reversed(range(4 * low.shape[1] + 4)):
+        held = side != 0
+        gaps = torch.where(side < 0, low, high).sub_(target).masked_fill_(~held, 0)
+        multipliers = _solved_where(held, coupling, gaps)
+        along = _times(coupling, multipliers).add_(target).sub_(at)
+        ahead = torch.where(along < 0, low, high).sub_(at).div_(along)
+        ahead.masked_fill_(held | ~(along.abs() > least), torch.inf)
+        share, blocking = ahead.clamp_(min=0).min(dim=1)
+        taken = share.clamp(max=1)[:, None]
+        at, force = at + taken * along, force.lerp(multipliers, taken)
+        pulled = pulled + taken * (1 - pulled)
+        # A bound that pulls, rather than pushes, is let go; unless there is no room either way.
+        pulling, worst = (multipliers * side * is_open).max(dim=1)
         blocked, released = share < 1, (share >= 1) & (pulling > 0)
-        side[live[blocked], blocking[blocked]] = along[blocked, blocking[blocked]].sign()
-        side[live[released], worst[released]] = 0
-        if not len(live := live[blocked | released]):
+        side[blocked, blocking[blocked]] = along[blocked, blocking[blocked]].sign()
+        side[released, worst[released]] = 0
+        goes_on = (blocked | released) & (left > 0)
+        done = live[~goes_on]
+        step[done] = pulled[~goes_on] * free[done] + _times(pushes[done], force[~goes_on])
+        if not goes_on.any():
             break
+        if len(done):
+            state = live, coupling, low, high, target, is_open, least, at, force, side, pulled
+            live, coupling, low, high, target, is_open, least, at, force, side, pulled = (
+                each[goes_on] for each in state
+            )
     return step
+
+
+def _solved_where(held: Tensor, matrices: Tensor, right: Tensor) -> Tensor:
+    """Each system in its `held` entries alone, which are gathered so that it is small."""
+    if not (most := int(held.sum(dim=1).max())):
+        return torch.zeros_like(right)
+    order = held.argsort(dim=1, descending=True, stable=True)[:, :most]
+    held, size = held.gather(1, order), matrices.shape[1]
+    system = matrices.flatten(1).gather(1, (order[:, :, None] * size + order[:, None]).flatten(1))
+    system = system.view(-1, most, most).mul_(held[:, :, None] & held[:, None])
+    system.diagonal(dim1=1, dim2=2).add_(~held + 1e-14)
+    solved = torch.linalg.solve_ex(system, right.gather(1, order))[0].nan_to_num_(0, 0, 0)
+    return torch.zeros_like(right).scatter_(1, order, solved)
 
 
 def _times(matrices: Tensor, vectors: Tensor) -> Tensor:

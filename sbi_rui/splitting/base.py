@@ -92,7 +92,7 @@ class ModelTest(InvertibleTest):
         hints = LearningHints(self.fingerprint, is_better, has_cusp=self.is_split, cost=cost)
         if self._fewer is not None:  # its exact test costs no more than its fingerprint
             return replace(hints, is_hard=True, directions=self._fewer.width)
-        if isinstance(self.model, Emulated):  # so too, and it runs no simulator
+        if isinstance(self.model, Emulated):  # its exact test runs no simulator, and is cheap
             return replace(hints, is_hard=True)
         if not (self.is_split and has_summaries):
             return hints

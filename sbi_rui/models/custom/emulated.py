@@ -81,7 +81,6 @@ class Emulated(SmoothModel):
     """
 
     divergences = Divergences(("summaries",))
-    has_fingerprint = True
     work = Work(fixed=20_000)
 
     def __init__(

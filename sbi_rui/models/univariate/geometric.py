@@ -30,6 +30,7 @@ class GeometricMixture(CountMixture):
     """
 
     domains: ClassVar = {"prob": (ABOVE_ZERO, 1.0)}
+    work = CountMixture.work._replace(has_closed_moments=True)
 
     def __init__(self, components: int | str = 2, start: int = 0, prob: Any = None) -> None:
         self.start = self.checked_start(start)
