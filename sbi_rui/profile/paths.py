@@ -142,7 +142,14 @@ class Path:
             self._judge(self._finished(held))
         if self.outcome is None and (self._steps == _MOST_STEPS or self._failures > _MOST_FAILURES):
             last = self._outer or self._inner  # an outer fit errs outward
-            self._stop("failed" if self._outer is None else "cut", last)
+            self._stop("cut" if self._outer or self._is_outdone(held) else "failed", last)
+
+    def _is_outdone(self, held: Held) -> bool:
+        """Whether the origin was accepted only since it is no best fit: a better one that lies
+        nearer is over the cut. The path then ends where it began."""
+        origin = self._origin
+        is_better = held.converged and held.rise <= origin.rise and held.distance <= origin.distance
+        return bool(self._inner is origin and is_better and held.z > self._cut)
 
     def _goes_on(self, held: Held) -> bool:
         """Whether to descend further from it. On the way, a fit under the cut is accepted as it is,
