@@ -3,8 +3,9 @@
 python -m experiments.simulator_coverage [--samples 400] [--only PATTERN] [--minutes M]
 
 The samples of a case share summaries that were learned for one further sample, unless each learns
-its own from scratch. Each sample is kept in results/simulators/, and a second run goes on from
+its own from scratch. Each sample is kept in tables/simulators/, and a second run goes on from
 there. The case that has had the least time goes next, so a run may be stopped at any point.
+After a change to the method, delete that folder.
 """
 
 import argparse
@@ -23,7 +24,7 @@ from sbi_rui.bench.simulators import SIMULATORS
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.seeds import generator
 
-_FOLDER, _FROM_SCRATCH = Path("results/simulators"), 20
+_FOLDER, _FROM_SCRATCH = Path(__file__).parent / "tables/simulators", 20
 _POPULATION = 50_000  # rows, to which a wrong simulator's closest fit is fitted
 
 
@@ -97,7 +98,6 @@ def measure(name: str, seed: int) -> pd.DataFrame:
     fit = rui.fit(case.simulate(generator(seed, name)), simulator, seed=seed, progress=False)
     table = fit.table(list(truth.index))
     columns = {
-        "case": name,
         "seed": seed,
         "covered": (table.lower <= truth) & (truth <= table.upper),
         "width": table.upper - table.lower,
@@ -133,7 +133,11 @@ def main() -> None:
     options = parser.parse_args()
     warnings.simplefilter("ignore", rui.ReliabilityWarning)
     _FOLDER.mkdir(parents=True, exist_ok=True)
-    files = {name: _FOLDER / f"{name}.csv" for name in CASES if re.search(options.only, name)}
+    files = {
+        name: _FOLDER / f"{re.sub('[^a-z0-9]+', '_', name.lower())}.csv"
+        for name in CASES
+        if re.search(options.only, name)
+    }
     seconds = {
         name: list(pd.read_csv(file).groupby("seed").seconds.first()) if file.exists() else []
         for name, file in files.items()
@@ -145,13 +149,12 @@ def main() -> None:
     while time.monotonic() < end and (left := [k for k in files if len(seconds[k]) < wanted[k]]):
         name = min(left, key=lambda name: sum(seconds[name]))
         record = measure(name, len(seconds[name]))
-        record.to_csv(files[name], mode="a", header=not seconds[name], index=False)
+        record.to_csv(
+            files[name], mode="a", header=not seconds[name], index=False, float_format="%.3g"
+        )
         seconds[name].append(record.seconds[0])
-    print(
-        summary(
-            pd.concat(pd.read_csv(file) for file in files.values() if file.exists())
-        ).to_string()
-    )
+    records = (pd.read_csv(file).assign(case=name) for name, file in files.items() if file.exists())
+    print(summary(pd.concat(records)).to_string())
 
 
 if __name__ == "__main__":
