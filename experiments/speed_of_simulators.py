@@ -20,9 +20,14 @@ _SAMPLES, _EPOCHS, _BATCH = 30, 20, 1000
 _WIDER = 10  # times the posterior's sd: the second round's spread, which serves further samples too
 
 
+def _as_input(rows: Array) -> torch.Tensor:
+    """The tails are drawn in, or they would spoil the flow's scaling."""
+    return torch.tensor(np.arcsinh(rows)).float()[:, None]
+
+
 def _normal_posterior(estimator: Any, rows: Array) -> tuple[Array, Array]:
     """Its mode, sought from the truth, and its covariance. That spares NLE the cost of its MCMC."""
-    x, space = torch.tensor(rows).float().reshape(-1, 1, 1), _PROBLEM.simulator().space
+    x, space = _as_input(rows).reshape(-1, 1, 1), _PROBLEM.simulator().space
 
     def loss(theta: Array) -> tuple[float, Array]:
         at = torch.tensor(theta).float().requires_grad_()
@@ -50,7 +55,7 @@ def _nle(rows: Array, simulations: int) -> Any:
 
     def trained(theta: Array) -> Any:
         x = g_and_k(dict(zip(space.names, theta.T, strict=True)), len(theta), rng)
-        inference.append_simulations(torch.tensor(theta).float(), torch.tensor(x).float()[:, None])
+        inference.append_simulations(torch.tensor(theta).float(), _as_input(x))
         return inference.train(training_batch_size=_BATCH, max_num_epochs=_EPOCHS)
 
     mode, covariance = _normal_posterior(trained(space.sample(simulations // 2, rng)), rows)

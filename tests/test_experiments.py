@@ -113,6 +113,7 @@ def test_the_fixed_point_pilot_is_the_built_in_one(beta, order):
     )
 
 
+@pytest.mark.long
 def test_randhie(run):
     pytest.importorskip("statsmodels")
     table = run("randhie")("intervals", "method", "parameter").sort_index()

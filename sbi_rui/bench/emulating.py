@@ -18,7 +18,7 @@ from sbi_rui.core.errors import InputError, ReliabilityWarning
 from sbi_rui.core.seeds import generator
 from sbi_rui.models import Sample, Simulator
 from sbi_rui.proposals import FOR_EMULATORS, as_proposal
-from sbi_rui.results.fit_result import fit
+from sbi_rui.results.fit_result import fit, fitted_of
 from sbi_rui.simulation.learning import learn_summaries
 from sbi_rui.simulation.summaries import LearnedSummaries
 
@@ -98,7 +98,11 @@ def _intervals(task: Task, budget: int, **options: Any) -> tuple[Array, int]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)
         result = fit(task.data, task.simulator.capped_at(budget), progress=False, **options)
-        return result.table(task.quantities)[["lower", "upper"]].to_numpy(), result.simulations
+        ends = result.table(task.quantities)[["lower", "upper"]].to_numpy()
+    anywhere = task.simulator.space.sample(10_000)  # an open end counts as the quantity's farthest
+    values = np.array([each.values(anywhere) for each in fitted_of(result).named(task.quantities)])
+    farthest = np.column_stack([values.min(axis=1), values.max(axis=1)])
+    return np.where(np.isfinite(ends), ends, farthest), result.simulations
 
 
 def scored_fit(task: Task, proposal: Any, budget: int, seed: int) -> dict[str, Any]:

@@ -52,7 +52,7 @@ class Answering:
             for quantity in others
         ]
         with explored.showing("quantities"):
-            ranges = explored.geometry.project(sought, pieces=False) if sought else []
+            ranges = explored.ranges(sought, pieces=False) if sought else []
         named = {
             quantity.name: widened(interval, quantity, explored)
             for quantity, interval in zip(others, ranges, strict=True)

@@ -32,6 +32,9 @@ from sbi_rui.search.subfamily import geometry_of
 __all__ = ["Exploration", "diagnostics_of_ends"]
 
 _HISTORY = ["round", "tests", "total_tests", "members", "level", "validation_error"]
+_PAST_A_TIP = (
+    0.025  # of a learned interval. A surrogate can cut a sharp tip off, and be sure of it.
+)
 _PINNED_DOWN = 0.7  # the share of a learned interval that exact members must span
 _FAR_OUTSIDE = 2  # depths above the boundary, at which a missed member is a missed part of the set
 
@@ -82,11 +85,19 @@ class Exploration:
         """Their diagnostics are raised, but not kept in `warnings`, which no question changes."""
         self.say(self._interval_diagnostics)
         with self.showing("pictures" if rough else "quantities"):
-            projections = self.geometry.project(
-                list(quantities.values()), pieces=pieces, rough=rough
-            )
+            projections = self.ranges(list(quantities.values()), pieces=pieces, rough=rough)
         self.say(diagnostics_of_ends(dict(zip(quantities, projections, strict=True))))
         return projections
+
+    def ranges(self, quantities: list[Quantity], **options: bool) -> list[Projection]:
+        projections = self.geometry.project(quantities, **options)
+        return [
+            each if quantity.whole else self._outward(each, quantity.limits)
+            for each, quantity in zip(projections, quantities, strict=True)
+        ]
+
+    def _outward(self, projection: Projection, limits: Any) -> Projection:
+        return projection.padded(_PAST_A_TIP, limits) if self.build.is_capped else projection
 
     def intervals(self) -> pd.DataFrame:
         projections, estimate = self.projections(), self.test.estimate
@@ -126,7 +137,12 @@ class Exploration:
         geometry = self.geometry
         with self.showing("intervals"):
             self.amortized.remember(geometry.witnesses)
-            return geometry.projections
+            cells = self.space.cells
+            floor, ceiling = (
+                np.min([c.floor for c in cells], 0),
+                np.max([c.ceiling for c in cells], 0),
+            )
+            return list(map(self._outward, geometry.projections, zip(floor, ceiling, strict=True)))
 
     @cached_property
     def points(self) -> Array:

@@ -29,6 +29,7 @@ def test_a_reference_by_chains_has_the_closed_form_volume():
     assert reference.worth > 500
 
 
+@pytest.mark.long
 def test_precision_matches_a_plain_count(example_test):
     region, theta = quick(example_test), example_test.space.sample(100_000)
     plain = example_test.contains(theta[region.contains(theta)]).mean()

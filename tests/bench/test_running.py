@@ -201,6 +201,7 @@ def test_a_sweep_on_ones_own_test_gives_a_table_and_curves(command):
     assert [path.parent for path in Path().rglob("*.npz")] == [Path("results/references")]
 
 
+@pytest.mark.long
 def test_the_arguments_of_ones_own_proposal_name_its_method(command):
     mine = "proposal=custom proposal._target_=own_problem.proposal +proposal.spare=1,2"
     command(f"-m {mine} every_round=false hydra.sweep.dir=out")

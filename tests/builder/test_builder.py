@@ -53,6 +53,7 @@ def test_the_set_is_a_cross_that_holds_its_faces(example_set):
     assert example_set.p_value([0.7, 0.7, prob, prob]) == 0
 
 
+@pytest.mark.long
 def test_the_papers_algorithm_gives_the_set_and_not_its_complement(example_test):
     options = {"proposal": "uniform", "target": "indicator", "features": "theta", "rounds": 1}
     region = rui.build_set(example_test, budget=4000, progress=False, **options)
@@ -119,6 +120,7 @@ def test_the_history_closes_in(example_set):
     assert history["validation_error"].iloc[-1] < history["validation_error"].iloc[0] / 3
 
 
+@pytest.mark.long
 def test_a_seed_repeats_and_leaves_the_callers_state_alone(
     example_test, tmp_path, monkeypatch, capfd
 ):

@@ -163,6 +163,7 @@ def test_a_mixture_is_learned_from_five_hundred(example_test):
     assert held[exact].mean() > 0.98 and exact[held].mean() > 0.9
 
 
+@pytest.mark.long
 def test_any_proposal_is_offered_the_uncertainty():
     seen = []
 

@@ -40,6 +40,7 @@ def command(tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.long
 def test_a_formula_and_groups_come_from_the_file(command):
     rng = np.random.default_rng(0)
     rows = [
@@ -107,6 +108,7 @@ def test_a_file_gives_the_same_intervals_as_python(command):
     assert summary["n_rows"] == 131 and any("1 row" in note for note in summary["notes"])
 
 
+@pytest.mark.long
 def test_the_sharp_method_is_chosen_by_name(command):
     found = command("method=sharp", "model=poisson", "divergence=kl", *QUICK)
     rate = found["intervals"]["rate"]

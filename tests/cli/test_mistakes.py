@@ -83,6 +83,7 @@ def test_commands_do_not_share_a_folder(command, monkeypatch):
     assert command("hydra.run.dir=out") == [0]
 
 
+@pytest.mark.long
 def test_a_sweep_into_a_used_folder_gathers_only_its_own_jobs(command, capsys):
     command("-m", "seed=0,1,2", "hydra.sweep.dir=sweep")
     assert command("-m", "seed=0,5", "hydra.sweep.dir=sweep") == [0, 5]

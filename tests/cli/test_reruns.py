@@ -111,6 +111,7 @@ def test_a_folder_from_release_0_1_loses_its_stale_results(command):
     assert outputs() == ["0/summary.json", "jobs.json", "multirun.yaml", "quantities.csv"]
 
 
+@pytest.mark.long
 def test_a_sweep_that_fails_wholly_changes_nothing_and_can_be_taken_back(command):
     command("-m", SWEEP, "seed=0,1,2")
     before = contents()
@@ -150,6 +151,7 @@ def test_a_sweep_replaces_a_run_but_a_run_no_sweep(command):
         command(OUT)
 
 
+@pytest.mark.long
 def test_a_build_whose_report_fails_resumes_from_its_checkpoint(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     quick = "model=poisson surrogate=knn budget=200 rounds=2 audit_budget=1000 progress=false"

@@ -21,6 +21,7 @@ def run(monkeypatch, *arguments):
     main()
 
 
+@pytest.mark.long
 def test_a_sweep_leaves_one_table_and_one_plot_even_if_a_sample_fails(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rng = np.random.default_rng(0)

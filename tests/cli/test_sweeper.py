@@ -26,6 +26,7 @@ def records(root):
     return jobs
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "sweep",
     [
@@ -97,6 +98,7 @@ def test_parallel_launchers_keep_numbers_that_have_gaps(launcher, tmp_path):
     assert errors[0].endswith("not 0.0.") and errors[2].endswith("not 2.0.")
 
 
+@pytest.mark.long
 def test_no_name_reaches_a_spreadsheet_as_a_formula(command):
     names = ["=1+1", "+a", "-a", "@a", " =a", "plain", "-3"]
     command("-m", "data.columns=" + ",".join(f"'{name}'" for name in names), "hydra.sweep.dir=s")

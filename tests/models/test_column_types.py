@@ -80,6 +80,7 @@ def kinds(numbers, flags, words):
     return st.fixed_dictionaries({k: st.sampled_from(own) for k, own in by_column.items()})
 
 
+@pytest.mark.long
 @settings(max_examples=40, deadline=None, derandomize=True)
 @given(st.integers(0, 99), kinds(NUMBERS, FLAGS, WORDS))
 def test_a_frames_types_change_nothing(seed, types):

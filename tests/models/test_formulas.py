@@ -196,6 +196,7 @@ def test_a_missing_time_is_missing(times):
         rui.split_test(times, rui.Normal())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", [rui.LinearRegression, rui.PoissonRegression])
 def test_a_rare_level_in_one_part_leaves_the_tests_valid(kind):
     """Two rows have it, so half of the splits put both in one part."""
@@ -250,6 +251,7 @@ def test_two_formulas_are_compared_on_one_split():
         rui.composite_test(FRAME, *(rui.PoissonRegression(formula=f) for f in ("y ~ x", "ill ~ x")))
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::sbi_rui.ReliabilityWarning")
 def test_opening_a_saved_set_evaluates_no_formula(tmp_path):
     model = rui.PoissonRegression(formula="y ~ x + arm + offset(np.log(years))", coef={"x": (0, 1)})

@@ -135,6 +135,7 @@ def test_no_spike_lets_a_bad_fit_in(divergence):
     assert len(spikes) > 500 and not test.contains(spikes).any()
 
 
+@pytest.mark.long
 def test_the_floor_does_not_bind_on_a_narrow_cluster_and_says_so_on_ties():
     rows = np.vstack([RNG.normal(size=(300, 2)), 50 + 0.003 * RNG.normal(size=(100, 2))])
     test = rui.sharp_test(rows, rui.GaussianMixture(2, "spherical"))

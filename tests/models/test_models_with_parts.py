@@ -324,6 +324,7 @@ def test_a_hurdle_that_few_rows_fail_has_a_logistic_regressions_intervals():
     np.testing.assert_allclose(both[["lower", "upper"]], alone[["lower", "upper"]], atol=0.02)
 
 
+@pytest.mark.long
 def test_a_part_that_another_fit_can_lose_is_left_open():
     terms = "fem + mar + kid5 + phd + ment"
     model = rui.ZeroInflatedRegression(f"art ~ {terms} | {terms}", "negative_binomial")

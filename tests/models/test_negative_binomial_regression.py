@@ -31,6 +31,7 @@ def test_the_fit_is_that_of_statsmodels():
     assert 1 < (found.upper - found.lower) / (usual[1] - usual[0]) < 1.4
 
 
+@pytest.mark.long
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(st.floats(-6, 4), st.floats(-2, 6), st.sampled_from([0, 0.5]))
 def test_densities_slopes_and_integrals_are_the_plain_sums(log_mean, log_size, power):

@@ -56,6 +56,7 @@ def test_a_term_is_tested_in_every_part_unless_one_is_named():
     assert fit.p_value("hurdle_g") == bonferroni(fit, names[2:])
 
 
+@pytest.mark.long
 def test_a_spline_and_a_bent_lines_factor_are_terms_too():
     fit = linear(ROWS, "x + bs(z, df=4)")
     assert fit.p_value("bs(z, df=4)") == bonferroni(fit, fit.test.space.names[2:6])

@@ -70,6 +70,7 @@ def estimate_at(fit, new):
     return prediction.values(fit.test.estimate[None])[0]
 
 
+@pytest.mark.long
 @settings(max_examples=45, deadline=None, derandomize=True)
 @given(
     *map(st.sampled_from, (list(FACTORS), TRANSFORMS, list(MODELS), ["float64", "float32"])),

@@ -104,6 +104,7 @@ def test_a_set_with_no_member_found_still_has_a_page(tmp_path):
     json.dumps(region.summary(), allow_nan=False)
 
 
+@pytest.mark.long
 def test_the_summary_shows_what_defines_the_target():
     region = quick(
         rui.split_test(np.random.default_rng(0).normal(size=100), rui.Normal(), divergence="mmd")
@@ -129,6 +130,7 @@ def test_a_wholly_filled_panel_is_left_out():
     assert shown == [True, False, False] and "any pair" in grid[2, 0].texts[0].get_text()
 
 
+@pytest.mark.long
 def test_a_regressions_forest_shows_on_which_side_of_0_each_interval_lies():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(500, 2)) * [1, 1000]

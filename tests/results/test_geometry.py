@@ -69,6 +69,7 @@ def test_a_function_is_projected(islands):
         islands.project("x_1")
 
 
+@pytest.mark.long
 def test_volume_and_samples_give_each_island_its_share(islands):
     volumes = ball_volume(RADII, 5)
     fraction, error = islands.volume()

@@ -86,6 +86,7 @@ def narrowed(test, lower, upper):
     return test.within(Space(test.space.names, [window]))
 
 
+@pytest.mark.long
 def test_the_window_widens_to_hold_the_set():
     test = rui.split_test(np.random.default_rng(0).normal(size=200), rui.Normal())
     low, high = np.min(test.hints, axis=0) - 0.01, np.max(test.hints, axis=0) + 0.01

@@ -79,6 +79,7 @@ def test_they_fill_a_corner_of_many_overlapping_components():
     assert volume.fraction * special.factorial(24) == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.long
 def test_the_volume_waits_for_chains_that_are_still_spreading():
     test, centre, share = ellipsoids()
     rng = np.random.default_rng(0)

@@ -67,6 +67,7 @@ def test_candidates_fit_a_remote_row_and_hardly_move_the_other_coefficients(mode
     assert (close & np.isclose(predictors, wanted).any(axis=1)).sum() >= 50
 
 
+@pytest.mark.long
 def test_the_independent_search_sees_an_interval_that_is_too_small():
     test, values = make(Case("Normal", "kl", "clean"), 0)
     found = quick(test).project("sd")
@@ -115,6 +116,7 @@ def test_the_amortized_set_holds_the_witnesses_and_their_neighbours(spiked):
     )
 
 
+@pytest.mark.long
 def test_an_expensive_test_is_not_run_to_answer_contains_and_its_witnesses_are_held(tmp_path):
     inner, spent = balls([[0.3] * 4, [0.8] * 4], [0.2, 0.01]), []
     test = rui.ScoreTest(lambda theta: spent.append(len(theta)) or inner.score(theta), cube(4))

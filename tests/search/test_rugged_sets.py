@@ -110,6 +110,7 @@ def test_a_solve_that_stalls_at_a_jump_it_was_not_told_of_settles_nothing(miscod
     assert any("settled" in interval.status for interval in told)
 
 
+@pytest.mark.long
 def test_candidates_hold_a_light_component_that_has_widened_and_moved_either_way(miscoded):
     test = rui.focus(SharpTest(miscoded.test), "sorted_mean_3_3")
     hidden = test.model.candidates(test.sample, test.fits[:1], 6000, np.random.default_rng(0))
@@ -286,6 +287,7 @@ def test_on_a_few_hundred_rows_the_exact_test_ranks_the_corners():
     assert projections(sharp).upper["coef_2"] >= 0.055
 
 
+@pytest.mark.long
 def test_a_vast_size_and_mean_do_not_make_the_sharp_test_abstain():
     guard, _ = make(Case("Negative Binomial regression", "density_power", "miscoded"), 51)
     theta = np.array([[0.47, 0.877, -2.09, size] for size in (1e5, 1e8, 1e9, 1e12)])

@@ -36,6 +36,7 @@ def test_a_witness_is_a_whole_member_that_attains_its_end(region):
         assert region.test.contains(interval.witnesses).all()
 
 
+@pytest.mark.long
 def test_a_function_of_the_labels_is_sought_among_all_the_components(region):
     assert region.project(lambda theta: theta[:, :14].min(dim=1).values).upper > 0.05
 

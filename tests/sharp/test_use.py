@@ -226,6 +226,7 @@ def test_near_a_sharp_set_of_a_mixture_the_exact_test_answers():
     assert truth.sum() > 100 and (region.contains(theta) == truth).mean() > 0.999
 
 
+@pytest.mark.long
 def test_a_focused_interval_holds_the_far_members_that_outliers_allow():
     """An independent search once found members four widths beyond these ends."""
     case = Case("Poisson regression", "kl", "contaminated")

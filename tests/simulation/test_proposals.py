@@ -20,7 +20,8 @@ class Rule:
 @pytest.mark.parametrize("name", FOR_EMULATORS)
 def test_each_built_in_rule_holds_the_samples_mean(name):
     lower, upper = ends(rui.fit(ROWS, shift(shifted), proposal=name, progress=False))[0]
-    assert 0.15 < ROWS.mean() - lower < 0.5 and 0.15 < upper - ROWS.mean() < 0.5
+    exact = 2 * 1.96 * ROWS.std() / len(ROWS) ** 0.5
+    assert lower < ROWS.mean() < upper and exact < upper - lower < 2 * exact
 
 
 def test_a_rule_chooses_each_thetas_rows():

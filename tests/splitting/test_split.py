@@ -234,6 +234,7 @@ def test_simulator_holds_its_level_when_its_own_noise_dominates():
     assert np.std(scores) == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.long
 def test_simulator_covers_with_a_fitted_pilot_and_has_power():
     data = np.random.default_rng(1).normal(size=(40, 300))
     tests = split_tests(list(data), simulator(40), range(40), divergence="mmd")

@@ -114,6 +114,7 @@ def test_a_users_own_code_is_passed_again(tmp_path):
         rui.load(path)
 
 
+@pytest.mark.long
 def test_a_surrogate_that_cannot_be_restored_is_refitted(tmp_path):
     path, forest = tmp_path / "set.rui", RandomForestRegressor(5)
     region = quick(TESTS["own split"](), surrogate=forest)

@@ -82,6 +82,7 @@ def test_failures_are_counted_and_spare_their_block():
     assert f"{failed.sum()} of 40 replicates failed" in str(result)
 
 
+@pytest.mark.long
 def test_finished_replicates_survive_a_kill(tmp_path, ran):
     child = subprocess.Popen([sys.executable, "-c", STALLING.format(OPTIONS), str(tmp_path)])
     try:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -69,6 +69,14 @@ class Projection:
     @property
     def upper(self) -> float:
         return self.pieces[-1][1] if self.pieces else math.nan
+
+    def padded(self, share: float, limits: tuple[float, float]) -> "Projection":
+        """With its outer ends moved out by this share of its width, if that is finite."""
+        if not math.isfinite(margin := share * (self.upper - self.lower)):
+            return self
+        ends = np.array(self.pieces)
+        ends[0, 0], ends[-1, 1] = np.clip([self.lower - margin, self.upper + margin], *limits)
+        return replace(self, pieces=list(map(tuple, ends.tolist())))
 
     @property
     def digits(self) -> int:
