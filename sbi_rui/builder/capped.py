@@ -30,7 +30,7 @@ _COST = 40_000  # of a prediction, in density evaluations. It keeps each search 
 _SHELL = 0.35  # of the wider set's volume. More looks further for misses, and weakens the bound.
 _WIDENINGS, _STEPS = 16, 16
 _AT_AN_END = 0.5  # times the worst error near the boundary. Less would cut off sharp tips.
-_LEAST_RISE, _MOST_RISE = 0.05, 0.12  # of that margin, in depths. 0.01 widens by about 0.7%.
+_LEAST_RISE, _MOST_RISE = 0.015, 0.1  # of that margin, in depths. 0.01 widens by about 0.7%.
 _MOST_MISSED = 0.25  # of the shell's θ. With more, the set probably reaches beyond the shell.
 
 

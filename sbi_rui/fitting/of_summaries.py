@@ -36,9 +36,8 @@ class SummaryProblem(Problem):
     def cautions_at(self, witnesses: Array) -> list[str]:
         """Of an end that the emulator puts far outside, so that only its error keeps it."""
         emulator, observed = self.model.emulator, self.sample.weights @ self.sample.rows
-        theta = np.vstack(
-            [self.model.plausible[0], witnesses.reshape(-1, self.model.plausible.shape[1])]
-        )
+        best = self.model.simulations.plausible[0]
+        theta = np.vstack([best, witnesses.reshape(-1, len(best))])
         squares = self.sample.size * np.square(emulator.mean(theta) - observed).sum(axis=1)
         errors = self.sample.size * emulator.total_variance(theta)
         is_in_doubt = (squares - squares[0] > _FAR_OUTSIDE) & (errors > len(observed))

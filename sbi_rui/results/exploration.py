@@ -32,9 +32,7 @@ from sbi_rui.search.subfamily import geometry_of
 __all__ = ["Exploration", "diagnostics_of_ends"]
 
 _HISTORY = ["round", "tests", "total_tests", "members", "level", "validation_error"]
-_PAST_A_TIP = (
-    0.025  # of a learned interval. A surrogate can cut a sharp tip off, and be sure of it.
-)
+_PAST_A_TIP = 0.03  # of a learned interval. A surrogate can cut a sharp tip off, and be sure of it.
 _PINNED_DOWN = 0.7  # the share of a learned interval that exact members must span
 _FAR_OUTSIDE = 2  # depths above the boundary, at which a missed member is a missed part of the set
 

@@ -138,7 +138,9 @@ def test_a_batch_on_two_workers_gives_the_same_set(poisson_test):
 def test_the_cusp_at_a_pilot_makes_no_false_parts(poisson_test, seed):
     found = rui.build_set(poisson_test, total_budget=80, seed=seed, progress=False).project("rate")
     exact = (rates := np.linspace(2, 6, 4001)[:, None])[poisson_test.contains(rates)]
-    assert 0 <= exact.min() - found.lower < 0.1 and 0 <= found.upper - exact.max() < 0.1
+    lower, upper = found.witnesses[:, 0]  # the surrogate's own ends, without the margin for a tip
+    assert 0 <= exact.min() - lower < 0.1 and 0 <= upper - exact.max() < 0.1
+    assert found.upper - upper == pytest.approx(0.03 * (upper - lower))
 
 
 @pytest.mark.long

@@ -155,7 +155,9 @@ def test_a_jumps_interval_holds_the_best_point_of_a_grid():
     model = rui.LossModel(squares(step), start={"a": 0.1, "b": 1})
     row, grid = rui.fit(ROWS, model).table("a").iloc[0], np.mgrid[-3:3:601j, 0:4:81j].reshape(2, -1)
     named = dict(zip("ab", torch.tensor(grid)[..., None], strict=True))
-    losses = squares(step)(named, {name: torch.tensor(ROWS[name].to_numpy()) for name in ROWS})
+    losses = squares(step)(
+        named, {name: torch.tensor(ROWS[name].to_numpy()) for name in ROWS.select_dtypes("number")}
+    )
     assert row.basis == "widened"
     assert -3 < row.lower <= grid[0, losses.sum(dim=1).argmin()] <= row.upper < 3
 
