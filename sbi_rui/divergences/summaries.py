@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sbi_rui.core.errors import InputError
 from sbi_rui.divergences.base import Parts, RowWise
-from sbi_rui.models import Law
+from sbi_rui.models import Law, Model, Sample, Simulator
 
 __all__ = ["SummaryDistance"]
 
@@ -24,6 +25,14 @@ class SummaryDistance(RowWise):
     beta = 0.0
     name = kind = "summaries"
     title = "mean summaries"
+
+    def settled(self, model: Model, pilot: Sample | Law, stream: int) -> "SummaryDistance":
+        if isinstance(model, Simulator):
+            raise InputError(
+                "Only fit, split_test and sharp_test learn a simulator's summaries. Here, give "
+                "divergence='mmd'. For a pilot of your own, split_test takes pilot=."
+            )
+        return self
 
     def prepare(self, q: Law, x: Tensor, weights: Tensor) -> Any:
         return torch.from_numpy(q.model.emulator.mean(q.theta.numpy())), (weights @ x).numpy()

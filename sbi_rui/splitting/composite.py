@@ -6,7 +6,9 @@ from typing import Any
 import torch
 
 from sbi_rui.core.errors import InputError, warn
+from sbi_rui.divergences import divergence_for
 from sbi_rui.divergences.base import RowWise
+from sbi_rui.divergences.summaries import SummaryDistance
 from sbi_rui.fitting.kinds import bound
 from sbi_rui.models import Law, Model
 from sbi_rui.models.base import as_model
@@ -57,6 +59,8 @@ def composite_test(
     Neither family need hold the truth. The other arguments are those of `split_test`.
     """
     given = unpacked(as_model(alternative), data, counts, groups)
+    if isinstance(divergence_for(alternative, divergence), SummaryDistance):
+        raise InputError("Summaries are learned for one family, so compare two under 'mmd'.")
     null_data = unpacked(as_model(null), data, counts, groups).data
     if isinstance(null, Regression) and isinstance(alternative, Regression):
         null, alternative, data = on_one_design(

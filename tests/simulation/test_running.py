@@ -146,6 +146,13 @@ def test_a_faulty_simulator_is_refused_with_its_cause(function, message):
         fitted(shift(function))
 
 
+def test_a_test_that_learns_no_summaries_names_those_that_do():
+    with pytest.raises(rui.InputError, match="Only fit, split_test and sharp_test learn"):
+        rui.SplitTest(shift(shifted), ROWS, [0.4])
+    with pytest.raises(rui.InputError, match="compare two under 'mmd'"):
+        rui.composite_test(ROWS, shift(shifted), shift(shifted), divergence="summaries")
+
+
 def test_one_long_series_is_refused():
     with pytest.raises(rui.InputError, match=r"Too few rows: 1.*blocks"):
         fitted(shift(shifted), ROWS[None])
