@@ -26,6 +26,8 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=10)
     options = parser.parse_args()
     seeds, tables = range(options.first, options.first + options.seeds), []
+    path = Path("results/simulator_race.csv")
+    path.parent.mkdir(parents=True, exist_ok=True)
     for name in filter(re.compile(options.only).search, _PROBLEMS):
         usual = task_for(name).budget
         table = pd.concat(
@@ -35,7 +37,7 @@ def main() -> None:
         for shown in (over_seeds(table), bench.paired(table)):
             print(shown.round(3).to_string(index=False), flush=True)
         tables.append(table)
-        pd.concat(tables).round(4).to_csv(Path("results/simulator_race.csv"), index=False)
+        pd.concat(tables).round(4).to_csv(path, index=False)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """Reference sets, kept in a folder that parallel jobs may share."""
 
 import dataclasses
-import hashlib
 import os
 import tempfile
 import zipfile
@@ -15,6 +14,7 @@ from sbi_rui.bench.catalogue import Folder, Problem
 from sbi_rui.bench.reference import Reference, reference_for
 from sbi_rui.core.errors import InputError
 from sbi_rui.core.files import locked, replacing
+from sbi_rui.core.identity import key_of
 from sbi_rui.core.seeds import generator
 from sbi_rui.protocol import InvertibleTest
 from sbi_rui.search.exact import Exact
@@ -57,7 +57,7 @@ def _key(test: InvertibleTest) -> str:
     probes = test.space.sample(_PROBES, generator(0, "probes"))
     scores = " ".join(f"{score:.4g}" for score in Exact(test)(probes).round(4) + 0.0)
     text = f"{test.space!r} {test.description.digest()} {scores}"
-    return hashlib.sha256(text.encode()).hexdigest()[:20]
+    return key_of(text)
 
 
 def _scores_in(reference: Reference, test: InvertibleTest) -> np.ndarray:

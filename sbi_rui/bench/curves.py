@@ -1,5 +1,6 @@
 """The bench's scores over the seeds, as a table and as curves."""
 
+from collections.abc import Iterable
 from itertools import cycle
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -63,12 +64,23 @@ def _by_seed(table: pd.DataFrame) -> pd.DataFrame:
     return table.groupby([*_POINT, "seed"], as_index=False, sort=False)[numbers].mean()
 
 
+def _means_and_errors(scores: Iterable[str]) -> dict[str, tuple[str, str]]:
+    """The columns, as `agg` takes them."""
+    columns: dict[str, tuple[str, str]] = {}
+    for name in scores:
+        columns |= {name: (name, "mean"), f"{name}_error": (name, "sem")}
+    return columns
+
+
+def _is_last_round(table: pd.DataFrame) -> pd.Series:
+    return table["round"] == table.groupby(_POINT[:3])["round"].transform("max")
+
+
 def over_seeds(table: pd.DataFrame) -> pd.DataFrame:
     """Each score's mean and standard error."""
     kind = _kind_of(table)
     columns = {"seeds": ("seed", "size"), kind.cost: (kind.cost, "mean")}
-    for name in kind.scores:
-        columns |= {name: (name, "mean"), f"{name}_error": (name, "sem")}
+    columns |= _means_and_errors(kind.scores)
     return _by_seed(table).groupby(_POINT).agg(**columns, seconds=("seconds", "mean")).reset_index()
 
 
@@ -79,7 +91,7 @@ def paired(table: pd.DataFrame, baseline: str | None = None) -> pd.DataFrame:
     baseline is the table's first method.
     """
     runs, scores = _by_seed(table), list(_kind_of(table).scores)
-    runs = runs[runs["round"] == runs.groupby(_POINT[:3])["round"].transform("max")]
+    runs = runs[_is_last_round(runs)]
     methods = list(runs.method.unique())
     if (baseline := baseline or methods[0]) not in methods:
         raise unknown_name("baseline", baseline, methods)
@@ -87,8 +99,7 @@ def paired(table: pd.DataFrame, baseline: str | None = None) -> pd.DataFrame:
     both = runs[runs.method != baseline].merge(theirs, on=shared, suffixes=("", "_baseline"))
     both[scores] -= both[[f"{name}_baseline" for name in scores]].to_numpy()
     columns = {"baseline": ("method_baseline", "first"), "seeds": ("seed", "size")}
-    for name in scores:
-        columns |= {name: (name, "mean"), f"{name}_error": (name, "sem")}
+    columns |= _means_and_errors(scores)
     return both.groupby(_POINT[:3]).agg(**columns).reset_index()
 
 
@@ -97,7 +108,7 @@ def _methods(table: pd.DataFrame) -> pd.Series:
     parts = [key for key in _PARTS[1:] if key in table]
     varied = [key for key in parts if table.groupby("problem")[key].nunique().max() > 1]
     methods = table[[_PARTS[0], *varied]].agg(", ".join, axis=1)
-    if "rounds" not in table:
+    if "rounds" not in table:  # as in a table of simulators, or one from release 0.1
         return methods
     plans = table.groupby(["problem", methods, "budget"])["rounds"].transform("nunique")
     return methods.mask(plans > 1, methods + table["rounds"].map(", rounds={:g}".format))
@@ -114,10 +125,8 @@ def plot(table: pd.DataFrame) -> "Figure":
     from sbi_rui.report.style import legend, plain
 
     means, (cost, cost_label, scores) = over_seeds(table), _kind_of(table)
-    is_last = means["round"] == means.groupby(["problem", "method", "budget"])["round"].transform(
-        "max"
-    )
-    means = means[is_last | (means.groupby(["problem", "method"]).budget.transform("nunique") == 1)]
+    has_one_budget = means.groupby(["problem", "method"]).budget.transform("nunique") == 1
+    means = means[_is_last_round(means) | has_one_budget]
     problems, methods = list(means.problem.unique()), list(means.method.unique())
     across, down = min(len(problems), _ACROSS), -(-len(problems) // _ACROSS)
     figure = Figure((max(2.9 * across, 5.5), 6.6 * down + 0.6), layout="constrained")

@@ -1,6 +1,5 @@
 """Fitting a simulator on a budget, and scoring its intervals against those of a vast one."""
 
-import hashlib
 import warnings
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -15,6 +14,7 @@ from sbi_rui.bench.simulators import SIMULATORS
 from sbi_rui.core.archive import read_archive, write_archive
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError, ReliabilityWarning
+from sbi_rui.core.identity import key_of
 from sbi_rui.core.seeds import generator
 from sbi_rui.models import Sample, Simulator
 from sbi_rui.proposals import FOR_EMULATORS, as_proposal
@@ -82,9 +82,7 @@ def _key(task: Task) -> str:
     rows = rows[np.isfinite(rows.reshape(len(rows), -1)).all(axis=1)]
     seen = rows if simulator.summaries is None else np.asarray(simulator.summaries(rows))
     text = f"{simulator.space!r} {Sample.tally(simulator.read(task.data)).digest()} "
-    return hashlib.sha256((text + " ".join(f"{x:.3g}" for x in seen.flat)).encode()).hexdigest()[
-        :20
-    ]
+    return key_of(text + " ".join(f"{x:.3g}" for x in seen.flat))
 
 
 def _measured(task: Task) -> Task:
@@ -99,6 +97,8 @@ def _intervals(task: Task, budget: int, **options: Any) -> tuple[Array, int]:
         warnings.simplefilter("ignore", ReliabilityWarning)
         result = fit(task.data, task.simulator.capped_at(budget), progress=False, **options)
         ends = result.table(task.quantities)[["lower", "upper"]].to_numpy()
+    if np.isfinite(ends).all():
+        return ends, result.simulations
     anywhere = task.simulator.space.sample(10_000)  # an open end counts as the quantity's farthest
     values = np.array([each.values(anywhere) for each in fitted_of(result).named(task.quantities)])
     farthest = np.column_stack([values.min(axis=1), values.max(axis=1)])

@@ -1,19 +1,18 @@
 """Timing a build's first exact tests, to say what the whole run will cost."""
 
 import math
-import sys
 from collections.abc import Callable
 from time import perf_counter
 
 import numpy as np
 
 from sbi_rui.core.arrays import Array
+from sbi_rui.core.forecast import forecast
 
 __all__ = ["Timed"]
 
 _GROWTH, _LARGEST = 4, 1024  # of the batches that are timed
 _TELLING = 0.05  # seconds. A shorter time is mostly noise, or the cost of the call itself.
-_WORTH_SAYING, _EVEN_IF_QUIET = 60.0, 600.0  # seconds
 
 
 class Timed:
@@ -23,8 +22,7 @@ class Timed:
     """
 
     def __init__(self, exact: Callable[[Array], Array], expected: int, progress: bool) -> None:
-        self._exact, self._expected = exact, expected
-        self._least = _WORTH_SAYING if progress else _EVEN_IF_QUIET
+        self._exact, self._expected, self._progress = exact, expected, progress
         self._size = 1
         self._last_seconds_a_test = math.inf
 
@@ -47,13 +45,12 @@ class Timed:
             self._say(min(seconds_a_test, before))
 
     def _say(self, seconds_a_test: float) -> None:
-        if (minutes := seconds_a_test * self._expected / 60) < self._least / 60:
-            return
-        duration = f"{minutes:.0f} minute(s)" if minutes < 120 else f"{minutes / 60:,.0f} hours"
-        print(
-            f"An exact test takes about {seconds_a_test:.2g} s. With its audit, intervals and "
-            f"pictures, this set may need {self._expected:,} of them, which is {duration} at that "
-            "rate. To cap them all, give total_budget, as in total_budget=500.",
-            file=sys.stderr,
-            flush=True,
+        forecast(
+            seconds_a_test * self._expected,
+            self._progress,
+            lambda duration: (
+                f"An exact test takes about {seconds_a_test:.2g} s. With its audit, intervals and "
+                f"pictures, this set may need {self._expected:,} of them, which is {duration} at "
+                "that rate. To cap them all, give total_budget, as in total_budget=500."
+            ),
         )

@@ -36,7 +36,7 @@ class SummaryProblem(Problem):
     def cautions_at(self, witnesses: Array) -> list[str]:
         """Of an end that the emulator puts far outside, so that only its error keeps it."""
         emulator, observed = self.model.emulator, self.sample.weights @ self.sample.rows
-        best = self.model.simulations.plausible[0]
+        best = self.model.plausible[0]
         theta = np.vstack([best, witnesses.reshape(-1, len(best))])
         squares = self.sample.size * np.square(emulator.mean(theta) - observed).sum(axis=1)
         errors = self.sample.size * emulator.total_variance(theta)
@@ -53,9 +53,7 @@ class SummaryLoss(RowLoss):
     def __init__(self, model: Emulated, divergence: RowWise, sample: Sample, space: Space) -> None:
         self.model, self.divergence, self.plausible = model, divergence, model.plausible
         widths = np.where(space.upper > space.lower, space.upper - space.lower, 1.0)
-        slopes = (
-            _with_slopes(model, model.simulations.plausible[:16], 1e-5 * np.diag(widths))[1] / 1e-5
-        )
+        slopes = _with_slopes(model, model.plausible[:16], 1e-5 * np.diag(widths))[1] / 1e-5
         lengths = widths / np.sqrt(np.square(slopes).sum(axis=2).mean(axis=0)).clip(1)
         lengths[space.cells[0].is_weight] = 1
         super().__init__(sample, Coordinates(space, np.diag(lengths), np.zeros(len(widths), bool)))

@@ -1,12 +1,11 @@
 """From a simulator and some rows to the model that a fit or a test takes."""
 
-import re
 from typing import Any
 
 import numpy as np
 
-from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
+from sbi_rui.core.identity import lasting_repr
 from sbi_rui.core.threads import one_thread
 from sbi_rui.models import Sample
 from sbi_rui.models.custom.emulated import Emulated, Simulations
@@ -39,14 +38,14 @@ def emulated(
         )
     to_learn, cap = rows_to_learn_from(simulator) if summaries is None else 0, simulator.simulations
     planned = cap or to_learn + int(np.clip(_A_ROW * sample.size, *_USUAL_ROWS))
-    purpose = f"data {sample.digest()}; {to_learn} rows to learn from; {_named(how.proposal)}"
+    purpose = f"data {sample.digest()}; {to_learn} rows to learn from; {lasting_repr(how.proposal)}"
     with one_thread(), running(simulator, how, shape, planned, purpose) as runs:
         if summaries is None:
             simulator = simulator.with_summaries(summaries := learned(runs, [sample], how.seed))
         elif not isinstance(summaries, LearnedSummaries):
             summaries = GivenSummaries(summaries, shape)
         rows, counts, codes = sample.untallied()
-        summarised = Sample.tally(summaries(_flat(rows)), counts, codes)
+        summarised = Sample.tally(summaries(rows.reshape(len(rows), -1)), counts, codes)
         rounds = Rounds(runs, summaries, summarised, reach)
         outcome = rounds.run(planned - runs.spent, 0 if cap else _FURTHER_ROUNDS)
     is_foreign = not summaries.were_learned_for(outcome.plausible[0])
@@ -63,11 +62,3 @@ def emulated(
     return Emulated(
         simulator, summaries, outcome.emulator, simulations, simulator.space, repr(simulator)
     )
-
-
-def _flat(rows: Array) -> Array:
-    return rows.reshape(len(rows), -1)
-
-
-def _named(proposal: Any) -> str:
-    return re.sub(r" at 0x\w+", "", repr(proposal))

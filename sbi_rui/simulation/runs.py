@@ -2,7 +2,6 @@
 
 import math
 import os
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,6 +16,7 @@ from tqdm.auto import tqdm
 from sbi_rui.core.archive import read_archive, understood, write_archive
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
+from sbi_rui.core.forecast import forecast
 from sbi_rui.core.seeds import generator
 from sbi_rui.models.custom.simulator import IN_BLOCKS, Simulator
 from sbi_rui.proposals import Proposal, Spread
@@ -25,7 +25,6 @@ __all__ = ["Running", "Runs", "SimulatorError", "running"]
 
 _KIND = "checkpoint of simulations"
 _BLOCKS, _BLOCK_ROWS = (8, 32), (400, 50_000)  # the fewest and the most: in a batch; in a block
-_WORTH_SAYING, _EVEN_IF_QUIET = 60.0, 600.0  # seconds
 _BETWEEN_WRITES = 2.0, 10  # seconds at the least, and times the last write's
 _TRIAL_ROWS, _BY_CHANCE = 32, 1e-9  # in each trial call; that two honest ones agree
 _SERIAL = 0.05, 6.0  # the correlation of neighbouring rows, and its z, that show dependence
@@ -153,19 +152,15 @@ class Runs:
         return rows.reshape(*rows.shape[:2], -1)
 
     def _forecast(self, seconds_a_row: float) -> None:
-        self._has_forecast, seconds = True, seconds_a_row * self._planned
-        if seconds > (_WORTH_SAYING if self.how.progress else _EVEN_IF_QUIET):
-            duration = (
-                f"{seconds / 60:.0f} minute(s)"
-                if seconds < 7200
-                else f"{seconds / 3600:,.0f} hours"
-            )
-            print(
+        self._has_forecast = True
+        forecast(
+            seconds_a_row * self._planned,
+            bool(self.how.progress),
+            lambda duration: (
                 f"A simulated row takes about {seconds_a_row:.2g} s, so the {self._planned:,} that "
-                f"are planned take {duration} on one core. Raise n_jobs, or lower simulations.",
-                file=sys.stderr,
-                flush=True,
-            )
+                f"are planned take {duration} on one core. Raise n_jobs, or lower simulations."
+            ),
+        )
 
     @property
     def table(self) -> tuple[Array, Array]:

@@ -2,7 +2,6 @@
 
 import inspect
 import os
-import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -16,6 +15,7 @@ from tqdm.auto import tqdm
 from sbi_rui.core import limits
 from sbi_rui.core.arrays import Array, fraction, whole, workers
 from sbi_rui.core.errors import InputError, ReliabilityWarning, unknown_name
+from sbi_rui.core.identity import lasting_repr
 from sbi_rui.core.threads import one_thread
 from sbi_rui.divergences import MMD
 from sbi_rui.models import Model
@@ -125,7 +125,7 @@ def coverage_study(
         plain["intervals, amortized or build"] = built
     if is_sharp := method != "split" or quantity is not None:
         plain["method or quantity"] = method, quantity
-    shown = {name: re.sub(r" at 0x\w+", "", repr(value)) for name, value in plain.items()}
+    shown = {name: lasting_repr(value) for name, value in plain.items()}
     store = None if checkpoint is None else Store(checkpoint, shown, signatures)
     table = _as_table(_run(trials, replicates, store, n_jobs, progress))
 

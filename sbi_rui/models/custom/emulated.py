@@ -12,6 +12,7 @@ from torch import Tensor
 
 from sbi_rui.core.arrays import Array
 from sbi_rui.core.errors import InputError
+from sbi_rui.models.custom.given_space import OnGivenSpace
 from sbi_rui.models.custom.simulator import Simulator
 from sbi_rui.models.sample import Sample
 from sbi_rui.models.smooth import SmoothModel
@@ -73,7 +74,7 @@ class _Summarised(np.ndarray):
     """Rows that are whitened summaries already."""
 
 
-class Emulated(SmoothModel):
+class Emulated(OnGivenSpace, SmoothModel):
     """That of a saved set has no `simulator`, nor any `summaries` that were the user's code.
 
     Attributes:
@@ -82,6 +83,7 @@ class Emulated(SmoothModel):
 
     divergences = Divergences(("summaries",))
     work = Work(fixed=20_000)
+    plausible: Array
 
     def __init__(
         self,
@@ -97,13 +99,6 @@ class Emulated(SmoothModel):
         self.simulations, self._space, self._title = simulations, space, title
         self.plausible, deviations = simulations.plausible, simulations.deviations
         self.covariance = deviations.T @ deviations / max(len(deviations), 1)
-
-    @property
-    def given_bounds(self) -> dict[str, tuple[float, float]]:
-        return dict.fromkeys(self._space.box_names, (-np.inf, np.inf))
-
-    def space_for(self, sample: Sample | None) -> Space:
-        return self._space
 
     def read(self, data: Any) -> Array:
         if isinstance(data, _Summarised):
@@ -135,13 +130,12 @@ class Emulated(SmoothModel):
         return sample
 
     def starts(self, sample: Sample, rng: np.random.Generator) -> Array:
-        plausible = self.simulations.plausible
-        return np.vstack([plausible[: _STARTS[0]], self._space.sample(_STARTS[1], rng)])
+        return np.vstack([self.plausible[: _STARTS[0]], self._space.sample(_STARTS[1], rng)])
 
     def candidates(
         self, sample: Sample, near: Array, count: int, rng: np.random.Generator
     ) -> Array:
-        return rng.permutation(self.simulations.plausible)[:count]
+        return rng.permutation(self.plausible)[:count]
 
     def tallies(self, sample: Sample) -> dict[str, int]:
         return {"n_simulations": self.simulations.rows}

@@ -12,7 +12,7 @@ from torch import Tensor
 from sbi_rui.core.arrays import Array, as_array, whole
 from sbi_rui.core.borrowed import globally_seeded
 from sbi_rui.core.errors import InputError, unknown_name
-from sbi_rui.models.base import Model
+from sbi_rui.models.custom.given_space import OnGivenSpace
 from sbi_rui.models.custom.torch_priors import space_of
 from sbi_rui.models.sample import Sample, as_rows
 from sbi_rui.models.tags import Divergences, Work
@@ -32,7 +32,7 @@ _FEWEST_SIMULATIONS = 1000
 _REDRAWS = 50  # calls that may make up for the rows that were dropped
 
 
-class Simulator(Model):
+class Simulator(OnGivenSpace):
     """A model that you can only draw from.
 
     Args:
@@ -120,13 +120,6 @@ class Simulator(Model):
     @property
     def is_batched(self) -> bool:
         return isinstance(self._draw, _Batched)
-
-    @property
-    def given_bounds(self) -> dict[str, tuple[float, float]]:
-        return dict.fromkeys(self._space.box_names, (-np.inf, np.inf))
-
-    def space_for(self, sample: Sample | None) -> Space:
-        return self._space
 
     def read(self, data: Any) -> Array:
         """A row that is an array is laid out flat."""
